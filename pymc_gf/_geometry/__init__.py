@@ -1,0 +1,1 @@
+"""Points and their hierarchies. Nothing here knows of kernels or of PyMC."""

@@ -1,0 +1,1 @@
+"""PyTensor Ops that serve every method, and the adapter from kernels to values at pairs."""

@@ -1,0 +1,127 @@
+"""The exact method, for small problems and as a reference."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from ..._numerics.jit import Floats, Ints
+from ..protocol import Factor, Method, Pairs, Plan, Problem, Role, running_total
+
+
+@dataclass(frozen=True)
+class Dense(Method):
+    r"""The exact Cholesky factor, :math:`K + \sigma^2 I = L L^\top`.
+
+    It takes :math:`n^3 / 3` operations and an ``(n, n)`` array, so it suits a few thousand points.
+    Use it to measure the error of another method on a subset of your data.
+
+    Parameters
+    ----------
+    metric : optional
+        Accepted so that methods can be swapped. It changes nothing here.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_gf as gf
+    >>> gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=0.1), method=gf.Dense())
+    """
+
+    def _plan(self, points: Floats, roles: Ints) -> Plan:
+        return _DensePlan(roles)
+
+
+class _DensePlan(Plan):
+    def __init__(self, roles: Ints) -> None:
+        self.roles = roles
+        self.order = np.arange(len(roles))
+        sites = self.order.astype(np.int32)
+        self.pairs = Pairs(sites, running_total(self.order + 1), np.zeros_like(self.order), sites)
+
+    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+        return _DenseFactor(self, problem, state)
+
+
+class _DenseFactor(Factor):
+    """Sites are sorted by role, so the observed ones are a leading block of one factor."""
+
+    def __init__(self, plan: _DensePlan, problem: Problem, state: Floats | None) -> None:
+        n = len(plan.order)
+        self._noise = problem.noise
+        self._seen = int(np.sum(plan.roles <= problem.observed))
+        self._data = int(np.sum(plan.roles == Role.DATA))
+        if state is None:
+            state = np.zeros(n * n)
+            square = state.reshape(n, n)
+            square[np.tri(n, dtype=bool)] = problem.values
+            state[:: n + 1] += problem.noise
+            _, failed = linalg.lapack.dpotrf(square.T, overwrite_a=True, clean=False)
+            if failed:
+                state[-1] = np.nan
+        self.state = state
+        self._lower = state.reshape(n, n)
+        self.ok = bool(np.isfinite(state[:: n + 1]).all())
+
+    @cached_property
+    def _seen_lower(self) -> Floats:
+        return np.ascontiguousarray(self._lower[: self._seen, : self._seen])
+
+    def _adjoints(self, symmetric: Floats) -> tuple[Floats, Floats]:
+        """Return the gradients in values and noise, from the lower triangle of that in Sigma."""
+        n, size = len(self._lower), len(symmetric)
+        noise_bar, values_bar = np.zeros(n), np.zeros(n * (n + 1) // 2)
+        noise_bar[:size] = symmetric.diagonal()
+        symmetric *= 2
+        np.fill_diagonal(symmetric, noise_bar[:size])
+        values_bar[: size * (size + 1) // 2] = symmetric[np.tri(size, dtype=bool)]
+        return values_bar, noise_bar
+
+    def logdet(self) -> float:
+        return float(2 * np.log(self._seen_lower.diagonal()).sum())
+
+    def solve(self, B: Floats) -> Floats:
+        solved = np.zeros_like(B)
+        if len(B):
+            upper = (self._seen_lower.T, False)
+            solved[:, : self._seen] = linalg.cho_solve(upper, B[:, : self._seen].T, check_finite=False).T
+        return solved
+
+    def pullback(
+        self, weight: float, left: Floats, right: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        left_bar, right_bar = self.solve(right), self.solve(left)
+        outer = left_bar[:, : self._seen].T @ right_bar[:, : self._seen]
+        symmetric = -(outer + outer.T) / 2
+        if weight:
+            symmetric += weight * linalg.lapack.dpotri(self._seen_lower.T)[0].T
+        return *self._adjoints(symmetric), left_bar, right_bar
+
+    def matvec(self, B: Floats) -> Floats:
+        return B @ self._lower @ self._lower.T
+
+    def color(self, Z: Floats) -> Floats:
+        return Z @ self._lower.T
+
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+        white_bar = cotangent @ self._lower
+        inner = np.tril(white_bar.T @ Z)
+        inner.flat[:: len(inner) + 1] /= 2
+        for _ in range(2):
+            inner = linalg.solve_triangular(self._lower.T, inner, check_finite=False).T
+        return *self._adjoints((inner + inner.T) / 2), white_bar
+
+    def predict(self, B: Floats) -> Floats:
+        data = self._lower[: self._data, : self._data]
+        white = linalg.solve_triangular(data, B[:, : self._data].T, lower=True, check_finite=False)
+        return (self._lower[:, : self._data] @ white).T
+
+    def predict_variance(self) -> Floats:
+        return (self._lower[:, self._data :] ** 2).sum(axis=1) - self._noise
+
+    def predict_covariance(self, sites: Ints) -> Floats:
+        root = self._lower[sites, self._data :]
+        return root @ root.T - np.diag(self._noise[sites])
+
+    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+        return Z[:, self._data :] @ self._lower[:, self._data :].T

@@ -1,0 +1,57 @@
+"""A hierarchically semiseparable covariance on nested skeletons, with noise added exactly."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from ..._numerics.jit import Floats, Ints
+from ..protocol import Method, Plan, check_number
+from .factor import HMatrixPlan
+
+
+@dataclass(frozen=True)
+class HMatrix(Method):
+    r"""A hierarchical matrix that is positive definite by construction.
+
+    The points are bisected into a tree. Each node *owns* the points near its cut, and is
+    conditioned on a *skeleton* of its ancestors' points, dense nearby and sparse far away:
+
+    .. math:: p(f) \approx \prod_{\text{nodes}} p(f_\text{owned} \mid f_\text{skeleton}).
+
+    A point at distance :math:`\ell` from all coarser points stays in the skeletons within
+    :math:`\rho \ell` of it. Observation noise is added exactly, after this compression. For
+    ``n`` points in a plane, time grows as :math:`n^{1.5}` and memory as :math:`n \log n`.
+
+    Parameters
+    ----------
+    rho : float, default 2
+        The accuracy knob. The error falls about tenfold with each unit, and the time about triples.
+    leaf_size : int, optional
+        The most points that a leaf may own. By default 40, and a problem of up to 256 points is
+        one leaf, which is exact.
+    metric : array_like or callable, optional
+        Which points count as near; by default, Euclidean distance over the columns that the kernel
+        uses. Give typical lengthscales of shape ``(d,)``; or a matrix of shape ``(d, d)`` whose
+        columns are the principal axes scaled by their lengthscales; or a function from ``X`` to
+        coordinates in which the field is about isotropic. It affects accuracy, not the model.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_gf as gf
+    >>> cov = pm.gp.cov.Matern32(2, ls=[50.0, 2.0])
+    >>> gp = gf.Marginal(cov_func=cov, method=gf.HMatrix(rho=3, metric=[50.0, 2.0]))
+    """
+
+    rho: float = 2.0
+    leaf_size: int | None = field(default=None, kw_only=True)
+
+    _carries_parts: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("rho", self.rho, 0.5)
+        if self.leaf_size is not None:
+            check_number("leaf_size", self.leaf_size, 1, whole=True)
+
+    def _plan(self, points: Floats, roles: Ints) -> Plan:
+        leaf_size = self.leaf_size or (len(points) if len(points) <= 256 else 40)
+        return HMatrixPlan(points, roles, float(self.rho), int(leaf_size))

@@ -1,0 +1,206 @@
+"""The plan and the factor of `HMatrix`: ``Sigma = inv(Q) + inv(W)``."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._geometry.maximin import maximin
+from ..._numerics import threads
+from ..._numerics.jit import Floats, Ints
+from ..._numerics.tiles import padded
+from ..protocol import Factor, Pairs, Plan, Problem, Role, running_total
+from .fronts import Numbers, Seeds
+from .skeletons import Tree, build_tree
+from .substitution import solve_down, solve_up, times_precision
+from .sweeps import Sweeper
+
+# Part of the noise moves into K, which keeps the fronts of smooth kernels well conditioned and
+# leaves the sum unchanged: a thousandth of ordinary noise, rising to half of noise that is below
+# `_SMALL` times the kernel's variance.
+_MOVED, _SMALL = 1e-3, 1e-6
+# Noise below this fraction of the kernel's variance would be lost to rounding in ``Q + W``.
+_NEGLIGIBLE = 1e-10
+# Beyond this many entries, U is computed again where it is needed and not kept beside V.
+_MOST_KEPT = 1 << 27
+_NONE = np.empty(0)
+
+
+class HMatrixPlan(Plan):
+    def __init__(self, points: Floats, roles: Ints, rho: float, leaf_size: int) -> None:
+        data, new, part = (roles == role for role in Role)
+        scale = np.empty(len(points))
+        scale[data] = maximin(points[data])[1]
+        scale[new] = maximin(points[new], after=points[data])[1]
+        if part.any():
+            scale[part] = scale[data]
+        self.tree, self.order = build_tree(points, scale, rho, leaf_size)
+        self.roles = roles[self.order]
+        self.pairs = _pairs(self.tree)
+        self.diagonal = self.pairs.start[1:] - 1
+        self.sweeper = Sweeper(self.tree)
+
+    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+        return HMatrixFactor(self, problem, state)
+
+
+def _pairs(tree: Tree) -> Pairs:
+    """Pair each site with its node's front, up to and including itself."""
+    n = int(tree.owned.sum())
+    node = np.repeat(np.arange(len(tree.end)), tree.owned)
+    rank = np.arange(n) - running_total(tree.owned)[node]
+    return Pairs(
+        site=np.arange(n, dtype=np.int32),
+        start=running_total(tree.skeleton[node] + rank + 1),
+        partner_start=running_total(tree.skeleton + tree.owned)[node],
+        partners=tree.sites[tree.sites < n],
+    )
+
+
+def _with_dummy(batch: Floats) -> Floats:
+    extended = np.zeros((*batch.shape[:-1], batch.shape[-1] + 1))
+    extended[..., :-1] = batch
+    return extended
+
+
+class HMatrixFactor(Factor):
+    def __init__(self, plan: HMatrixPlan, problem: Problem, state: Floats | None) -> None:
+        self._plan, self._noise = plan, problem.noise
+        self._seen = plan.roles <= problem.observed
+        self._prior_variance = variance = problem.values[plan.diagonal]
+        noise, floor = problem.noise, _NEGLIGIBLE * variance
+        self._folded = bool(self._seen.all() and (problem.folded or np.all(noise <= floor)))
+        with np.errstate(all="ignore"):
+            if self._folded:
+                self._nugget, self._rest, weight = noise, np.zeros_like(noise), _NONE
+            else:
+                self._nugget = noise * (_MOVED + (0.5 - _MOVED) * self._smallness())
+                self._rest = np.maximum(noise - self._nugget, floor / 2)
+                weight = np.where(self._seen, 1 / self._rest, 0.0)
+        self._weight = weight
+
+        nodes, size = int(padded(len(plan.tree.end))), int(plan.tree.panel_start[-1])
+        posterior_size = 0 if self._folded else size
+        prior_size = size if self._folded or size <= _MOST_KEPT else 0
+        self.state = np.empty(nodes + prior_size + posterior_size) if state is None else state
+        logdet, prior, posterior = np.split(self.state, [nodes, nodes + prior_size])
+        self._numbers = Numbers(
+            problem.values, _with_dummy(self._nugget), _with_dummy(weight), prior, posterior, logdet
+        )
+        if state is None:
+            logdet[:] = 0.0
+            with threads.working():
+                plan.sweeper.factor(self._numbers)
+        self.ok = bool(np.isfinite(logdet).all())
+
+    def _smallness(self) -> Floats:
+        small = _SMALL * self._prior_variance
+        return small / (self._noise + small)
+
+    @cached_property
+    def _prior(self) -> Floats:
+        if len(self._numbers.prior):
+            return self._numbers.prior
+        prior, logdet = np.empty_like(self._numbers.posterior), np.empty_like(self._numbers.logdet)
+        self._plan.sweeper.factor(self._numbers._replace(prior=prior, posterior=_NONE, logdet=logdet))
+        return prior
+
+    def _apply(self, batch: Floats, routines: tuple[Callable[..., None], ...], *factor: Any) -> Floats:
+        """Run `routines` in turn on a copy of `batch`, a few vectors at a time."""
+        tree, result = self._plan.tree, _with_dummy(batch)
+
+        def run(start: int, stop: int) -> None:
+            for first in range(start, stop, 32):
+                for routine in routines:
+                    routine(tree, *factor, result[first : min(first + 32, stop)])
+
+        threads.over_ranges(run, len(batch), grain=max(1, 2_000_000 // int(tree.panel_start[-1])))
+        return result[:, :-1]
+
+    def _times_posterior(self, batch: Floats) -> Floats:
+        return self._apply(batch, (solve_up, solve_down), self._numbers.posterior, False)
+
+    def _mean_and_solve(self, B: Floats) -> tuple[Floats, Floats]:
+        if self._folded:
+            return B, self._apply(B, (times_precision,), self._prior)
+        mean = self.predict(B)
+        return mean, self._weight * (B - mean)
+
+    def _reverse(
+        self, weight: float, left: Floats, right: Floats, project: bool
+    ) -> tuple[Floats, Floats]:
+        """Return the adjoint of the values, and the posterior variance if `weight` needs it."""
+        variance = np.empty(len(self._noise)) if weight and not self._folded else _NONE
+        values_bar = np.empty(len(self._numbers.values))
+        seeds = Seeds(weight, _with_dummy(left), _with_dummy(right), project, variance, values_bar)
+        with threads.working():
+            self._plan.sweeper.reverse(self._numbers, seeds)
+        return values_bar, variance
+
+    def logdet(self) -> float:
+        total = self._numbers.logdet.sum()
+        return float(total if self._folded else total + np.log(self._rest[self._seen]).sum())
+
+    def solve(self, B: Floats) -> Floats:
+        return self._mean_and_solve(B)[1]
+
+    def pullback(
+        self, weight: float, left: Floats, right: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        means, solved = self._mean_and_solve(np.concatenate([left, right]))
+        right_bar, left_bar = np.split(solved, 2)
+        swapped = np.roll(means, len(left), axis=0)
+        values_bar, variance = self._reverse(float(weight), means, swapped, True)
+        nugget_bar = values_bar[self._plan.diagonal]
+        if self._folded:
+            return values_bar, nugget_bar, left_bar, right_bar
+        rest_bar = -(left_bar * right_bar).sum(axis=0)
+        if weight:
+            rest_bar += weight * self._weight * (1 - self._weight * variance)
+        at_floor = self._rest > self._noise - self._nugget
+        floor_bar, rest_bar = rest_bar * at_floor, rest_bar * ~at_floor
+        moved_bar, small = nugget_bar - rest_bar, self._smallness()
+        values_bar[self._plan.diagonal] += (
+            moved_bar * (0.5 - _MOVED) * _SMALL * (1 - small) ** 2 + floor_bar * _NEGLIGIBLE / 2
+        )
+        noise_bar = rest_bar + moved_bar * (_MOVED + (0.5 - _MOVED) * small**2)
+        return values_bar, noise_bar, left_bar, right_bar
+
+    def matvec(self, B: Floats) -> Floats:
+        return self._apply(B, (solve_up, solve_down), self._prior, True) + self._rest * B
+
+    def color(self, Z: Floats) -> Floats:
+        return self._apply(Z, (solve_down,), self._prior, True)
+
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+        white_bar = self._apply(cotangent, (solve_up,), self._prior, True)
+        values_bar, _ = self._reverse(0.0, -X, white_bar, False)
+        return values_bar, values_bar[self._plan.diagonal], white_bar
+
+    def draw(self, Z: Floats, spare: Floats) -> Floats:
+        return self.color(Z) + np.sqrt(self._rest) * spare
+
+    def predict(self, B: Floats) -> Floats:
+        return self._times_posterior(self._weight * B)
+
+    def predict_variance(self) -> Floats:
+        variance, nothing = np.empty(len(self._noise)), np.empty((0, 0))
+        with threads.working():
+            self._plan.sweeper.reverse(
+                self._numbers, Seeds(0.0, nothing, nothing, False, variance, _NONE)
+            )
+        return variance - self._nugget
+
+    def predict_covariance(self, sites: Ints) -> Floats:
+        covariance = -np.diag(self._nugget[sites])
+        for first in range(0, len(sites), 128):
+            chosen = sites[first : first + 128]
+            units = np.zeros((len(chosen), len(self._noise)))
+            units[np.arange(len(chosen)), chosen] = 1.0
+            covariance[first : first + 128] += self._times_posterior(units)[:, sites]
+        return (covariance + covariance.T) / 2
+
+    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+        smooth = self._apply(Z, (solve_down,), self._numbers.posterior, False)
+        return smooth + np.sqrt(self._rest) * spare

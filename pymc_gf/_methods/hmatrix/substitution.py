@@ -1,0 +1,84 @@
+"""Products and solves with a factor ``F`` that is stored as panels: ``U`` or ``V``.
+
+Each routine overwrites a batch of shape ``(r, n + 1)``, whose last entry is the dummy site's zero.
+The owned block of a panel is lower triangular in ``U`` and upper triangular in ``V``.
+"""
+
+import numpy as np
+
+from ..._numerics.jit import Floats, inline, kernel
+from .fronts import panel, sizes
+from .skeletons import Tree
+
+
+@inline
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inline
+def _add(scale: float, a: Floats, b: Floats) -> None:
+    for i in range(len(a)):
+        b[i] += scale * a[i]
+
+
+@kernel
+def solve_up(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
+    """Apply ``inv(F)``, from the leaves to the root."""
+    for node in range(len(tree.end) - 1, -1, -1):
+        s, _, m = sizes(tree, node)
+        rows, owned = panel(tree, node, panels), tree.owned[node]
+        sites = tree.sites[tree.front_start[node] :]
+        x = np.empty(m)
+        for vector in batch:
+            for a in range(m):
+                x[a] = vector[sites[a]]
+            for step in range(owned):
+                k = owned - 1 - step if lower else step
+                value = x[s + k] / rows[k, s + k]
+                _add(-value, rows[k], x)
+                x[s + k] = value
+            for a in range(m):
+                vector[sites[a]] = x[a]
+
+
+@kernel
+def solve_down(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
+    """Apply ``inv(F.T)``, from the root to the leaves."""
+    for node in range(len(tree.end)):
+        s, _, m = sizes(tree, node)
+        rows, owned = panel(tree, node, panels), tree.owned[node]
+        sites = tree.sites[tree.front_start[node] :]
+        x = np.empty(m)
+        for vector in batch:
+            for a in range(m):
+                x[a] = vector[sites[a]] if a < s else 0.0
+            for step in range(owned):
+                k = step if lower else owned - 1 - step
+                site = sites[s + k]
+                x[s + k] = (vector[site] - _dot(rows[k], x)) / rows[k, s + k]
+                vector[site] = x[s + k]
+
+
+@kernel
+def times_precision(tree: Tree, panels: Floats, batch: Floats) -> None:
+    """Apply ``F @ F.T``."""
+    product = np.zeros_like(batch)
+    for node in range(len(tree.end)):
+        _, _, m = sizes(tree, node)
+        rows = panel(tree, node, panels)
+        sites = tree.sites[tree.front_start[node] :]
+        x, y = np.empty(m), np.empty(m)
+        for r in range(len(batch)):
+            for a in range(m):
+                x[a], y[a] = batch[r, sites[a]], 0.0
+            for k in range(tree.owned[node]):
+                _add(_dot(rows[k], x), rows[k], y)
+            for a in range(m):
+                product[r, sites[a]] += y[a]
+    for r in range(len(batch)):
+        for a in range(batch.shape[1]):
+            batch[r, a] = product[r, a]

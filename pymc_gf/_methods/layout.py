@@ -1,0 +1,176 @@
+"""From the user's rows to a plan's sites and back.
+
+Rows that repeat a site are reduced exactly. With noise variances ``d``, the site gets their
+precision-weighted mean, whose noise variance is ``D = 1 / sum(1 / d)``; the differences within the
+site are independent of the field.
+"""
+
+import numpy as np
+
+from .._geometry.metric import measure
+from .._geometry.sites import distinct_rows
+from .._numerics.jit import Floats, Ints
+from .protocol import Method, Problem, Role, running_total
+
+# Stands in for zero noise, so that weights at a repeated site are equal and not undefined.
+_LEAST_NOISE = 1e-150
+
+
+class Layout:
+    """A plan for the rows of `places`, whose columns are the coordinates and then the role."""
+
+    def __init__(self, method: Method, columns: tuple[int, ...], places: Floats) -> None:
+        X, self.row_roles = places[:, :-1], places[:, -1].astype(np.int8)
+        if not np.isfinite(X).all():
+            row = np.flatnonzero(~np.isfinite(X).all(axis=1))[0]
+            raise ValueError(
+                f"The coordinates hold NaN or infinity (first: {X[row].tolist()}). "
+                "Remove or fill in those rows."
+            )
+        first, group = distinct_rows(places[:, [-1, *columns]])
+        points = np.ascontiguousarray(measure(X[first], method.metric, columns))
+        self.plan = method._plan(points, self.row_roles[first])
+        self.row_of_site = first[self.plan.order]
+        site_of_group = np.empty(len(first), np.int64)
+        site_of_group[self.plan.order] = np.arange(len(first))
+        self.site_of_row = site_of_group[group]
+        count = np.bincount(self.site_of_row)
+        self.repeated = count[self.site_of_row] > 1
+        self.has_repeats = len(first) < len(X)
+        if self.has_repeats:
+            self._rows_by_site = np.argsort(self.site_of_row, kind="stable")
+            self._site_start = running_total(count)[:-1]
+
+    def to_sites(self, B: Floats) -> Floats:
+        """Sum the last axis of `B` over the rows of each site."""
+        if not self.has_repeats:
+            return B.take(self.row_of_site, axis=-1)
+        return np.add.reduceat(B.take(self._rows_by_site, axis=-1), self._site_start, axis=-1)
+
+    def to_rows(self, B: Floats) -> Floats:
+        """Give each row the value of its site."""
+        return B.take(self.site_of_row, axis=-1)
+
+
+class RowFactor:
+    """A `Factor` for the rows of a layout: the same methods, with noise and vectors by row."""
+
+    def __init__(self, layout: Layout, problem: Problem, state: Floats | None = None) -> None:
+        noise = problem.noise
+        if noise.shape != layout.site_of_row.shape:
+            raise ValueError(
+                f"There are {len(layout.site_of_row)} points but {len(noise)} noise variances. "
+                "After `pm.set_data`, `X`, `y` and `sigma` must still agree in length."
+            )
+        self._layout, self._noise = layout, noise
+        self._within = layout.repeated & (layout.row_roles <= problem.observed)
+        #: Whether two observed rows are the same random variable, so that there is no density.
+        self.singular = bool(layout.has_repeats and (noise[self._within] == 0).any())
+        if layout.has_repeats:
+            with np.errstate(all="ignore"):
+                self._noise = np.where(noise == 0, _LEAST_NOISE, noise)
+                self._site_noise = 1 / layout.to_sites(1 / self._noise)
+                self._share = layout.to_rows(self._site_noise) / self._noise
+        else:
+            self._site_noise = layout.to_sites(noise)
+        self._sites = layout.plan.factor(problem._replace(noise=self._site_noise), state)
+        self.state = self._sites.state
+        self.ok = self._sites.ok and bool(np.all((noise >= 0) & (noise < np.inf)))
+
+    def _average(self, B: Floats) -> Floats:
+        return self._layout.to_sites(B * self._share if self._layout.has_repeats else B)
+
+    def _white(self, Z: Floats) -> Floats:
+        """Return the part of the rows' white noise that drives each site; it is white too."""
+        return self._layout.to_sites(Z * np.sqrt(self._share) if self._layout.has_repeats else Z)
+
+    def _solved_rows(self, B: Floats, average: Floats, solved: Floats) -> Floats:
+        rows = self._layout.to_rows(solved)
+        if not self._layout.has_repeats:
+            return rows
+        return self._share * rows + self._within * (B - self._layout.to_rows(average)) / self._noise
+
+    def _colored_rows(self, Z: Floats, white: Floats, colored: Floats) -> Floats:
+        layout = self._layout
+        if not layout.has_repeats:
+            return layout.to_rows(colored)
+        spread = np.sqrt(self._noise) * Z - layout.to_rows(np.sqrt(self._site_noise) * white)
+        return layout.to_rows(colored) + layout.repeated * spread
+
+    def logdet(self) -> float:
+        total = self._sites.logdet()
+        if self._layout.has_repeats:
+            sites = self._within[self._layout.row_of_site]
+            total += np.log(self._noise[self._within]).sum() - np.log(self._site_noise[sites]).sum()
+        return float(total)
+
+    def solve(self, B: Floats) -> Floats:
+        average = self._average(B)
+        return self._solved_rows(B, average, self._sites.solve(average))
+
+    def pullback(
+        self, weight: float, left: Floats, right: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        layout = self._layout
+        site_left, site_right = self._average(left), self._average(right)
+        values_bar, site_bar, left_bar, right_bar = self._sites.pullback(
+            weight, site_left, site_right
+        )
+        left_rows = self._solved_rows(right, site_right, left_bar)
+        right_rows = self._solved_rows(left, site_left, right_bar)
+        noise_bar = layout.to_rows(site_bar)
+        if layout.has_repeats:
+            within = weight * (1 - self._share) / self._noise - (left_rows * right_rows).sum(axis=0)
+            within += self._share**2 * layout.to_rows((left_bar * right_bar).sum(axis=0))
+            noise_bar = self._share**2 * noise_bar + self._within * within
+        return values_bar, noise_bar, left_rows, right_rows
+
+    def matvec(self, B: Floats) -> Floats:
+        layout = self._layout
+        total = layout.to_sites(B)
+        product = self._sites.matvec(total)
+        if not layout.has_repeats:
+            return layout.to_rows(product)
+        return layout.to_rows(product - self._site_noise * total) + self._noise * B
+
+    def color(self, Z: Floats) -> Floats:
+        white = self._white(Z)
+        return self._colored_rows(Z, white, self._sites.color(white))
+
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+        layout = self._layout
+        white, total = self._white(Z), layout.to_sites(cotangent)
+        values_bar, site_bar, white_bar = self._sites.color_pullback(white, self._average(X), total)
+        if not layout.has_repeats:
+            return values_bar, layout.to_rows(site_bar), layout.to_rows(white_bar)
+        repeated, root, weights = layout.repeated, np.sqrt(self._noise), np.sqrt(self._share)
+        site_root, site_repeated = np.sqrt(self._site_noise), repeated[layout.row_of_site]
+        white_bar = white_bar - site_repeated * site_root * total
+        through_site = ((white_bar / site_root - total) * white).sum(axis=0) / (2 * site_root)
+        white_rows = weights * layout.to_rows(white_bar)
+        direct = ((cotangent - white_rows / root) * Z).sum(axis=0) / (2 * root)
+        noise_bar = self._share**2 * layout.to_rows(site_bar + site_repeated * through_site)
+        return values_bar, noise_bar + repeated * direct, white_rows + repeated * root * cotangent
+
+    def draw(self, Z: Floats, spare: Floats) -> Floats:
+        white = self._white(Z)
+        return self._colored_rows(Z, white, self._sites.draw(white, self._white(spare)))
+
+    def _new_sites(self) -> Ints:
+        return self._layout.site_of_row[self._layout.row_roles == Role.NEW]
+
+    def predict(self, B: Floats) -> Floats:
+        """Return the mean at the new rows, given `B` at the data rows."""
+        return self._sites.predict(self._average(B))[:, self._new_sites()]
+
+    def predict_variance(self) -> Floats:
+        return self._sites.predict_variance()[self._new_sites()]
+
+    def predict_covariance(self) -> Floats:
+        sites, rows = np.unique(self._new_sites(), return_inverse=True)
+        return self._sites.predict_covariance(sites)[np.ix_(rows, rows)]
+
+    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+        white = self._white(Z)
+        deviation = self._sites.predict_deviation(white, self._white(spare))
+        return self._colored_rows(Z, white, deviation)[:, self._layout.row_roles == Role.NEW]

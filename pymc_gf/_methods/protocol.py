@@ -1,0 +1,152 @@
+"""What a method must provide: a plan from points, and a factor from kernel values.
+
+Everything here works on distinct *sites*, numbered as the plan likes. A batch of vectors has shape
+``(r, n_sites)``. ``Sigma`` is the method's approximation of ``K + diag(noise)``.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from .._geometry.metric import freeze_metric
+from .._numerics.jit import Floats, Ints
+
+
+class Role(IntEnum):
+    """Why a site is in a plan. Sites of different roles may share a place."""
+
+    DATA = 0
+    NEW = 1
+    #: One additive part of the field, at the place of a data site. Conditioning on the data screens
+    #: the sum but not its parts, unless the parts are carried along.
+    PART = 2
+
+
+class Pairs(NamedTuple):
+    """The pairs of sites at which a plan needs the kernel, as runs that share their first site.
+
+    Run ``k`` fills ``values[start[k]:start[k + 1]]``. It pairs ``site[k]`` with as many entries of
+    `partners`, from ``partner_start[k]`` on. No pair occurs twice, in either order.
+    """
+
+    site: Ints
+    start: Ints
+    partner_start: Ints
+    partners: Ints
+
+
+class Problem(NamedTuple):
+    """The numbers that a plan is asked to factorise."""
+
+    values: Floats  #: The kernel at the plan's pairs.
+    noise: Floats  #: A variance for each site.
+    #: Sites up to this role are observed. Densities and solves concern those alone.
+    observed: Role = Role.DATA
+    #: Treat the noise as part of the kernel, which makes a square root available.
+    folded: bool = False
+
+
+class Factor(ABC):
+    """A factorisation of ``Sigma``. If `ok` is false, nothing else may be used."""
+
+    #: All that was computed, as one flat array from which `Plan.factor` revives the factor.
+    state: Floats
+    ok: bool
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """Return the log-determinant of ``Sigma`` on the observed sites."""
+
+    @abstractmethod
+    def solve(self, B: Floats) -> Floats:
+        """Return ``B @ inv(Sigma)`` on the observed sites, and zero elsewhere."""
+
+    @abstractmethod
+    def pullback(
+        self, weight: float, left: Floats, right: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Differentiate ``weight * logdet() + sum(left * solve(right))``.
+
+        Return its gradients in the values, the noise, `left` and `right`.
+        """
+
+    @abstractmethod
+    def matvec(self, B: Floats) -> Floats:
+        """Return ``B @ Sigma``. All sites are data sites."""
+
+    @abstractmethod
+    def color(self, Z: Floats) -> Floats:
+        """Return ``Z @ C.T``, where ``C @ C.T = Sigma``. The problem is folded."""
+
+    @abstractmethod
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the gradients of ``sum(cotangent * X)``, ``X = color(Z)``, in values, noise, Z."""
+
+    def draw(self, Z: Floats, spare: Floats) -> Floats:
+        """Return draws with covariance ``Sigma`` from two batches of white noise."""
+        return self.color(Z)
+
+    @abstractmethod
+    def predict(self, B: Floats) -> Floats:
+        """Return the mean at new sites, given `B` at data sites. Other entries are arbitrary."""
+
+    @abstractmethod
+    def predict_variance(self) -> Floats:
+        """Return the variance at new sites given the data, without their own noise."""
+
+    @abstractmethod
+    def predict_covariance(self, sites: Ints) -> Floats:
+        """Return the covariance of these new `sites` given the data, without their own noise."""
+
+    @abstractmethod
+    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+        """Return draws at new sites, less their mean and with their noise, from white noise."""
+
+
+class Plan(ABC):
+    """All that a method fixes from geometry alone. It is never changed, so threads can share it."""
+
+    order: Ints  #: For each site, its row among the points that were planned.
+    roles: Ints  #: For each site, its role.
+    pairs: Pairs
+
+    @abstractmethod
+    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+        """Factorise `problem`, or revive its factor from `state`."""
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """Immutable settings from which plans are made."""
+
+    metric: Any | Callable[[Floats], Floats] | None = field(default=None, kw_only=True)
+
+    #: Whether the plan can use sites of `Role.PART`.
+    _carries_parts: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "metric", freeze_metric(self.metric))
+
+    @abstractmethod
+    def _plan(self, points: Floats, roles: Ints) -> Plan:
+        """Plan for `points`, which are sorted by role and already measured in the metric.
+
+        The sites of `Role.PART`, if any, repeat those of `Role.DATA` in the same order.
+        """
+
+
+def running_total(sizes: Ints) -> Ints:
+    """Return the offsets at which blocks of these sizes start, and their total."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def check_number(name: str, value: Any, minimum: float, *, whole: bool = False) -> None:
+    """Refuse a setting that is not a finite number of at least `minimum`."""
+    kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
+    if isinstance(value, bool) or not isinstance(value, kinds) or not minimum <= value < np.inf:
+        kind = "whole number" if whole else "finite number"
+        raise ValueError(f"`{name}` is {value!r}. Give a {kind} of at least {minimum}.")

@@ -1,0 +1,1 @@
+"""Compiled building blocks: vector registers, dense algebra and the thread pool."""

@@ -1,0 +1,40 @@
+"""The one way this package compiles a function, and the array types of its signatures."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[Any]
+Bools = NDArray[np.bool_]
+
+# Sums may be reordered so that they vectorise. NaN and infinity keep their meaning, because they
+# are how a failed factorisation is detected.
+_FAST = {"contract", "reassoc", "nsz"}
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options.update(nogil=True, error_model="numpy")
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        # Numba found no writable cache directory, so each process compiles for itself.
+        return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` to machine code that releases the GIL and is cached on disk."""
+    return _compile(function, fastmath=_FAST)
+
+
+def strict_kernel(function: Callable[..., Any]) -> Any:
+    """As `kernel`, with arithmetic done exactly as written, so that ties break alike anywhere."""
+    return _compile(function, fastmath=False)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper that is always pasted into its callers."""
+    return numba.njit(forceinline=True, fastmath=_FAST, error_model="numpy")(function)

@@ -1,0 +1,154 @@
+"""One pool of threads for kernels that release the GIL.
+
+Numba's own pools abort under concurrent callers and after ``fork``, and samplers do both. Here
+every caller occupies one core and borrows whichever others are idle, so chains that run as threads
+share the machine without being told about each other.
+"""
+
+import functools
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+@functools.cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _Pool:
+    def __init__(self, forked: bool) -> None:
+        self.forked = forked
+        self.lock = threading.Lock()
+        self.executor = ThreadPoolExecutor(4 * (os.cpu_count() or 1), "pymc_gf")
+        self.inside = threading.local()
+        self.callers = 0
+        self.busy = 0
+        self.size = 1
+
+    def open(self) -> None:
+        with self.lock:
+            if self.callers == 0:
+                self.size = self._choose_size()
+            self.callers += 1
+            self.busy += 1
+
+    def close(self) -> None:
+        with self.lock:
+            self.callers -= 1
+            self.busy -= 1
+
+    def _choose_size(self) -> int:
+        setting = os.environ.get("PYMC_GF_NUM_THREADS")
+        if setting:
+            if not setting.isdigit() or int(setting) < 1:
+                raise ValueError(
+                    f"PYMC_GF_NUM_THREADS is {setting!r}. Set it to a positive whole number."
+                )
+            return int(setting)
+        # PyMC limits BLAS in the chains that it spawns, but tells forked chains nothing.
+        if self.forked and multiprocessing.parent_process() is not None:
+            return 1
+        # BLAS's limit already reflects CPU affinity, the usual variables and `pm.sample(cores=)`.
+        limits = (library.num_threads for library in _blas_libraries())
+        return int(min(limits, default=os.cpu_count() or 1))
+
+    def borrow(self) -> bool:
+        with self.lock:
+            idle = self.busy < self.size
+            self.busy += idle
+            return idle
+
+    def occupy(self, change: int) -> None:
+        with self.lock:
+            self.busy += change
+
+
+_pool = _Pool(forked=False)
+
+
+def _restart_after_fork() -> None:
+    global _pool
+    _pool = _Pool(forked=True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restart_after_fork)
+
+
+@contextmanager
+def working() -> Iterator[int]:
+    """Occupy a core, and yield the number of cores we may use."""
+    pool = _pool
+    if getattr(pool.inside, "active", False):
+        yield pool.size
+        return
+    pool.open()
+    pool.inside.active = True
+    try:
+        yield pool.size
+    finally:
+        pool.inside.active = False
+        pool.close()
+
+
+def _help(pool: _Pool, task: Callable[[], T]) -> T:
+    pool.inside.active = True
+    try:
+        return task()
+    finally:
+        pool.occupy(-1)
+
+
+def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """Run two tasks, side by side if a core is idle."""
+    with working():
+        pool = _pool
+        if not pool.borrow():
+            return first(), second()
+        future = pool.executor.submit(_help, pool, second)
+        result = first()
+        # While this thread waits, its core is free for the other task to split onto.
+        pool.occupy(-1)
+        try:
+            # A task that no thread has started is taken back, so a full pool cannot deadlock.
+            return result, (_help(pool, second) if future.cancel() else future.result())
+        finally:
+            pool.occupy(1)
+
+
+def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Return ``[task(item) for item in items]``, computed on the idle cores."""
+    if len(items) < 2:
+        with working():
+            return [task(item) for item in items]
+    half = len(items) // 2
+    first, second = both(lambda: each(task, items[:half]), lambda: each(task, items[half:]))
+    return first + second
+
+
+def over_ranges(task: Callable[[int, int], T], work: Any, grain: int) -> list[T]:
+    """Call ``task(start, stop)`` on ranges that share the cores evenly.
+
+    `work` is a number of equal items, or the running total of their costs starting from zero.
+    No range is made to cost less than `grain`.
+    """
+    equal = np.ndim(work) == 0
+    count, total = (work, work) if equal else (len(work) - 1, work[-1])
+    with working() as cores:
+        parts = max(1, min(cores, total // grain))
+        marks = [total * part // parts for part in range(1, parts)]
+        cuts = [0, *(marks if equal else np.searchsorted(work, marks)), count]
+        return each(lambda span: task(int(span[0]), int(span[1])), list(pairwise(cuts)))
