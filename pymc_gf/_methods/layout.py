@@ -156,8 +156,12 @@ class RowFactor:
         white = self._white(Z)
         return self._colored_rows(Z, white, self._sites.draw(white, self._white(spare)))
 
+    @property
+    def new_rows(self) -> Ints:
+        return np.flatnonzero(self._layout.row_roles == Role.NEW)
+
     def _new_sites(self) -> Ints:
-        return self._layout.site_of_row[self._layout.row_roles == Role.NEW]
+        return self._layout.site_of_row[self.new_rows]
 
     def predict(self, B: Floats) -> Floats:
         """Return the mean at the new rows, given `B` at the data rows."""
@@ -173,4 +177,4 @@ class RowFactor:
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
         white = self._white(Z)
         deviation = self._sites.predict_deviation(white, self._white(spare))
-        return self._colored_rows(Z, white, deviation)[:, self._layout.row_roles == Role.NEW]
+        return self._colored_rows(Z, white, deviation)[:, self.new_rows]

@@ -8,12 +8,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._geometry.metric import freeze_metric
 from .._numerics.jit import Floats, Ints
+from .._numerics.recycling import Recycler
 
 
 class Role(IntEnum):
@@ -113,6 +115,11 @@ class Plan(ABC):
     order: Ints  #: For each site, its row among the points that were planned.
     roles: Ints  #: For each site, its role.
     pairs: Pairs
+
+    @cached_property
+    def memory(self) -> Recycler:
+        """Where the large arrays of an evaluation come from."""
+        return Recycler()
 
     @abstractmethod
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:

@@ -15,11 +15,13 @@ import numpy as np
 
 from . import threads
 from .jit import Floats, Ints, inline, kernel
+from .recycling import Recycler
 from .simd import address, keep, shift
 
 _OCTAVES, _SPLIT_BITS, _TERMS = 72, 3, 8
 _INTERVALS = _OCTAVES << _SPLIT_BITS
 _FRACTION_BITS = 52 - _SPLIT_BITS
+_PLACE_UNIT = 2.0 ** (1 - _FRACTION_BITS)
 _NODES = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 _GRAIN = 100_000
@@ -59,9 +61,9 @@ def _polynomials(table: Floats) -> Floats:
     return coefficients
 
 
-def interpolate(pairs: Any, Z: Floats, table: Floats) -> Floats:
+def interpolate(pairs: Any, Z: Floats, table: Floats, memory: Recycler) -> Floats:
     """Return the tabulated function of ``|Z[i] - Z[j]|**2`` at each pair."""
-    values, first = np.empty(pairs.start[-1]), _first_interval(Z)
+    values, first = memory.empty(pairs.start[-1]), _first_interval(Z)
     if first is None:
         return np.full_like(values, np.nan)
     coefficients, rank = _polynomials(table), (0,) * Z.shape[1]
@@ -74,7 +76,7 @@ def interpolate(pairs: Any, Z: Floats, table: Floats) -> Floats:
 
 
 def table_adjoint(pairs: Any, Z: Floats, cotangent: Floats) -> Floats:
-    """Return the gradient of ``cotangent @ interpolate(pairs, Z, table)`` in the table."""
+    """Return the gradient of ``cotangent @ interpolate(...)`` in the table."""
     first, rank = _first_interval(Z), (0,) * Z.shape[1]
     if first is None:
         return np.zeros(TABLE_SIZE)
@@ -88,7 +90,7 @@ def table_adjoint(pairs: Any, Z: Floats, cotangent: Floats) -> Floats:
 
 
 def points_adjoint(pairs: Any, Z: Floats, table: Floats, cotangent: Floats) -> Floats:
-    """Return the gradient of ``cotangent @ interpolate(pairs, Z, table)`` in `Z`."""
+    """Return the gradient of ``cotangent @ interpolate(...)`` in `Z`."""
     first, rank = _first_interval(Z), (0,) * Z.shape[1]
     if first is None:
         return np.zeros_like(Z)
@@ -129,7 +131,7 @@ def _locate(z: Any, i: int, j: int, dim: int, first: int) -> tuple[int, float, i
         u += gap * gap
     bits = np.float64(u).view(np.int64)
     row = min(max((bits >> _FRACTION_BITS) - first + 1, 0), _INTERVALS)
-    place = (bits & ((1 << _FRACTION_BITS) - 1)) * 2.0 ** (1 - _FRACTION_BITS) - 1.0
+    place = (bits & ((1 << _FRACTION_BITS) - 1)) * _PLACE_UNIT - 1.0
     return row, place, bits
 
 

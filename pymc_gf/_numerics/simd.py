@@ -138,6 +138,20 @@ def root(typing: Any, a: Any) -> Any:
     return _vector(_vector), generate
 
 
+@intrinsic
+def lane_sum(typing: Any, a: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms = [builder.extract_element(args[0], ir.IntType(32)(i)) for i in range(LANES)]
+        while len(terms) > 1:
+            half = len(terms) // 2
+            terms = [builder.fadd(x, y) for x, y in zip(terms[:half], terms[half:], strict=True)]
+        return terms[0]
+
+    return types.float64(_vector), generate
+
+
 def _define_operator(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:

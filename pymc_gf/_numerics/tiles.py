@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .jit import Floats, inline, kernel
-from .simd import LANES, address, fma, fnma, keep, load, shift, splat, store
+from .simd import LANES, address, fma, fnma, keep, lane_sum, load, shift, splat, store
 
 PAD = 8
 _WIDE = 3 * LANES
@@ -30,12 +30,38 @@ def padded(size: Any) -> Any:
     return -(-size // PAD) * PAD
 
 
+@inline
+def _aligned(raw: Floats, rows: int, columns: int) -> Floats:
+    skip = (PAD - np.int64(raw.ctypes.data) // 8 % PAD) % PAD
+    return raw[skip : skip + rows * columns].reshape(rows, columns)
+
+
 @kernel
 def matrix(rows: int, columns: int) -> Floats:
     """Return a zero matrix that starts on a cache line."""
-    raw = np.zeros(rows * columns + PAD)
-    skip = (PAD - np.int64(raw.ctypes.data) // 8 % PAD) % PAD
-    return raw[skip : skip + rows * columns].reshape(rows, columns)
+    return _aligned(np.zeros(rows * columns + PAD), rows, columns)
+
+
+@kernel
+def blank(rows: int, columns: int) -> Floats:
+    """As `matrix`, for a caller that writes every entry it reads."""
+    return _aligned(np.empty(rows * columns + PAD), rows, columns)
+
+
+@inline
+def dot(a: Floats, b: Floats) -> float:
+    """Return the inner product of two vectors."""
+    total = splat(0.0)
+    for i in range(0, len(a), LANES):
+        total = fma(load(address(a), i), load(address(b), i), total)
+    return lane_sum(total)
+
+
+@inline
+def add_scaled(scale: float, a: Floats, b: Floats) -> None:
+    """Add ``scale * a`` to the vector `b`."""
+    for i in range(0, len(a), LANES):
+        store(address(b), i, fma(splat(scale), load(address(a), i), load(address(b), i)))
 
 
 @kernel
@@ -111,7 +137,7 @@ def _product(
             _strip(n - skip, k, alpha, rows, a_row, a_step, shift(b, skip), ldb, out, ldc)
         return
     # A block of B is copied to stay in the second cache level, and 8 rows of A in the first.
-    buffer = matrix(_DEPTH, _BREADTH + PAD)
+    buffer = blank(_DEPTH, _BREADTH + PAD)
     block = address(buffer)
     band = shift(block, _DEPTH * _BREADTH)
     for l0 in range(0, k, _DEPTH):

@@ -83,7 +83,8 @@ class HMatrixFactor(Factor):
         nodes, size = int(padded(len(plan.tree.end))), int(plan.tree.panel_start[-1])
         posterior_size = 0 if self._folded else size
         prior_size = size if self._folded or size <= _MOST_KEPT else 0
-        self.state = np.empty(nodes + prior_size + posterior_size) if state is None else state
+        total = nodes + prior_size + posterior_size
+        self.state = plan.memory.empty(total) if state is None else state
         logdet, prior, posterior = np.split(self.state, [nodes, nodes + prior_size])
         self._numbers = Numbers(
             problem.values, _with_dummy(self._nugget), _with_dummy(weight), prior, posterior, logdet
@@ -132,7 +133,7 @@ class HMatrixFactor(Factor):
     ) -> tuple[Floats, Floats]:
         """Return the adjoint of the values, and the posterior variance if `weight` needs it."""
         variance = np.empty(len(self._noise)) if weight and not self._folded else _NONE
-        values_bar = np.empty(len(self._numbers.values))
+        values_bar = self._plan.memory.empty(len(self._numbers.values))
         seeds = Seeds(weight, _with_dummy(left), _with_dummy(right), project, variance, values_bar)
         with threads.working():
             self._plan.sweeper.reverse(self._numbers, seeds)

@@ -15,7 +15,7 @@ import numpy as np
 from ..._numerics import tiles
 from ..._numerics.jit import Floats, inline, kernel
 from ..._numerics.simd import address, keep, shift
-from ..._numerics.tiles import ONE, matrix, padded
+from ..._numerics.tiles import ONE, add_scaled, blank, dot, matrix, padded
 from .skeletons import Tree
 
 
@@ -89,7 +89,7 @@ def _hand_up(tree: Tree, node: int, front: Floats, above: Floats) -> None:
 @kernel
 def _transposed(a: Floats) -> Floats:
     m, n = a.shape
-    b = matrix(n, m)
+    b = blank(n, m)
     tiles.transpose(m, n, address(a), n, address(b), m)
     keep(a)
     return b
@@ -226,7 +226,7 @@ def _posterior_front(tree: Tree, node: int, numbers: Numbers, above: Floats) -> 
     front = _inherit(tree, node, above, ONE - ONE)
     v = panel(tree, node, numbers.posterior)
     # With V's panel as [Y, T], this becomes [inv(T) @ Y, inv(T)].
-    work = matrix(o, m)
+    work = blank(o, m)
     _copy(v, work)
     for k in range(o):
         work[k, s:] = 0.0
@@ -256,13 +256,8 @@ def _add_low_rank(tree: Tree, node: int, seeds: Seeds, u: Floats, u_bar: Floats)
         for a in range(m):
             left[a], right[a] = seeds.left[r, sites[a]], seeds.right[r, sites[a]]
         for k in range(o):
-            scale = right[s + k]
-            if seeds.project:
-                scale = 0.0
-                for a in range(m):
-                    scale += u[k, a] * right[a]
-            for a in range(m):
-                u_bar[k, a] += scale * left[a]
+            add_scaled(dot(u[k], right) if seeds.project else right[s + k], left, u_bar[k])
+    keep((left, right))
 
 
 @kernel

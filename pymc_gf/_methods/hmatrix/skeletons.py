@@ -9,6 +9,9 @@ from ..._numerics.jit import Floats, Ints, strict_kernel
 from ..._numerics.tiles import PAD, padded
 from ..protocol import running_total
 
+# Skeletons reach a little farther than `rho`: it costs little, and rough fields gain most from it.
+_FARTHER = 1.15
+
 
 class Tree(NamedTuple):
     """Nodes in depth-first order, so a node's first child follows it and a subtree is a range.
@@ -66,17 +69,27 @@ def _bounds(points: Floats, rows: Ints) -> tuple[Floats, Floats]:
 
 
 @strict_kernel
+def _cut_width(count: int) -> float:
+    """Return the fraction of its reach within which a site belongs to the cut of `count` sites.
+
+    The error grows with the total length of the cuts, most of which is near the leaves, while the
+    cost lies near the root. Narrowing the large cuts halves the work at the same error a point.
+    """
+    return 0.5 * min(max((count / 1000) ** -0.1, 2 / 3), 1.15)
+
+
+@strict_kernel
 def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, Ints, Ints, Ints]:
     parents, skeletons, owneds = [0][:0], [0][:0], [0][:0]
     fronts, places = [0][:0], [0][:0]
-    pending = [(-1, 0, 0, np.arange(len(points)))]
+    everything = np.arange(len(points))
+    pending = [(-1, 0, 0, everything, _bounds(points, everything))]
     while pending:
-        parent, above_start, above_stop, rows = pending.pop()
+        parent, above_start, above_stop, rows, (low, high) = pending.pop()
         node, start = len(parents), len(fronts)
-        low, high = _bounds(points, rows)
         for position in range(above_start, above_stop):
             row = fronts[position]
-            if row >= 0 and box_distance2(points[row], low, high, 0) <= reach[row] ** 2:
+            if row >= 0 and box_distance2(points[row], low, high, 0) <= (_FARTHER * reach[row]) ** 2:
                 fronts.append(row)
                 places.append(position - above_start)
         skeletons.append(len(fronts) - start)
@@ -84,13 +97,15 @@ def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, 
             fronts.append(-1)
             places.append(-1)
 
-        axis = np.argmax(high[0] - low[0])
-        plane = (low[0, axis] + high[0, axis]) / 2
+        least, most = _bounds(points, rows)
+        axis = np.argmax(most[0] - least[0])
+        plane = (least[0, axis] + most[0, axis]) / 2
         side = np.zeros(len(rows), np.int8)
-        if len(rows) > leaf_size and low[0, axis] < plane < high[0, axis]:
+        if len(rows) > leaf_size and least[0, axis] < plane < most[0, axis]:
+            width = _cut_width(len(rows))
             for i, row in enumerate(rows):
                 offset = points[row, axis] - plane
-                if abs(offset) > reach[row] / 2:
+                if abs(offset) > width * reach[row]:
                     side[i] = 1 if offset > 0 else -1
         owned = rows[side == 0]
         for row in owned:
@@ -104,7 +119,9 @@ def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, 
         for sign in (1, -1):
             part = rows[side == sign]
             if len(part):
-                pending.append((node, start, len(fronts), part))
+                cell = low.copy(), high.copy()
+                cell[0 if sign > 0 else 1][0, axis] = plane
+                pending.append((node, start, len(fronts), part, cell))
     return (
         np.array(parents),
         np.array(skeletons),

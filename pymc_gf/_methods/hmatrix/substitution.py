@@ -6,23 +6,10 @@ The owned block of a panel is lower triangular in ``U`` and upper triangular in 
 
 import numpy as np
 
-from ..._numerics.jit import Floats, inline, kernel
+from ..._numerics.jit import Floats, kernel
+from ..._numerics.tiles import add_scaled, dot
 from .fronts import panel, sizes
 from .skeletons import Tree
-
-
-@inline
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@inline
-def _add(scale: float, a: Floats, b: Floats) -> None:
-    for i in range(len(a)):
-        b[i] += scale * a[i]
 
 
 @kernel
@@ -39,7 +26,7 @@ def solve_up(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
             for step in range(owned):
                 k = owned - 1 - step if lower else step
                 value = x[s + k] / rows[k, s + k]
-                _add(-value, rows[k], x)
+                add_scaled(-value, rows[k], x)
                 x[s + k] = value
             for a in range(m):
                 vector[sites[a]] = x[a]
@@ -59,7 +46,7 @@ def solve_down(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
             for step in range(owned):
                 k = step if lower else owned - 1 - step
                 site = sites[s + k]
-                x[s + k] = (vector[site] - _dot(rows[k], x)) / rows[k, s + k]
+                x[s + k] = (vector[site] - dot(rows[k], x)) / rows[k, s + k]
                 vector[site] = x[s + k]
 
 
@@ -76,7 +63,7 @@ def times_precision(tree: Tree, panels: Floats, batch: Floats) -> None:
             for a in range(m):
                 x[a], y[a] = batch[r, sites[a]], 0.0
             for k in range(tree.owned[node]):
-                _add(_dot(rows[k], x), rows[k], y)
+                add_scaled(dot(rows[k], x), rows[k], y)
             for a in range(m):
                 product[r, sites[a]] += y[a]
     for r in range(len(batch)):

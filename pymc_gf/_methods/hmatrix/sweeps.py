@@ -15,8 +15,8 @@ from . import fronts
 from .fronts import Numbers, Seeds
 from .skeletons import Tree
 
-# In multiply-adds: about a millisecond of work, below which another thread does not pay.
-_LEAST_TASK = 3e6
+# In multiply-adds: a few milliseconds of work, below which another thread does not pay.
+_LEAST_TASK = 8e6
 _ABSENT = np.empty((0, 0))
 
 
@@ -30,7 +30,7 @@ class Sweeper:
         cost = total[tree.end] - total[:-1]
         is_leaf = tree.end == np.arange(len(m)) + 1
         # The upper bound also returns control to Python often enough for Ctrl-C.
-        self._whole = is_leaf | (cost <= np.clip(total[-1] / 128, _LEAST_TASK, 300 * _LEAST_TASK))
+        self._whole = is_leaf | (cost <= np.clip(total[-1] / 128, _LEAST_TASK, 100 * _LEAST_TASK))
 
     def _children(self, node: int, visit: Callable[[int], Floats]) -> tuple[Floats, Floats]:
         second = int(self._tree.end[node + 1])

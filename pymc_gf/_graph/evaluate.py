@@ -1,0 +1,74 @@
+"""Numbers from expressions, without waiting for a compiler."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pymc.pytensorf import constant_fold
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
+
+from .host import Tensor
+
+
+def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
+    """Return a function that runs the graph node by node on NumPy.
+
+    The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
+    """
+    function = pytensor.function(
+        list(inputs),
+        list(outputs),
+        mode=Mode(linker="py", optimizer="fast_compile"),
+        on_unused_input="ignore",
+        allow_input_downcast=True,
+    )
+
+    def call(*arguments: Any) -> list[Any]:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return call
+
+
+def is_random(op: Op) -> bool:
+    """Say whether `op` draws random numbers."""
+    return hasattr(op, "ndim_supp")
+
+
+def unknowns(outputs: Sequence[Tensor], given: Sequence[Tensor] = ()) -> list[Tensor]:
+    """Return the random variables and free inputs that `outputs` need, besides those `given`."""
+    return [
+        variable
+        for variable in ancestors(outputs, blockers=given)
+        if variable not in given
+        and (is_random(variable.owner.op) if variable.owner else _is_free(variable))
+    ]
+
+
+def _is_free(variable: Tensor) -> bool:
+    return not isinstance(variable, Constant) and not hasattr(variable, "get_value")
+
+
+def present_value(tensor: Tensor) -> Any | None:
+    """Return the value that `tensor` has now, or None if it is random or has free inputs."""
+    if isinstance(tensor, Constant):
+        return tensor.data
+    if hasattr(tensor, "get_value"):
+        return tensor.get_value(borrow=True)
+    return None if unknowns([tensor]) else interpret([], [tensor])()[0]
+
+
+def present_shape(tensor: Tensor) -> tuple[int | None, ...]:
+    """Return the shape that `tensor` has now, with None for sizes that cannot be known."""
+    if None not in tensor.type.shape:
+        return tuple(tensor.type.shape)
+    if hasattr(tensor, "get_value"):
+        return tuple(tensor.get_value(borrow=True).shape)
+    [shape] = constant_fold([tensor.shape], raise_not_constant=False)
+    if not isinstance(shape, np.ndarray):
+        shape = present_value(shape)
+    return tuple(tensor.type.shape) if shape is None else tuple(map(int, shape))

@@ -1,0 +1,133 @@
+"""The one place where what users pass is checked and turned into tensors."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.gp.cov import BaseCovariance, WhiteNoise
+from pytensor.graph.basic import Variable
+
+from .._methods.hmatrix import HMatrix
+from .._methods.protocol import Method
+from .._numerics.jit import Floats
+from .evaluate import present_shape, present_value
+from .host import Tensor, as_float64
+
+
+def check_method(method: Any) -> Method:
+    """Return `method`, or the default one for None."""
+    if method is None:
+        return HMatrix()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` is {method!r}. Give an instance such as `gf.HMatrix()` or `gf.Dense()`."
+        )
+    return method
+
+
+def check_kernel(cov_func: Any) -> Any:
+    """Return `cov_func` if it is a kernel."""
+    if not isinstance(cov_func, BaseCovariance):
+        raise TypeError(
+            f"`cov_func` is of type {type(cov_func).__name__}. Give a covariance function such as "
+            "`pm.gp.cov.Matern32(2, ls=1.0)`, not its matrix."
+        )
+    return cov_func
+
+
+def numbers(value: Any, name: str) -> Floats:
+    """Return a float64 copy of `value`, with NaN for masked entries."""
+    kind = np.asarray(value).dtype.kind
+    if kind in "Mm":
+        raise TypeError(
+            f"`{name}` holds dates or durations. Convert them to numbers in a unit of your choice, "
+            "for example `(t - t.min()) / np.timedelta64(1, 'D')`."
+        )
+    try:
+        if kind == "c":
+            raise TypeError
+        array = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must hold real numbers only. Convert or drop the rest.") from None
+    if np.ma.isMaskedArray(value):
+        array[np.ma.getmaskarray(value)] = np.nan
+    return array
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Return `value`, symbolic or not, as a float64 tensor."""
+    return as_float64(value if isinstance(value, Variable) else numbers(value, name))
+
+
+def require_finite(array: Floats, name: str, axis: int = 0) -> None:
+    """Refuse NaN and infinity, naming the first position along `axis` that has one."""
+    bad = ~np.isfinite(np.moveaxis(np.atleast_1d(array), axis, 0))
+    rows = np.flatnonzero(bad.any(axis=tuple(range(1, bad.ndim))))
+    if rows.size:
+        raise ValueError(
+            f"`{name}` is NaN, infinite or masked for {rows.size} of {len(bad)} points (first: "
+            f"point {rows[0]}). Leave those points out, or fill them in."
+        )
+
+
+def coordinates(X: Any, name: str = "X", width: int | None = None) -> tuple[Tensor, Floats]:
+    """Return `X` as a tensor of shape ``(n, d)``, and its present value."""
+    tensor = as_tensor(X, name)
+    if tensor.ndim == 1:
+        tensor = tensor[:, None]
+    if tensor.ndim != 2:
+        raise ValueError(f"`{name}` has {tensor.ndim} axes. Give one row a point: shape (n, d).")
+    value = present_value(tensor)
+    if value is None:
+        raise ValueError(
+            f"`{name}` depends on random variables or free symbols, but the geometry is planned "
+            "once. Give an array or `pm.Data`, and put learned warps in `pm.gp.cov.WarpedInput`."
+        )
+    if 0 in value.shape:
+        raise ValueError(f"`{name}` has shape {value.shape}. Give at least one point.")
+    if width is not None and value.shape[1] != width:
+        raise ValueError(
+            f"`{name}` has {value.shape[1]} column(s) but `X` has {width}. Give the same "
+            f"coordinates in the same order, with one row a point: shape (m, {width})."
+        )
+    require_finite(value, name)
+    return pt.specify_shape(tensor, (None, value.shape[1])), value
+
+
+def vectors(value: Any, n: int, name: str, axis: int = -1) -> Tensor:
+    """Return `value` as a tensor, after checking that its `axis` has one entry a point."""
+    tensor = as_tensor(value, name)
+    shape = present_shape(tensor)
+    if not shape or shape[axis] not in (n, None):
+        layout = f"({n},) or (replicates, {n})" if axis == -1 else f"({n},) or ({n}, columns)"
+        raise ValueError(f"`{name}` has shape {shape} but `X` has {n} rows. Give shape {layout}.")
+    known = present_value(tensor)
+    if known is not None:
+        require_finite(known, name, axis)
+    return tensor
+
+
+def noise_kernel(sigma: Any, n: int) -> Any:
+    """Return `sigma`, a kernel or a standard deviation for all rows or each, as a kernel."""
+    if isinstance(sigma, BaseCovariance):
+        return sigma
+    tensor = as_tensor(sigma, "sigma")
+    shape = present_shape(tensor)
+    if shape not in ((), (1,), (n,), (None,)):
+        raise ValueError(
+            f"`sigma` has shape {shape} but `X` has {n} rows. Give one standard deviation, or one "
+            "for each row."
+        )
+    known = present_value(tensor)
+    if known is not None and not np.all((known >= 0) & (known < np.inf)):
+        raise ValueError("`sigma` is negative, NaN or infinite. Give a standard deviation.")
+    return WhiteNoise(tensor[0] if shape == (1,) and n > 1 else tensor)
+
+
+def check_jitter(jitter: Any) -> Tensor:
+    """Return `jitter` as a scalar tensor."""
+    tensor = as_tensor(jitter, "jitter")
+    known = present_value(tensor)
+    if tensor.ndim or (known is not None and not 0 <= known < np.inf):
+        raise ValueError(f"`jitter` is {jitter!r}. Give one small variance, such as 1e-6, or 0.")
+    return tensor

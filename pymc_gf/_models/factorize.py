@@ -1,0 +1,133 @@
+"""A factorisation for fixed numbers, outside any model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._graph import inputs
+from .._graph.assembly import assemble
+from .._graph.evaluate import interpret, unknowns
+from .._methods.layout import RowFactor
+from .._methods.protocol import Method, Problem
+from .._numerics.jit import Floats
+
+NOT_POSITIVE_DEFINITE = (
+    "The covariance is not positive definite in floating point. Check that the kernel's parameters "
+    "are positive and finite; a smooth kernel needs a larger `sigma` or `jitter`."
+)
+
+
+class Factorization:
+    r"""A factor of :math:`\Sigma = K + \mathrm{diag}(\sigma^2)`, as `factorize` returns it.
+
+    Its methods all describe one Gaussian: the method's approximation of :math:`\Sigma`.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> factor = gf.factorize(pm.gp.cov.Matern12(1, ls=1.0), np.arange(5.0)[:, None])
+    >>> factor.solve(factor.matvec(np.ones(5))).round(9)
+    array([1., 1., 1., 1., 1.])
+    """
+
+    def __init__(self, factor: RowFactor, n: int, nbytes: int) -> None:
+        self._factor, self._n, self._nbytes = factor, n, nbytes
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held by the factor and the kernel values, in bytes."""
+        return self._nbytes
+
+    def _require_inverse(self) -> None:
+        if self._factor.singular:
+            raise np.linalg.LinAlgError(
+                "`X` repeats a point that has no noise, so the covariance is singular. Give a "
+                "positive `sigma`, or remove the repeats."
+            )
+
+    def _apply(self, routine: Callable[[Floats], Floats], B: Any) -> Floats:
+        B = inputs.numbers(B, "B")
+        if B.ndim not in (1, 2) or len(B) != self._n:
+            raise ValueError(
+                f"`B` has shape {B.shape} but `X` has {self._n} rows. "
+                f"Give shape ({self._n},) or ({self._n}, columns)."
+            )
+        inputs.require_finite(B, "B")
+        return routine(np.atleast_2d(B.T)).T.reshape(B.shape)
+
+    def logdet(self) -> float:
+        r"""Return :math:`\log\det\Sigma`."""
+        self._require_inverse()
+        return self._factor.logdet()
+
+    def solve(self, B: Any) -> Floats:
+        r"""Return :math:`\Sigma^{-1} B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
+        self._require_inverse()
+        return self._apply(self._factor.solve, B)
+
+    def matvec(self, B: Any) -> Floats:
+        r"""Return :math:`\Sigma B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
+        return self._apply(self._factor.matvec, B)
+
+    def sample(self, size: int = 1, random_seed: Any = None) -> Floats:
+        r"""Return draws from :math:`N(0, \Sigma)`, of shape ``(size, n)``.
+
+        `random_seed` is anything that `numpy.random.default_rng` accepts.
+        """
+        if not isinstance(size, int | np.integer) or size < 0:
+            raise ValueError(f"`size` is {size!r}. Give the number of draws, a whole number.")
+        rng = np.random.default_rng(random_seed)
+        draws = np.empty((size, self._n))
+        for first in range(0, size, 64):
+            white = rng.standard_normal((min(64, size - first), 2, self._n))
+            draws[first : first + 64] = self._factor.draw(white[:, 0], white[:, 1])
+        return draws
+
+
+def factorize(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Factorization:
+    r"""Factorise :math:`\Sigma = K + \mathrm{diag}(\sigma^2)` for fixed parameters.
+
+    Parameters
+    ----------
+    cov_func : pm.gp.cov.Covariance
+        The kernel, with numbers for its parameters.
+    X : array_like, shape (n, d)
+        The points. Results keep this row order.
+    method : optional
+        By default `HMatrix()`.
+    sigma : float or array_like of shape (n,), default 0
+        The standard deviation of the noise.
+
+    Returns
+    -------
+    Factorization
+        With ``logdet()``, ``solve(B)``, ``matvec(B)``, ``sample(size, random_seed=)``, ``nbytes``.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the covariance is not positive definite in floating point.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> X = np.random.default_rng(0).random((5000, 2))
+    >>> factor = gf.factorize(pm.gp.cov.Matern32(2, ls=0.1), X, sigma=0.3)
+    >>> factor.sample(2, random_seed=1).shape
+    (2, 5000)
+    """
+    X, X_now = inputs.coordinates(X)
+    summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
+    gaussian = assemble(inputs.check_method(method), summands, X, X_now)
+    if missing := unknowns(gaussian.tensors):
+        names = ", ".join(sorted({str(variable.name or variable) for variable in missing}))
+        raise ValueError(
+            f"`gf.factorize` needs fixed numbers, but the kernel or `sigma` depends on {names}. "
+            "Use `gf.ops` for symbolic parameters."
+        )
+    places, values, noise = interpret([], gaussian.tensors)()
+    factor = RowFactor(gaussian.planner.layout(places), Problem(values, noise))
+    if not factor.ok:
+        raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
+    return Factorization(factor, len(X_now), factor.state.nbytes + values.nbytes + noise.nbytes)

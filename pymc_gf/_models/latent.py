@@ -1,0 +1,142 @@
+"""A Gaussian process as a prior, for any likelihood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.gp.util import JITTER_DEFAULT
+from pytensor.graph.basic import Variable
+
+from .._graph import inputs, kernels
+from .._graph.assembly import assemble
+from .._graph.host import Tensor
+from .._methods.protocol import check_number
+from .conditioning import mean_at
+from .distributions import Field, White
+from .process import Process, check_dims
+
+
+class Latent(Process):
+    r"""A Gaussian process prior: `pm.gp.Latent` for many points.
+
+    .. math:: f \sim N\bigl(m(X),\; K(X, X)\bigr)
+
+    Parameters
+    ----------
+    mean_func : pm.gp.mean.Mean, default zero
+    cov_func : pm.gp.cov.Covariance, default zero
+    method : optional
+        How the covariance is factorised. By default `HMatrix()`.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> rng = np.random.default_rng(0)
+    >>> X, counts = rng.random((5000, 2)), rng.poisson(3, 5000)
+    >>> with pm.Model():
+    ...     gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1.5, 0.5)))
+    ...     _ = pm.Poisson("counts", pm.math.exp(gp.prior("f", X)), observed=counts)
+    """
+
+    _conditioned_on = ("X", "f")
+    _conditioned_by = "prior"
+
+    def _observations(self, n: int, **given: Any) -> tuple[Tensor, Any]:
+        return inputs.vectors(given["f"], n, "f"), pm.gp.cov.WhiteNoise(0.0)
+
+    def prior(
+        self,
+        name: str,
+        X: Any,
+        n_outputs: int = 1,
+        reparameterize: bool = True,
+        jitter: float = JITTER_DEFAULT,
+        **kwargs: Any,
+    ) -> Tensor:
+        r"""Add the field :math:`f \sim N(m(X), K)` to the model.
+
+        Parameters
+        ----------
+        name : str
+        X : array_like or pm.Data, shape (n, d)
+        n_outputs : int, default 1
+            The number of independent fields. They share one factorisation.
+        reparameterize : bool, default True
+            Sample white noise ``z``, named ``name + "_rotated_"``, and set :math:`f = m + C z`
+            with :math:`C C^\top = K`. Otherwise sample `f` itself, which mixes better when the
+            data pin it down.
+        jitter : float, default 1e-6
+            A variance added to the diagonal.
+        **kwargs
+            Passed to the variable: ``dims``, for one.
+
+        Returns
+        -------
+        tensor, shape (n,) or (n_outputs, n)
+
+        Examples
+        --------
+        >>> f = gp.prior("f", X, dims="site")  # doctest: +SKIP
+        """
+        check_number("n_outputs", n_outputs, 1, whole=True)
+        points, X_now = inputs.coordinates(X)
+        check_dims(kwargs, len(X_now), "X")
+        # Only a square root needs a kernel's own white noise to be compressed along with it.
+        folded = reparameterize or kernels.white_variance(self.cov_func, points) is None
+        gaussian = assemble(
+            self.method, [self.cov_func], points, X_now, inputs.check_jitter(jitter), folded=folded
+        )
+        mean = mean_at(self.mean_func, points)
+        leading = (n_outputs,) if n_outputs > 1 else tuple(mean.shape)[:-1]
+        if not any(kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")):
+            kwargs["shape"] = (*leading, points.shape[0])
+        elif n_outputs > 1:
+            _check_outputs(kwargs, n_outputs)
+        if reparameterize:
+            z = White(f"{name}_rotated_", gaussian.ok, **kwargs)
+            # The density is -inf after a failure, and NaN in `f` would hide that.
+            field = mean + pt.switch(gaussian.ok, gaussian.color(z), z)
+            f = pm.Deterministic(name, field.astype(pytensor.config.floatX), dims=kwargs.get("dims"))
+        else:
+            f = Field(name, gaussian, mean, **kwargs)
+        self.X, self.f, self.n_outputs = X if isinstance(X, Variable) else X_now, f, n_outputs
+        self._model, self._jitter = pm.modelcontext(None), jitter
+        return f
+
+    def conditional(
+        self,
+        name: str,
+        Xnew: Any,
+        given: Mapping[str, Any] | None = None,
+        jitter: float = JITTER_DEFAULT,
+        **kwargs: Any,
+    ) -> Tensor:
+        r"""Add the field at new points, :math:`f_* \mid f`, to the model.
+
+        Parameters
+        ----------
+        name : str
+        Xnew : array_like or pm.Data, shape (m, d)
+        given : dict, optional
+            To predict one summand of a sum of processes, give the sum as ``"gp"``. To condition
+            on other values, give ``"X"`` and ``"f"``.
+        jitter : float, default 1e-6
+        **kwargs
+            Passed to the variable.
+
+        Examples
+        --------
+        >>> gp.conditional("f_new", Xnew)  # doctest: +SKIP
+        >>> pm.sample_posterior_predictive(idata, var_names=["f_new"])  # doctest: +SKIP
+        """
+        return self._conditional(name, Xnew, False, given, jitter, kwargs)
+
+
+def _check_outputs(kwargs: Mapping[str, Any], n_outputs: int) -> None:
+    dims = kwargs.get("dims")
+    if dims is not None and (isinstance(dims, str) or len(dims) < 2):
+        raise ValueError(
+            f"`n_outputs` is {n_outputs}, but `dims` names one axis. Give `dims=(outputs, points)`."
+        )

@@ -1,0 +1,224 @@
+"""What `Latent` and `Marginal` share: their settings, addition and prediction."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import pymc as pm
+import xarray as xr
+from pymc.gp.util import JITTER_DEFAULT
+
+from .._graph import inputs
+from .._graph.host import Tensor
+from .._methods.protocol import Method
+from .._numerics.jit import Floats
+from .conditioning import Evidence, Target, joint_gaussian, mean_at, white_at_new
+from .distributions import Conditional
+from .prediction import Predictor, posterior_of, predict_at, predict_over
+
+_ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
+
+
+class Process(ABC):
+    """A Gaussian process that can be conditioned on the variables named in `_conditioned_on`."""
+
+    _conditioned_on: tuple[str, ...]
+    _conditioned_by: str
+
+    def __init__(
+        self, *, mean_func: Any = _ZERO_MEAN, cov_func: Any = _ZERO_COV, method: Method | None = None
+    ) -> None:
+        if not callable(mean_func):
+            raise TypeError(
+                f"`mean_func` is {mean_func!r}. Give a mean function such as "
+                "`pm.gp.mean.Constant(c)`."
+            )
+        self.mean_func = mean_func
+        self.cov_func = inputs.check_kernel(cov_func)
+        self.method = inputs.check_method(method)
+        self._method_given = method
+        self._model: Any = None
+        self._jitter: Any = JITTER_DEFAULT
+
+    def __add__(self, other: Self) -> Self:
+        if type(other) is not type(self):
+            raise TypeError(f"Cannot add a {type(other).__name__} to a gf.{type(self).__name__}.")
+        if self._method_given and other._method_given and self.method != other.method:
+            raise ValueError(
+                f"Cannot add processes with different methods, {self.method} and {other.method}. "
+                "Give both the same method, or give it to one of them only."
+            )
+        return type(self)(
+            mean_func=pm.gp.mean.Add(self.mean_func, other.mean_func),
+            cov_func=self.cov_func + other.cov_func,
+            method=self._method_given or other._method_given,
+        )
+
+    @abstractmethod
+    def _observations(self, n: int, **given: Any) -> tuple[Tensor, Any]:
+        """Return the values at the `n` points, and the kernel of their noise."""
+
+    def _evidence(self, given: Mapping[str, Any] | None) -> tuple[Evidence, "Process"]:
+        """Return what to condition on, and the process that it is evidence of."""
+        given = dict(given or {})
+        whole = given.pop("gp", self)
+        names = self._conditioned_on
+        if given and set(given) != set(names):
+            raise ValueError(
+                f"`given` has the keys {sorted(given)}. It takes 'gp', and all or none of {names}."
+            )
+        if not given:
+            source = self if hasattr(self, "X") else whole
+            if not hasattr(source, "X"):
+                raise AttributeError(
+                    f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
+                    f"pass `given` with the keys {names}."
+                )
+            given = {name: getattr(source, name) for name in names}
+        X, X_now = inputs.coordinates(given.pop("X"))
+        values, noise = self._observations(len(X_now), **given)
+        return Evidence(X, values - mean_at(whole.mean_func, X), whole.cov_func, noise), whole
+
+    def _method_within(self, whole: Any) -> Method:
+        return self._method_given or getattr(whole, "method", self.method)
+
+    def _conditional(
+        self, name: str, Xnew: Any, pred_noise: bool, given: Any, jitter: Any, kwargs: dict[str, Any]
+    ) -> Tensor:
+        evidence, whole = self._evidence(given)
+        target, jitter = Target(self.cov_func, pred_noise), inputs.check_jitter(jitter)
+        Xnew, Xnew_now = inputs.coordinates(Xnew, "Xnew", evidence.X.type.shape[1])
+        noise = white_at_new(evidence, target, Xnew, Xnew_now) + (0.0 if pred_noise else jitter)
+        method = self._method_within(whole)
+        gaussian = joint_gaussian(method, evidence, target, Xnew, Xnew_now, jitter, noise)
+        check_dims(kwargs, len(Xnew_now), "Xnew")
+        return Conditional(name, gaussian, mean_at(self.mean_func, Xnew), evidence.residual, **kwargs)
+
+    def predict(
+        self,
+        Xnew: Any,
+        point: Mapping[str, Any] | None = None,
+        diag: bool = False,
+        pred_noise: bool = False,
+        given: Mapping[str, Any] | None = None,
+        jitter: float = JITTER_DEFAULT,
+        model: Any = None,
+    ) -> tuple[Floats, Floats]:
+        r"""Return the conditional mean and covariance at new points, for one set of parameters.
+
+        .. math::
+
+            \mu_* = m(X_*) + K_{*X} \Sigma^{-1} (y - m(X)), \qquad
+            C_* = K_{**} - K_{*X} \Sigma^{-1} K_{X*}
+
+        Parameters
+        ----------
+        Xnew : array_like, shape (m, d)
+        point : dict, optional
+            Values of the model's variables, such as `pm.find_MAP` returns.
+        diag : bool, default False
+            Return variances only. Use this for many points: the full covariance is ``(m, m)``.
+        pred_noise : bool, default False
+            Include the observation noise.
+        given : dict, optional
+            As in `conditional`.
+        jitter : float, default 1e-6
+            Added to the diagonal of the data's covariance, and of a full noise-free result.
+        model : pm.Model, optional
+            By default the enclosing model, or else the one that this process was used in.
+
+        Returns
+        -------
+        mean : array, shape (m,) or (replicates, m)
+        cov : array, shape (m, m), or (m,) with `diag`
+
+        Examples
+        --------
+        >>> mean, variance = gp.predict(Xnew, point=pm.find_MAP(), diag=True)  # doctest: +SKIP
+        """
+        evidence, whole = self._evidence(given)
+        model = model or pm.Model.get_context(error_if_none=False) or self._model
+        predictor = Predictor(
+            self._method_within(whole), self.mean_func, evidence, Target(self.cov_func, pred_noise),
+            Xnew, inputs.check_jitter(jitter), model or getattr(whole, "_model", None), list(point or ()),
+        )  # fmt: skip
+        mean, spread = predict_at(predictor, point or {}, diag)
+        if not diag and not pred_noise:
+            spread.flat[:: len(spread) + 1] += jitter
+        return mean, spread
+
+    def predict_posterior(
+        self,
+        idata: Any,
+        Xnew: Any,
+        *,
+        pred_noise: bool = False,
+        draws: int | None = 100,
+        method: Method | None = None,
+        given: Mapping[str, Any] | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        r"""Return the predictive mean and sd at new points, over the posterior.
+
+        With :math:`\mu_s` and :math:`v_s` the conditional mean and variance at draw :math:`s`,
+
+        .. math:: \text{mean} = \overline{\mu_s}, \qquad
+            \text{sd}^2 = \overline{v_s} + \overline{(\mu_s - \text{mean})^2}.
+
+        Draws are taken one at a time and new points in tiles, so memory stays bounded.
+
+        Parameters
+        ----------
+        idata
+            What `pm.sample` returned, or its posterior.
+        Xnew : array_like, shape (m, d)
+        pred_noise : bool, default False
+            Include the observation noise.
+        draws : int or None, default 100
+            The most posterior draws to use, chosen at random. None uses all of them.
+        method : optional
+            A method to predict with, in place of this process's own.
+        given : dict, optional
+            As in `conditional`.
+        random_seed : optional
+            Seeds the choice of draws.
+        progressbar : bool, default True
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` and ``sd`` along ``point``, after ``replicate`` if there are several. Its
+            attribute ``draws`` is the number of draws used.
+
+        Examples
+        --------
+        >>> field = gp.predict_posterior(pm.sample(), Xnew)  # doctest: +SKIP
+        >>> lower = field["mean"] - 1.96 * field["sd"]  # doctest: +SKIP
+        """
+        posterior = posterior_of(idata)
+        evidence, whole = self._evidence(given)
+        fitted = self if self._model else whole
+        predictor = Predictor(
+            self._method_within(whole) if method is None else inputs.check_method(method),
+            self.mean_func, evidence, Target(self.cov_func, pred_noise), Xnew,
+            inputs.check_jitter(fitted._jitter),
+            fitted._model or pm.Model.get_context(error_if_none=False), list(posterior.data_vars),
+        )  # fmt: skip
+        return predict_over(predictor, posterior, draws, random_seed, progressbar)
+
+
+def check_dims(kwargs: Mapping[str, Any], n: int, name: str) -> None:
+    """Refuse `dims` or `shape` whose last axis does not have one entry for each of `n` points."""
+    dims, shape, length = kwargs.get("dims"), kwargs.get("shape"), None
+    if shape is not None:
+        length = shape[-1] if isinstance(shape, tuple | list) else shape
+    elif dims is not None:
+        length = pm.modelcontext(None).dim_lengths.get(dims if isinstance(dims, str) else dims[-1])
+    if length is not None:
+        known = inputs.present_value(inputs.as_tensor(length, "shape"))
+        if known is not None and known.ndim == 0 and known != n:
+            raise ValueError(
+                f"The last of `dims` or `shape` has length {int(known)}, but `{name}` has {n} rows. "
+                "The points must be the last dimension."
+            )

@@ -1,0 +1,42 @@
+"""Large arrays whose memory is used again by the next evaluation.
+
+A sampler asks for the same few arrays thousands of times. The system hands out large blocks as
+fresh pages and clears each one, which took a sixth of an evaluation.
+"""
+
+import weakref
+from collections import defaultdict
+
+import numpy as np
+
+from .jit import Floats
+
+_LEAST = 1 << 14
+_LINE = 8
+
+
+class Recycler:
+    """Lends arrays. A block returns when the last view of it dies, and is freed with the lender."""
+
+    def __init__(self) -> None:
+        self._idle: defaultdict[int, list[Floats]] = defaultdict(list)
+
+    def empty(self, size: int) -> Floats:
+        """Return an uninitialised vector; a large one starts on a cache line."""
+        if size < _LEAST:
+            return np.empty(size)
+        try:
+            block = self._idle[int(size)].pop()
+        except IndexError:
+            block = np.empty(size + _LINE)
+            skip = -(block.ctypes.data // 8) % _LINE
+            block = block[skip : skip + size]
+        # Through a memoryview, views of `lent` keep `lent` itself alive and not just `block`.
+        lent = np.frombuffer(block.data)
+        weakref.finalize(lent, _take_back, weakref.ref(self), block)
+        return lent
+
+
+def _take_back(lender: "weakref.ref[Recycler]", block: Floats) -> None:
+    if (recycler := lender()) is not None:
+        recycler._idle[len(block)].append(block)

@@ -1,0 +1,109 @@
+"""Differentiable linear algebra with a large covariance matrix, as PyTensor expressions.
+
+Each function concerns ``Sigma = cov_func(X) + diag(sigma**2)`` as `method` approximates it, and is
+differentiable in every parameter of the kernel, in `sigma` and in its third argument. Calls with
+the same kernel, points, method and noise share one plan and one factorisation.
+"""
+
+from typing import Any
+
+from ._graph import inputs
+from ._graph.assembly import assemble
+from ._graph.gaussian import Gaussian
+from ._graph.host import Tensor
+from ._methods.protocol import Method
+
+__all__ = ["color", "logdet", "solve"]
+
+
+def _gaussian(cov_func: Any, X: Any, method: Any, sigma: Any, folded: bool) -> tuple[Gaussian, int]:
+    X, X_now = inputs.coordinates(X)
+    summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
+    return assemble(inputs.check_method(method), summands, X, X_now, folded=folded), len(X_now)
+
+
+def logdet(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Tensor:
+    r"""Return :math:`\log\det\Sigma`, where :math:`\Sigma = K + \mathrm{diag}(\sigma^2)`.
+
+    Parameters
+    ----------
+    cov_func : pm.gp.cov.Covariance
+        The kernel. Its parameters may be symbolic.
+    X : array_like or pm.Data, shape (n, d)
+        The points.
+    method : optional
+        By default `HMatrix()`.
+    sigma : scalar or shape (n,), default 0
+        The standard deviation of the noise.
+
+    Returns
+    -------
+    scalar tensor
+        ``+inf`` if the factorisation fails, so that a Gaussian log density becomes ``-inf``.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf, pytensor.tensor as pt
+    >>> X = np.random.default_rng(0).random((500, 2))
+    >>> ls = pt.dscalar("ls")
+    >>> slope = pt.grad(gf.ops.logdet(pm.gp.cov.Matern32(2, ls=ls), X, sigma=0.1), ls)
+    """
+    return _gaussian(cov_func, X, method, sigma, folded=False)[0].logdet()
+
+
+def solve(cov_func: Any, X: Any, B: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Tensor:
+    r"""Return :math:`\Sigma^{-1} B`, where :math:`\Sigma = K + \mathrm{diag}(\sigma^2)`.
+
+    Parameters
+    ----------
+    cov_func, X, method, sigma
+        As in `logdet`.
+    B : tensor_like, shape (n,) or (n, k)
+        The right-hand side, in the row order of `X`.
+
+    Returns
+    -------
+    tensor of the shape of `B`
+        NaN if the factorisation fails.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> X = np.random.default_rng(0).random((500, 2))
+    >>> weights = gf.ops.solve(pm.gp.cov.Matern32(2, ls=0.2), X, np.sin(X[:, 0]), sigma=0.1)
+    """
+    gaussian, n = _gaussian(cov_func, X, method, sigma, folded=False)
+    return gaussian.solve(inputs.vectors(B, n, "B", axis=0).T).T
+
+
+def color(cov_func: Any, X: Any, Z: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Tensor:
+    r"""Return :math:`C Z`, where :math:`C C^\top = K + \mathrm{diag}(\sigma^2)`.
+
+    Parameters
+    ----------
+    cov_func, X, method, sigma
+        As in `logdet`.
+    Z : tensor_like, shape (n,) or (n, k)
+        White noise.
+
+    Returns
+    -------
+    tensor of the shape of `Z`
+        NaN if the factorisation fails.
+
+    Notes
+    -----
+    A square root has to compress the noise together with the kernel. `HMatrix` is less accurate
+    that way when `sigma` is large; then colour with ``sigma=0`` or a small one, and add independent
+    noise yourself.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> X = np.random.default_rng(0).random((500, 2))
+    >>> with pm.Model():
+    ...     z = pm.Normal("z", shape=500)
+    ...     field = gf.ops.color(pm.gp.cov.Matern32(2, ls=0.2), X, z, sigma=1e-3)
+    """
+    gaussian, n = _gaussian(cov_func, X, method, sigma, folded=True)
+    return gaussian.color(inputs.vectors(Z, n, "Z", axis=0).T).T
