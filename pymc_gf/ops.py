@@ -51,7 +51,9 @@ def logdet(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 
     return _gaussian(cov_func, X, method, sigma, folded=False)[0].logdet()
 
 
-def solve(cov_func: Any, X: Any, B: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Tensor:
+def solve(
+    cov_func: Any, X: Any, B: Any, *, method: Method | None = None, sigma: Any = 0.0
+) -> Tensor:
     r"""Return :math:`\Sigma^{-1} B`, where :math:`\Sigma = K + \mathrm{diag}(\sigma^2)`.
 
     Parameters
@@ -76,7 +78,9 @@ def solve(cov_func: Any, X: Any, B: Any, *, method: Method | None = None, sigma:
     return gaussian.solve(inputs.vectors(B, n, "B", axis=0).T).T
 
 
-def color(cov_func: Any, X: Any, Z: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Tensor:
+def color(
+    cov_func: Any, X: Any, Z: Any, *, method: Method | None = None, sigma: Any = 0.0
+) -> Tensor:
     r"""Return :math:`C Z`, where :math:`C C^\top = K + \mathrm{diag}(\sigma^2)`.
 
     Parameters

@@ -37,7 +37,7 @@ def maximin(points: Floats, after: Floats | None = None) -> tuple[Ints, Floats]:
 
 @strict_kernel
 def _pick_all(tree: ClusterTree, gap2: Floats, first: int) -> tuple[Ints, Floats]:
-    """Pick points in turn. Each node keeps its largest gap, which prunes updates and finds the next."""
+    """Pick points in turn. Each node's largest gap prunes the updates and finds the next."""
     points, _, start, stop, low, high = tree
     nodes = len(start)
     largest = np.full(nodes, np.inf)

@@ -16,12 +16,17 @@ from .planner import Planner, planner_for
 
 def stack_places(blocks: list[tuple[Tensor, Role]]) -> Tensor:
     """Stack blocks of coordinates, and append the role of each row."""
-    rows = [pt.concatenate([X, pt.full((X.shape[0], 1), float(role), "float64")], 1) for X, role in blocks]
+    rows = [
+        pt.concatenate([X, pt.full((X.shape[0], 1), float(role), "float64")], 1)
+        for X, role in blocks
+    ]
     places = rows[0] if len(rows) == 1 else pt.concatenate(rows)
     return pt.specify_shape(places, (None, blocks[0][0].type.shape[1] + 1))
 
 
-def find_planner(method: Method, cov_funcs: list[Any], blocks: list[tuple[Floats, Role]]) -> tuple[Planner, Floats]:
+def find_planner(
+    method: Method, cov_funcs: list[Any], blocks: list[tuple[Floats, Role]]
+) -> tuple[Planner, Floats]:
     """Return the planner for these kernels on these blocks of coordinates, and the places."""
     places = np.vstack([np.column_stack([X, np.full(len(X), float(role))]) for X, role in blocks])
     width = places.shape[1] - 1
@@ -36,7 +41,13 @@ def total_white(cov_funcs: list[Any], X: Tensor) -> Tensor:
 
 
 def assemble(
-    method: Method, cov_funcs: list[Any], X: Tensor, X_now: Floats, jitter: Any = 0.0, *, folded: bool = False
+    method: Method,
+    cov_funcs: list[Any],
+    X: Tensor,
+    X_now: Floats,
+    jitter: Any = 0.0,
+    *,
+    folded: bool = False,
 ) -> Gaussian:
     """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`."""
     planner, places_now = find_planner(method, cov_funcs, [(X_now, Role.DATA)])

@@ -53,7 +53,7 @@ def _is_free(variable: Tensor) -> bool:
     return not isinstance(variable, Constant) and not hasattr(variable, "get_value")
 
 
-def present_value(tensor: Tensor) -> Any | None:
+def present_value(tensor: Tensor) -> Any:
     """Return the value that `tensor` has now, or None if it is random or has free inputs."""
     if isinstance(tensor, Constant):
         return tensor.data

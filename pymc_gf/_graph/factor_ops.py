@@ -5,7 +5,8 @@ Gradients flow to the values and the noise directly; the state only saves factor
 Their settings are the `observed` and `folded` of a `Problem`.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -31,6 +32,8 @@ class _FactorOp(HostOp):
     needs_inverse = True
     #: What every output is filled with if the factorisation failed.
     failure = 0.0
+    #: Return the outputs, given the factor and the inputs after the state.
+    apply: ClassVar[Callable[..., Any]]
 
     @classmethod
     def compute(  # type: ignore[override]
@@ -47,10 +50,6 @@ class _FactorOp(HostOp):
         if factor.ok and not (factor.singular and cls.needs_inverse):
             return cls.apply(factor, *rest)
         return cls.fail((None, values, noise, state, *rest))
-
-    @staticmethod
-    def apply(factor: RowFactor, *arrays: Floats) -> Any:
-        raise NotImplementedError
 
     @classmethod
     def fail(cls, inputs: Any) -> Any:
@@ -77,7 +76,9 @@ class Density(_FactorOp):
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [(), arguments[-1][4][:1]]
 
-    def reverse(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
         *factor, B = inputs
         values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(
             *factor, bars[0], bars[1][:, None] * B, B
@@ -96,7 +97,9 @@ class Solve(_FactorOp):
     def apply(factor: RowFactor, B: Floats) -> Any:
         return [factor.solve(B)]
 
-    def reverse(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
         *factor, B = inputs
         values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(*factor, 0.0, bars[0], B)
         return [values_bar, noise_bar, right_bar]
@@ -123,7 +126,9 @@ class Color(_FactorOp):
     def apply(factor: RowFactor, Z: Floats) -> Any:
         return [factor.color(Z)]
 
-    def reverse(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
         return self._sibling(_ColorPullback)(*inputs, *outputs, *bars)
 
 

@@ -44,7 +44,9 @@ class HostOp(Op):
         """Return new arrays for the outputs, given the settings and then the inputs."""
         raise NotImplementedError
 
-    def reverse(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
         """Return the adjoints of the `smooth_inputs`, given those of the outputs."""
         reason = "pymc_gf provides first derivatives only."
         return [grad_not_implemented(self, i, inputs[i], reason) for i in self.smooth_inputs]
@@ -55,7 +57,9 @@ class HostOp(Op):
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: Any) -> None:
-        for cell, array in zip(storage, _run(type(self), self.planner, self.settings, inputs), strict=True):
+        for cell, array in zip(
+            storage, _run(type(self), self.planner, self.settings, inputs), strict=True
+        ):
             cell[0] = array
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
@@ -77,7 +81,9 @@ class HostOp(Op):
             for output, bar in zip(outputs, cotangents, strict=True)
         ]
         adjoints = [DisconnectedType()() for _ in inputs]
-        for i, bar in zip(self.smooth_inputs, self.reverse(list(inputs), list(outputs), bars), strict=True):
+        for i, bar in zip(
+            self.smooth_inputs, self.reverse(list(inputs), list(outputs), bars), strict=True
+        ):
             adjoints[i] = bar
         return adjoints
 
@@ -100,11 +106,11 @@ def as_float64(value: Any) -> Tensor:
 def _run(
     kind: type[HostOp], planner: Planner | None, settings: tuple[Any, ...], inputs: Sequence[Any]
 ) -> tuple[Any, ...]:
-    arguments: list[Any] = [np.require(array, requirements="CW") for array in inputs]
+    arguments: list[Any] = [np.require(array, requirements=["C", "W"]) for array in inputs]
     if planner is not None:
         arguments[0] = planner.layout(arguments[0])
     outputs = kind.compute(*settings, *arguments)
-    return tuple(np.require(array, np.float64, "CW") for array in outputs)
+    return tuple(np.require(array, np.float64, ["C", "W"]) for array in outputs)
 
 
 # A handle names a planner by its key, so it keeps no plan alive.

@@ -48,7 +48,9 @@ def numbers(value: Any, name: str) -> Floats:
             raise TypeError
         array = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
-        raise TypeError(f"`{name}` must hold real numbers only. Convert or drop the rest.") from None
+        raise TypeError(
+            f"`{name}` must hold real numbers only. Convert or drop the rest."
+        ) from None
     if np.ma.isMaskedArray(value):
         array[np.ma.getmaskarray(value)] = np.nan
     return array

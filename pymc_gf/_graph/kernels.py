@@ -209,7 +209,9 @@ def _scalar(value: Any) -> Tensor:
     return value.reshape(())
 
 
-def _combine(operation: Callable[[Tensor, Tensor], Tensor], terms: list[Term], pairs: PairSet) -> Term:
+def _combine(
+    operation: Callable[[Tensor, Tensor], Tensor], terms: list[Term], pairs: PairSet
+) -> Term:
     """Fold `terms` with a commutative `operation`, in as few tables and vectors as possible."""
     scalars, vectors, tables = [], [], {}  # type: list[Tensor], list[Tensor], dict[Any, list[Radial]]
     for term in terms:

@@ -93,8 +93,12 @@ class _Interpolate(HostOp):
         plan = layout.plan
         return [pair_values.interpolate(plan.pairs, _at_sites(layout, points), table, plan.memory)]
 
-    def reverse(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        return [adjoint(self.planner)(*inputs, *bars) for adjoint in (_PointsAdjoint, _TableAdjoint)]
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
+        return [
+            adjoint(self.planner)(*inputs, *bars) for adjoint in (_PointsAdjoint, _TableAdjoint)
+        ]
 
 
 class _PointsAdjoint(HostOp):
@@ -127,7 +131,9 @@ class _Gather(HostOp):
     def compute(partner: bool, layout: Layout, features: Floats) -> Any:
         return [pair_values.gather(layout.plan.pairs, partner, _at_sites(layout, features, 1))]
 
-    def reverse(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
         return [_GatherAdjoint(self.planner, *self.settings)(*inputs, *bars)]
 
 

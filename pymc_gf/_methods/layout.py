@@ -137,7 +137,9 @@ class RowFactor:
         white = self._white(Z)
         return self._colored_rows(Z, white, self._sites.color(white))
 
-    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(
+        self, Z: Floats, X: Floats, cotangent: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         layout = self._layout
         white, total = self._white(Z), layout.to_sites(cotangent)
         values_bar, site_bar, white_bar = self._sites.color_pullback(white, self._average(X), total)

@@ -85,7 +85,9 @@ class Factor(ABC):
         """Return ``Z @ C.T``, where ``C @ C.T = Sigma``. The problem is folded."""
 
     @abstractmethod
-    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(
+        self, Z: Floats, X: Floats, cotangent: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         """Return the gradients of ``sum(cotangent * X)``, ``X = color(Z)``, in values, noise, Z."""
 
     def draw(self, Z: Floats, spare: Floats) -> Floats:

@@ -43,7 +43,7 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The process to predict: all of the evidence's kernel or one summand, with or without noise."""
+    """What to predict: all of the evidence's kernel or one summand, with or without noise."""
 
     cov_func: Any
     with_noise: bool
@@ -95,9 +95,15 @@ def joint_gaussian(
             values += both(Role.NEW) * kernels.pair_values([evidence.noise], everywhere, pairs)
 
     def small(fraction: float, at: Tensor) -> Tensor:
-        return fraction * kernels.variance(target.cov_func, at).mean() + pt.zeros(at.shape[:1]) + 1e-100
+        return (
+            fraction * kernels.variance(target.cov_func, at).mean()
+            + pt.zeros(at.shape[:1])
+            + 1e-100
+        )
 
     noise = [total_white(whole, X) + jitter]
-    noise.append(small(_HARMLESS_NOISE, Xnew) if new_noise is None else new_noise + small(_LEAST_NOISE, Xnew))
+    noise.append(
+        small(_HARMLESS_NOISE, Xnew) if new_noise is None else new_noise + small(_LEAST_NOISE, Xnew)
+    )
     noise.extend(small(_HARMLESS_NOISE, X) for _ in blocks[2:])
     return Gaussian(planner, places, values, pt.concatenate(noise))

@@ -42,7 +42,7 @@ class _GaussianRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         # Fresh inputs keep the inner graph from reaching past one parameter to another.
         inner = [param.type() for param in params]
-        gaussian = Gaussian(planner, *inner[-3:], folded=folded)
+        gaussian = Gaussian(planner, inner[-3], inner[-2], inner[-1], folded=folded)
         leading = _leading_shape(size, *inner[:-3])
         next_rng, white = _standard_normal((2, *leading, gaussian.noise.shape[0]), rng)
         draws = cls.transform(gaussian, white[0], white[1], *inner[:-3])
@@ -59,7 +59,7 @@ class _GaussianRV(SymbolicRandomVariable):
         return self.rv_op(*params, planner=self.planner, folded=self.folded, **kwargs)
 
     def gaussian(self, params: Any) -> Gaussian:
-        return Gaussian(self.planner, *params[-3:], folded=self.folded)
+        return Gaussian(self.planner, params[-3], params[-2], params[-1], folded=self.folded)
 
 
 class FieldRV(_GaussianRV):

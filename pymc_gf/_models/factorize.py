@@ -85,7 +85,9 @@ class Factorization:
         return draws
 
 
-def factorize(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Factorization:
+def factorize(
+    cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 0.0
+) -> Factorization:
     r"""Factorise :math:`\Sigma = K + \mathrm{diag}(\sigma^2)` for fixed parameters.
 
     Parameters

@@ -98,7 +98,9 @@ class Latent(Process):
             z = White(f"{name}_rotated_", gaussian.ok, **kwargs)
             # The density is -inf after a failure, and NaN in `f` would hide that.
             field = mean + pt.switch(gaussian.ok, gaussian.color(z), z)
-            f = pm.Deterministic(name, field.astype(pytensor.config.floatX), dims=kwargs.get("dims"))
+            f = pm.Deterministic(
+                name, field.astype(pytensor.config.floatX), dims=kwargs.get("dims")
+            )
         else:
             f = Field(name, gaussian, mean, **kwargs)
         self.X, self.f, self.n_outputs = X if isinstance(X, Variable) else X_now, f, n_outputs

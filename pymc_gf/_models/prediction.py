@@ -59,7 +59,9 @@ class Predictor:
         leaves = range(len(tree.start) // 2, len(tree.start))
         return [np.sort(tree.order[tree.start[leaf] : tree.stop[leaf]]) for leaf in leaves]
 
-    def moments(self, point: Mapping[str, Any], rows: Ints, full: bool = False) -> tuple[Floats, Floats]:
+    def moments(
+        self, point: Mapping[str, Any], rows: Ints, full: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return the mean, and the variance or `full` covariance, at these `rows` of new points."""
         arguments = [np.asarray(point[name]) for name in self.names]
         places, values, noise, residual = self._by_tile(self.points[rows], *arguments)
@@ -114,11 +116,15 @@ def predict_over(
     if draws is not None:
         check_number("draws", draws, 1, whole=True)
         chosen = np.sort(np.random.default_rng(random_seed).permutation(total)[:draws])
-    arrays = {name: posterior[name].transpose("chain", "draw", ...).values for name in predictor.names}
+    arrays = {
+        name: posterior[name].transpose("chain", "draw", ...).values for name in predictor.names
+    }
     tiles = predictor.tiles()
     mixtures = [_Mixture() for _ in tiles]
     steps = [(tile, index) for tile in range(len(tiles)) for index in chosen]
-    for tile, index in track(steps, "Predicting", console=Console(stderr=True), disable=not progressbar):
+    for tile, index in track(
+        steps, "Predicting", console=Console(stderr=True), disable=not progressbar
+    ):
         at = divmod(index, posterior.sizes["draw"])
         point = {name: array[at] for name, array in arrays.items()}
         mixtures[tile].add(*predictor.moments(point, tiles[tile]))

@@ -26,7 +26,11 @@ class Process(ABC):
     _conditioned_by: str
 
     def __init__(
-        self, *, mean_func: Any = _ZERO_MEAN, cov_func: Any = _ZERO_COV, method: Method | None = None
+        self,
+        *,
+        mean_func: Any = _ZERO_MEAN,
+        cov_func: Any = _ZERO_COV,
+        method: Method | None = None,
     ) -> None:
         if not callable(mean_func):
             raise TypeError(
@@ -83,7 +87,13 @@ class Process(ABC):
         return self._method_given or getattr(whole, "method", self.method)
 
     def _conditional(
-        self, name: str, Xnew: Any, pred_noise: bool, given: Any, jitter: Any, kwargs: dict[str, Any]
+        self,
+        name: str,
+        Xnew: Any,
+        pred_noise: bool,
+        given: Any,
+        jitter: Any,
+        kwargs: dict[str, Any],
     ) -> Tensor:
         evidence, whole = self._evidence(given)
         target, jitter = Target(self.cov_func, pred_noise), inputs.check_jitter(jitter)
@@ -92,7 +102,9 @@ class Process(ABC):
         method = self._method_within(whole)
         gaussian = joint_gaussian(method, evidence, target, Xnew, Xnew_now, jitter, noise)
         check_dims(kwargs, len(Xnew_now), "Xnew")
-        return Conditional(name, gaussian, mean_at(self.mean_func, Xnew), evidence.residual, **kwargs)
+        return Conditional(
+            name, gaussian, mean_at(self.mean_func, Xnew), evidence.residual, **kwargs
+        )
 
     def predict(
         self,
@@ -138,9 +150,10 @@ class Process(ABC):
         """
         evidence, whole = self._evidence(given)
         model = model or pm.Model.get_context(error_if_none=False) or self._model
+        model = model or getattr(whole, "_model", None)
         predictor = Predictor(
             self._method_within(whole), self.mean_func, evidence, Target(self.cov_func, pred_noise),
-            Xnew, inputs.check_jitter(jitter), model or getattr(whole, "_model", None), list(point or ()),
+            Xnew, inputs.check_jitter(jitter), model, list(point or ()),
         )  # fmt: skip
         mean, spread = predict_at(predictor, point or {}, diag)
         if not diag and not pred_noise:
@@ -219,6 +232,6 @@ def check_dims(kwargs: Mapping[str, Any], n: int, name: str) -> None:
         known = inputs.present_value(inputs.as_tensor(length, "shape"))
         if known is not None and known.ndim == 0 and known != n:
             raise ValueError(
-                f"The last of `dims` or `shape` has length {int(known)}, but `{name}` has {n} rows. "
-                "The points must be the last dimension."
+                f"The last of `dims` or `shape` has length {int(known)}, but `{name}` has {n} "
+                "rows. The points must be the last dimension."
             )

@@ -213,7 +213,9 @@ def _site(pairs: Any, run: int, position: int, partner: bool) -> Ints:
 
 
 @kernel
-def _gather(pairs: Any, start: int, stop: int, partner: bool, features: Floats, out: Floats) -> None:
+def _gather(
+    pairs: Any, start: int, stop: int, partner: bool, features: Floats, out: Floats
+) -> None:
     for k in range(len(features)):
         for run in range(start, stop):
             for position in range(pairs.start[run], pairs.start[run + 1]):

@@ -84,7 +84,9 @@ class _DenseFactor(Factor):
         solved = np.zeros_like(B)
         if len(B):
             upper = (self._seen_lower.T, False)
-            solved[:, : self._seen] = linalg.cho_solve(upper, B[:, : self._seen].T, check_finite=False).T
+            solved[:, : self._seen] = linalg.cho_solve(
+                upper, B[:, : self._seen].T, check_finite=False
+            ).T
         return solved
 
     def pullback(
@@ -103,7 +105,9 @@ class _DenseFactor(Factor):
     def color(self, Z: Floats) -> Floats:
         return Z @ self._lower.T
 
-    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(
+        self, Z: Floats, X: Floats, cotangent: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         white_bar = cotangent @ self._lower
         inner = np.tril(white_bar.T @ Z)
         inner.flat[:: len(inner) + 1] /= 2

@@ -104,10 +104,14 @@ class HMatrixFactor(Factor):
         if len(self._numbers.prior):
             return self._numbers.prior
         prior, logdet = np.empty_like(self._numbers.posterior), np.empty_like(self._numbers.logdet)
-        self._plan.sweeper.factor(self._numbers._replace(prior=prior, posterior=_NONE, logdet=logdet))
+        self._plan.sweeper.factor(
+            self._numbers._replace(prior=prior, posterior=_NONE, logdet=logdet)
+        )
         return prior
 
-    def _apply(self, batch: Floats, routines: tuple[Callable[..., None], ...], *factor: Any) -> Floats:
+    def _apply(
+        self, batch: Floats, routines: tuple[Callable[..., None], ...], *factor: Any
+    ) -> Floats:
         """Run `routines` in turn on a copy of `batch`, a few vectors at a time."""
         tree, result = self._plan.tree, _with_dummy(batch)
 
@@ -174,7 +178,9 @@ class HMatrixFactor(Factor):
     def color(self, Z: Floats) -> Floats:
         return self._apply(Z, (solve_down,), self._prior, True)
 
-    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(
+        self, Z: Floats, X: Floats, cotangent: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         white_bar = self._apply(cotangent, (solve_up,), self._prior, True)
         values_bar, _ = self._reverse(0.0, -X, white_bar, False)
         return values_bar, values_bar[self._plan.diagonal], white_bar

@@ -61,7 +61,7 @@ def panel(tree: Tree, node: int, panels: Floats) -> Floats:
 
 @kernel
 def _inherit(tree: Tree, node: int, above: Floats, slope: int) -> Floats:
-    """Return a front holding the skeleton's block of `above`; with `slope` 1, its upper triangle."""
+    """Return a front with the skeleton's block of `above`; with `slope` 1, its upper triangle."""
     _, _, m = sizes(tree, node)
     front, count = matrix(m, m), tree.skeleton[node]
     place = address(tree.in_parent[tree.front_start[node] :])
@@ -205,7 +205,9 @@ def factor_up(tree: Tree, node: int, numbers: Numbers, u: Floats, front: Floats)
         rows, known = min(120, o - first), shift(pu, first * m)
         mine, out = shift(known, s + first), shift(pv, first * m)
         tiles.multiply(rows, s, o - first, 1.0, mine, ONE, m, known, m, out, m)
-        tiles.multiply(rows, o - first, o - first, 1.0, mine, ONE, m, mine, m, shift(out, s + first), m)
+        tiles.multiply(
+            rows, o - first, o - first, 1.0, mine, ONE, m, mine, m, shift(out, s + first), m
+        )
     if not tiles.cholesky(o, shift(pv, s), m):
         numbers.logdet[node] = np.nan
         return

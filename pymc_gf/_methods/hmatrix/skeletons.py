@@ -89,7 +89,10 @@ def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, 
         node, start = len(parents), len(fronts)
         for position in range(above_start, above_stop):
             row = fronts[position]
-            if row >= 0 and box_distance2(points[row], low, high, 0) <= (_FARTHER * reach[row]) ** 2:
+            if (
+                row >= 0
+                and box_distance2(points[row], low, high, 0) <= (_FARTHER * reach[row]) ** 2
+            ):
                 fronts.append(row)
                 places.append(position - above_start)
         skeletons.append(len(fronts) - start)
@@ -98,7 +101,7 @@ def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, 
             places.append(-1)
 
         least, most = _bounds(points, rows)
-        axis = np.argmax(most[0] - least[0])
+        axis = int(np.argmax(most[0] - least[0]))
         plane = (least[0, axis] + most[0, axis]) / 2
         side = np.zeros(len(rows), np.int8)
         if len(rows) > leaf_size and least[0, axis] < plane < most[0, axis]:

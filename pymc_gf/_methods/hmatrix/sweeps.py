@@ -104,7 +104,7 @@ def _pop_messages(tree: Tree, node: int, messages: list[Floats]) -> tuple[Floats
 @kernel
 def _factor_subtree(tree: Tree, top: int, numbers: Numbers, above: Floats) -> Floats:
     messages = [matrix(0, 0)]
-    path = [(np.int64(-1), above, above)]
+    path = [(top - 1, above, above)]
     for node in range(top, tree.end[top]):
         covariance, u = fronts.factor_down(tree, node, numbers, path[-1][1])
         if np.isnan(numbers.logdet[node]):
@@ -122,7 +122,7 @@ def _reverse_subtree(
     tree: Tree, top: int, numbers: Numbers, seeds: Seeds, k_above: Floats, s_above: Floats
 ) -> Floats:
     messages = [matrix(0, 0)]
-    path = [(np.int64(-1), (k_above, s_above, k_above, k_above))]
+    path = [(top - 1, (k_above, s_above, k_above, k_above))]
     for node in range(top, tree.end[top]):
         above = path[-1][1]
         path.append((node, fronts.reverse_down(tree, node, numbers, seeds, above[0], above[1])))

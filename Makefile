@@ -1,0 +1,36 @@
+# Each target makes the environment it needs. To choose the interpreter: make test PYTHON=python3.13
+PYTHON ?= $(shell sh .ci/find-python 3.12 3.13 3.14 3.11)
+PYTHON_PYMC5 ?= $(shell sh .ci/find-python 3.11 3.12 3.13)
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-pymc5 lint benchmarks
+
+demo: .venv/has-examples
+	.venv/bin/python examples/elevation.py
+
+test: .venv/has-test
+	.venv/bin/python $(PYTEST)
+
+test-pymc5: .venv-pymc5/has-test
+	.venv-pymc5/bin/python $(PYTEST)
+
+lint: .venv/has-lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+benchmarks: .venv/has-benchmarks
+	.venv/bin/python benchmarks/accuracy.py
+	.venv/bin/python benchmarks/speed.py
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | .venv/pyvenv.cfg
+	.venv/bin/python -m pip install -q -e ".[$*]"
+	touch $@
+
+.venv-pymc5/has-test: pyproject.toml
+	$(PYTHON_PYMC5) -m venv .venv-pymc5
+	.venv-pymc5/bin/python -m pip install -q -e ".[test]" "pymc>=5.28,<6"
+	touch $@

@@ -1,0 +1,78 @@
+"""The accuracy of `HMatrix`."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from accuracy import kriging_errors
+from reference import CASES, case_divergence, divergence, matern, points
+from support import check_gradients, public_data, value_of
+
+import pymc_gf as gf
+
+
+@pytest.mark.parametrize(
+    "case, rho, limit",
+    [*((case, 2, 0.1) for case in "ABC"), *((case, 4, 0.002) for case in "ABC"), ("D", 4, 0.3)],
+)
+def test_divergence_on_the_standard_cases(case, rho, limit):
+    assert 0 < case_divergence(CASES[case], points("square", 4000), gf.HMatrix(rho=rho)) < limit
+
+
+@pytest.mark.parametrize("geometry", ["clusters", "grid", "line", "sphere", "tracks"])
+def test_divergence_is_as_small_on_other_geometries(geometry):
+    assert case_divergence(CASES["B"], points(geometry, 1500), gf.HMatrix()) < 0.1
+
+
+def test_kriging_is_within_a_hundredth_of_the_field_sd():
+    assert max(kriging_errors(gf.HMatrix())) < 0.01
+
+
+@pytest.mark.parametrize(
+    "metric", [[1.0, 0.01], [[1.0, 0.0], [0.0, 0.01]], lambda X: X / [1.0, 0.01]]
+)
+def test_a_metric_restores_accuracy_under_anisotropy(metric):
+    X, ls = points("square", 1000) * [1.0, 0.01], np.array([0.1, 0.001])
+    exact = matern(X, X, 1.5, ls) + 0.1 * np.eye(len(X))
+    plain, measured = (
+        divergence(exact, gf.factorize(pm.gp.cov.Matern32(2, ls), X, method=m, sigma=0.1**0.5))
+        for m in (gf.HMatrix(), gf.HMatrix(metric=metric))
+    )
+    assert measured < 0.1
+    assert plain > 1
+
+
+def test_large_fronts_are_exact_with_exact_gradients():
+    # Fronts of this size take the blocked paths of the dense routines.
+    X, method = points("square", 900), gf.HMatrix(rho=100, leaf_size=700)
+    assert abs(case_divergence(CASES["B"], X, method)) < 1e-8
+
+    def build(ls, sigma):
+        cov = pm.gp.cov.Matern32(2, ls=ls)
+        solved = gf.ops.solve(cov, X, X[:, 0], method=method, sigma=sigma)
+        return solved @ X[:, 1] + gf.ops.logdet(cov, X, method=method, sigma=sigma)
+
+    check_gradients(build, 0.1, 0.3)
+
+
+def test_the_thread_count_changes_nothing(monkeypatch):
+    X, results = points("square", 5000), []
+    for count in "13":
+        monkeypatch.setenv("PYMC_GF_NUM_THREADS", count)
+        results.append(gf.factorize(CASES["B"].kernel(), X, sigma=0.3).solve(X))
+    np.testing.assert_allclose(*results, atol=1e-11)
+
+
+@pytest.mark.parametrize("leaf_size", [None, 16])
+def test_loaloa_has_the_published_likelihood(leaf_size):
+    villages = pd.read_csv(public_data("loaloa.csv.gz"))
+    X = villages[["longitude", "latitude"]].to_numpy()
+    y = np.log((villages.npos + 0.5) / (villages.ntot - villages.npos + 0.5))
+    with pm.Model() as model:
+        gp = gf.Marginal(
+            mean_func=pm.gp.mean.Constant(-2.2986),
+            cov_func=2.45148 * pm.gp.cov.Matern12(2, ls=0.84398),
+            method=gf.HMatrix(rho=4, leaf_size=leaf_size),
+        )
+        gp.marginal_likelihood("y", X, y, sigma=np.sqrt(0.36865))
+    assert value_of(model.logp()) == pytest.approx(-275.3712, abs=0.05)
