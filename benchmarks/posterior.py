@@ -34,7 +34,7 @@ def discrepancies(family, n, method, draws):
     ours, theirs = (
         az.summary(
             pm.sample(
-                draws, tune=400, chains=2, model=build(family, n, choice), nuts_sampler="nutpie",
+                draws, tune=draws // 2, chains=2, model=build(family, n, choice), nuts_sampler="pymc",
                 random_seed=seed, progressbar=False, compute_convergence_checks=False,
             ),
             var_names=names,

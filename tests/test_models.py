@@ -68,11 +68,11 @@ def test_a_model_survives_pickling():
 def test_a_dropped_model_frees_its_plan():
     model, gp = marginal_model(X + 7.0)
     model.compile_logp()(POINT)
-    planner = weakref.ref(model["y"].owner.op.planner)
+    planner = weakref.ref(model["y"].owner.op.planner.keeper())
     del model, gp
     for _ in range(3):
         gc.collect()
-    assert planner() is None or planner()._last is None
+    assert planner() is None
 
 
 def test_prior_predictive_draws_have_dims_mean_and_covariance():

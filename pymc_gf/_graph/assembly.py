@@ -14,14 +14,16 @@ from .pair_ops import PlannedPairs
 from .planner import Planner, planner_for
 
 
-def stack_places(blocks: list[tuple[Tensor, Role]]) -> Tensor:
+def stack_places(planner: Planner, blocks: list[tuple[Tensor, Role]]) -> Tensor:
     """Stack blocks of coordinates, and append the role of each row."""
     rows = [
         pt.concatenate([X, pt.full((X.shape[0], 1), float(role), "float64")], 1)
         for X, role in blocks
     ]
     places = rows[0] if len(rows) == 1 else pt.concatenate(rows)
-    return pt.specify_shape(places, (None, blocks[0][0].type.shape[1] + 1))
+    places = pt.specify_shape(places, (None, blocks[0][0].type.shape[1] + 1))
+    places.tag.plan = planner.keeper()
+    return places
 
 
 def find_planner(
@@ -51,8 +53,8 @@ def assemble(
 ) -> Gaussian:
     """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`."""
     planner, places_now = find_planner(method, cov_funcs, [(X_now, Role.DATA)])
+    places = stack_places(planner, [(X, Role.DATA)])
     # Planning now raises any error while the model is built, and lets forked chains share the plan.
     planner.layout(places_now)
-    places = stack_places([(X, Role.DATA)])
     values = kernels.pair_values(cov_funcs, X, PlannedPairs(planner, places))
     return Gaussian(planner, places, values, total_white(cov_funcs, X) + jitter, folded=folded)

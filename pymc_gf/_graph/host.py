@@ -18,7 +18,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.tensor.exceptions import ShapeError
 
-from .planner import Planner, planner_in_use
+from .planner import Planner
 
 Tensor = Any
 
@@ -103,24 +103,29 @@ def as_float64(value: Any) -> Tensor:
     return pt.as_tensor_variable(value).astype("float64")
 
 
+def _plain(array: Any) -> Any:
+    """Return `array` as the one type that our kernels are compiled for."""
+    array = np.asarray(array, np.float64, "C")
+    return array if array.flags.writeable else array.copy()
+
+
 def _run(
     kind: type[HostOp], planner: Planner | None, settings: tuple[Any, ...], inputs: Sequence[Any]
 ) -> tuple[Any, ...]:
-    arguments: list[Any] = [np.require(array, requirements=["C", "W"]) for array in inputs]
+    arguments: list[Any] = [_plain(array) for array in inputs]
     if planner is not None:
         arguments[0] = planner.layout(arguments[0])
     outputs = kind.compute(*settings, *arguments)
-    return tuple(np.require(array, np.float64, ["C", "W"]) for array in outputs)
+    return tuple(map(_plain, outputs))
 
 
-# A handle names a planner by its key, so it keeps no plan alive.
 _routines: list[tuple[type[HostOp], Any, tuple[Any, ...]]] = []
 _handles: dict[Any, int] = {}
 _registering = threading.Lock()
 
 
 def _handle_of(op: HostOp) -> int:
-    routine = (type(op), op.planner and op.planner.key, op.settings)
+    routine = (type(op), op.planner, op.settings)
     with _registering:
         if routine not in _handles:
             _handles[routine] = len(_routines)
@@ -129,8 +134,7 @@ def _handle_of(op: HostOp) -> int:
 
 
 def _run_handle(handle: int, inputs: Sequence[Any]) -> tuple[Any, ...]:
-    kind, key, settings = _routines[handle]
-    return _run(kind, key and planner_in_use(key), settings, inputs)
+    return _run(*_routines[handle], inputs)
 
 
 @functools.cache

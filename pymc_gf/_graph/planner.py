@@ -1,7 +1,8 @@
 """Plans, made when coordinates are first seen and found again by their contents.
 
 Every Op takes the coordinates as an input and asks its planner for the matching layout, so no Op
-can meet a stale plan, and none has to carry one through pickling or compilation.
+can meet a stale plan. PyTensor caches Ops globally, so a planner is only a name: the plan belongs
+to the variable that holds the coordinates, and is freed with the graph.
 """
 
 import hashlib
@@ -9,6 +10,7 @@ import os
 import threading
 import weakref
 from collections import deque
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,62 +19,61 @@ from .._methods.layout import Layout
 from .._methods.protocol import Method
 from .._numerics.jit import Floats
 
-_planners: "weakref.WeakValueDictionary[tuple[Any, ...], Planner]" = weakref.WeakValueDictionary()
-_orphans: "deque[Planner]" = deque(maxlen=8)
 
-
+@dataclass(frozen=True)
 class Planner:
-    """Keeps the layout of the last coordinates that it was given. Get one from `planner_for`."""
+    """Names a plan. Expressions that were built on the same places have equal planners."""
 
-    def __init__(self, key: tuple[Any, ...]) -> None:
-        self.key = key
-        self.method: Method = key[0]
-        self.columns: tuple[int, ...] = key[1]
+    method: Method
+    columns: tuple[int, ...]
+    digest: bytes
+
+    def keeper(self) -> "Keeper":
+        """Return the object that keeps this planner's layout for as long as it lives."""
+        return _keepers.get(self) or _keepers.setdefault(self, Keeper(self))
+
+    def layout(self, places: Floats) -> Layout:
+        """Return the layout of `places`: coordinates, with each row's role in a last column."""
+        keeper = _keepers.get(self)
+        if keeper is None:
+            # Compiled code can outlive its graph, as under nutpie. It must not plan at each call.
+            _orphans.append(keeper := self.keeper())
+        return keeper.layout(places)
+
+
+class Keeper:
+    """Keeps the layout of the last coordinates that its planner was given."""
+
+    def __init__(self, planner: Planner) -> None:
+        self._planner = planner
         self._lock = threading.Lock()
         self._last: tuple[Floats, Layout] | None = None
 
     def layout(self, places: Floats) -> Layout:
-        """Return the layout of `places`: coordinates, with each row's role in a last column."""
         with self._lock:
             if self._last is None or not np.array_equal(self._last[0], places):
                 self._last = None
-                self._last = places.copy(), Layout(self.method, self.columns, places)
+                layout = Layout(self._planner.method, self._planner.columns, places)
+                self._last = places.copy(), layout
             return self._last[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return planner_with_key, (self.key,)
-
-    def __repr__(self) -> str:
-        return repr(self.method)
+        return Planner.keeper, (self._planner,)
 
 
-def planner_with_key(key: tuple[Any, ...]) -> Planner:
-    """Return the living planner with this key, or a new one."""
-    return _planners.get(key) or _planners.setdefault(key, Planner(key))
-
-
-def planner_in_use(key: tuple[Any, ...]) -> Planner:
-    """As `planner_with_key`, for compiled code, which holds no reference of its own.
-
-    Such code can outlive its model, as a model compiled by nutpie may. The last few planners that
-    had to be made anew are kept, or each call would plan again.
-    """
-    planner = _planners.get(key)
-    if planner is None:
-        planner = planner_with_key(key)
-        _orphans.append(planner)
-    return planner
+_keepers: "weakref.WeakValueDictionary[Planner, Keeper]" = weakref.WeakValueDictionary()
+_orphans: "deque[Keeper]" = deque(maxlen=8)
 
 
 def planner_for(method: Method, columns: tuple[int, ...], places: Floats) -> Planner:
-    """Return a planner that is shared by all expressions built on these same `places`."""
+    """Return the planner for expressions that are built on these `places`."""
     digest = hashlib.blake2b(np.ascontiguousarray(places).data, digest_size=16).digest()
-    return planner_with_key((method, columns, places.shape, digest))
+    return Planner(method, columns, digest)
 
 
 def _unlock_after_fork() -> None:
-    for planner in _planners.values():
-        planner._lock = threading.Lock()
+    for keeper in _keepers.values():
+        keeper._lock = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):

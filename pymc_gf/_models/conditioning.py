@@ -78,7 +78,7 @@ def joint_gaussian(
     if is_part and method._carries_parts:
         blocks.append((X, X_now, Role.PART))
     planner, _ = find_planner(method, [*whole, target.cov_func], [block[1:] for block in blocks])
-    places = stack_places([(tensor, role) for tensor, _, role in blocks])
+    places = stack_places(planner, [(tensor, role) for tensor, _, role in blocks])
     everywhere = pt.specify_shape(places[:, :-1], (None, X_now.shape[1]))
     pairs = PlannedPairs(planner, places)
 

@@ -48,7 +48,7 @@ class Predictor:
                 f"Prediction needs values for {listed}. Include them in `point` or the posterior."
             )
         self.names = [variable.name for variable in given]
-        self._planner = gaussian.planner
+        self._keeper = gaussian.planner.keeper()
         self._by_tile = interpret([tile, *given], by_tile)
         self._by_point = interpret(given, by_point)
         self._tile_size = max(_TILE, len(inputs.coordinates(evidence.X)[1]))
@@ -66,7 +66,7 @@ class Predictor:
         arguments = [np.asarray(point[name]) for name in self.names]
         places, values, noise, residual = self._by_tile(self.points[rows], *arguments)
         prior_mean, white = self._by_point(*arguments)
-        factor = RowFactor(self._planner.layout(places), Problem(values, noise))
+        factor = RowFactor(self._keeper.layout(places), Problem(values, noise))
         if not factor.ok or factor.singular:
             raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
         known = np.zeros((residual[..., 0].size, len(noise)))

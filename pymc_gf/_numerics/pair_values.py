@@ -123,7 +123,7 @@ def gather_adjoint(pairs: Any, partner: bool, n_sites: int, cotangent: Floats) -
 
 
 @inline
-def _locate(z: Any, i: int, j: int, dim: int, first: int) -> tuple[int, float, int]:
+def _locate(z: Any, i: int, j: int, dim: int, first: int) -> tuple[Any, Any, Any]:
     """Return the row of coefficients for two sites, their place from -1 to 1, and the bits of u."""
     u = 0.0
     for axis in range(dim):

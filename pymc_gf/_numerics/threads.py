@@ -63,7 +63,7 @@ class _Pool:
             return 1
         # BLAS's limit already reflects CPU affinity, the usual variables and `pm.sample(cores=)`.
         limits = (library.num_threads for library in _blas_libraries())
-        return int(min(limits, default=os.cpu_count() or 1))
+        return int(min(limits, default=0) or os.cpu_count() or 1)
 
     def borrow(self) -> bool:
         with self.lock:
@@ -147,6 +147,8 @@ def over_ranges(task: Callable[[int, int], T], work: Any, grain: int) -> list[T]
     """
     equal = np.ndim(work) == 0
     count, total = (work, work) if equal else (len(work) - 1, work[-1])
+    if total < 2 * grain:
+        return [task(0, int(count))]
     with working() as cores:
         parts = max(1, min(cores, total // grain))
         marks = [total * part // parts for part in range(1, parts)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Method, Plan, check_number
+from ..protocol import Method, Plan, Role, check_number
 from .factor import HMatrixPlan
 
 
@@ -25,6 +25,7 @@ class HMatrix(Method):
     ----------
     rho : float, default 2
         The accuracy knob. The error falls about tenfold with each unit, and the time about triples.
+        Prediction uses one unit more.
     leaf_size : int, optional
         The most points that a leaf may own. By default 40, and a problem of up to 256 points is
         one leaf, which is exact.
@@ -54,4 +55,6 @@ class HMatrix(Method):
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
         leaf_size = self.leaf_size or (len(points) if len(points) <= 256 else 40)
-        return HMatrixPlan(points, roles, float(self.rho), int(leaf_size))
+        # A map shows the error at its worst point, where a density averages it out.
+        rho = self.rho + bool((roles == Role.NEW).any())
+        return HMatrixPlan(points, roles, float(rho), int(leaf_size))

@@ -85,7 +85,8 @@ class HMatrixFactor(Factor):
         prior_size = size if self._folded or size <= _MOST_KEPT else 0
         total = nodes + prior_size + posterior_size
         self.state = plan.memory.empty(total) if state is None else state
-        logdet, prior, posterior = np.split(self.state, [nodes, nodes + prior_size])
+        logdet, panels = self.state[:nodes], self.state[nodes:]
+        prior, posterior = panels[:prior_size], panels[prior_size:]
         self._numbers = Numbers(
             problem.values, _with_dummy(self._nugget), _with_dummy(weight), prior, posterior, logdet
         )

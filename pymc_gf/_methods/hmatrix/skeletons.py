@@ -106,13 +106,13 @@ def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, 
         side = np.zeros(len(rows), np.int8)
         if len(rows) > leaf_size and least[0, axis] < plane < most[0, axis]:
             width = _cut_width(len(rows))
-            for i, row in enumerate(rows):
-                offset = points[row, axis] - plane
-                if abs(offset) > width * reach[row]:
+            for i in range(len(rows)):
+                offset = points[rows[i], axis] - plane
+                if abs(offset) > width * reach[rows[i]]:
                     side[i] = 1 if offset > 0 else -1
         owned = rows[side == 0]
-        for row in owned:
-            fronts.append(row)
+        for site in owned:
+            fronts.append(site)
             places.append(-1)
         while len(fronts) % PAD:
             fronts.append(-1)
