@@ -1,6 +1,6 @@
 """Fill a gap in a terrain model: the Jacksboro fault elevations that ship with matplotlib.
 
-The hyperparameters are sampled from 2,500 scattered heights, none of them inside a held-out box.
+The hyperparameters are sampled from 2,000 scattered heights, none of them inside a held-out box.
 """
 
 import argparse
@@ -34,15 +34,15 @@ def in_box(X):
 
 def fit(X, y, draws):
     with pm.Model():
-        level = pm.Normal("level", 500, 200)
-        ls = pm.LogNormal("ls", np.log(2), 1)
-        eta = pm.LogNormal("eta", np.log(150), 1)
-        sigma = pm.LogNormal("sigma", np.log(20), 1)
+        level = 500 + 100 * pm.Normal("level_z")
+        ls = pm.LogNormal("ls", 0, 0.7)
+        eta = pm.LogNormal("eta", np.log(150), 0.7)
+        sigma = pm.LogNormal("sigma", np.log(25), 0.7)
         gp = gf.Marginal(  # was: pm.gp.Marginal
             mean_func=pm.gp.mean.Constant(level), cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls)
         )
         gp.marginal_likelihood("height", X, y, sigma=sigma)
-        return gp, pm.sample(draws, tune=200, chains=2, cores=2, random_seed=1)
+        return gp, pm.sample(draws, tune=100, chains=2, cores=2, target_accept=0.7, random_seed=1)
 
 
 def draw_maps(grid, heights, mean, sd, X, path):
@@ -67,7 +67,7 @@ def draw_maps(grid, heights, mean, sd, X, path):
     plt.close(figure)
 
 
-def main(points=2500, draws=300, stride=3, output=Path("output/elevation.png")):
+def main(points=2000, draws=200, stride=4, output=Path("output/elevation.png")):
     """Fit, print and draw. Return the RMSE and coverage at unseen cells, outside and in the box."""
     grid, heights = load_terrain()
     used = np.zeros(heights.shape, bool)
@@ -79,7 +79,7 @@ def main(points=2500, draws=300, stride=3, output=Path("output/elevation.png")):
 
     grid, heights, used = (array[::stride, ::stride] for array in (grid, heights, used))
     field = gp.predict_posterior(
-        idata, grid.reshape(-1, 2), pred_noise=True, draws=25, random_seed=1
+        idata, grid.reshape(-1, 2), pred_noise=True, draws=16, random_seed=1
     )
     mean, sd = (field[name].values.reshape(heights.shape) for name in ("mean", "sd"))
     scores = []
@@ -99,6 +99,6 @@ def main(points=2500, draws=300, stride=3, output=Path("output/elevation.png")):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=2500, help="heights to fit")
+    parser.add_argument("--points", type=int, default=2000, help="heights to fit")
     parser.add_argument("--output", type=Path, default=Path("output/elevation.png"))
     main(**vars(parser.parse_args()))

@@ -17,6 +17,11 @@ from .._numerics.jit import Floats
 from .host import HostOp, Tensor
 
 
+def _problem(layout: Layout, *fields: Any) -> Problem:
+    # Rows are sorted by role, and a plan with new points is nearly always for draws.
+    return Problem(*fields)._replace(for_gradient=layout.row_roles[-1] == Role.DATA)
+
+
 class Factorize(HostOp):
     """Return the state of the factor, and 1 if it succeeded or 0 if not."""
 
@@ -24,7 +29,7 @@ class Factorize(HostOp):
 
     @staticmethod
     def compute(observed: Role, folded: bool, layout: Layout, values: Floats, noise: Floats) -> Any:
-        factor = RowFactor(layout, Problem(values, noise, observed, folded))
+        factor = RowFactor(layout, _problem(layout, values, noise, observed, folded))
         return factor.state, factor.ok
 
 
@@ -46,7 +51,7 @@ class _FactorOp(HostOp):
                     f"There are {len(noise)} points, but {batch.shape[1]} values to go with them. "
                     "After `pm.set_data`, `X` and `y` must still agree in length."
                 )
-        factor = RowFactor(layout, Problem(values, noise, observed, folded), state)
+        factor = RowFactor(layout, _problem(layout, values, noise, observed, folded), state)
         if factor.ok and not (factor.singular and cls.needs_inverse):
             return cls.apply(factor, *rest)
         return cls.fail((None, values, noise, state, *rest))

@@ -50,6 +50,8 @@ class Problem(NamedTuple):
     observed: Role = Role.DATA
     #: Treat the noise as part of the kernel, which makes a square root available.
     folded: bool = False
+    #: A reverse pass is likely to follow, so it pays to keep more.
+    for_gradient: bool = False
 
 
 class Factor(ABC):

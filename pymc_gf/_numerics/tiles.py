@@ -6,7 +6,7 @@ blocked for the cache when a front is large. No BLAS threads are involved.
 
 Matrices are row-major and passed as a pointer and a leading dimension. Every size is a multiple
 of `PAD`, so there are no edges to handle. A symmetric or triangular matrix lives in its upper
-triangle; what lies below the diagonal is scratch, and finite if it started so.
+triangle; what lies below the diagonal is scratch, which never reaches a result.
 """
 
 from typing import Any

@@ -22,7 +22,7 @@ from .sweeps import Sweeper
 _MOVED, _SMALL = 1e-3, 1e-6
 # Noise below this fraction of the kernel's variance would be lost to rounding in ``Q + W``.
 _NEGLIGIBLE = 1e-10
-# Beyond this many entries, U is computed again where it is needed and not kept beside V.
+# Beyond this many entries, U or the fronts' Cholesky factors are computed again, and not kept.
 _MOST_KEPT = 1 << 27
 _NONE = np.empty(0)
 
@@ -83,13 +83,15 @@ class HMatrixFactor(Factor):
         nodes, size = int(padded(len(plan.tree.end))), int(plan.tree.panel_start[-1])
         posterior_size = 0 if self._folded else size
         prior_size = size if self._folded or size <= _MOST_KEPT else 0
-        total = nodes + prior_size + posterior_size
+        roots_size = int(plan.tree.root_start[-1])
+        roots_size *= problem.for_gradient and roots_size <= _MOST_KEPT
+        total = nodes + prior_size + posterior_size + roots_size
         self.state = plan.memory.empty(total) if state is None else state
-        logdet, panels = self.state[:nodes], self.state[nodes:]
+        logdet, panels = self.state[:nodes], self.state[nodes : total - roots_size]
+        roots = self.state[total - roots_size :]
         prior, posterior = panels[:prior_size], panels[prior_size:]
-        self._numbers = Numbers(
-            problem.values, _with_dummy(self._nugget), _with_dummy(weight), prior, posterior, logdet
-        )
+        diagonals = _with_dummy(self._nugget), _with_dummy(weight)
+        self._numbers = Numbers(problem.values, *diagonals, prior, posterior, roots, logdet)
         if state is None:
             logdet[:] = 0.0
             with threads.working():
@@ -106,7 +108,7 @@ class HMatrixFactor(Factor):
             return self._numbers.prior
         prior, logdet = np.empty_like(self._numbers.posterior), np.empty_like(self._numbers.logdet)
         self._plan.sweeper.factor(
-            self._numbers._replace(prior=prior, posterior=_NONE, logdet=logdet)
+            self._numbers._replace(prior=prior, posterior=_NONE, roots=_NONE, logdet=logdet)
         )
         return prior
 

@@ -27,6 +27,7 @@ class Numbers(NamedTuple):
     weight: Floats  #: The diagonal of W.
     prior: Floats  #: The panels of U; empty if they are not kept.
     posterior: Floats  #: The panels of V; empty if there is no W.
+    roots: Floats  #: The upper triangle of each R, row after row; empty if they are not kept.
     logdet: Floats  #: Each node's share of ``logdet(Q + W) - logdet(Q)``; NaN on failure.
 
 
@@ -63,12 +64,15 @@ def panel(tree: Tree, node: int, panels: Floats) -> Floats:
 def _inherit(tree: Tree, node: int, above: Floats, slope: int) -> Floats:
     """Return a front with the skeleton's block of `above`; with `slope` 1, its upper triangle."""
     _, _, m = sizes(tree, node)
-    front, count = matrix(m, m), tree.skeleton[node]
+    front, count = blank(m, m), tree.skeleton[node]
     place = address(tree.in_parent[tree.front_start[node] :])
     for a in range(count):
         source, target = shift(address(above), place[a] * len(above)), shift(address(front), a * m)
         for b in range(a * slope, count):
             target[b] = source[place[b]]
+        for b in range(count, m):
+            target[b] = 0.0
+    front[count:] = 0.0
     keep(above)
     return front
 
@@ -123,7 +127,7 @@ def _root(tree: Tree, node: int, covariance: Floats) -> Floats:
     m = len(covariance)
     root = covariance
     if tree.end[node] > node + 1:
-        root = matrix(m, m)
+        root = blank(m, m)
         source, target = address(covariance), address(root)
         for a in range(m):
             for b in range(a * m + a, a * m + m):
@@ -131,6 +135,19 @@ def _root(tree: Tree, node: int, covariance: Floats) -> Floats:
     ok = tiles.cholesky(m, address(root), m)
     keep(covariance)
     return root if ok else matrix(0, 0)
+
+
+@kernel
+def _move_root(tree: Tree, node: int, roots: Floats, root: Floats, save: bool) -> None:
+    """Copy the upper triangle of `root` to its place among the `roots`, or back."""
+    m, packed = len(root), shift(address(roots), tree.root_start[node])
+    for a in range(m):
+        row = shift(address(root), a * m + a)
+        source, target = (row, packed) if save else (packed, row)
+        for b in range(m - a):
+            target[b] = source[b]
+        packed = shift(packed, m - a)
+    keep((roots, root))
 
 
 @kernel
@@ -162,6 +179,8 @@ def factor_down(tree: Tree, node: int, numbers: Numbers, above: Floats) -> tuple
         return covariance, matrix(o, m)
     for k in range(s, m):
         numbers.logdet[node] += 2 * np.log(root[k, k])
+    if len(numbers.roots):
+        _move_root(tree, node, numbers.roots, root, np.bool_(True))
     u = _columns(root, o)
     if len(numbers.prior):
         _copy(u, panel(tree, node, numbers.prior))
@@ -178,9 +197,13 @@ def _copy(source: Floats, target: Floats) -> None:
 
 @kernel
 def gather_children(tree: Tree, node: int, first: Floats, second: Floats) -> Floats:
-    """Return a front with the sum of what the children hand up."""
+    """Return a front whose upper triangle is the sum of what the children hand up."""
     _, _, m = sizes(tree, node)
-    front = matrix(m, m)
+    front = blank(m, m)
+    entries = address(front)
+    for a in range(m):
+        for b in range(a * m + a - a % tiles.PAD, a * m + m):
+            entries[b] = 0.0
     if len(first):
         _hand_up(tree, node + 1, first, front)
     if len(second):
@@ -266,10 +289,7 @@ def _add_low_rank(tree: Tree, node: int, seeds: Seeds, u: Floats, u_bar: Floats)
 def reverse_down(
     tree: Tree, node: int, numbers: Numbers, seeds: Seeds, k_above: Floats, s_above: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return the fronts of K and S, and panels u and h: K's adjoint is ``sym(h.T @ u)``.
-
-    R is computed again, because keeping it would take several times the memory of all else.
-    """
+    """Return the fronts of K and S, and panels u and h: K's adjoint is ``sym(h.T @ u)``."""
     s, o, m = sizes(tree, node)
     posterior = absent = matrix(0, m)
     if len(seeds.variance):
@@ -278,10 +298,15 @@ def reverse_down(
             seeds.variance[tree.sites[tree.front_start[node] + k]] = posterior[k, k]
     if len(seeds.values_bar) == 0:
         return absent, posterior, absent, absent
-    covariance = _covariance_front(tree, node, numbers, k_above)
+    kept = len(numbers.roots) > 0
+    covariance = absent if kept else _covariance_front(tree, node, numbers, k_above)
     if o == 0:
         return covariance, posterior, absent, absent
-    root = _root(tree, node, covariance)
+    if kept:
+        root = blank(m, m)
+        _move_root(tree, node, numbers.roots, root, np.bool_(False))
+    else:
+        root = _root(tree, node, covariance)
     u = panel(tree, node, numbers.prior) if len(numbers.prior) else _columns(root, o)
     u_bar = matrix(o, m)
     if len(posterior):

@@ -29,6 +29,7 @@ class Tree(NamedTuple):
     in_parent: Ints  #: For places in a skeleton, the same site's place in the parent's front.
     value_start: Ints  #: Where each node's kernel values start: owned sites against the front.
     panel_start: Ints  #: Where each node's rows of a factor start: padded owned by padded front.
+    root_start: Ints  #: Where the packed Cholesky factor of each front starts, if it owns sites.
 
 
 def build_tree(points: Floats, scale: Floats, rho: float, leaf_size: int) -> tuple[Tree, Ints]:
@@ -46,8 +47,9 @@ def build_tree(points: Floats, scale: Floats, rho: float, leaf_size: int) -> tup
     site_of_row[order] = np.arange(len(points))
     values = running_total(owned * skeleton + owned * (owned + 1) // 2)
     panels = running_total(padded_owned * front)
-    tree = Tree(end, skeleton, owned, front_start, site_of_row[rows], in_parent, values, panels)
-    return tree, order
+    roots = running_total((owned > 0) * front * (front + 1) // 2)
+    sites = site_of_row[rows]
+    return Tree(end, skeleton, owned, front_start, sites, in_parent, values, panels, roots), order
 
 
 @strict_kernel

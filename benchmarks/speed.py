@@ -1,0 +1,123 @@
+"""Time the compiled log density and gradient beside `pm.gp` and GPBoost, in one run.
+
+Run it with nothing else on the machine. Name parts to run only those.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pymc as pm
+from reference import CASES, points
+
+import pymc_gf as gf
+
+METHODS = {"HMatrix": gf.HMatrix()}
+
+
+def seconds(task, repeats=5):
+    """Return the median time of `task`, after one call to warm up."""
+    task()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def data(n):
+    X = points("square", n)
+    return X, np.sin(9 * X[:, 0]) + np.random.default_rng(1).normal(0, CASES["B"].sigma, n)
+
+
+def build(n, method, latent=False):
+    """Return a Matern 3/2 model with free parameters; with `pm.gp` if `method` is None."""
+    X, y = data(n)
+    module, settings = (gf, {"method": method}) if method else (pm.gp, {})
+    with pm.Model() as model:
+        ls, eta = pm.LogNormal("ls", np.log(0.1), 0.1), pm.LogNormal("eta", 0, 0.1)
+        sigma = pm.LogNormal("sigma", np.log(CASES["B"].sigma), 0.1)
+        settings["cov_func"] = eta**2 * pm.gp.cov.Matern32(2, ls=ls)
+        if latent:
+            pm.Normal("y", module.Latent(**settings).prior("f", X), sigma, observed=y)
+        else:
+            module.Marginal(**settings).marginal_likelihood("y", X, y, sigma=sigma)
+    return model
+
+
+def gradient_task(model):
+    """Return a call of the function that NUTS uses."""
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    start = pm.blocking.DictToArrayBijection.map(model.initial_point()).data
+    start = start + np.random.default_rng(2).normal(0, 0.01, len(start))
+    value, gradient = function(start)
+    assert np.isfinite(value) and np.isfinite(gradient).all()
+    return lambda: function(start)
+
+
+def gradient_seconds(model, repeats=5):
+    return seconds(gradient_task(model), repeats)
+
+
+def against_pymc():
+    for latent in (False, True):
+        peer = gradient_seconds(build(4000, None, latent), 3)
+        print(f"4,000 points, pm.gp.{'Latent' if latent else 'Marginal'}: {peer:.2f} s")
+        for name, method in METHODS.items():
+            ours = gradient_seconds(build(4000, method, latent), 21)
+            print(f"  {name}: {ours * 1e3:.1f} ms, {peer / ours:.0f} times faster")
+
+
+def against_gpboost():
+    import gpboost
+
+    X, y = data(100_000)
+
+    def set_up():
+        return gpboost.GPModel(
+            gp_coords=X, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia",
+            num_neighbors=30, num_parallel_threads=2,
+        )  # fmt: skip
+
+    peer_set_up, model = seconds(set_up, 3), set_up()
+    peer = seconds(lambda: model.neg_log_likelihood(np.array([0.1, 1.0, 0.1]), y))
+    print(f"100,000 points, GPBoost: set-up {peer_set_up:.2f} s, value alone {peer:.2f} s")
+    for name, method in METHODS.items():
+        # Shifted points have no plan yet.
+        shifts = iter(range(100))
+        planning = seconds(
+            lambda m=method, s=shifts: gf.ops.logdet(CASES["B"].kernel(), X + next(s), method=m), 3
+        )
+        ours = gradient_seconds(build(100_000, method))
+        prior = gradient_seconds(build(100_000, method, latent=True))
+        print(f"  {name}: planning {planning:.2f} s, {planning / peer_set_up:.2f} of the set-up")
+        print(f"  {name}: value and gradient {ours:.3f} s, {ours / peer:.2f} of the value's time")
+        print(f"  {name}: non-centred prior {prior:.3f} s, {prior / ours:.2f} of the marginal's")
+
+
+def _at_scale(name):
+    small = gradient_seconds(build(100_000, METHODS[name]))
+    large = gradient_seconds(build(1_000_000, METHODS[name]), 1 if small > 1 else 5)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return f"{large:.2f} s, {large / small:.1f} times that of 100,000; peak memory {peak:.1f} GB"
+
+
+def a_million():
+    for name in METHODS:
+        # A process of its own makes the peak memory that of this method alone.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(f"1,000,000 points, {name}: {pool.submit(_at_scale, name).result()}")
+
+
+PARTS = {"pymc": against_pymc, "gpboost": against_gpboost, "million": a_million}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+    for part in parser.parse_args().parts or PARTS:
+        PARTS[part]()
