@@ -7,6 +7,8 @@ from reference import CASES, case_divergence, krige, matern, points, simulate
 import pymc_gf as gf
 
 METHODS = {f"HMatrix(rho={rho})": gf.HMatrix(rho=rho) for rho in (2, 3, 4)}
+METHODS |= {f"SparseCholesky({m})": gf.SparseCholesky(m) for m in (10, 30, 60)}
+METHODS |= {f"SparseCholesky(rho={rho})": gf.SparseCholesky(rho=rho) for rho in (6,)}
 
 
 def kriging_errors(method, n=4000):

@@ -34,8 +34,9 @@ def discrepancies(family, n, method, draws):
     ours, theirs = (
         az.summary(
             pm.sample(
-                draws, tune=draws // 2, chains=2, model=build(family, n, choice), nuts_sampler="pymc",
-                random_seed=seed, progressbar=False, compute_convergence_checks=False,
+                draws, tune=draws // 2, chains=2, model=build(family, n, choice),
+                nuts_sampler="pymc", random_seed=seed, progressbar=False,
+                compute_convergence_checks=False,
             ),
             var_names=names,
             round_to=8,

@@ -43,7 +43,8 @@ def matern_profile(r, nu):
     if nu in (0.5, 1.5, 2.5):
         return np.exp(-x) * (1 + (nu > 1) * x + (nu > 2) * x**2 / 3)
     safe = np.where(x > 0, x, 1.0)
-    value = 2 ** (1 - nu) / special.gamma(nu) * safe**nu * special.kv(nu, safe)
+    bessel = special.k1(safe) if nu == 1 else special.kv(nu, safe)
+    value = 2 ** (1 - nu) / special.gamma(nu) * safe**nu * bessel
     return np.where(x > 0, value, 1.0)
 
 

@@ -15,7 +15,7 @@ from reference import CASES, points
 
 import pymc_gf as gf
 
-METHODS = {"HMatrix": gf.HMatrix()}
+METHODS = {"HMatrix": gf.HMatrix(), "SparseCholesky": gf.SparseCholesky()}
 
 
 def seconds(task, repeats=5):
@@ -34,14 +34,18 @@ def data(n):
     return X, np.sin(9 * X[:, 0]) + np.random.default_rng(1).normal(0, CASES["B"].sigma, n)
 
 
-def build(n, method, latent=False):
+def build(n, method, latent=False, free_nu=False):
     """Return a Matern 3/2 model with free parameters; with `pm.gp` if `method` is None."""
     X, y = data(n)
     module, settings = (gf, {"method": method}) if method else (pm.gp, {})
     with pm.Model() as model:
         ls, eta = pm.LogNormal("ls", np.log(0.1), 0.1), pm.LogNormal("eta", 0, 0.1)
         sigma = pm.LogNormal("sigma", np.log(CASES["B"].sigma), 0.1)
-        settings["cov_func"] = eta**2 * pm.gp.cov.Matern32(2, ls=ls)
+        if free_nu:
+            kernel = gf.cov.Matern(2, ls=ls, nu=pm.LogNormal("nu", np.log(1.5), 0.1))
+        else:
+            kernel = pm.gp.cov.Matern32(2, ls=ls)
+        settings["cov_func"] = eta**2 * kernel
         if latent:
             pm.Normal("y", module.Latent(**settings).prior("f", X), sigma, observed=y)
         else:
@@ -64,9 +68,19 @@ def gradient_seconds(model, repeats=5):
     return seconds(gradient_task(model), repeats)
 
 
+def apart(task, *arguments):
+    """Run `task` in a process of its own, so that the peak memory is its own and is given back."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(task, *arguments).result()
+
+
+def _pymc_seconds(latent):
+    return gradient_seconds(build(4000, None, latent), 3)
+
+
 def against_pymc():
     for latent in (False, True):
-        peer = gradient_seconds(build(4000, None, latent), 3)
+        peer = apart(_pymc_seconds, latent)
         print(f"4,000 points, pm.gp.{'Latent' if latent else 'Marginal'}: {peer:.2f} s")
         for name, method in METHODS.items():
             ours = gradient_seconds(build(4000, method, latent), 21)
@@ -98,6 +112,8 @@ def against_gpboost():
         print(f"  {name}: planning {planning:.2f} s, {planning / peer_set_up:.2f} of the set-up")
         print(f"  {name}: value and gradient {ours:.3f} s, {ours / peer:.2f} of the value's time")
         print(f"  {name}: non-centred prior {prior:.3f} s, {prior / ours:.2f} of the marginal's")
+        free = gradient_seconds(build(100_000, method, free_nu=True))
+        print(f"  {name}: with nu free {free:.3f} s, {free / ours:.2f} of the time with nu fixed")
 
 
 def _at_scale(name):
@@ -109,9 +125,7 @@ def _at_scale(name):
 
 def a_million():
     for name in METHODS:
-        # A process of its own makes the peak memory that of this method alone.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(f"1,000,000 points, {name}: {pool.submit(_at_scale, name).result()}")
+        print(f"1,000,000 points, {name}: {apart(_at_scale, name)}")
 
 
 PARTS = {"pymc": against_pymc, "gpboost": against_gpboost, "million": a_million}

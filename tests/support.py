@@ -20,6 +20,7 @@ METHODS = {
     for name in gf.__all__
     if isinstance(kind := getattr(gf, name), type) and issubclass(kind, Method)
 }
+METHODS["incomplete"] = gf.SparseCholesky(rho=5)
 
 
 def public_data(name):
@@ -30,8 +31,10 @@ def public_data(name):
     return path
 
 
-def value_of(expression):
-    return pytensor.function([], expression, mode=QUICK)()
+def value_of(expression, *symbols):
+    """Return the value of `expression`, or a function for it if it has free `symbols`."""
+    function = pytensor.function(symbols, expression, mode=QUICK)
+    return function if symbols else function()
 
 
 def check_gradients(build, *values, mode=QUICK, rtol=1e-5, step=1e-5):

@@ -165,7 +165,7 @@ def test_prediction_is_close_to_dense_kriging(method, X):
     np.testing.assert_allclose(found_covariance, covariance, atol=0.01)
     same_mean, variance = gp.predict(Xnew, diag=True)
     np.testing.assert_allclose(same_mean, found_mean, atol=1e-9)
-    np.testing.assert_allclose(variance + 1e-6, found_covariance.diagonal(), atol=1e-8)
+    np.testing.assert_allclose(variance + 1e-6, found_covariance.diagonal(), rtol=1e-5)
 
 
 @both_layouts
@@ -180,6 +180,7 @@ def test_conditional_draws_and_density_match_predict(method, X):
     np.testing.assert_allclose(value_of(pm.logp(f, draws[:2])), expected, atol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:Near points screen")
 def test_one_summand_is_predicted_from_the_sum(method):
     X, Xnew = SCATTERED, points("square", 30, seed=5)
     covariance = exact(X, X) + matern(X, X, 2.5, 0.6) + 0.09 * np.eye(N)

@@ -103,6 +103,12 @@ def as_float64(value: Any) -> Tensor:
     return pt.as_tensor_variable(value).astype("float64")
 
 
+def safe_power(base: Tensor, exponent: Any) -> Tensor:
+    """Return ``base**exponent``, with zero derivatives and not NaN where `base` is zero."""
+    vanished = pt.eq(base, 0)
+    return pt.switch(vanished, 0.0, pt.switch(vanished, 1.0, base) ** exponent)
+
+
 def _plain(array: Any) -> Any:
     """Return `array` as the one type that our kernels are compiled for."""
     array = np.asarray(array, np.float64, "C")

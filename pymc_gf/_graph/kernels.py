@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from pymc.gp import cov
 from pytensor.graph.replace import vectorize_graph
 
-from .host import Tensor, as_float64
+from .host import Tensor, as_float64, safe_power
 from .pair_ops import PairSet, Profile, SamePoint
 
 
@@ -66,7 +66,11 @@ def rule_for(*kinds: type) -> Callable[[Rule], Rule]:
 def pair_values(summands: list[Any], X: Tensor, pairs: PairSet) -> Tensor:
     """Return the sum of some kernels, without their white parts, at `pairs` of rows of `X`."""
     terms = [_term(kernel, X, pairs) for kernel in summands if not is_white(kernel)]
-    term = _combine(operator.add, terms or [as_float64(0.0)], pairs)
+    return evaluated(_combine(operator.add, terms or [as_float64(0.0)], pairs), pairs)
+
+
+def evaluated(term: Term, pairs: PairSet) -> Tensor:
+    """Return `term` as a vector with one value a pair."""
     if isinstance(term, Radial):
         return pairs.radial(term.points, term.profile)
     return pairs.fill(term) if term.ndim == 0 else term
@@ -249,8 +253,7 @@ def _product(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
 def _power(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     def power(base: Tensor) -> Tensor:
         # Where the base has underflowed, the derivatives of a plain power would be NaN.
-        vanished = pt.eq(base, 0)
-        return pt.switch(vanished, 0.0, pt.switch(vanished, 1.0, base) ** kernel.power)
+        return safe_power(base, kernel.power)
 
     term = _term(kernel.kernel, X, pairs)
     if isinstance(term, Radial):
@@ -278,44 +281,53 @@ def _scaled(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     return _combine(operator.mul, [inner, *pairs.ends(_scale(kernel, X))], pairs)
 
 
-def of_distance(shape: Any, points: Tensor, ls: Any, pairs: PairSet, key: Any = None) -> Term:
+def scaled(points: Tensor, ls: Any) -> Tensor:
+    """Return `points` in units of `ls`. Centring them first keeps the digits of map coordinates."""
+    return (points - points[:1]) / positive(ls)
+
+
+def tabulated(profile: Profile, points: Tensor, ls: Any, key: Any = None) -> Radial:
+    """Return a smooth `profile` of the squared distance between `points` in units of `ls`."""
+    if any(size != 1 for size in as_float64(ls).type.shape):
+        return Radial(scaled(points, ls), profile)
+    return Radial(points, lambda u: profile(u / positive(ls).reshape(()) ** 2), key)
+
+
+def _of_distance(shape: Any, points: Tensor, ls: Any, pairs: PairSet, key: Any = None) -> Term:
     """Return the stationary kernel `shape` at the distances between `points`, over `ls`."""
-    ls = positive(ls)
-    if any(size != 1 for size in ls.type.shape):
-        # Centring first keeps the digits of map coordinates.
-        points, ls, key = (points - points[:1]) / ls, as_float64(1.0), None
-    ls = ls.reshape(())
     if type(shape).full_from_distance in _SMOOTH:
-        return Radial(points, lambda u: shape.full_from_distance(pt.sqrt(u) / ls), key)
+        return tabulated(lambda u: shape.full_from_distance(safe_power(u, 0.5)), points, ls, key)
     # It may oscillate or have a kink, which a table would not follow.
-    return shape.full_from_distance(distance2(points, pairs) / ls**2, squared=True)
+    u = evaluated(tabulated(lambda u: u, points, ls), pairs)
+    return shape.full_from_distance(u, squared=True)
 
 
-def _check_lengthscales(kernel: Any, ls: Tensor) -> None:
-    size = ls.type.shape[-1] if ls.ndim else 1
-    if size not in (None, 1, len(kernel.active_dims)):
+def check_lengthscales(kernel: Any, ls: Tensor, count: int | None = None) -> None:
+    """Refuse `ls` unless it has one entry, or `count`: by default one an active dimension."""
+    size, count = ls.type.shape[-1] if ls.ndim else 1, count or len(kernel.active_dims)
+    if size not in (None, 1, count):
         raise ValueError(
-            f"{type(kernel).__name__} has {size} lengthscales for {len(kernel.active_dims)} "
-            "active dimension(s). Give one, or one for each."
+            f"{type(kernel).__name__} has {size} lengthscales for {count} active dimension(s). "
+            "Give one, or one for each."
         )
 
 
 @rule_for(cov.Stationary)
 def _stationary(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
-    _check_lengthscales(kernel, kernel.ls)
-    return of_distance(kernel, active(kernel, X), kernel.ls, pairs, (X, *kernel.active_dims))
+    check_lengthscales(kernel, kernel.ls)
+    return _of_distance(kernel, active(kernel, X), kernel.ls, pairs, (X, *kernel.active_dims))
 
 
 @rule_for(cov.Periodic, cov.WrappedPeriodic)
 def _periodic(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     shape = kernel.cov_func if isinstance(kernel, cov.WrappedPeriodic) else kernel
-    _check_lengthscales(kernel, shape.ls)
+    check_lengthscales(kernel, shape.ls)
     points = active(kernel, X)
     # The sine of half an angle is half the chord between two points on a circle.
     angle = 2 * np.pi * (points - points[:1]) / as_float64(kernel.period)
     radius = 0.5 / positive(shape.ls)
     circle = pt.concatenate([radius * pt.cos(angle), radius * pt.sin(angle)], axis=1)
-    return of_distance(shape, circle, 1.0, pairs)
+    return _of_distance(shape, circle, 1.0, pairs)
 
 
 @rule_for(cov.Linear, cov.Polynomial)

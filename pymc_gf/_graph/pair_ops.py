@@ -38,10 +38,36 @@ class SamePoint:
         return features, features
 
     def radial(self, points: Tensor, profile: Profile) -> Tensor:
-        return self.fill(profile(pt.constant(np.zeros(1)))[0])
+        return self.fill(_at_zero(profile))
 
     def fill(self, value: Tensor) -> Tensor:
         return pt.alloc(value, self._count)
+
+
+class AllPairs:
+    """Each of the first `rows` rows paired with each of the `columns` rows after them."""
+
+    def __init__(self, rows: Tensor, columns: Tensor) -> None:
+        self._rows, self._columns = rows, columns
+
+    def ends(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = features[..., : self._rows, None], features[..., None, self._rows :]
+        shape = (*tuple(features.shape)[:-1], self._rows * self._columns)
+        first, second = pt.broadcast_arrays(first, second)
+        return first.reshape(shape), second.reshape(shape)
+
+    def radial(self, points: Tensor, profile: Profile) -> Tensor:
+        u = pt.sqr(pt.sub(*self.ends(points.T))).sum(axis=0)
+        # A profile's slope may be infinite at zero, and would turn the gradient to NaN.
+        apart = pt.neq(u, 0)
+        return pt.switch(apart, profile(pt.switch(apart, u, 1.0)), _at_zero(profile))
+
+    def fill(self, value: Tensor) -> Tensor:
+        return pt.alloc(value, self._rows * self._columns)
+
+
+def _at_zero(profile: Profile) -> Tensor:
+    return profile(pt.constant(np.zeros(1)))[0]
 
 
 class PlannedPairs:

@@ -174,7 +174,13 @@ class RowFactor:
 
     def predict_covariance(self) -> Floats:
         sites, rows = np.unique(self._new_sites(), return_inverse=True)
-        return self._sites.predict_covariance(sites)[np.ix_(rows, rows)]
+        covariance = np.empty((len(sites), len(sites)))
+        for first in range(0, len(sites), 128):
+            chosen = sites[first : first + 128]
+            units = np.zeros((len(chosen), len(self._site_noise)))
+            units[np.arange(len(chosen)), chosen] = 1.0
+            covariance[first : first + 128] = self._sites.times_conditional(units)[:, sites]
+        return ((covariance + covariance.T) / 2)[np.ix_(rows, rows)]
 
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
         white = self._white(Z)

@@ -105,8 +105,8 @@ class Factor(ABC):
         """Return the variance at new sites given the data, without their own noise."""
 
     @abstractmethod
-    def predict_covariance(self, sites: Ints) -> Floats:
-        """Return the covariance of these new `sites` given the data, without their own noise."""
+    def times_conditional(self, B: Floats) -> Floats:
+        """Multiply `B` by the covariance of new sites given the data, without their own noise."""
 
     @abstractmethod
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
@@ -114,7 +114,10 @@ class Factor(ABC):
 
 
 class Plan(ABC):
-    """All that a method fixes from geometry alone. It is never changed, so threads can share it."""
+    """All that a method fixes from geometry alone. It is never changed, so threads can share it.
+
+    If there are new sites, only their distribution given the data has to be accurate.
+    """
 
     order: Ints  #: For each site, its row among the points that were planned.
     roles: Ints  #: For each site, its role.
@@ -148,6 +151,10 @@ class Method(ABC):
 
         The sites of `Role.PART`, if any, repeat those of `Role.DATA` in the same order.
         """
+
+    def _for_parts(self) -> "Method":
+        """Return the method that predicts one summand of a field from data on the sum."""
+        return self
 
 
 def running_total(sizes: Ints) -> Ints:

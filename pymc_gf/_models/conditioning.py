@@ -75,6 +75,7 @@ def joint_gaussian(
     white_noise = kernels.is_white(evidence.noise)
     is_part = target.cov_func is not evidence.cov_func or not white_noise
     blocks = [(X, X_now, Role.DATA), (Xnew, Xnew_now, Role.NEW)]
+    method = method._for_parts() if is_part else method
     if is_part and method._carries_parts:
         blocks.append((X, X_now, Role.PART))
     planner, _ = find_planner(method, [*whole, target.cov_func], [block[1:] for block in blocks])

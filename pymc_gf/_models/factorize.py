@@ -8,13 +8,14 @@ import numpy as np
 from .._graph import inputs
 from .._graph.assembly import assemble
 from .._graph.evaluate import interpret, unknowns
-from .._methods.layout import RowFactor
-from .._methods.protocol import Method, Problem
+from .._methods.layout import Layout, RowFactor
+from .._methods.protocol import Method, Problem, check_number
 from .._numerics.jit import Floats
 
 NOT_POSITIVE_DEFINITE = (
     "The covariance is not positive definite in floating point. Check that the kernel's parameters "
-    "are positive and finite; a smooth kernel needs a larger `sigma` or `jitter`."
+    "are positive and finite; a smooth kernel needs a larger `sigma` or `jitter`, and an "
+    "incomplete Cholesky factor a larger `rho`."
 )
 
 
@@ -46,16 +47,6 @@ class Factorization:
                 "positive `sigma`, or remove the repeats."
             )
 
-    def _apply(self, routine: Callable[[Floats], Floats], B: Any) -> Floats:
-        B = inputs.numbers(B, "B")
-        if B.ndim not in (1, 2) or len(B) != self._n:
-            raise ValueError(
-                f"`B` has shape {B.shape} but `X` has {self._n} rows. "
-                f"Give shape ({self._n},) or ({self._n}, columns)."
-            )
-        inputs.require_finite(B, "B")
-        return routine(np.atleast_2d(B.T)).T.reshape(B.shape)
-
     def logdet(self) -> float:
         r"""Return :math:`\log\det\Sigma`."""
         self._require_inverse()
@@ -64,21 +55,19 @@ class Factorization:
     def solve(self, B: Any) -> Floats:
         r"""Return :math:`\Sigma^{-1} B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
         self._require_inverse()
-        return self._apply(self._factor.solve, B)
+        return apply_to_columns(self._factor.solve, B, self._n)
 
     def matvec(self, B: Any) -> Floats:
         r"""Return :math:`\Sigma B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
-        return self._apply(self._factor.matvec, B)
+        return apply_to_columns(self._factor.matvec, B, self._n)
 
     def sample(self, size: int = 1, random_seed: Any = None) -> Floats:
         r"""Return draws from :math:`N(0, \Sigma)`, of shape ``(size, n)``.
 
         `random_seed` is anything that `numpy.random.default_rng` accepts.
         """
-        if not isinstance(size, int | np.integer) or size < 0:
-            raise ValueError(f"`size` is {size!r}. Give the number of draws, a whole number.")
         rng = np.random.default_rng(random_seed)
-        draws = np.empty((size, self._n))
+        draws = np.empty((check_size(size), self._n))
         for first in range(0, size, 64):
             white = rng.standard_normal((min(64, size - first), 2, self._n))
             draws[first : first + 64] = self._factor.draw(white[:, 0], white[:, 1])
@@ -119,17 +108,41 @@ def factorize(
     >>> factor.sample(2, random_seed=1).shape
     (2, 5000)
     """
+    layout, problem = fixed_problem(cov_func, X, inputs.check_method(method), sigma)
+    factor = RowFactor(layout, problem)
+    if not factor.ok:
+        raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
+    nbytes = factor.state.nbytes + problem.values.nbytes + problem.noise.nbytes
+    return Factorization(factor, len(problem.noise), nbytes)
+
+
+def fixed_problem(cov_func: Any, X: Any, method: Method, sigma: Any) -> tuple[Layout, Problem]:
+    """Plan, and evaluate a kernel whose parameters are numbers."""
     X, X_now = inputs.coordinates(X)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
-    gaussian = assemble(inputs.check_method(method), summands, X, X_now)
+    gaussian = assemble(method, summands, X, X_now)
     if missing := unknowns(gaussian.tensors):
         names = ", ".join(sorted({str(variable.name or variable) for variable in missing}))
         raise ValueError(
-            f"`gf.factorize` needs fixed numbers, but the kernel or `sigma` depends on {names}. "
+            f"This needs fixed numbers, but the kernel or `sigma` depends on {names}. "
             "Use `gf.ops` for symbolic parameters."
         )
     places, values, noise = interpret([], gaussian.tensors)()
-    factor = RowFactor(gaussian.planner.layout(places), Problem(values, noise))
-    if not factor.ok:
-        raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
-    return Factorization(factor, len(X_now), factor.state.nbytes + values.nbytes + noise.nbytes)
+    return gaussian.planner.layout(places), Problem(values, noise)
+
+
+def apply_to_columns(routine: Callable[[Floats], Floats], B: Any, n: int) -> Floats:
+    """Check that `B` is a vector or matrix of `n` rows, and apply a routine on batches to it."""
+    B = inputs.numbers(B, "B")
+    if B.ndim not in (1, 2) or len(B) != n:
+        raise ValueError(
+            f"`B` has shape {B.shape} but `X` has {n} rows. Give shape ({n},) or ({n}, columns)."
+        )
+    inputs.require_finite(B, "B")
+    return routine(np.atleast_2d(B.T)).T.reshape(B.shape)
+
+
+def check_size(size: Any) -> int:
+    """Return `size` if it is a number of draws."""
+    check_number("size", size, 0, whole=True)
+    return size

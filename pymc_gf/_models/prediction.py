@@ -20,8 +20,8 @@ from .._numerics.jit import Floats, Ints
 from .conditioning import Evidence, Target, joint_gaussian, mean_at, white_at_new
 from .factorize import NOT_POSITIVE_DEFINITE
 
-# New points are planned with the data in tiles of at most this many, or as many as the data.
-_TILE = 50_000
+# New points are planned with the data in tiles as large as the data, but within these bounds.
+_LEAST_TILE, _MOST_TILE = 50_000, 250_000
 
 
 class Predictor:
@@ -51,7 +51,7 @@ class Predictor:
         self._keeper = gaussian.planner.keeper()
         self._by_tile = interpret([tile, *given], by_tile)
         self._by_point = interpret(given, by_point)
-        self._tile_size = max(_TILE, len(inputs.coordinates(evidence.X)[1]))
+        self._tile_size = min(max(_LEAST_TILE, len(inputs.coordinates(evidence.X)[1])), _MOST_TILE)
 
     def tiles(self) -> list[Ints]:
         """Split the new points into compact groups."""

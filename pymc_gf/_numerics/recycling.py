@@ -1,7 +1,7 @@
 """Large arrays whose memory is used again by the next evaluation.
 
 A sampler asks for the same few arrays thousands of times. The system hands out large blocks as
-fresh pages and clears each one, which took a sixth of an evaluation.
+fresh pages and clears each one, which can cost a sixth of an evaluation.
 """
 
 import weakref

@@ -123,9 +123,9 @@ class _DenseFactor(Factor):
     def predict_variance(self) -> Floats:
         return (self._lower[:, self._data :] ** 2).sum(axis=1) - self._noise
 
-    def predict_covariance(self, sites: Ints) -> Floats:
-        root = self._lower[sites, self._data :]
-        return root @ root.T - np.diag(self._noise[sites])
+    def times_conditional(self, B: Floats) -> Floats:
+        root = self._lower[:, self._data :]
+        return B @ root @ root.T - self._noise * B
 
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
         return Z[:, self._data :] @ self._lower[:, self._data :].T

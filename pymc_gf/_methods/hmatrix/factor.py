@@ -202,14 +202,8 @@ class HMatrixFactor(Factor):
             )
         return variance - self._nugget
 
-    def predict_covariance(self, sites: Ints) -> Floats:
-        covariance = -np.diag(self._nugget[sites])
-        for first in range(0, len(sites), 128):
-            chosen = sites[first : first + 128]
-            units = np.zeros((len(chosen), len(self._noise)))
-            units[np.arange(len(chosen)), chosen] = 1.0
-            covariance[first : first + 128] += self._times_posterior(units)[:, sites]
-        return (covariance + covariance.T) / 2
+    def times_conditional(self, B: Floats) -> Floats:
+        return self._times_posterior(B) - self._nugget * B
 
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
         smooth = self._apply(Z, (solve_down,), self._numbers.posterior, False)

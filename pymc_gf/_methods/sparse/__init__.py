@@ -1,0 +1,76 @@
+"""Sparse Cholesky factors in the maximin order: of the precision, or of the covariance itself."""
+
+import warnings
+from dataclasses import dataclass, field
+
+from ..._numerics.jit import Floats, Ints
+from ..hmatrix import HMatrix
+from ..protocol import Method, Plan, Role, check_number
+from .incomplete import IncompletePlan
+from .vecchia import VecchiaPlan
+
+
+@dataclass(frozen=True)
+class SparseCholesky(Method):
+    r"""A sparse Cholesky factor in the maximin order: the fastest method.
+
+    By default each point is conditioned on its nearest earlier points :math:`N(i)`,
+
+    .. math:: p(y) \approx \prod_i p(y_i \mid y_{N(i)}).
+
+    This is Vecchia's approximation, and of all inverse factors with this pattern the closest in KL
+    divergence. Time and memory are linear in the number of points. Noise is compressed with the
+    kernel, so `HMatrix` is more accurate for a smooth field under much noise.
+
+    Parameters
+    ----------
+    n_neighbors : int, default 30
+        The accuracy knob. Memory grows as its square, and time between its square and its cube.
+        Prediction uses twice as many.
+    rho : float, optional
+        Use instead the incomplete Cholesky factor :math:`K + \sigma^2 I \approx L L^\top` with no
+        fill-in. The column of a point at distance :math:`\ell` from all earlier ones has entries
+        within :math:`1.7 \rho \ell` of it. The error in the covariance falls exponentially with
+        `rho`; if `rho` is too small for the kernel, the factorisation fails.
+    metric : array_like or callable, optional
+        Which points count as near, as in `HMatrix`. Give one for space and time.
+
+    References
+    ----------
+    Schäfer, Sullivan and Owhadi, "Compression, inversion, and approximate PCA of dense kernel
+    matrices at near-linear computational complexity".
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_gf as gf
+    >>> gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=0.1), method=gf.SparseCholesky())
+    """
+
+    n_neighbors: int = 30
+    rho: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("n_neighbors", self.n_neighbors, 1, whole=True)
+        if self.rho is not None:
+            check_number("rho", self.rho, 1)
+            if self.n_neighbors != type(self).n_neighbors:
+                raise ValueError(
+                    "`n_neighbors` and `rho` belong to different factorisations. Give one of them."
+                )
+
+    def _plan(self, points: Floats, roles: Ints) -> Plan:
+        if self.rho is None:
+            # A map shows the error at its worst point, where a density averages it out.
+            count = self.n_neighbors * (2 if (roles == Role.NEW).any() else 1)
+            return VecchiaPlan(points, roles, int(count))
+        return IncompletePlan(points, roles, float(self.rho))
+
+    def _for_parts(self) -> Method:
+        warnings.warn(
+            "Near points screen a sum of fields but not its summands, so `gf.HMatrix` predicts "
+            "this one in place of `gf.SparseCholesky`. To choose yourself, pass `method` to "
+            "`predict_posterior`.",
+            stacklevel=2,
+        )
+        return HMatrix(metric=self.metric)

@@ -1,0 +1,172 @@
+"""The regression of each site on its neighbours, and its reverse pass, `LANES` sites at a time.
+
+With ``K`` the covariance of the neighbours and ``k`` theirs with the site, the *weights* are
+``b = inv(K) @ k`` and the *variance* is that of the site less ``b @ k``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics.jit import Floats, Ints, inline, kernel
+from ..._numerics.simd import LANES, address, fma, fnma, keep, load, shift, splat, store
+from ..._numerics.tiles import blank
+from . import lanes
+from .cliques import Cliques
+
+
+class Seeds(NamedTuple):
+    """Adjoints of the results. That of site i's weights is ``scale[:, i] @ vectors[:, N(i)]``."""
+
+    scale: Floats
+    vectors: Floats
+    variance: Floats
+
+
+@inline
+def _row(cliques: Cliques, batch: int, lane: int) -> int:
+    """Return the clique in this lane. Spare lanes of the last batch repeat the last clique."""
+    return min(batch * LANES + lane, len(cliques.neighbors) - 1)
+
+
+@kernel
+def _factor_batch(cliques: Cliques, batch: int, values: Floats, noise: Floats, work: Any) -> None:
+    """Fill `work` with the cliques' covariances, and factorise the neighbours' block."""
+    m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
+    source, variances = address(values), address(noise)
+    for lane in range(0, LANES, 2):
+        one = shift(address(cliques.slots), _row(cliques, batch, lane) * size)
+        two = shift(address(cliques.slots), _row(cliques, batch, lane + 1) * size)
+        for k in range(size):
+            work[k * LANES + lane], work[k * LANES + lane + 1] = source[one[k]], source[two[k]]
+    for lane in range(LANES):
+        i = _row(cliques, batch, lane)
+        site, members, mine = cliques.first + i, cliques.neighbors[i], shift(work, lane)
+        mine[(size - 1) * LANES] += variances[site]
+        for a in range(m):
+            row = lanes.row_of(mine, a)
+            row[a * LANES] += variances[members[a]]
+            if members[a] == site:
+                # Padding is made independent of everything, so its weight is zero.
+                for b in range(a):
+                    row[b * LANES] = 0.0
+                row[a * LANES], lanes.row_of(mine, m)[a * LANES] = 1.0, 0.0
+    lanes.cholesky(m, work)
+    keep((values, noise))
+
+
+@kernel
+def regress(
+    cliques: Cliques, start: int, stop: int, values: Floats, noise: Floats,
+    weights: Floats, variance: Floats,
+) -> None:  # fmt: skip
+    """Fill in the `weights` and `variance` for the batches from `start` to `stop`."""
+    m, buffer = cliques.neighbors.shape[1], blank(cliques.slots.shape[1], LANES)
+    work = address(buffer)
+    last = lanes.row_of(work, m)
+    for batch in range(start, stop):
+        _factor_batch(cliques, batch, values, noise, work)
+        lanes.solve(m, work, last)
+        rest = load(last, m * LANES)
+        for k in range(0, m * LANES, LANES):
+            rest = fnma(load(last, k), load(last, k), rest)
+        store(last, m * LANES, rest)
+        lanes.solve_transposed(m, work, last)
+        for lane in range(LANES):
+            i = _row(cliques, batch, lane)
+            out = shift(address(weights), i * m)
+            for a in range(m):
+                out[a] = last[a * LANES + lane]
+            variance[cliques.first + i] = last[m * LANES + lane]
+    keep((buffer, weights))
+
+
+@kernel
+def _seed_batch(
+    cliques: Cliques, batch: int, weights: Floats, seeds: Seeds, g: Any, v: Any
+) -> None:
+    """Put the adjoints of weights and variance in `g`, and the weights of the residual in `v`."""
+    m = cliques.neighbors.shape[1]
+    for k in range(0, (m + 1) * LANES, LANES):
+        store(g, k, splat(0.0))
+    for lane in range(LANES):
+        i = _row(cliques, batch, lane)
+        site, members = cliques.first + i, shift(address(cliques.neighbors), i * m)
+        mine = shift(address(weights), i * m)
+        for a in range(m):
+            v[a * LANES + lane] = -mine[a]
+        v[m * LANES + lane], g[m * LANES + lane] = 1.0, seeds.variance[site]
+        for r in range(len(seeds.scale)):
+            scale, vector = seeds.scale[r, site], address(seeds.vectors[r])
+            for a in range(m):
+                if members[a] != site:
+                    g[a * LANES + lane] += scale * vector[members[a]]
+    keep(weights)
+
+
+@kernel
+def _foreign_runs(cliques: Cliques, start: int, stop: int, runs: Ints, own: int) -> Ints:
+    """Return offsets that pack the runs of those sites before `own` that these batches touch."""
+    offsets = np.zeros(own + 1, np.int64)
+    if own:
+        for members in cliques.neighbors[start * LANES : stop * LANES]:
+            for site in members:
+                if site >= own:
+                    break
+                offsets[site + 1] = runs[site + 1] - runs[site]
+    return np.cumsum(offsets)
+
+
+@kernel
+def reverse(
+    cliques: Cliques, start: int, stop: int, values: Floats, noise: Floats, weights: Floats,
+    seeds: Seeds, runs: Ints, values_bar: Floats,
+) -> tuple[Ints, Floats]:  # fmt: skip
+    """Write the adjoint of these batches to the `runs` of their sites. A clique's has rank two.
+
+    Earlier runs belong to other threads: what is due to them is returned, for `settle`.
+    """
+    m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
+    own = cliques.first + start * LANES if start else 0
+    values_bar[runs[own] : runs[cliques.first + min(stop * LANES, len(weights))]] = 0.0
+    offsets = _foreign_runs(cliques, start, stop, runs, own)
+    buffer, owed = blank(size + 2 * (m + 1), LANES), np.zeros(offsets[-1])
+    work = address(buffer)
+    g = shift(work, size * LANES)
+    v = shift(g, (m + 1) * LANES)
+    for batch in range(start, stop):
+        _factor_batch(cliques, batch, values, noise, work)
+        _seed_batch(cliques, batch, weights, seeds, g, v)
+        lanes.solve(m, work, g)
+        lanes.solve_transposed(m, work, g)
+        variance_bar = load(g, m * LANES)
+        for k in range(0, m * LANES, LANES):
+            store(g, k, fma(variance_bar, load(v, k), load(g, k)))
+        for a in range(m + 1):
+            row, ga, va = lanes.row_of(work, a), load(g, a * LANES), load(v, a * LANES)
+            for k in range(0, a * LANES, LANES):
+                store(row, k, fma(ga, load(v, k), va * load(g, k)))
+            store(row, a * LANES, ga * va)
+        for i in range(batch * LANES, min((batch + 1) * LANES, len(weights))):
+            slots, mine = shift(address(cliques.slots), i * size), shift(work, i % LANES)
+            # Row `a` of a clique lies in the run of its member `a`, and members rise.
+            a = done = 0
+            while a < m and cliques.neighbors[i, a] < own:
+                site = cliques.neighbors[i, a]
+                out = shift(address(owed), offsets[site] - runs[site])
+                for k in range(done, done + a + 1):
+                    out[slots[k]] += mine[k * LANES]
+                a, done = a + 1, done + a + 1
+            out = address(values_bar)
+            for k in range(done, size):
+                out[slots[k]] += mine[k * LANES]
+    keep((buffer, values_bar))
+    return offsets, owed
+
+
+@kernel
+def settle(offsets: Ints, owed: Floats, runs: Ints, values_bar: Floats) -> None:
+    """Add what `reverse` returned to the runs that it is due to."""
+    for site in range(len(offsets) - 1):
+        for k in range(offsets[site + 1] - offsets[site]):
+            values_bar[runs[site] + k] += owed[offsets[site] + k]

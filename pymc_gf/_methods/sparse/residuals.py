@@ -1,0 +1,97 @@
+"""Products and solves with ``A``, the unit triangular matrix that maps a field to its residuals.
+
+Row ``first + i`` of ``A`` is one on the diagonal and ``-weights[i]`` at the neighbours. Each
+routine overwrites a batch of shape ``(r, n)``.
+"""
+
+import heapq
+
+import numpy as np
+
+from ..._numerics.jit import Floats, inline, kernel
+from ..._numerics.simd import address, keep, shift
+from .cliques import Cliques
+
+# A path of weights is followed until what it adds is below this fraction of the residual's sd.
+_NEGLIGIBLE = 1e-4
+
+
+@inline
+def _fitted(cliques: Cliques, weights: Floats, i: int, vector: Floats) -> float:
+    m, total = weights.shape[1], 0.0
+    members, mine = shift(address(cliques.neighbors), i * m), shift(address(weights), i * m)
+    x = address(vector)
+    for a in range(m):
+        total += mine[a] * x[members[a]]
+    return total
+
+
+@inline
+def _spread(cliques: Cliques, weights: Floats, i: int, scale: float, vector: Floats) -> None:
+    m = weights.shape[1]
+    members, mine = shift(address(cliques.neighbors), i * m), shift(address(weights), i * m)
+    x = address(vector)
+    for a in range(m):
+        x[members[a]] += scale * mine[a]
+
+
+@kernel
+def multiply(cliques: Cliques, weights: Floats, batch: Floats) -> None:
+    """Apply ``A``."""
+    for vector in batch:
+        for i in range(len(weights) - 1, -1, -1):
+            vector[cliques.first + i] -= _fitted(cliques, weights, i, vector)
+
+
+@kernel
+def solve(cliques: Cliques, weights: Floats, batch: Floats) -> None:
+    """Apply ``inv(A)``."""
+    for vector in batch:
+        for i in range(len(weights)):
+            vector[cliques.first + i] += _fitted(cliques, weights, i, vector)
+
+
+@kernel
+def multiply_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> None:
+    """Apply ``A.T``."""
+    for vector in batch:
+        for i in range(len(weights)):
+            _spread(cliques, weights, i, -vector[cliques.first + i], vector)
+    keep(batch)
+
+
+@kernel
+def solve_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> None:
+    """Apply ``inv(A.T)``."""
+    for vector in batch:
+        for i in range(len(weights) - 1, -1, -1):
+            _spread(cliques, weights, i, vector[cliques.first + i], vector)
+    keep(batch)
+
+
+@kernel
+def variances(cliques: Cliques, weights: Floats, residual: Floats) -> Floats:
+    """Return the variance of each site from `first` on, given the sites before it.
+
+    A site is a sum of the independent residuals of its ancestors, which are visited latest first.
+    """
+    first, count = cliques.first, len(weights)
+    total, share = np.zeros(first + count), np.zeros(first + count)
+    queued_for = np.full(first + count, -1)
+    for site in range(first, first + count):
+        least = _NEGLIGIBLE**2 * residual[site]
+        queue, share[site] = [-site], 1.0
+        while queue:
+            ancestor = -heapq.heappop(queue)
+            part = share[ancestor]
+            total[site] += part * part * residual[ancestor]
+            if part * part * total[ancestor] < least:
+                continue
+            for a in range(weights.shape[1]):
+                parent = np.int64(cliques.neighbors[ancestor - first, a])
+                if first <= parent < ancestor:
+                    if queued_for[parent] != site:
+                        queued_for[parent], share[parent] = site, 0.0
+                        heapq.heappush(queue, -parent)  # type: ignore[misc]
+                    share[parent] += part * weights[ancestor - first, a]
+    return total

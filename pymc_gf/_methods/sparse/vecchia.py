@@ -1,0 +1,112 @@
+"""The plan and the factor of Vecchia's approximation: ``inv(Sigma) = A.T @ diag(1 / d) @ A``."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._numerics import threads
+from ..._numerics.jit import Floats, Ints
+from ..._numerics.simd import LANES
+from ..protocol import Factor, Plan, Problem, Role
+from . import regressions, residuals
+from .cliques import build_cliques
+from .ordering import coarse_to_fine
+
+
+class VecchiaPlan(Plan):
+    def __init__(self, points: Floats, roles: Ints, n_neighbors: int) -> None:
+        order, _ = coarse_to_fine(points, roles)
+        # Prediction is conditional on the data, so the data's own regressions would cancel.
+        first = int(np.sum(roles == Role.DATA)) % len(roles)
+        self.cliques, self.pairs, rows = build_cliques(points[order], n_neighbors, first)
+        self.order = order[rows]
+        self.roles = roles[self.order]
+        self.diagonal = self.pairs.start[:-1]
+
+    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+        return VecchiaFactor(self, problem, state)
+
+    def over_batches(self, task: Callable[[int, int], object]) -> list:
+        """Share the batches of cliques among the threads."""
+        rows, size = self.cliques.slots.shape
+        return threads.over_ranges(task, -(-rows // LANES), max(1, 200_000 // (size * LANES)))
+
+
+class VecchiaFactor(Factor):
+    def __init__(self, plan: VecchiaPlan, problem: Problem, state: Floats | None) -> None:
+        cliques, n = plan.cliques, len(plan.order)
+        self._plan, self._values, self._noise = plan, problem.values, problem.noise
+        self._seen, self._new = plan.roles <= problem.observed, plan.roles == Role.NEW
+        self.state = plan.memory.empty(n + cliques.neighbors.size) if state is None else state
+        self._variance = self.state[:n]
+        self._weights = self.state[n:].reshape(cliques.neighbors.shape)
+        if state is None:
+            roots = slice(cliques.first)
+            self._variance[roots] = self._values[plan.diagonal[roots]] + self._noise[roots]
+            arrays = self._values, self._noise, self._weights, self._variance
+            plan.over_batches(lambda *span: regressions.regress(cliques, *span, *arrays))
+        self.ok = bool(self._variance.min() > 0 and self._variance.max() < np.inf)
+
+    def _apply(self, routine: Callable[..., None], batch: Floats) -> Floats:
+        result = np.array(batch, order="C")
+        threads.over_ranges(
+            lambda start, stop: routine(self._plan.cliques, self._weights, result[start:stop]),
+            len(result),
+            max(1, 500_000 // self._weights.size),
+        )
+        return result
+
+    def _reverse(self, scale: Floats, vectors: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        plan = self._plan
+        cliques, runs = plan.cliques, plan.pairs.start
+        values_bar = plan.memory.empty(len(self._values))
+        seeds = regressions.Seeds(*map(np.ascontiguousarray, (scale, vectors, variance)))
+        arrays = self._values, self._noise, self._weights, seeds, runs, values_bar
+        for debt in plan.over_batches(lambda *span: regressions.reverse(cliques, *span, *arrays)):
+            regressions.settle(*debt, runs, values_bar)
+        values_bar[plan.diagonal[: cliques.first]] += variance[: cliques.first]
+        return values_bar, values_bar[plan.diagonal]
+
+    def _scaled_residuals(self, B: Floats) -> Floats:
+        return self._apply(residuals.multiply, B) * (self._seen / self._variance)
+
+    def logdet(self) -> float:
+        return float(np.log(self._variance[self._seen]).sum())
+
+    def solve(self, B: Floats) -> Floats:
+        return self._apply(residuals.multiply_transposed, self._scaled_residuals(B))
+
+    def pullback(
+        self, weight: float, left: Floats, right: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        vectors = np.concatenate([left, right])
+        scaled = np.roll(self._scaled_residuals(vectors), len(left), axis=0)
+        variance_bar = weight * self._seen / self._variance - np.prod(np.split(scaled, 2), 0).sum(0)
+        left_bar, right_bar = np.split(self._apply(residuals.multiply_transposed, scaled), 2)
+        return *self._reverse(-scaled, vectors, variance_bar), left_bar, right_bar
+
+    def matvec(self, B: Floats) -> Floats:
+        inner = self._apply(residuals.solve_transposed, B)
+        return self._apply(residuals.solve, self._variance * inner)
+
+    def color(self, Z: Floats) -> Floats:
+        return self._apply(residuals.solve, np.sqrt(self._variance) * Z)
+
+    def color_pullback(
+        self, Z: Floats, X: Floats, cotangent: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        inner, sd = self._apply(residuals.solve_transposed, cotangent), np.sqrt(self._variance)
+        return *self._reverse(inner, X, (inner * Z).sum(axis=0) / (2 * sd)), sd * inner
+
+    def predict(self, B: Floats) -> Floats:
+        return self._apply(residuals.solve, B * ~self._new)
+
+    def predict_variance(self) -> Floats:
+        return residuals.variances(self._plan.cliques, self._weights, self._variance) - self._noise
+
+    def times_conditional(self, B: Floats) -> Floats:
+        inner = self._apply(residuals.solve_transposed, B)
+        return self._apply(residuals.solve, self._new * self._variance * inner) - self._noise * B
+
+    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+        return self.color(Z * self._new)

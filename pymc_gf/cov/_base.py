@@ -1,0 +1,63 @@
+"""Kernels that are written once, pair by pair, and the checks on their parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.gp.cov import Covariance
+
+from .._graph import kernels
+from .._graph.evaluate import present_shape, present_value
+from .._graph.host import Tensor, as_float64
+from .._graph.pair_ops import AllPairs, PairSet
+
+Dims = Sequence[int] | None
+
+
+class PairKernel(Covariance):
+    def _at_pairs(self, X: Tensor, pairs: PairSet) -> kernels.Term:
+        raise NotImplementedError
+
+    def full(self, X: Any, Xs: Any = None) -> Tensor:
+        """Return the covariances between the rows of `X` and those of `Xs`, or of `X` itself."""
+        X = as_float64(X)
+        Xs = X if Xs is None else as_float64(Xs)
+        pairs = AllPairs(X.shape[0], Xs.shape[0])
+        values = kernels.evaluated(self._at_pairs(pt.concatenate([X, Xs]), pairs), pairs)
+        return values.reshape((X.shape[0], Xs.shape[0]))
+
+    def diag(self, X: Any) -> Tensor:
+        """Return the variance at each row of `X`."""
+        return pt.ones(as_float64(X).shape[:1])
+
+
+def own_rule(kernel: PairKernel, X: Tensor, pairs: PairSet) -> kernels.Term:
+    return kernel._at_pairs(X, pairs)
+
+
+kernels.rule_for(PairKernel)(own_rule)
+
+
+def limited(
+    value: Any, name: str, low: Any = 0.0, high: Any = np.inf, *, closed: bool = False,
+    scalar: bool = True, why: str = "",
+) -> Tensor:  # fmt: skip
+    """Return a parameter that must exceed `low`, or equal it if `closed`, and be at most `high`.
+
+    Numbers that do not are refused. A variable becomes NaN, which fails the factorisation.
+    """
+    tensor, low, high = map(as_float64, (value, low, high))
+    if scalar and tensor.ndim:
+        if any(size != 1 for size in present_shape(tensor)):
+            raise ValueError(f"`{name}` has shape {present_shape(tensor)}. Give one number.{why}")
+        tensor = tensor.reshape(())
+    now, least, most = map(present_value, (tensor, low, high))
+    if now is not None and least is not None and most is not None:
+        if not np.all((now >= least if closed else now > least) & (now <= most) & np.isfinite(now)):
+            bounds = f"{'of at least' if closed else 'above'} {float(least):g}"
+            bounds += f" and at most {float(most):g}" if most < np.inf else ""
+            raise ValueError(f"`{name}` is {now.tolist()}. Give a finite value {bounds}.{why}")
+        if now is getattr(tensor, "data", None):
+            return tensor
+    return pt.switch((tensor >= low if closed else tensor > low) & (tensor <= high), tensor, np.nan)
