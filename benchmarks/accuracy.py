@@ -8,7 +8,7 @@ import pymc_gf as gf
 
 METHODS = {f"HMatrix(rho={rho})": gf.HMatrix(rho=rho) for rho in (2, 3, 4)}
 METHODS |= {f"SparseCholesky({m})": gf.SparseCholesky(m) for m in (10, 30, 60)}
-METHODS |= {f"SparseCholesky(rho={rho})": gf.SparseCholesky(rho=rho) for rho in (6,)}
+METHODS |= {"SparseCholesky(rho=6)": gf.SparseCholesky(rho=6), "Wavelet()": gf.Wavelet()}
 
 
 def kriging_errors(method, n=4000):

@@ -28,7 +28,7 @@ def build(family, n, method=None):
     return model
 
 
-def discrepancies(family, n, method, draws):
+def discrepancies(family, n, method, draws, peer=None):
     """Return each parameter's difference in mean and in sd, in Monte Carlo standard errors."""
     names = ["ls", "eta", "level", *(["sigma"] if family == "gaussian" else [])]
     ours, theirs = (
@@ -41,7 +41,7 @@ def discrepancies(family, n, method, draws):
             var_names=names,
             round_to=8,
         )
-        for seed, choice in enumerate((method, None))
+        for seed, choice in enumerate((method, peer))
     )  # fmt: skip
     return {
         moment: (ours[moment] - theirs[moment])

@@ -82,7 +82,7 @@ def against_pymc():
     for latent in (False, True):
         peer = apart(_pymc_seconds, latent)
         print(f"4,000 points, pm.gp.{'Latent' if latent else 'Marginal'}: {peer:.2f} s")
-        for name, method in METHODS.items():
+        for name, method in {**METHODS, "Wavelet": gf.Wavelet()}.items():
             ours = gradient_seconds(build(4000, method, latent), 21)
             print(f"  {name}: {ours * 1e3:.1f} ms, {peer / ours:.0f} times faster")
 
@@ -128,10 +128,12 @@ def a_million():
         print(f"1,000,000 points, {name}: {apart(_at_scale, name)}")
 
 
-PARTS = {"pymc": against_pymc, "gpboost": against_gpboost, "million": a_million}
+def run_parts(parts, description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    for part in parser.parse_args().parts or parts:
+        parts[part]()
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
-    for part in parser.parse_args().parts or PARTS:
-        PARTS[part]()
+    run_parts({"pymc": against_pymc, "gpboost": against_gpboost, "million": a_million}, __doc__)

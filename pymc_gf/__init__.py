@@ -2,10 +2,11 @@
 
 from importlib.metadata import version as _version
 
-from . import cov, ops, priors
+from . import cov, ops, priors, wavelets
 from ._methods.dense import Dense
 from ._methods.hmatrix import HMatrix
 from ._methods.sparse import SparseCholesky
+from ._methods.wavelet import Wavelet
 from ._models.factorize import Factorization, factorize
 from ._models.latent import Latent
 from ._models.marginal import Marginal
@@ -20,6 +21,7 @@ __all__ = [
     "Marginal",
     "PrecisionFactorization",
     "SparseCholesky",
+    "Wavelet",
     "cov",
     "factorize",
     "factorize_precision",
@@ -27,5 +29,6 @@ __all__ = [
     "priors",
     "sparse_pca",
     "sphere_points",
+    "wavelets",
 ]
 __version__ = _version("pymc_gf")

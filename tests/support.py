@@ -20,7 +20,7 @@ METHODS = {
     for name in gf.__all__
     if isinstance(kind := getattr(gf, name), type) and issubclass(kind, Method)
 }
-METHODS["incomplete"] = gf.SparseCholesky(rho=5)
+METHODS["incomplete"] = gf.SparseCholesky(rho=6)
 
 
 def public_data(name):

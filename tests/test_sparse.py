@@ -119,7 +119,7 @@ def test_a_precision_factor_draws_from_the_inverse():
         (lambda A, X: gf.SparseCholesky(10, rho=3), "Give one of them"),
         (lambda A, X: gf.sparse_pca(CASES["A"].kernel(), X, 17), "16 distinct points"),
         (lambda A, X: gf.factorize_precision(sparse.tril(A), X), "both of its triangles"),
-        (lambda A, X: gf.factorize_precision(A, X[1:]), "has 15 rows"),
+        (lambda A, X: gf.factorize_precision(A, X[1:]), "15 unknowns"),
         (lambda A, X: gf.factorize_precision(-A, X), "not positive"),
     ],
 )

@@ -21,9 +21,10 @@ class ClusterTree(NamedTuple):
     high: Floats
 
 
-def cluster_tree(points: Floats, leaf_size: int = 16) -> ClusterTree:
-    """Halve `points` across their widest axis until no part has more than `leaf_size`."""
-    depth = max(0, int(np.ceil(np.log2(max(len(points), 1) / leaf_size))))
+def cluster_tree(points: Floats, leaf_size: int = 16, depth: int | None = None) -> ClusterTree:
+    """Halve `points` across their widest axis, `depth` times or down to `leaf_size` points."""
+    if depth is None:
+        depth = max(0, int(np.ceil(np.log2(max(len(points), 1) / leaf_size))))
     return ClusterTree(*_build(np.array(points, dtype=np.float64, order="C"), depth))
 
 

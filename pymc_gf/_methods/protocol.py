@@ -32,7 +32,7 @@ class Pairs(NamedTuple):
     """The pairs of sites at which a plan needs the kernel, as runs that share their first site.
 
     Run ``k`` fills ``values[start[k]:start[k + 1]]``. It pairs ``site[k]`` with as many entries of
-    `partners`, from ``partner_start[k]`` on. No pair occurs twice, in either order.
+    `partners`, from ``partner_start[k]`` on.
     """
 
     site: Ints

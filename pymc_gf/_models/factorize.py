@@ -14,8 +14,8 @@ from .._numerics.jit import Floats
 
 NOT_POSITIVE_DEFINITE = (
     "The covariance is not positive definite in floating point. Check that the kernel's parameters "
-    "are positive and finite; a smooth kernel needs a larger `sigma` or `jitter`, and an "
-    "incomplete Cholesky factor a larger `rho`."
+    "are positive and finite; a smooth kernel needs a larger `sigma` or `jitter`, an "
+    "incomplete Cholesky factor a larger `rho`, and wavelets a lower `threshold`."
 )
 
 
@@ -131,14 +131,17 @@ def fixed_problem(cov_func: Any, X: Any, method: Method, sigma: Any) -> tuple[La
     return gaussian.planner.layout(places), Problem(values, noise)
 
 
-def apply_to_columns(routine: Callable[[Floats], Floats], B: Any, n: int) -> Floats:
+def apply_to_columns(
+    routine: Callable[[Floats], Floats], B: Any, n: int, name: str = "B", owner: str = "X"
+) -> Floats:
     """Check that `B` is a vector or matrix of `n` rows, and apply a routine on batches to it."""
-    B = inputs.numbers(B, "B")
+    B = inputs.numbers(B, name)
     if B.ndim not in (1, 2) or len(B) != n:
         raise ValueError(
-            f"`B` has shape {B.shape} but `X` has {n} rows. Give shape ({n},) or ({n}, columns)."
+            f"`{name}` has shape {B.shape} but `{owner}` has {n} rows. "
+            f"Give shape ({n},) or ({n}, columns)."
         )
-    inputs.require_finite(B, "B")
+    inputs.require_finite(B, name)
     return routine(np.atleast_2d(B.T)).T.reshape(B.shape)
 
 

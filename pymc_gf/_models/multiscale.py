@@ -161,7 +161,7 @@ def factorize_precision(
     """
     check_number("rho", rho, 1)
     X = inputs.coordinates(X)[1]
-    A = _symmetric(A, len(X))
+    A = symmetric_matrix(A, len(X))
     points = measure(X, freeze_metric(metric), tuple(range(X.shape[1])))
     order, scale = maximin(points)
     near = within(points[order], LEVEL * rho * scale[order], earlier=True)[::-1, ::-1].T.tocoo()
@@ -181,10 +181,11 @@ def factorize_precision(
     return PrecisionFactorization(order, start, columns, lower.data)
 
 
-def _symmetric(A: Any, n: int) -> Any:
+def symmetric_matrix(A: Any, n: int) -> Any:
+    """Return `A` as a sparse matrix, if it is finite, symmetric and of size `n`."""
     A = sparse.csr_array(A, dtype=np.float64)
     if A.shape != (n, n):
-        raise ValueError(f"`A` has shape {A.shape} but `X` has {n} rows. Give one row an unknown.")
+        raise ValueError(f"`A` has shape {A.shape} but there are {n} unknowns. Give a square one.")
     if not np.isfinite(A.data).all():
         raise ValueError("`A` holds NaN or infinity. Give finite entries.")
     if abs(A - A.T).max() > 1e-10 * abs(A).max():

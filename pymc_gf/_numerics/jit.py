@@ -1,10 +1,12 @@
 """The one way this package compiles a function, and the array types of its signatures."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -33,6 +35,30 @@ def kernel(function: Callable[..., Any]) -> Any:
 def strict_kernel(function: Callable[..., Any]) -> Any:
     """As `kernel`, with arithmetic done exactly as written, so that ties break alike anywhere."""
     return _compile(function, fastmath=False)
+
+
+def view_kernel(function: Callable[..., Any]) -> Any:
+    """As `kernel`, compiled once for arrays of any strides and not again for each layout."""
+    compiled = kernel(function)
+
+    def prepare(arguments: tuple[Any, ...]) -> None:
+        kinds = (
+            k.copy(layout="A") if hasattr(k, "layout") else k for k in map(numba.typeof, arguments)
+        )
+        with global_compiler_lock:
+            if not ready:
+                compiled.compile(tuple(kinds))
+                compiled.disable_compile()
+                ready.append(True)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not ready:
+            prepare(arguments)
+        return compiled(*arguments)
+
+    ready: list[bool] = []
+    return call
 
 
 def inline(function: Callable[..., Any]) -> Any:

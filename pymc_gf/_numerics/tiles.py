@@ -173,6 +173,17 @@ def multiply(
 
 
 @kernel
+def multiply_short(
+    m: int, n: int, k: int, a: Any, a_row: int, a_step: int, b: Any, ldb: int, c: Any, ldc: int
+) -> None:
+    """Add ``A @ B`` to C, as `multiply` does, for a few rows: `m` may be any multiple of 4."""
+    for j in range(0, n, _BREADTH):
+        for i in range(0, m, 4):
+            rows, out = shift(a, i * a_row), shift(c, i * ldc + j)
+            _strip(min(_BREADTH, n - j), k, 1.0, rows, a_row, a_step, shift(b, j), ldb, out, ldc)
+
+
+@kernel
 def multiply_upper(
     m: int, k: int, alpha: float, a: Any, lda: int, b: Any, ldb: int, c: Any, ldc: int
 ) -> None:

@@ -1,0 +1,149 @@
+"""Samplets: an orthonormal wavelet basis on scattered points, after Tausch and White.
+
+Each node of a cluster tree turns ``2 m`` inputs, which are points or its children's scaling
+functions, into ``m`` wavelets that are orthogonal to polynomials and ``m`` scaling functions.
+
+The transform runs in place on *slots*, ``2 m`` for each leaf. A node's wavelets end the first half
+of its slots, and its scaling functions end the second. Slots that no function fills stay zero, so
+that every node has the same shape.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from ..._geometry.cluster_tree import cluster_tree
+from ..._numerics.jit import Floats, Ints
+
+
+def exponents(dim: int, count: int) -> Ints:
+    """Return the exponents of the first `count` monomials, by degree and with pure powers first."""
+    found: list[Ints] = []
+    for degree in itertools.count():
+        terms = itertools.combinations_with_replacement(range(dim), degree)
+        powers = (np.bincount(np.array(term, int), minlength=dim) for term in terms)
+        found += sorted(powers, key=np.count_nonzero)
+        if len(found) >= count:
+            break
+    return np.array(found[:count])
+
+
+def monomials(points: Floats, powers: Ints) -> Floats:
+    """Return each monomial, on a new first axis, at `points` of shape ``(..., d)``."""
+    values, index = np.ones((len(powers), *points.shape[:-1])), {}
+    for row, power in enumerate(powers):
+        index[tuple(power)] = row
+        if row:
+            axis = power.argmax()
+            lower = index[tuple(power - (np.arange(len(power)) == axis))]
+            np.multiply(values[lower], points[..., axis], out=values[row])
+    return values
+
+
+class Basis:
+    """With a `split`, the points before it and those after it get bases of their own.
+
+    Sites are numbered by leaf, and coefficients by slot. Batches have shape ``(r, n)``.
+    """
+
+    def __init__(self, points: Floats, moments: int, split: int | None = None) -> None:
+        (n, dim), self.moments = points.shape, moments
+        self.m = m = -(-math.comb(moments - 1 + dim, dim) // 4) * 4
+        groups = [np.arange(n)] if split is None else np.split(np.arange(n), [split])
+        depth = max(0, math.ceil(math.log2(max(map(len, groups)) / (2 * m))))
+        trees = [cluster_tree(points[group], depth=depth) for group in groups]
+        self.order = np.concatenate([g[tree.order] for g, tree in zip(groups, trees, strict=True)])
+        self.depth, self.points = depth + len(groups) - 1, points[self.order]
+        counts = np.concatenate([(tree.stop - tree.start)[-(1 << depth) :] for tree in trees])
+        self.leaf_start = np.concatenate([[0], np.cumsum(counts)])
+        self.occupied = filled = (np.arange(2 * m) < counts[:, None]).ravel()
+        self._bound()
+        #: For each node, the rows that give its wavelets and then its scaling functions.
+        self.rotation = np.empty((len(self.low), 2 * m, 2 * m))
+        filled, scaling = filled.copy(), np.empty((0, 0, 0, 0))
+        slot_node = np.zeros(len(filled), np.int64)
+        for level in range(self.depth, -1, -1):
+            nodes, polynomials = self.nodes(level), monomials(self.local(level), exponents(dim, m))
+            inputs = polynomials.transpose(1, 2, 0).reshape(1 << level, 2, -1, m)
+            inputs = inputs if level == self.depth else scaling @ inputs
+            valid = self._ends(filled, level)
+            if level == 0 and split is not None:
+                self.rotation[0] = np.eye(2 * m)
+            else:
+                self.rotation[nodes], valid[:] = _rotations(inputs.reshape(-1, 2 * m, m), valid)
+            self._ends(slot_node, level)[:] = np.arange(nodes.start, nodes.stop)[:, None, None]
+            halves = self.rotation[nodes, m:].reshape(-1, m, 2, m).swapaxes(1, 2)
+            halves = halves if level == self.depth else halves @ scaling
+            if level:
+                scaling = halves.swapaxes(1, 2).reshape(len(halves) // 2, 2, m, -1)
+        self.slots = np.flatnonzero(filled)
+        self.node = slot_node[self.slots]  #: The node of each coefficient.
+
+    @staticmethod
+    def nodes(level: int) -> slice:
+        return slice((1 << level) - 1, (2 << level) - 1)
+
+    def _bound(self) -> None:
+        self._padded = np.zeros((len(self.occupied), self.points.shape[1]))
+        self._padded[self.occupied] = self.points
+        corners = []
+        for reduce, empty in ((np.min, np.inf), (np.max, -np.inf)):
+            masked = np.where(self.occupied[:, None], self._padded, empty)
+            levels = [reduce(masked.reshape(1 << self.depth, 2 * self.m, -1), axis=1)]
+            while len(levels[0]) > 1:
+                levels.insert(0, reduce(levels[0].reshape(len(levels[0]) // 2, 2, -1), axis=1))
+            corners.append(np.vstack(levels))
+        self.empty = np.isinf(corners[0][:, 0])
+        self.low, self.high = (np.where(self.empty[:, None], 0.0, corner) for corner in corners)
+
+    def local(self, level: int) -> Floats:
+        """Return the points of each node on `level`, by slot, scaled into the unit box."""
+        low, high = self.low[self.nodes(level), None], self.high[self.nodes(level), None]
+        radius = np.maximum((high - low).max(axis=-1, keepdims=True) / 2, 1e-300)
+        centred = self._padded.reshape(1 << level, -1, low.shape[-1]) - (low + high) / 2
+        return centred * self.occupied.reshape(1 << level, -1, 1) / radius
+
+    def _ends(self, x: Floats, level: int) -> Floats:
+        """Return a view of the inputs or outputs of each node: shape ``(..., nodes, 2, m)``."""
+        width = len(self.occupied) >> (level + 1)
+        return x.reshape(*x.shape[:-1], 1 << level, 2, width)[..., -self.m :]
+
+    def lift(self, x: Floats, top: int = 0, inverse: bool = False) -> None:
+        """Transform a batch of slots in place, from the leaves up to the level `top`, or back."""
+        for level in range(top, self.depth + 1)[:: 1 if inverse else -1]:
+            ends, rotation = self._ends(x, level).swapaxes(0, 1), self.rotation[self.nodes(level)]
+            flat = ends.reshape(*ends.shape[:2], 2 * self.m)
+            ends[:] = (flat @ (rotation if inverse else rotation.swapaxes(1, 2))).reshape(
+                ends.shape
+            )
+
+    def transform(self, batch: Floats) -> Floats:
+        """Return the coefficients of values at the sites."""
+        x = np.zeros((len(batch), len(self.occupied)))
+        x[:, self.occupied] = batch
+        self.lift(x)
+        return x[:, self.slots]
+
+    def inverse(self, batch: Floats) -> Floats:
+        """Return the values at the sites for these coefficients."""
+        x = np.zeros((len(batch), len(self.occupied)))
+        x[:, self.slots] = batch
+        self.lift(x, inverse=True)
+        return x[:, self.occupied]
+
+    @property
+    def places(self) -> Floats:
+        """The centre of each coefficient's support."""
+        return (self.low + self.high)[self.node] / 2
+
+
+def _rotations(moments: Floats, valid: Ints) -> tuple[Floats, Ints]:
+    """Return each node's rotation, and which of its outputs are filled."""
+    m, valid = moments.shape[2], valid.reshape(len(moments), -1)
+    # With the empty inputs last, Householder's reflections leave them alone.
+    order = np.argsort(~valid, axis=1, kind="stable")[:, :, None]
+    q = np.linalg.qr(np.take_along_axis(moments * valid[:, :, None], order, 1), "complete")[0]
+    np.put_along_axis(q, order, q.copy(), 1)
+    filled = np.arange(2 * m) < valid.sum(axis=1, keepdims=True)
+    return np.roll(q, m, axis=2).swapaxes(1, 2), np.roll(filled, m, axis=1).reshape(-1, 2, m)

@@ -1,0 +1,192 @@
+"""A covariance that is thinned for one kernel, with simulation and kriging that need no factor."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.spatial import cKDTree
+
+from .._graph import inputs
+from .._methods.elimination import symmetric_from_half
+from .._methods.protocol import check_number
+from .._methods.wavelet import Wavelet
+from .._methods.wavelet.blocks import CORE
+from .._methods.wavelet.plan import WaveletPlan
+from .._models.factorize import apply_to_columns, check_size, fixed_problem
+from .._numerics.jit import Floats
+from ._contour import contour_sqrt
+from ._samplets import Samplets
+
+
+class CompressedCovariance:
+    r"""A covariance :math:`K \approx T^\top C T` with a sparse :math:`C`, from `compress`.
+
+    Attributes
+    ----------
+    basis : Samplets
+        The transform :math:`T`.
+    matrix : scipy.sparse.csr_array, shape (n, n)
+        The symmetric matrix :math:`C`.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> X = np.random.default_rng(0).random((500, 2))
+    >>> field = gf.wavelets.compress(pm.gp.cov.Matern12(2, ls=0.3), X)
+    >>> G = gf.wavelets.local_averages(X, [[0.2, 0.2], [0.8, 0.5]], radius=0.1)
+    >>> (G @ field.krige(G, [1.0, -2.0], sigma=1e-3)).round(3)
+    array([ 1., -2.])
+    """
+
+    def __init__(self, basis: Samplets, matrix: Any) -> None:
+        self.basis, self.matrix = basis, matrix
+
+    def matvec(self, B: Any) -> Floats:
+        r"""Return :math:`K B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
+        return self.basis.inverse(self.matrix @ self.basis.transform(B))
+
+    def sample(self, size: int = 1, random_seed: Any = None, *, nodes: int = 40) -> Floats:
+        r"""Return draws :math:`T^\top D (D^{-1} C D^{-1})^{1/2} z`, of shape ``(size, n)``.
+
+        :math:`D^2` is the diagonal of :math:`C`, and the root is `contour_sqrt` with these `nodes`.
+        """
+        sd = np.sqrt(self.matrix.diagonal())
+        white = np.random.default_rng(random_seed).standard_normal((check_size(size), len(sd)))
+        scaled = sparse.diags_array(1 / sd) @ self.matrix @ sparse.diags_array(1 / sd)
+        return self.basis.inverse(sd[:, None] * contour_sqrt(scaled, white.T, nodes=nodes)).T
+
+    def krige(self, G: Any, y: Any, sigma: Any, *, tol: float = 1e-8) -> Floats:
+        r"""Return the mean of the field given :math:`y = G f + \text{noise}`.
+
+        .. math:: K G^\top (G K G^\top + \mathrm{diag}(\sigma^2))^{-1} y
+
+        The system is solved by conjugate gradients, in about :math:`1 / \sigma` steps.
+
+        Parameters
+        ----------
+        G : sparse array or array_like, shape (k, n); or integers, shape (k,)
+            The weights of each observation, as from `local_averages`; or the observed rows of `X`.
+        y : array_like, shape (k,) or (k, replicates)
+        sigma : float or shape (k,)
+            The standard deviation of the noise, above zero.
+        tol : float, default 1e-8
+            The relative residual at which to stop.
+
+        Returns
+        -------
+        array, shape (n,) or (n, replicates)
+        """
+        check_number("tol", tol, 1e-15)
+        G, sigma = _functionals(G, self.matrix.shape[0]), inputs.numbers(sigma, "sigma")
+        k = G.shape[0]
+        if sigma.shape not in ((), (k,)) or not np.all((sigma > 0) & (sigma < np.inf)):
+            raise ValueError(f"`sigma` must be one positive number, or one for each of {k} rows.")
+        system = LinearOperator((k, k), lambda v: G @ self.matvec(G.T @ v) + sigma**2 * v)
+
+        def solve(batch: Floats) -> Floats:
+            solved = [cg(system, b, rtol=tol, maxiter=1000 + 10 * k) for b in batch]
+            if any(failed for _, failed in solved):
+                raise np.linalg.LinAlgError(
+                    "Conjugate gradients did not converge. Raise `sigma` or `tol`, or compress "
+                    "with a lower `threshold`."
+                )
+            return np.array([weights for weights, _ in solved])
+
+        return self.matvec(G.T @ apply_to_columns(solve, y, k, "y", "G"))
+
+
+def _functionals(G: Any, n: int) -> Any:
+    if not sparse.issparse(G) and np.ndim(G) == 1:
+        rows = np.asarray(G)
+        if rows.dtype.kind not in "iu" or not np.all((rows >= 0) & (rows < n)):
+            raise ValueError(f"As a vector, `G` must list rows of `X`: integers from 0 to {n - 1}.")
+        return sparse.eye_array(n, format="csr")[rows]
+    G = sparse.csr_array(G, dtype=np.float64)
+    if G.shape[1] != n or not np.isfinite(G.data).all():
+        raise ValueError(f"`G` has shape {G.shape}. Give finite weights for each of {n} points.")
+    return G
+
+
+def compress(
+    cov_func: Any, X: Any, *, method: Wavelet | None = None, sigma: Any = 0.0
+) -> CompressedCovariance:
+    r"""Compress :math:`K + \mathrm{diag}(\sigma^2)` in samplets, for fixed parameters.
+
+    Of the a-priori pattern, the entries with :math:`|C_{ij}| > \text{threshold}
+    \sqrt{C_{ii} C_{jj}}` are kept, and those of overlapping wavelets. Nothing is added to the
+    diagonal, so for a smooth kernel without noise the result may be indefinite.
+
+    Parameters
+    ----------
+    cov_func : pm.gp.cov.Covariance
+        The kernel, with numbers for its parameters.
+    X : array_like, shape (n, d)
+        Distinct points.
+    method : Wavelet, optional
+        The threshold, the moments and the metric. By default ``Wavelet()``.
+    sigma : float or shape (n,), default 0
+
+    Returns
+    -------
+    CompressedCovariance
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> X = np.random.default_rng(0).random((3000, 2))
+    >>> gf.wavelets.compress(pm.gp.cov.Matern12(2, ls=0.3), X).matrix.nnz < 3000**2 / 5
+    True
+    """
+    method = Wavelet() if method is None else method
+    if not isinstance(method, Wavelet):
+        raise TypeError(f"`method` is {method!r}. Give a `gf.Wavelet`.")
+    layout, problem = fixed_problem(cov_func, X, method, sigma)
+    if layout.has_repeats:
+        raise ValueError(
+            f"Row {np.flatnonzero(layout.repeated)[0]} of `X` is repeated. Give each point once; "
+            "`krige` takes any number of observations of it."
+        )
+    assert isinstance(layout.plan, WaveletPlan)
+    assembler, values = layout.plan.assembler, problem.values
+    values[assembler.diagonal] += layout.to_sites(problem.noise)
+    variance = assembler.variances(values)
+    if not (np.isfinite(variance).all() and variance.max() > 0):
+        raise ValueError("The kernel has no finite, positive variance. Check its parameters.")
+    factors = (method.threshold * np.maximum(variance, 1e-14 * variance.max())) ** -0.5
+    assembler.grade(values, grades := assembler.no_grades(), factors, 0 * factors)
+    pattern, basis = assembler.pattern(grades, CORE), Samplets.__new__(Samplets)
+    basis._adopt(assembler.basis, layout.row_of_site)
+    entries = assembler.entries(values, pattern.cells)
+    matrix = symmetric_from_half(entries, pattern.rows, pattern.columns, len(variance))
+    return CompressedCovariance(basis, matrix)
+
+
+def local_averages(X: Any, centres: Any, radius: Any) -> Any:
+    r"""Return the weights :math:`G` that average a field over the points in each of some balls.
+
+    Parameters
+    ----------
+    X : array_like, shape (n, d)
+    centres : array_like, shape (k, d)
+    radius : float or shape (k,)
+
+    Returns
+    -------
+    scipy.sparse.csr_array, shape (k, n)
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_gf as gf
+    >>> gf.wavelets.local_averages(np.arange(4.0), [0.5], radius=1).toarray()
+    array([[0.5, 0.5, 0. , 0. ]])
+    """
+    X = inputs.coordinates(X)[1]
+    members = cKDTree(X).query_ball_point(
+        inputs.coordinates(centres, "centres", X.shape[1])[1], radius
+    )
+    counts = np.array([len(rows) for rows in members])
+    if not counts.all() or np.min(radius) < 0:
+        raise ValueError(f"No point is within `radius` of centre {counts.argmin()}. Widen it.")
+    arrays = np.repeat(1 / counts, counts), np.concatenate(members), np.append(0, counts.cumsum())
+    return sparse.csr_array(arrays, shape=(len(counts), len(X)))

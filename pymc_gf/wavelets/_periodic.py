@@ -1,0 +1,214 @@
+"""Fields on closed curves and periodic intervals, in biorthogonal spline wavelets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from .._graph import inputs, kernels
+from .._graph.evaluate import interpret, present_value, unknowns
+from .._graph.host import Tensor, as_float64
+from .._graph.pair_ops import AllPairs
+from .._graph.spline_ops import Compress, Simulate, Taper, tapered
+from .._methods.elimination import symmetric_from_half
+from .._methods.protocol import check_number
+from .._models.distributions import White
+from .._models.process import check_dims
+from .._numerics.jit import Floats
+from .._numerics.splines import SplineWavelets, design
+from ..cov import Matern
+
+# Aliases of a frequency that are summed on each side, before an integral takes over.
+_ALIASES = 16
+
+
+class PeriodicSplines:
+    r"""The wavelets :math:`\Psi^{(d, \tilde d)}` of Cohen, Daubechies and Feauveau on a loop.
+
+    In this basis the covariance :math:`\iint k(x, x')\, \psi_\lambda(x)\, \psi_\mu(x')` and the
+    precision of a Matern-like field are nearly sparse, and well conditioned once their diagonals
+    are scaled to one. Both are *tapered* to a pattern that depends on the smoothness alone.
+    Assembly takes time and memory quadratic in the ``2**level`` functions, so keep to level 12,
+    or to about 9 in a prior.
+
+    Parameters
+    ----------
+    level : int
+        The splines have ``2**level`` pieces of equal length.
+    curve : callable, optional
+        Maps places ``t``, shape ``(m,)``, to points of shape ``(m, dim)`` on a closed curve.
+        Without it the domain is the interval itself, and a kernel must be periodic in ``t``.
+    period : float, default 1
+        The range of ``t``.
+    order : int, default 2
+        The order :math:`d` of the splines, from 2, which is piecewise linear, to 4.
+    moments : int, optional
+        The vanishing moments :math:`\tilde d`, by default ``order + 4``. The sum with `order` must
+        be even. A covariance needs at least ``order + 2 * nu + 1``, and is better with 2 more.
+    width : float, default 2
+        The accuracy knob: the factor on the bandwidths of the pattern.
+
+    Attributes
+    ----------
+    levels : array, shape (2**level,)
+        The level of each function. Level 2 holds the four coarsest splines.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> year = gf.wavelets.PeriodicSplines(7, period=365.25)
+    >>> with pm.Model():
+    ...     season = year.precision_prior("season", np.arange(1000.0), pm.LogNormal("ls", 4, 0.5))
+    """
+
+    def __init__(
+        self, level: int, curve: Callable[[Floats], Any] | None = None, *, period: float = 1.0,
+        order: int = 2, moments: int | None = None, width: float = 2.0,
+    ) -> None:  # fmt: skip
+        check_number("level", level, 3, whole=True)
+        check_number("order", order, 2, whole=True)
+        check_number(
+            "moments", moments := order + 4 if moments is None else moments, order, whole=True
+        )
+        check_number("period", period, 1e-300)
+        check_number("width", width, 1)
+        if order > 4 or (order + moments) % 2:
+            raise ValueError(
+                f"`order` is {order} and `moments` is {moments}. Give an order of at most 4, and "
+                "moments that make the sum even."
+            )
+        self._basis, self._width = (int(level), int(order), int(moments), 2), float(width)
+        self._curve, self._period = curve, period
+        self.levels = SplineWavelets(*self._basis).levels
+        self._t = np.linspace(0, period, 2**16 + 1)
+        points = self._points(self._t)
+        arc = np.append(0.0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
+        self._length, self._fraction = arc[-1], arc / arc[-1]
+        if curve is not None and not np.linalg.norm(points[0] - points[-1]) < 1e-6 * arc[-1]:
+            raise ValueError(f"`curve` does not close at t = {period}. Give its `period`.")
+
+    def _points(self, t: Floats) -> Floats:
+        points = inputs.coordinates(t if self._curve is None else self._curve(t), "curve(t)")[1]
+        if len(points) != len(t):
+            raise ValueError(f"`curve` returned shape {points.shape}. Return one row for each t.")
+        return points
+
+    def _taper(self, nu: Any, sign: int) -> Taper:
+        check_number("nu", nu, 1e-3)
+        _, order, moments, _ = self._basis
+        if sign < 0 and moments < order + 2 * nu + 1:
+            raise ValueError(
+                f"A covariance with nu={nu} needs `moments` of at least {order + 2 * nu + 1:g}."
+            )
+        if sign > 0 and nu >= order - 1:
+            raise ValueError(f"A precision with nu={nu} needs splines of `order` above {nu + 1:g}.")
+        return Taper(*self._basis, sign * (2.0 * nu + 1), self._width)
+
+    def _nodes(self, cov_func: Any, taper: Taper) -> Floats:
+        nodes = self._points(np.interp(tapered(taper).nodes, self._fraction, self._t))
+        kernels.used_columns(inputs.check_kernel(cov_func), nodes.shape[1])
+        if kernels.white_variance(cov_func, as_float64(nodes[:1])) is not None:
+            raise ValueError(
+                "The kernel holds white noise, or is of a class that might. Give a continuous "
+                "kernel built from `pm.gp.cov` and `gf.cov`, and put the noise in the likelihood."
+            )
+        if self._curve is None:
+            ends = _between(cov_func, np.array([[0.0], [self._period]]), nodes[:: len(nodes) // 7])
+            if (known := present_value(ends)) is not None and not np.allclose(*known):
+                raise ValueError(
+                    f"The kernel does not have the period {self._period}. Wrap it in "
+                    "`pm.gp.cov.WrappedPeriodic`, or give a `curve`."
+                )
+        return nodes
+
+    def covariance(self, cov_func: Any, nu: float) -> Any:
+        """Return the tapered covariance as a sparse matrix, for a kernel with fixed parameters.
+
+        `nu` is the Matern smoothness that the pattern is for. Lengths are fractions of the loop.
+        """
+        taper = self._taper(nu, -1)
+        nodes, plan = self._nodes(cov_func, taper), tapered(taper)
+        some = pt.tensor(dtype="float64", shape=(None, nodes.shape[1]))
+        evaluate = _fixed([some], _between(cov_func, nodes, some))
+        parts = np.array_split(nodes, len(nodes) ** 2 // 2**20 + 1)
+        half = np.vstack([(plan.quadrature @ evaluate(part)[0]).T for part in parts])
+        return self._matrix(taper, plan.entries(plan.quadrature @ half))
+
+    def _circulant(self, ls: Any, nu: float, eta: Any) -> Tensor:
+        """Return the precision in the finest splines, from its eigenvalues."""
+        size, order = len(self.levels), self._basis[1]
+        x = np.abs(np.arange(size)[:, None] / size - 0.5 + np.arange(-_ALIASES, _ALIASES + 1))
+        weights, decay = np.sinc(x) ** (2 * order), 2 * order - 2 * nu - 1
+        edge = x[:, [0, -1]]
+        weights[:, [0, -1]] *= 1 + edge**decay * (edge + 0.5) ** (1 - decay) / (decay - 1)
+        omega = 2 * np.pi * size / self._length * x.reshape(-1, 1)
+        density = as_float64(eta) ** 2 * Matern(1, ls, nu).power_spectral_density(omega)
+        eigenvalues = (self._length * weights / density.reshape(x.shape)).sum(axis=1)
+        lags = np.arange(size)
+        row = pt.dot(np.cos(2 * np.pi * np.outer(lags, lags / size - 0.5)) / size, eigenvalues)
+        return row[np.abs(lags[:, None] - lags)]
+
+    def precision(self, ls: float, nu: float = 0.5, eta: float = 1.0) -> Any:
+        r"""Return the tapered matrix of :math:`c\,(2\nu / \ell^2 - \Delta)^{\nu + 1/2}`, sparse.
+
+        Its inverse is the covariance of the wavelet coefficients of a Matern field in arc length,
+        wrapped round the loop, whose sd is `eta` if `ls` is short beside the loop.
+        """
+        taper = self._taper(nu, 1)
+        return self._matrix(
+            taper, _fixed([], Compress(None, taper)(self._circulant(ls, nu, eta)))()[0]
+        )
+
+    def _matrix(self, taper: Taper, entries: Floats) -> Any:
+        plan = tapered(taper)
+        return symmetric_from_half(entries, plan.rows, plan.columns, len(self.levels))
+
+    def design(self, t: Any) -> Any:
+        """Return the wavelets' values at the places `t`: a sparse matrix of shape ``(m, size)``."""
+        return self._splines(t) @ SplineWavelets(*self._basis).synthesis.T
+
+    def _splines(self, t: Any) -> Any:
+        t = inputs.coordinates(inputs.numbers(t, "t"), "t", 1)[1][:, 0]
+        fraction = np.interp(t % self._period, self._t, self._fraction)
+        return design(fraction, len(self.levels), self._basis[1])
+
+    def prior(self, name: str, t: Any, cov_func: Any, nu: float, **kwargs: Any) -> Tensor:
+        """Add a field with this kernel at the places `t`, shape ``(m,)``, to the model.
+
+        It is the spline nearest to the field, non-centred on ``name + "_rotated_"``. `nu` is a
+        number, as in `covariance`. `kwargs` go to `pm.Deterministic`.
+        """
+        taper = self._taper(nu, -1)
+        nodes = self._nodes(cov_func, taper)
+        return self._prior(name, t, taper, _between(cov_func, nodes, nodes), kwargs)
+
+    def precision_prior(
+        self, name: str, t: Any, ls: Any, nu: float = 0.5, eta: Any = 1.0, **kwargs: Any
+    ) -> Tensor:
+        """As `prior`, for the field of `precision`. `ls` and `eta` may be model variables."""
+        return self._prior(name, t, self._taper(nu, 1), self._circulant(ls, nu, eta), kwargs)
+
+    def _prior(self, name: str, t: Any, taper: Taper, matrix: Tensor, kwargs: Any) -> Tensor:
+        splines = self._splines(t)
+        check_dims(kwargs, splines.shape[0], "t")
+        entries, size = Compress(None, taper)(matrix), len(self.levels)
+        ok = Simulate(None, taper)(entries, np.zeros(size))[1] > 0
+        coefficients, _ = Simulate(None, taper)(entries, White(f"{name}_rotated_", ok, shape=size))
+        values, columns = (a.reshape(-1, taper.order) for a in (splines.data, splines.indices))
+        return pm.Deterministic(name, (coefficients[columns] * values).sum(axis=1), **kwargs)
+
+
+def _between(cov_func: Any, X: Any, Y: Any) -> Tensor:
+    X, Y = as_float64(X), as_float64(Y)
+    values = kernels.pair_values(
+        [cov_func], pt.concatenate([X, Y]), AllPairs(X.shape[0], Y.shape[0])
+    )
+    return values.reshape((X.shape[0], Y.shape[0]))
+
+
+def _fixed(symbols: list[Tensor], output: Tensor) -> Callable[..., Any]:
+    if unknowns([output], symbols):
+        raise ValueError("This needs fixed numbers. For model variables, use a prior.")
+    return interpret(symbols, [output])
