@@ -1,9 +1,12 @@
-"""Compare posteriors with those of `pm.gp`, on 200 points in a tree of several levels."""
+"""Compare posteriors with those of `pm.gp` and `gf.Dense`, on 200 points in a tree of several levels."""
+
+from functools import partial
 
 import arviz as az
 import numpy as np
 import pymc as pm
 from reference import matern, points, simulate
+from speed import run_parts
 
 import pymc_gf as gf
 
@@ -34,7 +37,7 @@ def discrepancies(family, n, method, draws, peer=None):
     ours, theirs = (
         az.summary(
             pm.sample(
-                draws, tune=draws // 2, chains=2, model=build(family, n, choice),
+                draws, tune=draws // 2, chains=2, cores=2, model=build(family, n, choice),
                 nuts_sampler="pymc", random_seed=seed, progressbar=False,
                 compute_convergence_checks=False,
             ),
@@ -50,7 +53,12 @@ def discrepancies(family, n, method, draws, peer=None):
     }
 
 
+def report(family, method, peer=None):
+    for moment, scores in discrepancies(family, 200, method, 500, peer).items():
+        print(family, type(method).__name__, moment, scores.round(1).to_dict(), flush=True)
+
+
 if __name__ == "__main__":
-    for family in ("gaussian", "poisson"):
-        for moment, scores in discrepancies(family, 200, gf.HMatrix(leaf_size=16), 2000).items():
-            print(family, moment, scores.round(2).to_dict(), flush=True)
+    tree = gf.HMatrix(leaf_size=16)
+    parts = {family: partial(report, family, tree) for family in ("gaussian", "poisson")}
+    run_parts(parts | {"wavelet": partial(report, "poisson", gf.Wavelet(), gf.Dense())}, __doc__)

@@ -14,6 +14,12 @@ from speed import apart, build, gradient_seconds, run_parts, seconds
 import pymc_gf as gf
 from pymc_gf._models.factorize import fixed_problem
 
+#: Vanishing moments, the admissibility parameter and the threshold.
+FMCA_SETTINGS = [
+    (2, 0.3, 1e-3), (3, 0.5, 1e-5), (3, 0.5, 1e-3), (3, 0.7, 1e-3), (3, 1.0, 1e-3),
+    (4, 0.8, 1e-3), (4, 1.0, 1e-3),
+]  # fmt: skip
+
 
 def entries_a_row(X, wide, method=None):
     """Return the mean entries in a row of the compressed matrix, and in one of its factor."""
@@ -62,27 +68,16 @@ def against_fmca():
         f"20,000 points: compress {ours:.2f} s, error {target:.1e}, {compress().matrix.nnz} entries"
     )
     times, coordinates = [], np.asfortranarray(X.T)
-    for moments, eta in [
-        (3, 0.5),
-        (3, 1.0),
-        (4, 0.3),
-        (4, 0.5),
-        (4, 0.8),
-        (5, 0.3),
-        (5, 0.5),
-        (6, 0.3),
-    ]:
+    for moments, eta, threshold in FMCA_SETTINGS:
         start = time.perf_counter()
         tree = FMCA.SampletTree(coordinates, moments)
         kernel = FMCA.CovarianceKernel("MATERN32", case.ls)
-        upper = FMCA.SampletKernelCompressor(tree, kernel, coordinates, eta, 1e-5).matrix()
+        upper = FMCA.SampletKernelCompressor(tree, kernel, coordinates, eta, threshold).matrix()
         elapsed = time.perf_counter() - start
         c = FMCA.sampletTransform(tree, tree.toClusterOrder(probes))
         c = upper @ c + upper.T @ c - upper.diagonal()[:, None] * c
         found = error(tree.toNaturalOrder(FMCA.inverseSampletTransform(tree, c)))
-        print(
-            f"  FMCA, {moments} moments, eta {eta}: {elapsed:.2f} s, error {found:.1e}", flush=True
-        )
+        print(f"  FMCA, {moments, eta, threshold}: {elapsed:.2f} s, error {found:.1e}", flush=True)
         # The peer may be up to twice as far off, so that no gap between its settings counts for us.
         times += [elapsed] * int(found < 2 * target)
     gradient = gradient_seconds(build(len(X), gf.Wavelet()))

@@ -37,6 +37,11 @@ def strict_kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, fastmath=False)
 
 
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """As `kernel`, for code that allocates nothing. Threads then share no reference counts."""
+    return _compile(function, fastmath=_FAST, _nrt=False)
+
+
 def view_kernel(function: Callable[..., Any]) -> Any:
     """As `kernel`, compiled once for arrays of any strides and not again for each layout."""
     compiled = kernel(function)

@@ -89,15 +89,18 @@ def _tile(
     """Add ``alpha * A @ B`` to 4 rows of C. `vectors` is a constant, so its tests compile away."""
     x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = z0 = z1 = z2 = z3 = splat(0.0)
     for _ in range(k):
-        a0, a1, a2, a3 = splat(a[0]), splat(a[a_row]), splat(a[2 * a_row]), splat(a[3 * a_row])
-        v = load(b, 0)
-        x0, x1, x2, x3 = fma(a0, v, x0), fma(a1, v, x1), fma(a2, v, x2), fma(a3, v, x3)
-        if vectors > 1:
-            v = load(b, LANES)
-            y0, y1, y2, y3 = fma(a0, v, y0), fma(a1, v, y1), fma(a2, v, y2), fma(a3, v, y3)
-        if vectors > 2:
-            v = load(b, 2 * LANES)
-            z0, z1, z2, z3 = fma(a0, v, z0), fma(a1, v, z1), fma(a2, v, z2), fma(a3, v, z3)
+        # One entry of A at a time: the sums, this and a row of B just fill 16 registers.
+        u = load(b, 0)
+        v = load(b, LANES) if vectors > 1 else u
+        w = load(b, 2 * LANES) if vectors > 2 else u
+        t = splat(a[0])
+        x0, y0, z0 = fma(t, u, x0), fma(t, v, y0), fma(t, w, z0)
+        t = splat(a[a_row])
+        x1, y1, z1 = fma(t, u, x1), fma(t, v, y1), fma(t, w, z1)
+        t = splat(a[2 * a_row])
+        x2, y2, z2 = fma(t, u, x2), fma(t, v, y2), fma(t, w, z2)
+        t = splat(a[3 * a_row])
+        x3, y3, z3 = fma(t, u, x3), fma(t, v, y3), fma(t, w, z3)
         a, b = shift(a, a_step), shift(b, ldb)
     scale = splat(alpha)
     _add_column(c, ldc, scale, x0, x1, x2, x3)
@@ -136,7 +139,8 @@ def _product(
             rows, out = shift(a, i * a_row), shift(c, i * ldc + skip)
             _strip(n - skip, k, alpha, rows, a_row, a_step, shift(b, skip), ldb, out, ldc)
         return
-    # A block of B is copied to stay in the second cache level, and 8 rows of A in the first.
+    # A block of B is copied, strip after strip, to stay in the second cache level, and 8 rows of
+    # A in the first.
     buffer = blank(_DEPTH, _BREADTH + PAD)
     block = address(buffer)
     band = shift(block, _DEPTH * _BREADTH)
@@ -146,7 +150,8 @@ def _product(
             width = min(_BREADTH, n - j0)
             for l in range(depth):
                 for j in range(0, width, LANES):
-                    store(block, l * _BREADTH + j, load(b, (l0 + l) * ldb + j0 + j))
+                    at = (j - j % _WIDE) * depth + l * _WIDE + j % _WIDE
+                    store(block, at, load(b, (l0 + l) * ldb + j0 + j))
             for i in range(0, j0 + width if slope else m, PAD):
                 rows, row, step = shift(a, i * a_row + l0 * a_step), a_row, a_step
                 if a_row == 1:
@@ -155,11 +160,14 @@ def _product(
                             store(band, l * PAD + j, load(rows, l * a_step + j))
                     rows, step = band, PAD
                 skip = slope * max(i - j0, 0)
-                for half in range(0, PAD, 4):
-                    _strip(
-                        width - skip, depth, alpha, shift(rows, half * row), row, step,
-                        shift(block, skip), _BREADTH, shift(c, (i + half) * ldc + j0 + skip), ldc,
-                    )  # fmt: skip
+                for left in range(skip - skip % _WIDE, width, _WIDE):
+                    j = max(left, skip)
+                    strip, out = shift(block, left * depth + j - left), shift(c, i * ldc + j0 + j)
+                    for half in range(0, PAD, 4):
+                        _strip(
+                            min(left + _WIDE, width) - j, depth, alpha, shift(rows, half * row),
+                            row, step, strip, np.int64(_WIDE), shift(out, half * ldc), ldc,
+                        )  # fmt: skip
     keep(buffer)
 
 

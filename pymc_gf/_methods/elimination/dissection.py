@@ -57,23 +57,20 @@ class Dissection:
         self.padding = self.pivots[unused]
 
     def _dissect(self, members: Ints) -> Front:
-        parts = []
-        if len(members) > _LEAF:
+        parts, first = [], self.length
+        boundary = np.flatnonzero(_earlier_neighbors(*self._graph, members, self.position, first))
+        # A front passes over its whole boundary block, which only many unknowns repay.
+        if len(members) > max(_LEAF, len(boundary) / 2):
             points = self._places[members]
             ranked = members[np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")]
             side = _separate(*self._graph, ranked, self._side)
             # A cut that saves little is not worth two more fronts.
             if min(np.sum(side == 1), np.sum(side == 2)) > len(members) / 16:
                 members, *parts = (ranked[side == which] for which in range(3))
-        first = self.length
         self.position[members] = first + np.arange(len(members))
         self.length += len(members) + -len(members) % PAD
         owned = slice(first, self.length)
-        touched = _earlier_neighbors(*self._graph, members, self.position, first)
         children = [self._dissect(part) for part in parts]
-        for child in children:
-            touched[child.boundary[child.boundary < first]] = True
-        boundary = np.flatnonzero(touched)
         s, o = len(boundary) + -len(boundary) % PAD, owned.stop - first
         for child in children:
             below = child.boundary

@@ -13,7 +13,7 @@ from ..._numerics.jit import Floats, Ints, kernel
 from ..._numerics.tiles import PAD
 from .dissection import Dissection, Front
 
-_LEAST_SHARED = 200_000
+_LEAST_SHARED = _GRAIN = 200_000
 
 
 def _each_child(front: Front, visit: Callable[[Front], Any]) -> list[Any]:
@@ -36,8 +36,10 @@ class Cholesky:
     def factor(self, entries: Floats, diagonal: Floats) -> bool:
         """Factorise the matrix of these `entries` plus a `diagonal`; say whether that succeeded."""
         plan, panels = self._plan, self._panels
-        panels[:] = 0.0
-        panels[plan.entries] = entries
+        threads.over_ranges(lambda i, j: panels[i:j].fill(0.0), len(panels), _GRAIN)
+        threads.over_ranges(
+            lambda i, j: _scatter(entries[i:j], plan.entries[i:j], panels), len(entries), _GRAIN
+        )
         panels[plan.pivots[plan.position]] += diagonal
         panels[plan.padding] = 1.0
         with threads.working():
@@ -132,7 +134,7 @@ class Cholesky:
 
         with threads.working():
             visit(self._plan.root, np.empty((0, 0)))
-        return scratch[self._plan.entries]
+        return scratch.take(self._plan.entries)
 
 
 def _reverse_front(
@@ -155,6 +157,12 @@ def _reverse_front(
     t_bar[:] = middle.T
     blocks.solve_lower(t, t_bar)
     blocks.mirror(t_bar.T)
+
+
+@kernel
+def _scatter(entries: Floats, places: Ints, panels: Floats) -> None:
+    for k in range(len(entries)):
+        panels[np.uint64(places[k])] = entries[k]
 
 
 @kernel

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints, kernel
+from ..protocol import running_total
 from . import blocks
 from .basis import Basis
-from .blocks import Cells, Grading
+from .blocks import Cells, Grading, Room
 from .schedule import SPLIT, Schedule, build_schedule
 
 _NONE = np.empty(0)
@@ -36,6 +37,7 @@ class Assembler:
         self.schedule, self.pairs, self.diagonal = build_schedule(
             basis, min(0.26 * digits, 1.5), degree
         )
+        self._rank = int(np.diff(self.schedule.skeletons.start).max()) + 8
         total = self.schedule.cell_start
         cost = total[1:] - total[self.schedule.first]
         self._shared = (self.schedule.kind == SPLIT) & (cost > max(total[-1] / 32, _LEAST_TASK))
@@ -46,20 +48,29 @@ class Assembler:
             found.append(int(first[found[-1]]) - 1)
         return found
 
-    def _forward(self, task: int, above: Floats, *arguments: object) -> None:
-        schedule, work = self.schedule, _NONE
-        if self._shared[task]:
-            work = np.zeros(2 * self.basis.m * (len(self.basis.occupied) >> schedule.level[task]))
-            threads.each(lambda child: self._forward(child, work, *arguments), self._children(task))
-        first = task if len(work) else int(schedule.first[task])
-        blocks.forward(schedule, first, task, *arguments, work, above)
-
-    def _backward(self, task: int, above: Floats, *arguments: object) -> None:
+    def _run_of(self, task: int) -> tuple[int, Room]:
+        """Return the first pair that runs along with `task`, and the memory that they need."""
+        top, size = self.schedule.level[task], 2 * self.basis.m
+        levels = np.arange(top + 1 if self._shared[task] else self.basis.depth + 1)
+        offsets = running_total((levels >= top) * size * (len(self.basis.occupied) >> levels))
+        scratch = np.empty(max(offsets[top + 1], 3 * size * size, (size + self._rank) * self._rank))
         first = task if self._shared[task] else int(self.schedule.first[task])
-        work = blocks.backward(self.schedule, first, task, *arguments, above)
+        return first, Room(np.zeros(offsets[-1]), offsets, scratch)
+
+    def _forward(self, task: int, above: Floats, *arguments: object) -> None:
+        first, room = self._run_of(task)
         if self._shared[task]:
             threads.each(
-                lambda child: self._backward(child, work, *arguments), self._children(task)
+                lambda part: self._forward(part, room.work, *arguments), self._children(task)
+            )
+        blocks.forward(self.schedule, first, task, *arguments, room, above)
+
+    def _backward(self, task: int, above: Floats, *arguments: object) -> None:
+        first, room = self._run_of(task)
+        blocks.backward(self.schedule, first, task, *arguments, room, above)
+        if self._shared[task]:
+            threads.each(
+                lambda part: self._backward(part, room.work, *arguments), self._children(task)
             )
 
     @property

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import Floats, Ints, inline, kernel
-from ..._numerics.simd import LANES, address, fma, keep, lane_sum, load, shift, splat
+from ..._numerics.jit import Floats, Ints, bare_kernel, inline
+from ..._numerics.simd import LANES, address, fma, lane_sum, load, shift, splat
 from ..._numerics.tiles import ONE, multiply_short
 from .schedule import FAR, LEAVES, Schedule
 
@@ -50,7 +50,7 @@ def _value_steps(schedule: Schedule, task: int, rows: int, columns: int) -> tupl
     return (columns, ONE) if schedule.row[task] >= schedule.column[task] else (ONE, rows)
 
 
-@kernel
+@bare_kernel
 def _far(
     schedule: Schedule, task: int, values: Floats, out: Any, stride: int, scratch: Any, back: bool
 ) -> None:
@@ -86,7 +86,7 @@ def _far(
     multiply_short(m, w, columns, scratch, padded, ONE, lagrange, w, out, stride)
 
 
-@kernel
+@bare_kernel
 def _inner_products(rows: int, m: int, w: int, a: Any, b: Any, stride: int, out: Any) -> None:
     """Write ``a @ b.T``, where `a` has `rows` rows of `w`, and `b` has `m`."""
     for i in range(rows):
@@ -103,7 +103,7 @@ def _inner_products(rows: int, m: int, w: int, a: Any, b: Any, stride: int, out:
             at[0], at[1], at[2], at[3] = lane_sum(t0), lane_sum(t1), lane_sum(t2), lane_sum(t3)
 
 
-@kernel
+@bare_kernel
 def _leaves(schedule: Schedule, task: int, values: Floats, work: Any, back: bool) -> None:
     """Copy the kernel values of two leaves to `work`, or back."""
     start, size = schedule.leaf_start, schedule.rotation.shape[1]
@@ -119,7 +119,7 @@ def _leaves(schedule: Schedule, task: int, values: Floats, work: Any, back: bool
                 work[i * size + j] = f[i * down + j * across]
 
 
-@kernel
+@bare_kernel
 def _rotate_columns(rotation: Floats, w: int, work: Any, scratch: Any, back: bool) -> None:
     size, m = len(rotation), len(rotation) // 2
     q, turned, result = shift(scratch, size * size), scratch, shift(scratch, 2 * size * size)
@@ -151,7 +151,7 @@ def slots(schedule: Schedule, task: int, i: int) -> tuple[int, int]:
     return row, (schedule.column[task] - before) * w
 
 
-@kernel
+@bare_kernel
 def _grade(schedule: Schedule, task: int, block: Any, grading: Grading) -> None:
     """Raise the grades of cells whose column is finer than their row, or on its level and later."""
     w, m = width(schedule, schedule.level[task]), schedule.rotation.shape[1] // 2
@@ -176,34 +176,25 @@ def _grade(schedule: Schedule, task: int, block: Any, grading: Grading) -> None:
                 grades[j] = 0
 
 
-@kernel
-def _scratch(schedule: Schedule, w: int) -> Floats:
-    size, start = schedule.rotation.shape[1], schedule.skeletons.start
-    rank = np.max(start[1:] - start[:-1]) + 8
-    return np.empty(max(size * w, 3 * size * size, (size + rank) * rank))
+class Room(NamedTuple):
+    """The memory for a run of pairs."""
+
+    work: Floats  #: A work matrix for each level from that of the last pair down.
+    offsets: Ints  #: Where that of each level starts.
+    scratch: Floats
 
 
-@kernel
-def _work_offsets(schedule: Schedule, top: int) -> Ints:
-    """Return where the work matrix of each level starts, after that of the parent of `top`."""
-    offsets = np.zeros(schedule.level.max() + 2, np.int64)
-    for level in range(top, len(offsets) - 1):
-        offsets[level + 1] = offsets[level] + schedule.rotation.shape[1] * width(schedule, level)
-    return offsets
-
-
-@kernel
+@bare_kernel
 def forward(
     schedule: Schedule, first: int, last: int, values: Floats, cells: Cells, entries: Floats,
-    grading: Grading, given: Floats, above: Floats,
+    grading: Grading, room: Room, above: Floats,
 ) -> None:  # fmt: skip
     """Run the pairs from `first` to `last`, whose rows are added to the work matrix `above`.
 
-    These are a whole subtree, or one pair whose work matrix is `given`.
+    These are a whole subtree, or one pair whose work matrix its children have filled.
     """
     top, m = schedule.level[last], schedule.rotation.shape[1] // 2
-    offsets, spare = _work_offsets(schedule, top), _scratch(schedule, width(schedule, top))
-    buffer, scratch = given if len(given) else np.zeros(offsets[-1]), address(spare)
+    buffer, offsets, scratch = room.work, room.offsets, address(room.scratch)
     for task in range(first, last + 1):
         level = schedule.level[task]
         w, work = width(schedule, level), shift(address(buffer), offsets[level])
@@ -226,21 +217,19 @@ def forward(
         if len(grading.grades):
             _grade(schedule, task, scratch, grading)
         _clear(work, 2 * m * w)
-    keep((buffer, spare, above))
 
 
-@kernel
+@bare_kernel
 def backward(
     schedule: Schedule, first: int, last: int, values_bar: Floats, cells: Cells,
-    entries_bar: Floats, above: Floats,
-) -> Floats:  # fmt: skip
-    """Run the adjoint of `forward`, and return that of the work matrices, from that of `last` on.
+    entries_bar: Floats, room: Room, above: Floats,
+) -> None:  # fmt: skip
+    """Run the adjoint of `forward`, which leaves that of the work matrices in the `room`.
 
     A pair and its mirror image share their values, so each writes to its own row of `values_bar`.
     """
     top, m = schedule.level[last], schedule.rotation.shape[1] // 2
-    offsets, spare = _work_offsets(schedule, top), _scratch(schedule, width(schedule, top))
-    buffer, scratch = np.empty(offsets[-1 if first < last else top + 1]), address(spare)
+    buffer, offsets, scratch = room.work, room.offsets, address(room.scratch)
     for task in range(last, first - 1, -1):
         level = schedule.level[task]
         w, work = width(schedule, level), shift(address(buffer), offsets[level])
@@ -262,5 +251,3 @@ def backward(
         _rotate_columns(schedule.rotation[schedule.column[task]], w, work, scratch, np.bool_(True))
         if schedule.kind[task] == LEAVES:
             _leaves(schedule, task, mine, work, np.bool_(True))
-    keep((spare, above))
-    return buffer
