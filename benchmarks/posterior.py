@@ -1,4 +1,4 @@
-"""Compare posteriors with those of `pm.gp` and `gf.Dense`, on 200 points in a tree of several levels."""
+"""Compare posteriors with those of `pm.gp` and `gf.Dense`, on 200 points in a deep tree."""
 
 from functools import partial
 

@@ -42,7 +42,9 @@ def fit(X, y, draws):
             mean_func=pm.gp.mean.Constant(level), cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls)
         )
         gp.marginal_likelihood("height", X, y, sigma=sigma)
-        return gp, pm.sample(draws, tune=100, chains=2, cores=2, target_accept=0.7, random_seed=1)
+        return gp, pm.sample(
+            draws, tune=draws // 2, chains=2, cores=2, target_accept=0.7, random_seed=1
+        )
 
 
 def draw_maps(grid, heights, mean, sd, X, path):

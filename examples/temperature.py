@@ -44,7 +44,7 @@ def fit(X, y, draws):
             method=gf.SparseCholesky(metric=[300, 300, 300, 1]),
         )
         gp.marginal_likelihood("tmax", X, y, sigma=sigma)
-        return gp, pm.sample(draws, tune=150, chains=2, cores=2, random_seed=1)
+        return gp, pm.sample(draws, tune=draws, chains=2, cores=2, random_seed=1)
 
 
 def draw(gp, idata, used, unseen, start, path):
@@ -68,7 +68,7 @@ def draw(gp, idata, used, unseen, start, path):
     plt.close(figure)
 
 
-def main(data, start="1993-07-01", days=31, draws=200, output=Path("output/temperature.png")):
+def main(data, start="1993-07-01", days=31, draws=150, output=Path("output/temperature.png")):
     """Fit, print and draw. Return the RMSE and the coverage at the held-out stations."""
     table = load(data, start, days)
     X, held = coordinates(table.lon, table.lat, table.t), table.id.isin(table.id.unique()[5::10])

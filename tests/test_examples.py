@@ -8,7 +8,7 @@ from support import public_data
 
 
 def test_elevation(tmp_path):
-    (rmse, coverage), _ = elevation.main(200, 40, 12, tmp_path / "maps.png")
+    (rmse, coverage), _ = elevation.main(200, 60, 16, tmp_path / "maps.png")
     assert rmse < 0.8 * elevation.load_terrain()[1].std()
     assert coverage > 0.85
     assert (tmp_path / "maps.png").stat().st_size > 10_000

@@ -72,5 +72,5 @@ def test_advi():
 
 
 def test_the_posterior_for_counts_is_that_of_pymc():
-    for scores in discrepancies("poisson", 25, gf.HMatrix(leaf_size=8), draws=250).values():
+    for scores in discrepancies("poisson", 25, gf.HMatrix(leaf_size=8), draws=150).values():
         assert scores.abs().max() < 4

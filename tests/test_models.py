@@ -111,7 +111,7 @@ def test_posterior_predictive_draws_follow_new_points_of_any_length():
 @pytest.mark.parametrize("pred_noise", [False, True])
 @pytest.mark.parametrize("count", [12, 200])
 def test_predict_posterior_is_the_mixture_over_draws(pred_noise, count, monkeypatch):
-    monkeypatch.setattr("pymc_gf._models.prediction._TILE", 50)
+    monkeypatch.setattr("pymc_gf._models.prediction._MOST_TILE", 50)
     _, gp = marginal_model()
     Xnew, lengths = points("square", count, seed=2), [0.05, 0.1, 0.3]
     draws = posterior(ls=lengths, sigma=[CASE.sigma] * 3)

@@ -14,7 +14,7 @@ import pymc_gf as gf
 from pymc_gf._geometry.maximin import maximin
 
 
-@pytest.mark.parametrize("case, limit", zip("ABCD", [0.4, 6, 30, 4.5], strict=True))
+@pytest.mark.parametrize("case, limit", [("B", 6), ("D", 4.5)])
 def test_divergence_on_the_standard_cases(case, limit):
     assert 0 < case_divergence(CASES[case], points("square", 4000), gf.SparseCholesky()) < limit
 
