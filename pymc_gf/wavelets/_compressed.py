@@ -9,14 +9,19 @@ from scipy.spatial import cKDTree
 
 from .._graph import inputs
 from .._methods.elimination import symmetric_from_half
-from .._methods.protocol import check_number
+from .._methods.protocol import Plan, check_number
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.blocks import CORE
 from .._methods.wavelet.plan import WaveletPlan
 from .._models.factorize import apply_to_columns, check_size, fixed_problem
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from ._contour import contour_sqrt
 from ._samplets import Samplets
+
+
+class _WithoutRim(Wavelet):
+    def _plan(self, points: Floats, roles: Ints) -> Plan:
+        return WaveletPlan(points, roles, float(self.threshold), int(self.moments), rim=False)
 
 
 class CompressedCovariance:
@@ -141,7 +146,7 @@ def compress(
     method = Wavelet() if method is None else method
     if not isinstance(method, Wavelet):
         raise TypeError(f"`method` is {method!r}. Give a `gf.Wavelet`.")
-    layout, problem = fixed_problem(cov_func, X, method, sigma)
+    layout, problem = fixed_problem(cov_func, X, _WithoutRim(**vars(method)), sigma)
     if layout.has_repeats:
         raise ValueError(
             f"Row {np.flatnonzero(layout.repeated)[0]} of `X` is repeated. Give each point once; "

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints, strict_kernel
 from ..._numerics.tiles import PAD
+from ..protocol import running_total
 
 _LEAF = 96
 
@@ -91,24 +93,37 @@ def symmetric_from_half(entries: Floats, rows: Ints, columns: Ints, n: int) -> A
     return sparse.csr_array((data, neighbors, start), shape=(n, n))
 
 
-@strict_kernel
 def _both_halves(entries: Floats, rows: Ints, columns: Ints, n: int) -> tuple[Ints, Ints, Floats]:
     """Return row starts, columns and, if there are any, the `entries`."""
-    start = np.zeros(n + 2, np.int64)
+    start = running_total(_row_lengths(rows, columns, n))
+    out = start[:-1].copy(), np.empty(start[-1], np.int32), np.empty(start[-1] * (len(entries) > 0))
+    threads.over_ranges(lambda *span: _fill_rows(*span, entries, rows, columns, *out), start, 10**6)
+    return start, *out[1:]
+
+
+@strict_kernel
+def _row_lengths(rows: Ints, columns: Ints, n: int) -> Ints:
+    lengths = np.zeros((2, n), np.int64)
     for k in range(len(rows)):
-        start[rows[k] + 2] += 1
-        start[columns[k] + 2] += rows[k] != columns[k]
-    start = np.cumsum(start)
-    neighbors, data = np.empty(start[-1], np.int32), np.empty(start[-1] if len(entries) else 0)
+        lengths[0, rows[k]] += 1
+        lengths[1, columns[k]] += rows[k] != columns[k]
+    return lengths[0] + lengths[1]
+
+
+@strict_kernel
+def _fill_rows(
+    first: int, stop: int, entries: Floats, rows: Ints, columns: Ints,
+    cursor: Ints, neighbors: Ints, data: Floats,
+) -> None:  # fmt: skip
     for k in range(len(rows)):
         i, j = rows[k], columns[k]
         for _ in range(1 + (i != j)):
-            neighbors[start[i + 1]] = j
-            if len(entries):
-                data[start[i + 1]] = entries[k]
-            start[i + 1] += 1
+            if first <= i < stop:
+                neighbors[cursor[i]] = j
+                if len(entries):
+                    data[cursor[i]] = entries[k]
+                cursor[i] += 1
             i, j = j, i
-    return start[:-1], neighbors, data
 
 
 @strict_kernel

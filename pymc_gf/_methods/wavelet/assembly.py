@@ -11,7 +11,7 @@ from ..protocol import running_total
 from . import blocks
 from .basis import Basis
 from .blocks import Cells, Grading, Room
-from .schedule import SPLIT, Schedule, build_schedule
+from .schedule import ALMOST, SPLIT, Schedule, build_schedule
 
 _NONE = np.empty(0)
 _NO_GRADING = Grading(np.empty(0, np.uint8), _NONE, _NONE)
@@ -28,14 +28,17 @@ class Pattern(NamedTuple):
 
 
 class Assembler:
-    """The far field is interpolated well enough for entries down to about `threshold`."""
+    """The far field is interpolated well enough for entries down to about `threshold`.
 
-    def __init__(self, basis: Basis, threshold: float) -> None:
+    With a `rim`, the a-priori pattern reaches farther, to make room for it.
+    """
+
+    def __init__(self, basis: Basis, threshold: float, rim: bool = False) -> None:
         digits = max(-math.log10(threshold), 2.0)
         degree = round(digits) + (7 if basis.points.shape[1] == 1 else 3)
-        self.basis = basis
+        self.basis, separation = basis, min(0.26 * digits, 1.5) * (1 if rim else ALMOST)
         self.schedule, self.pairs, self.diagonal = build_schedule(
-            basis, min(0.26 * digits, 1.5), degree
+            basis, separation, degree
         )
         self._rank = int(np.diff(self.schedule.skeletons.start).max()) + 8
         total = self.schedule.cell_start

@@ -20,11 +20,11 @@ _CORE_NOISE, _WIDER = 0.05, 7.0
 
 
 class WaveletPlan(Plan):
-    def __init__(self, points: Floats, roles: Ints, threshold: float, moments: int) -> None:
+    def __init__(self, points: Floats, roles: Ints, threshold: float, moments: int, rim: bool = True) -> None:
         data = int(np.sum(roles == Role.DATA))
         self.basis = Basis(points, moments, data if data < len(roles) else None)
         self.order, self.roles = self.basis.order, roles
-        self.assembler = Assembler(self.basis, threshold)
+        self.assembler = Assembler(self.basis, threshold, rim)
         self.pairs = self.assembler.pairs
         self._threshold = threshold
         self._patterns: dict[bool, Pattern] = {}

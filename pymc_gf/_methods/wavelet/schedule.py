@@ -15,7 +15,8 @@ from .basis import Basis
 from .far_field import Skeletons, build_skeletons
 
 FAR, LEAVES, SPLIT = range(3)
-_ALMOST = 0.7
+#: A pair is almost far if its gap exceeds this fraction of what would make it far.
+ALMOST = 0.7
 
 
 class Schedule(NamedTuple):
@@ -73,7 +74,7 @@ def _pair_tree(basis: Basis, separation: float) -> tuple[Ints, ...]:
     for level in range(basis.depth + 1):
         gaps = np.maximum(np.maximum(low[row] - high[column], low[column] - high[row]), 0)
         reach = separation * np.maximum(diameter[row], diameter[column])
-        far, outer = np.linalg.norm(gaps, axis=1) > np.outer([1, _ALMOST], reach)
+        far, outer = np.linalg.norm(gaps, axis=1) > np.outer([1, ALMOST], reach)
         kind = np.where(far, FAR, LEAVES if level == basis.depth else SPLIT)
         span = (path + np.arange(2)[:, None]) << 2 * (basis.depth - level)
         found.append([row, column, np.full_like(row, level), kind, outer, *span])
