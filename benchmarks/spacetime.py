@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import pymc_gf as gf
 
-NUGGET, METHOD = 0.1, gf.SparseCholesky(metric=[5.0, 5.0, 0.4])
+NUGGET, METHOD = 0.1, gf.SparseCholesky(60, metric=[5.0, 5.0, 0.4])
 LEVELS = [0.025, 0.5, 0.975]
 #: The ranges a and b, and the thesis's mean estimates and RMSPE with H-matrices (Table 5.1).
 SET_UPS = {(10, 20): (10.08, 20.1, 0.42), (5, 10): (5.09, 10.05, 0.32)}
@@ -81,13 +81,20 @@ def main(nuts):
         print("  100 draws: mean estimates", mid.mean(axis=0).round(2), end="; ")
         print("95% intervals cover", ((low < truth) & (truth < high)).sum(axis=0))
         print("  first draw, by quadrature:", intervals(found[0]), flush=True)
+        used = len(X) * 9 // 10
+        with pm.Model():
+            gp = gf.Marginal(cov_func=kernel(*mid[0]), method=METHOD)
+            gp.marginal_likelihood("y", X[:used], Y[0, :used], sigma=np.sqrt(NUGGET))
+            errors = Y[0, used:] - gp.predict(X[used:], diag=True)[0]
+        ours, exact = (np.sqrt(np.mean(e**2)) for e in (errors, exact_errors[0]))
+        print(
+            f"  its RMSPE {ours:.3f}; of exact kriging at the true ranges {exact:.3f}", flush=True
+        )
         if nuts:
-            quantiles, errors = by_nuts(X, Y[0], 300)
-            ours, exact = (np.sqrt(np.mean(e**2)) for e in (errors, exact_errors[0]))
-            print(f"  by NUTS: {intervals(quantiles)}; RMSPE {ours:.3f}, exact kriging {exact:.3f}")
+            print("  by NUTS:", intervals(by_nuts(X, Y[0], 300)[0]), flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nuts", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--nuts", action="store_true", help="sample the first draw's posterior too")
     main(parser.parse_args().nuts)

@@ -2,7 +2,10 @@
 
 from importlib.metadata import version as _version
 
-from . import cov, ops, priors, wavelets
+from . import cov, ops, priors, spectra, wavelets
+from ._meshes.field import MeshField
+from ._meshes.mesh import Mesh
+from ._meshes.sphere import SphereField
 from ._methods.dense import Dense
 from ._methods.hmatrix import HMatrix
 from ._methods.sparse import SparseCholesky
@@ -19,8 +22,11 @@ __all__ = [
     "HMatrix",
     "Latent",
     "Marginal",
+    "Mesh",
+    "MeshField",
     "PrecisionFactorization",
     "SparseCholesky",
+    "SphereField",
     "Wavelet",
     "cov",
     "factorize",
@@ -28,6 +34,7 @@ __all__ = [
     "ops",
     "priors",
     "sparse_pca",
+    "spectra",
     "sphere_points",
     "wavelets",
 ]

@@ -13,6 +13,8 @@ from pytensor.graph.traversal import ancestors
 
 from .host import Tensor
 
+QUICK = Mode(linker="py", optimizer="fast_compile")
+
 
 def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
     """Return a function that runs the graph node by node on NumPy.
@@ -22,7 +24,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[.
     function = pytensor.function(
         list(inputs),
         list(outputs),
-        mode=Mode(linker="py", optimizer="fast_compile"),
+        mode=QUICK,
         on_unused_input="ignore",
         allow_input_downcast=True,
     )

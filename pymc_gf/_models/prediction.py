@@ -37,16 +37,7 @@ class Predictor:
         by_tile = [*gaussian.tensors, evidence.residual]
         by_point = [mean_at(mean_func, Xnew), white_at_new(evidence, target, Xnew, self.points)]
 
-        known = _variables(model, names)
-        needed = set(ancestors(by_tile + by_point, blockers=known))
-        given = [variable for variable in known if variable in needed]
-        if missing := unknowns(by_tile + by_point, [*given, tile]):
-            # Only the nearest are listed: their own parents are not needed once they are given.
-            nearest = set(ancestors(by_tile + by_point, blockers=[*given, *missing])) & set(missing)
-            listed = ", ".join(sorted(str(variable.name or variable) for variable in nearest))
-            raise ValueError(
-                f"Prediction needs values for {listed}. Include them in `point` or the posterior."
-            )
+        given = needed_variables(by_tile + by_point, model, names, tile)
         self.names = [variable.name for variable in given]
         self._keeper = gaussian.planner.keeper()
         self._by_tile = interpret([tile, *given], by_tile)
@@ -77,10 +68,22 @@ class Predictor:
         return mean, np.maximum(factor.predict_variance(), 0.0) + white[rows]
 
 
-def _variables(model: Any, names: Sequence[str]) -> list[Tensor]:
-    """Return the variables of `model` that a point with these `names` gives values to."""
+def needed_variables(
+    outputs: list[Tensor], model: Any, names: Sequence[str], *symbols: Tensor
+) -> list[Tensor]:
+    """Return the variables of `model` with these `names` that `outputs` need, besides `symbols`."""
     variables = [] if model is None else [*model.basic_RVs, *model.deterministics]
-    return [variable for variable in variables if variable.name in names]
+    known = [variable for variable in variables if variable.name in names]
+    needed = set(ancestors(outputs, blockers=known))
+    given = [variable for variable in known if variable in needed]
+    if missing := unknowns(outputs, [*given, *symbols]):
+        # Only the nearest are listed: their own parents are not needed once they are given.
+        nearest = set(ancestors(outputs, blockers=[*given, *missing])) & set(missing)
+        listed = ", ".join(sorted(str(variable.name or variable) for variable in nearest))
+        raise ValueError(
+            f"Prediction needs values for {listed}. Include them in `point` or the posterior."
+        )
+    return given
 
 
 def predict_at(predictor: Predictor, point: Mapping[str, Any], diag: bool) -> tuple[Floats, Floats]:
@@ -93,6 +96,8 @@ def predict_at(predictor: Predictor, point: Mapping[str, Any], diag: bool) -> tu
 
 
 def _join(parts: Sequence[Floats], tiles: list[Ints]) -> Floats:
+    if len(parts) == 1:
+        return parts[0]
     return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(tiles))]
 
 
@@ -108,7 +113,7 @@ def posterior_of(idata: Any) -> Any:
 
 
 def predict_over(
-    predictor: Predictor, posterior: Any, draws: int | None, random_seed: Any, progressbar: bool
+    predictor: Any, posterior: Any, draws: int | None, random_seed: Any, progressbar: bool
 ) -> xr.Dataset:
     """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
     total = posterior.sizes["chain"] * posterior.sizes["draw"]

@@ -37,9 +37,7 @@ class Assembler:
         digits = max(-math.log10(threshold), 2.0)
         degree = round(digits) + (7 if basis.points.shape[1] == 1 else 3)
         self.basis, separation = basis, min(0.26 * digits, 1.5) * (1 if rim else ALMOST)
-        self.schedule, self.pairs, self.diagonal = build_schedule(
-            basis, separation, degree
-        )
+        self.schedule, self.pairs, self.diagonal = build_schedule(basis, separation, degree)
         self._rank = int(np.diff(self.schedule.skeletons.start).max()) + 8
         total = self.schedule.cell_start
         cost = total[1:] - total[self.schedule.first]

@@ -20,7 +20,9 @@ _CORE_NOISE, _WIDER = 0.05, 7.0
 
 
 class WaveletPlan(Plan):
-    def __init__(self, points: Floats, roles: Ints, threshold: float, moments: int, rim: bool = True) -> None:
+    def __init__(
+        self, points: Floats, roles: Ints, threshold: float, moments: int, rim: bool = True
+    ) -> None:
         data = int(np.sum(roles == Role.DATA))
         self.basis = Basis(points, moments, data if data < len(roles) else None)
         self.order, self.roles = self.basis.order, roles

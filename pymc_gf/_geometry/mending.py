@@ -1,0 +1,49 @@
+"""From the polygons that files hold to a valid mesh."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from .._numerics.jit import Floats, Ints
+from . import elements
+from .sites import distinct_rows
+
+
+def triangulate(vertices: Floats, polygons: Ints) -> Ints:
+    """Split polygons of one size into fans. The fan of least area is one that does not fold."""
+    size = polygons.shape[1]
+    fan = np.array([[0, k, k + 1] for k in range(1, size - 1)])
+    fans = polygons[:, (fan + np.arange(size)[:, None, None]) % size]
+    areas = elements.volumes(elements.spans(vertices, fans.reshape(-1, 3)))
+    areas = areas.reshape(fans.shape[:3])
+    # Among equal fans, one without a flat triangle.
+    best = (areas.sum(axis=2) - 1e-9 * areas.min(axis=2)).argmin(axis=1)
+    return fans[np.arange(len(fans)), best].reshape(-1, 3)
+
+
+def mend(
+    vertices: Floats, cells: Ints, tolerance: float
+) -> tuple[Ints, Ints, Ints, dict[str, int]]:
+    """Weld and prune, keeping the order.
+
+    Return the rows of the vertices that stay, the cells, each given vertex's new number or -1, and
+    a count of each repair.
+    """
+    n, reach = len(vertices), tolerance * np.linalg.norm(np.ptp(vertices, axis=0))
+    pairs = cKDTree(vertices).query_pairs(reach, output_type="ndarray")
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
+    _, first, group = np.unique(connected_components(links)[1], True, True)
+    cells = first[group][cells]
+    flat = elements.is_flat(elements.spans(vertices, cells))
+    cells = cells[~flat]
+    distinct = cells[np.sort(distinct_rows(np.sort(cells, axis=1))[0])]
+    kept, number = np.unique(distinct), np.full(n, -1)
+    number[kept] = np.arange(len(kept))
+    repairs = {
+        "duplicate vertices welded": n - len(first),
+        "cells of zero size dropped": int(flat.sum()),
+        "duplicate cells dropped": len(cells) - len(distinct),
+        "unused vertices dropped": len(first) - len(kept),
+    }
+    return kept, number[distinct], number[first[group]], repairs

@@ -1,0 +1,1 @@
+"""Meshes, and the fields that live on them."""

@@ -1,0 +1,117 @@
+"""The Laplacian of a mesh or a graph, scaled to be symmetric, with its rows in spatial order."""
+
+import hashlib
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._geometry.cluster_tree import cluster_tree
+from .._graph import inputs
+from .._graph.host import Tensor, as_float64
+from .._graph.mesh_ops import Locate
+from .._methods.chebyshev import Doubled
+from .._models.multiscale import symmetric_matrix
+from .._numerics.jit import Floats
+from .mesh import Mesh
+
+
+class Domain:
+    def __init__(self, mesh: Any, anisotropy: Any, dim: int | None) -> None:
+        self.mesh = mesh if isinstance(mesh, Mesh) else None
+        if self.mesh is not None:
+            if dim not in (None, mesh.dim):
+                raise ValueError(f"`dim` is for graphs. This mesh has dimension {mesh.dim}.")
+            stiffness, mass = mesh.stiffness(anisotropy), mesh.mass(True, anisotropy).diagonal()
+            self.dim, places = mesh.dim, mesh.vertices
+        else:
+            stiffness = _graph_laplacian(mesh, anisotropy)
+            mass, self.dim, places = np.ones(stiffness.shape[0]), dim or 2, _embed(stiffness)
+        self.order = cluster_tree(places, 4).order
+        self.position, self.places = np.argsort(self.order), places[self.order]
+        self.n, self.root = len(mass), np.sqrt(mass[self.order])
+        # Summing duplicates keeps explicit zeros, and so the diagonal and every cell's pairs.
+        given, every = stiffness.tocoo(), np.arange(self.n)
+        i, j = (np.append(self.position[end], every) for end in (given.row, given.col))
+        scaled = np.append(given.data, np.zeros(self.n)) / (self.root[i] * self.root[j])
+        self.S = sparse.csr_array((scaled, (i, j)))
+        bounds = abs(stiffness).sum(axis=1) / mass
+        self.largest = max(float(bounds.max()), 1e-300)  #: Gershgorin's bound on the eigenvalues.
+        self.typical = float(np.median(bounds))
+        if self.mesh is not None and self.largest > 400 * self.typical:
+            warnings.warn(
+                f"Thin or tiny cells, worst at vertex {bounds.argmax()}, make a Chebyshev series "
+                f"{np.sqrt(self.largest / self.typical):.0f} times longer than the typical cell "
+                "needs. The field is right, but a more even mesh would be faster.",
+                stacklevel=3,
+            )
+
+    @cached_property
+    def doubled(self) -> Doubled:
+        """Twice the matrix that has the eigenvalues mapped to [-1, 1]."""
+        S, rows = self.S, np.repeat(np.arange(self.n), np.diff(self.S.indptr))
+        entries = 4 / self.largest * S.data - 2.0 * (rows == S.indices)
+        return Doubled(S.indptr.astype(np.uint32), S.indices.astype(np.uint32), entries)
+
+    @cached_property
+    def arrays(self) -> tuple[Floats, ...]:
+        """All that a `MarkovPlan` is made from."""
+        parts = self.S.indptr, self.S.indices, self.S.data, self.root, self.places
+        return tuple(np.asarray(part, np.float64) for part in parts)
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.blake2b(b"".join(map(np.ndarray.tobytes, self.arrays))).digest()
+
+    def points(self, X: Any, name: str) -> tuple[Tensor, Tensor, int]:
+        """Return the positions around each point of `X`, their weights, and the present count."""
+        if X is None or self.mesh is None:
+            nodes = np.arange(self.n) if X is None else np.asarray(X)
+            if (
+                nodes.ndim != 1
+                or nodes.dtype.kind not in "iu"
+                or not np.isin(nodes, self.order).all()
+            ):
+                raise ValueError(
+                    f"On a graph, `{name}` lists nodes: integers from 0 to {self.n - 1}."
+                )
+            return (
+                as_float64(self.position[nodes, None]),
+                as_float64(np.ones((len(nodes), 1))),
+                len(nodes),
+            )
+        tensor, now = inputs.coordinates(X, name, self.places.shape[1])
+        mesh = self.places, self.position[self.mesh.cells]
+        # Locating now raises any error while the model is built. Data may change, so it is located
+        # again at each evaluation.
+        found = Locate.compute(*mesh, np.array(now))
+        corners, weights = (
+            Locate()(*mesh, tensor) if hasattr(X, "owner") else map(as_float64, found)
+        )
+        return corners, weights, len(now)
+
+
+def _graph_laplacian(matrix: Any, anisotropy: Any) -> Any:
+    if not (sparse.issparse(matrix) or np.ndim(matrix) == 2) or anisotropy is not None:
+        raise TypeError("Give a `gf.Mesh`, or a graph's Laplacian matrix without `anisotropy`.")
+    matrix = symmetric_matrix(matrix, np.shape(matrix)[0])
+    if np.any(abs(matrix).sum(axis=1) > 2 * (1 + 1e-9) * matrix.diagonal()):
+        raise ValueError(
+            "The matrix is not a graph Laplacian: its diagonal must outweigh the rest of its row. "
+            "From an adjacency matrix, use `scipy.sparse.csgraph.laplacian`."
+        )
+    return matrix
+
+
+def _embed(matrix: Any) -> Floats:
+    """Return coordinates for a graph: the number of steps from each of three far-apart nodes."""
+    links, columns, source = abs(matrix), [], 0
+    component = csgraph.connected_components(links)[1]
+    for _ in range(4):
+        steps = csgraph.dijkstra(links, indices=source, unweighted=True)
+        columns.append(np.where(np.isfinite(steps), steps, -1.0 - component))
+        source = int(np.min(columns[1:] or columns, axis=0).argmax())
+    return np.column_stack(columns[1:])

@@ -1,0 +1,317 @@
+"""A Gaussian field on a mesh, as a function of its Laplacian applied to white noise."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+
+from .._graph import inputs
+from .._graph.evaluate import interpret, present_value
+from .._graph.host import Tensor, as_float64
+from .._graph.mesh_ops import reported
+from .._methods.chebyshev import series
+from .._methods.markov import Points, at_points
+from .._methods.protocol import check_number
+from .._models.conditioning import mean_at
+from .._models.factorize import apply_to_columns, check_size
+from .._models.prediction import needed_variables, posterior_of, predict_over
+from .._models.process import check_dims
+from .._numerics.jit import Floats
+from .domain import Domain
+from .expansion import Expansion, UnknownRange, spectra_in_range, variance_function
+from .gaussian_data import GaussianData, terms_of
+
+
+class MeshField:
+    r"""A Gaussian field on a curve, a region, a surface, a volume or a graph.
+
+    With the lumped mass :math:`M`, the stiffness :math:`R` and :math:`L = M^{-1/2} R M^{-1/2}`,
+    its values at the vertices are
+
+    .. math:: f = m + M^{-1/2} \sqrt{S(L)}\, z, \qquad z \sim N(0, I),
+
+    and it is linear between them. The root of the spectrum :math:`S` is a Chebyshev series, after
+    Lang and Pereira. Nothing flows through a boundary, so correlation goes round holes.
+
+    Parameters
+    ----------
+    mesh : Mesh, or a graph's Laplacian as a matrix of shape (n, n)
+        On a graph, places are the numbers of nodes.
+    spectrum : pymc_gf.spectra.Matern or callable
+        A PyTensor function from a vector of eigenvalues to their variances.
+    mean_func : pm.gp.mean.Mean, optional
+    anisotropy : array_like or callable, optional
+        A matrix of shape ``(space, space)`` whose columns are the principal axes, each scaled by
+        its factor on the lengthscale; or one for each cell; or a function from the cells' centres
+        to those.
+    tol : float, default 1e-3
+        The accuracy knob: the error of the series, relative to the field.
+    bounds : dict, optional
+        ``{variable: (low, high)}``: the range that the degree must cover. For other variables in
+        the spectrum, it covers 100 draws from their prior, with a margin.
+    probes : int, default 512
+        The random vectors that estimate traces, once, for a log-determinant.
+    dim : int, optional
+        For a graph, the dimension that the spectrum assumes. By default 2.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_gf as gf
+    >>> with pm.Model():
+    ...     spectrum = gf.spectra.Matern(ls=pm.LogNormal("ls", -0.5, 0.3), nu=0.75)
+    ...     f = gf.MeshField(gf.Mesh.sphere(3), spectrum).prior("f")
+    """
+
+    def __init__(
+        self, mesh: Any, spectrum: Any, *, mean_func: Any = None, anisotropy: Any = None,
+        tol: float = 1e-3, bounds: Mapping[Any, Any] | None = None, probes: int = 512,
+        dim: int | None = None,
+    ) -> None:  # fmt: skip
+        check_number("tol", tol, 1e-11)
+        check_number("probes", probes, 16, whole=True)
+        check_number("dim", 1 if dim is None else dim, 1, whole=True)
+        self.mesh, self.spectrum, self.mean_func = mesh, spectrum, mean_func or pm.gp.mean.Zero()
+        self._domain = Domain(mesh, anisotropy, dim)
+        variance_function(spectrum, self._domain.dim)
+        self._tol, self._bounds, self._probes = tol, dict(bounds or {}), probes
+        self._expansions: dict[bool, Expansion] = {}
+        self._model: Any = None
+        self._field: Any = None
+        self._data: Any = None
+
+    def _expansion(self, centred: bool = False) -> Expansion:
+        if centred not in self._expansions:
+            settings = self.spectrum, self._tol, self._bounds, centred
+            self._expansions[centred] = Expansion(self._domain, *settings)
+        return self._expansions[centred]
+
+    @property
+    def degree(self) -> int:
+        """The degree of the series: the sparse products that one draw costs."""
+        return self._expansion().degree
+
+    def _mean(self, X: Any) -> Tensor:
+        mesh = self._domain.mesh
+        everywhere = np.arange(self._domain.n) if mesh is None else mesh.vertices
+        return mean_at(self.mean_func, inputs.coordinates(everywhere if X is None else X)[0])
+
+    def _at(self, X: Any, name: str, kwargs: Mapping[str, Any]) -> Tensor:
+        corners, weights, count = self._domain.points(X, name)
+        check_dims(kwargs, count, name)
+        return self._mean(X) + (self._field[..., corners.astype("int64")] * weights).sum(axis=-1)
+
+    def prior(
+        self,
+        name: str,
+        X: Any = None,
+        n_outputs: int = 1,
+        reparameterize: bool = True,
+        **kwargs: Any,
+    ) -> Tensor:
+        """Add the field at the vertices, or at `X` of shape ``(m, space)``, to the model.
+
+        The trace also gets ``name + "_series_error"``, and a draw warns if that exceeds `tol`.
+
+        Parameters
+        ----------
+        name : str
+        X : array_like or pm.Data, optional
+        n_outputs : int, default 1
+            The number of independent fields, along a first axis.
+        reparameterize : bool, default True
+            Sample white noise, named ``name + "_rotated_"``. Otherwise sample the centred values at
+            the vertices, ``name + "_vertices_"``, whose density needs `logdet`.
+        **kwargs
+            Passed to `pm.Deterministic`: ``dims``, for one.
+
+        Examples
+        --------
+        >>> pm.Poisson("counts", pm.math.exp(field.prior("f", X)), observed=y)  # doctest: +SKIP
+        """
+        check_number("n_outputs", n_outputs, 1, whole=True)
+        domain, expansion = self._domain, self._expansion(not reparameterize)
+        shape = (n_outputs, domain.n) if n_outputs > 1 else (domain.n,)
+        if reparameterize:
+            z = pm.Normal(f"{name}_rotated_", shape=shape)
+            self._field = expansion.apply(expansion.root, z) / domain.root
+        else:
+            parameters = expansion.root, expansion.inverse, self.logdet()[0]
+            self._field = pm.CustomDist(
+                f"{name}_vertices_", *parameters, domain.root, logp=self._logp, random=self._random,
+                signature="(k),(k),(),(n)->(n)", shape=shape, class_name="MeshField",
+            )[..., domain.order]  # fmt: skip
+        self._model, self._data, label = pm.modelcontext(None), None, f"{name}_series_error"
+        pm.Deterministic(label, reported(expansion.error, label, self._tol))
+        return pm.Deterministic(
+            name, self._at(X, "X", kwargs).astype(pytensor.config.floatX), **kwargs
+        )
+
+    def _logp(
+        self, value: Tensor, _: Tensor, inverse: Tensor, logdet: Tensor, __: Tensor
+    ) -> Tensor:
+        domain = self._domain
+        white = self._expansion(True).apply(
+            inverse.flatten(), value[..., domain.order] * domain.root
+        )
+        logp = -(domain.n * np.log(2 * np.pi) + logdet.sum() + (white**2).sum(axis=-1)) / 2
+        return pt.switch(pt.isnan(logp), -np.inf, logp)
+
+    def _color(self, coefficients: Floats, Z: Floats) -> Floats:
+        return series(self._domain.doubled, np.array(coefficients), Z, Z[:0])[0] / self._domain.root
+
+    def _random(self, root: Floats, *_: Floats, rng: Any = None, size: Any = None) -> Floats:
+        white = rng.standard_normal((int(np.prod(size or ())), self._domain.n))
+        return self._color(root.ravel(), white)[:, self._domain.position].reshape(*(size or ()), -1)
+
+    def logdet(self) -> tuple[Tensor, Tensor]:
+        r"""Return the log-determinant of the covariance at the vertices, and an error estimate.
+
+        Both are scalar tensors. The first is :math:`\sum_k c_k \operatorname{tr} T_k(L) -
+        \log\det M` for the series of :math:`\log S`, and is differentiable. The second is three
+        standard errors of the probes, plus the effect of ending the series.
+        """
+        return self._expansion(True).logdet(self._probes)
+
+    def _fixed(self, *tensors: Tensor) -> list[Floats]:
+        values = list(map(present_value, tensors))
+        if any(value is None for value in values):
+            raise ValueError("This needs fixed numbers. For model variables, use `prior`.")
+        return values
+
+    def simulate(self, size: int = 1, X: Any = None, random_seed: Any = None) -> Floats:
+        """Return draws for fixed parameters, shape ``(size, m)``, at the vertices or at `X`."""
+        tensors = self._expansion().root, self._mean(X), *self._domain.points(X, "X")[:2]
+        root, mean, corners, weights = self._fixed(*tensors)
+        rng, points = np.random.default_rng(random_seed), Points(corners.astype(np.int64), weights)
+        draws = np.empty((check_size(size), len(corners)))
+        for first in range(0, size, 32):
+            white = rng.standard_normal((min(32, size - first), self._domain.n))
+            draws[first : first + 32] = mean + at_points(self._color(root, white), points)
+        return draws
+
+    def matvec(self, B: Any) -> Floats:
+        """Return the covariance at the vertices times `B`, of shape ``(n,)`` or ``(n, k)``."""
+        domain, [root] = self._domain, self._fixed(self._expansion().root)
+
+        def product(batch: Floats) -> Floats:
+            half = self._color(root, batch.take(domain.order, axis=1) / domain.root) * domain.root
+            return self._color(root, half)[:, domain.position]
+
+        return apply_to_columns(product, B, domain.n, owner="mesh.vertices")
+
+    def marginal_likelihood(
+        self, name: str, X: Any, y: Any, sigma: Any, *, order: int = 4, **kwargs: Any
+    ) -> Tensor:
+        r"""Add the observed variable :math:`y = f(X) + \text{noise}`, integrating the field out.
+
+        The spectrum must be `pymc_gf.spectra.Matern`. If `nu` is a number and ``nu + dim / 2`` is
+        whole, the precision is sparse and the density exact. Otherwise the field is a sum of
+        `order` such fields, by a rational approximation, and costs up to ``order**3`` times more.
+
+        Parameters
+        ----------
+        name : str
+        X : array_like or pm.Data of shape (m, space), or None for the vertices
+        y : array_like or pm.Data, shape (m,) or (replicates, m)
+        sigma : scalar or shape (m,)
+            The standard deviation of the noise, above zero.
+        order : int, default 4
+        **kwargs
+            Passed to the variable.
+
+        Examples
+        --------
+        >>> field.marginal_likelihood("y", X, y, sigma=pm.HalfNormal("sigma"))  # doctest: +SKIP
+        """
+        check_number("order", order, 1, whole=True)
+        *points, count = self._domain.points(X, "X")
+        values, sd = (
+            inputs.vectors(y, count, "y"),
+            getattr(inputs.noise_kernel(sigma, count), "sigma", None),
+        )
+        if sd is None or ((known := present_value(as_float64(sd))) is not None and not known.all()):
+            raise ValueError("On a mesh, `sigma` must be a standard deviation above zero.")
+        check_dims(kwargs, count, "X")
+        terms, mean = terms_of(self.spectrum, self._domain, order), self._mean(X)
+        # No degree is needed here, only the warning about a coarse mesh.
+        with suppress(UnknownRange):
+            spectra_in_range(self._domain, self.spectrum, self._bounds)
+        noise = as_float64(sd) ** 2
+        known = [*terms, *points, noise + pt.zeros(points[0].shape[:1], "float64")]
+        self._model, self._data = pm.modelcontext(None), ([*known, values - mean], noise)
+        observed = y if hasattr(y, "owner") else inputs.numbers(y, "y")
+        return GaussianData(self._domain).observe(name, [*known, mean], observed, **kwargs)
+
+    def _new_noise(self, pred_noise: bool) -> Tensor:
+        if self._model is None:
+            raise AttributeError(
+                "There is no field yet. Call `prior` or `marginal_likelihood` first."
+            )
+        if pred_noise and (self._data is None or self._data[1].ndim):
+            raise ValueError("`pred_noise` needs `marginal_likelihood` with one `sigma` for all.")
+        return self._data[1] if pred_noise else as_float64(0.0)
+
+    def conditional(
+        self, name: str, Xnew: Any = None, pred_noise: bool = False, **kwargs: Any
+    ) -> Tensor:
+        """Add the field at `Xnew`, or at the vertices, for `pm.sample_posterior_predictive`."""
+        noise = self._new_noise(pred_noise)
+        if self._data is None:
+            return pm.Deterministic(name, self._at(Xnew, "Xnew", kwargs), **kwargs)
+        if self._data[0][-1].ndim > 1:
+            raise ValueError(
+                "Joint draws need one replicate. For several, use `predict_posterior`."
+            )
+        *points, count = self._domain.points(Xnew, "Xnew")
+        check_dims(kwargs, count, "Xnew")
+        mean = self._mean(Xnew)
+        parameters = [*self._data[0], *points, noise + pt.zeros_like(mean), mean]
+        return GaussianData(self._domain).conditional(name, parameters, **kwargs)
+
+    def _predictor(self, Xnew: Any, pred_noise: bool, names: list[str]) -> "_Predictor":
+        noise = self._new_noise(pred_noise)
+        if self._data is None:
+            return _Predictor(None, [self._at(Xnew, "Xnew", {}), noise], self._model, names)
+        outputs = [self._mean(Xnew), noise, *self._data[0], *self._domain.points(Xnew, "Xnew")[:2]]
+        return _Predictor(GaussianData(self._domain), outputs, self._model, names)
+
+    def predict(
+        self, Xnew: Any = None, point: Mapping[str, Any] | None = None, pred_noise: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Return the mean and the variance at `Xnew`, or at the vertices, for one `point`."""
+        return self._predictor(Xnew, pred_noise, list(point or ())).moments(
+            point or {}, slice(None)
+        )
+
+    def predict_posterior(
+        self, idata: Any, Xnew: Any = None, *, pred_noise: bool = False, draws: int | None = 100,
+        random_seed: Any = None, progressbar: bool = True,
+    ) -> xr.Dataset:  # fmt: skip
+        """Return the mean and sd at `Xnew`, or at the vertices, as `Marginal.predict_posterior`."""
+        posterior = posterior_of(idata)
+        predictor = self._predictor(Xnew, pred_noise, list(posterior.data_vars))
+        return predict_over(predictor, posterior, draws, random_seed, progressbar)
+
+
+class _Predictor:
+    """The outputs are the prior mean or the sampled field, its noise, and any data's parameters."""
+
+    def __init__(
+        self, data: GaussianData | None, outputs: list[Tensor], model: Any, names: list[str]
+    ) -> None:
+        given = needed_variables(outputs, model, names)
+        self.names, self._data = [variable.name for variable in given], data
+        self._evaluate = interpret(given, outputs)
+
+    def tiles(self) -> list[Any]:
+        return [slice(None)]
+
+    def moments(self, point: Mapping[str, Any], rows: Any) -> tuple[Floats, Floats]:
+        mean, noise, *rest = self._evaluate(*(np.asarray(point[name]) for name in self.names))
+        shift, variance = self._data.moments(*rest) if self._data else (0.0, np.zeros_like(mean))
+        return mean + shift, variance + noise

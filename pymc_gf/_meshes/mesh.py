@@ -1,0 +1,260 @@
+"""A mesh of segments, triangles or tetrahedra."""
+
+import warnings
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._geometry import elements, meshing
+from .._geometry.locate import locate
+from .._geometry.mending import mend
+from .._graph import inputs
+from .._methods.protocol import check_number
+from .._numerics.jit import Floats, Ints
+from .files import read_cells
+
+_MOST_VERTICES = 5e7
+
+
+class Mesh:
+    r"""A curve, a region, a surface or a volume, with a hat function :math:`\psi_i` at each vertex.
+
+    Parameters
+    ----------
+    vertices : array_like, shape (n, space)
+    cells : array_like of int, shape (c, dim + 1)
+        The vertices of each segment, triangle or tetrahedron, counted from zero.
+
+    Attributes
+    ----------
+    vertices, cells : array
+        Read-only.
+    dim : int
+        The dimension of the domain: 2 for a surface.
+    vertex_map : array, shape (source vertices,)
+        After `read`, `mended` or `subset`: for each vertex of the source, its number here, or -1.
+    source_rows : array, shape (n,)
+        For each vertex here, its row in the source. Data on the source is ``data[source_rows]``.
+    repairs : dict
+        What was mended, with counts.
+
+    Examples
+    --------
+    >>> import pymc_gf as gf
+    >>> gf.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]).refine().volume
+    0.5
+    """
+
+    def __init__(self, vertices: Any, cells: Any) -> None:
+        self.vertices, self.cells = _checked(vertices, cells)
+        self.dim, n = self.cells.shape[1] - 1, len(self.vertices)
+        flat = np.flatnonzero(elements.is_flat(self._edges()))
+        unused = np.flatnonzero(np.bincount(self.cells.ravel(), minlength=n) == 0)
+        if flat.size or unused.size:
+            fault = (
+                f"Cell {flat[0]} has no size" if flat.size else f"Vertex {unused[0]} is in no cell"
+            )
+            raise ValueError(f"{fault}. Use `Mesh.mended(vertices, cells)` to drop such parts.")
+        self.vertices.flags.writeable = self.cells.flags.writeable = False
+        self.vertex_map: Ints = np.arange(n)
+        self.source_rows: Ints = self.vertex_map
+        self.repairs: dict[str, int] = {}
+        self._radius: float | None = None
+
+    def __repr__(self) -> str:
+        return f"Mesh({len(self.vertices)} vertices, {len(self.cells)} cells, dim={self.dim})"
+
+    @classmethod
+    def interval(cls, start: float, stop: float, cells: int) -> "Mesh":
+        """Return an interval, in this number of equal `cells`."""
+        return cls.rectangle([start], [stop], cells)
+
+    @classmethod
+    def rectangle(cls, low: Any, high: Any, cells: Any) -> "Mesh":
+        """Return a rectangle or a box between two corners, with `cells` steps along each axis."""
+        low, high = inputs.numbers(low, "low"), inputs.numbers(high, "high")
+        if low.shape != high.shape or low.shape not in [(1,), (2,), (3,)] or not np.all(low < high):
+            raise ValueError(
+                f"The corners are {low.tolist()} and {high.tolist()}. Give the least and then the "
+                "greatest coordinates, in one to three dimensions."
+            )
+        for count in (counts := np.broadcast_to(cells, low.shape)):
+            check_number("cells", count, 1, whole=True)
+        _check_size(np.prod(counts + 1.0))
+        return cls(*meshing.grid(low, high, counts))
+
+    @classmethod
+    def sphere(cls, level: int, radius: float = 1.0) -> "Mesh":
+        """Return an icosahedral sphere of ``10 * 4**level + 2`` vertices, for `sphere_points`."""
+        check_number("level", level, 0, whole=True)
+        check_number("radius", radius, 1e-300)
+        vertices, cells = meshing.icosahedron()
+        mesh = cls(radius * vertices, cells)
+        mesh._radius = radius
+        return mesh.refine(level)
+
+    @classmethod
+    def from_points(
+        cls, X: Any, spacing: float | None = None, buffer: float | None = None
+    ) -> "Mesh":
+        """Return a mesh around the points `X`, of shape ``(n, d)``, in one to three dimensions.
+
+        In a plane it covers their convex hull with equilateral triangles, which are twice as large
+        in the buffer. Otherwise it is a box.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, d)
+        spacing : float, optional
+            The length of an edge: aim for ``ls / 3`` or less. By default the points' extent over
+            200, 50 or 15, by dimension.
+        buffer : float, optional
+            The margin against boundary effects: aim for ``2 * ls``. By default 0.3 of the extent.
+        """
+        X = inputs.coordinates(X)[1]
+        extent, dim = np.ptp(X, axis=0).max(), X.shape[1]
+        if dim > 3:
+            raise ValueError(f"`X` has {dim} columns. Give one to three.")
+        spacing = extent / (200, 50, 15)[dim - 1] if spacing is None else spacing
+        buffer = 0.3 * extent if buffer is None else buffer
+        check_number("spacing", spacing, 1e-300)
+        check_number("buffer", buffer, 0)
+        low, high = X.min(axis=0) - max(buffer, spacing), X.max(axis=0) + max(buffer, spacing)
+        _check_size(np.prod((high - low) / spacing))
+        if dim == 2:
+            return cls(*meshing.around(X, spacing, buffer))
+        return cls.rectangle(low, high, np.ceil((high - low) / spacing).astype(int))
+
+    @classmethod
+    def mended(cls, vertices: Any, cells: Any, tolerance: float = 1e-7) -> "Mesh":
+        """Return a mesh after welding vertices, and dropping flat or repeated cells and strays.
+
+        Vertices are welded within `tolerance` times the diameter. See `repairs` and `vertex_map`.
+        """
+        check_number("tolerance", tolerance, 0)
+        vertices, cells = _checked(vertices, cells)
+        kept, cells, vertex_map, repairs = mend(vertices, cells, tolerance)
+        if not len(cells):
+            raise ValueError("No cell has any size. Check the vertices, or lower `tolerance`.")
+        mesh = cls(vertices[kept], cells)
+        mesh.source_rows, mesh.vertex_map = kept, vertex_map
+        mesh.repairs = {what: count for what, count in repairs.items() if count}
+        return mesh
+
+    @classmethod
+    def read(cls, path: str | PathLike[str], tolerance: float = 1e-7) -> "Mesh":
+        """Read an OBJ, PLY, STL, OFF or Gmsh file as `mended`, and warn of what was mended.
+
+        Polygons are split into triangles. This needs the `mesh` extra.
+        """
+        vertices, cells, changes = read_cells(Path(path))
+        mesh = cls.mended(vertices, cells, tolerance)
+        mesh.repairs = {what: count for what, count in changes.items() if count} | mesh.repairs
+        if mesh.repairs:
+            listed = ", ".join(f"{count} {what}" for what, count in mesh.repairs.items())
+            warnings.warn(
+                f"{Path(path).name}: {listed}. Data on the file's vertices is aligned by "
+                "`data[mesh.source_rows]`.",
+                stacklevel=2,
+            )
+        return mesh
+
+    def refine(self, times: int = 1) -> "Mesh":
+        """Halve every edge, in a new mesh. Vertices keep their numbers; a sphere stays round."""
+        check_number("times", times, 0, whole=True)
+        _check_size(len(self.vertices) * 2.0 ** min(self.dim * times, 99))
+        vertices, cells = self.vertices, self.cells
+        for _ in range(times):
+            vertices, cells = elements.refine(vertices, cells)
+            if self._radius:
+                vertices *= self._radius / np.linalg.norm(vertices, axis=1, keepdims=True)
+        mesh = type(self)(vertices, cells)
+        mesh._radius = self._radius
+        return mesh
+
+    def subset(self, keep: Callable[[Floats], Any]) -> "Mesh":
+        """Return the cells at whose centres, shape ``(c, space)``, `keep` is true: to cut holes."""
+        chosen = np.asarray(keep(self.vertices[self.cells].mean(axis=1)))
+        if chosen.dtype != bool or chosen.shape != (len(self.cells),) or not chosen.any():
+            raise ValueError("`keep` must return True or False for each centre, and True for some.")
+        mesh = self.mended(self.vertices, self.cells[chosen], 0.0)
+        mesh._radius = self._radius
+        return mesh
+
+    def _edges(self, anisotropy: Any = None) -> Floats:
+        edges = elements.spans(self.vertices, self.cells)
+        if anisotropy is None:
+            return edges
+        if callable(anisotropy):
+            anisotropy = anisotropy(self.vertices[self.cells].mean(axis=1))
+        axes, space = inputs.numbers(anisotropy, "anisotropy"), edges.shape[2]
+        shapes = (space, space), (len(edges), space, space)
+        if axes.shape not in shapes or not np.all(np.linalg.cond(np.nan_to_num(axes)) < 1e12):
+            raise ValueError(
+                f"`anisotropy` has shape {axes.shape}. Give an invertible matrix of shape "
+                f"{shapes[0]}, one for each cell, or a function from the cells' centres to those."
+            )
+        inputs.require_finite(axes, "anisotropy")
+        return np.linalg.solve(axes, edges.swapaxes(1, 2)).swapaxes(1, 2)
+
+    @property
+    def volume(self) -> float:
+        """The total length, area or volume."""
+        return float(elements.volumes(self._edges()).sum())
+
+    @property
+    def boundary(self) -> Ints:
+        """The vertices of each facet that only one cell has: shape ``(facets, dim)``."""
+        facets, _, counts = elements.faces(self.cells, self.dim)
+        return facets[counts == 1]
+
+    def mass(self, lumped: bool = True, anisotropy: Any = None) -> Any:
+        r"""Return the sparse matrix :math:`\int \psi_i \psi_j`, or the diagonal of its row sums."""
+        matrix = elements.mass(self._edges(anisotropy), self.cells)
+        return sparse.diags_array(matrix.sum(axis=1), format="csr") if lumped else matrix
+
+    def stiffness(self, anisotropy: Any = None) -> Any:
+        r"""Return the sparse matrix :math:`\int \nabla\psi_i \cdot \nabla\psi_j`."""
+        return elements.stiffness(self._edges(anisotropy), self.cells)
+
+    def interpolation(self, X: Any) -> Any:
+        """Return the sparse matrix, shape ``(m, n)``, from values at the vertices to those at `X`.
+
+        On a curved mesh a point may be a quarter of a cell away, and takes the nearest value.
+        """
+        X = inputs.coordinates(X, width=self.vertices.shape[1])[1]
+        corners, weights = locate(self.vertices, self.cells, np.array(X))
+        start = np.arange(0, corners.size + 1, corners.shape[1])
+        return sparse.csr_array(
+            (weights.ravel(), corners.ravel(), start), (len(X), len(self.vertices))
+        )
+
+
+def _checked(vertices: Any, cells: Any) -> tuple[Floats, Ints]:
+    vertices, cells = np.array(inputs.coordinates(vertices, "vertices")[1]), np.asarray(cells)
+    most = min(vertices.shape[1], 3) + 1
+    if (
+        cells.ndim != 2
+        or cells.dtype.kind not in "iu"
+        or not cells.size
+        or not 2 <= cells.shape[1] <= most
+    ):
+        raise ValueError(
+            f"`cells` has shape {cells.shape} and type {cells.dtype}. Give integers, with a row of "
+            f"2 to {most} vertices for each segment, triangle or tetrahedron."
+        )
+    if not 0 <= cells.min() <= cells.max() < len(vertices):
+        raise ValueError(
+            f"`cells` names vertices {cells.min()} to {cells.max()}, but there are "
+            f"{len(vertices)}. Count them from zero."
+        )
+    return vertices, np.array(cells, np.int64)
+
+
+def _check_size(count: float) -> None:
+    if count > _MOST_VERTICES:
+        raise ValueError(f"The mesh would have about {count:.0e} vertices. Make it coarser.")
