@@ -20,8 +20,9 @@ lint: .venv/has-lint
 	.venv/bin/mypy
 
 benchmarks: .venv/has-benchmarks
-	.venv/bin/python benchmarks/accuracy.py
-	.venv/bin/python benchmarks/speed.py
+	for name in accuracy speed posterior multiscale spacetime wavelets splines meshes; do \
+		.venv/bin/python benchmarks/$$name.py || exit; \
+	done
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv

@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.polynomial import legendre
+from pytensor.graph.replace import graph_replace
 from reference import matern
 from scipy import linalg, sparse, special
 from speed import run_parts, seconds
@@ -137,8 +138,10 @@ def speed():
     mesh, ls = gf.Mesh.sphere(7), lengthscale(np.pi / 6, 1.0)
     field, z = gf.MeshField(mesh, gf.spectra.Matern(ls)), np.ones(len(mesh.vertices))
     # The peer gets our order of the rows, which is the faster one for it too.
-    start, columns, entries = field._domain.doubled
-    matrix = sparse.csr_array((entries, columns.astype(np.int32), start.astype(np.int32)))
+    matrix = 4 / field._domain.largest * field._domain.S - 2 * sparse.eye_array(
+        len(z), format="csr"
+    )
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
 
     def with_scipy():
         before, now = z, matrix @ z / 2
@@ -150,9 +153,7 @@ def speed():
     symbol, white = pt.dscalar(), pt.dvector()
     with pm.Model() as model:
         f = gf.MeshField(mesh, gf.spectra.Matern(symbol), bounds={symbol: (ls, ls)}).prior("f")
-    cost = pytensor.graph_replace(
-        (f**2).sum(), {model["f_rotated_"]: pt.specify_shape(white, len(z))}
-    )
+    cost = graph_replace((f**2).sum(), {model["f_rotated_"]: pt.specify_shape(white, len(z))})
     function = pytensor.function([symbol, white], [cost, *pt.grad(cost, [symbol, white])])
     peer, ours, both = map(seconds, [with_scipy, field.simulate, partial(function, ls, z)])
     print(f"163,842 vertices, degree {field.degree}: a draw {ours:.3f} s, SciPy {peer:.3f} s")

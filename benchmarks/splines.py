@@ -4,15 +4,16 @@ import numpy as np
 from scipy import linalg
 
 import pymc_gf as gf
+from pymc_gf._numerics.splines import SplineWavelets
 
-#: For each nu and number of moments, the paper's condition number and percentage at p = 4096.
+#: For each nu and number of moments, the paper's condition number at p = 1024 and percentage at 4096.
 TABLES = {
-    (0.5, 4): (4.2e2, 5.0),
+    (0.5, 4): (3.9e2, 5.0),
     (0.5, 6): (1.9e2, 5.0),
     (0.5, 8): (6.8e2, 5.7),
-    (1.5, 6): (2.5e4, 6.7),
-    (1.5, 8): (2.8e4, 6.8),
-    (1.5, 10): (2.8e4, 7.0),
+    (1.5, 6): (1.3e4, 6.7),
+    (1.5, 8): (2.7e4, 6.8),
+    (1.5, 10): (2.0e4, 7.0),
 }
 
 
@@ -61,15 +62,17 @@ def root_errors(level, nu, moments, counts):
 
 
 def main():
-    print("nu, moments | condition at p = 64, 512, 4096 | by level | paper | % entries | paper")
+    print("nu, moments | condition at p = 64, 256, 1024 | by level | paper | % at 4096 | paper")
     for (nu, moments), (condition, percentage) in TABLES.items():
-        found = np.array([condition_and_percentage(level, nu, moments) for level in (6, 9, 12)])
+        found = np.array([condition_and_percentage(level, nu, moments) for level in (6, 8, 10)])
+        half = len(SplineWavelets(12, 2, moments, 2).taper(-2 * nu - 1, 2.0)[0])
+        ours = 100 * (2 * half - 4096) / 4096**2
         conditions = ", ".join(f"{value:.2g}" for value in found[:, 0])
         cells = (
             conditions,
             f"{found[-1, 1]:.2g}",
             f"{condition:.2g}",
-            f"{found[-1, 2]:.1f}",
+            f"{ours:.1f}",
             percentage,
         )
         print(f"| {nu}, {moments} | " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,6 +1,6 @@
 """Ops for fields on meshes: location, Chebyshev series and the cosine transform.
 
-A sparse matrix enters as three constants, so that these Ops hold no state.
+A sparse matrix enters as the five arrays of its tiles, so that these Ops hold no state.
 """
 
 import warnings
@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import fft
 
 from .._geometry.locate import locate
-from .._methods.chebyshev import Doubled, series
+from .._methods.chebyshev import Tiles, series
 from .._numerics.jit import Floats
 from .host import HostOp, Tensor
 
@@ -54,19 +54,16 @@ class Cosine(HostOp):
         return [Cosine(None, not self.settings[0])(*bars)]
 
 
-def _doubled(start: Floats, columns: Floats, entries: Floats) -> Doubled:
-    return Doubled(start.astype(np.uint32), columns.astype(np.uint32), entries)
-
-
 class Series(HostOp):
     """Apply a Chebyshev series of a matrix to each row of a batch."""
 
-    shapes = (4,)
-    smooth_inputs = (3, 4)
+    shapes = (6,)
+    smooth_inputs = (5, 6)
 
     @staticmethod
-    def compute(start: Floats, columns: Floats, entries: Floats, c: Floats, X: Floats) -> Any:
-        return [series(_doubled(start, columns, entries), c, X, X[:0])[0]]
+    def compute(*arrays: Floats) -> Any:
+        *tiles, c, X = arrays
+        return [series(Tiles.from_floats(*tiles), c, X, X[:0])[0]]
 
     def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
         return False
@@ -78,15 +75,14 @@ class Series(HostOp):
 
 
 class _SeriesAdjoint(HostOp):
-    shapes = (3, 4)
-    smooth_inputs = (3, 4, 5)
+    shapes = (5, 6)
+    smooth_inputs = (5, 6, 7)
 
     @staticmethod
-    def compute(
-        start: Floats, columns: Floats, entries: Floats, c: Floats, X: Floats, bar: Floats
-    ) -> Any:
+    def compute(*arrays: Floats) -> Any:
+        *tiles, c, X, bar = arrays
         # The matrix is symmetric, so one recurrence on the cotangent gives both gradients.
-        X_bar, products = series(_doubled(start, columns, entries), c, bar, X)
+        X_bar, products = series(Tiles.from_floats(*tiles), c, bar, X)
         return products.sum(axis=0), X_bar
 
 

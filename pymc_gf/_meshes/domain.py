@@ -10,10 +10,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._geometry.cluster_tree import cluster_tree
+from .._geometry.locate import locate
 from .._graph import inputs
 from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import Locate
-from .._methods.chebyshev import Doubled
+from .._methods.chebyshev import Tiles, tile
+from .._methods.markov import Points
 from .._models.multiscale import symmetric_matrix
 from .._numerics.jit import Floats
 from .mesh import Mesh
@@ -50,11 +52,9 @@ class Domain:
             )
 
     @cached_property
-    def doubled(self) -> Doubled:
+    def tiles(self) -> Tiles:
         """Twice the matrix that has the eigenvalues mapped to [-1, 1]."""
-        S, rows = self.S, np.repeat(np.arange(self.n), np.diff(self.S.indptr))
-        entries = 4 / self.largest * S.data - 2.0 * (rows == S.indices)
-        return Doubled(S.indptr.astype(np.uint32), S.indices.astype(np.uint32), entries)
+        return tile(4 / self.largest * self.S - 2 * sparse.eye_array(self.n, format="csr"))
 
     @cached_property
     def arrays(self) -> tuple[Floats, ...]:
@@ -66,32 +66,28 @@ class Domain:
     def digest(self) -> bytes:
         return hashlib.blake2b(b"".join(map(np.ndarray.tobytes, self.arrays))).digest()
 
+    def locate(self, X: Any, name: str) -> Points:
+        """Return the positions around each point of `X` as it is now, and their weights."""
+        if X is not None and self.mesh is not None:
+            now = np.array(inputs.coordinates(X, name, self.places.shape[1])[1])
+            return Points(*locate(self.places, self.position[self.mesh.cells], now))
+        nodes = np.arange(self.n) if X is None else np.asarray(X)
+        if (
+            nodes.ndim != 1
+            or nodes.dtype.kind not in "iu"
+            or np.any((nodes < 0) | (nodes >= self.n))
+        ):
+            raise ValueError(f"On a graph, `{name}` lists nodes: integers from 0 to {self.n - 1}.")
+        return Points(self.position[nodes, None], np.ones((len(nodes), 1)))
+
     def points(self, X: Any, name: str) -> tuple[Tensor, Tensor, int]:
-        """Return the positions around each point of `X`, their weights, and the present count."""
-        if X is None or self.mesh is None:
-            nodes = np.arange(self.n) if X is None else np.asarray(X)
-            if (
-                nodes.ndim != 1
-                or nodes.dtype.kind not in "iu"
-                or not np.isin(nodes, self.order).all()
-            ):
-                raise ValueError(
-                    f"On a graph, `{name}` lists nodes: integers from 0 to {self.n - 1}."
-                )
-            return (
-                as_float64(self.position[nodes, None]),
-                as_float64(np.ones((len(nodes), 1))),
-                len(nodes),
-            )
-        tensor, now = inputs.coordinates(X, name, self.places.shape[1])
-        mesh = self.places, self.position[self.mesh.cells]
-        # Locating now raises any error while the model is built. Data may change, so it is located
-        # again at each evaluation.
-        found = Locate.compute(*mesh, np.array(now))
-        corners, weights = (
-            Locate()(*mesh, tensor) if hasattr(X, "owner") else map(as_float64, found)
-        )
-        return corners, weights, len(now)
+        """As `locate`, in tensors and with the count. Data is located again at each evaluation."""
+        found = self.locate(X, name)
+        corners, weights = map(as_float64, found)
+        if self.mesh is not None and hasattr(X, "owner"):
+            cells = self.position[self.mesh.cells]
+            corners, weights = Locate()(self.places, cells, inputs.coordinates(X, name)[0])
+        return corners, weights, len(found.corners)
 
 
 def _graph_laplacian(matrix: Any, anisotropy: Any) -> Any:

@@ -108,11 +108,11 @@ class Expansion:
 
     def apply(self, coefficients: Tensor, x: Tensor) -> Tensor:
         """Apply a series along the last axis of `x`."""
-        return from_batch(Series()(*self._domain.doubled, coefficients, as_batch(x)), x)
+        return from_batch(Series()(*self._domain.tiles, coefficients, as_batch(x)), x)
 
     def logdet(self, probes: int) -> tuple[Tensor, Tensor]:
         """Return the log-determinant of the covariance at the vertices, and its error estimate."""
-        first, second = probe_traces(self._domain.doubled, self._domain.places, self.degree, probes)
+        first, second = probe_traces(self._domain.tiles, self._domain.places, self.degree, probes)
         traces = (first + second).sum(axis=0) / 2
         kept, rest = self._coefficients(2 * pt.log(self._root))
         sampling = pt.sqrt((pt.dot(first - second, kept) ** 2).sum()) / 2

@@ -11,11 +11,11 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from .._graph import inputs
-from .._graph.evaluate import interpret, present_value
+from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import reported
 from .._methods.chebyshev import series
-from .._methods.markov import Points, at_points
+from .._methods.markov import at_points
 from .._methods.protocol import check_number
 from .._models.conditioning import mean_at
 from .._models.factorize import apply_to_columns, check_size
@@ -80,6 +80,7 @@ class MeshField:
         variance_function(spectrum, self._domain.dim)
         self._tol, self._bounds, self._probes = tol, dict(bounds or {}), probes
         self._expansions: dict[bool, Expansion] = {}
+        self._evaluate_root: Any = None
         self._model: Any = None
         self._field: Any = None
         self._data: Any = None
@@ -162,7 +163,7 @@ class MeshField:
         return pt.switch(pt.isnan(logp), -np.inf, logp)
 
     def _color(self, coefficients: Floats, Z: Floats) -> Floats:
-        return series(self._domain.doubled, np.array(coefficients), Z, Z[:0])[0] / self._domain.root
+        return series(self._domain.tiles, np.array(coefficients), Z, Z[:0])[0] / self._domain.root
 
     def _random(self, root: Floats, *_: Floats, rng: Any = None, size: Any = None) -> Floats:
         white = rng.standard_normal((int(np.prod(size or ())), self._domain.n))
@@ -177,18 +178,21 @@ class MeshField:
         """
         return self._expansion(True).logdet(self._probes)
 
-    def _fixed(self, *tensors: Tensor) -> list[Floats]:
-        values = list(map(present_value, tensors))
-        if any(value is None for value in values):
-            raise ValueError("This needs fixed numbers. For model variables, use `prior`.")
-        return values
+    def _fixed_root(self) -> Floats:
+        if self._evaluate_root is None:
+            if unknowns([root := self._expansion().root]):
+                raise ValueError("This needs fixed numbers. For model variables, use `prior`.")
+            self._evaluate_root = interpret([], [root])
+        return self._evaluate_root()[0]
 
     def simulate(self, size: int = 1, X: Any = None, random_seed: Any = None) -> Floats:
         """Return draws for fixed parameters, shape ``(size, m)``, at the vertices or at `X`."""
-        tensors = self._expansion().root, self._mean(X), *self._domain.points(X, "X")[:2]
-        root, mean, corners, weights = self._fixed(*tensors)
-        rng, points = np.random.default_rng(random_seed), Points(corners.astype(np.int64), weights)
-        draws = np.empty((check_size(size), len(corners)))
+        domain, root, rng = self._domain, self._fixed_root(), np.random.default_rng(random_seed)
+        mean = 0.0 if type(self.mean_func) is pm.gp.mean.Zero else present_value(self._mean(X))
+        if mean is None:
+            raise ValueError("This needs fixed numbers in `mean_func`. For variables, use `prior`.")
+        points = domain.locate(X, "X")
+        draws = np.empty((check_size(size), len(points.corners)))
         for first in range(0, size, 32):
             white = rng.standard_normal((min(32, size - first), self._domain.n))
             draws[first : first + 32] = mean + at_points(self._color(root, white), points)
@@ -196,7 +200,7 @@ class MeshField:
 
     def matvec(self, B: Any) -> Floats:
         """Return the covariance at the vertices times `B`, of shape ``(n,)`` or ``(n, k)``."""
-        domain, [root] = self._domain, self._fixed(self._expansion().root)
+        domain, root = self._domain, self._fixed_root()
 
         def product(batch: Floats) -> Floats:
             half = self._color(root, batch.take(domain.order, axis=1) / domain.root) * domain.root

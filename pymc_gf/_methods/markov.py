@@ -103,7 +103,7 @@ class Prior:
     def factors(self) -> list[Cholesky]:
         return [_factor(self.plan.single, entries) for entries in self.entries]
 
-    def pullback(self, entries_bar: Floats) -> tuple[Floats, Floats, float]:
+    def pullback(self, entries_bar: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the gradients in ``a``, ``b`` and ``c``."""
         bar = entries_bar @ self.plan.terms.T
         plain, raised = bar[:, :-1], bar[:, 1:]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from . import threads, tiles
-from .jit import Floats, kernel, view_kernel
+from .jit import Floats, Ints, kernel, view_kernel
 from .simd import address, keep
 from .tiles import PAD
 
@@ -16,7 +16,7 @@ from .tiles import PAD
 _LEAST_TASK = 10_000_000
 
 
-def _by_columns(task: Callable[[int, int], object], cost: Floats) -> None:
+def _by_columns(task: Callable[[int, int], object], cost: Ints) -> None:
     """Run `task` on ranges of columns, given the `cost` of each."""
     work = np.concatenate([[0], np.cumsum(cost[::PAD] * PAD)]).astype(np.int64)
     threads.over_ranges(lambda start, stop: task(start * PAD, stop * PAD), work, _LEAST_TASK)

@@ -85,6 +85,22 @@ def load(typing: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def pick(typing: Any, pointer: Any, indices: Any) -> Any:
+    """Return the vector of ``pointer[indices[lane]]``. Single loads beat a hardware gather."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.Constant(_LLVM_VECTOR, ir.Undefined)
+        for lane in map(ir.IntType(32), range(LANES)):
+            index = builder.zext(builder.load(builder.gep(args[1], [lane])), ir.IntType(64))
+            vector = builder.insert_element(
+                vector, builder.load(builder.gep(args[0], [index])), lane
+            )
+        return vector
+
+    return _vector(_pointer, indices), generate
+
+
+@intrinsic
 def store(typing: Any, pointer: Any, offset: Any, value: Any) -> Any:
     """Write a vector from ``pointer[offset]`` on."""
 

@@ -24,7 +24,7 @@ def design(t: Floats, size: int, order: int) -> Any:
     return sparse.csr_array((values.ravel(), (rows, columns.ravel())), shape=(len(t), size))
 
 
-def _filters(order: int, moments: int) -> tuple[Floats, Floats, int]:
+def _filters(order: int, moments: int) -> tuple[Any, Any, int]:
     """Return the masks of the spline and of the wavelet, and where the latter starts."""
     half = (order + moments) // 2
     bezout = np.zeros(2 * half - 1)
@@ -51,7 +51,8 @@ class SplineWavelets:
     def __init__(self, depth: int, order: int, moments: int, coarsest: int) -> None:
         self.depth, self.order, self.moments, self.coarsest = depth, order, moments, coarsest
         low, high, first = _filters(order, moments)
-        splines, parts = sparse.eye_array(1 << depth, format="csr"), []
+        splines = sparse.eye_array(1 << depth, format="csr")
+        parts: list[Any] = []
         for level in range(depth, coarsest, -1):
             parts.insert(0, _decimation(high, first, 1 << level) @ splines)
             splines = _decimation(low, 0, 1 << level) @ splines

@@ -74,7 +74,8 @@ def _spectrum(A: Any) -> tuple[float, float]:
     high = abs(A).sum(axis=1).max()
     vector, before, beta = np.random.default_rng(0).standard_normal(n), np.zeros(n), 0.0
     vector /= np.linalg.norm(vector)
-    diagonal, beside, low = [], [], np.inf
+    beside: list[float] = []
+    diagonal, low = [], np.inf
     for step in range(1, 20 * n + 1):
         product = A @ vector - beta * before
         diagonal.append(vector @ product)
@@ -92,19 +93,20 @@ def _spectrum(A: Any) -> tuple[float, float]:
 def _shifted_sum(A: Any, b: Floats, shifts: Floats, weights: Floats, steps: int) -> Floats:
     """Return the weighted sum of ``inv(A + shift) @ b``; their residuals are all parallel."""
     total, residual, direction = np.zeros_like(b), b.copy(), b.copy()
-    directions, size = np.tile(b, (len(shifts), 1)), b @ b
+    directions, size = np.tile(b, (len(shifts), 1)), float(b @ b)
     scale, ratio, alpha, beta = np.ones_like(shifts), np.ones_like(shifts), 1.0, 0.0
     for _ in range(steps):
         if size <= _TOLERANCE**2 * (b @ b):
             return total
         product = A @ direction
-        last_alpha, alpha = alpha, size / (direction @ product)
+        last_alpha, alpha = alpha, size / float(direction @ product)
         if not alpha > 0:
             break
         ratio = 1 / (1 + alpha * shifts + alpha * beta / last_alpha * (1 - ratio))
         total += (weights * alpha * ratio) @ directions
         residual -= alpha * product
-        beta, size, scale = residual @ residual / size, residual @ residual, scale * ratio
+        last_size, size = size, float(residual @ residual)
+        beta, scale = size / last_size, scale * ratio
         direction = residual + beta * direction
         directions *= (beta * ratio**2)[:, None]
         directions += scale[:, None] * residual

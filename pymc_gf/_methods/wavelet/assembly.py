@@ -80,7 +80,7 @@ class Assembler:
 
     def entries(self, values: Floats, cells: Cells, out: Floats | None = None) -> Floats:
         """Return the entries in `cells`, given the kernel at `pairs`."""
-        out = np.empty(len(cells.index)) if out is None else out
+        out = np.empty(len(cells.place)) if out is None else out
         self._forward(self._root, _NONE, values, cells, out, _NO_GRADING)
         return out
 
@@ -88,7 +88,7 @@ class Assembler:
         """Return the transpose of `entries`, in the first of two rows of scratch."""
         halves[:] = 0.0
         self._backward(self._root, _NONE, halves, cells, entries_bar)
-        return np.add(*halves, out=halves[0])
+        return np.add(halves[0], halves[1], out=halves[0])
 
     def variances(self, values: Floats) -> Floats:
         """Return the diagonal."""

@@ -10,6 +10,7 @@ that every node has the same shape.
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +105,7 @@ class Basis:
         centred = self._padded.reshape(1 << level, -1, low.shape[-1]) - (low + high) / 2
         return centred * self.occupied.reshape(1 << level, -1, 1) / radius
 
-    def _ends(self, x: Floats, level: int) -> Floats:
+    def _ends(self, x: Any, level: int) -> Any:
         """Return a view of the inputs or outputs of each node: shape ``(..., nodes, 2, m)``."""
         width = len(self.occupied) >> (level + 1)
         return x.reshape(*x.shape[:-1], 1 << level, 2, width)[..., -self.m :]

@@ -21,7 +21,7 @@ class Cells(NamedTuple):
     """Some cells, pair by pair."""
 
     start: Ints
-    index: Ints  #: The place of each among the cells of its pair.
+    place: Ints  #: The place of each among the cells of its pair.
 
 
 class Grading(NamedTuple):
@@ -46,7 +46,7 @@ def quarter(schedule: Schedule, task: int) -> int:
 
 
 @inline
-def _value_steps(schedule: Schedule, task: int, rows: int, columns: int) -> tuple[int, int]:
+def _value_steps(schedule: Schedule, task: int, rows: int, columns: int) -> tuple[Any, Any]:
     return (columns, ONE) if schedule.row[task] >= schedule.column[task] else (ONE, rows)
 
 
@@ -169,7 +169,7 @@ def _grade(schedule: Schedule, task: int, block: Any, grading: Grading) -> None:
             size = abs(mine[j]) * my_wide * wide[j]
             grade = np.uint8(size > 0.25) + np.uint8(size > least_wide)
             if abs(mine[j]) * my_core * core[j] > 1.0 or (overlap and my_core * core[j] > 0):
-                grade = CORE
+                grade = np.uint8(CORE)
             grades[j] = max(grades[j], grade)
         for own in (w // 2 - m, w - m):
             for j in range(own, min(own + m, row - first)):
@@ -213,7 +213,7 @@ def forward(
             _clear(scratch, rows * w)
             multiply_short(rows, w, 2 * m, q, 2 * m, ONE, work, w, scratch, w)
         for k in range(cells.start[task], cells.start[task + 1]):
-            entries[np.uint64(k)] = scratch[cells.index[np.uint64(k)]]
+            entries[np.uint64(k)] = scratch[cells.place[np.uint64(k)]]
         if len(grading.grades):
             _grade(schedule, task, scratch, grading)
         _clear(work, 2 * m * w)
@@ -246,7 +246,7 @@ def backward(
         if cells.start[task + 1] > cells.start[task]:
             _clear(scratch, rows * w)
             for k in range(cells.start[task], cells.start[task + 1]):
-                scratch[cells.index[np.uint64(k)]] = entries_bar[np.uint64(k)]
+                scratch[cells.place[np.uint64(k)]] = entries_bar[np.uint64(k)]
             multiply_short(2 * m, w, rows, q, ONE, 2 * m, scratch, w, work, w)
         _rotate_columns(schedule.rotation[schedule.column[task]], w, work, scratch, np.bool_(True))
         if schedule.kind[task] == LEAVES:

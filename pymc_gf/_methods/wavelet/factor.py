@@ -149,7 +149,8 @@ class WaveletFactor(Factor):
             self._through_factor(weight, nothing, nothing) if weight else np.zeros(used.sum())
         )
         _subtract_outer(*self._pattern[1:3], used, *np.split(solved, 2), symmetric)
-        return *self._reverse(symmetric), *np.split(self._basis.inverse(solved), 2)
+        left_bar, right_bar = np.split(self._basis.inverse(solved), 2)
+        return *self._reverse(symmetric), left_bar, right_bar
 
     def matvec(self, B: Floats) -> Floats:
         return self.color(self._cholesky.times_upper(self._basis.transform(B)))

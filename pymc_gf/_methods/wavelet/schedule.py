@@ -70,7 +70,8 @@ def build_schedule(basis: Basis, separation: float, degree: int) -> tuple[Schedu
 def _pair_tree(basis: Basis, separation: float) -> tuple[Ints, ...]:
     low, high, found = basis.low, basis.high, []
     diameter = np.linalg.norm(high - low, axis=1)
-    row = column = path = np.zeros(1, np.int64)
+    row: Ints = np.zeros(1, np.int64)
+    column = path = row
     for level in range(basis.depth + 1):
         gaps = np.maximum(np.maximum(low[row] - high[column], low[column] - high[row]), 0)
         reach = separation * np.maximum(diameter[row], diameter[column])
