@@ -6,7 +6,7 @@ from scipy import linalg
 import pymc_gf as gf
 from pymc_gf._numerics.splines import SplineWavelets
 
-#: For each nu and number of moments, the paper's condition number at p = 1024 and percentage at 4096.
+#: By nu and moments, the paper's condition number at p = 1024 and percentage at 4096.
 TABLES = {
     (0.5, 4): (3.9e2, 5.0),
     (0.5, 6): (1.9e2, 5.0),

@@ -47,7 +47,9 @@ def pc_range(
     check_number("dim", dim, 1, whole=True)
     rate = _surprise(probability) * _threshold(below, "below") ** (dim / 2)
     kwargs.setdefault("default_transform", pm.distributions.transforms.log)
-    return pm.CustomDist(name, rate, dim / 2, dist=_frechet, class_name="PCRange", **kwargs)
+    return pm.CustomDist(
+        name, rate, np.float64(dim / 2), dist=_frechet, class_name="PCRange", **kwargs
+    )
 
 
 def pc_amplitude(name: str, above: Any, probability: float = 0.05, **kwargs: Any) -> Tensor:

@@ -48,7 +48,7 @@ def test_kept_entries_are_those_of_the_dense_transform():
     field = compress(CASES["A"].kernel(), X, sigma=0.2)
     exact = field.basis.transform(field.basis.transform(K + 0.04 * np.eye(len(X))).T)
     found, sd = field.matrix.toarray(), np.sqrt(exact.diagonal())
-    np.testing.assert_allclose(found[found != 0], exact[found != 0], atol=1e-4)
+    np.testing.assert_allclose(found[found != 0], exact[found != 0], atol=gf.Wavelet().threshold)
     assert np.abs((found - exact) / sd / sd[:, None]).max() < 1e-3
     assert field.matrix.nnz < 0.6 * K.size
 
