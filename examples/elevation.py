@@ -65,7 +65,7 @@ def draw_maps(grid, heights, mean, sd, X, path):
     axes[0].plot(*X.T, "k.", markersize=1)
     axes[0].set_ylabel("km north")
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, bbox_inches="tight")
     plt.close(figure)
 
 
