@@ -49,11 +49,11 @@ def draw(mesh, panels, path):
         axis.set_axis_off()
         figure.colorbar(surface, shrink=0.6)
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, bbox_inches="tight")
     plt.close(figure)
 
 
-def main(mesh, output=Path("output/surface.png")):
+def main(mesh, output=Path("output/surface.png"), draws=150):
     """Simulate, fit, print and draw."""
     rng, scale = np.random.default_rng(0), np.sqrt(mesh.volume) / 10
     truth = gf.MeshField(mesh, gf.spectra.Matern(ls=scale)).simulate(random_seed=rng)[0]
@@ -64,7 +64,7 @@ def main(mesh, output=Path("output/surface.png")):
             mesh, gf.spectra.Matern(ls, eta=gf.priors.pc_amplitude("eta", above=3))
         )
         field.marginal_likelihood("y", mesh.vertices[seen], rng.normal(truth[seen], 0.2), sigma=0.2)
-        idata = pm.sample(200, tune=200, chains=2, cores=2, random_seed=1)
+        idata = pm.sample(draws, tune=draws, chains=2, cores=2, random_seed=1)
     print(f"The true range is {2 * scale:.2f}, and eta is 1.\n{az.summary(idata).to_string()}")
     found = field.predict_posterior(idata, draws=30, random_seed=1)
     mean, sd = found["mean"].values, found["sd"].values
