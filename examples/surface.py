@@ -44,7 +44,7 @@ def draw(mesh, panels, path):
         )
         surface.set_array(values[mesh.cells].mean(axis=1))
         surface.set_clim(style.get("vmin", values.min()), style.get("vmax", values.max()))
-        axis.set_box_aspect(np.ptp(mesh.vertices, axis=0), zoom=1.4)
+        axis.set_box_aspect(np.ptp(mesh.vertices, axis=0), zoom=1.2)
         axis.view_init(elev=60)
         axis.set_axis_off()
         figure.colorbar(surface, shrink=0.6)
