@@ -6,13 +6,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.compile.mode import Mode
 
 import pymc_gf as gf
+from pymc_gf._graph.evaluate import QUICK
 from pymc_gf._methods.protocol import Method
-
-#: Runs a graph without compiling it, which takes seconds less than the default mode.
-QUICK = Mode(linker="py", optimizer="fast_compile")
 
 #: Every exported method at its default settings. The contract tests take up a new one from here.
 METHODS = {

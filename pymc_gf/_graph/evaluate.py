@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from .host import Tensor
 
+#: Runs a graph without compiling it, which takes seconds less than the default mode.
 QUICK = Mode(linker="py", optimizer="fast_compile")
 
 

@@ -39,7 +39,7 @@ def posterior_of(digest: bytes, *arrays: Floats) -> Posterior:
     *prior, corners, weights, noise, Y = arrays
     if not len(corners) == len(noise) == Y.shape[-1]:
         raise ValueError("After `pm.set_data`, `X`, `y` and `sigma` must still agree in length.")
-    points = Points(corners.astype(np.int64), weights)
+    points = Points.from_floats(corners, weights)
     return Posterior(prior_of(digest, *prior), points, noise, np.atleast_2d(Y))
 
 

@@ -31,8 +31,14 @@ def terms_of(spectrum: Any, domain: Domain, order: int) -> list[Tensor]:
     return markov_terms(level, c, alpha, whole, domain.largest, order)
 
 
-def _points(corners: Floats, weights: Floats) -> Points:
-    return Points(corners.astype(np.int64), weights)
+def _observed(
+    fields: Floats, corners: Floats, weights: Floats, noise: Floats, mean: Floats,
+    rng: Any, size: Any,
+) -> Floats:  # fmt: skip
+    """Return draws at points, with their mean and noise, from a batch of fields at the vertices."""
+    values = at_points(fields, Points.from_floats(corners, weights))
+    values += mean + np.sqrt(noise) * rng.standard_normal(values.shape)
+    return values.reshape(*(size or ()), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +68,13 @@ class GaussianData:
         factors = prior_of(self.domain.digest, *self.domain.arrays, *terms).factors()
         shape = int(np.prod(size or ())), self.domain.n
         field = sum(factor.solve_upper(rng.standard_normal(shape)) for factor in factors)
-        values = at_points(np.asarray(field), _points(corners, weights))
-        values += mean + np.sqrt(noise) * rng.standard_normal(values.shape)
-        return values.reshape(*(size or ()), -1)
+        return _observed(np.asarray(field), corners, weights, noise, mean, rng, size)
 
     def moments(self, *parameters: Floats) -> tuple[Floats, Floats]:
         """Return the mean and variance, from terms, points, noise, residual and new points."""
         *known, corners, weights = parameters
         posterior = posterior_of(self.domain.digest, *self.domain.arrays, *known)
-        points = _points(corners, weights)
+        points = Points.from_floats(corners, weights)
         mean = at_points(posterior.mean, points).reshape(*known[-1].shape[:-1], -1)
         return mean, posterior.variance(points)
 
@@ -87,9 +91,8 @@ class GaussianData:
         *known, corners, weights, noise, mean = _unpadded(parameters, ranks)
         posterior = posterior_of(self.domain.digest, *self.domain.arrays, *known)
         white = rng.standard_normal((int(np.prod(size or ())), len(known[0]) * self.domain.n))
-        values = at_points(posterior.mean + posterior.deviation(white), _points(corners, weights))
-        values += mean + np.sqrt(noise) * rng.standard_normal(values.shape)
-        return values.reshape(*(size or ()), -1)
+        fields = posterior.mean + posterior.deviation(white)
+        return _observed(fields, corners, weights, noise, mean, rng, size)
 
 
 def _unpadded(parameters: Any, ranks: tuple[int, ...]) -> list[Floats]:

@@ -20,6 +20,10 @@ class Points(NamedTuple):
     corners: Ints
     weights: Floats
 
+    @classmethod
+    def from_floats(cls, corners: Floats, weights: Floats) -> "Points":
+        return cls(corners.astype(np.int64), weights)
+
 
 class MarkovPlan:
     def __init__(self, S: Any, root: Floats, places: Floats, power: int, fields: int) -> None:

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from .._graph import inputs
 from .._methods.elimination import symmetric_from_half
-from .._methods.protocol import Plan, check_number
+from .._methods.protocol import Plan, check_number, running_total
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.blocks import CORE
 from .._methods.wavelet.plan import WaveletPlan
@@ -193,5 +193,5 @@ def local_averages(X: Any, centres: Any, radius: Any) -> Any:
     counts = np.array([len(rows) for rows in members])
     if not counts.all() or np.min(radius) < 0:
         raise ValueError(f"No point is within `radius` of centre {counts.argmin()}. Widen it.")
-    arrays = np.repeat(1 / counts, counts), np.concatenate(members), np.append(0, counts.cumsum())
+    arrays = np.repeat(1 / counts, counts), np.concatenate(members), running_total(counts)
     return sparse.csr_array(arrays, shape=(len(counts), len(X)))

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._geometry.cluster_tree import cluster_tree
 from ..._numerics.jit import Floats, Ints
+from ..protocol import running_total
 
 
 def exponents(dim: int, count: int) -> Ints:
@@ -57,7 +58,7 @@ class Basis:
         self.order = np.concatenate([g[tree.order] for g, tree in zip(groups, trees, strict=True)])
         self.depth, self.points = depth + len(groups) - 1, points[self.order]
         counts = np.concatenate([(tree.stop - tree.start)[-(1 << depth) :] for tree in trees])
-        self.leaf_start = np.concatenate([[0], np.cumsum(counts)])
+        self.leaf_start = running_total(counts)
         self.occupied = filled = (np.arange(2 * m) < counts[:, None]).ravel()
         self._bound()
         #: For each node, the rows that give its wavelets and then its scaling functions.
