@@ -20,7 +20,8 @@ lint: .venv/has-lint
 	.venv/bin/mypy
 
 benchmarks: .venv/has-benchmarks
-	for name in accuracy speed posterior multiscale spacetime wavelets splines meshes; do \
+	for name in accuracy speed posterior multiscale spacetime wavelets splines meshes adaptive \
+		estimation; do \
 		.venv/bin/python benchmarks/$$name.py || exit; \
 	done
 

@@ -25,8 +25,11 @@ class Case(NamedTuple):
         kinds = {0.5: pm.gp.cov.Matern12, 1.5: pm.gp.cov.Matern32, 2.5: pm.gp.cov.Matern52}
         return kinds[self.nu](dim, ls=self.ls)
 
+    def between(self, X, Y):
+        return matern(X, Y, self.nu, self.ls)
+
     def covariance(self, X):
-        return matern(X, X, self.nu, self.ls) + self.noise_variance * np.eye(len(X))
+        return self.between(X, X) + self.noise_variance * np.eye(len(X))
 
 
 CASES = {

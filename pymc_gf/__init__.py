@@ -2,10 +2,11 @@
 
 from importlib.metadata import version as _version
 
-from . import cov, ops, priors, spectra, wavelets
+from . import cov, estimate, ops, priors, spectra, wavelets
 from ._meshes.field import MeshField
 from ._meshes.mesh import Mesh
 from ._meshes.sphere import SphereField
+from ._methods.adaptive import AdaptiveHMatrix
 from ._methods.dense import Dense
 from ._methods.hmatrix import HMatrix
 from ._methods.sparse import SparseCholesky
@@ -17,6 +18,7 @@ from ._models.multiscale import PrecisionFactorization, factorize_precision, spa
 from .cov._sphere import sphere_points
 
 __all__ = [
+    "AdaptiveHMatrix",
     "Dense",
     "Factorization",
     "HMatrix",
@@ -29,6 +31,7 @@ __all__ = [
     "SphereField",
     "Wavelet",
     "cov",
+    "estimate",
     "factorize",
     "factorize_precision",
     "ops",

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from reference import CASES, case_divergence, krige, matern, points, simulate
 from scipy import stats
-from support import QUICK, check_draws, check_gradients, value_of
+from support import METHODS, QUICK, check_draws, check_gradients, value_of
 
 import pymc_gf as gf
 
@@ -20,6 +20,9 @@ REPEATED = SCATTERED[np.concatenate([np.arange(270), rng.integers(20, size=30)])
 SIGMA = rng.uniform(0.2, 0.6, N)
 VECTORS = rng.standard_normal((N, 3))
 both_layouts = pytest.mark.parametrize("X", [SCATTERED, REPEATED], ids=["scattered", "repeated"])
+# A method that adapts is stabilised, and has fewer gradients. Its own module tests those.
+SMOOTH = {name: method for name, method in METHODS.items() if not method._adapts}
+smooth_methods = pytest.mark.parametrize("method", SMOOTH.values(), ids=SMOOTH)
 
 
 def kernel(ls=0.15, eta=1.3):
@@ -88,6 +91,7 @@ def test_color_is_a_square_root(method, X, sigma):
 
 
 @both_layouts
+@smooth_methods
 def test_gradients_of_logdet(method, X):
     def build(ls, eta, sigma):
         return gf.ops.logdet(kernel(ls, eta), X, method=method, sigma=sigma)
@@ -97,6 +101,7 @@ def test_gradients_of_logdet(method, X):
 
 @both_layouts
 @pytest.mark.parametrize("op", [gf.ops.solve, gf.ops.color])
+@smooth_methods
 def test_gradients_of_solve_and_color(method, X, op):
     def build(ls, eta, sigma, B):
         return op(kernel(ls, eta), X, B, method=method, sigma=sigma)
@@ -105,6 +110,7 @@ def test_gradients_of_solve_and_color(method, X, op):
 
 
 @pytest.mark.parametrize("sigma", [0.0, 1e-3])
+@smooth_methods
 def test_gradients_with_little_noise(method, sigma):
     def build(ls, eta):
         settings = dict(method=method, sigma=sigma)
@@ -126,7 +132,10 @@ def test_marginal_density_with_replicates_and_its_gradient(method, X):
     implied = gf.factorize(kernel(), X, method=method, sigma=SIGMA).matvec(np.eye(N))
     expected = stats.multivariate_normal(np.full(N, 2.5), implied).logpdf(VECTORS.T)
     np.testing.assert_allclose(value_of(build(0.15, 1.3, SIGMA, 2.5, VECTORS.T)), expected)
-    check_gradients(build, 0.15, 1.3, SIGMA, 2.5, VECTORS.T)
+    if method._adapts:
+        check_gradients(lambda *rest: build(0.15, *rest), 1.3, SIGMA, 2.5, VECTORS.T)
+    else:
+        check_gradients(build, 0.15, 1.3, SIGMA, 2.5, VECTORS.T)
 
 
 @pytest.mark.parametrize("ls", [np.nan, -1.0, 0.0])
@@ -135,12 +144,14 @@ def test_a_failed_factorisation_has_no_density(method, ls):
     with pm.Model():
         gp = gf.Marginal(cov_func=kernel(symbol), method=method)
         logp = pm.logp(gp.marginal_likelihood("y", SCATTERED, SIGMA, sigma=0.3), SIGMA)
-    function = pytensor.function([symbol], [logp, pt.grad(logp, symbol)], mode=QUICK)
+    slopes = [] if method._adapts else [pt.grad(logp, symbol)]
+    function = pytensor.function([symbol], [logp, *slopes], mode=QUICK)
     with np.errstate(all="ignore"):
         assert function(ls)[0] == -np.inf
     assert np.isfinite(function(0.2)).all()
 
 
+@smooth_methods
 def test_factorize_reports_a_failure(method):
     with pytest.raises(np.linalg.LinAlgError, match="larger `sigma`"):
         gf.factorize(pm.gp.cov.ExpQuad(2, ls=5.0), SCATTERED, method=method)

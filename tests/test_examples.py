@@ -1,6 +1,7 @@
 """The examples and the space-time study, at a small size."""
 
 import elevation
+import ensemble
 import numpy as np
 import spacetime
 import temperature
@@ -27,3 +28,9 @@ def test_gneiting_ranges_are_recovered():
     for truth, (low, _, high) in zip((10, 20), quantiles, strict=True):
         assert low < truth < high < 4 * low
     assert np.linalg.norm(errors) < 1.05 * np.linalg.norm(exact_errors)
+
+
+def test_ensemble(tmp_path):
+    before, after, coverage = ensemble.main(6, 100, tmp_path / "maps.png")
+    assert after < before / 3
+    assert coverage > 0.7

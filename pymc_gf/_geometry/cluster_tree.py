@@ -21,11 +21,21 @@ class ClusterTree(NamedTuple):
     high: Floats
 
 
-def cluster_tree(points: Floats, leaf_size: int = 16, depth: int | None = None) -> ClusterTree:
-    """Halve `points` across their widest axis, `depth` times or down to `leaf_size` points."""
-    if depth is None:
-        depth = max(0, int(np.ceil(np.log2(max(len(points), 1) / leaf_size))))
-    return ClusterTree(*_build(np.array(points, dtype=np.float64, order="C"), depth))
+def depth_for(count: int, leaf_size: int) -> int:
+    """Return how often `count` points must be halved to leave at most `leaf_size` together."""
+    return max(0, int(np.ceil(np.log2(max(count, 1) / leaf_size))))
+
+
+def cluster_tree(
+    points: Floats, leaf_size: int = 16, depth: int | None = None, groups: Ints | None = None
+) -> ClusterTree:
+    """Halve `points` across their widest axis, `depth` times or down to `leaf_size` points.
+
+    `groups` fixes the top of the tree: it lists where each node of one level starts, and the end.
+    """
+    depth = depth_for(len(points), leaf_size) if depth is None else depth
+    groups = np.array([0, len(points)] if groups is None else groups, np.int64)
+    return ClusterTree(*_build(np.array(points, dtype=np.float64, order="C"), depth, groups))
 
 
 @inline
@@ -74,7 +84,9 @@ def _select(points: Floats, order: Ints, axis: int, first: int, last: int, rank:
 
 
 @strict_kernel
-def _build(points: Floats, depth: int) -> tuple[Floats, Ints, Ints, Ints, Floats, Floats]:
+def _build(
+    points: Floats, depth: int, groups: Ints
+) -> tuple[Floats, Ints, Ints, Ints, Floats, Floats]:
     n, dim = points.shape
     nodes = (2 << depth) - 1
     order = np.arange(n)
@@ -90,7 +102,14 @@ def _build(points: Floats, depth: int) -> tuple[Floats, Ints, Ints, Ints, Floats
                 widest = axis
         if node < nodes // 2:
             middle = (start[node] + stop[node]) // 2
-            _select(points, order, widest, start[node], stop[node] - 1, middle)
+            if node < len(groups) - 2:
+                # Its first group on the right is its right child's leftmost descendant.
+                below = 2 * node + 2
+                while below < len(groups) - 2:
+                    below = 2 * below + 1
+                middle = groups[below - len(groups) + 2]
+            else:
+                _select(points, order, widest, start[node], stop[node] - 1, middle)
             start[2 * node + 1], stop[2 * node + 1] = start[node], middle
             start[2 * node + 2], stop[2 * node + 2] = middle, stop[node]
     return points, order, start, stop, low, high

@@ -1,5 +1,7 @@
 """From kernels and coordinates to a `Gaussian`."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,22 +10,44 @@ import pytensor.tensor as pt
 from .._methods.protocol import Method, Role
 from .._numerics.jit import Floats
 from . import kernels
+from .evaluate import present_value
 from .gaussian import Gaussian
-from .host import Tensor
-from .pair_ops import PlannedPairs
+from .host import Tensor, as_float64
+from .pair_ops import PairSet, PlannedPairs
 from .planner import Planner, planner_for
+from .program import Frozen, record
 
 
-def stack_places(planner: Planner, blocks: list[tuple[Tensor, Role]]) -> Tensor:
+def stack_places(blocks: list[tuple[Tensor, Role]]) -> Tensor:
     """Stack blocks of coordinates, and append the role of each row."""
     rows = [
         pt.concatenate([X, pt.full((X.shape[0], 1), float(role), "float64")], 1)
         for X, role in blocks
     ]
     places = rows[0] if len(rows) == 1 else pt.concatenate(rows)
-    places = pt.specify_shape(places, (None, blocks[0][0].type.shape[1] + 1))
+    return pt.specify_shape(places, (None, blocks[0][0].type.shape[1] + 1))
+
+
+def planned_values(
+    planner: Planner, places: Tensor, kernel_at: Callable[[PairSet], Tensor], amplitude: Tensor
+) -> tuple[Planner, Tensor]:
+    """Return the planner to use, and the values of `amplitude` times a kernel as it needs them.
+
+    Only a method that adapts is given an amplitude other than one.
+    """
+    if planner.method._adapts:
+        program, shape = record(kernel_at, places.shape[0])
+        planner = replace(planner, method=planner.method._with_program(program))
+        values = pt.concatenate([amplitude[None], shape])
+    else:
+        values = kernel_at(PlannedPairs(planner, places))
     places.tag.plan = planner.keeper()
-    return places
+    return planner, values
+
+
+def amplitude_for(method: Method, cov_funcs: list[Any]) -> tuple[Tensor, list[Any]]:
+    """Return the amplitude that `method` takes apart from the kernels, and the rest of them."""
+    return kernels.split_amplitude(cov_funcs) if method._adapts else (as_float64(1.0), cov_funcs)
 
 
 def find_planner(
@@ -53,8 +77,17 @@ def assemble(
 ) -> Gaussian:
     """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`."""
     planner, places_now = find_planner(method, cov_funcs, [(X_now, Role.DATA)])
-    places = stack_places(planner, [(X, Role.DATA)])
+    places = stack_places([(X, Role.DATA)])
+    amplitude, shape = amplitude_for(method, cov_funcs)
+    planner, values = planned_values(
+        planner, places, lambda pairs: kernels.pair_values(shape, X, pairs), amplitude
+    )
     # Planning now raises any error while the model is built, and lets forked chains share the plan.
     planner.layout(places_now)
-    values = kernels.pair_values(cov_funcs, X, PlannedPairs(planner, places))
-    return Gaussian(planner, places, values, total_white(cov_funcs, X) + jitter, folded=folded)
+    white = total_white(cov_funcs, X)
+    if method._adapts and folded:
+        # Its square root can only be differentiated as a whole: the jitter scales with the kernel.
+        known = present_value(white)
+        white = white if known is not None and not known.any() else white / amplitude
+        return Gaussian(planner, places, values, amplitude * Frozen()(white + jitter), folded=True)
+    return Gaussian(planner, places, values, white + jitter, folded=folded)

@@ -27,6 +27,8 @@ def check_method(method: Any) -> Method:
 
 def check_kernel(cov_func: Any) -> Any:
     """Return `cov_func` if it is a kernel."""
+    if hasattr(cov_func, "repair"):
+        raise TypeError("An estimate may be indefinite. In a model, use `estimate.repair()`.")
     if not isinstance(cov_func, BaseCovariance):
         raise TypeError(
             f"`cov_func` is of type {type(cov_func).__name__}. Give a covariance function such as "

@@ -109,6 +109,21 @@ def white_variance(kernel: Any, X: Tensor) -> Tensor | None:
     return white
 
 
+def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
+    """Return a scalar, and kernels whose sum times it is that of `summands`, white parts aside."""
+    smooth = [kernel for kernel in summands if not is_white(kernel)]
+    kind = _kind(smooth[0]) if len(smooth) == 1 else None
+    if kind is cov.Add:
+        return split_amplitude(smooth[0]._factor_list)
+    if kind is not cov.Prod:
+        return as_float64(1.0), smooth
+    factors = smooth[0]._factor_list
+    shapes = [factor for factor in factors if isinstance(factor, cov.BaseCovariance)]
+    scalars = [_scalar(factor) for factor in factors if not isinstance(factor, cov.BaseCovariance)]
+    inner, shape = split_amplitude(shapes) if len(shapes) == 1 else (1.0, [cov.Prod(shapes)])
+    return reduce(operator.mul, scalars, as_float64(inner)), shape
+
+
 def is_white(kernel: Any) -> bool:
     """Say whether `kernel` is white by construction, so that it is zero between different rows."""
     kind = _kind(kernel)

@@ -87,7 +87,7 @@ class PlannedPairs:
         return (first[0], second[0]) if features.ndim == 1 else (first, second)
 
     def radial(self, points: Tensor, profile: Profile) -> Tensor:
-        return _Interpolate(self._planner)(self._places, points, profile(_TableNodes()(points)))
+        return _Interpolate(self._planner)(self._places, points, profile(TableNodes()(points)))
 
     def fill(self, value: Tensor) -> Tensor:
         return self.radial(self._places[:, -1:], lambda u: value + 0 * u)
@@ -102,7 +102,9 @@ def _at_sites(layout: Layout, by_row: Floats, axis: int = 0) -> Floats:
     return by_row.take(layout.row_of_site, axis=axis)
 
 
-class _TableNodes(HostOp):
+class TableNodes(HostOp):
+    """Return the squared distances at which to tabulate a function for these points."""
+
     shapes = ((pair_values.TABLE_SIZE,),)
 
     @staticmethod

@@ -40,7 +40,7 @@ class Tapered:
         self.quadrature = (
             values.T @ sparse.diags_array(np.tile(weights, size) / (2 * size))
         ).tocsr()
-        self._moments = (self.synthesis @ self.quadrature @ values).tocsc()
+        self.moments = (self.synthesis @ self.quadrature @ values).tocsc()
 
     @functools.cached_property
     def dissection(self) -> Dissection:
@@ -49,7 +49,7 @@ class Tapered:
     @functools.cached_property
     def projection(self) -> Any:
         """Solves for the spline that has given integrals against the wavelets."""
-        return splu(self._moments)
+        return splu(self.moments)
 
     def entries(self, single_scale: Floats) -> Floats:
         """Return the entries in wavelets of a symmetric matrix in the finest splines."""

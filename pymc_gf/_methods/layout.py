@@ -73,7 +73,8 @@ class RowFactor:
                 self._share = layout.to_rows(self._site_noise) / self._noise
         else:
             self._site_noise = layout.to_sites(noise)
-        self._sites = layout.plan.factor(problem._replace(noise=self._site_noise), state)
+        by_site = problem._replace(noise=self._site_noise, rows=layout.row_of_site)
+        self._sites = layout.plan.factor(by_site, state)
         self.state = self._sites.state
         self.ok = self._sites.ok and bool(np.all((noise >= 0) & (noise < np.inf)))
 

@@ -52,6 +52,18 @@ class Problem(NamedTuple):
     folded: bool = False
     #: A reverse pass is likely to follow, so it pays to keep more.
     for_gradient: bool = False
+    #: For each site, its row among the points that the kernel was given. `RowFactor` sets it.
+    rows: Ints | None = None
+
+
+class Tile(NamedTuple):
+    """A block in a picture of a plan: the sites of its rows and columns, and how it is stored."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+    dense: bool
 
 
 class Factor(ABC):
@@ -121,7 +133,7 @@ class Plan(ABC):
 
     order: Ints  #: For each site, its row among the points that were planned.
     roles: Ints  #: For each site, its role.
-    pairs: Pairs
+    pairs: Pairs  #: Absent if the method adapts.
 
     @cached_property
     def memory(self) -> Recycler:
@@ -141,6 +153,8 @@ class Method(ABC):
 
     #: Whether the plan can use sites of `Role.PART`.
     _carries_parts: ClassVar[bool] = False
+    #: Whether it chooses its pairs while it factorises. It then gets the kernel as a program.
+    _adapts: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "metric", freeze_metric(self.metric))
@@ -156,15 +170,23 @@ class Method(ABC):
         """Return the method that predicts one summand of a field from data on the sum."""
         return self
 
+    def _with_program(self, program: Any) -> "Method":
+        """Return a method that adapts, with the kernel that its plans will call."""
+        raise NotImplementedError
+
 
 def running_total(sizes: Ints) -> Ints:
     """Return the offsets at which blocks of these sizes start, and their total."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
-def check_number(name: str, value: Any, minimum: float, *, whole: bool = False) -> None:
-    """Refuse a setting that is not a finite number of at least `minimum`."""
+def check_number(
+    name: str, value: Any, minimum: float, *, whole: bool = False, most: float = np.inf
+) -> None:
+    """Refuse a setting that is not a finite number from `minimum` to `most`."""
     kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
-    if isinstance(value, bool) or not isinstance(value, kinds) or not minimum <= value < np.inf:
+    is_number = isinstance(value, kinds) and not isinstance(value, bool)
+    if not (is_number and minimum <= value < np.inf and value <= most):
         kind = "whole number" if whole else "finite number"
-        raise ValueError(f"`{name}` is {value!r}. Give a {kind} of at least {minimum}.")
+        bound = f" and at most {most}" if most < np.inf else ""
+        raise ValueError(f"`{name}` is {value!r}. Give a {kind} of at least {minimum}{bound}.")

@@ -7,11 +7,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._graph import kernels
-from .._graph.assembly import find_planner, stack_places, total_white
+from .._graph.assembly import amplitude_for, find_planner, planned_values, stack_places, total_white
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor, as_float64
-from .._graph.pair_ops import PlannedPairs
+from .._graph.pair_ops import PairSet
 from .._methods.protocol import Method, Role
 from .._numerics.jit import Floats
 
@@ -79,21 +79,24 @@ def joint_gaussian(
     if is_part and method._carries_parts:
         blocks.append((X, X_now, Role.PART))
     planner, _ = find_planner(method, [*whole, target.cov_func], [block[1:] for block in blocks])
-    places = stack_places(planner, [(tensor, role) for tensor, _, role in blocks])
+    places = stack_places([(tensor, role) for tensor, _, role in blocks])
     everywhere = pt.specify_shape(places[:, :-1], (None, X_now.shape[1]))
-    pairs = PlannedPairs(planner, places)
+    amplitude, shape = (as_float64(1.0), whole) if is_part else amplitude_for(method, whole)
 
-    values = kernels.pair_values(whole, everywhere, pairs)
-    if is_part:
-
+    def kernel_at(pairs: PairSet) -> Tensor:
         def both(role: Role) -> Tensor:
             return pt.mul(*pairs.ends(as_float64(pt.eq(places[:, -1], int(role)))))
 
-        part = kernels.pair_values([target.cov_func], everywhere, pairs)
-        values = pt.switch(both(Role.DATA), values, part)
-        if target.with_noise and not white_noise:
-            # As in `pm.gp`, noise at the new points is independent of the noise in the data.
-            values += both(Role.NEW) * kernels.pair_values([evidence.noise], everywhere, pairs)
+        values = kernels.pair_values(shape, everywhere, pairs)
+        if is_part:
+            part = kernels.pair_values([target.cov_func], everywhere, pairs)
+            values = pt.switch(both(Role.DATA), values, part)
+            if target.with_noise and not white_noise:
+                # As in `pm.gp`, noise at the new points is independent of the noise in the data.
+                values += both(Role.NEW) * kernels.pair_values([evidence.noise], everywhere, pairs)
+        return values
+
+    planner, values = planned_values(planner, places, kernel_at, amplitude)
 
     def small(fraction: float, at: Tensor) -> Tensor:
         return (

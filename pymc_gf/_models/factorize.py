@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._graph import inputs
+from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.evaluate import interpret, unknowns
+from .._graph.program import record
 from .._methods.layout import Layout, RowFactor
 from .._methods.protocol import Method, Problem, check_number
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 
 NOT_POSITIVE_DEFINITE = (
     "The covariance is not positive definite in floating point. Check that the kernel's parameters "
@@ -121,14 +122,32 @@ def fixed_problem(cov_func: Any, X: Any, method: Method, sigma: Any) -> tuple[La
     X, X_now = inputs.coordinates(X)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
     gaussian = assemble(method, summands, X, X_now)
-    if missing := unknowns(gaussian.tensors):
+    places, values, noise = _fixed_values(gaussian.tensors)
+    return gaussian.planner.layout(places), Problem(values, noise)
+
+
+def fixed_kernel(cov_func: Any, X: Any) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
+    """Return a kernel with fixed parameters between any two lists of rows, and the points."""
+    X, X_now = inputs.coordinates(X)
+    kernels.used_columns(inputs.check_kernel(cov_func), X_now.shape[1])
+    white = kernels.white_variance(cov_func, X)
+    program, vector = record(lambda pairs: kernels.pair_values([cov_func], X, pairs), X.shape[0])
+    numbers, *whites = _fixed_values([vector] + ([] if white is None else [white]))
+    if any(np.any(array) for array in whites):
+        raise ValueError("The kernel holds white noise. Leave it out, and add it to the products.")
+    if not np.isfinite(numbers).all():
+        raise ValueError("The kernel is NaN or infinite. Give positive, finite parameters.")
+    return program.bind(numbers, np.arange(len(X_now)))[0], X_now
+
+
+def _fixed_values(tensors: Any) -> list[Floats]:
+    if missing := unknowns(tensors):
         names = ", ".join(sorted({str(variable.name or variable) for variable in missing}))
         raise ValueError(
             f"This needs fixed numbers, but the kernel or `sigma` depends on {names}. "
             "Use `gf.ops` for symbolic parameters."
         )
-    places, values, noise = interpret([], gaussian.tensors)()
-    return gaussian.planner.layout(places), Problem(values, noise)
+    return interpret([], tensors)()
 
 
 def apply_to_columns(

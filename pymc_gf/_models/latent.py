@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.gp.util import JITTER_DEFAULT
 from pytensor.graph.basic import Variable
 
-from .._graph import inputs, kernels
+from .._graph import inputs, kernels, low_rank
 from .._graph.assembly import assemble
 from .._graph.host import Tensor
 from .._methods.protocol import check_number
@@ -83,11 +83,7 @@ class Latent(Process):
         check_number("n_outputs", n_outputs, 1, whole=True)
         points, X_now = inputs.coordinates(X)
         check_dims(kwargs, len(X_now), "X")
-        # Only a square root needs a kernel's own white noise to be compressed along with it.
-        folded = reparameterize or kernels.white_variance(self.cov_func, points) is None
-        gaussian = assemble(
-            self.method, [self.cov_func], points, X_now, inputs.check_jitter(jitter), folded=folded
-        )
+        variance = inputs.check_jitter(jitter)
         mean = mean_at(self.mean_func, points)
         leading = (n_outputs,) if n_outputs > 1 else tuple(mean.shape)[:-1]
         if not any(kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")):
@@ -95,13 +91,26 @@ class Latent(Process):
         elif n_outputs > 1:
             _check_outputs(kwargs, n_outputs)
         if reparameterize:
-            z = White(f"{name}_rotated_", gaussian.ok, **kwargs)
-            # The density is -inf after a failure, and NaN in `f` would hide that.
-            field = mean + pt.switch(gaussian.ok, gaussian.color(z), z)
+            if root := low_rank.square_root(self.cov_func, points):
+                amplitude, features, rank = root
+                z = White(f"{name}_rotated_", amplitude >= 0, shape=(*leading, rank))
+                field = pt.sqrt(pt.abs(amplitude)) * (z @ features.T)
+            else:
+                gaussian = assemble(
+                    self.method, [self.cov_func], points, X_now, variance, folded=True
+                )
+                z = White(f"{name}_rotated_", gaussian.ok, **kwargs)
+                # The density is -inf after a failure, and NaN in `f` would hide that.
+                field = pt.switch(gaussian.ok, gaussian.color(z), z)
             f = pm.Deterministic(
-                name, field.astype(pytensor.config.floatX), dims=kwargs.get("dims")
+                name, (mean + field).astype(pytensor.config.floatX), dims=kwargs.get("dims")
             )
         else:
+            # Only a square root needs a kernel's own white noise to be compressed along with it.
+            folded = kernels.white_variance(self.cov_func, points) is None
+            gaussian = assemble(
+                self.method, [self.cov_func], points, X_now, variance, folded=folded
+            )
             f = Field(name, gaussian, mean, **kwargs)
         self.X, self.f, self.n_outputs = X if isinstance(X, Variable) else X_now, f, n_outputs
         self._model, self._jitter = pm.modelcontext(None), jitter

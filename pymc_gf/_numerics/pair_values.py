@@ -46,6 +46,18 @@ def interpolate(pairs: Any, Z: Floats, table: Floats, memory: Recycler) -> Float
     return values
 
 
+class Tabulated:
+    """A tabulated function of the squared distance between the points `Z`, at any pairs."""
+
+    def __init__(self, Z: Floats, table: Floats) -> None:
+        self._arguments = Z, (0,) * Z.shape[1], _first_interval(Z), tables.polynomials(table)
+        self.at_zero = table[-1]
+
+    def between(self, rows: Ints, columns: Ints) -> Floats:
+        """Return the matrix of its values between two lists of points."""
+        return _between(rows, columns, *self._arguments)
+
+
 def table_adjoint(pairs: Any, Z: Floats, cotangent: Floats) -> Floats:
     """Return the gradient of ``cotangent @ interpolate(...)`` in the table."""
     first, rank = _first_interval(Z), (0,) * Z.shape[1]
@@ -118,6 +130,21 @@ def _interpolate(
             row, t, _ = _locate(z, site, partners[k], len(rank), first)
             out[k] = tables.evaluate(shift(table, row * TERMS), t)
     keep((Z, coefficients, values))
+
+
+@kernel
+def _between(
+    rows: Ints, columns: Ints, Z: Floats, rank: Any, first: int, coefficients: Floats
+) -> Floats:
+    values, z, table = np.empty((len(rows), len(columns))), address(Z), address(coefficients)
+    partners = address(columns)
+    for i in range(len(rows)):
+        site, out = rows[i], shift(address(values), i * len(columns))
+        for k in range(len(columns)):
+            row, t, _ = _locate(z, site, partners[k], len(rank), first)
+            out[k] = tables.evaluate(shift(table, row * TERMS), t)
+    keep((Z, coefficients, columns))
+    return values
 
 
 @kernel

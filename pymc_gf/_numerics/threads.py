@@ -37,6 +37,8 @@ class _Pool:
         self.callers = 0
         self.busy = 0
         self.size = 1
+        self.blas_users = 0
+        self.blas_limits: list[int] = []
 
     def open(self) -> None:
         with self.lock:
@@ -62,7 +64,7 @@ class _Pool:
         if self.forked and multiprocessing.parent_process() is not None:
             return 1
         # BLAS's limit already reflects CPU affinity, the usual variables and `pm.sample(cores=)`.
-        limits = (library.num_threads for library in _blas_libraries())
+        limits = self.blas_limits or [library.num_threads for library in _blas_libraries()]
         return int(min(limits, default=0) or os.cpu_count() or 1)
 
     def borrow(self) -> bool:
@@ -102,6 +104,27 @@ def working() -> Iterator[int]:
     finally:
         pool.inside.active = False
         pool.close()
+
+
+@contextmanager
+def single_blas() -> Iterator[None]:
+    """Keep BLAS to one thread, which is faster on small matrices and beside our own threads."""
+    pool = _pool
+    with pool.lock:
+        pool.blas_users += 1
+        if pool.blas_users == 1:
+            pool.blas_limits = [library.num_threads for library in _blas_libraries()]
+            for library in _blas_libraries():
+                library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with pool.lock:
+            pool.blas_users -= 1
+            if pool.blas_users == 0:
+                for library, limit in zip(_blas_libraries(), pool.blas_limits, strict=True):
+                    library.set_num_threads(limit)
+                pool.blas_limits = []
 
 
 def _help(pool: _Pool, task: Callable[[], T]) -> T:

@@ -161,7 +161,7 @@ def compress(
     factors = (method.threshold * np.maximum(variance, 1e-14 * variance.max())) ** -0.5
     assembler.grade(values, grades := assembler.no_grades(), factors, 0 * factors)
     pattern, basis = assembler.pattern(grades, CORE), Samplets.__new__(Samplets)
-    basis._adopt(assembler.basis, layout.row_of_site)
+    basis._adopt(inputs.coordinates(X)[1], assembler.basis, layout.row_of_site)
     entries = assembler.entries(values, pattern.cells)
     matrix = symmetric_from_half(entries, pattern.rows, pattern.columns, len(variance))
     return CompressedCovariance(basis, matrix)

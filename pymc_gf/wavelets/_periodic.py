@@ -16,7 +16,7 @@ from .._methods.elimination import symmetric_from_half
 from .._methods.protocol import check_number
 from .._models.distributions import White
 from .._models.process import check_dims
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .._numerics.splines import SplineWavelets, design
 from ..cov import Matern
 
@@ -164,6 +164,14 @@ class PeriodicSplines:
     def _matrix(self, taper: Taper, entries: Floats) -> Any:
         plan = tapered(taper)
         return symmetric_from_half(entries, plan.rows, plan.columns, len(self.levels))
+
+    def _for_estimates(self, nu: float) -> tuple[Floats, Any, Any, Ints, Ints]:
+        """Return the knots, the splines' values there and products with wavelets, and a pattern."""
+        plan, size = tapered(self._taper(nu, -1)), len(self.levels)
+        # Splines of odd order interpolate at the middles of their pieces.
+        fraction = (np.arange(size) + self._basis[1] % 2 / 2) / size
+        t = np.interp(fraction, self._fraction, self._t)[:, None]
+        return t, design(fraction, size, self._basis[1]), plan.moments, plan.rows, plan.columns
 
     def design(self, t: Any) -> Any:
         """Return the wavelets' values at the places `t`: a sparse matrix of shape ``(m, size)``."""

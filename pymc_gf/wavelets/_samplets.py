@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
+from .._geometry.block_tree import level_nodes
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
 from .._methods.wavelet import Wavelet
@@ -47,13 +48,19 @@ class Samplets:
     def __init__(self, X: Any, moments: int = 4, *, metric: Any = None) -> None:
         X, moments = inputs.coordinates(X)[1], Wavelet(moments=moments).moments
         basis = Basis(measure(X, freeze_metric(metric), tuple(range(X.shape[1]))), moments)
-        self._adopt(basis, basis.order)
+        self._adopt(X, basis, basis.order)
 
-    def _adopt(self, basis: Basis, row_of_site: Ints) -> None:
-        self._basis, self._row_of_site = basis, row_of_site
+    def _adopt(self, X: Floats, basis: Basis, row_of_site: Ints) -> None:
+        self._X, self._basis, self._row_of_site = X, basis, row_of_site
         self._site_of_row = np.argsort(row_of_site)
         self.levels = np.frexp(basis.node + 1)[1] - 1
         self.levels[basis.slots >= len(basis.occupied) - basis.m] = -1
+
+    def _for_estimates(self, reach: float) -> tuple[Floats, Any, Any, Ints, Ints]:
+        """Return the points, the samplets' values there and products, and a pattern."""
+        basis, n = self._basis, len(self.levels)
+        synthesis = basis.synthesis()[self._site_of_row]
+        return self._X, synthesis, sparse.eye_array(n), *basis.near_pairs(reach)
 
     def transform(self, values: Any) -> Floats:
         """Return the coefficients :math:`T y` of `values`, of shape ``(n,)`` or ``(n, k)``."""
@@ -109,7 +116,7 @@ class Samplets:
         if not squares.max() > 1e-24 * np.max(np.square(values)):
             raise ValueError("`values` is a polynomial on these levels. Give a rougher field.")
         assembler, memory = Assembler(basis, 1e-4), Recycler()
-        ls = 5 * np.linalg.norm(basis.high - basis.low, axis=1)[basis.nodes(levels[0])].max()
+        ls = 5 * np.linalg.norm(basis.high - basis.low, axis=1)[level_nodes(levels[0])].max()
         u = pair_values.table_nodes(basis.points) / ls**2
 
         def misfit(nu: float) -> float:

@@ -8,39 +8,17 @@ of its slots, and its scaling functions end the second. Slots that no function f
 that every node has the same shape.
 """
 
-import itertools
 import math
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..._geometry.cluster_tree import cluster_tree
+from ..._geometry.block_tree import gaps, length, level_nodes
+from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._numerics.jit import Floats, Ints
+from ..._numerics.polynomials import exponents, monomials
 from ..protocol import running_total
-
-
-def exponents(dim: int, count: int) -> Ints:
-    """Return the exponents of the first `count` monomials, by degree and with pure powers first."""
-    found: list[Ints] = []
-    for degree in itertools.count():
-        terms = itertools.combinations_with_replacement(range(dim), degree)
-        powers = (np.bincount(np.array(term, int), minlength=dim) for term in terms)
-        found += sorted(powers, key=np.count_nonzero)
-        if len(found) >= count:
-            break
-    return np.array(found[:count])
-
-
-def monomials(points: Floats, powers: Ints) -> Floats:
-    """Return each monomial, on a new first axis, at `points` of shape ``(..., d)``."""
-    values, index = np.ones((len(powers), *points.shape[:-1])), {}
-    for row, power in enumerate(powers):
-        index[tuple(power)] = row
-        if row:
-            axis = power.argmax()
-            lower = index[tuple(power - (np.arange(len(power)) == axis))]
-            np.multiply(values[lower], points[..., axis], out=values[row])
-    return values
 
 
 class Basis:
@@ -53,7 +31,7 @@ class Basis:
         (n, dim), self.moments = points.shape, moments
         self.m = m = -(-math.comb(moments - 1 + dim, dim) // 4) * 4
         groups = [np.arange(n)] if split is None else np.split(np.arange(n), [split])
-        depth = max(0, math.ceil(math.log2(max(map(len, groups)) / (2 * m))))
+        depth = depth_for(max(map(len, groups)), 2 * m)
         trees = [cluster_tree(points[group], depth=depth) for group in groups]
         self.order = np.concatenate([g[tree.order] for g, tree in zip(groups, trees, strict=True)])
         self.depth, self.points = depth + len(groups) - 1, points[self.order]
@@ -66,7 +44,7 @@ class Basis:
         filled, scaling = filled.copy(), np.empty((0, 0, 0, 0))
         slot_node = np.zeros(len(filled), np.int64)
         for level in range(self.depth, -1, -1):
-            nodes, polynomials = self.nodes(level), monomials(self.local(level), exponents(dim, m))
+            nodes, polynomials = level_nodes(level), monomials(self.local(level), exponents(dim, m))
             inputs = polynomials.transpose(1, 2, 0).reshape(1 << level, 2, -1, m)
             inputs = inputs if level == self.depth else scaling @ inputs
             valid = self._ends(filled, level)
@@ -81,10 +59,6 @@ class Basis:
                 scaling = halves.swapaxes(1, 2).reshape(len(halves) // 2, 2, m, -1)
         self.slots = np.flatnonzero(filled)
         self.node = slot_node[self.slots]  #: The node of each coefficient.
-
-    @staticmethod
-    def nodes(level: int) -> slice:
-        return slice((1 << level) - 1, (2 << level) - 1)
 
     def _bound(self) -> None:
         self._padded = np.zeros((len(self.occupied), self.points.shape[1]))
@@ -101,7 +75,7 @@ class Basis:
 
     def local(self, level: int) -> Floats:
         """Return the points of each node on `level`, by slot, scaled into the unit box."""
-        low, high = self.low[self.nodes(level), None], self.high[self.nodes(level), None]
+        low, high = self.low[level_nodes(level), None], self.high[level_nodes(level), None]
         radius = np.maximum((high - low).max(axis=-1, keepdims=True) / 2, 1e-300)
         centred = self._padded.reshape(1 << level, -1, low.shape[-1]) - (low + high) / 2
         return centred * self.occupied.reshape(1 << level, -1, 1) / radius
@@ -114,7 +88,7 @@ class Basis:
     def lift(self, x: Floats, top: int = 0, inverse: bool = False) -> None:
         """Transform a batch of slots in place, from the leaves up to the level `top`, or back."""
         for level in range(top, self.depth + 1)[:: 1 if inverse else -1]:
-            ends, rotation = self._ends(x, level).swapaxes(0, 1), self.rotation[self.nodes(level)]
+            ends, rotation = self._ends(x, level).swapaxes(0, 1), self.rotation[level_nodes(level)]
             flat = ends.reshape(*ends.shape[:2], 2 * self.m)
             ends[:] = (flat @ (rotation if inverse else rotation.swapaxes(1, 2))).reshape(
                 ends.shape
@@ -133,6 +107,50 @@ class Basis:
         x[:, self.slots] = batch
         self.lift(x, inverse=True)
         return x[:, self.occupied]
+
+    def synthesis(self) -> Any:
+        """Return the sparse matrix of the functions' values, with a row for each site."""
+        sites, parts = np.arange(len(self.points)), []
+        leaf = np.repeat(np.arange(1 << self.depth), np.diff(self.leaf_start))
+        for level in range(self.depth + 1):
+            first, last = level_nodes(level).start, level_nodes(level).stop
+            mine = np.flatnonzero((first <= self.node) & (self.node < last))
+            # Functions of one level overlap only within a node, so a row can hold one of each.
+            node = self.node[mine] - first
+            rank = np.arange(len(mine)) - np.searchsorted(node, node)
+            units = np.zeros((rank.max(initial=0) + 1, len(sites)))
+            units[rank, mine] = 1.0
+            index = np.full((len(units), 1 << level), -1)
+            index[rank, node] = mine
+            columns = index[:, leaf >> (self.depth - level)]
+            rows = np.broadcast_to(sites, columns.shape)
+            parts.append([array[columns >= 0] for array in (self.inverse(units), rows, columns)])
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(len(sites),) * 2)
+
+    def near_pairs(self, reach: float) -> tuple[Ints, Ints]:
+        """Return once each pair of functions within `reach` of the larger one's diameters."""
+        count, diameter = len(self.low), length(self.high - self.low)
+
+        def near(t: Ints, s: Ints) -> Ints:
+            close = length(gaps(self, t, s)) <= reach * np.maximum(diameter[t], diameter[s])  # type: ignore[arg-type]
+            return np.array([t[close], s[close]])
+
+        same, found = np.zeros((2, 1), np.int64), []
+        for level in range(self.depth + 1):
+            found.append(same[:, same[0] >= same[1]])
+            t, s = same
+            for _ in range(level, self.depth):
+                t, s = near((2 * t[:, None] + [1, 2]).ravel(), np.repeat(s, 2))
+                found.append(np.array([t, s]))
+            if level < self.depth:
+                t, s = (2 * same[:, :, None] + [[[1, 1, 2, 2]], [[1, 2, 1, 2]]]).reshape(2, -1)
+                same = near(t, s)
+        t, s = np.hstack(found)
+        nodes = sparse.csr_array((np.ones(len(t), bool), (t, s)), shape=(count, count))
+        pairs = nodes[self.node][:, self.node].tocoo()
+        once = (self.node[pairs.row] != self.node[pairs.col]) | (pairs.row >= pairs.col)
+        return pairs.row[once], pairs.col[once]
 
     @property
     def places(self) -> Floats:

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints, kernel
+from ..._numerics.polynomials import exponents, monomials
 from ..protocol import running_total
-from .basis import Basis, exponents, monomials
+from .basis import Basis
 
 _MOST_TERMS, _TOLERANCE = 126, 1e-8
 

@@ -1,0 +1,89 @@
+"""A kernel of low rank that is known at some points, and constant around each."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.gp.cov import Covariance
+from pymc.gp.mean import Mean
+from scipy.spatial import KDTree
+
+from .._numerics.jit import Floats, Ints, kernel
+from . import kernels
+from .host import HostOp, Tensor, as_float64
+from .pair_ops import PairSet
+
+
+class _Nearest(HostOp):
+    shapes = ((None,),)
+
+    @staticmethod
+    def compute(points: Floats, X: Floats) -> Any:
+        return [KDTree(points).query(X)[1]]
+
+
+class _Inner(HostOp):
+    shapes = (1,)
+
+    @staticmethod
+    def compute(loadings: Floats, first: Floats, second: Floats) -> Any:
+        return [_inner(loadings, first.astype(np.int64), second.astype(np.int64))]
+
+
+@kernel
+def _inner(loadings: Floats, first: Ints, second: Ints) -> Floats:
+    out = np.empty(len(first))
+    for pair in range(len(first)):
+        a, b, total = loadings[first[pair]], loadings[second[pair]], 0.0
+        for k in range(len(a)):
+            total += a[k] * b[k]
+        out[pair] = total
+    return out
+
+
+def _nearest(points: Floats, X: Any) -> Tensor:
+    return _Nearest()(points, as_float64(X)[:, : points.shape[1]])
+
+
+class _NearestMean(Mean):
+    def __init__(self, points: Floats, values: Floats) -> None:
+        self._points, self._values = points, values
+
+    def __call__(self, X: Any) -> Tensor:
+        return as_float64(self._values)[_nearest(self._points, X).astype("int64")]
+
+
+class LowRank(Covariance):
+    """``loadings @ loadings.T``, at the nearest of the `points`."""
+
+    def __init__(self, points: Floats, loadings: Floats, mean: Floats) -> None:
+        super().__init__(points.shape[1])
+        self.points, self.loadings, self.mean = points, loadings, mean
+        self.rank, self.mean_func = loadings.shape[1], _NearestMean(points, mean)
+
+    def _features(self, X: Any) -> Tensor:
+        return as_float64(self.loadings)[_nearest(self.points, X).astype("int64")]
+
+    def full(self, X: Any, Xs: Any = None) -> Tensor:
+        """Return the covariances between the rows of `X` and those of `Xs`, or of `X` itself."""
+        return self._features(X) @ self._features(X if Xs is None else Xs).T
+
+    def diag(self, X: Any) -> Tensor:
+        """Return the variance at each row of `X`."""
+        return pt.sqr(self._features(X)).sum(axis=1)
+
+
+@kernels.rule_for(LowRank)
+def _low_rank(cov: LowRank, X: Tensor, pairs: PairSet) -> kernels.Term:
+    return _Inner()(cov.loadings, *pairs.ends(_nearest(cov.points, X)))
+
+
+def square_root(cov_func: Any, X: Tensor) -> tuple[Tensor, Tensor, int] | None:
+    """For a multiple of a `LowRank` kernel, return the multiple, the features and the rank."""
+    amplitude, shape = kernels.split_amplitude([cov_func])
+    if len(shape) != 1 or not isinstance(shape[0], LowRank):
+        return None
+    if kernels.white_variance(cov_func, X) is not None:
+        return None
+    kernels.used_columns(cov_func, X.type.shape[1])
+    return amplitude, shape[0]._features(X), shape[0].rank

@@ -1,0 +1,152 @@
+"""A kernel as a program, for a method that chooses its pairs while it factorises.
+
+The kernel's expression is cut in two. What does not depend on the pairs, such as tables and scaled
+points, stays in the model's graph and arrives as one vector. The rest is the program.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Constant, equal_computations
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, truncated_graph_inputs
+
+from .._numerics.jit import Floats, Ints
+from .._numerics.pair_values import Tabulated
+from .evaluate import interpret
+from .host import HostOp, Tensor, as_float64
+from .pair_ops import PairSet, Profile, TableNodes
+
+_NO_GRADIENT = (
+    "The ranks of `gf.AdaptiveHMatrix` adapt, so it has no gradient in the kernel's shape. Use "
+    "`gf.HMatrix`, or a step method or an optimiser that needs no gradient."
+)
+
+
+class Frozen(HostOp):
+    """The identity, with no gradient."""
+
+    shapes = (0,)
+    smooth_inputs = (0,)
+
+    @staticmethod
+    def compute(array: Floats) -> Any:
+        return [array.copy()]
+
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
+        return [grad_not_implemented(self, 0, inputs[0], _NO_GRADIENT)]
+
+
+class _Recorder:
+    """A `PairSet` that answers with blanks, and notes how each is to be filled."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self._zeros = pt.zeros((rows,), "float64")
+        self.blanks: dict[Tensor, tuple[str, list[Tensor]]] = {}
+
+    def _blank(self, kind: str, leading: tuple[Any, ...], *sources: Tensor) -> Tensor:
+        blank = pt.tensor(dtype="float64", shape=(*leading, None))
+        self.blanks[blank] = kind, list(sources)
+        return blank
+
+    def ends(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        leading = features.type.shape[:-1]
+        return self._blank("first", leading, features), self._blank("second", leading, features)
+
+    def radial(self, points: Tensor, profile: Profile) -> Tensor:
+        return self._blank("radial", (), points, profile(TableNodes()(points)))
+
+    def fill(self, value: Tensor) -> Tensor:
+        return value + self.ends(self._zeros)[0]
+
+
+def record(kernel_at: Callable[[PairSet], Tensor], rows: Tensor) -> tuple["Program", Tensor]:
+    """Return the program of a kernel on this many `rows`, and the vector that it reads."""
+    recorder = _Recorder(rows)
+    output = kernel_at(recorder)
+    needed = set(ancestors([output]))
+    steps = {blank: step for blank, step in recorder.blanks.items() if blank in needed}
+    for outer in truncated_graph_inputs([output], list(steps)):
+        if outer not in steps and not isinstance(outer, Constant):
+            steps[outer] = "plain", [outer]
+    inner = [variable.type() for variable in steps]
+    if output in steps:
+        output = inner[0]
+    else:
+        output = graph_replace(output, dict(zip(steps, inner, strict=True)))
+    sources = [as_float64(source) for _, listed in steps.values() for source in listed]
+    pieces = [piece for s in sources for piece in ([s.ndim], s.shape, s.flatten())]
+    kinds = tuple(kind for kind, _ in steps.values())
+    return Program(kinds, inner, output), Frozen()(pt.concatenate(list(map(as_float64, pieces))))
+
+
+def _unpack(vector: Floats) -> Any:
+    at = 0
+    while at < len(vector):
+        start = at + 1 + int(vector[at])
+        shape = vector[at + 1 : start].astype(np.int64)
+        at = start + int(shape.prod())
+        yield vector[start:at].reshape(shape)
+
+
+class Program:
+    """Programs that compute the same are equal, so that their expressions share a factor."""
+
+    def __init__(self, kinds: tuple[str, ...], inputs: list[Tensor], output: Tensor) -> None:
+        self._kinds, self._inputs, self._output = kinds, inputs, output
+
+    def __hash__(self) -> int:
+        return hash(self._kinds)
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or (
+            isinstance(other, Program)
+            and self._kinds == other._kinds
+            and equal_computations([self._output], [other._output], self._inputs, other._inputs)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self._kinds, self._inputs, self._output)
+
+    @cached_property
+    def _function(self) -> Callable[..., Floats]:
+        if self._output.owner is None:
+            return lambda values: values
+        function, lock = interpret(self._inputs, [self._output]), threading.Lock()
+
+        def call(*arguments: Floats) -> Floats:
+            with lock:
+                return function(*arguments)[0]
+
+        return call
+
+    def bind(self, vector: Floats, rows: Ints) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
+        """Return the kernel between two lists of sites, and the variances. Sites are at `rows`."""
+        arrays, sources = _unpack(vector), []  # type: Any, list[Any]
+        for kind in self._kinds:
+            array = next(arrays)
+            if kind == "radial":
+                sources.append(Tabulated(array[rows], next(arrays)))
+            else:
+                sources.append(array if kind == "plain" else array[..., rows])
+        steps, function = list(zip(self._kinds, sources, strict=True)), self._function
+
+        def entries(first: Ints, second: Ints) -> Floats:
+            def fill(kind: str, source: Any) -> Floats:
+                if kind == "radial":
+                    return source.between(first, second).ravel()
+                if kind == "first":
+                    return np.repeat(source[..., first], len(second), axis=-1)
+                return np.tile(source[..., second], len(first)) if kind == "second" else source
+
+            return function(*(fill(*step) for step in steps)).reshape(len(first), len(second))
+
+        own = (np.full(len(rows), s.at_zero) if kind == "radial" else s for kind, s in steps)
+        return entries, function(*own)

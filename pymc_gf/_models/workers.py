@@ -1,0 +1,35 @@
+"""Work that is spread over a Dask client."""
+
+import itertools
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import cloudpickle
+
+
+def in_order(
+    client: Any, task: Callable[..., Any], shared: Any, work: Iterable[tuple[Any, ...]]
+) -> Iterator[Any]:
+    """Yield ``task(shared, *item)`` for each item in turn, with only a few under way at once.
+
+    `shared` is the result of a task and not scattered, so Dask can make it again if a worker dies.
+    """
+    if not all(hasattr(client, name) for name in ("submit", "nthreads")):
+        raise TypeError(f"`client` is {client!r}. Give a `dask.distributed.Client`, or None.")
+    common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), key=_key("shared"))
+    futures = (client.submit(task, common, *item, key=_key(task.__name__)) for item in work)
+    running: deque[Any] = deque()
+    try:
+        running.extend(itertools.islice(futures, 2 * max(sum(client.nthreads().values()), 1)))
+        while running:
+            yield running[0].result()
+            running.popleft()
+            running.extend(itertools.islice(futures, 1))
+    finally:
+        client.cancel([*running, common])
+
+
+def _key(name: str) -> str:
+    return f"pymc_gf{name}-{uuid.uuid4().hex}"

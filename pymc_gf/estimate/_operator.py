@@ -1,0 +1,173 @@
+"""An estimate as an operator, in each of its forms."""
+
+import os
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, splu
+
+from .._graph import inputs
+from .._methods.h2 import H2Space, NestedBasis
+from .._methods.protocol import check_number
+from .._numerics import threads
+from .._numerics.jit import Floats
+from ._repair import Repaired, extreme_pairs, repair
+from ._storage import Stored, save
+
+
+class Estimate(Stored, LinearOperator):
+    r"""A symmetric matrix :math:`C` of shape ``(n, n)``, as a `scipy.sparse.linalg.LinearOperator`.
+
+    Estimators return it. ``estimate @ B`` takes time linear in `n`, or nearly. It may be
+    indefinite, so a model takes ``estimate.repair()``.
+
+    Attributes
+    ----------
+    points : array, shape (n, d)
+    mean : array, shape (n,)
+        The mean that was removed, or zeros.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_gf as gf
+    >>> X = np.linspace(0, 1, 300)[:, None]
+    >>> ensemble = np.random.default_rng(0).standard_normal((50, 2)) @ np.sin(X * [3, 7]).T
+    >>> estimate = gf.estimate.H2Estimator(X).add(ensemble).estimate()
+    >>> values, vectors = estimate.eigenpairs(2)
+    """
+
+    def __init__(self, points: Floats, mean: Floats) -> None:
+        super().__init__(np.float64, (len(points), len(points)))
+        self.points, self.mean = points, mean
+
+    def _times(self, batch: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _matmat(self, B: Any) -> Any:
+        if np.iscomplexobj(B):
+            return self._matmat(B.real) + 1j * self._matmat(B.imag)
+        batch = np.asarray(B, np.float64).T
+        with threads.single_blas():
+            parts = [self._times(batch[first : first + 64]) for first in range(0, len(batch), 64)]
+        return np.concatenate([batch[:0], *parts]).T
+
+    def _adjoint(self) -> Self:
+        return self
+
+    def __rmul__(self, other: Any) -> Any:
+        if isinstance(other, Variable):
+            inputs.check_kernel(self)
+        return super().__rmul__(other)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held, in bytes."""
+        return sum(array.nbytes for array in self._arrays().values())
+
+    def eigenpairs(self, count: int) -> tuple[Floats, Floats]:
+        """Return the `count` largest eigenvalues, falling, and their vectors, ``(n, count)``."""
+        check_number("count", count, 1, whole=True, most=self.shape[0])
+        values, vectors = extreme_pairs(self, count, "LA", 1e-10)
+        order = np.argsort(-values)[:count]
+        return values[order], vectors[:, order]
+
+    def repair(self, rank: int | None = None, *, tol: float = 1e-3) -> Repaired:
+        r"""Return a valid kernel, :math:`\sum_{k \le r} \lambda_k v_k v_k^\top`, with a report.
+
+        This is the nearest positive semidefinite matrix of its rank in the Frobenius norm.
+
+        Parameters
+        ----------
+        rank : int, optional
+            The most eigenpairs to keep. By default, those whose eigenvalues exceed `tol` times the
+            largest, but at most 512. Too few make a prior overconfident.
+        tol : float, default 1e-3
+        """
+        return repair(self, rank, tol)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `load` opens. It appears whole or not at all."""
+        save(self, path, overwrite)
+
+
+class H2Estimate(Estimate):
+    """An H2-matrix of the values times `roots`, the roots of the cells' weights."""
+
+    _kind: ClassVar[str] = "h2"
+
+    def __init__(
+        self, points: Floats, mean: Floats, roots: Floats, space: H2Space, entries: Floats
+    ) -> None:
+        super().__init__(points, mean)
+        self._roots, self._space, self._entries = roots, space, entries
+
+    def _times(self, batch: Floats) -> Floats:
+        return self._space.times(self._entries, batch / self._roots) / self._roots
+
+    def _arrays(self) -> dict[str, Any]:
+        basis = self._space.basis
+        return {
+            "points": self.points, "mean": self.mean, "roots": self._roots, "slot": basis.slot,
+            "entries": self._entries,
+            **{f"transfer_{i}": array for i, array in enumerate(basis.transfers)},
+            **{f"pairs_{i}": array for i, array in enumerate(self._space.pairs)},
+        }  # fmt: skip
+
+    @classmethod
+    def _from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        count = sum(name.startswith("transfer_") for name in arrays)
+        basis = NestedBasis(arrays["slot"], [arrays[f"transfer_{i}"] for i in range(count)])
+        space = H2Space(basis, [arrays[f"pairs_{i}"] for i in range(count + 1)])
+        for level, pairs in enumerate(space.pairs):
+            if pairs.shape[0] != 2 or (pairs >> min(level, basis.depth)).any():
+                raise ValueError("a block lies outside the matrix")
+        return cls(arrays["points"], arrays["mean"], arrays["roots"], space, arrays["entries"])
+
+
+class WaveletEstimate(Estimate):
+    """``W @ (lower + lower.T) @ W.T``, where ``W = synthesis @ inv(moments)``. All are sparse."""
+
+    _kind: ClassVar[str] = "wavelet"
+    _parts = ("lower", "synthesis", "moments")
+
+    def __init__(
+        self, points: Floats, mean: Floats, lower: Any, synthesis: Any, moments: Any
+    ) -> None:
+        super().__init__(points, mean)
+        self._lower, self._synthesis, self._moments = lower, synthesis, moments
+
+    @property
+    def coefficients(self) -> Any:
+        """The covariance of the wavelet coefficients, as a sparse matrix."""
+        return self._lower + self._lower.T
+
+    @cached_property
+    def _solver(self) -> Any:
+        return splu(self._moments.tocsc())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_solver"}
+
+    def _times(self, batch: Floats) -> Floats:
+        columns = self._solver.solve(self._synthesis.T @ batch.T, "T")
+        columns = self._lower @ columns + self._lower.T @ columns
+        return (self._synthesis @ self._solver.solve(columns)).T
+
+    def _arrays(self) -> dict[str, Any]:
+        return {"points": self.points, "mean": self.mean} | {
+            f"{name}_{piece}": getattr(getattr(self, f"_{name}"), piece)
+            for name in self._parts
+            for piece in ("data", "indices", "indptr")
+        }
+
+    @classmethod
+    def _from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        matrices, n = [], len(arrays["points"])
+        for name in cls._parts:
+            pieces = tuple(arrays[f"{name}_{piece}"] for piece in ("data", "indices", "indptr"))
+            matrices.append(sparse.csr_array(pieces, shape=(n, n)))
+            matrices[-1].check_format()
+        return cls(arrays["points"], arrays["mean"], *matrices)
