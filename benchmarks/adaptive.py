@@ -132,5 +132,6 @@ def thesis():
 
 
 if __name__ == "__main__":
-    parts = {"tolerance": tolerance, "george": against_george, "growth": growth, "thesis": thesis}
+    # A new process inherits the peak memory of its parent, so the growth is measured first.
+    parts = {"growth": growth, "tolerance": tolerance, "george": against_george, "thesis": thesis}
     run_parts(parts, __doc__)

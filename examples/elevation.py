@@ -1,6 +1,6 @@
 """Fill a gap in a terrain model: the Jacksboro fault elevations that ship with matplotlib.
 
-The hyperparameters are sampled from 2,000 scattered heights, none of them inside a held-out box.
+The hyperparameters are sampled from 20,000 scattered heights, none of them inside a held-out box.
 """
 
 import argparse
@@ -34,7 +34,7 @@ def in_box(X):
 
 def fit(X, y, draws):
     with pm.Model():
-        level = 500 + 100 * pm.Normal("level_z")
+        level = pm.Normal("level", 500, 100)
         ls = pm.LogNormal("ls", 0, 0.7)
         eta = pm.LogNormal("eta", np.log(150), 0.7)
         sigma = pm.LogNormal("sigma", np.log(25), 0.7)
@@ -42,9 +42,7 @@ def fit(X, y, draws):
             mean_func=pm.gp.mean.Constant(level), cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls)
         )
         gp.marginal_likelihood("height", X, y, sigma=sigma)
-        return gp, pm.sample(
-            draws, tune=draws // 2, chains=2, cores=2, target_accept=0.7, random_seed=1
-        )
+        return gp, gf.fit(draws, cores=2, random_seed=1)
 
 
 def draw_maps(grid, heights, mean, sd, X, path):
@@ -62,14 +60,14 @@ def draw_maps(grid, heights, mean, sd, X, path):
         axis.add_patch(box)
         axis.set(title=title, xlabel="km east", aspect="equal")
         figure.colorbar(image, label="m", shrink=0.8)
-    axes[0].plot(*X.T, "k.", markersize=1)
+    axes[0].plot(*X.T, "k.", markersize=0.3)
     axes[0].set_ylabel("km north")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110, bbox_inches="tight")
     plt.close(figure)
 
 
-def main(points=2000, draws=200, stride=4, output=Path("output/elevation.png")):
+def main(points=20_000, draws=200, stride=4, output=Path("output/elevation.png")):
     """Fit, print and draw. Return the RMSE and coverage at unseen cells, outside and in the box."""
     grid, heights = load_terrain()
     used = np.zeros(heights.shape, bool)
@@ -101,6 +99,6 @@ def main(points=2000, draws=200, stride=4, output=Path("output/elevation.png")):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=2000, help="heights to fit")
+    parser.add_argument("--points", type=int, default=20_000, help="heights to fit")
     parser.add_argument("--output", type=Path, default=Path("output/elevation.png"))
     main(**vars(parser.parse_args()))

@@ -2,7 +2,8 @@
 
 from importlib.metadata import version as _version
 
-from . import cov, estimate, ops, priors, spectra, wavelets
+from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
+from ._fit.sampler import fit
 from ._meshes.field import MeshField
 from ._meshes.mesh import Mesh
 from ._meshes.sphere import SphereField
@@ -11,7 +12,9 @@ from ._methods.dense import Dense
 from ._methods.hmatrix import HMatrix
 from ._methods.sparse import SparseCholesky
 from ._methods.wavelet import Wavelet
+from ._models.checks import Check
 from ._models.factorize import Factorization, factorize
+from ._models.laplace import Laplace
 from ._models.latent import Latent
 from ._models.marginal import Marginal
 from ._models.multiscale import PrecisionFactorization, factorize_precision, sparse_pca
@@ -19,9 +22,11 @@ from .cov._sphere import sphere_points
 
 __all__ = [
     "AdaptiveHMatrix",
+    "Check",
     "Dense",
     "Factorization",
     "HMatrix",
+    "Laplace",
     "Latent",
     "Marginal",
     "Mesh",
@@ -34,7 +39,10 @@ __all__ = [
     "estimate",
     "factorize",
     "factorize_precision",
+    "fit",
+    "likelihoods",
     "ops",
+    "plot",
     "priors",
     "sparse_pca",
     "spectra",

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -17,6 +18,8 @@ METHODS = {
     for name in gf.__all__
     if isinstance(kind := getattr(gf, name), type) and issubclass(kind, Method)
 }
+# By default a problem of the tests' size would be one leaf.
+METHODS["HMatrix"] = gf.HMatrix(leaf_size=56)
 METHODS["incomplete"] = gf.SparseCholesky(rho=6)
 
 
@@ -70,3 +73,11 @@ def check_draws(draws, mean, covariance):
     slack = 4 / np.sqrt(count)
     assert (1 - width - slack) ** 2 < spectrum[0]
     assert spectrum[-1] < (1 + width + slack) ** 2
+
+
+def posterior(**draws):
+    """Return what a sampler would, for one chain with these draws of each variable."""
+    arrays = {name: np.asarray(values)[None] for name, values in draws.items()}
+    if az.__version__.startswith("0."):
+        return az.from_dict(posterior=arrays)
+    return az.from_dict({"posterior": arrays})

@@ -198,7 +198,7 @@ def with_nan(array):
         ({"X": X[:0]}, "at least one point"),
         ({"X": np.zeros((80, 2), "datetime64[D]")}, "Convert them to numbers"),
         ({"y": Y[:-1]}, "80 rows"),
-        ({"y": Y[:, None]}, r"Give shape \(80,\)"),
+        ({"y": np.ones((80, 2))}, r"Give shape \(80,\)"),
         ({"sigma": -1.0}, "negative"),
         ({"sigma": np.ones(3)}, "one for each row"),
         ({"jitter": -1.0}, "small variance"),

@@ -56,6 +56,12 @@ def find_planner(
     """Return the planner for these kernels on these blocks of coordinates, and the places."""
     places = np.vstack([np.column_stack([X, np.full(len(X), float(role))]) for X, role in blocks])
     width = places.shape[1] - 1
+    inputs_wanted = max(getattr(kernel, "input_dim", 0) or 0 for kernel in cov_funcs)
+    if len(blocks[0][0]) == inputs_wanted < width - 3:
+        raise ValueError(
+            f"`X` has shape {blocks[0][0].shape}, but the kernel takes {inputs_wanted} input(s). "
+            "It seems transposed: give one row a point, `X.T`."
+        )
     columns = set().union(*(kernels.used_columns(kernel, width) for kernel in cov_funcs))
     return planner_for(method, tuple(sorted(columns)), places), places
 

@@ -1,5 +1,6 @@
 """Numbers from expressions, without waiting for a compiler."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,24 +18,26 @@ from .host import Tensor
 QUICK = Mode(linker="py", optimizer="fast_compile")
 
 
+class _Interpreted:
+    def __init__(self, function: Any) -> None:
+        # A function keeps its intermediate results in itself, so threads must take turns.
+        self._function, self._lock = function, threading.Lock()
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        with self._lock, np.errstate(all="ignore"):
+            return self._function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Interpreted, (self._function,)
+
+
 def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
     """Return a function that runs the graph node by node on NumPy.
 
     The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
     """
-    function = pytensor.function(
-        list(inputs),
-        list(outputs),
-        mode=QUICK,
-        on_unused_input="ignore",
-        allow_input_downcast=True,
-    )
-
-    def call(*arguments: Any) -> list[Any]:
-        with np.errstate(all="ignore"):
-            return function(*arguments)
-
-    return call
+    settings = {"mode": QUICK, "on_unused_input": "ignore", "allow_input_downcast": True}
+    return _Interpreted(pytensor.function(list(inputs), list(outputs), **settings))
 
 
 def is_random(op: Op) -> bool:

@@ -2,7 +2,7 @@
 
 Their inputs start with the places, the kernel's values, the noise and the state of the factor.
 Gradients flow to the values and the noise directly; the state only saves factorising again.
-Their settings are the `observed` and `folded` of a `Problem`.
+Their one setting is the `observed`, `folded` and `nugget` of a `Problem`.
 """
 
 from collections.abc import Callable
@@ -17,23 +17,27 @@ from .._numerics.jit import Floats
 from .host import HostOp, Tensor
 
 
-def _problem(layout: Layout, *fields: Any) -> Problem:
+def _problem(layout: Layout, values: Floats, noise: Floats, settings: Any) -> Problem:
+    observed, folded, nugget = settings
     # Rows are sorted by role, and a plan with new points is nearly always for draws.
-    return Problem(*fields)._replace(for_gradient=layout.row_roles[-1] == Role.DATA)
+    for_gradient = layout.row_roles[-1] == Role.DATA
+    return Problem(values, noise, observed, folded, for_gradient, nugget=nugget)
 
 
 class Factorize(HostOp):
     """Return the state of the factor, and 1 if it succeeded or 0 if not."""
 
     shapes = ((None,), ())
+    state_output = 0
 
     @staticmethod
-    def compute(observed: Role, folded: bool, layout: Layout, values: Floats, noise: Floats) -> Any:
-        factor = RowFactor(layout, _problem(layout, values, noise, observed, folded))
+    def compute(settings: Any, layout: Layout, values: Floats, noise: Floats) -> Any:
+        factor = RowFactor(layout, _problem(layout, values, noise, settings))
         return factor.state, factor.ok
 
 
 class _FactorOp(HostOp):
+    state_input = 3
     needs_inverse = True
     #: What every output is filled with if the factorisation failed.
     failure = 0.0
@@ -42,7 +46,7 @@ class _FactorOp(HostOp):
 
     @classmethod
     def compute(  # type: ignore[override]
-        cls, observed: Role, folded: bool, layout: Layout,
+        cls, settings: Any, layout: Layout,
         values: Floats, noise: Floats, state: Floats, *rest: Floats,
     ) -> Any:  # fmt: skip
         for batch in rest:
@@ -51,7 +55,7 @@ class _FactorOp(HostOp):
                     f"There are {len(noise)} points, but {batch.shape[1]} values to go with them. "
                     "After `pm.set_data`, `X` and `y` must still agree in length."
                 )
-        factor = RowFactor(layout, _problem(layout, values, noise, observed, folded), state)
+        factor = RowFactor(layout, _problem(layout, values, noise, settings), state)
         if factor.ok and not (factor.singular and cls.needs_inverse):
             return cls.apply(factor, *rest)
         return cls.fail((None, values, noise, state, *rest))
@@ -92,22 +96,37 @@ class Density(_FactorOp):
 
 
 class Solve(_FactorOp):
-    """Return ``B @ inv(Sigma)``."""
+    """Return the log-determinant and ``B @ inv(Sigma)``. They share one reverse pass."""
 
-    shapes = (4,)
+    shapes = ((), 4)
     smooth_inputs = (1, 2, 4)
-    failure = np.nan
 
     @staticmethod
     def apply(factor: RowFactor, B: Floats) -> Any:
-        return [factor.solve(B)]
+        return factor.logdet(), factor.solve(B)
+
+    @classmethod
+    def fail(cls, inputs: Any) -> Any:
+        return np.inf, np.full_like(inputs[4], np.nan)
 
     def reverse(
         self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
     ) -> list[Tensor]:
         *factor, B = inputs
-        values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(*factor, 0.0, bars[0], B)
+        values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(*factor, *bars, B)
         return [values_bar, noise_bar, right_bar]
+
+
+class InverseDiagonal(_FactorOp):
+    """Return the diagonal of ``inv(Sigma)``."""
+
+    shapes = (2,)
+    smooth_inputs = (1, 2)
+    failure = np.nan
+
+    @staticmethod
+    def apply(factor: RowFactor) -> Any:
+        return [factor.inverse_diagonal()]
 
 
 class _Pullback(_FactorOp):

@@ -23,6 +23,7 @@ class Gaussian:
     noise: Tensor
     observed: Role = Role.DATA
     folded: bool = False
+    nugget: float | None = None
 
     @property
     def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -33,7 +34,7 @@ class Gaussian:
         return self._op(factor_ops.Factorize)(*self.tensors)
 
     def _op(self, kind: type[HostOp]) -> HostOp:
-        return kind(self.planner, self.observed, self.folded)
+        return kind(self.planner, (self.observed, self.folded, self.nugget))
 
     def _apply(self, kind: type[HostOp], *vectors: Tensor) -> Tensor:
         return self._op(kind)(*self.tensors, self._factor[0], *map(as_batch, vectors))
@@ -58,7 +59,16 @@ class Gaussian:
         return pt.switch(pt.isinf(data), -np.inf, joint - data)
 
     def solve(self, b: Tensor) -> Tensor:
-        return from_batch(self._apply(factor_ops.Solve, b), b)
+        return self.logdet_and_solve(b)[1]
+
+    def logdet_and_solve(self, b: Tensor) -> tuple[Tensor, Tensor]:
+        logdet, solved = self._apply(factor_ops.Solve, b)
+        return logdet, from_batch(solved, b)
+
+    def leave_one_out(self, x: Tensor) -> Tensor:
+        """Return the log density of each row of `x`, given all the others."""
+        precision = self._apply(factor_ops.InverseDiagonal)
+        return (pt.log(precision / (2 * np.pi)) - self.solve(x) ** 2 / precision) / 2
 
     def color(self, z: Tensor) -> Tensor:
         return from_batch(self._apply(factor_ops.Color, z), z)

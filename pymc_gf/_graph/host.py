@@ -5,6 +5,7 @@ the machine code holds one integer, a handle to the routine. Such code is never 
 """
 
 import functools
+import importlib
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -12,9 +13,11 @@ from typing import Any, ClassVar
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.tensor.exceptions import ShapeError
 
@@ -35,6 +38,9 @@ class HostOp(Op):
     shapes: ClassVar[tuple[int | tuple[int | None, ...], ...]]
     #: The inputs that the outputs are differentiable in.
     smooth_inputs: ClassVar[tuple[int, ...]] = ()
+    #: The input or output that is a factor's state. An empty one must be made again.
+    state_input: ClassVar[int | None] = None
+    state_output: ClassVar[int | None] = None
 
     def __init__(self, planner: Planner | None = None, *settings: Any) -> None:
         self.planner, self.settings = planner, settings
@@ -56,10 +62,12 @@ class HostOp(Op):
         shapes = [inputs[s].type.shape if isinstance(s, int) else s for s in self.shapes]
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
+    def run(self, inputs: Sequence[Any]) -> tuple[Any, ...]:
+        """Return the outputs for these arrays."""
+        return _run(type(self), self.planner, self.settings, inputs)
+
     def perform(self, node: Apply, inputs: Sequence[Any], storage: Any) -> None:
-        for cell, array in zip(
-            storage, _run(type(self), self.planner, self.settings, inputs), strict=True
-        ):
+        for cell, array in zip(storage, self.run(inputs), strict=True):
             cell[0] = array
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
@@ -164,3 +172,13 @@ def _funcify(op: HostOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     if len(node.outputs) == 1:
         return numba.njit(lambda *inputs: bridge(handle, inputs)[0])
     return numba.njit(lambda *inputs: bridge(handle, inputs))
+
+
+class _LoadJaxDispatch(GraphRewriter):
+    """Registers our Ops with JAX when a graph is first rewritten for it, and not at import."""
+
+    def apply(self, fgraph: Any) -> None:
+        importlib.import_module(".jax_dispatch", __package__)
+
+
+optdb.register("pymc_gf_load_jax_dispatch", _LoadJaxDispatch(), "jax", position=0.01)

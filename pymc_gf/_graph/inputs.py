@@ -1,8 +1,12 @@
 """The one place where what users pass is checked and turned into tensors."""
 
+import datetime
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.gp.cov import BaseCovariance, WhiteNoise
 from pytensor.graph.basic import Variable
@@ -12,6 +16,8 @@ from .._methods.protocol import Method
 from .._numerics.jit import Floats
 from .evaluate import present_shape, present_value
 from .host import Tensor, as_float64
+
+_TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 def check_method(method: Any) -> Method:
@@ -39,20 +45,27 @@ def check_kernel(cov_func: Any) -> Any:
 
 def numbers(value: Any, name: str) -> Floats:
     """Return a float64 copy of `value`, with NaN for masked entries."""
-    kind = np.asarray(value).dtype.kind
-    if kind in "Mm":
-        raise TypeError(
-            f"`{name}` holds dates or durations. Convert them to numbers in a unit of your choice, "
-            "for example `(t - t.min()) / np.timedelta64(1, 'D')`."
-        )
+    dates = (
+        "Convert them to numbers in a unit of your choice, for example "
+        "`(t - t.min()) / np.timedelta64(1, 'D')`."
+    )
     try:
-        if kind == "c":
-            raise TypeError
-        array = np.array(value, dtype=np.float64, order="C")
+        plain = np.asarray(value)
+        if plain.dtype == object and hasattr(value, "isna"):
+            plain = np.where(value.isna(), np.nan, plain)
+        kind = plain.dtype.kind
+        if kind == "O" and any(isinstance(item, _TIMES) for item in plain.flat):
+            kind = "M"
+        array = None if kind in "Mmc" else np.array(plain, dtype=np.float64, order="C")
     except (TypeError, ValueError):
+        kind, array = "O", None
+    if array is None:
         raise TypeError(
-            f"`{name}` must hold real numbers only. Convert or drop the rest."
-        ) from None
+            f"`{name}` holds dates or durations. {dates}"
+            if kind in "Mm"
+            else f"`{name}` must hold real numbers only, in rows of equal length. Convert or "
+            "drop the rest."
+        )
     if np.ma.isMaskedArray(value):
         array[np.ma.getmaskarray(value)] = np.nan
     return array
@@ -98,34 +111,71 @@ def coordinates(X: Any, name: str = "X", width: int | None = None) -> tuple[Tens
     return pt.specify_shape(tensor, (None, value.shape[1])), value
 
 
+def warn_if_unlike(X: Floats, Xnew: Floats) -> None:
+    """Warn if new points seem to have their columns in another order, or other units."""
+    low, high = X.min(axis=0), X.max(axis=0)
+    varies = high > low
+    if len(X) < 10 or not varies.any():
+        return
+    Xnew, span = Xnew[:: len(Xnew) // 10_000 + 1], np.where(varies, high - low, np.inf)
+
+    def outside(points: Floats) -> float:
+        """Return how far the typical point lies from the data's box, in widths of the box."""
+        return np.median((np.abs(points - np.clip(points, low, high)) / span).max(axis=1))
+
+    shrunk = len(Xnew) >= 10 and np.abs(Xnew).max() < np.abs(X).max() / 300
+    if (
+        X.shape[1] > 1
+        and outside(Xnew) > 0.5
+        and outside(Xnew[:, [1, 0, *range(2, X.shape[1])]]) == 0
+    ):
+        cause = "but would lie among them with its first two columns swapped. Check their order"
+    elif outside(Xnew) > 10 or shrunk:
+        cause = "as if it were in other units. Check that both use the same"
+    else:
+        return
+    warnings.warn(f"`Xnew` lies away from the points of `X`, {cause}.", stacklevel=2)
+
+
 def vectors(value: Any, n: int, name: str, axis: int = -1) -> Tensor:
     """Return `value` as a tensor, after checking that its `axis` has one entry a point."""
     tensor = as_tensor(value, name)
     shape = present_shape(tensor)
     if not shape or shape[axis] not in (n, None):
         layout = f"({n},) or (replicates, {n})" if axis == -1 else f"({n},) or ({n}, columns)"
-        raise ValueError(f"`{name}` has shape {shape} but `X` has {n} rows. Give shape {layout}.")
+        raise ValueError(
+            f"`{name}` has shape {shape} but `X` has {n} rows. Give shape {layout}, and `X` with "
+            "one row a point."
+        )
     known = present_value(tensor)
     if known is not None:
         require_finite(known, name, axis)
     return tensor
 
 
+def one_or_each(value: Any, n: int, name: str) -> Tensor:
+    """Return `value` as a scalar, or as a vector with an entry for each of `n` rows."""
+    tensor = as_tensor(value, name)
+    shape = present_shape(tensor)
+    if shape not in ((), (1,), (n,), (None,), (n, 1)):
+        raise ValueError(
+            f"`{name}` has shape {shape} but `X` has {n} rows. Give one number, or "
+            "one for each row."
+        )
+    if len(shape) == 2:
+        return tensor[:, 0]
+    return tensor[0] if shape == (1,) and n > 1 else tensor
+
+
 def noise_kernel(sigma: Any, n: int) -> Any:
     """Return `sigma`, a kernel or a standard deviation for all rows or each, as a kernel."""
     if isinstance(sigma, BaseCovariance):
         return sigma
-    tensor = as_tensor(sigma, "sigma")
-    shape = present_shape(tensor)
-    if shape not in ((), (1,), (n,), (None,)):
-        raise ValueError(
-            f"`sigma` has shape {shape} but `X` has {n} rows. Give one standard deviation, or one "
-            "for each row."
-        )
+    tensor = one_or_each(sigma, n, "sigma")
     known = present_value(tensor)
     if known is not None and not np.all((known >= 0) & (known < np.inf)):
         raise ValueError("`sigma` is negative, NaN or infinite. Give a standard deviation.")
-    return WhiteNoise(tensor[0] if shape == (1,) and n > 1 else tensor)
+    return WhiteNoise(tensor)
 
 
 def check_jitter(jitter: Any) -> Tensor:
@@ -135,3 +185,36 @@ def check_jitter(jitter: Any) -> Tensor:
     if tensor.ndim or (known is not None and not 0 <= known < np.inf):
         raise ValueError(f"`jitter` is {jitter!r}. Give one small variance, such as 1e-6, or 0.")
     return tensor
+
+
+def fixed_jitter(jitter: Any) -> float:
+    """Return `jitter` as a number."""
+    known = present_value(check_jitter(jitter))
+    if known is None:
+        raise ValueError("`jitter` must be a number here. Put a free variance in `WhiteNoise`.")
+    return float(known)
+
+
+def require_exact_noise(method: Method, purpose: str) -> None:
+    """Refuse a method whose approximation of the kernel depends on the noise."""
+    if not method._exact_noise:
+        raise ValueError(
+            f"{purpose} needs a method that adds noise exactly, which {method} does not. Use "
+            "`gf.HMatrix`, or `gf.Dense` for a small problem."
+        )
+
+
+def check_dims(kwargs: Mapping[str, Any], n: int, name: str) -> None:
+    """Refuse `dims` or `shape` whose last axis does not have one entry for each of `n` points."""
+    dims, shape, length = kwargs.get("dims"), kwargs.get("shape"), None
+    if shape is not None:
+        length = shape[-1] if isinstance(shape, tuple | list) else shape
+    elif dims is not None:
+        length = pm.modelcontext(None).dim_lengths.get(dims if isinstance(dims, str) else dims[-1])
+    if length is not None:
+        known = present_value(as_tensor(length, "shape"))
+        if known is not None and known.ndim == 0 and known != n:
+            raise ValueError(
+                f"The last of `dims` or `shape` has length {int(known)}, but `{name}` has {n} "
+                "rows. The points must be the last dimension."
+            )

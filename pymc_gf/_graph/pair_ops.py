@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from .._methods.layout import Layout
 from .._numerics import pair_values
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .host import HostOp, Tensor
 from .planner import Planner
 
@@ -64,6 +64,17 @@ class AllPairs:
 
     def fill(self, value: Tensor) -> Tensor:
         return pt.alloc(value, self._rows * self._columns)
+
+
+class ListedPairs(AllPairs):
+    """The rows in `first`, each paired with its counterpart in `second`."""
+
+    def __init__(self, first: Ints, second: Ints) -> None:
+        super().__init__(len(first), 1)
+        self._first, self._second = first, second
+
+    def ends(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        return features[..., self._first], features[..., self._second]
 
 
 def _at_zero(profile: Profile) -> Tensor:

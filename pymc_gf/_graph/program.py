@@ -4,7 +4,6 @@ The kernel's expression is cut in two. What does not depend on the pairs, such a
 points, stays in the model's graph and arrives as one vector. The rest is the program.
 """
 
-import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -119,13 +118,8 @@ class Program:
     def _function(self) -> Callable[..., Floats]:
         if self._output.owner is None:
             return lambda values: values
-        function, lock = interpret(self._inputs, [self._output]), threading.Lock()
-
-        def call(*arguments: Floats) -> Floats:
-            with lock:
-                return function(*arguments)[0]
-
-        return call
+        function = interpret(self._inputs, [self._output])
+        return lambda *arguments: function(*arguments)[0]
 
     def bind(self, vector: Floats, rows: Ints) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
         """Return the kernel between two lists of sites, and the variances. Sites are at `rows`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,17 +14,25 @@ from .._graph import inputs
 from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import reported
+from .._graph.observed import Rows
 from .._methods.chebyshev import series
 from .._methods.markov import at_points
 from .._methods.protocol import check_number
+from .._models.checks import add_log_likelihood
 from .._models.conditioning import mean_at
 from .._models.factorize import apply_to_columns, check_size
-from .._models.prediction import needed_variables, posterior_of, predict_over
-from .._models.process import check_dims
+from .._models.posterior import Evaluator, posterior_of
+from .._models.prediction import predict_over
 from .._numerics.jit import Floats
 from .domain import Domain
 from .expansion import Expansion, UnknownRange, spectra_in_range, variance_function
 from .gaussian_data import GaussianData, terms_of
+
+
+class _Data(NamedTuple):
+    known: list[Tensor]  #: The terms, the points, the noise of each, and the residuals.
+    noise: Tensor
+    variable: Tensor
 
 
 class MeshField:
@@ -83,7 +91,7 @@ class MeshField:
         self._evaluate_root: Any = None
         self._model: Any = None
         self._field: Any = None
-        self._data: Any = None
+        self._data: _Data | None = None
 
     def _expansion(self, centred: bool = False) -> Expansion:
         if centred not in self._expansions:
@@ -103,7 +111,7 @@ class MeshField:
 
     def _at(self, X: Any, name: str, kwargs: Mapping[str, Any]) -> Tensor:
         corners, weights, count = self._domain.points(X, name)
-        check_dims(kwargs, count, name)
+        inputs.check_dims(kwargs, count, name)
         return self._mean(X) + (self._field[..., corners.astype("int64")] * weights).sum(axis=-1)
 
     def prior(
@@ -234,31 +242,31 @@ class MeshField:
         """
         check_number("order", order, 1, whole=True)
         *points, count = self._domain.points(X, "X")
-        values, sd = (
-            inputs.vectors(y, count, "y"),
-            getattr(inputs.noise_kernel(sigma, count), "sigma", None),
-        )
+        data = Rows(y, count)
+        points = [data.take(array.T).T for array in points]
+        sd = getattr(data.noise_kernel(sigma), "sigma", None)
         if sd is None or ((known := present_value(as_float64(sd))) is not None and not known.all()):
             raise ValueError("On a mesh, `sigma` must be a standard deviation above zero.")
-        check_dims(kwargs, count, "X")
-        terms, mean = terms_of(self.spectrum, self._domain, order), self._mean(X)
+        keywords = data.keywords(name, kwargs)
+        terms, mean = terms_of(self.spectrum, self._domain, order), data.take(self._mean(X))
         # No degree is needed here, only the warning about a coarse mesh.
         with suppress(UnknownRange):
             spectra_in_range(self._domain, self.spectrum, self._bounds)
         noise = as_float64(sd) ** 2
         known = [*terms, *points, noise + pt.zeros(points[0].shape[:1], "float64")]
-        self._model, self._data = pm.modelcontext(None), ([*known, values - mean], noise)
-        observed = y if hasattr(y, "owner") else inputs.numbers(y, "y")
-        return GaussianData(self._domain).observe(name, [*known, mean], observed, **kwargs)
+        variable = GaussianData(self._domain).observe(name, [*known, mean], **keywords)
+        self._model = pm.modelcontext(None)
+        self._data = _Data([*known, data.y - mean], noise, variable)
+        return variable
 
     def _new_noise(self, pred_noise: bool) -> Tensor:
         if self._model is None:
             raise AttributeError(
                 "There is no field yet. Call `prior` or `marginal_likelihood` first."
             )
-        if pred_noise and (self._data is None or self._data[1].ndim):
+        if pred_noise and (self._data is None or self._data.noise.ndim):
             raise ValueError("`pred_noise` needs `marginal_likelihood` with one `sigma` for all.")
-        return self._data[1] if pred_noise else as_float64(0.0)
+        return self._data.noise if self._data and pred_noise else as_float64(0.0)
 
     def conditional(
         self, name: str, Xnew: Any = None, pred_noise: bool = False, **kwargs: Any
@@ -267,21 +275,26 @@ class MeshField:
         noise = self._new_noise(pred_noise)
         if self._data is None:
             return pm.Deterministic(name, self._at(Xnew, "Xnew", kwargs), **kwargs)
-        if self._data[0][-1].ndim > 1:
+        if self._data.known[-1].ndim > 1:
             raise ValueError(
                 "Joint draws need one replicate. For several, use `predict_posterior`."
             )
         *points, count = self._domain.points(Xnew, "Xnew")
-        check_dims(kwargs, count, "Xnew")
+        inputs.check_dims(kwargs, count, "Xnew")
         mean = self._mean(Xnew)
-        parameters = [*self._data[0], *points, noise + pt.zeros_like(mean), mean]
+        parameters = [*self._data.known, *points, noise + pt.zeros_like(mean), mean]
         return GaussianData(self._domain).conditional(name, parameters, **kwargs)
 
     def _predictor(self, Xnew: Any, pred_noise: bool, names: list[str]) -> "_Predictor":
         noise = self._new_noise(pred_noise)
         if self._data is None:
             return _Predictor(None, [self._at(Xnew, "Xnew", {}), noise], self._model, names)
-        outputs = [self._mean(Xnew), noise, *self._data[0], *self._domain.points(Xnew, "Xnew")[:2]]
+        outputs = [
+            self._mean(Xnew),
+            noise,
+            *self._data.known,
+            *self._domain.points(Xnew, "Xnew")[:2],
+        ]
         return _Predictor(GaussianData(self._domain), outputs, self._model, names)
 
     def predict(
@@ -294,12 +307,23 @@ class MeshField:
 
     def predict_posterior(
         self, idata: Any, Xnew: Any = None, *, pred_noise: bool = False, draws: int | None = 100,
-        random_seed: Any = None, progressbar: bool = True,
+        random_seed: Any = None, progressbar: bool = True, client: Any = None,
     ) -> xr.Dataset:  # fmt: skip
         """Return the mean and sd at `Xnew`, or at the vertices, as `Marginal.predict_posterior`."""
         posterior = posterior_of(idata)
         predictor = self._predictor(Xnew, pred_noise, list(posterior.data_vars))
-        return predict_over(predictor, posterior, draws, random_seed, progressbar)
+        return predict_over(predictor, posterior, draws, random_seed, progressbar, client)
+
+    def log_likelihood(
+        self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
+    ) -> Any:
+        """Add leave-one-out densities to `idata`, as `Marginal.log_likelihood`, and return it."""
+        if self._data is None:
+            raise AttributeError("There are no Gaussian data. Call `marginal_likelihood` first.")
+        evaluator = _LeaveOneOut(self._domain, self._data.known, self._model, idata)
+        return add_log_likelihood(
+            evaluator, self._data.variable, self._model, idata, overwrite, progressbar
+        )
 
 
 class _Predictor:
@@ -308,14 +332,29 @@ class _Predictor:
     def __init__(
         self, data: GaussianData | None, outputs: list[Tensor], model: Any, names: list[str]
     ) -> None:
-        given = needed_variables(outputs, model, names)
-        self.names, self._data = [variable.name for variable in given], data
-        self._evaluate = interpret(given, outputs)
+        self._evaluate, self._data = Evaluator(outputs, model, names), data
+        self.names = self._evaluate.names
 
     def tiles(self) -> list[Any]:
         return [slice(None)]
 
     def moments(self, point: Mapping[str, Any], rows: Any) -> tuple[Floats, Floats]:
-        mean, noise, *rest = self._evaluate(*(np.asarray(point[name]) for name in self.names))
+        mean, noise, *rest = self._evaluate(point)
         shift, variance = self._data.moments(*rest) if self._data else (0.0, np.zeros_like(mean))
         return mean + shift, variance + noise
+
+
+class _LeaveOneOut(Evaluator):
+    """Each datum's density given the others, from the posterior's moments at the data."""
+
+    def __init__(self, domain: Domain, known: list[Tensor], model: Any, idata: Any) -> None:
+        super().__init__(known, model, list(posterior_of(idata).data_vars))
+        self._data = GaussianData(domain)
+
+    def __call__(self, point: Mapping[str, Any], *symbols: Floats) -> list[Floats]:
+        *_, corners, weights, noise, residual = known = super().__call__(point)
+        mean, variance = self._data.moments(*known, corners, weights)
+        share = 1 - variance / noise
+        return [
+            (np.log(share / (2 * np.pi * noise)) - (residual - mean) ** 2 / (noise * share)) / 2
+        ]

@@ -47,10 +47,10 @@ class GaussianData:
 
     domain: Domain
 
-    def observe(self, name: str, parameters: list[Tensor], y: Any, **kwargs: Any) -> Tensor:
+    def observe(self, name: str, parameters: list[Tensor], **kwargs: Any) -> Tensor:
         """Add the variable. The parameters go on with the points, the noise and the mean."""
         return pm.CustomDist(
-            name, *parameters, logp=self._logp, random=self._random, observed=y,
+            name, *parameters, logp=self._logp, random=self._random,
             signature="(f),(f),(),(),(n,k),(n,k),(n),(n)->(n)", class_name="MeshData", **kwargs,
         )  # fmt: skip
 

@@ -11,7 +11,6 @@ from .._graph.evaluate import present_value
 from .._graph.host import Tensor
 from .._methods.protocol import check_number
 from .._models.factorize import check_size
-from .._models.process import check_dims
 from .._numerics.jit import Floats
 from .expansion import variance_function
 
@@ -80,7 +79,7 @@ class SphereField:
         if self._z is None:
             raise AttributeError("There is no field yet. Call `prior` first.")
         design = _harmonics(self._directions(Xnew), self.degree)
-        check_dims(kwargs, design.shape[1], "X")
+        inputs.check_dims(kwargs, design.shape[1], "X")
         return pm.Deterministic(name, pt.dot(self._sd * self._z, design), **kwargs)
 
     def simulate(self, size: int, X: Any, random_seed: Any = None) -> Floats:

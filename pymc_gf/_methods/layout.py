@@ -5,15 +5,31 @@ precision-weighted mean, whose noise variance is ``D = 1 / sum(1 / d)``; the dif
 site are independent of the field.
 """
 
+import warnings
+
 import numpy as np
 
 from .._geometry.metric import measure
 from .._geometry.sites import distinct_rows
+from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .protocol import Method, Problem, Role, running_total
 
 # Stands in for zero noise, so that weights at a repeated site are equal and not undefined.
 _LEAST_NOISE = 1e-150
+_MOST_DIMENSIONS = 5
+
+
+def _warn_of_many_dimensions(method: Method, points: Floats) -> None:
+    if method._geometric and len(points) > 500 and points.shape[1] > _MOST_DIMENSIONS:
+        spread = np.linalg.eigvalsh(np.cov(points.T))
+        if (dim := int((spread > 0.01 * spread[-1]).sum())) > _MOST_DIMENSIONS:
+            warnings.warn(
+                f"The points fill {dim} dimensions, where nearly all are equally far apart. "
+                f"{method} will be as slow as dense algebra, or inaccurate. Use `gf.Dense()` or "
+                "inducing points, or give a `metric` that shrinks the inputs that matter little.",
+                stacklevel=2,
+            )
 
 
 class Layout:
@@ -29,7 +45,13 @@ class Layout:
             )
         first, group = distinct_rows(places[:, [-1, *columns]])
         points = np.ascontiguousarray(measure(X[first], method.metric, columns))
+        _warn_of_many_dimensions(method, points)
         self.plan = method._plan(points, self.row_roles[first])
+        memory.require(
+            self.plan.footprint(),
+            f"{method} on {len(points)} points",
+            "Use a coarser setting, `gf.SparseCholesky()` or fewer points",
+        )
         self.row_of_site = first[self.plan.order]
         site_of_group = np.empty(len(first), np.int64)
         site_of_group[self.plan.order] = np.arange(len(first))
@@ -56,6 +78,7 @@ class RowFactor:
     """A `Factor` for the rows of a layout: the same methods, with noise and vectors by row."""
 
     def __init__(self, layout: Layout, problem: Problem, state: Floats | None = None) -> None:
+        state = state if state is not None and len(state) else None
         noise = problem.noise
         if noise.shape != layout.site_of_row.shape:
             raise ValueError(
@@ -108,6 +131,12 @@ class RowFactor:
     def solve(self, B: Floats) -> Floats:
         average = self._average(B)
         return self._solved_rows(B, average, self._sites.solve(average))
+
+    def inverse_diagonal(self) -> Floats:
+        diagonal = self._layout.to_rows(self._sites.inverse_diagonal())
+        if not self._layout.has_repeats:
+            return diagonal
+        return self._share**2 * diagonal + self._within * (1 - self._share) / self._noise
 
     def pullback(
         self, weight: float, left: Floats, right: Floats

@@ -6,7 +6,7 @@ Everything here works on distinct *sites*, numbered as the plan likes. A batch o
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -54,16 +54,9 @@ class Problem(NamedTuple):
     for_gradient: bool = False
     #: For each site, its row among the points that the kernel was given. `RowFactor` sets it.
     rows: Ints | None = None
-
-
-class Tile(NamedTuple):
-    """A block in a picture of a plan: the sites of its rows and columns, and how it is stored."""
-
-    top: int
-    bottom: int
-    left: int
-    right: int
-    dense: bool
+    #: For a method with exact noise: a variance that joins the kernel, so that none of the noise
+    #: has to, and the approximation of the kernel does not depend on the noise.
+    nugget: float | None = None
 
 
 class Factor(ABC):
@@ -80,6 +73,10 @@ class Factor(ABC):
     @abstractmethod
     def solve(self, B: Floats) -> Floats:
         """Return ``B @ inv(Sigma)`` on the observed sites, and zero elsewhere."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Floats:
+        """Return the diagonal of ``inv(Sigma)``. All sites are data sites."""
 
     @abstractmethod
     def pullback(
@@ -125,6 +122,12 @@ class Factor(ABC):
         """Return draws at new sites, less their mean and with their noise, from white noise."""
 
 
+def diagonal_by_solves(factor: Factor, n: int) -> Floats:
+    """Return the diagonal of the inverse, at the cost of a solve for each of the `n` sites."""
+    firsts = range(0, n, 128)
+    return np.concatenate([factor.solve(np.eye(min(128, n - i), n, i)).diagonal(i) for i in firsts])
+
+
 class Plan(ABC):
     """All that a method fixes from geometry alone. It is never changed, so threads can share it.
 
@@ -144,6 +147,26 @@ class Plan(ABC):
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
         """Factorise `problem`, or revive its factor from `state`."""
 
+    @abstractmethod
+    def footprint(self) -> float:
+        """Estimate how many numbers a factorisation and its gradient hold at once."""
+
+    def blocks(self) -> tuple[Ints, Ints]:
+        """Return the stored blocks of one triangle, and the blocks of low rank, for a picture.
+
+        Each is a list of first rows, last rows plus one, and the same for the columns.
+        """
+        site, start, partner_start, partners = self.pairs
+        counts = np.diff(start)
+        rows = np.repeat(site, counts)
+        columns = partners[np.arange(start[-1]) + np.repeat(partner_start - start[:-1], counts)]
+        return single_entries(rows, columns)
+
+
+def single_entries(rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
+    """Return `Plan.blocks` for a sparse pattern."""
+    return np.array([rows, rows + 1, columns, columns + 1]), np.zeros((4, 0), np.int64)
+
 
 @dataclass(frozen=True)
 class Method(ABC):
@@ -155,6 +178,10 @@ class Method(ABC):
     _carries_parts: ClassVar[bool] = False
     #: Whether it chooses its pairs while it factorises. It then gets the kernel as a program.
     _adapts: ClassVar[bool] = False
+    #: Whether it adds noise after compressing the kernel, and so takes a problem's `nugget`.
+    _exact_noise: ClassVar[bool] = False
+    #: Whether it relies on points being near or far.
+    _geometric: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "metric", freeze_metric(self.metric))
@@ -165,6 +192,16 @@ class Method(ABC):
 
         The sites of `Role.PART`, if any, repeat those of `Role.DATA` in the same order.
         """
+
+    @abstractmethod
+    def _finer(self) -> "Method":
+        """Return a setting that is several times more accurate."""
+
+    def __str__(self) -> str:
+        """Return the call that makes this setting."""
+        shown = [f for f in fields(self) if f.repr and getattr(self, f.name) != f.default]
+        listed = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
+        return f"gf.{type(self).__name__}({listed})"
 
     def _for_parts(self) -> "Method":
         """Return the method that predicts one summand of a field from data on the sum."""

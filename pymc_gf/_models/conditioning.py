@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from .._graph import kernels
+from .._graph import inputs, kernels
 from .._graph.assembly import amplitude_for, find_planner, planned_values, stack_places, total_white
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
@@ -71,6 +71,7 @@ def joint_gaussian(
     Moments leave that noise out. For them pass None, and it is chosen for good conditioning.
     """
     X, X_now = evidence.X, present_value(evidence.X)
+    inputs.warn_if_unlike(X_now, Xnew_now)
     whole = [evidence.cov_func, evidence.noise]
     white_noise = kernels.is_white(evidence.noise)
     is_part = target.cov_func is not evidence.cov_func or not white_noise

@@ -16,65 +16,82 @@ from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._graph.planner import Planner
 
+#: The planner of a `Gaussian`, whether it is folded, and its nugget.
+Setting = tuple[Planner, bool, float | None]
 
-def _standard_normal(shape: Any, rng: Any) -> tuple[Any, Tensor]:
+
+def standard_normal(shape: Any, rng: Any) -> tuple[Any, Tensor]:
     return normal.make_node(rng, shape, np.float64(0), np.float64(1)).outputs
 
 
-def _leading_shape(size: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
+def leading_shape(size: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
     """Return `size`, or without one the broadcast shape of all but the last axis of `vectors`."""
     if not rv_size_is_none(size):
         return tuple(size)
     return tuple(pt.broadcast_shape(*(vector[..., 0] for vector in vectors)))
 
 
-class _GaussianRV(SymbolicRandomVariable):
-    """A variable whose last parameters are the tensors of a `Gaussian`."""
+class GaussianRV(SymbolicRandomVariable):
+    """A variable whose last parameters are the tensors of a `Gaussian`.
 
-    def __init__(self, *args: Any, planner: Planner, folded: bool, **kwargs: Any) -> None:
-        self.planner, self.folded = planner, folded
+    `setting` is the rest of that Gaussian, and `option` whatever else a subclass fixes.
+    """
+
+    def __init__(self, *args: Any, setting: Setting, option: Any, **kwargs: Any) -> None:
+        self.setting, self.option = setting, option
         super().__init__(*args, **kwargs)
 
     @classmethod
     def rv_op(
-        cls, *params: Tensor, planner: Planner, folded: bool, size: Any = None, rng: Any = None
+        cls, *params: Tensor, setting: Setting, option: Any, size: Any = None, rng: Any = None
     ) -> Tensor:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         # Fresh inputs keep the inner graph from reaching past one parameter to another.
         inner = [param.type() for param in params]
-        gaussian = Gaussian(planner, inner[-3], inner[-2], inner[-1], folded=folded)
-        leading = _leading_shape(size, *inner[:-3])
-        next_rng, white = _standard_normal((2, *leading, gaussian.noise.shape[0]), rng)
-        draws = cls.transform(gaussian, white[0], white[1], *inner[:-3])
-        draws = pt.specify_shape(draws, (*[None] * len(leading), params[0].type.shape[-1]))
+        next_rng, draws = cls.simulate(rng, size, _gaussian(setting, inner), option, *inner[:-3])
+        draws = pt.specify_shape(draws, (*[None] * (draws.ndim - 1), params[0].type.shape[-1]))
         op = cls(
             inputs=[rng, size, *inner],
             outputs=[next_rng, draws.astype(pytensor.config.floatX)],
-            planner=planner,
-            folded=folded,
+            setting=setting,
+            option=option,
         )
         return op(rng, size, *params)
 
+    @classmethod
+    def simulate(
+        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> Any:
+        """Return the next generator, and draws."""
+        shape = 2, *leading_shape(size, *vectors), gaussian.noise.shape[0]
+        rng, white = standard_normal(shape, rng)
+        return rng, cls.transform(gaussian, white[0], white[1], *vectors)
+
+    @staticmethod
+    def transform(gaussian: Gaussian, z: Tensor, spare: Tensor, *vectors: Tensor) -> Tensor:
+        return vectors[0] + gaussian.draw(z, spare)
+
     def rebuild_rv(self, *params: Tensor, **kwargs: Any) -> Tensor:
-        return self.rv_op(*params, planner=self.planner, folded=self.folded, **kwargs)
+        return self.rv_op(*params, setting=self.setting, option=self.option, **kwargs)
 
     def gaussian(self, params: Any) -> Gaussian:
-        return Gaussian(self.planner, params[-3], params[-2], params[-1], folded=self.folded)
+        return _gaussian(self.setting, params)
 
 
-class FieldRV(_GaussianRV):
+def _gaussian(setting: Setting, params: Any) -> Gaussian:
+    planner, folded, nugget = setting
+    return Gaussian(planner, params[-3], params[-2], params[-1], folded=folded, nugget=nugget)
+
+
+class FieldRV(GaussianRV):
     """A field at its points. The parameters start with its mean."""
 
     name = "gaussian_field"
     extended_signature = "[rng],[size],(n),(n,d),(p),(n)->[rng],(n)"
     _print_name = ("GaussianField", "\\operatorname{GaussianField}")
 
-    @staticmethod
-    def transform(gaussian: Gaussian, z: Tensor, spare: Tensor, mean: Tensor) -> Tensor:
-        return mean + gaussian.draw(z, spare)
 
-
-class ConditionalRV(_GaussianRV):
+class ConditionalRV(GaussianRV):
     """A field at new points, given data. The parameters start with its prior mean and residuals."""
 
     name = "conditional_field"
@@ -82,9 +99,8 @@ class ConditionalRV(_GaussianRV):
     _print_name = ("ConditionalField", "\\operatorname{ConditionalField}")
 
     @staticmethod
-    def transform(
-        gaussian: Gaussian, z: Tensor, spare: Tensor, mean: Tensor, residual: Tensor
-    ) -> Tensor:
+    def transform(gaussian: Gaussian, z: Tensor, spare: Tensor, *vectors: Tensor) -> Tensor:
+        mean, residual = vectors
         n = residual.shape[-1]
         known = pt.zeros_like(z)[..., :n].set(residual)
         return mean + gaussian.draw_new(known, z, spare)[..., n : n + mean.shape[-1]]
@@ -97,7 +113,7 @@ def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **_
 
 @_support_point.register(FieldRV)
 def _field_start(op: FieldRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
-    return pt.broadcast_to(mean, (*_leading_shape(size, mean), mean.shape[-1])).astype(rv.dtype)
+    return pt.broadcast_to(mean, (*leading_shape(size, mean), mean.shape[-1])).astype(rv.dtype)
 
 
 def _zeros_for(gaussian: Gaussian, leading: Any) -> Tensor:
@@ -118,23 +134,25 @@ def _conditional_logp(
 @_support_point.register(ConditionalRV)
 def _conditional_start(op: ConditionalRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
     gaussian = op.gaussian(params)
-    still = _zeros_for(gaussian, _leading_shape(size, *params[:2]))
+    still = _zeros_for(gaussian, leading_shape(size, *params[:2]))
     return op.transform(gaussian, still, still, *params[:2]).astype(rv.dtype)
 
 
-class _GaussianDistribution(Continuous):
+class GaussianDistribution(Continuous):
     @classmethod
-    def dist(cls, gaussian: Gaussian, *vectors: Tensor, **kwargs: Any) -> Tensor:
-        params = [*vectors, *gaussian.tensors]
-        return super().dist(params, planner=gaussian.planner, folded=gaussian.folded, **kwargs)
+    def dist(
+        cls, gaussian: Gaussian, *vectors: Tensor, option: Any = None, **kwargs: Any
+    ) -> Tensor:
+        setting = gaussian.planner, gaussian.folded, gaussian.nugget
+        return super().dist([*vectors, *gaussian.tensors], setting=setting, option=option, **kwargs)
 
 
-class Field(_GaussianDistribution):
+class Field(GaussianDistribution):
     rv_type = FieldRV
     rv_op = FieldRV.rv_op
 
 
-class Conditional(_GaussianDistribution):
+class Conditional(GaussianDistribution):
     rv_type = ConditionalRV
     rv_op = ConditionalRV.rv_op
 
@@ -152,7 +170,7 @@ class WhiteRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, ok: Tensor, *, size: Any = None, rng: Any = None) -> Tensor:
         rng, size, inner = normalize_rng_param(rng), normalize_size_param(size), ok.type()
-        next_rng, white = _standard_normal(size, rng)
+        next_rng, white = standard_normal(size, rng)
         draws = pt.switch(inner, white, np.nan).astype(pytensor.config.floatX)
         return cls(inputs=[rng, size, inner], outputs=[next_rng, draws])(rng, size, ok)
 

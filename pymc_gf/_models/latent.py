@@ -1,6 +1,7 @@
 """A Gaussian process as a prior, for any likelihood."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -13,9 +14,10 @@ from .._graph import inputs, kernels, low_rank
 from .._graph.assembly import assemble
 from .._graph.host import Tensor
 from .._methods.protocol import check_number
-from .conditioning import mean_at
+from .conditioning import Evidence, mean_at
 from .distributions import Field, White
-from .process import Process, check_dims
+from .process import Process
+from .whitened import whitened_field
 
 
 class Latent(Process):
@@ -43,8 +45,10 @@ class Latent(Process):
     _conditioned_on = ("X", "f")
     _conditioned_by = "prior"
 
-    def _observations(self, n: int, **given: Any) -> tuple[Tensor, Any]:
-        return inputs.vectors(given["f"], n, "f"), pm.gp.cov.WhiteNoise(0.0)
+    def _observe(self, whole: Any, **given: Any) -> Evidence:
+        X, X_now = inputs.coordinates(given["X"])
+        residual = inputs.vectors(given["f"], len(X_now), "f") - mean_at(whole.mean_func, X)
+        return Evidence(X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0))
 
     def prior(
         self,
@@ -53,6 +57,8 @@ class Latent(Process):
         n_outputs: int = 1,
         reparameterize: bool = True,
         jitter: float = JITTER_DEFAULT,
+        *,
+        pseudo_observations: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         r"""Add the field :math:`f \sim N(m(X), K)` to the model.
@@ -69,6 +75,11 @@ class Latent(Process):
             data pin it down.
         jitter : float, default 1e-6
             A variance added to the diagonal.
+        pseudo_observations : (values, sd), each of shape (n,), optional
+            Fixed Gaussian data that roughly stand in for the real ones, such as
+            `Laplace.pseudo_observations` returns. The sampled noise then drives the field's
+            posterior given them. The model is the same for any choice, and NUTS mixes far better
+            for a good one. It needs `HMatrix` or `Dense`, and one output.
         **kwargs
             Passed to the variable: ``dims``, for one.
 
@@ -82,7 +93,7 @@ class Latent(Process):
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
         points, X_now = inputs.coordinates(X)
-        check_dims(kwargs, len(X_now), "X")
+        inputs.check_dims(kwargs, len(X_now), "X")
         variance = inputs.check_jitter(jitter)
         mean = mean_at(self.mean_func, points)
         leading = (n_outputs,) if n_outputs > 1 else tuple(mean.shape)[:-1]
@@ -90,27 +101,34 @@ class Latent(Process):
             kwargs["shape"] = (*leading, points.shape[0])
         elif n_outputs > 1:
             _check_outputs(kwargs, n_outputs)
-        if reparameterize:
-            if root := low_rank.square_root(self.cov_func, points):
-                amplitude, features, rank = root
-                z = White(f"{name}_rotated_", amplitude >= 0, shape=(*leading, rank))
-                field = pt.sqrt(pt.abs(amplitude)) * (z @ features.T)
-            else:
-                gaussian = assemble(
-                    self.method, [self.cov_func], points, X_now, variance, folded=True
-                )
-                z = White(f"{name}_rotated_", gaussian.ok, **kwargs)
-                # The density is -inf after a failure, and NaN in `f` would hide that.
-                field = pt.switch(gaussian.ok, gaussian.color(z), z)
-            f = pm.Deterministic(
-                name, (mean + field).astype(pytensor.config.floatX), dims=kwargs.get("dims")
+        rotated, white = f"{name}_rotated_", kernels.white_variance(self.cov_func, points)
+        if pseudo_observations is not None:
+            inputs.require_exact_noise(self.method, "`pseudo_observations`")
+            if leading or not reparameterize:
+                raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
+            gaussian = assemble(self.method, [self.cov_func], points, X_now)
+            gaussian = replace(gaussian, nugget=inputs.fixed_jitter(jitter))
+            field = whitened_field(
+                rotated, gaussian, mean, pseudo_observations, len(X_now), white is not None
             )
+        elif reparameterize and (root := low_rank.square_root(self.cov_func, points)):
+            amplitude, features, rank = root
+            z = White(rotated, amplitude >= 0, shape=(*leading, rank))
+            field = pt.sqrt(pt.abs(amplitude)) * (z @ features.T)
         else:
             # Only a square root needs a kernel's own white noise to be compressed along with it.
-            folded = kernels.white_variance(self.cov_func, points) is None
+            folded = reparameterize or white is None
             gaussian = assemble(
                 self.method, [self.cov_func], points, X_now, variance, folded=folded
             )
+            if reparameterize:
+                z = White(rotated, gaussian.ok, **kwargs)
+                # The density is -inf after a failure, and NaN in `f` would hide that.
+                field = pt.switch(gaussian.ok, gaussian.color(z), z)
+        if reparameterize:
+            field = (mean + field).astype(pytensor.config.floatX)
+            f = pm.Deterministic(name, field, dims=kwargs.get("dims"))
+        else:
             f = Field(name, gaussian, mean, **kwargs)
         self.X, self.f, self.n_outputs = X if isinstance(X, Variable) else X_now, f, n_outputs
         self._model, self._jitter = pm.modelcontext(None), jitter

@@ -1,22 +1,69 @@
 """A Gaussian process observed with Gaussian noise, with the field integrated out."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.gp.util import JITTER_DEFAULT
-from pytensor.graph.basic import Variable
 
 from .._graph import inputs
 from .._graph.assembly import assemble
 from .._graph.host import Tensor
-from .conditioning import mean_at
+from .._graph.observed import Observed
+from .checks import add_log_likelihood
+from .conditioning import Evidence, mean_at
 from .distributions import Field
-from .process import Process, check_dims
+from .posterior import Evaluator, posterior_of
+from .process import Process
 
 
-class Marginal(Process):
+class Integrated(Process):
+    """A process whose field is integrated out of an observed variable."""
+
+    _conditioned_by = "marginal_likelihood"
+    _variable: Tensor
+
+    @abstractmethod
+    def _leave_one_out(self) -> Tensor:
+        """Return the log density of each observation, given all the others."""
+
+    def log_likelihood(
+        self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
+    ) -> Any:
+        r"""Add :math:`\log p(y_i \mid y_{-i}, \theta)` to `idata`, for `az.loo` and `az.compare`.
+
+        `pm.compute_log_likelihood` gives one joint density, of which nothing can be left out.
+        For `Marginal` these values are exact: with :math:`P = \Sigma^{-1}`, the other data predict
+        :math:`y_i` with variance :math:`1 / P_{ii}` and error :math:`[P (y - m)]_i / P_{ii}`.
+        For `Laplace`, the likelihood is averaged over that prediction from the pseudo-data.
+
+        Parameters
+        ----------
+        idata
+            What the sampler returned. Its ``log_likelihood`` gains shape ``(chain, draw, n)``.
+        overwrite : bool, default False
+            Replace values that it has for this variable.
+        progressbar : bool, default True
+
+        Returns
+        -------
+        idata
+
+        Examples
+        --------
+        >>> az.loo(gp.log_likelihood(idata))  # doctest: +SKIP
+        """
+        names = list(posterior_of(idata).data_vars)
+        evaluator = Evaluator([self._leave_one_out()], self._model, names)
+        return add_log_likelihood(
+            evaluator, self._variable, self._model, idata, overwrite, progressbar
+        )
+
+
+class Marginal(Integrated):
     r"""A Gaussian process plus Gaussian noise: `pm.gp.Marginal` for large data.
 
     .. math:: y \sim N\bigl(m(X),\; K(X, X) + \mathrm{diag}(\sigma^2)\bigr)
@@ -40,10 +87,15 @@ class Marginal(Process):
     """
 
     _conditioned_on = ("X", "y", "sigma")
-    _conditioned_by = "marginal_likelihood"
 
-    def _observations(self, n: int, **given: Any) -> tuple[Tensor, Any]:
-        return inputs.vectors(given["y"], n, "y"), inputs.noise_kernel(given["sigma"], n)
+    def _observe(self, whole: Any, **given: Any) -> Evidence:
+        data = Observed(given["X"], given["y"])
+        residual = data.y - data.take(mean_at(whole.mean_func, data.everywhere))
+        return Evidence(data.X, residual, whole.cov_func, data.noise_kernel(given["sigma"]))
+
+    def _leave_one_out(self) -> Tensor:
+        gaussian, residual = self._gaussian(self.method)
+        return gaussian.leave_one_out(residual)
 
     def marginal_likelihood(
         self,
@@ -62,7 +114,8 @@ class Marginal(Process):
         name : str
         X : array_like or pm.Data, shape (n, d)
         y : array_like or pm.Data, shape (n,) or (replicates, n)
-            Independent replicates share one factorisation.
+            Independent replicates share one factorisation. Rows with NaN or a mask are left out,
+            with a warning.
         sigma : scalar, shape (n,), or pm.gp.cov.Covariance
             The standard deviation of the noise, or its kernel.
         jitter : float, default 1e-6
@@ -76,20 +129,18 @@ class Marginal(Process):
         --------
         >>> gp.marginal_likelihood("y", X, y, sigma=0.3, dims="site")  # doctest: +SKIP
         """
-        points, X_now = inputs.coordinates(X)
-        noise = inputs.noise_kernel(sigma, len(X_now))
-        if is_observed:
-            inputs.vectors(y, len(X_now), "y")
-            y = kwargs["observed"] = y if isinstance(y, Variable) else inputs.numbers(y, "y")
-        else:
+        data = Observed(X, y if is_observed else np.zeros(len(inputs.coordinates(X)[1])))
+        summands, keywords = [self.cov_func, data.noise_kernel(sigma)], data.keywords(name, kwargs)
+        if not is_observed:
             message = "`is_observed` is deprecated. For an unobserved field use `gf.Latent`."
             warnings.warn(message, FutureWarning, stacklevel=2)
-        check_dims(kwargs, len(X_now), "X")
-        summands = [self.cov_func, noise]
-        gaussian = assemble(self.method, summands, points, X_now, inputs.check_jitter(jitter))
-        variable = Field(name, gaussian, mean_at(self.mean_func, points), **kwargs)
-        self.X, self.y, self.sigma = X if isinstance(X, Variable) else X_now, y, noise
-        self._model, self._jitter = pm.modelcontext(None), jitter
+            keywords = kwargs
+        gaussian = assemble(self.method, summands, data.X, data.X_now, inputs.check_jitter(jitter))
+        mean = data.take(mean_at(self.mean_func, data.everywhere))
+        variable = Field(name, gaussian, mean, **keywords)
+        self.X, self.y = data.given if is_observed else (data.given[0], y)
+        self.sigma = summands[1] if len(data.rows) == data.count else sigma
+        self._model, self._jitter, self._variable = pm.modelcontext(None), jitter, variable
         return variable
 
     def conditional(

@@ -29,6 +29,9 @@ class _Leading(Method):
             )
         return IncompletePlan(points, roles, self.rho, self.rank)
 
+    def _finer(self) -> Method:
+        return _Leading(self.rho + 1, self.rank, metric=self.metric)
+
 
 def sparse_pca(cov_func: Any, X: Any, rank: int, *, rho: float = 4.0, metric: Any = None) -> Any:
     r"""Return sparse approximate principal components :math:`L`, with :math:`K \approx L L^\top`.

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.traversal import ancestors
-from rich.console import Console
-from rich.progress import track
 
 from .._geometry.cluster_tree import cluster_tree
 from .._graph import inputs
-from .._graph.evaluate import interpret, unknowns
 from .._graph.host import Tensor
 from .._methods.layout import RowFactor
-from .._methods.protocol import Method, Problem, check_number
+from .._methods.protocol import Method, Problem
+from .._numerics import memory
 from .._numerics.jit import Floats, Ints
+from . import workers
 from .conditioning import Evidence, Target, joint_gaussian, mean_at, white_at_new
 from .factorize import NOT_POSITIVE_DEFINITE
+from .posterior import Evaluator, points_of, with_progress
 
 # New points are planned with the data in tiles as large as the data, but within these bounds.
 _LEAST_TILE, _MOST_TILE = 50_000, 250_000
@@ -34,14 +33,11 @@ class Predictor:
         Xnew, self.points = inputs.coordinates(Xnew, "Xnew", evidence.X.type.shape[1])
         tile = pt.tensor(dtype="float64", shape=(None, self.points.shape[1]))
         gaussian = joint_gaussian(method, evidence, target, tile, self.points, jitter, None)
-        by_tile = [*gaussian.tensors, evidence.residual]
         by_point = [mean_at(mean_func, Xnew), white_at_new(evidence, target, Xnew, self.points)]
-
-        given = needed_variables(by_tile + by_point, model, names, tile)
-        self.names = [variable.name for variable in given]
+        self._by_tile = Evaluator([*gaussian.tensors, evidence.residual], model, names, tile)
+        self._by_point = Evaluator(by_point, model, names)
+        self.names = list(dict.fromkeys(self._by_tile.names + self._by_point.names))
         self._keeper = gaussian.planner.keeper()
-        self._by_tile = interpret([tile, *given], by_tile)
-        self._by_point = interpret(given, by_point)
         self._tile_size = min(max(_LEAST_TILE, len(inputs.coordinates(evidence.X)[1])), _MOST_TILE)
 
     def tiles(self) -> list[Ints]:
@@ -54,9 +50,8 @@ class Predictor:
         self, point: Mapping[str, Any], rows: Ints, full: bool = False
     ) -> tuple[Floats, Floats]:
         """Return the mean, and the variance or `full` covariance, at these `rows` of new points."""
-        arguments = [np.asarray(point[name]) for name in self.names]
-        places, values, noise, residual = self._by_tile(self.points[rows], *arguments)
-        prior_mean, white = self._by_point(*arguments)
+        places, values, noise, residual = self._by_tile(point, self.points[rows])
+        prior_mean, white = self._by_point(point)
         factor = RowFactor(self._keeper.layout(places), Problem(values, noise))
         if not factor.ok or factor.singular:
             raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
@@ -68,27 +63,11 @@ class Predictor:
         return mean, np.maximum(factor.predict_variance(), 0.0) + white[rows]
 
 
-def needed_variables(
-    outputs: list[Tensor], model: Any, names: Sequence[str], *symbols: Tensor
-) -> list[Tensor]:
-    """Return the variables of `model` with these `names` that `outputs` need, besides `symbols`."""
-    variables = [] if model is None else [*model.basic_RVs, *model.deterministics]
-    known = [variable for variable in variables if variable.name in names]
-    needed = set(ancestors(outputs, blockers=known))
-    given = [variable for variable in known if variable in needed]
-    if missing := unknowns(outputs, [*given, *symbols]):
-        # Only the nearest are listed: their own parents are not needed once they are given.
-        nearest = set(ancestors(outputs, blockers=[*given, *missing])) & set(missing)
-        listed = ", ".join(sorted(str(variable.name or variable) for variable in nearest))
-        raise ValueError(
-            f"Prediction needs values for {listed}. Include them in `point` or the posterior."
-        )
-    return given
-
-
 def predict_at(predictor: Predictor, point: Mapping[str, Any], diag: bool) -> tuple[Floats, Floats]:
     """Return the mean, and the variance or the covariance."""
     if not diag:
+        count = len(predictor.points)
+        memory.require(3.0 * count**2, f"The covariance of {count} points", "Pass `diag=True`")
         return predictor.moments(point, np.arange(len(predictor.points)), full=True)
     tiles = predictor.tiles()
     means, variances = zip(*(predictor.moments(point, rows) for rows in tiles), strict=True)
@@ -101,43 +80,27 @@ def _join(parts: Sequence[Floats], tiles: list[Ints]) -> Floats:
     return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(tiles))]
 
 
-def posterior_of(idata: Any) -> Any:
-    """Return the posterior draws in what `pm.sample` returned, or in a dataset of them."""
-    posterior = getattr(idata, "posterior", idata)
-    if not {"chain", "draw"} <= set(getattr(posterior, "sizes", ())):
-        raise TypeError(
-            "`idata` has no posterior with dimensions `chain` and `draw`. Pass what `pm.sample` "
-            "returned; for a single point, use `predict`."
-        )
-    return posterior
+def _moments(predictor: Any, point: Mapping[str, Any], rows: Any) -> tuple[Floats, Floats]:
+    return predictor.moments(point, rows)
 
 
 def predict_over(
-    predictor: Any, posterior: Any, draws: int | None, random_seed: Any, progressbar: bool
-) -> xr.Dataset:
+    predictor: Any, posterior: Any, draws: int | None, random_seed: Any, progressbar: bool,
+    client: Any,
+) -> xr.Dataset:  # fmt: skip
     """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
-    total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    chosen = np.arange(total)
-    if draws is not None:
-        check_number("draws", draws, 1, whole=True)
-        chosen = np.sort(np.random.default_rng(random_seed).permutation(total)[:draws])
-    arrays = {
-        name: posterior[name].transpose("chain", "draw", ...).values for name in predictor.names
-    }
-    tiles = predictor.tiles()
+    points, tiles = points_of(posterior, predictor.names, draws, random_seed), predictor.tiles()
     mixtures = [_Mixture() for _ in tiles]
-    steps = [(tile, index) for tile in range(len(tiles)) for index in chosen]
-    for tile, index in track(
-        steps, "Predicting", console=Console(stderr=True), disable=not progressbar
-    ):
-        at = divmod(index, posterior.sizes["draw"])
-        point = {name: array[at] for name, array in arrays.items()}
-        mixtures[tile].add(*predictor.moments(point, tiles[tile]))
+    # Tile by tile, so that a plan serves many draws.
+    results = workers.in_order(client, _moments, predictor, ((p, t) for t in tiles for p in points))
+    steps = len(tiles) * len(points)
+    for step, moments in enumerate(with_progress(results, steps, "Predicting", progressbar)):
+        mixtures[step // len(points)].add(*moments)
     mean = _join([mixture.mean for mixture in mixtures], tiles)
     sd = _join([mixture.sd for mixture in mixtures], tiles)
     leading = ["replicate"] if mean.ndim == 2 else [f"replicate_{i}" for i in range(mean.ndim - 1)]
     dims = (*leading, "point")
-    return xr.Dataset({"mean": (dims, mean), "sd": (dims, sd)}, attrs={"draws": len(chosen)})
+    return xr.Dataset({"mean": (dims, mean), "sd": (dims, sd)}, attrs={"draws": len(points)})
 
 
 class _Mixture:

@@ -1,4 +1,4 @@
-"""What `Latent` and `Marginal` share: their settings, addition and prediction."""
+"""What the processes share: their settings, addition, prediction and check."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -9,12 +9,17 @@ import xarray as xr
 from pymc.gp.util import JITTER_DEFAULT
 
 from .._graph import inputs
+from .._graph.assembly import assemble
+from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._methods.protocol import Method
 from .._numerics.jit import Floats
+from . import checks
+from .checks import Check
 from .conditioning import Evidence, Target, joint_gaussian, mean_at, white_at_new
 from .distributions import Conditional
-from .prediction import Predictor, posterior_of, predict_at, predict_over
+from .posterior import posterior_of
+from .prediction import Predictor, predict_at, predict_over
 
 _ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
 
@@ -24,6 +29,7 @@ class Process(ABC):
 
     _conditioned_on: tuple[str, ...]
     _conditioned_by: str
+    _predicts_noise = True
 
     def __init__(
         self,
@@ -59,11 +65,40 @@ class Process(ABC):
         )
 
     @abstractmethod
-    def _observations(self, n: int, **given: Any) -> tuple[Tensor, Any]:
-        """Return the values at the `n` points, and the kernel of their noise."""
+    def _observe(self, whole: Any, **given: Any) -> Evidence:
+        """Return the evidence about the process `whole`, from the values in `_conditioned_on`."""
 
-    def _evidence(self, given: Mapping[str, Any] | None) -> tuple[Evidence, "Process"]:
+    def _gaussian(self, method: Method) -> tuple[Gaussian, Tensor]:
+        """Return the Gaussian of what this process was conditioned on, and the residuals."""
+        evidence = self._observe(self, **self._given())
+        summands, jitter = [evidence.cov_func, evidence.noise], inputs.check_jitter(self._jitter)
+        return assemble(
+            method, summands, *inputs.coordinates(evidence.X), jitter
+        ), evidence.residual
+
+    def _log_density(self, method: Method) -> Tensor:
+        gaussian, residual = self._gaussian(method)
+        return gaussian.logp(residual)
+
+    def _own_error(self) -> Tensor | None:
+        """Return the error in that log density that no method would remove, if it has one."""
+        return None
+
+    def _given(self) -> dict[str, Any]:
+        if not hasattr(self, "X"):
+            raise AttributeError(
+                f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
+                f"pass `given` with the keys {self._conditioned_on}."
+            )
+        return {name: getattr(self, name) for name in self._conditioned_on}
+
+    def _evidence(self, given: Mapping[str, Any] | None, pred_noise: bool) -> tuple[Evidence, Any]:
         """Return what to condition on, and the process that it is evidence of."""
+        if pred_noise and not self._predicts_noise:
+            raise ValueError(
+                "`pred_noise` needs Gaussian noise. Predict the field, and pass draws of it "
+                "through the likelihood."
+            )
         given = dict(given or {})
         whole = given.pop("gp", self)
         names = self._conditioned_on
@@ -72,16 +107,9 @@ class Process(ABC):
                 f"`given` has the keys {sorted(given)}. It takes 'gp', and all or none of {names}."
             )
         if not given:
-            source = self if hasattr(self, "X") else whole
-            if not hasattr(source, "X"):
-                raise AttributeError(
-                    f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
-                    f"pass `given` with the keys {names}."
-                )
-            given = {name: getattr(source, name) for name in names}
-        X, X_now = inputs.coordinates(given.pop("X"))
-        values, noise = self._observations(len(X_now), **given)
-        return Evidence(X, values - mean_at(whole.mean_func, X), whole.cov_func, noise), whole
+            source = whole if hasattr(whole, "X") and not hasattr(self, "X") else None
+            given = {name: getattr(source, name) for name in names} if source else self._given()
+        return self._observe(whole, **given), whole
 
     def _method_within(self, whole: Any) -> Method:
         return self._method_given or getattr(whole, "method", self.method)
@@ -95,13 +123,13 @@ class Process(ABC):
         jitter: Any,
         kwargs: dict[str, Any],
     ) -> Tensor:
-        evidence, whole = self._evidence(given)
+        evidence, whole = self._evidence(given, pred_noise)
         target, jitter = Target(self.cov_func, pred_noise), inputs.check_jitter(jitter)
         Xnew, Xnew_now = inputs.coordinates(Xnew, "Xnew", evidence.X.type.shape[1])
         noise = white_at_new(evidence, target, Xnew, Xnew_now) + (0.0 if pred_noise else jitter)
         method = self._method_within(whole)
         gaussian = joint_gaussian(method, evidence, target, Xnew, Xnew_now, jitter, noise)
-        check_dims(kwargs, len(Xnew_now), "Xnew")
+        inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
         return Conditional(
             name, gaussian, mean_at(self.mean_func, Xnew), evidence.residual, **kwargs
         )
@@ -148,7 +176,7 @@ class Process(ABC):
         --------
         >>> mean, variance = gp.predict(Xnew, point=pm.find_MAP(), diag=True)  # doctest: +SKIP
         """
-        evidence, whole = self._evidence(given)
+        evidence, whole = self._evidence(given, pred_noise)
         model = model or pm.Model.get_context(error_if_none=False) or self._model
         model = model or getattr(whole, "_model", None)
         predictor = Predictor(
@@ -169,6 +197,7 @@ class Process(ABC):
         draws: int | None = 100,
         method: Method | None = None,
         given: Mapping[str, Any] | None = None,
+        client: Any = None,
         random_seed: Any = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -194,6 +223,8 @@ class Process(ABC):
             A method to predict with, in place of this process's own.
         given : dict, optional
             As in `conditional`.
+        client : dask.distributed.Client, optional
+            Spreads the draws and tiles over its workers. The numbers do not change.
         random_seed : optional
             Seeds the choice of draws.
         progressbar : bool, default True
@@ -210,7 +241,7 @@ class Process(ABC):
         >>> lower = field["mean"] - 1.96 * field["sd"]  # doctest: +SKIP
         """
         posterior = posterior_of(idata)
-        evidence, whole = self._evidence(given)
+        evidence, whole = self._evidence(given, pred_noise)
         fitted = self if self._model else whole
         predictor = Predictor(
             self._method_within(whole) if method is None else inputs.check_method(method),
@@ -218,20 +249,41 @@ class Process(ABC):
             inputs.check_jitter(fitted._jitter),
             fitted._model or pm.Model.get_context(error_if_none=False), list(posterior.data_vars),
         )  # fmt: skip
-        return predict_over(predictor, posterior, draws, random_seed, progressbar)
+        return predict_over(predictor, posterior, draws, random_seed, progressbar, client)
 
+    def check(
+        self, idata: Any, *, draws: int = 100, method: Method | None = None,
+        random_seed: Any = None, progressbar: bool = True,
+    ) -> Check:  # fmt: skip
+        r"""Measure how far the approximation could have moved the posterior.
 
-def check_dims(kwargs: Mapping[str, Any], n: int, name: str) -> None:
-    """Refuse `dims` or `shape` whose last axis does not have one entry for each of `n` points."""
-    dims, shape, length = kwargs.get("dims"), kwargs.get("shape"), None
-    if shape is not None:
-        length = shape[-1] if isinstance(shape, tuple | list) else shape
-    elif dims is not None:
-        length = pm.modelcontext(None).dim_lengths.get(dims if isinstance(dims, str) else dims[-1])
-    if length is not None:
-        known = inputs.present_value(inputs.as_tensor(length, "shape"))
-        if known is not None and known.ndim == 0 and known != n:
-            raise ValueError(
-                f"The last of `dims` or `shape` has length {int(known)}, but `{name}` has {n} "
-                "rows. The points must be the last dimension."
-            )
+        At each draw, the log density under a more accurate setting less that under this one is
+        the log of an importance weight. If the weights are uneven, up to two still more accurate
+        settings are tried, to find one that is good enough.
+
+        For `Latent` the weights concern the whole field, so the verdict is on the safe side.
+
+        Parameters
+        ----------
+        idata
+            What the sampler returned, or its posterior.
+        draws : int, default 100
+        method : optional
+            The first setting to compare with. By default, the next finer one.
+        random_seed : optional
+        progressbar : bool, default True
+
+        Returns
+        -------
+        Check
+            Print it. Its ``ok`` is the verdict, and ``recommended`` the method to use.
+
+        Examples
+        --------
+        >>> print(gp.check(idata))  # doctest: +SKIP
+        """
+        finer = None if method is None else inputs.check_method(method)
+        return checks.check(
+            self._log_density, self._own_error(), self.method, finer, self._model, idata, draws,
+            random_seed, progressbar,
+        )  # fmt: skip

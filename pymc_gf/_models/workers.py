@@ -14,8 +14,12 @@ def in_order(
 ) -> Iterator[Any]:
     """Yield ``task(shared, *item)`` for each item in turn, with only a few under way at once.
 
-    `shared` is the result of a task and not scattered, so Dask can make it again if a worker dies.
+    Without a `client` the work is done here. With one, `shared` is the result of a task and not
+    scattered, so that Dask can make it again if a worker dies.
     """
+    if client is None:
+        yield from (task(shared, *item) for item in work)
+        return
     if not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise TypeError(f"`client` is {client!r}. Give a `dask.distributed.Client`, or None.")
     common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), key=_key("shared"))

@@ -10,14 +10,15 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import numba
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -65,7 +66,9 @@ class _Pool:
             return 1
         # BLAS's limit already reflects CPU affinity, the usual variables and `pm.sample(cores=)`.
         limits = self.blas_limits or [library.num_threads for library in _blas_libraries()]
-        return int(min(limits, default=0) or os.cpu_count() or 1)
+        return int(
+            min(min(limits, default=0) or os.cpu_count() or 1, numba.config.NUMBA_NUM_THREADS)
+        )
 
     def borrow(self) -> bool:
         with self.lock:
@@ -94,16 +97,26 @@ if hasattr(os, "register_at_fork"):
 def working() -> Iterator[int]:
     """Occupy a core, and yield the number of cores we may use."""
     pool = _pool
-    if getattr(pool.inside, "active", False):
+    if (ended := getattr(pool.inside, "ended", None)) is not None:
+        if ended.is_set():
+            raise CancelledError
         yield pool.size
         return
     pool.open()
-    pool.inside.active = True
+    pool.inside.ended = threading.Event()
     try:
         yield pool.size
     finally:
-        pool.inside.active = False
+        # After an error or Ctrl-C, helpers that are still at work stop at their next split.
+        pool.inside.ended.set()
+        pool.inside.ended = None
         pool.close()
+
+
+def at_most(cores: int | None) -> Any:
+    """Return a context in which BLAS, and so our pool, has no more threads than `cores`."""
+    now = min((library.num_threads for library in _blas_libraries()), default=1)
+    return threadpool_limits(min(cores, now) if cores else None, "blas")
 
 
 @contextmanager
@@ -127,8 +140,8 @@ def single_blas() -> Iterator[None]:
                 pool.blas_limits = []
 
 
-def _help(pool: _Pool, task: Callable[[], T]) -> T:
-    pool.inside.active = True
+def _help(pool: _Pool, ended: threading.Event, task: Callable[[], T]) -> T:
+    pool.inside.ended = ended
     try:
         return task()
     finally:
@@ -141,13 +154,14 @@ def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
         pool = _pool
         if not pool.borrow():
             return first(), second()
-        future = pool.executor.submit(_help, pool, second)
+        job = pool, pool.inside.ended, second
+        future = pool.executor.submit(_help, *job)
         result = first()
         # While this thread waits, its core is free for the other task to split onto.
         pool.occupy(-1)
         try:
             # A task that no thread has started is taken back, so a full pool cannot deadlock.
-            return result, (_help(pool, second) if future.cancel() else future.result())
+            return result, (_help(*job) if future.cancel() else future.result())
         finally:
             pool.occupy(1)
 
@@ -173,7 +187,8 @@ def over_ranges(task: Callable[[int, int], T], work: Any, grain: int) -> list[T]
     if total < 2 * grain:
         return [task(0, int(count))]
     with working() as cores:
-        parts = max(1, min(cores, total // grain))
+        # Long work is cut finer, so that Ctrl-C is seen between the parts.
+        parts = max(1, min(cores, total // grain)) * (1 + min(total // (200 * grain), 3))
         marks = [total * part // parts for part in range(1, parts)]
         cuts = [0, *(marks if equal else np.searchsorted(work, marks)), count]
         return each(lambda span: task(int(span[0]), int(span[1])), list(pairwise(cuts)))

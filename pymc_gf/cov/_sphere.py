@@ -58,6 +58,8 @@ def sphere_points(lon: Any, lat: Any, radius: float = 1.0) -> Floats:
            [ 0., -1.,  0.],
            [ 0.,  0.,  1.]])
     """
+    if str(getattr(lon, "name", "")).lower() in ("lat", "latitude"):
+        raise ValueError(f"`lon` is a column named {lon.name!r}. Give longitude first.")
     lon, lat = inputs.numbers(lon, "lon"), inputs.numbers(lat, "lat")
     if lon.ndim and lat.ndim and lon.shape != lat.shape:
         raise ValueError(

@@ -15,7 +15,6 @@ from .._graph.spline_ops import Compress, Simulate, Taper, tapered
 from .._methods.elimination import symmetric_from_half
 from .._methods.protocol import check_number
 from .._models.distributions import White
-from .._models.process import check_dims
 from .._numerics.jit import Floats, Ints
 from .._numerics.splines import SplineWavelets, design
 from ..cov import Matern
@@ -200,7 +199,7 @@ class PeriodicSplines:
 
     def _prior(self, name: str, t: Any, taper: Taper, matrix: Tensor, kwargs: Any) -> Tensor:
         splines = self._splines(t)
-        check_dims(kwargs, splines.shape[0], "t")
+        inputs.check_dims(kwargs, splines.shape[0], "t")
         entries, size = Compress(None, taper)(matrix), len(self.levels)
         ok = Simulate(None, taper)(entries, np.zeros(size))[1] > 0
         coefficients, _ = Simulate(None, taper)(entries, White(f"{name}_rotated_", ok, shape=size))

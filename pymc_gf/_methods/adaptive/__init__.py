@@ -91,5 +91,8 @@ class AdaptiveHMatrix(Method):
             points, roles, self.tol, self.leaf_size, self._admissible, self._program
         )
 
+    def _finer(self) -> Method:
+        return replace(self, tol=max(self.tol / 100, 1e-12))
+
     def _with_program(self, program: Any) -> Method:
         return replace(self, _program=program)

@@ -14,7 +14,7 @@ from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Factor, Plan, Problem, Role, Tile
+from ..protocol import Factor, Plan, Problem, Role
 from . import blocks
 from .cholesky import ROUNDING, Sweep
 
@@ -32,7 +32,8 @@ class AdaptivePlan(Plan):
         self.tree = tree = cluster_tree(points, depth=depth, groups=groups)
         self.order, self.roles, self.tol, self.program = tree.order, roles[tree.order], tol, program
         self._spread = np.argsort(maximin(tree.points)[0])
-        self._partition = far, near = block_tree(tree, admissible)
+        far, near = block_tree(tree, admissible)
+        self._near = near[-1]
         self.far = {
             (t, s)
             for level, pairs in enumerate(far)
@@ -70,18 +71,18 @@ class AdaptivePlan(Plan):
         spans = zip(self.tree.start.tolist(), self.tree.stop.tolist(), strict=True)
         return np.array([reduce(values[i:j]) if j > i else 0.0 for i, j in spans])
 
-    def tiles(self) -> list[Tile]:
-        start, stop = self.tree.start, self.tree.stop
-        far, near = self._partition
-        levels = [
-            *((pairs, j, False) for j, pairs in enumerate(far)),
-            (near[-1], len(far) - 1, True),
-        ]
-        return [
-            Tile(start[t], stop[t], start[s], stop[s], dense)
-            for pairs, level, dense in levels
-            for t, s in pairs.T + level_nodes(level).start
-        ]
+    def footprint(self) -> float:
+        near, far = ((b[1] - b[0], b[3] - b[2]) for b in self.blocks())
+        # Ranks are about three for each digit, and the factor is copied once.
+        return 2.0 * (near[0] @ near[1] - 3 * np.log10(self.tol) * (far[0] + far[1]).sum())
+
+    def blocks(self) -> tuple[Ints, Ints]:
+        def bounds(t: Ints, s: Ints) -> Ints:
+            start, stop = self.tree.start, self.tree.stop
+            return np.array([start[t], stop[t], start[s], stop[s]])
+
+        far = np.array(sorted(self.far), np.int64).reshape(-1, 2).T
+        return bounds(*self._near + len(self.tree.start) // 2), bounds(*far)
 
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
         with threads.working(), threads.single_blas():
@@ -145,7 +146,7 @@ class AdaptiveFactor(Factor):
             solved[:, : self._seen] = blocks.solve(lower, white, True) / self._amplitude
         return solved
 
-    def _inverse_diagonal(self) -> Floats:
+    def inverse_diagonal(self) -> Floats:
         plan, root = self._plan, 0 if self._seen == self._n else 1
         slack = np.full(len(plan.tree.start), np.sqrt(plan.share))
         with threads.working(), threads.single_blas():
@@ -164,7 +165,7 @@ class AdaptiveFactor(Factor):
         noise_bar = -(left_bar * right_bar).sum(axis=0)
         counts = self._used <= self._noise * (1 + 1e-13)
         if weight and counts.any():
-            noise_bar += weight * self._inverse_diagonal()
+            noise_bar += weight * self.inverse_diagonal()
         noise_bar *= counts
         # Scaling the amplitude and the noise together scales Sigma.
         along_both = weight * self._seen - np.sum(left * left_bar)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -28,8 +29,14 @@ class Dense(Method):
     >>> gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=0.1), method=gf.Dense())
     """
 
+    _exact_noise: ClassVar[bool] = True
+    _geometric: ClassVar[bool] = False
+
     def _plan(self, points: Floats, roles: Ints) -> Plan:
         return _DensePlan(roles)
+
+    def _finer(self) -> Method:
+        return self
 
 
 class _DensePlan(Plan):
@@ -38,6 +45,9 @@ class _DensePlan(Plan):
         self.order = np.arange(len(roles))
         sites = self.order.astype(np.int32)
         self.pairs = Pairs(sites, running_total(self.order + 1), np.zeros_like(self.order), sites)
+
+    def footprint(self) -> float:
+        return 4.0 * len(self.order) ** 2
 
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
         return _DenseFactor(self, problem, state)
@@ -55,7 +65,7 @@ class _DenseFactor(Factor):
             state = np.zeros(n * n)
             square = state.reshape(n, n)
             square[np.tri(n, dtype=bool)] = problem.values
-            state[:: n + 1] += problem.noise
+            state[:: n + 1] += problem.noise + (problem.nugget or 0.0)
             _, failed = linalg.lapack.dpotrf(square.T, overwrite_a=True, clean=False)
             if failed:
                 state[-1] = np.nan
@@ -88,6 +98,9 @@ class _DenseFactor(Factor):
                 upper, B[:, : self._seen].T, check_finite=False
             ).T
         return solved
+
+    def inverse_diagonal(self) -> Floats:
+        return linalg.lapack.dpotri(self._lower.T)[0].diagonal().copy()
 
     def pullback(
         self, weight: float, left: Floats, right: Floats

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._numerics import threads
+from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints, strict_kernel
 from ..._numerics.tiles import PAD
 from ..protocol import running_total
@@ -42,6 +42,7 @@ class Dissection:
         self.length = self.size = 0
         self.root = self._dissect(np.arange(n))
         del self._graph
+        memory.require(2 * self.size, "The sparse factor", "Use a coarser setting or fewer points")
         table = np.zeros((self.length, 5), np.int64)
         offset, unused = 0, np.ones(self.length, bool)
         unused[self.position] = False

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from ..._numerics import threads
+from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints, kernel
 from ..protocol import running_total
 from .basis import NestedBasis
@@ -27,6 +27,7 @@ class H2Space:
         sizes = [level.shape[1] * k * k for level, k in zip(pairs, self._ranks, strict=True)]
         self._start = running_total(np.array(sizes))
         self.size = int(self._start[-1])
+        memory.require(self.size, "The H2-matrix", "Lower its `degree` or `growth`")
 
     def blocks(self, entries: Floats) -> list[Floats]:
         """Return views of shape ``(pairs, rank, rank)``, one for each list of pairs."""

@@ -1,6 +1,6 @@
 """A hierarchically semiseparable covariance on nested skeletons, with noise added exactly."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from ..._numerics.jit import Floats, Ints
@@ -27,7 +27,7 @@ class HMatrix(Method):
         The accuracy knob. The error falls about tenfold with each unit, and the time about triples.
         Prediction uses one unit more.
     leaf_size : int, optional
-        The most points that a leaf may own. By default 56, and a problem of up to 256 points is
+        The most points that a leaf may own. By default 56, and a problem of up to 512 points is
         one leaf, which is exact.
     metric : array_like or callable, optional
         Which points count as near; by default, Euclidean distance over the columns that the kernel
@@ -46,6 +46,7 @@ class HMatrix(Method):
     leaf_size: int | None = field(default=None, kw_only=True)
 
     _carries_parts: ClassVar[bool] = True
+    _exact_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,7 +55,10 @@ class HMatrix(Method):
             check_number("leaf_size", self.leaf_size, 1, whole=True)
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        leaf_size = self.leaf_size or (len(points) if len(points) <= 256 else 56)
+        leaf_size = self.leaf_size or (len(points) if len(points) <= 512 else 56)
         # A map shows the error at its worst point, where a density averages it out.
         rho = self.rho + bool((roles == Role.NEW).any())
         return HMatrixPlan(points, roles, float(rho), int(leaf_size))
+
+    def _finer(self) -> Method:
+        return replace(self, rho=self.rho + 1)

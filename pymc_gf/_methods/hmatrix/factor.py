@@ -13,7 +13,7 @@ from ..._numerics.tiles import padded
 from ..protocol import Factor, Pairs, Plan, Problem, Role, running_total
 from .fronts import Numbers, Seeds
 from .skeletons import Tree, build_tree
-from .substitution import solve_down, solve_up, times_precision
+from .substitution import solve_down, solve_up, squared_rows, times_precision
 from .sweeps import Sweeper
 
 # Part of the noise moves into K, which keeps the fronts of smooth kernels well conditioned and
@@ -40,6 +40,15 @@ class HMatrixPlan(Plan):
         self.pairs = _pairs(self.tree)
         self.diagonal = self.pairs.start[1:] - 1
         self.sweeper = Sweeper(self.tree)
+
+    def footprint(self) -> float:
+        tree = self.tree
+        panels, roots = float(tree.panel_start[-1]), float(tree.root_start[-1])
+        fronts = 4.0 * np.diff(tree.front_start).max() ** 2
+        if self.roles.any():
+            return self.pairs.start[-1] + panels + fronts
+        kept = sum(size for size in (panels, roots) if size <= _MOST_KEPT)
+        return 2 * self.pairs.start[-1] + panels + kept + fronts
 
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
         return HMatrixFactor(self, problem, state)
@@ -70,19 +79,24 @@ class HMatrixFactor(Factor):
         self._seen = plan.roles <= problem.observed
         self._prior_variance = variance = problem.values[plan.diagonal]
         noise, floor = problem.noise, _NEGLIGIBLE * variance
-        self._folded = bool(self._seen.all() and (problem.folded or np.all(noise <= floor)))
+        self._moves = problem.nugget is None
+        negligible = self._moves and np.all(noise <= floor)
+        self._folded = bool(self._seen.all() and (problem.folded or negligible))
         with np.errstate(all="ignore"):
             if self._folded:
                 self._nugget, self._rest, weight = noise, np.zeros_like(noise), _NONE
             else:
                 self._nugget = noise * (_MOVED + (0.5 - _MOVED) * self._smallness())
+                self._nugget *= self._moves
                 self._rest = np.maximum(noise - self._nugget, floor / 2)
                 weight = np.where(self._seen, 1 / self._rest, 0.0)
-        self._weight = weight
+            self._at_floor = self._rest > noise - self._nugget
+        self._weight, self._nugget = weight, self._nugget + (problem.nugget or 0.0)
 
         nodes, size = int(padded(len(plan.tree.end))), int(plan.tree.panel_start[-1])
         posterior_size = 0 if self._folded else size
-        prior_size = size if self._folded or size <= _MOST_KEPT else 0
+        # Prediction needs the posterior's panels alone.
+        prior_size = size if self._folded or (size <= _MOST_KEPT and self._seen.all()) else 0
         roots_size = int(plan.tree.root_start[-1])
         roots_size *= problem.for_gradient and roots_size <= _MOST_KEPT
         total = nodes + prior_size + posterior_size + roots_size
@@ -153,6 +167,11 @@ class HMatrixFactor(Factor):
     def solve(self, B: Floats) -> Floats:
         return self._mean_and_solve(B)[1]
 
+    def inverse_diagonal(self) -> Floats:
+        if self._folded:
+            return squared_rows(self._plan.tree, self._prior, len(self._noise))
+        return self._weight * (1 - self._weight * (self.predict_variance() + self._nugget))
+
     def pullback(
         self, weight: float, left: Floats, right: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
@@ -166,9 +185,8 @@ class HMatrixFactor(Factor):
         rest_bar = -(left_bar * right_bar).sum(axis=0)
         if weight:
             rest_bar += weight * self._weight * (1 - self._weight * variance)
-        at_floor = self._rest > self._noise - self._nugget
-        floor_bar, rest_bar = rest_bar * at_floor, rest_bar * ~at_floor
-        moved_bar, small = nugget_bar - rest_bar, self._smallness()
+        floor_bar, rest_bar = rest_bar * self._at_floor, rest_bar * ~self._at_floor
+        moved_bar, small = (nugget_bar - rest_bar) * self._moves, self._smallness()
         values_bar[self._plan.diagonal] += (
             moved_bar * (0.5 - _MOVED) * _SMALL * (1 - small) ** 2 + floor_bar * _NEGLIGIBLE / 2
         )

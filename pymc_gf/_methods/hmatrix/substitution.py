@@ -69,3 +69,15 @@ def times_precision(tree: Tree, panels: Floats, batch: Floats) -> None:
     for r in range(len(batch)):
         for a in range(batch.shape[1]):
             batch[r, a] = product[r, a]
+
+
+@kernel
+def squared_rows(tree: Tree, panels: Floats, n: int) -> Floats:
+    """Return the diagonal of ``F @ F.T``."""
+    total = np.zeros(n + 1)
+    for node in range(len(tree.end)):
+        rows, sites = panel(tree, node, panels), tree.sites[tree.front_start[node] :]
+        for k in range(tree.owned[node]):
+            for a in range(rows.shape[1]):
+                total[sites[a]] += rows[k, a] ** 2
+    return total[:n]

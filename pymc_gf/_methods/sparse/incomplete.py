@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..._geometry.neighbors import within
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Factor, Pairs, Plan, Problem, Role
+from ..protocol import Factor, Pairs, Plan, Problem, Role, diagonal_by_solves
 from . import zero_fill
 from .ordering import coarse_to_fine
 
@@ -38,6 +38,9 @@ class IncompletePlan(Plan):
         self.pattern = start, columns = by_rows(pattern)
         self.pairs = Pairs(np.arange(len(points), dtype=np.int32), start, start[:-1], columns)
         self.diagonal = start[1:] - 1
+
+    def footprint(self) -> float:
+        return 3.5 * self.pairs.start[-1]
 
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
         return IncompleteFactor(self, problem, state)
@@ -79,6 +82,9 @@ class IncompleteFactor(Factor):
 
     def solve(self, B: Floats) -> Floats:
         return self._substitute(self._substitute(B, self._seen, False), self._seen, True)
+
+    def inverse_diagonal(self) -> Floats:
+        return diagonal_by_solves(self, len(self._noise))
 
     def pullback(
         self, weight: float, left: Floats, right: Floats

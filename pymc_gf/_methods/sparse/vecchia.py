@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._numerics import threads
+from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.simd import LANES
 from ..protocol import Factor, Plan, Problem, Role
@@ -15,6 +15,11 @@ from .ordering import coarse_to_fine
 
 class VecchiaPlan(Plan):
     def __init__(self, points: Floats, roles: Ints, n_neighbors: int) -> None:
+        # The plan is itself the largest part.
+        slots = len(points) * min(n_neighbors, len(points)) ** 2 / 4
+        memory.require(
+            slots, f"A plan of {n_neighbors} neighbours", "Use fewer neighbours or points"
+        )
         order, _ = coarse_to_fine(points, roles)
         # Prediction is conditional on the data, so the data's own regressions would cancel.
         first = int(np.sum(roles == Role.DATA)) % len(roles)
@@ -22,6 +27,9 @@ class VecchiaPlan(Plan):
         self.order = order[rows]
         self.roles = roles[self.order]
         self.diagonal = self.pairs.start[:-1]
+
+    def footprint(self) -> float:
+        return self.cliques.slots.size / 2 + 3 * self.pairs.start[-1] + self.cliques.neighbors.size
 
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
         return VecchiaFactor(self, problem, state)
@@ -75,6 +83,11 @@ class VecchiaFactor(Factor):
 
     def solve(self, B: Floats) -> Floats:
         return self._apply(residuals.multiply_transposed, self._scaled_residuals(B))
+
+    def inverse_diagonal(self) -> Floats:
+        neighbors, n = self._plan.cliques.neighbors, len(self._variance)
+        squares = self._weights**2 / self._variance[:, None]
+        return 1 / self._variance + np.bincount(neighbors.ravel(), squares.ravel(), n)
 
     def pullback(
         self, weight: float, left: Floats, right: Floats

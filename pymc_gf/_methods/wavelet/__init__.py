@@ -1,6 +1,6 @@
 """A covariance that is sparse in a wavelet basis, with an exact Cholesky factor there."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..._numerics.jit import Floats, Ints
 from ..protocol import Method, Plan, check_number
@@ -58,3 +58,6 @@ class Wavelet(Method):
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
         return WaveletPlan(points, roles, float(self.threshold), int(self.moments))
+
+    def _finer(self) -> Method:
+        return replace(self, threshold=max(self.threshold / 10, 1e-12))

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..._numerics.jit import Floats, Ints, kernel
 from ..elimination import Cholesky, Dissection, symmetric_from_half
-from ..protocol import Factor, Problem, Role
+from ..protocol import Factor, Problem, Role, diagonal_by_solves
 from .blocks import CORE, RIM, WIDE
 
 if TYPE_CHECKING:
@@ -139,6 +139,9 @@ class WaveletFactor(Factor):
 
     def solve(self, B: Floats) -> Floats:
         return self._basis.inverse(self._solved(self._basis.transform(B)))
+
+    def inverse_diagonal(self) -> Floats:
+        return diagonal_by_solves(self, len(self._plan.order))
 
     def pullback(
         self, weight: float, left: Floats, right: Floats

@@ -9,7 +9,7 @@ from ..._numerics import pair_values
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.recycling import Recycler
 from ..elimination import Dissection
-from ..protocol import Factor, Plan, Problem, Role
+from ..protocol import Factor, Plan, Problem, Role, single_entries
 from .assembly import Assembler, Pattern
 from .basis import Basis
 from .blocks import CORE, RIM, WIDE
@@ -70,6 +70,15 @@ class WaveletPlan(Plan):
             dissection = Dissection(rows[used], columns[used], self.basis.places[:count])
             self._structures[wide, count] = Structure(used, dissection)
         return self._structures[wide, count]
+
+    def footprint(self) -> float:
+        # The factor's size is only known at its first use, where `Dissection` checks it.
+        return 3.0 * self.pairs.start[-1]
+
+    def blocks(self) -> tuple[Ints, Ints]:
+        _, rows, columns, _ = self.pattern(False)
+        by_level = np.argsort(np.argsort(self.basis.node, kind="stable"))
+        return single_entries(by_level[rows], by_level[columns])
 
     def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
         return WaveletFactor(self, problem, state)

@@ -1,0 +1,77 @@
+"""The mode of a log density, and its curvature there."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from .._numerics.jit import Floats
+
+#: Returns a log density and its gradient.
+Target = Callable[[Floats], tuple[float, Floats]]
+
+# In nats: what a Newton step may still promise at the mode.
+_CLOSE = 0.1
+
+
+class Peak(NamedTuple):
+    """Near the mode, ``centre + axes @ u`` has about the density of a standard normal ``u``."""
+
+    centre: Floats
+    axes: Floats
+    height: float
+    #: Whether the search ended at a point with no slope and a downward curvature.
+    found: bool
+
+
+def _climb(target: Target, centre: Floats, axes: Floats) -> tuple[Floats, float, Floats]:
+    """Return the best point that L-BFGS finds, with its value and gradient."""
+    best: list[Any] = [centre, -np.inf, None]
+    heights: list[float] = []
+
+    def objective(u: Floats) -> tuple[float, Floats]:
+        value, slope = target(x := centre + axes @ u)
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            # A steep, finite wall makes the line search step back; infinity would end it.
+            return 10 * abs(best[1]) + 1e3, np.zeros_like(u)
+        if value > best[1]:
+            best[:] = x, value, slope
+        return -value, -slope @ axes
+
+    def stop_when_level(intermediate_result: Any) -> None:
+        heights.append(-intermediate_result.fun)
+        if len(heights) > 3 and heights[-1] - heights[-4] < _CLOSE:
+            raise StopIteration
+
+    options = {"maxcor": 50, "maxfun": 60 + 10 * len(centre), "ftol": 0.0, "gtol": 1e-3}
+    optimize.minimize(
+        objective,
+        0 * centre,
+        jac=True,
+        method="L-BFGS-B",
+        options=options,
+        callback=stop_when_level,
+    )
+    if best[2] is None:
+        raise ValueError(
+            "The log density or its gradient is not finite at the starting point. Give `initvals` "
+            "with plausible values; `model.debug()` shows which variable is at fault."
+        )
+    return best[0], best[1], best[2]
+
+
+def find_peak(target: Target, start: Floats) -> Peak:
+    """Alternate climbing with measuring the curvature, which rescales the next climb."""
+    centre, axes, step = start, np.eye(len(start)), 1e-4
+    for _ in range(8):
+        centre, height, slope = _climb(target, centre, axes)
+        hessian = np.array([(slope - target(centre + step * axis)[1]) @ axes for axis in axes.T])
+        if not np.isfinite(hessian).all():
+            break
+        curvature, turn = np.linalg.eigh((hessian + hessian.T) / (2 * step))
+        # A flat direction grows by a bounded factor each round.
+        axes, step = axes @ turn / np.sqrt(np.maximum(np.abs(curvature), 1e-4)), 1e-3
+        if curvature[0] > 1e-4 and np.sum((slope @ axes) ** 2) / 2 < _CLOSE:
+            return Peak(centre, axes, height, True)
+    return Peak(centre, axes, height, False)

@@ -1,0 +1,217 @@
+"""A Gaussian process under a likelihood that is not Gaussian, with the field integrated out."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.gp.util import JITTER_DEFAULT
+from pymc.logprob.abstract import _logprob
+
+from .._graph import inputs, laplace_ops
+from .._graph.assembly import assemble
+from .._graph.gaussian import Gaussian
+from .._graph.host import HostOp, Tensor, as_float64
+from .._graph.observed import Observed
+from .._methods.protocol import Method
+from .._numerics.jit import Floats
+from ..likelihoods import Likelihood
+from .conditioning import Evidence, mean_at
+from .distributions import GaussianDistribution, GaussianRV, leading_shape
+from .marginal import Integrated
+from .posterior import Evaluator
+
+
+def _apply(
+    kind: type[HostOp], family: type[Likelihood], gaussian: Gaussian, y: Tensor,
+    mean: Tensor, size: Tensor, alpha: Tensor,
+) -> tuple[Any, Tensor]:  # fmt: skip
+    """Return the outputs of an Op on the approximation, and the constant of each row."""
+    offset, A, B, constant = family._terms(as_float64(y), size, alpha)
+    zeros = pt.zeros_like(gaussian.noise)
+    op = kind(gaussian.planner, family._link, gaussian.nugget)
+    return op(*gaussian.tensors, mean + offset, A + zeros, B + zeros), constant
+
+
+def _log_density(*arguments: Any) -> Tensor:
+    outputs, constant = _apply(laplace_ops.LaplaceDensity, *arguments)
+    total = outputs[0] + constant.sum()
+    return pt.switch(pt.isnan(total), -np.inf, total)
+
+
+class _LaplaceRV(GaussianRV):
+    """Data given a field. The parameters start with the mean, the size and alpha."""
+
+    name = "laplace_data"
+    extended_signature = "[rng],[size],(n),(n),(n),(n,d),(p),(n)->[rng],(n)"
+    _print_name = ("Laplace", "\\operatorname{Laplace}")
+
+    @classmethod
+    def simulate(
+        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> Any:
+        rng, field = super().simulate(rng, size, gaussian, option, vectors[0])
+        return option._draw(rng, field, *vectors[1:])
+
+
+@_logprob.register(_LaplaceRV)
+def _logp(op: _LaplaceRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
+    logp = _log_density(op.option, op.gaussian(params), values[0], *params[:3])
+    return logp.astype(pytensor.config.floatX)
+
+
+@_support_point.register(_LaplaceRV)
+def _start(op: _LaplaceRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
+    return pt.ones((*leading_shape(size, mean), mean.shape[-1]), rv.dtype)
+
+
+class _LaplaceData(GaussianDistribution):
+    rv_type = _LaplaceRV
+    rv_op = _LaplaceRV.rv_op
+
+
+class Laplace(Integrated):
+    r"""A Gaussian process under counts, proportions or amounts, integrated out by Laplace's method.
+
+    With the mode :math:`\hat f`, and the likelihood's curvature :math:`W` there,
+
+    .. math:: \log p(y) \approx \log p(y \mid \hat f)
+        - \tfrac12 (\hat f - m)^\top K^{-1} (\hat f - m) - \tfrac12 \log\det(I + K W).
+
+    The gradient is that of this expression, with the movement of the mode. Only the few other
+    parameters are left to sample. Prediction concerns :math:`f`, on the scale of the link.
+
+    Parameters
+    ----------
+    mean_func : pm.gp.mean.Mean, default zero
+    cov_func : pm.gp.cov.Covariance, default zero
+        `WhiteNoise` in it is an independent effect for each row.
+    method : HMatrix or Dense, optional
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> rng = np.random.default_rng(0)
+    >>> X, counts = rng.random((5000, 2)), rng.poisson(3, 5000)
+    >>> with pm.Model():
+    ...     gp = gf.Laplace(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1.5, 0.5)))
+    ...     _ = gp.marginal_likelihood("y", X, counts, likelihood=gf.likelihoods.Poisson())
+    """
+
+    _conditioned_on = ("X", "y", "likelihood")
+    _predicts_noise = False
+
+    def _arguments(
+        self, method: Method, X: Any, y: Any, likelihood: Any
+    ) -> tuple[Any, tuple[Any, ...]]:
+        """Return the observed rows, and the arguments of `_apply` after the Op."""
+        inputs.require_exact_noise(method, "gf.Laplace")
+        if not isinstance(likelihood, Likelihood):
+            raise TypeError(
+                f"`likelihood` is {likelihood!r}. Give an instance such as "
+                "`gf.likelihoods.Poisson()`. For Gaussian data use `gf.Marginal`."
+            )
+        data = Observed(X, y)
+        mean = data.take(mean_at(self.mean_func, data.everywhere))
+        if data.y.ndim > 1 or mean.ndim > 1:
+            raise ValueError("`gf.Laplace` takes one field: `y` and the mean must have shape (n,).")
+        gaussian = assemble(method, [self.cov_func], data.X, data.X_now)
+        gaussian = replace(gaussian, nugget=inputs.fixed_jitter(self._jitter))
+        return data, (type(likelihood), gaussian, data.y, mean, *likelihood._parameters(data))
+
+    def _fitted(self, method: Method | None = None) -> tuple[Any, ...]:
+        return self._arguments(method or self.method, **self._given())[1]
+
+    def _observe(self, whole: Any, **given: Any) -> Evidence:
+        data, arguments = whole._arguments(whole.method, **given)
+        (residual, noise), _ = _apply(laplace_ops.PseudoData, *arguments)
+        return Evidence(data.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(pt.sqrt(noise)))
+
+    def _log_density(self, method: Method) -> Tensor:
+        return _log_density(*self._fitted(method))
+
+    def _own_error(self) -> Tensor:
+        return _apply(laplace_ops.NextTerm, *self._fitted())[0]
+
+    def _leave_one_out(self) -> Tensor:
+        return pt.add(*_apply(laplace_ops.LaplaceLeaveOneOut, *self._fitted()))
+
+    def marginal_likelihood(
+        self, name: str, X: Any, y: Any, likelihood: Likelihood, jitter: float = JITTER_DEFAULT,
+        **kwargs: Any,
+    ) -> Tensor:  # fmt: skip
+        """Add the observed variable, with the field integrated out.
+
+        Parameters
+        ----------
+        name : str
+        X : array_like or pm.Data, shape (n, d)
+        y : array_like or pm.Data, shape (n,)
+            Rows with NaN or a mask are left out, with a warning.
+        likelihood : pymc_gf.likelihoods.Likelihood
+        jitter : float, default 1e-6
+            A variance added to the diagonal.
+        **kwargs
+            Passed to the variable: ``dims``, for one.
+
+        Examples
+        --------
+        >>> gp.marginal_likelihood("y", X, y, gf.likelihoods.Binomial(trials))  # doctest: +SKIP
+        """
+        self._jitter = jitter
+        data, (family, gaussian, _, *vectors) = self._arguments(self.method, X, y, likelihood)
+        variable = _LaplaceData(
+            name, gaussian, *vectors, option=family, **data.keywords(name, kwargs)
+        )
+        self.X, self.y, self.likelihood = *data.given, likelihood
+        self._model, self._variable = pm.modelcontext(None), variable
+        return variable
+
+    def conditional(
+        self, name: str, Xnew: Any, given: Mapping[str, Any] | None = None,
+        jitter: float = JITTER_DEFAULT, **kwargs: Any,
+    ) -> Tensor:  # fmt: skip
+        r"""Add the field at `Xnew`, shape ``(m, d)``, from the Gaussian at the mode.
+
+        Give `X` itself for draws of the field at the data. The rest is as in
+        `Marginal.conditional`, and `given` takes ``"likelihood"`` in place of ``"sigma"``.
+
+        Examples
+        --------
+        >>> gp.conditional("f", X)  # doctest: +SKIP
+        >>> pm.sample_posterior_predictive(idata, var_names=["f"])  # doctest: +SKIP
+        """
+        return self._conditional(name, Xnew, False, given, jitter, kwargs)
+
+    def pseudo_observations(self, point: Any = None) -> tuple[Floats, Floats]:
+        r"""Return Gaussian data that stand in for the real ones, for `Latent.prior`.
+
+        They are the values :math:`\hat f + W^{-1} \nabla \log p(y \mid \hat f)` and the standard
+        deviations :math:`W^{-1/2}`, each of shape ``(n,)``. A missing row has an infinite sd.
+
+        Parameters
+        ----------
+        point : dict, or what a sampler returned
+            Values of the model's variables. Of a posterior, the median is taken.
+
+        Examples
+        --------
+        >>> pseudo = pilot.pseudo_observations(gf.fit(100))  # doctest: +SKIP
+        """
+        data, arguments = self._arguments(self.method, **self._given())
+        (residual, noise), _ = _apply(laplace_ops.PseudoData, *arguments)
+        if hasattr(point, "posterior"):
+            point = {
+                name: draws.median(("chain", "draw")) for name, draws in point.posterior.items()
+            }
+        outputs = [arguments[3] + residual, pt.sqrt(noise)]
+        found = Evaluator(outputs, self._model, list(point or ()))(point or {})
+        if not np.isfinite(found).all():
+            raise np.linalg.LinAlgError("No mode was found at this `point`. Give plausible values.")
+        values, sd = np.zeros(data.count), np.full(data.count, np.inf)
+        values[data.rows], sd[data.rows] = found
+        return values, sd

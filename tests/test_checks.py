@@ -1,0 +1,151 @@
+"""Leave-one-out densities, `check`, and the pictures."""
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from reference import CASES, matern, points, simulate
+from scipy import stats
+from support import METHODS, posterior, value_of
+
+import pymc_gf as gf
+from pymc_gf._numerics.importance import smoothed_weights
+
+rng = np.random.default_rng(0)
+
+
+def marginal(X, y, method=None, sigma=0.3, kind=pm.gp.cov.Matern32, **keywords):
+    with pm.Model(coords={"site": np.arange(len(X)) + 100}):
+        gp = gf.Marginal(cov_func=kind(2, ls=pm.LogNormal("ls")), method=method)
+        gp.marginal_likelihood("y", X, y, sigma=sigma, jitter=0, **keywords)
+    return gp
+
+
+def refits(covariance, y, rows):
+    """Return the density of each of these rows, as that of all over that of the others."""
+
+    def logp(kept):
+        return stats.multivariate_normal(cov=covariance[np.ix_(kept, kept)]).logpdf(y[kept])
+
+    everything = np.arange(len(y))
+    return [logp(everything) - logp(np.delete(everything, row)) for row in rows]
+
+
+@pytest.mark.parametrize("noisy", [True, False])
+def test_leave_one_out_equals_refits(method, noisy):
+    X = points("square", 300)[np.arange(300) % (280 if noisy else 300)]
+    sigma, y, rows = noisy * rng.uniform(0.2, 0.5, 300), np.sin(5 * X[:, 0]), [0, 7, 150, 299]
+    gp = marginal(X, y, method, sigma, pm.gp.cov.Matern12, dims="site")
+    found = gp.log_likelihood(posterior(ls=[0.3, 0.2, 0.2]), progressbar=False).log_likelihood["y"]
+    implied = gf.factorize(pm.gp.cov.Matern12(2, ls=0.2), X, method=method, sigma=sigma).matvec(
+        np.eye(300)
+    )
+    np.testing.assert_allclose(
+        found.sel(site=np.add(rows, 100))[0, 2], refits(implied, y, rows), atol=1e-6
+    )
+
+
+def test_leave_one_out_on_a_mesh():
+    mesh, y = gf.Mesh.sphere(1), rng.standard_normal(42)
+    with pm.Model() as model:
+        field = gf.MeshField(mesh, gf.spectra.Matern(ls=3.0, nu=1.0))
+        field.marginal_likelihood("y", None, y, sigma=0.4)
+    with pm.Model() as fewer, pytest.warns(UserWarning, match="missing at 1 of 42"):
+        gf.MeshField(mesh, field.spectrum).marginal_likelihood(
+            "y", None, np.append(np.nan, y[1:]), 0.4
+        )
+    found = field.log_likelihood(posterior(unused=[0.0]), progressbar=False).log_likelihood["y"]
+    np.testing.assert_allclose(found[0, 0, 0], value_of(model.logp() - fewer.logp()))
+
+
+def test_arviz_prefers_the_right_model():
+    X = points("square", 150)
+    y, fits = simulate(matern(X, X, 1.5, 0.2) + 0.09 * np.eye(150)), {}
+    for name, ls in {"right": 0.2, "wrong": 0.02}.items():
+        gp, idata = marginal(X, y), posterior(ls=ls * rng.lognormal(0, 0.05, 100))
+        fits[name] = gp.log_likelihood(idata, progressbar=False)
+    assert az.compare(fits).index[0] == "right"
+    with pytest.raises(ValueError, match="overwrite"):
+        gp.log_likelihood(idata)
+    fewer = gp.log_likelihood(idata, overwrite=True, progressbar=False).log_likelihood["y"]
+    assert fewer.shape == (1, 100, 150)
+
+
+def test_pareto_k_finds_a_heavy_tail():
+    logs = rng.exponential(size=4000)
+    assert smoothed_weights(0.2 * logs)[1] < 0.45
+    assert smoothed_weights(logs)[1] > 0.75
+
+
+def test_check_flags_three_neighbours_and_passes_the_default():
+    case, X = CASES["C"], points("square", 800)
+    y, idata = simulate(case.covariance(X)), posterior(ls=0.3 * rng.lognormal(0, 0.08, 30))
+    poor, good = (
+        marginal(X, y, method, case.sigma, pm.gp.cov.Matern52).check(idata, progressbar=False)
+        for method in (gf.SparseCholesky(3), None)
+    )
+    assert good.ok and good.recommended == gf.HMatrix() and "is accurate enough" in repr(good)
+    assert not poor.ok and poor.recommended not in (None, poor.method)
+    assert f"method={poor.recommended}" in " ".join(repr(poor).split())
+
+
+def test_check_reports_the_laplace_approximation():
+    X, idata = points("square", 200), posterior(eta=rng.lognormal(1, 0.4, 25))
+    reports = []
+    for trials in (1, 300):
+        with pm.Model():
+            gp = gf.Laplace(cov_func=pm.LogNormal("eta") ** 2 * pm.gp.cov.Matern12(2, ls=0.02))
+            gp.marginal_likelihood(
+                "y", X, rng.binomial(trials, 0.5, 200), gf.likelihoods.Binomial(trials)
+            )
+        reports.append(gp.check(idata, progressbar=False))
+    assert [report.ok for report in reports] == [False, True]
+    assert "pseudo_observations" in repr(reports[0])
+
+
+@pytest.fixture
+def figures():
+    yield
+    plt.close("all")
+
+
+PLACES = {
+    "points": points("square", 50),
+    "grid": points("grid", 49).reshape(7, 7, 2),
+    "globe": points("sphere", 50),
+    "space": points("cube", 50),
+    "surface": gf.Mesh.sphere(1),
+    "region": gf.Mesh([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 3, 2]]),
+}
+
+
+@pytest.mark.parametrize("name", PLACES)
+def test_maps_show_the_values(name, figures):
+    X = getattr(PLACES[name], "vertices", PLACES[name])
+    draws = 7 + rng.standard_normal((400, X[..., 0].size))
+    figure = gf.plot.field(posterior(f=draws).posterior["f"], PLACES[name])
+    figure.canvas.draw()
+    shown = [axis.collections[0].get_array().mean() for axis in figure.axes[:2]]
+    np.testing.assert_allclose(shown, [7, 1], atol=0.1)
+    assert (figure.axes[0].name == "mollweide") == (name == "globe")
+
+
+def test_the_variogram(figures):
+    X = points("square", 600)
+    gp = marginal(X, np.array([simulate(CASES["B"].covariance(X), seed) for seed in range(20)]))
+    model, data = gf.plot.covariance(gp, posterior(ls=[0.1, 0.1])).lines
+    lag, gamma = model.get_data()
+    np.testing.assert_allclose(
+        gamma, 1.09 - CASES["B"].between(lag[:, None], np.zeros((1, 1)))[:, 0], atol=0.02
+    )
+    np.testing.assert_allclose(data.get_ydata(), gamma, rtol=0.15)
+
+
+def test_block_structure(figures):
+    X = points("line", 1500)
+    filled = {
+        name: (gf.plot.blocks(m, X).images[0].get_array() > 0).mean() for name, m in METHODS.items()
+    }
+    assert filled.pop("Dense") == 1
+    assert 0 < min(filled.values()) <= max(filled.values()) < 0.6
