@@ -298,7 +298,7 @@ def _scaled(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
 
 def scaled(points: Tensor, ls: Any) -> Tensor:
     """Return `points` in units of `ls`. Centring them first keeps the digits of map coordinates."""
-    return (points - points[:1]) / positive(ls)
+    return (points - points[0]) / positive(ls)
 
 
 def tabulated(profile: Profile, points: Tensor, ls: Any, key: Any = None) -> Radial:
@@ -339,7 +339,7 @@ def _periodic(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     check_lengthscales(kernel, shape.ls)
     points = active(kernel, X)
     # The sine of half an angle is half the chord between two points on a circle.
-    angle = 2 * np.pi * (points - points[:1]) / as_float64(kernel.period)
+    angle = 2 * np.pi * (points - points[0]) / as_float64(kernel.period)
     radius = 0.5 / positive(shape.ls)
     circle = pt.concatenate([radius * pt.cos(angle), radius * pt.sin(angle)], axis=1)
     return _of_distance(shape, circle, 1.0, pairs)
