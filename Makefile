@@ -3,7 +3,7 @@ PYTHON ?= $(shell sh .ci/find-python 3.12 3.13 3.14 3.11)
 PYTHON_PYMC5 ?= $(shell sh .ci/find-python 3.11 3.12 3.13)
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-pymc5 lint benchmarks
+.PHONY: demo test test-pymc5 test-bounds lint docs benchmarks
 
 demo: .venv/has-examples
 	.venv/bin/python examples/elevation.py
@@ -14,6 +14,13 @@ test: .venv/has-test
 test-pymc5: .venv-pymc5/has-test
 	.venv-pymc5/bin/python $(PYTEST)
 
+# Numba's cache does not tell checked code from unchecked, so this has a cache of its own.
+test-bounds: .venv/has-test
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/bounds .venv/bin/python $(PYTEST) tests/test_properties.py
+
+docs: .venv/has-docs
+	.venv/bin/sphinx-build -q -W docs build/docs
+
 lint: .venv/has-lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
@@ -21,7 +28,7 @@ lint: .venv/has-lint
 
 benchmarks: .venv/has-benchmarks
 	for name in accuracy speed posterior multiscale spacetime wavelets splines meshes adaptive \
-		estimation; do \
+		estimation inference calibration soak tradeoff; do \
 		.venv/bin/python benchmarks/$$name.py || exit; \
 	done
 

@@ -24,8 +24,14 @@ X, KEPT = points("square", 30), 19
 
 def build(kind):
     with pm.Model() as model:
-        y, ls, eta = pm.Data("data", np.zeros(len(X))), *(pm.LogNormal(n, *PRIORS[n]) for n in ("ls", "eta"))
-        settings = {"cov_func": eta**2 * pm.gp.cov.Matern32(2, ls=ls), "method": gf.HMatrix(leaf_size=8)}
+        y, ls, eta = (
+            pm.Data("data", np.zeros(len(X))),
+            *(pm.LogNormal(n, *PRIORS[n]) for n in ("ls", "eta")),
+        )
+        settings = {
+            "cov_func": eta**2 * pm.gp.cov.Matern32(2, ls=ls),
+            "method": gf.HMatrix(leaf_size=8),
+        }
         if kind == "latent":
             pm.Poisson("y", pm.math.exp(gf.Latent(**settings).prior("f", X)), observed=y)
         else:
@@ -41,11 +47,19 @@ def ranks(kind, seeds):
     for seed in seeds:
         rng = np.random.default_rng([seed, len(kind)])
         truth = {name: rng.lognormal(*prior) for name, prior in PRIORS.items()}
-        truth["f"] = simulate(truth["eta"] ** 2 * matern(X, X, 1.5, truth["ls"]) + 1e-6 * np.eye(len(X)), rng)
-        y = rng.poisson(np.exp(truth["f"])) if kind == "latent" else rng.normal(truth["f"], truth["sigma"])
+        truth["f"] = simulate(
+            truth["eta"] ** 2 * matern(X, X, 1.5, truth["ls"]) + 1e-6 * np.eye(len(X)), rng
+        )
+        y = (
+            rng.poisson(np.exp(truth["f"]))
+            if kind == "latent"
+            else rng.normal(truth["f"], truth["sigma"])
+        )
         if compiled:
             data = compiled.with_data(data=y.astype(float))
-            idata = nutpie.sample(data, draws=6 * KEPT, tune=100, chains=1, seed=seed, progress_bar=False)
+            idata = nutpie.sample(
+                data, draws=6 * KEPT, tune=100, chains=1, seed=seed, progress_bar=False
+            )
         else:
             pm.set_data({"data": y}, model=model)
             with warnings.catch_warnings(action="ignore"):
@@ -64,7 +78,9 @@ def report(kind, simulations=200):
         halves = list(pool.map(partial(ranks, kind), [range(i, simulations, 2) for i in (0, 1)]))
     for name in sorted(halves[0]):
         counts = np.bincount(np.concatenate([half[name] for half in halves]) // 4, minlength=5)
-        print(f"{kind}, {name}: fifths {counts}, p = {stats.chisquare(counts).pvalue:.2f}", flush=True)
+        print(
+            f"{kind}, {name}: fifths {counts}, p = {stats.chisquare(counts).pvalue:.2f}", flush=True
+        )
 
 
 if __name__ == "__main__":

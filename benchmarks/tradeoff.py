@@ -33,7 +33,10 @@ def ours(method, case, X):
     with pm.Model():
         gp = gf.Marginal(cov_func=type(case.kernel())(2, ls=ls), method=method)
         variable = gp.marginal_likelihood("y", X, X[:, 0], case.sigma, jitter=0)
-    function, rng = pytensor.function([ls, y], pm.logp(variable, y), mode=QUICK), np.random.default_rng(0)
+    function, rng = (
+        pytensor.function([ls, y], pm.logp(variable, y), mode=QUICK),
+        np.random.default_rng(0),
+    )
     # A lengthscale that differs in its last digits keeps any method from reusing its factor.
     return lambda y: function(case.ls * (1 + 1e-13 * rng.random()), y)
 
@@ -86,7 +89,9 @@ def measure(case, n, contenders):
 def main(n=8000, output=Path(__file__).parents[1] / "docs" / "tradeoff.png"):
     contenders = {name: (ours, settings) for name, settings in SETTINGS.items()}
     contenders |= {"GPBoost": (by_gpboost, [10, 30, 60]), "pm.gp.HSGP": (by_hsgp, [20, 40, 60])}
-    figure, axes = plt.subplots(1, 4, figsize=(14, 4), sharex=True, sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        1, 4, figsize=(14, 4), sharex=True, sharey=True, layout="constrained"
+    )
     for axis, (label, case) in zip(axes, CASES.items(), strict=True):
         print(f"Case {label}")
         for name, results in measure(case, n, contenders).items():

@@ -1,8 +1,11 @@
 import os
 
+import pymc as pm
 import pytest
-from support import METHODS
+from support import METHODS, QUICK
 from threadpoolctl import threadpool_limits
+
+import pymc_gf as gf
 
 # Workers share the cores, and BLAS threads that wait by spinning would slow all of them down.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -13,3 +16,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(params=METHODS.values(), ids=METHODS)
 def method(request):
     return request.param
+
+
+@pytest.fixture
+def short_chains(monkeypatch):
+    """Make every sampler take a few dozen cheap steps, with no compiler. Return that mode."""
+    sample, fit, small = pm.sample, gf.fit, {"cores": 1, "compile_kwargs": {"mode": QUICK}}
+
+    def short_sample(*_, **settings):
+        if "step" not in settings:
+            settings.update(
+                small, chains=1, draws=30, tune=30, nuts_sampler="pymc", max_treedepth=4
+            )
+        return sample(**{"random_seed": 0} | settings | {"progressbar": False})
+
+    monkeypatch.setattr(pm, "sample", short_sample)
+    monkeypatch.setattr(gf, "fit", lambda *_, **kw: fit(15, **{"random_seed": 0} | kw | small))
+    return QUICK

@@ -1,25 +1,60 @@
-"""The examples and the space-time study, at a small size."""
+"""The examples and the long studies, at a small size."""
 
+import calibration
+import co2
 import elevation
 import ensemble
 import numpy as np
+import pytest
+import satellite
 import spacetime
 import temperature
+import tradeoff
+import trees
+from reference import CASES
 from support import public_data
 
+import pymc_gf as gf
 
-def test_elevation(tmp_path):
+
+def test_elevation(tmp_path, short_chains):
     (rmse, coverage), _ = elevation.main(200, 60, 16, tmp_path / "maps.png")
     assert rmse < 0.8 * elevation.load_terrain()[1].std()
     assert coverage > 0.85
     assert (tmp_path / "maps.png").stat().st_size > 10_000
 
 
-def test_temperature(tmp_path):
+def test_temperature(tmp_path, short_chains):
     data = public_data("noaa_tmax_1990_1993.csv.gz")
     rmse, coverage = temperature.main(data, days=2, draws=30, output=tmp_path / "maps.png")
     assert rmse < 3.5
     assert coverage > 0.8
+
+
+def test_satellite(tmp_path, short_chains):
+    found = satellite.main(
+        public_data("heaton_satellite.csv.gz"), 200, output=tmp_path / "maps.png"
+    )
+    assert found["RMSE"] < 2.5
+    assert 0.85 < found["coverage"] < 0.99
+
+
+def test_co2(tmp_path, short_chains):
+    data = public_data("airs_co2_2003_05_days1-3.csv.gz")
+    assert co2.main(data, 1, 400, cells=12, output=tmp_path / "maps.png") < 3.6
+
+
+def test_trees(tmp_path, short_chains):
+    data = public_data("bei_trees.csv.gz"), public_data("bei_covariates.csv.gz")
+    approximate = trees.main(*data, rows=5, output=tmp_path / "maps.png")
+    whitened, _ = trees.compare(*data, rows=5)
+    assert np.all(abs(whitened["mean"] - approximate["mean"]) < 2 * approximate["sd"])
+
+
+def test_ensemble(tmp_path):
+    before, after, coverage = ensemble.main(6, 100, tmp_path / "maps.png")
+    assert after < before / 3
+    assert coverage > 0.7
 
 
 def test_gneiting_ranges_are_recovered():
@@ -30,7 +65,15 @@ def test_gneiting_ranges_are_recovered():
     assert np.linalg.norm(errors) < 1.05 * np.linalg.norm(exact_errors)
 
 
-def test_ensemble(tmp_path):
-    before, after, coverage = ensemble.main(6, 100, tmp_path / "maps.png")
-    assert after < before / 3
-    assert coverage > 0.7
+def test_calibration_ranks_are_spread():
+    ranks = np.array(list(calibration.ranks("fit", range(4)).values()))
+    assert abs(ranks.mean() - 9.5) < 5
+    assert ranks.std() > 3
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_errors_in_the_tradeoff_fall_with_the_knob():
+    trees = [gf.HMatrix(rho, leaf_size=16) for rho in (1, 4)]
+    contenders = {"ours": (tradeoff.ours, trees), "peer": (tradeoff.by_hsgp, [6, 20])}
+    for (_, coarse), (_, fine) in tradeoff.measure(CASES["C"], 200, contenders).values():
+        assert fine < min(coarse / 3, 0.5)

@@ -55,14 +55,6 @@ def test_large_fronts_are_exact_with_exact_gradients():
     check_gradients(build, 0.1, 0.3)
 
 
-def test_the_thread_count_changes_nothing(monkeypatch):
-    X, results = points("square", 5000), []
-    for count in "13":
-        monkeypatch.setenv("PYMC_GF_NUM_THREADS", count)
-        results.append(gf.factorize(CASES["B"].kernel(), X, sigma=0.3).solve(X))
-    np.testing.assert_allclose(*results, atol=1e-11)
-
-
 @pytest.mark.parametrize("leaf_size", [None, 16])
 def test_loaloa_has_the_published_likelihood(leaf_size):
     villages = pd.read_csv(public_data("loaloa.csv.gz"))

@@ -163,9 +163,10 @@ def fit(
     raveled, density = DictToArrayBijection.map(start), _Density(model, start, compile_kwargs or {})
     with threads.at_most(kwargs.get("cores")):
         peak, surrogate, evaluations = _explore(density, raveled.data, rng, progressbar)
+        vectors = _starts(density, peak, surrogate, chains, rng)
     starts = [
         DictToArrayBijection.rmap(RaveledVars(x.astype(raveled.data.dtype), raveled.point_map_info))
-        for x in _starts(density, peak, surrogate, chains, rng)
+        for x in vectors
     ]
     step = SurrogateStep(model.value_vars, density.value, peak, surrogate, model=model)
     settings = dict(

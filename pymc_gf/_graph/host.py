@@ -21,9 +21,12 @@ from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.tensor.exceptions import ShapeError
 
+from .._numerics import threads
 from .planner import Planner
+from .sampling import on_one_core
 
 Tensor = Any
+threads.one_core_requests.append(on_one_core)
 
 
 class HostOp(Op):

@@ -23,6 +23,9 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 T = TypeVar("T")
 U = TypeVar("U")
 
+#: Functions that say whether a caller higher up wants one thread only.
+one_core_requests: list[Callable[[], bool]] = []
+
 
 @functools.cache
 def _blas_libraries() -> list[Any]:
@@ -64,7 +67,9 @@ class _Pool:
         # PyMC limits BLAS in the chains that it spawns, but tells forked chains nothing.
         if self.forked and multiprocessing.parent_process() is not None:
             return 1
-        # BLAS's limit already reflects CPU affinity, the usual variables and `pm.sample(cores=)`.
+        if any(asks() for asks in one_core_requests):
+            return 1
+        # BLAS's limit already reflects CPU affinity, the usual variables and `threadpoolctl`.
         limits = self.blas_limits or [library.num_threads for library in _blas_libraries()]
         return int(
             min(min(limits, default=0) or os.cpu_count() or 1, numba.config.NUMBA_NUM_THREADS)
