@@ -73,7 +73,7 @@ def ranks(kind, seeds):
     return found
 
 
-def report(kind, simulations=200):
+def report(kind, simulations=150):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         halves = list(pool.map(partial(ranks, kind), [range(i, simulations, 2) for i in (0, 1)]))
     for name in sorted(halves[0]):

@@ -52,7 +52,7 @@ class Likelihood(ABC):
         """Check the data, and return the size and alpha of each observed row."""
         size, alpha = data.by_row(self._size, self._size_name), data.by_row(self._alpha, "alpha")
         y_now, size_now, alpha_now = (
-            np.nan if (now := present_value(tensor)) is None else now
+            np.array(np.nan) if (now := present_value(tensor)) is None else now
             for tensor in (data.y, size, alpha)
         )
         faults = self._faults(y_now, size_now) | {"`alpha` is not positive": alpha_now <= 0}

@@ -51,7 +51,7 @@ def _moments(prediction: Any, count: int) -> dict[str, Floats]:
 
 def _on_globe(X: Floats) -> bool:
     radius = np.linalg.norm(X, axis=1)
-    return X.shape[1] == 3 and np.ptp(radius) < 1e-4 * radius.max()
+    return bool(X.shape[1] == 3 and np.ptp(radius) < 1e-4 * radius.max())
 
 
 def _on_points(axis: Any, X: Floats, values: Floats, style: dict[str, Any]) -> Any:

@@ -1,5 +1,7 @@
 """The examples and the long studies, at a small size."""
 
+import re
+
 import calibration
 import co2
 import elevation
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 import satellite
 import spacetime
+import surface
 import temperature
 import tradeoff
 import trees
@@ -49,6 +52,13 @@ def test_trees(tmp_path, short_chains):
     approximate = trees.main(*data, rows=5, output=tmp_path / "maps.png")
     whitened, _ = trees.compare(*data, rows=5)
     assert np.all(abs(whitened["mean"] - approximate["mean"]) < 2 * approximate["sd"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_surface(tmp_path, short_chains, capsys):
+    surface.main(gf.Mesh.sphere(2), tmp_path / "surface.png")
+    assert float(re.search(r"cover ([\d.]+)%", capsys.readouterr().out)[1]) > 85
+    assert (tmp_path / "surface.png").stat().st_size > 10_000
 
 
 def test_ensemble(tmp_path):

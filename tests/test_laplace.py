@@ -247,3 +247,14 @@ def test_a_pilot_makes_the_posterior_nearly_white_and_has_gradients():
         pt.grad(logp(0.15, 1.1, 0.3, pt.specify_shape(value, (2, 300))), value), value
     )(noise)
     assert np.linalg.norm(slope + noise) < 0.2 * np.linalg.norm(noise)
+
+
+def test_the_density_and_the_field_share_their_passes():
+    with pm.Model() as model:
+        cov, beta = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls")), pm.Normal("beta", shape=3)
+        gp = gf.Latent(mean_func=pm.gp.mean.Linear(beta[1:], beta[0]), cov_func=cov)
+        f = gp.prior("f", X[:30], pseudo_observations=(FIELD[:30], SIZE[:30]))
+        pm.Poisson("y", pt.exp(f), observed=SIZE[:30])
+    graph = model.logp_dlogp_function(ravel_inputs=True, mode=QUICK)._pytensor_function.maker.fgraph
+    names = [str(node.op) for node in graph.apply_nodes]
+    assert [names.count(op) for op in ("Factorize", "_Pullback", "_ColorPullback")] == [2, 1, 1]

@@ -38,14 +38,17 @@ def gaps(tree: ClusterTree, first: Ints, second: Ints) -> Floats:
     return np.maximum(apart, 0.0)
 
 
+def children(pairs: Ints) -> Ints:
+    """Return the four pairs under each of these, for nodes that are counted within their level."""
+    return (2 * pairs[:, :, None] + np.array([[[0, 0, 1, 1]], [[0, 1, 0, 1]]])).reshape(2, -1)
+
+
 def block_tree(tree: ClusterTree, admissible: Admissible) -> BlockTree:
     """Split pairs of clusters until they are `admissible` or leaves."""
     far, near = [np.zeros((2, 0), np.int64)], [np.zeros((2, 1), np.int64)]
     sides, filled = tree.high - tree.low, tree.stop > tree.start
     for level in range(1, len(tree.start).bit_length()):
-        pairs = (2 * near[-1][:, :, None] + np.array([[[0, 0, 1, 1]], [[0, 1, 0, 1]]])).reshape(
-            2, -1
-        )
+        pairs = children(near[-1])
         first = level_nodes(level).start
         pairs = pairs[:, (pairs[0] >= pairs[1]) & filled[first + pairs].all(axis=0)]
         t, s = first + pairs

@@ -115,7 +115,7 @@ def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
     kind = _kind(smooth[0]) if len(smooth) == 1 else None
     if kind is cov.Add:
         return split_amplitude(smooth[0]._factor_list)
-    if kind is not cov.Prod:
+    if kind != cov.Prod:
         return as_float64(1.0), smooth
     factors = smooth[0]._factor_list
     shapes = [factor for factor in factors if isinstance(factor, cov.BaseCovariance)]

@@ -105,7 +105,7 @@ class Mode:
                 if abs(gain) < _TOLERANCE * len(x) and np.abs(newton[0]).max() < 1e-5:
                     return x + newton[0], a + newton[1]
                 step = newton + max((gain - last_slope @ newton[0]) / last_gain, 0.0) * step
-                length = self._line_search(x, a, *step, slope @ step[0])
+                length = self._line_search(x, a, step[0], step[1], slope @ step[0])
                 x, a, last_slope, last_gain = (
                     x + length * step[0],
                     a + length * step[1],
@@ -126,7 +126,7 @@ class Mode:
             guess = length + slope / (dx @ (da + dx / self._noise(x + length * dx)))
             # Newton's method crawls back down an exponential, where halving does not.
             trusted = low < guess < min(high, 4 * length) and slope > -4 * start
-            length = guess if trusted else min((low + high) / 2, 4 * length)
+            length = float(guess) if trusted else min((low + high) / 2, 4 * length)
         return length
 
     @property

@@ -30,7 +30,8 @@ def add_log_likelihood(
     group = group.to_dataset() if hasattr(group, "to_dataset") else group
     if name in group and not overwrite:
         raise ValueError(f"`idata` has a log-likelihood of {name!r}. Pass `overwrite=True`.")
-    points, values = points_of(posterior, evaluator.names), np.empty(0)
+    points = points_of(posterior, evaluator.names)
+    values: Floats = np.empty(0)
     for i, [found] in enumerate(evaluator.over(points, "Leaving out", shown)):
         values = values if i else np.empty((len(points), *found.shape))
         values[i] = found

@@ -167,7 +167,7 @@ class Laplace(Integrated):
         variable = _LaplaceData(
             name, gaussian, *vectors, option=family, **data.keywords(name, kwargs)
         )
-        self.X, self.y, self.likelihood = *data.given, likelihood
+        (self.X, self.y), self.likelihood = data.given, likelihood
         self._model, self._variable = pm.modelcontext(None), variable
         return variable
 

@@ -40,10 +40,12 @@ class _Whitening:
 
     def solve(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return ``(z - f) / sd``, the log density of ``z`` less constants, and kriging weights."""
-        gap = self._residual - self._color(u) - self._sd * u[..., 0, :]
-        batch = pt.concatenate([self._residual[None], gap.reshape((-1, gap.shape[-1]))])
+        # The residual is taken off after the solve. Before it, PyTensor would rearrange the sum
+        # differently in the density and in the field, and they would no longer share the solve.
+        draw = self._color(u) + self._sd * u[..., 0, :]
+        batch = pt.concatenate([self._residual[None], draw.reshape((-1, draw.shape[-1]))])
         logdet, solved = self._data.logdet_and_solve(batch)
-        weights = solved[1:].reshape(gap.shape, ndim=gap.ndim)
+        weights = solved[0] - solved[1:].reshape(draw.shape, ndim=draw.ndim)
         evidence = pt.log(self._sd).sum() - (logdet + self._residual @ solved[0]) / 2
         return u[..., 0, :] + self._sd * weights, evidence, weights
 

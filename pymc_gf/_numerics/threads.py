@@ -159,14 +159,14 @@ def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
         pool = _pool
         if not pool.borrow():
             return first(), second()
-        job = pool, pool.inside.ended, second
-        future = pool.executor.submit(_help, *job)
+        job = functools.partial(_help, pool, pool.inside.ended, second)
+        future = pool.executor.submit(job)
         result = first()
         # While this thread waits, its core is free for the other task to split onto.
         pool.occupy(-1)
         try:
             # A task that no thread has started is taken back, so a full pool cannot deadlock.
-            return result, (_help(*job) if future.cancel() else future.result())
+            return result, (job() if future.cancel() else future.result())
         finally:
             pool.occupy(1)
 

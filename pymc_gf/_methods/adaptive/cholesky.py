@@ -116,7 +116,7 @@ class Sweep:
         if dense is not None:
             block -= dense
         if low_rank:
-            block -= low_rank.u.T @ low_rank.v
+            block -= low_rank.u.T @ low_rank.v  # type: ignore[operator]
         for a, b in pairs:
             width = max(a.width, b.width)
             block -= _filled(a, m, width) @ _filled(b, n, width).T

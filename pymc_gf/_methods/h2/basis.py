@@ -61,7 +61,7 @@ def nested_trees(points: list[Floats], parents: list[Ints], leaf_size: int) -> l
         depth = len(trees[-1].start).bit_length() - 1
         leaf = leaf_of_cell(trees[-1])[parent]
         order, counts = np.argsort(leaf, kind="stable"), np.bincount(leaf, minlength=1 << depth)
-        depth += depth_for(counts.max(), leaf_size)
+        depth += depth_for(int(counts.max()), leaf_size)
         tree = cluster_tree(cells[order], depth=depth, groups=running_total(counts))
         trees.append(tree._replace(order=order[tree.order]))
     return trees

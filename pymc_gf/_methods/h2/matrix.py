@@ -104,7 +104,7 @@ def interpolate_kernel(space: H2Space, between: Callable[[Ints, Ints], Floats]) 
     basis, entries = space.basis, np.zeros(space.size)
     blocks = space.blocks(entries)
     # Spare slots point at any cell. No basis reads them, and no product returns them.
-    cells = basis.to_slots(np.arange(len(basis.slot))[None])[:, 0].astype(np.int64)
+    cells = basis.to_slots(np.arange(0.0, len(basis.slot))[None])[:, 0].astype(np.int64)
     at_cells = np.broadcast_to(np.eye(cells.shape[1]), (len(cells), *blocks[-1].shape[1:]))
     inverse = at_cells
     for level in range(basis.depth + 1, -1, -1):

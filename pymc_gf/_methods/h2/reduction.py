@@ -24,12 +24,12 @@ def reduce_levels(
     moments: list[dict[int, Floats]] = []
     leaves = fine.transfers[-1][:, 0]
     for level in range(len(spaces) - 2, -1, -1):
-        coarse, finer = spaces[level].basis, spaces[level + 1].basis
+        coarse, below = spaces[level].basis, spaces[level + 1].basis
         width = coarse.transfers[-1].shape[2]
         units = np.arange(width)[:, None] == coarse.slot[parents[level]] % width
-        prolongations.insert(0, finer.to_slots(units * shares[level]))
-        moments.insert(0, {finer.depth: prolongations[0] @ leaves})
-        for depth in range(finer.depth - 1, coarse.depth - 1, -1):
+        prolongations.insert(0, below.to_slots(units * shares[level]))
+        moments.insert(0, {below.depth: prolongations[0] @ leaves})
+        for depth in range(below.depth - 1, coarse.depth - 1, -1):
             moments[0][depth] = fine.up(depth, moments[0][depth + 1])
         leaves = moments[0][coarse.depth]
 

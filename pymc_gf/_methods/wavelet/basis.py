@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._geometry.block_tree import gaps, length, level_nodes
+from ..._geometry.block_tree import children, gaps, length, level_nodes
 from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.polynomials import exponents, monomials
@@ -125,8 +125,8 @@ class Basis:
             columns = index[:, leaf >> (self.depth - level)]
             rows = np.broadcast_to(sites, columns.shape)
             parts.append([array[columns >= 0] for array in (self.inverse(units), rows, columns)])
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(len(sites),) * 2)
+        values, *places = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, tuple(places)), shape=(len(sites),) * 2)
 
     def near_pairs(self, reach: float) -> tuple[Ints, Ints]:
         """Return once each pair of functions within `reach` of the larger one's diameters."""
@@ -136,7 +136,8 @@ class Basis:
             close = length(gaps(self, t, s)) <= reach * np.maximum(diameter[t], diameter[s])  # type: ignore[arg-type]
             return np.array([t[close], s[close]])
 
-        same, found = np.zeros((2, 1), np.int64), []
+        same: Ints = np.zeros((2, 1), np.int64)
+        found = []
         for level in range(self.depth + 1):
             found.append(same[:, same[0] >= same[1]])
             t, s = same
@@ -144,8 +145,7 @@ class Basis:
                 t, s = near((2 * t[:, None] + [1, 2]).ravel(), np.repeat(s, 2))
                 found.append(np.array([t, s]))
             if level < self.depth:
-                t, s = (2 * same[:, :, None] + [[[1, 1, 2, 2]], [[1, 2, 1, 2]]]).reshape(2, -1)
-                same = near(t, s)
+                same = near(*children(same) + 1)
         t, s = np.hstack(found)
         nodes = sparse.csr_array((np.ones(len(t), bool), (t, s)), shape=(count, count))
         pairs = nodes[self.node][:, self.node].tocoo()
