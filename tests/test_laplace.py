@@ -199,11 +199,11 @@ def test_a_method_without_exact_noise_is_refused():
         build(X[:3], [1, 2, 0], likelihoods.Poisson(), method=gf.SparseCholesky())
 
 
-def whitened(X, pseudo, white=None, ls=0.15, eta=1.1, level=0.3):
+def whitened(X, pseudo, white=None, ls=0.15, eta=1.1, level=0.3, method=TREE):
     cov = eta**2 * pm.gp.cov.Matern32(2, ls=ls)
     cov = cov if white is None else cov + pm.gp.cov.WhiteNoise(white)
     with pm.Model() as model:
-        gp = gf.Latent(mean_func=pm.gp.mean.Constant(level), cov_func=cov, method=TREE)
+        gp = gf.Latent(mean_func=pm.gp.mean.Constant(level), cov_func=cov, method=method)
         f = gp.prior("f", X, pseudo_observations=pseudo)
     return model["f_rotated_"], f
 
@@ -232,12 +232,13 @@ def test_any_pseudo_observations_leave_the_prior_unchanged(white):
     check_draws(draws.reshape(4000, -1), centre, spread)
 
 
-def test_a_pilot_makes_the_posterior_nearly_white_and_has_gradients():
+@pytest.mark.parametrize("method", [TREE, gf.Dense()], ids=str)
+def test_a_pilot_makes_the_posterior_nearly_white_and_has_gradients(method):
     y = data(FAMILIES["poisson"], 300)[0]
     pseudo = build(REPEATED, y, likelihoods.Poisson(SIZE[:300] / 4))[0].pseudo_observations()
 
     def logp(ls, eta, level, value):
-        u, f = whitened(REPEATED, pseudo, None, ls, eta, level)
+        u, f = whitened(REPEATED, pseudo, None, ls, eta, level, method)
         likelihood = pm.logp(pm.Poisson.dist(SIZE[:300] / 4 * pt.exp(f)), y).sum()
         return pm.logp(u, value) + graph_replace(likelihood, {u: value})
 
@@ -257,4 +258,8 @@ def test_the_density_and_the_field_share_their_passes():
         pm.Poisson("y", pt.exp(f), observed=SIZE[:30])
     graph = model.logp_dlogp_function(ravel_inputs=True, mode=QUICK)._pytensor_function.maker.fgraph
     names = [str(node.op) for node in graph.apply_nodes]
-    assert [names.count(op) for op in ("Factorize", "_Pullback", "_ColorPullback")] == [2, 1, 1]
+    assert [names.count(op) for op in ("Factorize", "SolveColored", "_ColoredPullback")] == [
+        1,
+        1,
+        1,
+    ]

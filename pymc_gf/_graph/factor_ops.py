@@ -96,25 +96,59 @@ class Density(_FactorOp):
 
 
 class Solve(_FactorOp):
-    """Return the log-determinant and ``B @ inv(Sigma)``. They share one reverse pass."""
+    """Return ``B @ inv(Sigma)``."""
 
-    shapes = ((), 4)
+    shapes = (4,)
     smooth_inputs = (1, 2, 4)
+    failure = np.nan
 
     @staticmethod
     def apply(factor: RowFactor, B: Floats) -> Any:
-        return factor.logdet(), factor.solve(B)
-
-    @classmethod
-    def fail(cls, inputs: Any) -> Any:
-        return np.inf, np.full_like(inputs[4], np.nan)
+        return [factor.solve(B)]
 
     def reverse(
         self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
     ) -> list[Tensor]:
         *factor, B = inputs
-        values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(*factor, *bars, B)
+        values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(*factor, 0.0, bars[0], B)
         return [values_bar, noise_bar, right_bar]
+
+
+class SolveColored(_FactorOp):
+    """Return the log-determinant, ``(B + X) @ inv(Sigma)``, and ``X = color_kernel(Z)``.
+
+    The first two share one factorisation and one reverse pass. `X` only serves that pass.
+    """
+
+    shapes = ((), 4, 4)
+    smooth_inputs = (1, 2, 4, 5)
+
+    @staticmethod
+    def apply(factor: RowFactor, B: Floats, Z: Floats) -> Any:
+        if np.isnan(X := factor.color_kernel(Z)).any():
+            return np.inf, np.zeros_like(B), np.zeros_like(B)
+        return factor.logdet(), factor.solve(B + X), X
+
+    @classmethod
+    def fail(cls, inputs: Any) -> Any:
+        return np.inf, np.zeros_like(inputs[4]), np.zeros_like(inputs[4])
+
+    def reverse(
+        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
+    ) -> list[Tensor]:
+        return self._sibling(_ColoredPullback)(*inputs, outputs[2], *bars[:2])
+
+
+class _ColoredPullback(_FactorOp):
+    shapes = (1, 2, 4, 5)
+    smooth_inputs = (1, 2, 4, 5, 6, 7, 8)
+
+    @staticmethod
+    def apply(
+        factor: RowFactor, B: Floats, Z: Floats, X: Floats, weight: Floats, bar: Floats
+    ) -> Any:
+        values_bar, noise_bar, _, *rest = factor.pullback_colored(float(weight), bar, B + X, Z, X)
+        return values_bar, noise_bar, *rest
 
 
 class InverseDiagonal(_FactorOp):

@@ -59,10 +59,11 @@ class Gaussian:
         return pt.switch(pt.isinf(data), -np.inf, joint - data)
 
     def solve(self, b: Tensor) -> Tensor:
-        return self.logdet_and_solve(b)[1]
+        return from_batch(self._apply(factor_ops.Solve, b), b)
 
-    def logdet_and_solve(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        logdet, solved = self._apply(factor_ops.Solve, b)
+    def solve_colored(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log-determinant, and the solve of `b` plus the noise-free field of `z`."""
+        logdet, solved, _ = self._apply(factor_ops.SolveColored, b, z)
         return logdet, from_batch(solved, b)
 
     def leave_one_out(self, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ site are independent of the field.
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .._geometry.metric import measure
 from .._geometry.sites import distinct_rows
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
-from .protocol import Method, Problem, Role, running_total
+from .protocol import ExactNoiseFactor, Method, Problem, Role, running_total
 
 # Stands in for zero noise, so that weights at a repeated site are equal and not undefined.
 _LEAST_NOISE = 1e-150
@@ -57,7 +58,7 @@ class Layout:
         site_of_group[self.plan.order] = np.arange(len(first))
         self.site_of_row = site_of_group[group]
         count = np.bincount(self.site_of_row)
-        self.repeated = count[self.site_of_row] > 1
+        self.repeated, self.root_count = count[self.site_of_row] > 1, np.sqrt(count)
         self.has_repeats = len(first) < len(X)
         if self.has_repeats:
             self._rows_by_site = np.argsort(self.site_of_row, kind="stable")
@@ -141,11 +142,14 @@ class RowFactor:
     def pullback(
         self, weight: float, left: Floats, right: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        layout = self._layout
-        site_left, site_right = self._average(left), self._average(right)
-        values_bar, site_bar, left_bar, right_bar = self._sites.pullback(
-            weight, site_left, site_right
-        )
+        sites = self._average(left), self._average(right)
+        return self._row_adjoints(weight, left, right, sites, self._sites.pullback(weight, *sites))
+
+    def _row_adjoints(
+        self, weight: float, left: Floats, right: Floats, sites: Any, adjoints: Any
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        layout, (site_left, site_right) = self._layout, sites
+        values_bar, site_bar, left_bar, right_bar = adjoints
         left_rows = self._solved_rows(right, site_right, left_bar)
         right_rows = self._solved_rows(left, site_left, right_bar)
         noise_bar = layout.to_rows(site_bar)
@@ -154,6 +158,22 @@ class RowFactor:
             within += self._share**2 * layout.to_rows((left_bar * right_bar).sum(axis=0))
             noise_bar = self._share**2 * noise_bar + self._within * within
         return values_bar, noise_bar, left_rows, right_rows
+
+    def color_kernel(self, Z: Floats) -> Floats:
+        """As `ExactNoiseFactor.color_kernel`. The rows of a site drive it in equal shares."""
+        assert isinstance(self._sites, ExactNoiseFactor)
+        layout = self._layout
+        return layout.to_rows(self._sites.color_kernel(layout.to_sites(Z) / layout.root_count))
+
+    def pullback_colored(
+        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        assert isinstance(self._sites, ExactNoiseFactor)
+        layout, sites = self._layout, (self._average(left), self._average(right))
+        white, colored = layout.to_sites(Z) / layout.root_count, X[:, layout.row_of_site]
+        *adjoints, white_bar = self._sites.pullback_colored(weight, *sites, white, colored)
+        by_row = self._row_adjoints(weight, left, right, sites, adjoints)
+        return *by_row, layout.to_rows(white_bar / layout.root_count)
 
     def matvec(self, B: Floats) -> Floats:
         layout = self._layout

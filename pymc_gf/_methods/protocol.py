@@ -122,6 +122,20 @@ class Factor(ABC):
         """Return draws at new sites, less their mean and with their noise, from white noise."""
 
 
+class ExactNoiseFactor(Factor):
+    """A factor of a problem with a `nugget`, which also knows a square root of the kernel alone."""
+
+    @abstractmethod
+    def color_kernel(self, Z: Floats) -> Floats:
+        """Return ``Z @ C.T``, where ``C @ C.T`` is ``Sigma`` without its noise."""
+
+    @abstractmethod
+    def pullback_colored(
+        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """As `pullback`, where `right` holds ``X = color_kernel(Z)``. The gradient in Z is last."""
+
+
 def diagonal_by_solves(factor: Factor, n: int) -> Floats:
     """Return the diagonal of the inverse, at the cost of a solve for each of the `n` sites."""
     firsts = range(0, n, 128)

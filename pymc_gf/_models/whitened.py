@@ -17,6 +17,7 @@ from pymc.logprob.abstract import _logprob
 
 from .._graph import inputs
 from .._graph.evaluate import present_value
+from .._graph.factor_ops import as_batch
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._numerics.jit import Floats
@@ -34,39 +35,35 @@ class _Whitening:
         self._prior = replace(gaussian, noise=pt.zeros_like(sd), folded=True)
         self._data = replace(gaussian, noise=gaussian.noise + sd**2)
 
-    def _color(self, u: Tensor) -> Tensor:
-        smooth = self._prior.color(u[..., 1, :])
-        return smooth + pt.sqrt(self._white) * u[..., 2, :] if self._rows > 2 else smooth
+    def _rough(self, u: Tensor) -> Any:
+        return pt.sqrt(self._white) * u[..., 2, :] if self._rows > 2 else 0.0
 
     def solve(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return ``(z - f) / sd``, the log density of ``z`` less constants, and kriging weights."""
         # The residual is taken off after the solve. Before it, PyTensor would rearrange the sum
         # differently in the density and in the field, and they would no longer share the solve.
-        draw = self._color(u) + self._sd * u[..., 0, :]
-        batch = pt.concatenate([self._residual[None], draw.reshape((-1, draw.shape[-1]))])
-        logdet, solved = self._data.logdet_and_solve(batch)
+        draw, first = self._sd * u[..., 0, :] + self._rough(u), self._residual[None]
+        logdet, solved = self._data.solve_colored(
+            pt.concatenate([first, as_batch(draw)]),
+            pt.concatenate([pt.zeros((1, self._sd.shape[0]), "float64"), as_batch(u[..., 1, :])]),
+        )
         weights = solved[0] - solved[1:].reshape(draw.shape, ndim=draw.ndim)
         evidence = pt.log(self._sd).sum() - (logdet + self._residual @ solved[0]) / 2
         return u[..., 0, :] + self._sd * weights, evidence, weights
 
     def field(self, u: Tensor) -> Tensor:
         """Return the field less its mean. On failure it is finite, and the density is ``-inf``."""
-        misfit = pt.switch(self.ok, self.solve(u)[0], 0.0)
-        return self._residual - self._sd * misfit
-
-    @property
-    def ok(self) -> Tensor:
-        return self._prior.ok & self._data.ok
+        return self._residual - self._sd * self.solve(u)[0]
 
     def logp(self, u: Tensor) -> Tensor:
         misfit, evidence, _ = self.solve(u)
         white = -((u**2 + np.log(2 * np.pi)).sum(axis=(-2, -1))) / 2
-        return pt.switch(self.ok, white + evidence + (misfit**2).sum(axis=-1) / 2, -np.inf)
+        return pt.switch(self._data.ok, white + evidence + (misfit**2).sum(axis=-1) / 2, -np.inf)
 
     def draw(self, target: Tensor, start: Tensor) -> Tensor:
         """Move white noise `start` to where the field is the prior draw that `target` drives."""
         misfit, _, weights = self.solve(start)
-        colored = self._color(target)
+        colored = self._prior.color(target[..., 1, :]) + self._rough(target)
         moved = target - pt.grad(None, target, known_grads={colored: weights})
         first = start[..., 0, :] - misfit + (self._residual - colored) / self._sd
         return moved[..., 0, :].set(first)

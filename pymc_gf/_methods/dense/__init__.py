@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Factor, Method, Pairs, Plan, Problem, Role, running_total
+from ..protocol import ExactNoiseFactor, Factor, Method, Pairs, Plan, Problem, Role, running_total
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,12 @@ class _DensePlan(Plan):
         return _DenseFactor(self, problem, state)
 
 
-class _DenseFactor(Factor):
+class _DenseFactor(ExactNoiseFactor):
     """Sites are sorted by role, so the observed ones are a leading block of one factor."""
 
     def __init__(self, plan: _DensePlan, problem: Problem, state: Floats | None) -> None:
         n = len(plan.order)
-        self._noise = problem.noise
+        self._plan, self._problem, self._noise = plan, problem, problem.noise
         self._seen = int(np.sum(plan.roles <= problem.observed))
         self._data = int(np.sum(plan.roles == Role.DATA))
         if state is None:
@@ -111,6 +111,20 @@ class _DenseFactor(Factor):
         if weight:
             symmetric += weight * linalg.lapack.dpotri(self._seen_lower.T)[0].T
         return *self._adjoints(symmetric), left_bar, right_bar
+
+    @cached_property
+    def _kernel(self) -> Factor:
+        return self._plan.factor(self._problem._replace(noise=0 * self._noise))
+
+    def color_kernel(self, Z: Floats) -> Floats:
+        return self._kernel.color(Z) if self._kernel.ok else np.full_like(Z, np.nan)
+
+    def pullback_colored(
+        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        values_bar, noise_bar, left_bar, right_bar = self.pullback(weight, left, right)
+        more, _, white_bar = self._kernel.color_pullback(Z, X, right_bar)
+        return values_bar + more, noise_bar, left_bar, right_bar, white_bar
 
     def matvec(self, B: Floats) -> Floats:
         return B @ self._lower @ self._lower.T

@@ -10,7 +10,7 @@ from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.tiles import padded
-from ..protocol import Factor, Pairs, Plan, Problem, Role, running_total
+from ..protocol import ExactNoiseFactor, Factor, Pairs, Plan, Problem, Role, running_total
 from .fronts import Numbers, Seeds
 from .skeletons import Tree, build_tree
 from .substitution import solve_down, solve_up, squared_rows, times_precision
@@ -73,7 +73,7 @@ def _with_dummy(batch: Floats) -> Floats:
     return extended
 
 
-class HMatrixFactor(Factor):
+class HMatrixFactor(ExactNoiseFactor):
     def __init__(self, plan: HMatrixPlan, problem: Problem, state: Floats | None) -> None:
         self._plan, self._noise = plan, problem.noise
         self._seen = plan.roles <= problem.observed
@@ -175,13 +175,26 @@ class HMatrixFactor(Factor):
     def pullback(
         self, weight: float, left: Floats, right: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
+        return self.pullback_colored(weight, left, right, left[:0], left[:0])[:4]
+
+    def color_kernel(self, Z: Floats) -> Floats:
+        return self.color(Z)
+
+    def pullback_colored(
+        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         means, solved = self._mean_and_solve(np.concatenate([left, right]))
         right_bar, left_bar = np.split(solved, 2)
         swapped = np.roll(means, len(left), axis=0)
+        white_bar = Z
+        if len(Z):
+            # These seeds are those of `color_pullback`, in the form that the others have.
+            white_bar = self._apply(right_bar, (solve_up,), self._prior, True)
+            means, swapped = np.vstack([means, -X]), np.vstack([swapped, self.color(white_bar)])
         values_bar, variance = self._reverse(float(weight), means, swapped, True)
         nugget_bar = values_bar[self._plan.diagonal]
         if self._folded:
-            return values_bar, nugget_bar, left_bar, right_bar
+            return values_bar, nugget_bar, left_bar, right_bar, white_bar
         rest_bar = -(left_bar * right_bar).sum(axis=0)
         if weight:
             rest_bar += weight * self._weight * (1 - self._weight * variance)
@@ -191,7 +204,7 @@ class HMatrixFactor(Factor):
             moved_bar * (0.5 - _MOVED) * _SMALL * (1 - small) ** 2 + floor_bar * _NEGLIGIBLE / 2
         )
         noise_bar = rest_bar + moved_bar * (_MOVED + (0.5 - _MOVED) * small**2)
-        return values_bar, noise_bar, left_bar, right_bar
+        return values_bar, noise_bar, left_bar, right_bar, white_bar
 
     def matvec(self, B: Floats) -> Floats:
         return self._apply(B, (solve_up, solve_down), self._prior, True) + self._rest * B
