@@ -31,7 +31,7 @@ class SparseCholesky(Method):
         Use instead the incomplete Cholesky factor :math:`K + \sigma^2 I \approx L L^\top` with no
         fill-in. The column of a point at distance :math:`\ell` from all earlier ones has entries
         within :math:`1.7 \rho \ell` of it. The error in the covariance falls exponentially with
-        `rho`; if `rho` is too small for the kernel, the factorisation fails. Prediction adds 2.
+        `rho`; if `rho` is too small for the kernel, the factorisation fails.
     metric : array_like or callable, optional
         Which points count as near, as in `HMatrix`. Give one for space and time.
 
@@ -60,11 +60,11 @@ class SparseCholesky(Method):
                 )
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        # A map shows the error at its worst point, where a density averages it out.
-        predicts = bool((roles == Role.NEW).any())
         if self.rho is None:
-            return VecchiaPlan(points, roles, int(self.n_neighbors * (1 + predicts)))
-        return IncompletePlan(points, roles, float(self.rho + 2 * predicts))
+            # A map shows the error at its worst point, where a density averages it out.
+            count = self.n_neighbors * (2 if (roles == Role.NEW).any() else 1)
+            return VecchiaPlan(points, roles, int(count))
+        return IncompletePlan(points, roles, float(self.rho))
 
     def _finer(self) -> Method:
         if self.rho is not None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from ..._geometry.neighbors import within
 from ..._numerics.jit import Floats, Ints
@@ -34,6 +35,10 @@ class IncompletePlan(Plan):
         pattern = within(points, radius, earlier=False)[:rank].T
         if new.any():
             # A new point in a gap is coarser than the data before it, and reaches as far itself.
+            # One that is close to a datum must still reach the others that average out its noise.
+            data = KDTree(points[~new])
+            spacing = data.query(points[new], [min(4, data.n)])[0][:, 0]
+            radius[new] = np.maximum(radius[new], LEVEL * rho * spacing)
             pattern = pattern + within(points, np.where(new, radius, 0.0), earlier=True)
         self.pattern = start, columns = by_rows(pattern)
         self.pairs = Pairs(np.arange(len(points), dtype=np.int32), start, start[:-1], columns)
