@@ -102,11 +102,6 @@ def _add_products(table: Ints, x: Floats, transposed: bool, out: Floats) -> None
             target[i] += source[i]
 
 
-def stored(u: Floats, v: Floats | None = None) -> Leaf:
-    """Return a leaf that can be part of a `Split`."""
-    return Leaf(np.ascontiguousarray(u), None if v is None else np.ascontiguousarray(v))
-
-
 def solve(lower: Block, batch: Floats, transposed: bool = False) -> Floats:
     """Return ``batch @ inv(lower).T``, or ``batch @ inv(lower)`` if `transposed`."""
     if lower is None or not len(batch):
@@ -130,38 +125,3 @@ def row_norms2(block: Block, size: int) -> Floats:
     for row, _, (u, v) in walk(block):
         total[row : row + u.shape[1]] += (u * (u if v is None else v @ v.T @ u)).sum(axis=0)
     return total
-
-
-# A block is stored as a header of four numbers, and then its parts or its arrays.
-_NONE, _DENSE, _LOW_RANK, _SPLIT = range(4)
-
-
-def flatten(block: Block) -> Iterator[Floats]:
-    """Yield the pieces of one vector that holds `block`."""
-    if block is None:
-        yield np.full(4, float(_NONE))
-    elif isinstance(block, Split):
-        yield np.array([_SPLIT, block.rows, block.columns, 0.0])
-        for part in (*block.parts[0], *block.parts[1]):
-            yield from flatten(part)
-    else:
-        u, v = block
-        yield np.array([_DENSE, *u.shape, 0.0] if v is None else [_LOW_RANK, *u.shape, v.shape[1]])
-        yield from (array.ravel() for array in block if array is not None)
-
-
-def revive(flat: Floats, at: int = 0) -> tuple[Block, int]:
-    """Return the block that starts `at` a place in `flat`, as views, and where it ends."""
-    kind, a, b, c = map(int, flat[at : at + 4].tolist())
-    at += 4
-    if kind == _NONE:
-        return None, at
-    if kind == _SPLIT:
-        parts = []
-        for _ in range(4):
-            part, at = revive(flat, at)
-            parts.append(part)
-        return Split([parts[:2], parts[2:]], a, b), at
-    middle, end = at + a * b, at + a * (b + c)
-    v = flat[middle:end].reshape(a, c) if kind == _LOW_RANK else None
-    return Leaf(flat[at:middle].reshape(a, b), v), end

@@ -11,8 +11,9 @@ from scipy.linalg.lapack import dpotrf
 
 from ..._numerics import threads
 from ..._numerics.jit import Floats
-from .blocks import Block, Leaf, Split, solve, stored, times, walk
+from .blocks import Block, Leaf, Split, solve, times, walk
 from .low_rank import Entries, cross, row_space, sketch
+from .storage import Slabs
 
 # Up to this many entries, a block's updates are summed densely, which needs no truncation.
 _SMALL = 200 * 200
@@ -46,6 +47,7 @@ class Sweep:
         self._start = plan.tree.start.tolist()
         self._size = (plan.tree.stop - plan.tree.start).tolist()
         self._first_leaf = len(self._size) // 2
+        self._stored = Slabs().leaf
 
     def _threshold(self, t: int, s: int) -> float:
         rounding = self._scale[t] * self._scale[s] * (self._size[t] * self._size[s]) ** 0.5
@@ -142,9 +144,9 @@ class Sweep:
             return None
         if (max(t, s), min(t, s)) in self._plan.far:
             u, v = self._far(t, s, update)
-            return stored(u, solve(lower, v)) if len(u) else None  # type: ignore[arg-type]
+            return self._stored(u, solve(lower, v)) if len(u) else None  # type: ignore[arg-type]
         if t >= self._first_leaf:
-            return stored(solve(lower, self._dense(t, s, update)).T)
+            return self._stored(solve(lower, self._dense(t, s, update)).T)
         updates, ((first, _), (below, last)) = self._parts(t, s, update), lower.parts
 
         def row(i: int) -> list[Block]:
@@ -166,7 +168,7 @@ class Sweep:
             root, failed = dpotrf(block.T, lower=True, overwrite_a=True)
             if failed or not np.isfinite(root[-1, -1]):
                 raise np.linalg.LinAlgError
-            return stored(root.T)
+            return self._stored(root.T)
         updates, half = self._parts(t, t, update), self._size[2 * t + 1]
         first = self.cholesky(diagonal, 2 * t + 1, updates[0][0])
         below = self.off_diagonal(2 * t + 2, 2 * t + 1, updates[1][0], first)
@@ -177,7 +179,7 @@ class Sweep:
     def inverse(self, lower: Block, t: int = 0) -> Block:
         """Return ``inv(lower).T``, for the diagonal block of ``L`` at `t`."""
         if not isinstance(lower, Split):
-            return lower and stored(solve(lower, np.eye(self._size[t])).T)
+            return lower and self._stored(solve(lower, np.eye(self._size[t])).T)
         (first, _), (below, last) = lower.parts
         head = self.inverse(first, 2 * t + 1)
         update = Update(None, None, _present([(head, below)]))

@@ -15,7 +15,7 @@ from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..protocol import Factor, Plan, Problem, Role
-from . import blocks
+from . import blocks, storage
 from .cholesky import ROUNDING, Sweep
 
 
@@ -73,7 +73,7 @@ class AdaptivePlan(Plan):
 
     def footprint(self) -> float:
         near, far = ((b[1] - b[0], b[3] - b[2]) for b in self.blocks())
-        # Ranks are about three for each digit, and the factor is copied once.
+        # Ranks are about three for each digit, and a gradient needs the factor's inverse too.
         return 2.0 * (near[0] @ near[1] - 3 * np.log10(self.tol) * (far[0] + far[1]).sum())
 
     def blocks(self) -> tuple[Ints, Ints]:
@@ -102,11 +102,11 @@ def _factorize(plan: AdaptivePlan, problem: Problem, noise: Floats) -> Floats:
         return np.full(1, np.nan)
     used = np.maximum(noise, plan.loss * variance)
     slack = np.sqrt(plan.share * plan.by_node(np.min, variance))
+    scale = np.sqrt(plan.by_node(np.max, variance))
     try:
-        lower = Sweep(plan, entries, slack, np.sqrt(plan.by_node(np.max, variance))).cholesky(used)
+        state = storage.flatten(used, [Sweep(plan, entries, slack, scale).cholesky(used)])
     except np.linalg.LinAlgError:
         return np.full(1, np.nan)
-    state = np.concatenate([used, *blocks.flatten(lower)])
     plan.last = shape.copy(), noise, state
     return state
 
@@ -124,7 +124,7 @@ class AdaptiveFactor(Factor):
 
     @cached_property
     def _lower(self) -> Any:
-        return blocks.revive(self.state, self._n)[0]
+        return storage.revive(self.state, self._n)[0]
 
     @property
     def _seen_lower(self) -> Any:
