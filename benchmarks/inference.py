@@ -1,4 +1,4 @@
-"""`gf.fit` beside NUTS, `gf.Laplace` beside GPBoost, `check`, and a million predictions."""
+"""`gf.fit` beside NUTS, `gf.Laplace` beside its peers, `check`, and a million predictions."""
 
 import resource
 import time
@@ -7,10 +7,14 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
-from reference import CASES, points, simulate
+from reference import CASES, laplace, points, simulate
+from scipy import stats
 from speed import apart, data, gradient_seconds, run_parts, seconds
 
 import pymc_gf as gf
+from pymc_gf._graph.evaluate import QUICK
+
+TREES = [gf.HMatrix(rho) for rho in (2, 3, 4, 5)]
 
 
 def gaussian_model(X, y, case, method=None, trend=False):
@@ -49,6 +53,29 @@ def against_nuts():
         )
 
 
+def count_model(X, y, method):
+    """Counts over case B's field. The priors' medians are its parameters."""
+    with pm.Model() as model:
+        variance, ls = pm.LogNormal("v", 0, 1e-3), pm.LogNormal("ls", np.log(0.1), 1e-3)
+        gp = gf.Laplace(cov_func=variance * pm.gp.cov.Matern32(2, ls=ls), method=method)
+        gp.marginal_likelihood("y", X, y, gf.likelihoods.Poisson())
+    return model
+
+
+def against_dense(n=500):
+    errors = []
+    for seed in range(10):
+        X = points("square", n, seed=seed)
+        K = CASES["B"].between(X, X) + 1e-6 * np.eye(n)
+        y = np.random.default_rng(seed + 100).poisson(np.exp(simulate(K, seed)))
+        exact = laplace(K, np.zeros(n), lambda f, y=y: stats.poisson.logpmf(y, np.exp(f)))[0]
+        point = {"v_log__": 0.0, "ls_log__": np.log(0.1)}
+        logps = (count_model(X, y, method) for method in TREES)
+        errors.append([m.compile_fn(m.datalogp, mode=QUICK)(point) - exact for m in logps])
+    for method, error in zip(TREES, np.abs(errors).T, strict=True):
+        print(f"{method}: median error {np.median(error):.2g}, largest {error.max():.2g}")
+
+
 def against_gpboost():
     import gpboost
 
@@ -60,15 +87,10 @@ def against_gpboost():
         gp_approx="vecchia", num_neighbors=30, num_parallel_threads=2,
     )  # fmt: skip
     theirs = seconds(lambda: peer.neg_log_likelihood(np.array([1.0, 0.1]), y), 3)
-    with pm.Model() as model:
-        cov = pm.LogNormal("v", 0, 0.1) * pm.gp.cov.Matern32(
-            2, ls=pm.LogNormal("ls", np.log(0.1), 0.1)
-        )
-        gf.Laplace(cov_func=cov).marginal_likelihood("y", X, y, gf.likelihoods.Poisson())
-    ours = gradient_seconds(model)
-    print(
-        f"Value and gradient {ours:.2f} s, {ours / theirs:.2f} of GPBoost's value, {theirs:.2f} s"
-    )
+    print(f"GPBoost's value takes {theirs:.2f} s. Our value and gradient:")
+    for method in TREES:
+        ours = gradient_seconds(count_model(X, y, method))
+        print(f"{method}: {ours:.2f} s, {ours / theirs:.2f} of that")
 
 
 def check_case_c():
@@ -97,4 +119,4 @@ def a_million_predictions():
 
 if __name__ == "__main__":
     parts = {"million": a_million_predictions, "nuts": against_nuts, "gpboost": against_gpboost}
-    run_parts(parts | {"check": check_case_c}, __doc__)
+    run_parts(parts | {"dense": against_dense, "check": check_case_c}, __doc__)

@@ -63,11 +63,7 @@ def prior(X, white=0.0):
 
 
 @each_family
-@pytest.mark.parametrize(
-    ("method", "atol"),
-    [(gf.HMatrix(4, leaf_size=56), 1e-2), (None, 1e-6), (gf.Dense(), 1e-6)],
-    ids=str,
-)
+@pytest.mark.parametrize(("method", "atol"), [(None, 1e-2), (gf.Dense(), 1e-6)], ids=str)
 def test_the_density_is_that_of_a_dense_approximation(family, method, atol):
     y, log_likelihood = data(family, N)
     _, model = build(X, y, family(SIZE, 3.0)[0], method=method)
@@ -208,15 +204,17 @@ def whitened(X, pseudo, white=None, ls=0.15, eta=1.1, level=0.3, method=TREE):
     return model["f_rotated_"], f
 
 
+@pytest.mark.parametrize("method", [gf.HMatrix(2, leaf_size=3), gf.Dense()], ids=str)
 @pytest.mark.parametrize("white", [None, 0.3])
-def test_any_pseudo_observations_leave_the_prior_unchanged(white):
-    n, noise = 12, np.random.default_rng(2)
-    u, f = whitened(X[:n], (noise.normal(3, 2, n), noise.uniform(0.3, 2, n)), white)
+def test_any_pseudo_observations_leave_the_prior_unchanged(white, method):
+    n, noise, places = 20, np.random.default_rng(2), X[[*range(18), 3, 3]]
+    pseudo = noise.normal(3, 2, n), np.append(np.inf, noise.uniform(0.3, 2, n - 1))
+    u, f = whitened(places, pseudo, white, method=method)
     value = u.type()
     logp = pm.logp(u, value)
     function = value_of([logp, pt.grad(logp, value), graph_replace(f, {u: value})], value)
     # The density is Gaussian and the field linear in the noise, so unit vectors tell all.
-    size = (2 + bool(white)) * n
+    size = (1 + bool(white)) * n
     base, *moved = (function(unit.reshape(-1, n)) for unit in np.eye(size + 1, size, -1))
     precision = np.array([(base[1] - one[1]).ravel() for one in moved])
     linear = np.array([one[2] - base[2] for one in moved]).T
@@ -225,7 +223,11 @@ def test_any_pseudo_observations_leave_the_prior_unchanged(white):
         base[0], stats.multivariate_normal(centre, spread).logpdf(0 * centre)
     )
     np.testing.assert_allclose(base[2] + linear @ centre, 0.3, atol=1e-8)
-    np.testing.assert_allclose(linear @ spread @ linear.T, prior(X[:n], white or 0.0), atol=1e-8)
+    kernel = 1.21 * pm.gp.cov.Matern32(2, ls=0.15)
+    expected = gf.factorize(kernel, places, method=method, sigma=1e-3).matvec(np.eye(n))
+    expected += (white or 0.0) ** 2 * np.eye(n)
+    np.testing.assert_allclose(linear @ spread @ linear.T, expected, atol=1e-5)
+    np.testing.assert_allclose(expected, prior(places, white or 0.0), atol=0.1)
     draws = pm.draw(
         pm.distributions.shape_utils.change_dist_size(u, 4000), random_seed=0, mode=QUICK
     )
@@ -237,17 +239,16 @@ def test_a_pilot_makes_the_posterior_nearly_white_and_has_gradients(method):
     y = data(FAMILIES["poisson"], 300)[0]
     pseudo = build(REPEATED, y, likelihoods.Poisson(SIZE[:300] / 4))[0].pseudo_observations()
 
-    def logp(ls, eta, level, value):
-        u, f = whitened(REPEATED, pseudo, None, ls, eta, level, method)
+    def logp(ls, eta, level, white, value):
+        u, f = whitened(REPEATED, pseudo, white, ls, eta, level, method)
         likelihood = pm.logp(pm.Poisson.dist(SIZE[:300] / 4 * pt.exp(f)), y).sum()
         return pm.logp(u, value) + graph_replace(likelihood, {u: value})
 
-    noise, value = np.random.default_rng(3).standard_normal((2, 300)), pt.dmatrix()
-    check_gradients(logp, 0.15, 1.1, 0.3, noise)
-    slope = value_of(
-        pt.grad(logp(0.15, 1.1, 0.3, pt.specify_shape(value, (2, 300))), value), value
-    )(noise)
-    assert np.linalg.norm(slope + noise) < 0.2 * np.linalg.norm(noise)
+    noise, value = np.random.default_rng(3).normal(0, 0.25, (2, 300)), pt.dmatrix()
+    check_gradients(logp, 0.15, 1.1, 0.3, 0.2, noise)
+    total = logp(0.15, 1.1, 0.3, None, pt.specify_shape(value, (1, 300)))
+    slope = value_of(pt.grad(total, value), value)(noise[:1])
+    assert np.linalg.norm(slope * 0.25**2 + noise[:1]) < 0.25 * np.linalg.norm(noise[:1])
 
 
 def test_the_density_and_the_field_share_their_passes():
@@ -258,8 +259,4 @@ def test_the_density_and_the_field_share_their_passes():
         pm.Poisson("y", pt.exp(f), observed=SIZE[:30])
     graph = model.logp_dlogp_function(ravel_inputs=True, mode=QUICK)._pytensor_function.maker.fgraph
     names = [str(node.op) for node in graph.apply_nodes]
-    assert [names.count(op) for op in ("Factorize", "SolveColored", "_ColoredPullback")] == [
-        1,
-        1,
-        1,
-    ]
+    assert all(names.count(op) == 1 for op in ("Factorize", "SolveColored", "_ColoredPullback"))

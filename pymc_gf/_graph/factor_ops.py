@@ -115,28 +115,28 @@ class Solve(_FactorOp):
 
 
 class SolveColored(_FactorOp):
-    """Return the log-determinant, ``(B + X) @ inv(Sigma)``, and ``X = color_kernel(Z)``.
+    """Return the log-determinant, ``B @ inv(Sigma)`` and ``color_posterior(Z)``.
 
-    The first two share one factorisation and one reverse pass. `X` only serves that pass.
+    They share one reverse pass.
     """
 
-    shapes = ((), 4, 4)
+    shapes = ((), 4, 5)
     smooth_inputs = (1, 2, 4, 5)
 
-    @staticmethod
-    def apply(factor: RowFactor, B: Floats, Z: Floats) -> Any:
-        if np.isnan(X := factor.color_kernel(Z)).any():
-            return np.inf, np.zeros_like(B), np.zeros_like(B)
-        return factor.logdet(), factor.solve(B + X), X
+    @classmethod
+    def apply(cls, factor: RowFactor, B: Floats, Z: Floats) -> Any:
+        if np.isnan(X := factor.color_posterior(Z)).any():
+            return cls.fail((B, Z))
+        return factor.logdet(), factor.solve(B), X
 
     @classmethod
     def fail(cls, inputs: Any) -> Any:
-        return np.inf, np.zeros_like(inputs[4]), np.zeros_like(inputs[4])
+        return np.inf, np.zeros_like(inputs[-2]), np.zeros_like(inputs[-1])
 
     def reverse(
         self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
     ) -> list[Tensor]:
-        return self._sibling(_ColoredPullback)(*inputs, outputs[2], *bars[:2])
+        return self._sibling(_ColoredPullback)(*inputs[:5], outputs[2], *bars)
 
 
 class _ColoredPullback(_FactorOp):
@@ -145,9 +145,9 @@ class _ColoredPullback(_FactorOp):
 
     @staticmethod
     def apply(
-        factor: RowFactor, B: Floats, Z: Floats, X: Floats, weight: Floats, bar: Floats
+        factor: RowFactor, B: Floats, X: Floats, weight: Floats, bar: Floats, X_bar: Floats
     ) -> Any:
-        values_bar, noise_bar, _, *rest = factor.pullback_colored(float(weight), bar, B + X, Z, X)
+        values_bar, noise_bar, _, *rest = factor.pullback_colored(float(weight), bar, B, X, X_bar)
         return values_bar, noise_bar, *rest
 
 

@@ -61,10 +61,10 @@ class Gaussian:
     def solve(self, b: Tensor) -> Tensor:
         return from_batch(self._apply(factor_ops.Solve, b), b)
 
-    def solve_colored(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the log-determinant, and the solve of `b` plus the noise-free field of `z`."""
-        logdet, solved, _ = self._apply(factor_ops.SolveColored, b, z)
-        return logdet, from_batch(solved, b)
+    def solve_colored(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the log-determinant, the solve of `b`, and the posterior deviation of `z`."""
+        logdet, solved, colored = self._apply(factor_ops.SolveColored, b, z)
+        return logdet, from_batch(solved, b), from_batch(colored, z)
 
     def leave_one_out(self, x: Tensor) -> Tensor:
         """Return the log density of each row of `x`, given all the others."""

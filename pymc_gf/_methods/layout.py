@@ -159,19 +159,19 @@ class RowFactor:
             noise_bar = self._share**2 * noise_bar + self._within * within
         return values_bar, noise_bar, left_rows, right_rows
 
-    def color_kernel(self, Z: Floats) -> Floats:
-        """As `ExactNoiseFactor.color_kernel`. The rows of a site drive it in equal shares."""
+    def color_posterior(self, Z: Floats) -> Floats:
+        """As `ExactNoiseFactor.color_posterior`. The rows of a site drive it in equal shares."""
         assert isinstance(self._sites, ExactNoiseFactor)
         layout = self._layout
-        return layout.to_rows(self._sites.color_kernel(layout.to_sites(Z) / layout.root_count))
+        return layout.to_rows(self._sites.color_posterior(layout.to_sites(Z) / layout.root_count))
 
     def pullback_colored(
-        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+        self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
     ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         assert isinstance(self._sites, ExactNoiseFactor)
         layout, sites = self._layout, (self._average(left), self._average(right))
-        white, colored = layout.to_sites(Z) / layout.root_count, X[:, layout.row_of_site]
-        *adjoints, white_bar = self._sites.pullback_colored(weight, *sites, white, colored)
+        colored = X[:, layout.row_of_site], layout.to_sites(X_bar)
+        *adjoints, white_bar = self._sites.pullback_colored(weight, *sites, *colored)
         by_row = self._row_adjoints(weight, left, right, sites, adjoints)
         return *by_row, layout.to_rows(white_bar / layout.root_count)
 

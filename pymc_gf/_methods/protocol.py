@@ -123,17 +123,17 @@ class Factor(ABC):
 
 
 class ExactNoiseFactor(Factor):
-    """A factor of a problem with a `nugget`, which also knows a square root of the kernel alone."""
+    """A factor of a problem with a `nugget`, which also knows a square root of the posterior."""
 
     @abstractmethod
-    def color_kernel(self, Z: Floats) -> Floats:
-        """Return ``Z @ C.T``, where ``C @ C.T`` is ``Sigma`` without its noise."""
+    def color_posterior(self, Z: Floats) -> Floats:
+        """Return ``Z @ C.T``, where ``C @ C.T`` is the noise-free field's covariance given data."""
 
     @abstractmethod
     def pullback_colored(
-        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+        self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
     ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """As `pullback`, where `right` holds ``X = color_kernel(Z)``. The gradient in Z is last."""
+        """As `pullback`, plus ``sum(X_bar * X)`` for ``X = color_posterior(Z)``. Z's is last."""
 
 
 def diagonal_by_solves(factor: Factor, n: int) -> Floats:

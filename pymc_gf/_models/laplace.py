@@ -17,6 +17,7 @@ from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.host import HostOp, Tensor, as_float64
 from .._graph.observed import Observed
+from .._methods.hmatrix import HMatrix
 from .._methods.protocol import Method
 from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
@@ -90,7 +91,8 @@ class Laplace(Integrated):
     mean_func : pm.gp.mean.Mean, default zero
     cov_func : pm.gp.cov.Covariance, default zero
         `WhiteNoise` in it is an independent effect for each row.
-    method : HMatrix or Dense, optional
+    method : HMatrix or Dense, default ``HMatrix(rho=4)``
+        ``HMatrix()`` is about four times faster, and `check` says whether it is enough.
 
     Examples
     --------
@@ -104,6 +106,7 @@ class Laplace(Integrated):
 
     _conditioned_on = ("X", "y", "likelihood")
     _predicts_noise = False
+    _default_method = HMatrix(rho=4)
 
     def _arguments(
         self, method: Method, X: Any, y: Any, likelihood: Any

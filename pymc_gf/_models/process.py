@@ -30,6 +30,7 @@ class Process(ABC):
     _conditioned_on: tuple[str, ...]
     _conditioned_by: str
     _predicts_noise = True
+    _default_method: Method | None = None
 
     def __init__(
         self,
@@ -45,7 +46,7 @@ class Process(ABC):
             )
         self.mean_func = mean_func
         self.cov_func = inputs.check_kernel(cov_func)
-        self.method = inputs.check_method(method)
+        self.method = inputs.check_method(self._default_method if method is None else method)
         self._method_given = method
         self._model: Any = None
         self._jitter: Any = JITTER_DEFAULT

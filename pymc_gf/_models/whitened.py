@@ -1,8 +1,7 @@
 """A field that is whitened by its Gaussian posterior given fixed pseudo-observations ``z``.
 
-White noise drives a draw from the prior and a draw of the pseudo-noise, and kriging their sum turns
-them into a draw from that posterior. The noise's density is then tilted by ``p(z) / p(z | f)``,
-which leaves ``f`` with exactly its prior, whatever ``z`` is.
+White noise drives a draw from that posterior. The noise's density is then tilted by
+``p(z) / p(z | f)``, which leaves ``f`` with exactly its prior, whatever ``z`` is.
 """
 
 from dataclasses import replace
@@ -17,7 +16,6 @@ from pymc.logprob.abstract import _logprob
 
 from .._graph import inputs
 from .._graph.evaluate import present_value
-from .._graph.factor_ops import as_batch
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._numerics.jit import Floats
@@ -25,48 +23,43 @@ from .distributions import GaussianDistribution, GaussianRV, standard_normal
 
 # Stands in for an infinite sd.
 _VAGUE = 1e4
+# The sd of the sampled noise. PyMC's NUTS starts with one step size for all variables, and turns
+# when the widest have turned, so noise that is much wider than the posteriors of the kernel's
+# parameters makes its first hundred draws long. Narrower still, and its jitter of up to one would
+# start a chain far in the tails.
+_SCALE = 0.25
 
 
 class _Whitening:
-    """The noise `u` has rows for the pseudo-noise, the smooth field, and any white part."""
+    """The noise `u` has a row for the smooth field, and one for any white part."""
 
     def __init__(self, gaussian: Gaussian, rows: int, residual: Tensor, sd: Tensor) -> None:
         self._rows, self._residual, self._sd, self._white = rows, residual, sd, gaussian.noise
-        self._prior = replace(gaussian, noise=pt.zeros_like(sd), folded=True)
         self._data = replace(gaussian, noise=gaussian.noise + sd**2)
 
-    def _rough(self, u: Tensor) -> Any:
-        return pt.sqrt(self._white) * u[..., 2, :] if self._rows > 2 else 0.0
-
-    def solve(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return ``(z - f) / sd``, the log density of ``z`` less constants, and kriging weights."""
-        # The residual is taken off after the solve. Before it, PyTensor would rearrange the sum
-        # differently in the density and in the field, and they would no longer share the solve.
-        draw, first = self._sd * u[..., 0, :] + self._rough(u), self._residual[None]
-        logdet, solved = self._data.solve_colored(
-            pt.concatenate([first, as_batch(draw)]),
-            pt.concatenate([pt.zeros((1, self._sd.shape[0]), "float64"), as_batch(u[..., 1, :])]),
-        )
-        weights = solved[0] - solved[1:].reshape(draw.shape, ndim=draw.ndim)
-        evidence = pt.log(self._sd).sum() - (logdet + self._residual @ solved[0]) / 2
-        return u[..., 0, :] + self._sd * weights, evidence, weights
+    def _solve(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``(z - f) / sd``, and the log density of ``z`` less constants."""
+        noise = self._data.noise
+        logdet, solved, smooth = self._data.solve_colored(self._residual, u[..., 0, :])
+        misfit = self._sd * (solved - smooth / (_SCALE * noise))
+        if self._rows > 1:
+            misfit -= pt.sqrt(self._white / noise) * u[..., 1, :] / _SCALE
+        return misfit, pt.log(self._sd).sum() - (logdet + self._residual @ solved) / 2
 
     def field(self, u: Tensor) -> Tensor:
         """Return the field less its mean. On failure it is finite, and the density is ``-inf``."""
-        return self._residual - self._sd * self.solve(u)[0]
+        return self._residual - self._sd * self._solve(u)[0]
 
     def logp(self, u: Tensor) -> Tensor:
-        misfit, evidence, _ = self.solve(u)
-        white = -((u**2 + np.log(2 * np.pi)).sum(axis=(-2, -1))) / 2
+        misfit, evidence = self._solve(u)
+        white = -(((u / _SCALE) ** 2 + np.log(2 * np.pi * _SCALE**2)).sum(axis=(-2, -1))) / 2
         return pt.switch(self._data.ok, white + evidence + (misfit**2).sum(axis=-1) / 2, -np.inf)
 
-    def draw(self, target: Tensor, start: Tensor) -> Tensor:
-        """Move white noise `start` to where the field is the prior draw that `target` drives."""
-        misfit, _, weights = self.solve(start)
-        colored = self._prior.color(target[..., 1, :]) + self._rough(target)
-        moved = target - pt.grad(None, target, known_grads={colored: weights})
-        first = start[..., 0, :] - misfit + (self._residual - colored) / self._sd
-        return moved[..., 0, :].set(first)
+    def draw(self, white: Tensor, spare: Tensor) -> Tensor:
+        """Return `u` for a draw of the posterior given other ``z``, drawn from their own prior."""
+        u, other = _SCALE * white, self._data.draw(spare[0], spare[1])
+        pull = (other - self._residual) * (_SCALE / self._sd) ** 2
+        return u + pt.grad(None, u, known_grads={self.field(u): pull})
 
 
 class _WhitenedRV(GaussianRV):
@@ -81,8 +74,9 @@ class _WhitenedRV(GaussianRV):
         cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
     ) -> Any:
         leading = () if rv_size_is_none(size) else tuple(size)
-        rng, white = standard_normal((2, *leading, option, gaussian.noise.shape[0]), rng)
-        return rng, _Whitening(gaussian, option, *vectors).draw(white[0], white[1])
+        rng, white = standard_normal((*leading, option, gaussian.noise.shape[0]), rng)
+        rng, spare = standard_normal((2, *leading, gaussian.noise.shape[0]), rng)
+        return rng, _Whitening(gaussian, option, *vectors).draw(white, spare)
 
 
 @_logprob.register(_WhitenedRV)
@@ -121,6 +115,6 @@ def whitened_field(
 ) -> Tensor:
     """Add the noise under this `name` to the model, and return the field less its mean."""
     values, sd = map(pt.constant, _check(pseudo, n))
-    residual, rows = values - mean, 2 + has_white
+    residual, rows = values - mean, 1 + has_white
     u = _Whitened(name, gaussian, residual, sd, option=rows)
     return _Whitening(gaussian, rows, residual, sd).field(u.astype("float64"))

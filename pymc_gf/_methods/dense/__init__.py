@@ -113,18 +113,30 @@ class _DenseFactor(ExactNoiseFactor):
         return *self._adjoints(symmetric), left_bar, right_bar
 
     @cached_property
-    def _kernel(self) -> Factor:
-        return self._plan.factor(self._problem._replace(noise=0 * self._noise))
+    def _posterior(self) -> tuple[Floats, Floats]:
+        """The kriging weights ``inv(Sigma) @ K``, and the posterior's root, or NaN."""
+        n = len(self._lower)
+        kernel = np.zeros((n, n))
+        kernel[np.tri(n, dtype=bool)] = self._problem.values
+        kernel += np.tril(kernel, -1).T + (self._problem.nugget or 0.0) * np.eye(n)
+        gain = self.solve(kernel).T
+        root, failed = linalg.lapack.dpotrf(self._noise[:, None] * gain, lower=True)
+        return gain, root * np.nan if failed else root
 
-    def color_kernel(self, Z: Floats) -> Floats:
-        return self._kernel.color(Z) if self._kernel.ok else np.full_like(Z, np.nan)
+    def color_posterior(self, Z: Floats) -> Floats:
+        return Z @ self._posterior[1].T
 
     def pullback_colored(
-        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+        self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
     ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         values_bar, noise_bar, left_bar, right_bar = self.pullback(weight, left, right)
-        more, _, white_bar = self._kernel.color_pullback(Z, X, right_bar)
-        return values_bar + more, noise_bar, left_bar, right_bar, white_bar
+        gain, root = self._posterior
+        Z = linalg.solve_triangular(root, X.T, lower=True, check_finite=False).T
+        symmetric, white_bar = _root_pullback(root, Z, X_bar)
+        rest = np.eye(len(root)) - gain
+        values_bar += self._adjoints(rest @ symmetric @ rest.T)[0]
+        noise_bar += (gain @ symmetric * gain).sum(axis=1)
+        return values_bar, noise_bar, left_bar, right_bar, white_bar
 
     def matvec(self, B: Floats) -> Floats:
         return B @ self._lower @ self._lower.T
@@ -135,12 +147,8 @@ class _DenseFactor(ExactNoiseFactor):
     def color_pullback(
         self, Z: Floats, X: Floats, cotangent: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        white_bar = cotangent @ self._lower
-        inner = np.tril(white_bar.T @ Z)
-        inner.flat[:: len(inner) + 1] /= 2
-        for _ in range(2):
-            inner = linalg.solve_triangular(self._lower.T, inner, check_finite=False).T
-        return *self._adjoints((inner + inner.T) / 2), white_bar
+        symmetric, white_bar = _root_pullback(self._lower, Z, cotangent)
+        return *self._adjoints(symmetric), white_bar
 
     def predict(self, B: Floats) -> Floats:
         data = self._lower[: self._data, : self._data]
@@ -156,3 +164,13 @@ class _DenseFactor(ExactNoiseFactor):
 
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
         return Z[:, self._data :] @ self._lower[:, self._data :].T
+
+
+def _root_pullback(lower: Floats, Z: Floats, cotangent: Floats) -> tuple[Floats, Floats]:
+    """Return the gradients of ``sum(cotangent * (Z @ lower.T))`` in ``lower @ lower.T`` and Z."""
+    white_bar = cotangent @ lower
+    inner = np.tril(white_bar.T @ Z)
+    inner.flat[:: len(inner) + 1] /= 2
+    for _ in range(2):
+        inner = linalg.solve_triangular(lower.T, inner, check_finite=False).T
+    return (inner + inner.T) / 2, white_bar

@@ -27,7 +27,7 @@ class HMatrix(Method):
         The accuracy knob. The error falls about tenfold with each unit, and the time about triples.
         Prediction uses one unit more.
     leaf_size : int, optional
-        The most points that a leaf may own. By default 56, and a problem of up to 512 points is
+        The most points that a leaf may own. By default 56, and a problem of up to 256 points is
         one leaf, which is exact.
     metric : array_like or callable, optional
         Which points count as near; by default, Euclidean distance over the columns that the kernel
@@ -55,7 +55,7 @@ class HMatrix(Method):
             check_number("leaf_size", self.leaf_size, 1, whole=True)
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        leaf_size = self.leaf_size or (len(points) if len(points) <= 512 else 56)
+        leaf_size = self.leaf_size or (len(points) if len(points) <= 256 else 56)
         # A map shows the error at its worst point, where a density averages it out.
         rho = self.rho + bool((roles == Role.NEW).any())
         return HMatrixPlan(points, roles, float(rho), int(leaf_size))

@@ -24,7 +24,7 @@ _MOVED, _SMALL = 1e-3, 1e-6
 _NEGLIGIBLE = 1e-10
 # Beyond this many entries, U or the fronts' Cholesky factors are computed again, and not kept.
 _MOST_KEPT = 1 << 27
-_NONE = np.empty(0)
+_NONE, _NO_BATCH = np.empty(0), np.empty((0, 0))
 
 
 class HMatrixPlan(Plan):
@@ -149,16 +149,16 @@ class HMatrixFactor(ExactNoiseFactor):
         mean = self.predict(B)
         return mean, self._weight * (B - mean)
 
-    def _reverse(
-        self, weight: float, left: Floats, right: Floats, project: bool
-    ) -> tuple[Floats, Floats]:
-        """Return the adjoint of the values, and the posterior variance if `weight` needs it."""
-        variance = np.empty(len(self._noise)) if weight and not self._folded else _NONE
+    def _reverse(self, weight: float, *batches: Floats, project: bool) -> tuple[Floats, Floats]:
+        """Return the adjoints of the values and, if it has one, of W. See `Seeds` for the rest."""
+        moves = (weight or len(batches[0])) and not self._folded
+        weight_bar = np.empty(len(self._noise)) if moves else _NONE
         values_bar = self._plan.memory.empty(len(self._numbers.values))
-        seeds = Seeds(weight, _with_dummy(left), _with_dummy(right), project, variance, values_bar)
+        colored, white_bar, left, right = map(_with_dummy, batches)
+        seeds = Seeds(weight, colored, white_bar, left, right, project, weight_bar, values_bar)
         with threads.working():
             self._plan.sweeper.reverse(self._numbers, seeds)
-        return values_bar, variance
+        return values_bar, weight_bar
 
     def logdet(self) -> float:
         total = self._numbers.logdet.sum()
@@ -175,29 +175,25 @@ class HMatrixFactor(ExactNoiseFactor):
     def pullback(
         self, weight: float, left: Floats, right: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        return self.pullback_colored(weight, left, right, left[:0], left[:0])[:4]
+        return self.pullback_colored(float(weight), left, right, left[:0], left[:0])[:4]
 
-    def color_kernel(self, Z: Floats) -> Floats:
-        return self.color(Z)
+    def color_posterior(self, Z: Floats) -> Floats:
+        return self._apply(Z, (solve_down,), self._numbers.posterior, False)
 
     def pullback_colored(
-        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats
+        self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
     ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         means, solved = self._mean_and_solve(np.concatenate([left, right]))
         right_bar, left_bar = np.split(solved, 2)
+        white_bar = self._apply(X_bar, (solve_up,), self._numbers.posterior, False) if len(X) else X
         swapped = np.roll(means, len(left), axis=0)
-        white_bar = Z
-        if len(Z):
-            # These seeds are those of `color_pullback`, in the form that the others have.
-            white_bar = self._apply(right_bar, (solve_up,), self._prior, True)
-            means, swapped = np.vstack([means, -X]), np.vstack([swapped, self.color(white_bar)])
-        values_bar, variance = self._reverse(float(weight), means, swapped, True)
+        values_bar, weight_bar = self._reverse(weight, X, white_bar, means, swapped, project=True)
         nugget_bar = values_bar[self._plan.diagonal]
         if self._folded:
             return values_bar, nugget_bar, left_bar, right_bar, white_bar
         rest_bar = -(left_bar * right_bar).sum(axis=0)
-        if weight:
-            rest_bar += weight * self._weight * (1 - self._weight * variance)
+        if len(weight_bar):
+            rest_bar += self._weight * (weight - self._weight * weight_bar)
         floor_bar, rest_bar = rest_bar * self._at_floor, rest_bar * ~self._at_floor
         moved_bar, small = (nugget_bar - rest_bar) * self._moves, self._smallness()
         values_bar[self._plan.diagonal] += (
@@ -216,7 +212,7 @@ class HMatrixFactor(ExactNoiseFactor):
         self, Z: Floats, X: Floats, cotangent: Floats
     ) -> tuple[Floats, Floats, Floats]:
         white_bar = self._apply(cotangent, (solve_up,), self._prior, True)
-        values_bar, _ = self._reverse(0.0, -X, white_bar, False)
+        values_bar, _ = self._reverse(0.0, X[:0], X[:0], -X, white_bar, project=False)
         return values_bar, values_bar[self._plan.diagonal], white_bar
 
     def draw(self, Z: Floats, spare: Floats) -> Floats:
@@ -226,16 +222,14 @@ class HMatrixFactor(ExactNoiseFactor):
         return self._times_posterior(self._weight * B)
 
     def predict_variance(self) -> Floats:
-        variance, nothing = np.empty(len(self._noise)), np.empty((0, 0))
+        variance = np.empty(len(self._noise))
+        seeds = Seeds(1.0, _NO_BATCH, _NO_BATCH, _NO_BATCH, _NO_BATCH, False, variance, _NONE)
         with threads.working():
-            self._plan.sweeper.reverse(
-                self._numbers, Seeds(0.0, nothing, nothing, False, variance, _NONE)
-            )
+            self._plan.sweeper.reverse(self._numbers, seeds)
         return variance - self._nugget
 
     def times_conditional(self, B: Floats) -> Floats:
         return self._times_posterior(B) - self._nugget * B
 
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
-        smooth = self._apply(Z, (solve_down,), self._numbers.posterior, False)
-        return smooth + np.sqrt(self._rest) * spare
+        return self.color_posterior(Z) + np.sqrt(self._rest) * spare

@@ -34,11 +34,17 @@ class Numbers(NamedTuple):
 class Seeds(NamedTuple):
     """What a reverse pass starts from, and what it fills in.
 
-    The adjoint of ``U`` is ``2 * weight * (S @ U - diag(1 / U)) + left.T @ right``, on the pattern
-    of ``U``, where ``S = inv(Q + W)``. If `project` is set, ``right @ U`` stands for `right`.
+    The adjoint of ``V`` is ``2 * weight * diag(1 / V) - colored.T @ white_bar`` on its pattern, and
+    ``S`` is the adjoint of ``Q + W`` that follows. Without the second term it is ``weight`` times
+    the inverse of ``Q + W``.
+
+    The adjoint of ``U`` is ``2 * (S @ U - weight * diag(1 / U)) + left.T @ right``, on its pattern.
+    If `project` is set, ``right @ U`` stands for `right`.
     """
 
     weight: float
+    colored: Floats
+    white_bar: Floats
     left: Floats
     right: Floats
     project: bool
@@ -245,8 +251,40 @@ def factor_up(tree: Tree, node: int, numbers: Numbers, u: Floats, front: Floats)
 
 
 @kernel
-def _posterior_front(tree: Tree, node: int, numbers: Numbers, above: Floats) -> Floats:
-    """Return the front of ``S = inv(Q + W)``, both triangles, by selected inversion."""
+def _add_colored(
+    tree: Tree, node: int, seeds: Seeds, v: Floats, inverse: Floats, front: Floats
+) -> None:
+    """Add what `colored` and `white_bar` give to the front of S. `inverse` is ``inv(T).T``."""
+    s, o, m = sizes(tree, node)
+    sites = tree.sites[tree.front_start[node] :]
+    inner, product = matrix(o, o), matrix(o, o)
+    x, a, p, q, b = np.empty(m), np.empty(o), np.empty(o), np.empty(o), np.empty(o)
+    for r in range(len(seeds.colored)):
+        for j in range(m):
+            x[j] = seeds.colored[r, sites[j]]
+        b[:] = 0.0
+        for k in range(o):
+            a[k] = seeds.white_bar[r, sites[s + k]] / 2
+            p[k], q[k] = dot(v[k, :s], x[:s]), dot(v[k, s:], x[s:])
+            add_scaled(a[k], inverse[k], b)
+        for k in range(o):
+            add_scaled(-b[k], x[:s], front[s + k, :s])
+            for l in range(k, o):
+                inner[k, l] += p[k] * a[l] - a[k] * q[l]
+                inner[l, k] = inner[k, l]
+        for j in range(s):
+            add_scaled(-x[j], b, front[j, s:])
+    t, half = address(inverse), address(product)
+    tiles.multiply(o, o, o, 1.0, address(inner), o, ONE, t, o, half, o)
+    tiles.multiply_upper(o, o, 1.0, t, o, half, o, shift(address(front), s * m + s), m)
+    keep((inner, product, inverse, front))
+
+
+@kernel
+def _posterior_front(
+    tree: Tree, node: int, numbers: Numbers, seeds: Seeds, above: Floats
+) -> Floats:
+    """Return the front of S, both triangles. For a log-determinant this is selected inversion."""
     s, o, m = sizes(tree, node)
     front = _inherit(tree, node, above, ONE - ONE)
     v = panel(tree, node, numbers.posterior)
@@ -264,7 +302,9 @@ def _posterior_front(tree: Tree, node: int, numbers: Numbers, above: Floats) -> 
     tall = _transposed(work)
     t = address(tall)
     tiles.multiply_upper(o, s, -1.0, t, o, shift(f, s), m, owned_block, m)
-    tiles.multiply_upper(o, o, 1.0, shift(t, s * o), o, shift(t, s * o), o, owned_block, m)
+    tiles.multiply_upper(o, o, seeds.weight, shift(t, s * o), o, shift(t, s * o), o, owned_block, m)
+    if len(seeds.colored):
+        _add_colored(tree, node, seeds, v, tall[s:], front)
     for k in range(s, m):
         for l in range(s, k):
             front[k, l] = front[l, k]
@@ -293,7 +333,7 @@ def reverse_down(
     s, o, m = sizes(tree, node)
     posterior = absent = matrix(0, m)
     if len(seeds.variance):
-        posterior = _posterior_front(tree, node, numbers, s_above)
+        posterior = _posterior_front(tree, node, numbers, seeds, s_above)
         for k in range(s, s + tree.owned[node]):
             seeds.variance[tree.sites[tree.front_start[node] + k]] = posterior[k, k]
     if len(seeds.values_bar) == 0:
@@ -313,7 +353,7 @@ def reverse_down(
         for first in range(0, o, 120):
             last = min(first + 120, o)
             tiles.multiply(
-                last - first, s + last, s + last, 2 * seeds.weight, shift(address(u), first * m), m,
+                last - first, s + last, s + last, 2.0, shift(address(u), first * m), m,
                 ONE, address(posterior), m, shift(address(u_bar), first * m), m,
             )  # fmt: skip
     _add_low_rank(tree, node, seeds, u, u_bar)
