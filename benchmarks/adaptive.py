@@ -9,6 +9,7 @@ import pymc as pm
 from reference import CASES, Case, points, simulate
 from scipy import linalg, optimize
 from speed import apart, run_parts
+from threadpoolctl import threadpool_limits
 
 import pymc_gf as gf
 from pymc_gf._geometry.cluster_tree import cluster_tree
@@ -61,7 +62,8 @@ def against_george():
     # george splits the rows in the order given, so it gets them in that of a k-d tree.
     X = cluster_tree(points("square", 20_000)).points
     [y] = gf.factorize(B.kernel(), X, sigma=B.sigma).sample(1, random_seed=1)
-    exact = dense_log_likelihood(X, y)
+    with threadpool_limits(1):  # OpenBLAS can crash on a matrix this large with more.
+        exact = dense_log_likelihood(X, y)
 
     def peer(tol):
         kernel = george.kernels.Matern32Kernel(B.ls**2, ndim=2)

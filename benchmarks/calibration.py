@@ -3,6 +3,7 @@
 Data come from dense SciPy, and the models use a deep tree on few points.
 """
 
+import logging
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -73,8 +74,12 @@ def ranks(kind, seeds):
     return found
 
 
+def quieten():
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+
+
 def report(kind, simulations=150):
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), quieten) as pool:
         halves = list(pool.map(partial(ranks, kind), [range(i, simulations, 2) for i in (0, 1)]))
     for name in sorted(halves[0]):
         counts = np.bincount(np.concatenate([half[name] for half in halves]) // 4, minlength=5)

@@ -96,7 +96,7 @@ def main(n=8000, output=Path(__file__).parents[1] / "docs" / "tradeoff.png"):
         print(f"Case {label}")
         for name, results in measure(case, n, contenders).items():
             axis.loglog(*np.transpose(results), "o-" if name in SETTINGS else "s--", label=name)
-        title = f"{label}: nu {case.nu}, ls {case.ls}, noise variance {case.noise_variance}"
+        title = f"{label}: nu {case.nu}, ls {case.ls},\nnoise variance {case.noise_variance}"
         axis.set(title=title, xlabel="seconds", ylim=(1e-4, 1e4))
         axis.grid(alpha=0.3)
     axes[0].set_ylabel("error in the log-likelihood")

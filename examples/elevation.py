@@ -37,7 +37,7 @@ def fit(X, y, draws):
         level = pm.Normal("level", 500, 100)
         ls = pm.LogNormal("ls", 0, 0.7)
         eta = pm.LogNormal("eta", np.log(150), 0.7)
-        sigma = pm.LogNormal("sigma", np.log(25), 0.7)
+        sigma = pm.LogNormal("sigma", np.log(3), 1)
         gp = gf.Marginal(  # was: pm.gp.Marginal
             mean_func=pm.gp.mean.Constant(level), cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls)
         )

@@ -32,19 +32,20 @@ def load(trees, covariates, rows):
     return np.column_stack([np.reshape(centres, (2, -1)).T, design]), counts
 
 
-def process(kind):
+def process(kind, method=None):
     """The log intensity, over that of the whole plot. The last two columns of X are covariates."""
     beta = pm.Normal("beta", 0, 1, shape=3)
     ls, eta = pm.LogNormal("ls", np.log(50), 0.7), pm.LogNormal("eta", 0, 0.5)
     return kind(
         mean_func=lambda X: beta[0] + X[:, 2:] @ beta[1:],
         cov_func=eta**2 * pm.gp.cov.Matern32(4, ls=ls, active_dims=[0, 1]),
+        method=method,
     )
 
 
-def approximate(X, counts, draws):
+def approximate(X, counts, draws, method=None):
     with pm.Model():
-        gp = process(gf.Laplace)
+        gp = process(gf.Laplace, method)
         gp.marginal_likelihood("trees", X, counts, gf.likelihoods.Poisson(counts.mean()))
         return gp, gf.fit(draws, cores=2, random_seed=1)
 
@@ -75,7 +76,8 @@ def compare(trees, covariates, rows=20, draws=500):
 def main(trees, covariates, rows=50, draws=400, output=Path("output/trees.png")):
     """Fit, check and draw. Return the posterior's summary."""
     (X, counts), start = load(trees, covariates, rows), time.perf_counter()
-    gp, idata = approximate(X, counts, draws)
+    # This is coarser than the default of gf.Laplace, and the check below says if that matters.
+    gp, idata = approximate(X, counts, draws, gf.HMatrix())
     table = summarise(idata)
     print(f"{len(X)} cells took {time.perf_counter() - start:.0f} s.")
     print(gp.check(idata, draws=25, random_seed=1))

@@ -1,5 +1,6 @@
 """The exact method, for small problems and as a reference."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -7,8 +8,12 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
+from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..protocol import ExactNoiseFactor, Factor, Method, Pairs, Plan, Problem, Role, running_total
+
+# With AVX-512, the threaded Cholesky routine of OpenBLAS 0.3.31 crashes on 17,000 rows.
+_MOST_THREADED = 12_000
 
 
 @dataclass(frozen=True)
@@ -66,9 +71,7 @@ class _DenseFactor(ExactNoiseFactor):
             square = state.reshape(n, n)
             square[np.tri(n, dtype=bool)] = problem.values
             state[:: n + 1] += problem.noise + (problem.nugget or 0.0)
-            _, failed = linalg.lapack.dpotrf(square.T, overwrite_a=True, clean=False)
-            if failed:
-                state[-1] = np.nan
+            _cholesky(square)
         self.state = state
         self._lower = state.reshape(n, n)
         self.ok = bool(np.isfinite(state[:: n + 1]).all())
@@ -120,8 +123,9 @@ class _DenseFactor(ExactNoiseFactor):
         kernel[np.tri(n, dtype=bool)] = self._problem.values
         kernel += np.tril(kernel, -1).T + (self._problem.nugget or 0.0) * np.eye(n)
         gain = self.solve(kernel).T
-        root, failed = linalg.lapack.dpotrf(self._noise[:, None] * gain, lower=True)
-        return gain, root * np.nan if failed else root
+        root = np.ascontiguousarray(np.tril(self._noise[:, None] * gain))
+        _cholesky(root)
+        return gain, root
 
     def color_posterior(self, Z: Floats) -> Floats:
         return Z @ self._posterior[1].T
@@ -164,6 +168,14 @@ class _DenseFactor(ExactNoiseFactor):
 
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
         return Z[:, self._data :] @ self._lower[:, self._data :].T
+
+
+def _cholesky(square: Floats) -> None:
+    """Overwrite a lower triangle with its Cholesky factor. On failure its last entry is NaN."""
+    with threads.single_blas() if len(square) > _MOST_THREADED else nullcontext():
+        _, failed = linalg.lapack.dpotrf(square.T, overwrite_a=True, clean=False)
+    if failed:
+        square[-1, -1] = np.nan
 
 
 def _root_pullback(lower: Floats, Z: Floats, cotangent: Floats) -> tuple[Floats, Floats]:
