@@ -46,6 +46,7 @@ def memory():
 
 
 def interruption():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     sizes = {gf.HMatrix(): 10**6, gf.SparseCholesky(): 10**6, gf.Wavelet(): 30_000}
     for method, n in (sizes | {gf.AdaptiveHMatrix(): 10**5}).items():
         gf.factorize(CASES["B"].kernel(), points("square", 3000), method=method, sigma=0.3)

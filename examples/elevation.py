@@ -37,7 +37,7 @@ def fit(X, y, draws):
         level = pm.Normal("level", 500, 100)
         ls = pm.LogNormal("ls", 0, 0.7)
         eta = pm.LogNormal("eta", np.log(150), 0.7)
-        sigma = pm.LogNormal("sigma", np.log(3), 1)
+        sigma = pm.LogNormal("sigma", 0, 0.5)  # The heights are rounded to whole metres.
         gp = gf.Marginal(  # was: pm.gp.Marginal
             mean_func=pm.gp.mean.Constant(level), cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls)
         )
@@ -67,7 +67,7 @@ def draw_maps(grid, heights, mean, sd, X, path):
     plt.close(figure)
 
 
-def main(points=20_000, draws=200, stride=4, output=Path("output/elevation.png")):
+def main(points=20_000, draws=400, stride=4, output=Path("output/elevation.png")):
     """Fit, print and draw. Return the RMSE and coverage at unseen cells, outside and in the box."""
     grid, heights = load_terrain()
     used = np.zeros(heights.shape, bool)

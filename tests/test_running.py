@@ -3,11 +3,13 @@
 import multiprocessing
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -18,6 +20,7 @@ from support import QUICK, value_of
 
 import pymc_gf as gf
 from pymc_gf._numerics import threads
+from pymc_gf._numerics.jit import kernel
 
 X = points("square", 2000)
 
@@ -70,6 +73,23 @@ def test_an_interruption_stops_the_helpers(monkeypatch):
     assert finished.wait(60)
     assert steps == []
     assert threads.each(abs, [-1, -2]) == [1, 2]
+
+
+def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt():
+    send, number = numba.types.ExternalFunction("raise", numba.intc(numba.intc)), int(signal.SIGINT)
+
+    @kernel
+    def interrupted():
+        send(number)
+        return np.zeros(1), np.zeros(1)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for _ in range(2):  # The first call takes another path through Numba.
+            with pytest.raises(KeyboardInterrupt):
+                interrupted()
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def test_memory_is_flat_over_evaluations_and_models(method):

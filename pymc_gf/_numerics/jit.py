@@ -1,12 +1,14 @@
 """The one way this package compiles a function, and the array types of its signatures."""
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -18,13 +20,37 @@ Bools = NDArray[np.bool_]
 _FAST = {"contract", "reassoc", "nsz"}
 
 
+class _Interruptible(CPUDispatcher):
+    """Ctrl-C is noticed while a kernel returns its arrays, and Numba does not pass it on.
+
+    It becomes a `SystemError`, or on a first call a tuple with a null in it, which would crash.
+    """
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            result = super().__call__(*arguments, **keywords)
+        except SystemError as error:
+            cause = error.__cause__
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            raise
+        if type(result) is tuple and len(gc.get_referents(result)) < len(result):
+            raise KeyboardInterrupt
+        return result
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options.update(nogil=True, error_model="numpy")
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         # Numba found no writable cache directory, so each process compiles for itself.
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    if isinstance(compiled, CPUDispatcher):
+        compiled.__class__ = _Interruptible
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:
