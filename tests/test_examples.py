@@ -7,6 +7,7 @@ import co2
 import elevation
 import ensemble
 import numpy as np
+import pymc as pm
 import pytest
 import satellite
 import spacetime
@@ -47,7 +48,14 @@ def test_co2(tmp_path, short_chains):
     assert co2.main(data, 1, 400, cells=12, output=tmp_path / "maps.png") < 3.6
 
 
-def test_trees(tmp_path, short_chains):
+@pytest.mark.skipif(pm.__version__.startswith("5."), reason="takes over five minutes on PyMC 5")
+def test_trees(tmp_path, short_chains, monkeypatch):
+    def shallow(*arguments, sample=pm.sample, **settings):
+        # Deep trees while tuning take many minutes without a compiler.
+        return sample(*arguments, **settings, **({} if "step" in settings else depth))
+
+    depth = {"early_max_treedepth": 4}
+    monkeypatch.setattr(pm, "sample", shallow)
     data = public_data("bei_trees.csv.gz"), public_data("bei_covariates.csv.gz")
     approximate = trees.main(*data, rows=5, output=tmp_path / "maps.png")
     whitened, _ = trees.compare(*data, rows=5)
