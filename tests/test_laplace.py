@@ -227,7 +227,10 @@ def test_any_pseudo_observations_leave_the_prior_unchanged(white, method):
     expected = gf.factorize(kernel, places, method=method, sigma=1e-3).matvec(np.eye(n))
     expected += (white or 0.0) ** 2 * np.eye(n)
     np.testing.assert_allclose(linear @ spread @ linear.T, expected, atol=1e-5)
-    np.testing.assert_allclose(expected, prior(places, white or 0.0), atol=0.1)
+    rows = [*range(18), 3, 3]
+    exact = prior(X[:18])[np.ix_(rows, rows)] + (white or 0.0) ** 2 * np.eye(n)
+    atol = 1e-8 if method == gf.Dense() else 0.1
+    np.testing.assert_allclose(linear @ spread @ linear.T, exact, atol=atol)
     draws = pm.draw(
         pm.distributions.shape_utils.change_dist_size(u, 4000), random_seed=0, mode=QUICK
     )
@@ -248,7 +251,7 @@ def test_a_pilot_makes_the_posterior_nearly_white_and_has_gradients(method):
     check_gradients(logp, 0.15, 1.1, 0.3, 0.2, noise)
     total = logp(0.15, 1.1, 0.3, None, pt.specify_shape(value, (1, 300)))
     slope = value_of(pt.grad(total, value), value)(noise[:1])
-    assert np.linalg.norm(slope * 0.25**2 + noise[:1]) < 0.25 * np.linalg.norm(noise[:1])
+    assert np.linalg.norm(slope * 0.25**2 + noise[:1]) < 0.2 * np.linalg.norm(noise[:1])
 
 
 def test_the_density_and_the_field_share_their_passes():
