@@ -65,9 +65,15 @@ def ranks(kind, seeds):
             pm.set_data({"data": y}, model=model)
             with warnings.catch_warnings(action="ignore"):
                 idata = gf.fit(
-                    6 * KEPT, chains=1, cores=1, model=model, random_seed=seed, progressbar=False,
-                    compile_kwargs={"mode": QUICK}, compute_convergence_checks=False,
-                )  # fmt: skip
+                    6 * KEPT,
+                    chains=1,
+                    cores=1,
+                    model=model,
+                    random_seed=seed,
+                    progressbar=False,
+                    compile_kwargs={"mode": QUICK},
+                    compute_convergence_checks=False,
+                )
         for name in truth.keys() & set(idata.posterior.data_vars):
             below = idata.posterior[name].values[0, 5::6] < truth[name]
             found.setdefault(name, []).append(below.reshape(KEPT, -1)[:, 0].sum())

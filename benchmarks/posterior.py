@@ -37,15 +37,21 @@ def discrepancies(family, n, method, draws, peer=None):
     ours, theirs = (
         az.summary(
             pm.sample(
-                draws, tune=draws // 2, chains=2, cores=2, model=build(family, n, choice),
-                nuts_sampler="pymc", random_seed=seed, progressbar=False,
+                draws,
+                tune=draws // 2,
+                chains=2,
+                cores=2,
+                model=build(family, n, choice),
+                nuts_sampler="pymc",
+                random_seed=seed,
+                progressbar=False,
                 compute_convergence_checks=False,
             ),
             var_names=names,
             round_to=8,
         )
         for seed, choice in enumerate((method, peer))
-    )  # fmt: skip
+    )
     return {
         moment: (ours[moment] - theirs[moment])
         / np.hypot(ours[f"mcse_{moment}"], theirs[f"mcse_{moment}"])

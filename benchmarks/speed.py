@@ -94,9 +94,13 @@ def against_gpboost():
 
     def set_up():
         return gpboost.GPModel(
-            gp_coords=X, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia",
-            num_neighbors=30, num_parallel_threads=2,
-        )  # fmt: skip
+            gp_coords=X,
+            cov_function="matern",
+            cov_fct_shape=1.5,
+            gp_approx="vecchia",
+            num_neighbors=30,
+            num_parallel_threads=2,
+        )
 
     peer_set_up, model = seconds(set_up, 3), set_up()
     peer = seconds(lambda: model.neg_log_likelihood(np.array([0.1, 1.0, 0.1]), y))

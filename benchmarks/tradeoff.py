@@ -45,9 +45,13 @@ def by_gpboost(count, case, X):
     import gpboost
 
     model = gpboost.GPModel(
-        gp_coords=X, cov_function="matern", cov_fct_shape=case.nu, gp_approx="vecchia",
-        num_neighbors=count, num_parallel_threads=2,
-    )  # fmt: skip
+        gp_coords=X,
+        cov_function="matern",
+        cov_fct_shape=case.nu,
+        gp_approx="vecchia",
+        num_neighbors=count,
+        num_parallel_threads=2,
+    )
     return lambda y: -model.neg_log_likelihood(np.array([case.noise_variance, 1.0, case.ls]), y)
 
 

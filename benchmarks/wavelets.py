@@ -16,9 +16,14 @@ from pymc_gf._models.factorize import fixed_problem
 
 #: Vanishing moments, the admissibility parameter and the threshold.
 FMCA_SETTINGS = [
-    (2, 0.3, 1e-3), (3, 0.5, 1e-5), (3, 0.5, 1e-3), (3, 0.7, 1e-3), (3, 1.0, 1e-3),
-    (4, 0.8, 1e-3), (4, 1.0, 1e-3),
-]  # fmt: skip
+    (2, 0.3, 1e-3),
+    (3, 0.5, 1e-5),
+    (3, 0.5, 1e-3),
+    (3, 0.7, 1e-3),
+    (3, 1.0, 1e-3),
+    (4, 0.8, 1e-3),
+    (4, 1.0, 1e-3),
+]
 
 
 def entries_a_row(X, wide, method=None):

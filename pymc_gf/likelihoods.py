@@ -10,10 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.random import basic as random
 
+from ._engine.laplace import Link
 from ._graph.evaluate import present_value
 from ._graph.host import Tensor
 from ._graph.observed import Observed
-from ._methods.laplace import Link
 from ._numerics.jit import Floats
 
 __all__ = ["Bernoulli", "Binomial", "Gamma", "Likelihood", "NegativeBinomial", "Poisson"]

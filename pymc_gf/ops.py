@@ -11,7 +11,7 @@ from ._graph import inputs
 from ._graph.assembly import assemble
 from ._graph.gaussian import Gaussian
 from ._graph.host import Tensor
-from ._methods.protocol import Method
+from ._methods.method import Method
 
 __all__ = ["color", "logdet", "solve"]
 

@@ -11,9 +11,10 @@ from ._graph import inputs, kernels
 from ._graph.assembly import find_planner, total_white
 from ._graph.pair_ops import ListedPairs
 from ._meshes.mesh import Mesh
-from ._methods.protocol import Role, check_number
+from ._methods.plan import Role
 from ._models.posterior import Evaluator, points_of, posterior_of
 from ._numerics.jit import Floats
+from ._numerics.settings import check_number
 
 __all__ = ["blocks", "covariance", "field"]
 
@@ -130,9 +131,14 @@ def field(prediction: Any, places: Any, **style: Any) -> Any:
 
 
 def covariance(
-    gp: Any, idata: Any, *, max_distance: float | None = None, bins: int = 20, draws: int = 100,
+    gp: Any,
+    idata: Any,
+    *,
+    max_distance: float | None = None,
+    bins: int = 20,
+    draws: int = 100,
     ax: Any = None,
-) -> Any:  # fmt: skip
+) -> Any:
     r"""Draw the posterior's variogram over the data's, and return the axes.
 
     Both are averages over the same pairs of points in each bin of distance: of

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 
 from ._graph.host import Tensor
-from ._methods.protocol import check_number
+from ._numerics.settings import check_number
 
 __all__ = ["pc_amplitude", "pc_range"]
 

@@ -10,7 +10,7 @@ import pytest
 
 import pymc_gf as gf
 from pymc_gf._graph.evaluate import QUICK
-from pymc_gf._methods.protocol import Method
+from pymc_gf._methods.method import Method
 
 #: Every exported method at its default settings. The contract tests take up a new one from here.
 METHODS = {

@@ -26,11 +26,25 @@ def given():
     X, t = rng.random((80, 2)), rng.random(80)
     y = np.sin(5 * X[:, 0]) + rng.normal(0, 0.3, 80)
     return {
-        "az": az, "np": np, "pm": pm, "gf": gf, "X": X, "Xnew": rng.random((9, 2)), "y": y, "B": X,
-        "counts": rng.poisson(np.exp(y)), "cov": pm.gp.cov.Matern12(2, ls=0.3), "t": t,
-        "lon": 20 * X[:, 0], "lat": 20 * X[:, 1], "day": np.round(9 * t), "curve": near_circle,
-        "centres": X[:5], "averages": y[:5], "samples": np.sin(rng.normal(0, 3, (20, 2)) @ X.T),
-    }  # fmt: skip
+        "az": az,
+        "np": np,
+        "pm": pm,
+        "gf": gf,
+        "X": X,
+        "Xnew": rng.random((9, 2)),
+        "y": y,
+        "B": X,
+        "counts": rng.poisson(np.exp(y)),
+        "cov": pm.gp.cov.Matern12(2, ls=0.3),
+        "t": t,
+        "lon": 20 * X[:, 0],
+        "lat": 20 * X[:, 1],
+        "day": np.round(9 * t),
+        "curve": near_circle,
+        "centres": X[:5],
+        "averages": y[:5],
+        "samples": np.sin(rng.normal(0, 3, (20, 2)) @ X.T),
+    }
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

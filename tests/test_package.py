@@ -12,7 +12,7 @@ import pytest
 import pymc_gf as gf
 
 ROOT = Path(gf.__file__).parent
-LAYERS = ["_numerics", "_geometry", "_methods", "_graph"]
+LAYERS = ["_numerics", "_geometry", "_algebra", "_methods", "_engine", "_graph"]
 TOP = {path.stem for path in ROOT.glob("[!.]*") if "__" not in path.name} - set(LAYERS)
 MODULES = [
     importlib.import_module(info.name)
@@ -33,7 +33,9 @@ def imports(path):
 
 @pytest.mark.parametrize("level", range(len(LAYERS)), ids=LAYERS)
 def test_imports_point_down(level):
-    forbidden = {*LAYERS[level + 1 :], *TOP, "pymc_gf", *(["pymc", "pytensor"] * (level < 3))}
+    forbidden = {*LAYERS[level + 1 :], *TOP, "pymc_gf"}
+    if LAYERS[level] != "_graph":
+        forbidden |= {"pymc", "pytensor"}
     for path in (ROOT / LAYERS[level]).rglob("*.py"):
         assert not forbidden & set(imports(path)), path
 

@@ -20,7 +20,7 @@ from support import QUICK, value_of
 
 import pymc_gf as gf
 from pymc_gf._numerics import threads
-from pymc_gf._numerics.jit import kernel
+from pymc_gf._numerics.jit import compiled
 
 X = points("square", 2000)
 
@@ -78,7 +78,7 @@ def test_an_interruption_stops_the_helpers(monkeypatch):
 def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt():
     send, number = numba.types.ExternalFunction("raise", numba.intc(numba.intc)), int(signal.SIGINT)
 
-    @kernel
+    @compiled
     def interrupted():
         send(number)
         return np.zeros(1), np.zeros(1)
@@ -126,9 +126,12 @@ def test_a_read_only_install_runs_and_obeys_the_thread_variables(tmp_path):
         "print(gf.factorize(pm.gp.cov.Matern12(1, 1.0), [0, 1], method=gf.Dense()).logdet())"
     )
     done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True,
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
         env=environment | {"OMP_NUM_THREADS": "1"},
-    )  # fmt: skip
+    )
     assert done.returncode == 0, done.stderr
     file, cores, logdet = done.stdout.split()
     assert (Path(file).parent, cores) == (copy, "1")

@@ -17,12 +17,12 @@ from pymc.step_methods.arraystep import ArrayStepShared
 from pytensor.gradient import NullTypeGradError
 from rich.console import Console
 
-from .._methods.protocol import check_number
 from .._models import workers
 from .._models.posterior import with_progress
 from .._numerics import threads
 from .._numerics.importance import smoothed_weights
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from .mode import Peak, find_peak
 from .surrogate import Surrogate
 
@@ -100,10 +100,18 @@ class SurrogateStep(ArrayStepShared):
 
 
 def fit(
-    draws: int = 500, *, chains: int = 2, tune: int = 10, initvals: Mapping[str, Any] | None = None,
-    random_seed: Any = None, progressbar: bool = True, client: Any = None, model: Any = None,
-    compile_kwargs: dict[str, Any] | None = None, **kwargs: Any,
-) -> Any:  # fmt: skip
+    draws: int = 500,
+    *,
+    chains: int = 2,
+    tune: int = 10,
+    initvals: Mapping[str, Any] | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    client: Any = None,
+    model: Any = None,
+    compile_kwargs: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> Any:
     r"""Sample the posterior of a model with few parameters, at about one evaluation a draw.
 
     It finds the mode and its curvature, and refines that Gaussian into a surrogate :math:`s` from

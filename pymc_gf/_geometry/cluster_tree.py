@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.jit import Floats, Ints, inline, strict_kernel
+from .._numerics.jit import Floats, Ints, compiled_exactly, inline
 
 
 class ClusterTree(NamedTuple):
@@ -58,7 +58,7 @@ def distance2(point: Floats, points: Floats, row: int) -> float:
     return total
 
 
-@strict_kernel
+@compiled_exactly
 def _select(points: Floats, order: Ints, axis: int, first: int, last: int, rank: int) -> None:
     """Rearrange rows `first` to `last` so that row `rank` splits them along `axis`."""
     state = np.uint64(rank + 1)
@@ -83,7 +83,7 @@ def _select(points: Floats, order: Ints, axis: int, first: int, last: int, rank:
             last = j
 
 
-@strict_kernel
+@compiled_exactly
 def _build(
     points: Floats, depth: int, groups: Ints
 ) -> tuple[Floats, Ints, Ints, Ints, Floats, Floats]:

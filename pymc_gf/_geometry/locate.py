@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._numerics import threads
-from .._numerics.jit import Floats, Ints, strict_kernel
+from .._numerics.jit import Floats, Ints, compiled_exactly
 from .cluster_tree import ClusterTree, box_distance2, cluster_tree
 
 # How far a point may be from a mesh, over the size of the nearest cell. A curved mesh only
@@ -34,7 +34,7 @@ def locate(vertices: Floats, cells: Ints, points: Floats) -> tuple[Ints, Floats]
     return cells[tree.order[found]], weights
 
 
-@strict_kernel
+@compiled_exactly
 def _widen(tree: ClusterTree, low: Floats, high: Floats) -> None:
     for node in range(len(tree.start)):
         for cell in range(tree.start[node], tree.stop[node]):
@@ -43,7 +43,7 @@ def _widen(tree: ClusterTree, low: Floats, high: Floats) -> None:
                 tree.high[node, axis] = max(tree.high[node, axis], high[cell, axis])
 
 
-@strict_kernel
+@compiled_exactly
 def _project(corners: Floats, face: int, point: Floats, weights: Floats, work: Floats) -> float:
     """Return the squared distance to the plane of the corners in the bit set `face`.
 
@@ -81,7 +81,7 @@ def _project(corners: Floats, face: int, point: Floats, weights: Floats, work: F
     return gap
 
 
-@strict_kernel
+@compiled_exactly
 def _search(
     tree: ClusterTree, corners: Floats, points: Floats, found: Ints, weights: Floats, gap: Floats
 ) -> None:

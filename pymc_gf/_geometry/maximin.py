@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._numerics.jit import Floats, Ints, strict_kernel
+from .._numerics.jit import Floats, Ints, compiled_exactly
 from .cluster_tree import ClusterTree, box_distance2, cluster_tree, distance2
 
 
@@ -35,7 +35,7 @@ def maximin(points: Floats, after: Floats | None = None) -> tuple[Ints, Floats]:
     return order, scale
 
 
-@strict_kernel
+@compiled_exactly
 def _pick_all(tree: ClusterTree, gap2: Floats, first: int) -> tuple[Ints, Floats]:
     """Pick points in turn. Each node's largest gap prunes the updates and finds the next."""
     points, _, start, stop, low, high = tree

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics import threads
-from .._numerics.jit import Floats, Ints, strict_kernel
+from .._numerics.jit import Floats, Ints, compiled_exactly
 from .cluster_tree import ClusterTree, box_distance2, cluster_tree, distance2
 
 
@@ -36,7 +36,7 @@ def within(points: Floats, radius: Floats, earlier: bool) -> Any:
     return sparse.csr_array((np.ones(len(rows), bool), rows, start), shape=(len(points),) * 2)
 
 
-@strict_kernel
+@compiled_exactly
 def _earliest(tree: ClusterTree) -> Ints:
     """Return the least row under each node."""
     nodes = len(tree.start)
@@ -50,7 +50,7 @@ def _earliest(tree: ClusterTree) -> Ints:
     return least
 
 
-@strict_kernel
+@compiled_exactly
 def _nearest(
     tree: ClusterTree, earliest: Ints, begin: int, end: int, first: int, found: Ints
 ) -> None:
@@ -89,7 +89,7 @@ def _nearest(
                     gaps[k], best[k] = gap, order[other]
 
 
-@strict_kernel
+@compiled_exactly
 def _within(
     tree: ClusterTree, earliest: Ints, centres: Floats, radius2: Floats, sign: int
 ) -> tuple[Ints, Ints]:

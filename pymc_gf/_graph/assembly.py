@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from .._methods.protocol import Method, Role
+from .._methods.method import Method
+from .._methods.plan import Role
 from .._numerics.jit import Floats
 from . import kernels
 from .evaluate import present_value

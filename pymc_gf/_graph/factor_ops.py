@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from .._methods.layout import Layout, RowFactor
-from .._methods.protocol import Problem, Role
+from .._engine.layout import Layout, RowFactor
+from .._methods.plan import Problem, Role
 from .._numerics.jit import Floats
 from .host import HostOp, Tensor
 
@@ -46,9 +46,14 @@ class _FactorOp(HostOp):
 
     @classmethod
     def compute(  # type: ignore[override]
-        cls, settings: Any, layout: Layout,
-        values: Floats, noise: Floats, state: Floats, *rest: Floats,
-    ) -> Any:  # fmt: skip
+        cls,
+        settings: Any,
+        layout: Layout,
+        values: Floats,
+        noise: Floats,
+        state: Floats,
+        *rest: Floats,
+    ) -> Any:
         for batch in rest:
             if batch.ndim == 2 and batch.shape[1] != len(noise):
                 raise ValueError(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from .._methods.protocol import Role
+from .._methods.plan import Role
 from . import factor_ops
 from .factor_ops import as_batch, from_batch
 from .host import HostOp, Tensor

@@ -121,7 +121,7 @@ def safe_power(base: Tensor, exponent: Any) -> Tensor:
 
 
 def _plain(array: Any) -> Any:
-    """Return `array` as the one type that our kernels are compiled for."""
+    """Return `array` as the one type that our routines are compiled for."""
     array = np.asarray(array, np.float64, "C")
     return array if array.flags.writeable else array.copy()
 

@@ -12,7 +12,7 @@ from pymc.gp.cov import BaseCovariance, WhiteNoise
 from pytensor.graph.basic import Variable
 
 from .._methods.hmatrix import HMatrix
-from .._methods.protocol import Method
+from .._methods.method import Method
 from .._numerics.jit import Floats
 from .evaluate import present_shape, present_value
 from .host import Tensor, as_float64

@@ -41,16 +41,28 @@ _rules: dict[type, Rule] = {}
 
 # A subclass that redefines one of these is no longer described by its parent's rule.
 _DEFINING = (
-    "__call__", "full", "_slice", "square_dist", "euclidean_dist", "_common", "dist",
-    "_merge_factors_cov", "_split",
-)  # fmt: skip
+    "__call__",
+    "full",
+    "_slice",
+    "square_dist",
+    "euclidean_dist",
+    "_common",
+    "dist",
+    "_merge_factors_cov",
+    "_split",
+)
 _SMOOTH = {
     kind.full_from_distance
     for kind in (
-        cov.ExpQuad, cov.RatQuad, cov.Matern12, cov.Matern32, cov.Matern52, cov.Exponential,
+        cov.ExpQuad,
+        cov.RatQuad,
+        cov.Matern12,
+        cov.Matern32,
+        cov.Matern52,
+        cov.Exponential,
         cov.Periodic,
     )
-}  # fmt: skip
+}
 
 
 def rule_for(*kinds: type) -> Callable[[Rule], Rule]:

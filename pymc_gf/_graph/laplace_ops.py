@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._methods.laplace import Link, Mode, Terms
-from .._methods.layout import Layout
+from .._engine.laplace import Link, Mode, Terms
+from .._engine.layout import Layout
 from .._numerics.jit import Floats
 from .host import HostOp, Tensor
 

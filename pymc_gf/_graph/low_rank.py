@@ -8,7 +8,7 @@ from pymc.gp.cov import Covariance
 from pymc.gp.mean import Mean
 from scipy.spatial import KDTree
 
-from .._numerics.jit import Floats, Ints, kernel
+from .._numerics.jit import Floats, Ints, compiled
 from . import kernels
 from .host import HostOp, Tensor, as_float64
 from .pair_ops import PairSet
@@ -30,7 +30,7 @@ class _Inner(HostOp):
         return [_inner(loadings, first.astype(np.int64), second.astype(np.int64))]
 
 
-@kernel
+@compiled
 def _inner(loadings: Floats, first: Ints, second: Ints) -> Floats:
     out = np.empty(len(first))
     for pair in range(len(first)):

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
-from .._methods.markov import MarkovPlan, Points, Posterior, Prior
+from .._engine.markov import MarkovPlan, Points, Posterior, Prior
 from .._numerics.jit import Floats
 from .host import HostOp, Tensor
 

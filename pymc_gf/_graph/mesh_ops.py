@@ -10,8 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import fft
 
+from .._algebra.chebyshev import Tiles, series
 from .._geometry.locate import locate
-from .._methods.chebyshev import Tiles, series
 from .._numerics.jit import Floats
 from .host import HostOp, Tensor
 

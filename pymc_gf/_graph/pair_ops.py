@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pytensor.tensor as pt
 
-from .._methods.layout import Layout
+from .._engine.layout import Layout
 from .._numerics import pair_values
 from .._numerics.jit import Floats, Ints
 from .host import HostOp, Tensor

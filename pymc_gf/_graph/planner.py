@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .._methods.layout import Layout
-from .._methods.protocol import Method
+from .._engine.layout import Layout
+from .._methods.method import Method
 from .._numerics.jit import Floats
 
 

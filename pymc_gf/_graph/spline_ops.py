@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._methods.elimination import Cholesky, Dissection
+from .._algebra.elimination import Cholesky, Dissection
 from .._numerics.jit import Floats
 from .._numerics.splines import SplineWavelets, design
 from .host import HostOp, Tensor

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .._algebra.chebyshev import Tiles, tile
+from .._engine.markov import Points
 from .._geometry.cluster_tree import cluster_tree
 from .._geometry.locate import locate
 from .._graph import inputs
 from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import Locate
-from .._methods.chebyshev import Tiles, tile
-from .._methods.markov import Points
-from .._models.multiscale import symmetric_matrix
+from .._models.precision import symmetric_matrix
 from .._numerics.jit import Floats
 from .mesh import Mesh
 

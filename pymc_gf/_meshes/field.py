@@ -10,20 +10,20 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 
+from .._algebra.chebyshev import series
+from .._engine.markov import at_points
 from .._graph import inputs
 from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import reported
 from .._graph.observed import Rows
-from .._methods.chebyshev import series
-from .._methods.markov import at_points
-from .._methods.protocol import check_number
 from .._models.checks import add_log_likelihood
 from .._models.conditioning import mean_at
 from .._models.factorize import apply_to_columns, check_size
 from .._models.posterior import Evaluator, posterior_of
 from .._models.prediction import predict_over
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from .domain import Domain
 from .expansion import Expansion, UnknownRange, spectra_in_range, variance_function
 from .gaussian_data import GaussianData, terms_of
@@ -76,10 +76,17 @@ class MeshField:
     """
 
     def __init__(
-        self, mesh: Any, spectrum: Any, *, mean_func: Any = None, anisotropy: Any = None,
-        tol: float = 1e-3, bounds: Mapping[Any, Any] | None = None, probes: int = 512,
+        self,
+        mesh: Any,
+        spectrum: Any,
+        *,
+        mean_func: Any = None,
+        anisotropy: Any = None,
+        tol: float = 1e-3,
+        bounds: Mapping[Any, Any] | None = None,
+        probes: int = 512,
         dim: int | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         check_number("tol", tol, 1e-11)
         check_number("probes", probes, 16, whole=True)
         check_number("dim", 1 if dim is None else dim, 1, whole=True)
@@ -151,9 +158,15 @@ class MeshField:
         else:
             parameters = expansion.root, expansion.inverse, self.logdet()[0]
             self._field = pm.CustomDist(
-                f"{name}_vertices_", *parameters, domain.root, logp=self._logp, random=self._random,
-                signature="(k),(k),(),(n)->(n)", shape=shape, class_name="MeshField",
-            )[..., domain.order]  # fmt: skip
+                f"{name}_vertices_",
+                *parameters,
+                domain.root,
+                logp=self._logp,
+                random=self._random,
+                signature="(k),(k),(),(n)->(n)",
+                shape=shape,
+                class_name="MeshField",
+            )[..., domain.order]
         self._model, self._data, label = pm.modelcontext(None), None, f"{name}_series_error"
         pm.Deterministic(label, reported(expansion.error, label, self._tol))
         return pm.Deterministic(
@@ -306,9 +319,16 @@ class MeshField:
         )
 
     def predict_posterior(
-        self, idata: Any, Xnew: Any = None, *, pred_noise: bool = False, draws: int | None = 100,
-        random_seed: Any = None, progressbar: bool = True, client: Any = None,
-    ) -> xr.Dataset:  # fmt: skip
+        self,
+        idata: Any,
+        Xnew: Any = None,
+        *,
+        pred_noise: bool = False,
+        draws: int | None = 100,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        client: Any = None,
+    ) -> xr.Dataset:
         """Return the mean and sd at `Xnew`, or at the vertices, as `Marginal.predict_posterior`."""
         posterior = posterior_of(idata)
         predictor = self._predictor(Xnew, pred_noise, list(posterior.data_vars))

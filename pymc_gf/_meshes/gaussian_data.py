@@ -8,10 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .. import spectra
+from .._engine.markov import Points, at_points
 from .._graph.evaluate import present_value
 from .._graph.host import Tensor, as_float64
 from .._graph.markov_ops import MarkovDensity, markov_terms, posterior_of, prior_of
-from .._methods.markov import Points, at_points
 from .._numerics.jit import Floats
 from .domain import Domain
 
@@ -32,9 +32,14 @@ def terms_of(spectrum: Any, domain: Domain, order: int) -> list[Tensor]:
 
 
 def _observed(
-    fields: Floats, corners: Floats, weights: Floats, noise: Floats, mean: Floats,
-    rng: Any, size: Any,
-) -> Floats:  # fmt: skip
+    fields: Floats,
+    corners: Floats,
+    weights: Floats,
+    noise: Floats,
+    mean: Floats,
+    rng: Any,
+    size: Any,
+) -> Floats:
     """Return draws at points, with their mean and noise, from a batch of fields at the vertices."""
     values = at_points(fields, Points.from_floats(corners, weights))
     values += mean + np.sqrt(noise) * rng.standard_normal(values.shape)
@@ -50,9 +55,14 @@ class GaussianData:
     def observe(self, name: str, parameters: list[Tensor], **kwargs: Any) -> Tensor:
         """Add the variable. The parameters go on with the points, the noise and the mean."""
         return pm.CustomDist(
-            name, *parameters, logp=self._logp, random=self._random,
-            signature="(f),(f),(),(),(n,k),(n,k),(n),(n)->(n)", class_name="MeshData", **kwargs,
-        )  # fmt: skip
+            name,
+            *parameters,
+            logp=self._logp,
+            random=self._random,
+            signature="(f),(f),(),(),(n,k),(n,k),(n),(n)->(n)",
+            class_name="MeshData",
+            **kwargs,
+        )
 
     def _logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         # PyMC pads the parameters with an axis for the replicates.
@@ -82,9 +92,13 @@ class GaussianData:
         """Add the field at new points: the parameters of `moments`, then their noise and mean."""
         signature = "(f),(f),(),(),(n,k),(n,k),(n),(n),(m,l),(m,l),(m),(m)->(m)"
         return pm.CustomDist(
-            name, *parameters, random=self._random_new, signature=signature,
-            class_name="MeshConditional", **kwargs,
-        )  # fmt: skip
+            name,
+            *parameters,
+            random=self._random_new,
+            signature=signature,
+            class_name="MeshConditional",
+            **kwargs,
+        )
 
     def _random_new(self, *parameters: Floats, rng: Any = None, size: Any = None) -> Floats:
         ranks = 1, 1, 0, 0, 2, 2, 1, 1, 2, 2, 1, 1

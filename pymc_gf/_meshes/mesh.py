@@ -13,8 +13,8 @@ from .._geometry import elements, meshing
 from .._geometry.locate import locate
 from .._geometry.mending import mend
 from .._graph import inputs
-from .._methods.protocol import check_number
 from .._numerics.jit import Floats, Ints
+from .._numerics.settings import check_number
 from .files import read_cells
 
 _MOST_VERTICES = 5e7

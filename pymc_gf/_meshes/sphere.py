@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from .._graph import inputs
 from .._graph.evaluate import present_value
 from .._graph.host import Tensor
-from .._methods.protocol import check_number
 from .._models.factorize import check_size
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from .expansion import variance_function
 
 

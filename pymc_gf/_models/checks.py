@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from .._graph.host import Tensor
-from .._methods.protocol import Method, check_number
+from .._methods.method import Method
 from .._numerics.importance import smoothed_weights
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from .posterior import Evaluator, points_of, posterior_of
 
 # If the log weights have a smaller sd, no posterior mean moves by more than that many sds.
@@ -156,9 +157,16 @@ def _effect(log_weights: Floats, draws: dict[str, Floats]) -> Effect:
 
 
 def check(
-    log_density: Callable[[Method], Tensor], own_error: Tensor | None, method: Method,
-    finer: Method | None, model: Any, idata: Any, draws: int, random_seed: Any, shown: bool,
-) -> Check:  # fmt: skip
+    log_density: Callable[[Method], Tensor],
+    own_error: Tensor | None,
+    method: Method,
+    finer: Method | None,
+    model: Any,
+    idata: Any,
+    draws: int,
+    random_seed: Any,
+    shown: bool,
+) -> Check:
     """Climb from `method` through more accurate settings, until two in a row agree."""
     check_number("draws", draws, 25, whole=True)
     posterior = posterior_of(idata)

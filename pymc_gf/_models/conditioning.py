@@ -12,7 +12,8 @@ from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor, as_float64
 from .._graph.pair_ops import PairSet
-from .._methods.protocol import Method, Role
+from .._methods.method import Method
+from .._methods.plan import Role
 from .._numerics.jit import Floats
 
 # As fractions of the prior variance: the least noise at a new point, which keeps close points
@@ -63,9 +64,14 @@ def white_at_new(evidence: Evidence, target: Target, Xnew: Tensor, Xnew_now: Flo
 
 
 def joint_gaussian(
-    method: Method, evidence: Evidence, target: Target, Xnew: Tensor, Xnew_now: Floats,
-    jitter: Tensor, new_noise: Tensor | None,
-) -> Gaussian:  # fmt: skip
+    method: Method,
+    evidence: Evidence,
+    target: Target,
+    Xnew: Tensor,
+    Xnew_now: Floats,
+    jitter: Tensor,
+    new_noise: Tensor | None,
+) -> Gaussian:
     """Return the Gaussian of the data rows and then the new rows, which get `new_noise`.
 
     Moments leave that noise out. For them pass None, and it is chosen for good conditioning.

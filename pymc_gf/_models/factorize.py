@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.layout import Layout, RowFactor
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.evaluate import interpret, unknowns
 from .._graph.program import record
-from .._methods.layout import Layout, RowFactor
-from .._methods.protocol import Method, Problem, check_number
+from .._methods.method import Method
+from .._methods.plan import Problem
 from .._numerics.jit import Floats, Ints
+from .._numerics.settings import check_number
 
 NOT_POSITIVE_DEFINITE = (
     "The covariance is not positive definite in floating point. Check that the kernel's parameters "

@@ -18,7 +18,7 @@ from .._graph.gaussian import Gaussian
 from .._graph.host import HostOp, Tensor, as_float64
 from .._graph.observed import Observed
 from .._methods.hmatrix import HMatrix
-from .._methods.protocol import Method
+from .._methods.method import Method
 from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
 from .conditioning import Evidence, mean_at
@@ -28,9 +28,14 @@ from .posterior import Evaluator
 
 
 def _apply(
-    kind: type[HostOp], family: type[Likelihood], gaussian: Gaussian, y: Tensor,
-    mean: Tensor, size: Tensor, alpha: Tensor,
-) -> tuple[Any, Tensor]:  # fmt: skip
+    kind: type[HostOp],
+    family: type[Likelihood],
+    gaussian: Gaussian,
+    y: Tensor,
+    mean: Tensor,
+    size: Tensor,
+    alpha: Tensor,
+) -> tuple[Any, Tensor]:
     """Return the outputs of an Op on the approximation, and the constant of each row."""
     offset, A, B, constant = family._terms(as_float64(y), size, alpha)
     zeros = pt.zeros_like(gaussian.noise)
@@ -144,9 +149,14 @@ class Laplace(Integrated):
         return pt.add(*_apply(laplace_ops.LaplaceLeaveOneOut, *self._fitted()))
 
     def marginal_likelihood(
-        self, name: str, X: Any, y: Any, likelihood: Likelihood, jitter: float = JITTER_DEFAULT,
+        self,
+        name: str,
+        X: Any,
+        y: Any,
+        likelihood: Likelihood,
+        jitter: float = JITTER_DEFAULT,
         **kwargs: Any,
-    ) -> Tensor:  # fmt: skip
+    ) -> Tensor:
         """Add the observed variable, with the field integrated out.
 
         Parameters
@@ -175,9 +185,13 @@ class Laplace(Integrated):
         return variable
 
     def conditional(
-        self, name: str, Xnew: Any, given: Mapping[str, Any] | None = None,
-        jitter: float = JITTER_DEFAULT, **kwargs: Any,
-    ) -> Tensor:  # fmt: skip
+        self,
+        name: str,
+        Xnew: Any,
+        given: Mapping[str, Any] | None = None,
+        jitter: float = JITTER_DEFAULT,
+        **kwargs: Any,
+    ) -> Tensor:
         r"""Add the field at `Xnew`, shape ``(m, d)``, from the Gaussian at the mode.
 
         Give `X` itself for draws of the field at the data. The rest is as in

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from .._graph import inputs, kernels, low_rank
 from .._graph.assembly import assemble
 from .._graph.host import Tensor
-from .._methods.protocol import check_number
+from .._numerics.settings import check_number
 from .conditioning import Evidence, mean_at
 from .distributions import Field, White
 from .process import Process

@@ -10,8 +10,8 @@ from rich.progress import track
 
 from .._graph.evaluate import interpret, unknowns
 from .._graph.host import Tensor
-from .._methods.protocol import check_number
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 
 T = TypeVar("T")
 

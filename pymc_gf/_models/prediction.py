@@ -7,11 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from .._engine.layout import RowFactor
 from .._geometry.cluster_tree import cluster_tree
 from .._graph import inputs
 from .._graph.host import Tensor
-from .._methods.layout import RowFactor
-from .._methods.protocol import Method, Problem
+from .._methods.method import Method
+from .._methods.plan import Problem
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from . import workers
@@ -27,9 +28,16 @@ class Predictor:
     """Moments at fixed new points, as functions of the model variables that have these `names`."""
 
     def __init__(
-        self, method: Method, mean_func: Any, evidence: Evidence, target: Target, Xnew: Any,
-        jitter: Tensor, model: Any, names: Sequence[str],
-    ) -> None:  # fmt: skip
+        self,
+        method: Method,
+        mean_func: Any,
+        evidence: Evidence,
+        target: Target,
+        Xnew: Any,
+        jitter: Tensor,
+        model: Any,
+        names: Sequence[str],
+    ) -> None:
         Xnew, self.points = inputs.coordinates(Xnew, "Xnew", evidence.X.type.shape[1])
         tile = pt.tensor(dtype="float64", shape=(None, self.points.shape[1]))
         gaussian = joint_gaussian(method, evidence, target, tile, self.points, jitter, None)
@@ -85,9 +93,13 @@ def _moments(predictor: Any, point: Mapping[str, Any], rows: Any) -> tuple[Float
 
 
 def predict_over(
-    predictor: Any, posterior: Any, draws: int | None, random_seed: Any, progressbar: bool,
+    predictor: Any,
+    posterior: Any,
+    draws: int | None,
+    random_seed: Any,
+    progressbar: bool,
     client: Any,
-) -> xr.Dataset:  # fmt: skip
+) -> xr.Dataset:
     """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
     points, tiles = points_of(posterior, predictor.names, draws, random_seed), predictor.tiles()
     mixtures = [_Mixture() for _ in tiles]

@@ -12,7 +12,7 @@ from .._graph import inputs
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
-from .._methods.protocol import Method
+from .._methods.method import Method
 from .._numerics.jit import Floats
 from . import checks
 from .checks import Check
@@ -181,9 +181,15 @@ class Process(ABC):
         model = model or pm.Model.get_context(error_if_none=False) or self._model
         model = model or getattr(whole, "_model", None)
         predictor = Predictor(
-            self._method_within(whole), self.mean_func, evidence, Target(self.cov_func, pred_noise),
-            Xnew, inputs.check_jitter(jitter), model, list(point or ()),
-        )  # fmt: skip
+            self._method_within(whole),
+            self.mean_func,
+            evidence,
+            Target(self.cov_func, pred_noise),
+            Xnew,
+            inputs.check_jitter(jitter),
+            model,
+            list(point or ()),
+        )
         mean, spread = predict_at(predictor, point or {}, diag)
         if not diag and not pred_noise:
             spread.flat[:: len(spread) + 1] += jitter
@@ -246,16 +252,25 @@ class Process(ABC):
         fitted = self if self._model else whole
         predictor = Predictor(
             self._method_within(whole) if method is None else inputs.check_method(method),
-            self.mean_func, evidence, Target(self.cov_func, pred_noise), Xnew,
+            self.mean_func,
+            evidence,
+            Target(self.cov_func, pred_noise),
+            Xnew,
             inputs.check_jitter(fitted._jitter),
-            fitted._model or pm.Model.get_context(error_if_none=False), list(posterior.data_vars),
-        )  # fmt: skip
+            fitted._model or pm.Model.get_context(error_if_none=False),
+            list(posterior.data_vars),
+        )
         return predict_over(predictor, posterior, draws, random_seed, progressbar, client)
 
     def check(
-        self, idata: Any, *, draws: int = 100, method: Method | None = None,
-        random_seed: Any = None, progressbar: bool = True,
-    ) -> Check:  # fmt: skip
+        self,
+        idata: Any,
+        *,
+        draws: int = 100,
+        method: Method | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> Check:
         r"""Measure how far the approximation could have moved the posterior.
 
         At each draw, the log density under a more accurate setting less that under this one is
@@ -285,6 +300,13 @@ class Process(ABC):
         """
         finer = None if method is None else inputs.check_method(method)
         return checks.check(
-            self._log_density, self._own_error(), self.method, finer, self._model, idata, draws,
-            random_seed, progressbar,
-        )  # fmt: skip
+            self._log_density,
+            self._own_error(),
+            self.method,
+            finer,
+            self._model,
+            idata,
+            draws,
+            random_seed,
+            progressbar,
+        )

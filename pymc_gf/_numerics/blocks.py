@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from . import threads, tiles
-from .jit import Floats, Ints, kernel, view_kernel
+from .jit import Floats, Ints, compiled, compiled_for_views
 from .simd import address, keep
 from .tiles import PAD
 
@@ -70,25 +70,41 @@ def cholesky(a: Floats) -> bool:
     return cholesky(a[half:, half:])
 
 
-@view_kernel
+@compiled_for_views
 def _multiply(alpha: float, a: Floats, b: Floats, c: Floats) -> None:
     tiles.multiply(
-        c.shape[0], c.shape[1], len(b), alpha, address(a), a.strides[0] // 8, a.strides[1] // 8,
-        address(b), b.strides[0] // 8, address(c), c.strides[0] // 8,
-    )  # fmt: skip
+        c.shape[0],
+        c.shape[1],
+        len(b),
+        alpha,
+        address(a),
+        a.strides[0] // 8,
+        a.strides[1] // 8,
+        address(b),
+        b.strides[0] // 8,
+        address(c),
+        c.strides[0] // 8,
+    )
     keep((a, b, c))
 
 
-@view_kernel
+@compiled_for_views
 def _multiply_upper(alpha: float, a: Floats, b: Floats, c: Floats) -> None:
     tiles.multiply_upper(
-        len(c), len(a), alpha, address(a), a.strides[0] // 8,
-        address(b), b.strides[0] // 8, address(c), c.strides[0] // 8,
-    )  # fmt: skip
+        len(c),
+        len(a),
+        alpha,
+        address(a),
+        a.strides[0] // 8,
+        address(b),
+        b.strides[0] // 8,
+        address(c),
+        c.strides[0] // 8,
+    )
     keep((a, b, c))
 
 
-@view_kernel
+@compiled_for_views
 def _solve(r: Floats, b: Floats, transposed: bool) -> None:
     arguments = len(r), b.shape[1], address(r), r.strides[0] // 8, address(b), b.strides[0] // 8
     if transposed:
@@ -98,7 +114,7 @@ def _solve(r: Floats, b: Floats, transposed: bool) -> None:
     keep((r, b))
 
 
-@view_kernel
+@compiled_for_views
 def _cholesky(a: Floats) -> bool:
     ok = tiles.cholesky(len(a), address(a), a.strides[0] // 8)
     for i in range(len(a)):
@@ -106,7 +122,7 @@ def _cholesky(a: Floats) -> bool:
     return ok
 
 
-@kernel
+@compiled
 def mirror(a: Floats) -> None:
     """Copy the upper triangle of `a` to the lower."""
     for first in range(0, len(a), PAD):

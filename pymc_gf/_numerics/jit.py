@@ -21,7 +21,7 @@ _FAST = {"contract", "reassoc", "nsz"}
 
 
 class _Interruptible(CPUDispatcher):
-    """Ctrl-C is noticed while a kernel returns its arrays, and Numba does not pass it on.
+    """Ctrl-C is noticed while compiled code returns its arrays, and Numba does not pass it on.
 
     It becomes a `SystemError`, or on a first call a tuple with a null in it, which would crash.
     """
@@ -44,33 +44,33 @@ class _Interruptible(CPUDispatcher):
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options.update(nogil=True, error_model="numpy")
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         # Numba found no writable cache directory, so each process compiles for itself.
-        compiled = numba.njit(**options)(function)
-    if isinstance(compiled, CPUDispatcher):
-        compiled.__class__ = _Interruptible
-    return compiled
+        dispatcher = numba.njit(**options)(function)
+    if isinstance(dispatcher, CPUDispatcher):
+        dispatcher.__class__ = _Interruptible
+    return dispatcher
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` to machine code that releases the GIL and is cached on disk."""
     return _compile(function, fastmath=_FAST)
 
 
-def strict_kernel(function: Callable[..., Any]) -> Any:
-    """As `kernel`, with arithmetic done exactly as written, so that ties break alike anywhere."""
+def compiled_exactly(function: Callable[..., Any]) -> Any:
+    """As `compiled`, with arithmetic done exactly as written, so that ties break alike anywhere."""
     return _compile(function, fastmath=False)
 
 
-def bare_kernel(function: Callable[..., Any]) -> Any:
-    """As `kernel`, for code that allocates nothing. Threads then share no reference counts."""
+def compiled_bare(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for code that allocates nothing. Threads then share no reference counts."""
     return _compile(function, fastmath=_FAST, _nrt=False)
 
 
-def view_kernel(function: Callable[..., Any]) -> Any:
-    """As `kernel`, compiled once for arrays of any strides and not again for each layout."""
-    compiled = kernel(function)
+def compiled_for_views(function: Callable[..., Any]) -> Any:
+    """As `compiled`, compiled once for arrays of any strides and not again for each layout."""
+    dispatcher = compiled(function)
 
     def prepare(arguments: tuple[Any, ...]) -> None:
         kinds = (
@@ -78,15 +78,15 @@ def view_kernel(function: Callable[..., Any]) -> Any:
         )
         with global_compiler_lock:
             if not ready:
-                compiled.compile(tuple(kinds))
-                compiled.disable_compile()
+                dispatcher.compile(tuple(kinds))
+                dispatcher.disable_compile()
                 ready.append(True)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if not ready:
             prepare(arguments)
-        return compiled(*arguments)
+        return dispatcher(*arguments)
 
     ready: list[bool] = []
     return call

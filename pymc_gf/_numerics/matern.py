@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from . import tables, threads
-from .jit import Floats, kernel, strict_kernel
+from .jit import Floats, compiled, compiled_exactly
 from .simd import address, keep, shift
 
 #: Indices of the correlation, of ``u`` times its derivative in ``u``, and of that in ``nu``.
@@ -48,7 +48,7 @@ def _log_normaliser(nu: float) -> float:
     )
 
 
-@strict_kernel
+@compiled_exactly
 def _integrate(u: float, shape: tuple[float, float, float]) -> tuple[float, float, float]:
     nu, log_normaliser, mean_log = shape
     if u == 0:
@@ -76,7 +76,7 @@ def _integrate(u: float, shape: tuple[float, float, float]) -> tuple[float, floa
     return step * value, step * log_slope, step * nu_slope
 
 
-@strict_kernel
+@compiled_exactly
 def _integrate_all(
     u: Floats, start: int, stop: int, shape: tuple[float, float, float], out: Floats
 ) -> None:
@@ -84,11 +84,16 @@ def _integrate_all(
         out[0, i], out[1, i], out[2, i] = _integrate(u[i], shape)
 
 
-@kernel
+@compiled
 def _look_up(
-    u: Floats, start: int, stop: int, shape: tuple[float, float, float], which: int,
-    coefficients: Floats, out: Floats,
-) -> None:  # fmt: skip
+    u: Floats,
+    start: int,
+    stop: int,
+    shape: tuple[float, float, float],
+    which: int,
+    coefficients: Floats,
+    out: Floats,
+) -> None:
     table = address(coefficients)
     for i in range(start, stop):
         if _LEAST <= u[i] < _MOST:

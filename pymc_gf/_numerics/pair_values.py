@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import tables, threads
-from .jit import Floats, Ints, inline, kernel
+from .jit import Floats, Ints, compiled, inline
 from .recycling import Recycler
 from .simd import address, keep, shift
 from .tables import INTERVALS, SPLIT_BITS, TABLE_SIZE, TERMS
@@ -117,11 +117,17 @@ def _locate(z: Any, i: int, j: int, dim: int, first: int) -> tuple[Any, Any, Any
 # `rank` is a tuple with one entry an axis: its length is part of its type, so loops over it unroll.
 
 
-@kernel
+@compiled
 def _interpolate(
-    pairs: Any, start: int, stop: int, Z: Floats, rank: Any, first: int,
-    coefficients: Floats, values: Floats,
-) -> None:  # fmt: skip
+    pairs: Any,
+    start: int,
+    stop: int,
+    Z: Floats,
+    rank: Any,
+    first: int,
+    coefficients: Floats,
+    values: Floats,
+) -> None:
     z, table = address(Z), address(coefficients)
     for run in range(start, stop):
         site, out = pairs.site[run], shift(address(values), pairs.start[run])
@@ -132,7 +138,7 @@ def _interpolate(
     keep((Z, coefficients, values))
 
 
-@kernel
+@compiled
 def _between(
     rows: Ints, columns: Ints, Z: Floats, rank: Any, first: int, coefficients: Floats
 ) -> Floats:
@@ -147,7 +153,7 @@ def _between(
     return values
 
 
-@kernel
+@compiled
 def _moments(
     pairs: Any, start: int, stop: int, Z: Floats, rank: Any, first: int, cotangent: Floats
 ) -> Floats:
@@ -167,11 +173,17 @@ def _moments(
     return moments
 
 
-@kernel
+@compiled
 def _forces(
-    pairs: Any, start: int, stop: int, Z: Floats, rank: Any, first: int,
-    coefficients: Floats, cotangent: Floats,
-) -> Floats:  # fmt: skip
+    pairs: Any,
+    start: int,
+    stop: int,
+    Z: Floats,
+    rank: Any,
+    first: int,
+    coefficients: Floats,
+    cotangent: Floats,
+) -> Floats:
     forces = np.zeros_like(Z)
     z, out, table, dim = address(Z), address(forces), address(coefficients), len(rank)
     for run in range(start, stop):
@@ -203,7 +215,7 @@ def _site(pairs: Any, run: int, position: int, partner: bool) -> Ints:
     return pairs.site[run]
 
 
-@kernel
+@compiled
 def _gather(
     pairs: Any, start: int, stop: int, partner: bool, features: Floats, out: Floats
 ) -> None:
@@ -213,7 +225,7 @@ def _gather(
                 out[k, position] = features[k, _site(pairs, run, position, partner)]
 
 
-@kernel
+@compiled
 def _scatter(
     pairs: Any, start: int, stop: int, partner: bool, n_sites: int, cotangent: Floats
 ) -> Floats:

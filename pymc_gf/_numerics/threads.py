@@ -1,4 +1,4 @@
-"""One pool of threads for kernels that release the GIL.
+"""One pool of threads for compiled routines that release the GIL.
 
 Numba's own pools abort under concurrent callers and after ``fork``, and samplers do both. Here
 every caller occupies one core and borrows whichever others are idle, so chains that run as threads

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import Floats, inline, kernel
+from .jit import Floats, compiled, inline
 from .simd import LANES, address, fma, fnma, keep, lane_sum, load, shift, splat, store
 
 PAD = 8
@@ -24,7 +24,7 @@ _DEPTH = 256
 _BREADTH = 240
 
 
-@kernel
+@compiled
 def padded(size: Any) -> Any:
     """Round `size` up to a multiple of `PAD`."""
     return -(-size // PAD) * PAD
@@ -36,13 +36,13 @@ def _aligned(raw: Floats, rows: int, columns: int) -> Floats:
     return raw[skip : skip + rows * columns].reshape(rows, columns)
 
 
-@kernel
+@compiled
 def matrix(rows: int, columns: int) -> Floats:
     """Return a zero matrix that starts on a cache line."""
     return _aligned(np.zeros(rows * columns + PAD), rows, columns)
 
 
-@kernel
+@compiled
 def blank(rows: int, columns: int) -> Floats:
     """As `matrix`, for a caller that writes every entry it reads."""
     return _aligned(np.empty(rows * columns + PAD), rows, columns)
@@ -64,7 +64,7 @@ def add_scaled(scale: float, a: Floats, b: Floats) -> None:
         store(address(b), i, fma(splat(scale), load(address(a), i), load(address(b), i)))
 
 
-@kernel
+@compiled
 def transpose(m: int, n: int, a: Any, lda: int, b: Any, ldb: int) -> None:
     """Write the transpose of A, m by n, to B."""
     for i0 in range(0, m, PAD):
@@ -83,9 +83,17 @@ def _add_column(c: Any, ldc: int, scale: Any, x0: Any, x1: Any, x2: Any, x3: Any
 
 @inline
 def _tile(
-    vectors: int, k: int, alpha: float, a: Any, a_row: int, a_step: int,
-    b: Any, ldb: int, c: Any, ldc: int,
-) -> None:  # fmt: skip
+    vectors: int,
+    k: int,
+    alpha: float,
+    a: Any,
+    a_row: int,
+    a_step: int,
+    b: Any,
+    ldb: int,
+    c: Any,
+    ldc: int,
+) -> None:
     """Add ``alpha * A @ B`` to 4 rows of C. `vectors` is a constant, so its tests compile away."""
     x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = z0 = z1 = z2 = z3 = splat(0.0)
     for _ in range(k):
@@ -110,11 +118,19 @@ def _tile(
         _add_column(shift(c, 2 * LANES), ldc, scale, z0, z1, z2, z3)
 
 
-@kernel
+@compiled
 def _strip(
-    n: int, k: int, alpha: float, a: Any, a_row: int, a_step: int,
-    b: Any, ldb: int, c: Any, ldc: int,
-) -> None:  # fmt: skip
+    n: int,
+    k: int,
+    alpha: float,
+    a: Any,
+    a_row: int,
+    a_step: int,
+    b: Any,
+    ldb: int,
+    c: Any,
+    ldc: int,
+) -> None:
     """Add ``alpha * A @ B`` to 4 rows and `n` columns of C."""
     # Two tiles of 2 vectors beat one of 3 and one of 1, which cannot hide the latency.
     while n >= _WIDE and n != 4 * LANES:
@@ -127,11 +143,21 @@ def _strip(
         _tile(1, k, alpha, a, a_row, a_step, b, ldb, c, ldc)
 
 
-@kernel
+@compiled
 def _product(
-    m: int, n: int, k: int, alpha: float, a: Any, a_row: int, a_step: int,
-    b: Any, ldb: int, c: Any, ldc: int, slope: int,
-) -> None:  # fmt: skip
+    m: int,
+    n: int,
+    k: int,
+    alpha: float,
+    a: Any,
+    a_row: int,
+    a_step: int,
+    b: Any,
+    ldb: int,
+    c: Any,
+    ldc: int,
+    slope: int,
+) -> None:
     """Add ``alpha * A @ B`` to C; with `slope` 1, only on and above the diagonal."""
     if k * n <= _DEPTH * _BREADTH or m <= PAD:
         for i in range(0, m, 4):
@@ -165,22 +191,39 @@ def _product(
                     strip, out = shift(block, left * depth + j - left), shift(c, i * ldc + j0 + j)
                     for half in range(0, PAD, 4):
                         _strip(
-                            min(left + _WIDE, width) - j, depth, alpha, shift(rows, half * row),
-                            row, step, strip, np.int64(_WIDE), shift(out, half * ldc), ldc,
-                        )  # fmt: skip
+                            min(left + _WIDE, width) - j,
+                            depth,
+                            alpha,
+                            shift(rows, half * row),
+                            row,
+                            step,
+                            strip,
+                            np.int64(_WIDE),
+                            shift(out, half * ldc),
+                            ldc,
+                        )
     keep(buffer)
 
 
-@kernel
+@compiled
 def multiply(
-    m: int, n: int, k: int, alpha: float, a: Any, a_row: int, a_step: int,
-    b: Any, ldb: int, c: Any, ldc: int,
-) -> None:  # fmt: skip
+    m: int,
+    n: int,
+    k: int,
+    alpha: float,
+    a: Any,
+    a_row: int,
+    a_step: int,
+    b: Any,
+    ldb: int,
+    c: Any,
+    ldc: int,
+) -> None:
     """Add ``alpha * A @ B`` to C, m by n, where ``A[i, l] = a[i * a_row + l * a_step]``."""
     _product(m, n, k, alpha, a, a_row, a_step, b, ldb, c, ldc, np.int64(0))
 
 
-@kernel
+@compiled
 def multiply_short(
     m: int, n: int, k: int, a: Any, a_row: int, a_step: int, b: Any, ldb: int, c: Any, ldc: int
 ) -> None:
@@ -191,7 +234,7 @@ def multiply_short(
             _strip(min(_BREADTH, n - j), k, 1.0, rows, a_row, a_step, shift(b, j), ldb, out, ldc)
 
 
-@kernel
+@compiled
 def multiply_upper(
     m: int, k: int, alpha: float, a: Any, lda: int, b: Any, ldb: int, c: Any, ldc: int
 ) -> None:
@@ -225,7 +268,7 @@ def _block_rows(m: int, n: int) -> int:
     return max(m, PAD) if m * n <= 2 * _DEPTH * _BREADTH else _DEPTH // 2
 
 
-@kernel
+@compiled
 def solve_transposed(m: int, n: int, r: Any, ldr: int, b: Any, ldb: int) -> None:
     """Overwrite B, m by n, with ``inv(R.T) @ B``."""
     block = _block_rows(m, n)
@@ -238,12 +281,21 @@ def solve_transposed(m: int, n: int, r: Any, ldr: int, b: Any, ldb: int) -> None
                 _strip(width, i - first, -1.0, column, ONE, ldr, known, ldb, rows, ldb)
                 _substitute(width, shift(r, i * ldr + i), ONE, ldr, rows, ldb)
         multiply(
-            m - last, n, last - first, -1.0, shift(r, first * ldr + last), ONE, ldr,
-            shift(b, first * ldb), ldb, shift(b, last * ldb), ldb,
-        )  # fmt: skip
+            m - last,
+            n,
+            last - first,
+            -1.0,
+            shift(r, first * ldr + last),
+            ONE,
+            ldr,
+            shift(b, first * ldb),
+            ldb,
+            shift(b, last * ldb),
+            ldb,
+        )
 
 
-@kernel
+@compiled
 def solve(m: int, n: int, r: Any, ldr: int, b: Any, ldb: int) -> None:
     """Overwrite B, m by n, with ``inv(R) @ B``."""
     block = _block_rows(m, n)
@@ -258,9 +310,18 @@ def solve(m: int, n: int, r: Any, ldr: int, b: Any, ldb: int) -> None:
                 corner = shift(r, (end - 1) * (ldr + 1))
                 _substitute(width, corner, -ldr, -ONE, shift(known, -ldb), -ldb)
         multiply(
-            first, n, last - first, -1.0, shift(r, first), ldr, ONE,
-            shift(b, first * ldb), ldb, b, ldb,
-        )  # fmt: skip
+            first,
+            n,
+            last - first,
+            -1.0,
+            shift(r, first),
+            ldr,
+            ONE,
+            shift(b, first * ldb),
+            ldb,
+            b,
+            ldb,
+        )
 
 
 @inline
@@ -280,7 +341,7 @@ def _factor_corner(a: Any, lda: int) -> bool:
     return True
 
 
-@kernel
+@compiled
 def _cholesky_block(m: int, a: Any, lda: int) -> bool:
     saved = np.empty((4, 4))
     corner = address(saved)
@@ -300,7 +361,7 @@ def _cholesky_block(m: int, a: Any, lda: int) -> bool:
     return True
 
 
-@kernel
+@compiled
 def cholesky(m: int, a: Any, lda: int) -> bool:
     """Overwrite A with R, where ``A = R.T @ R``; return False if A is not positive definite."""
     block = _block_rows(m, m // 2)

@@ -40,9 +40,15 @@ kernels.rule_for(PairKernel)(own_rule)
 
 
 def limited(
-    value: Any, name: str, low: Any = 0.0, high: Any = np.inf, *, closed: bool = False,
-    scalar: bool = True, why: str = "",
-) -> Tensor:  # fmt: skip
+    value: Any,
+    name: str,
+    low: Any = 0.0,
+    high: Any = np.inf,
+    *,
+    closed: bool = False,
+    scalar: bool = True,
+    why: str = "",
+) -> Tensor:
     """Return a parameter that must exceed `low`, or equal it if `closed`, and be at most `high`.
 
     Numbers that do not are refused. A variable becomes NaN, which fails the factorisation.

@@ -74,9 +74,14 @@ class Matern(Isotropic):
     """
 
     def __init__(
-        self, input_dim: int, ls: Any = None, nu: Any = 1.5, *, ls_inv: Any = None,
+        self,
+        input_dim: int,
+        ls: Any = None,
+        nu: Any = 1.5,
+        *,
+        ls_inv: Any = None,
         active_dims: Dims = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
         self.nu = limited(nu, "nu")
 
@@ -111,9 +116,14 @@ class PoweredExponential(Isotropic):
     """
 
     def __init__(
-        self, input_dim: int, ls: Any = None, alpha: Any = 1.0, *, ls_inv: Any = None,
+        self,
+        input_dim: int,
+        ls: Any = None,
+        alpha: Any = 1.0,
+        *,
+        ls_inv: Any = None,
         active_dims: Dims = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
         self.alpha = limited(alpha, "alpha", high=2)
 
@@ -144,9 +154,15 @@ class GeneralizedCauchy(Isotropic):
     """
 
     def __init__(
-        self, input_dim: int, ls: Any = None, alpha: Any = 1.0, beta: Any = 1.0, *,
-        ls_inv: Any = None, active_dims: Dims = None,
-    ) -> None:  # fmt: skip
+        self,
+        input_dim: int,
+        ls: Any = None,
+        alpha: Any = 1.0,
+        beta: Any = 1.0,
+        *,
+        ls_inv: Any = None,
+        active_dims: Dims = None,
+    ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
         self.alpha, self.beta = limited(alpha, "alpha", high=2), limited(beta, "beta")
 
@@ -213,9 +229,14 @@ class Wendland(Compact):
     """
 
     def __init__(
-        self, input_dim: int, ls: Any = None, k: int = 1, *, ls_inv: Any = None,
+        self,
+        input_dim: int,
+        ls: Any = None,
+        k: int = 1,
+        *,
+        ls_inv: Any = None,
         active_dims: Dims = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
         if not isinstance(k, int | np.integer) or not 0 <= k <= 3:
             raise ValueError(f"`k` is {k!r}. Give 0, 1, 2 or 3.")

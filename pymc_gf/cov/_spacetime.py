@@ -46,9 +46,17 @@ class Gneiting(PairKernel):
     """
 
     def __init__(
-        self, input_dim: int, ls_space: Any, ls_time: Any, alpha: Any = 0.5, beta: Any = 0.5,
-        nu: Any = 0.5, *, tau: Any = None, active_dims: Dims = None,
-    ) -> None:  # fmt: skip
+        self,
+        input_dim: int,
+        ls_space: Any,
+        ls_time: Any,
+        alpha: Any = 0.5,
+        beta: Any = 0.5,
+        nu: Any = 0.5,
+        *,
+        tau: Any = None,
+        active_dims: Dims = None,
+    ) -> None:
         super().__init__(input_dim, active_dims)
         d = self.n_dims - 1
         if d < 1:

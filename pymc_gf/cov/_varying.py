@@ -92,9 +92,14 @@ class NonstationaryMatern(PairKernel):
     """
 
     def __init__(
-        self, input_dim: int, lengthscale_func: Callable[..., Any], nu: Any = 1.5, *,
-        args: Any = None, active_dims: Dims = None,
-    ) -> None:  # fmt: skip
+        self,
+        input_dim: int,
+        lengthscale_func: Callable[..., Any],
+        nu: Any = 1.5,
+        *,
+        args: Any = None,
+        active_dims: Dims = None,
+    ) -> None:
         super().__init__(input_dim, active_dims)
         if not callable(lengthscale_func):
             raise TypeError(

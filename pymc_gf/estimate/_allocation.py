@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._methods.protocol import check_number
 from .._numerics.jit import Ints
+from .._numerics.settings import check_number
 
 
 def _ceil(counts: np.ndarray) -> Ints:

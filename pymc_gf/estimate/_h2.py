@@ -8,22 +8,28 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from .._algebra import h2
 from .._geometry.block_tree import block_tree, length
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
-from .._methods import h2
-from .._methods.protocol import check_number
 from .._models.factorize import fixed_kernel
 from .._numerics import threads
 from .._numerics.jit import Floats, Ints
+from .._numerics.settings import check_number
 from ._moments import Estimator, Moments, batches
 from ._operator import Estimate, H2Estimate
 
 
 def _spaces(
-    levels: list[Floats], parents: list[Ints], roots: list[Floats], degree: int, growth: float,
-    eta: float, leaf_size: int, metric: Any,
-) -> list[h2.H2Space]:  # fmt: skip
+    levels: list[Floats],
+    parents: list[Ints],
+    roots: list[Floats],
+    degree: int,
+    growth: float,
+    eta: float,
+    leaf_size: int,
+    metric: Any,
+) -> list[h2.H2Space]:
     check_number("degree", degree, 0, whole=True, most=12)
     check_number("growth", growth, 0)
     check_number("eta", eta, 1e-3)
@@ -103,10 +109,18 @@ class MultilevelH2Estimator(Estimator):
     """
 
     def __init__(
-        self, levels: Sequence[Any], parents: Sequence[Any] | None = None, *, weights: Any = None,
-        remove_mean: bool = True, degree: int = 2, growth: float = 1.0, eta: float = 0.8,
-        leaf_size: int = 32, metric: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        levels: Sequence[Any],
+        parents: Sequence[Any] | None = None,
+        *,
+        weights: Any = None,
+        remove_mean: bool = True,
+        degree: int = 2,
+        growth: float = 1.0,
+        eta: float = 0.8,
+        leaf_size: int = 32,
+        metric: Any = None,
+    ) -> None:
         if not isinstance(levels, Sequence) or not levels:
             raise TypeError("`levels` must be a list of arrays of points, from coarse to fine.")
         self._points = inputs.coordinates(levels[-1], "levels")[1]
@@ -235,9 +249,15 @@ class H2Estimator(MultilevelH2Estimator):
 
 
 def h2_matrix(
-    cov_func: Any, X: Any, *, degree: int = 4, growth: float = 1.0, eta: float = 0.8,
-    leaf_size: int = 64, metric: Any = None,
-) -> Estimate:  # fmt: skip
+    cov_func: Any,
+    X: Any,
+    *,
+    degree: int = 4,
+    growth: float = 1.0,
+    eta: float = 0.8,
+    leaf_size: int = 64,
+    metric: Any = None,
+) -> Estimate:
     r"""Return a kernel's matrix in the H2 form of an estimate, with products in linear time.
 
     A far block is :math:`Q_t S_{ts} Q_s^\top`, with nested bases :math:`Q` of polynomials.

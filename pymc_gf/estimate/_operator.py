@@ -9,11 +9,11 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
+from .._algebra.h2 import H2Space, NestedBasis
 from .._graph import inputs
-from .._methods.h2 import H2Space, NestedBasis
-from .._methods.protocol import check_number
 from .._numerics import threads
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from ._repair import Repaired, extreme_pairs, repair
 from ._storage import Stored, save
 
@@ -110,11 +110,14 @@ class H2Estimate(Estimate):
     def _arrays(self) -> dict[str, Any]:
         basis = self._space.basis
         return {
-            "points": self.points, "mean": self.mean, "roots": self._roots, "slot": basis.slot,
+            "points": self.points,
+            "mean": self.mean,
+            "roots": self._roots,
+            "slot": basis.slot,
             "entries": self._entries,
             **{f"transfer_{i}": array for i, array in enumerate(basis.transfers)},
             **{f"pairs_{i}": array for i, array in enumerate(self._space.pairs)},
-        }  # fmt: skip
+        }
 
     @classmethod
     def _from_arrays(cls, arrays: dict[str, Any]) -> Self:

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._graph.low_rank import LowRank
-from .._methods.protocol import check_number
 from .._numerics import threads
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from ._storage import Stored, save
 
 _MOST_RANK = 512

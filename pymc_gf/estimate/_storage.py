@@ -77,8 +77,14 @@ def load(path: str | os.PathLike[str]) -> Any:
                 if version <= _VERSION:
                     return _kinds[str(archive["kind"])]._from_arrays(dict(archive))
         except (
-            ValueError, KeyError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error,
-        ) as error:  # fmt: skip
+            ValueError,
+            KeyError,
+            EOFError,
+            OSError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             raise ValueError(
                 f"{path} is damaged, or is not a saved estimate ({error}). Restore it from a copy, "
                 "or save the estimate again."

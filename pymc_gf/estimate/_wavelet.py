@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .._methods.protocol import check_number
 from .._numerics import threads
-from .._numerics.jit import Floats, Ints, kernel
+from .._numerics.jit import Floats, Ints, compiled
+from .._numerics.settings import check_number
 from ..wavelets import PeriodicSplines, Samplets
 from ._moments import Estimator, Moments, batches
 from ._operator import Estimate, WaveletEstimate
@@ -24,11 +24,12 @@ class _Pattern:
         values = np.ascontiguousarray(batch.T)
         threads.over_ranges(
             lambda i, j: _add_products(self.rows[i:j], self.columns[i:j], values, entries[i:j]),
-            self.size, 2_000_000 // len(batch) + 1,
-        )  # fmt: skip
+            self.size,
+            2_000_000 // len(batch) + 1,
+        )
 
 
-@kernel
+@compiled
 def _add_products(rows: Ints, columns: Ints, values: Floats, entries: Floats) -> None:
     for entry in range(len(rows)):
         a, b, total = values[rows[entry]], values[columns[entry]], 0.0

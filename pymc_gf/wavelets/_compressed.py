@@ -7,14 +7,16 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import cKDTree
 
+from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs
-from .._methods.elimination import symmetric_from_half
-from .._methods.protocol import Plan, check_number, running_total
+from .._methods.plan import Plan
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.blocks import CORE
 from .._methods.wavelet.plan import WaveletPlan
 from .._models.factorize import apply_to_columns, check_size, fixed_problem
 from .._numerics.jit import Floats, Ints
+from .._numerics.pairs import running_total
+from .._numerics.settings import check_number
 from ._contour import contour_sqrt
 from ._samplets import Samplets
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._methods.protocol import check_number
 from .._models.factorize import apply_to_columns
-from .._models.multiscale import symmetric_matrix
+from .._models.precision import symmetric_matrix
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 
 _TOLERANCE = 1e-15
 

@@ -7,15 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs, kernels
 from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.host import Tensor, as_float64
 from .._graph.pair_ops import AllPairs
 from .._graph.spline_ops import Compress, Simulate, Taper, tapered
-from .._methods.elimination import symmetric_from_half
-from .._methods.protocol import check_number
 from .._models.distributions import White
 from .._numerics.jit import Floats, Ints
+from .._numerics.settings import check_number
 from .._numerics.splines import SplineWavelets, design
 from ..cov import Matern
 
@@ -63,9 +63,15 @@ class PeriodicSplines:
     """
 
     def __init__(
-        self, level: int, curve: Callable[[Floats], Any] | None = None, *, period: float = 1.0,
-        order: int = 2, moments: int | None = None, width: float = 2.0,
-    ) -> None:  # fmt: skip
+        self,
+        level: int,
+        curve: Callable[[Floats], Any] | None = None,
+        *,
+        period: float = 1.0,
+        order: int = 2,
+        moments: int | None = None,
+        width: float = 2.0,
+    ) -> None:
         check_number("level", level, 3, whole=True)
         check_number("order", order, 2, whole=True)
         check_number(

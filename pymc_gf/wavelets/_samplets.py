@@ -66,15 +66,19 @@ class Samplets:
         """Return the coefficients :math:`T y` of `values`, of shape ``(n,)`` or ``(n, k)``."""
         return apply_to_columns(
             lambda batch: self._basis.transform(batch[:, self._row_of_site]),
-            values, len(self.levels), "values",
-        )  # fmt: skip
+            values,
+            len(self.levels),
+            "values",
+        )
 
     def inverse(self, coefficients: Any) -> Floats:
         r"""Return the values :math:`T^\top c`, in the row order of `X`."""
         return apply_to_columns(
             lambda batch: self._basis.inverse(batch)[:, self._site_of_row],
-            coefficients, len(self.levels), "coefficients",
-        )  # fmt: skip
+            coefficients,
+            len(self.levels),
+            "coefficients",
+        )
 
     def scales(self, values: Any) -> Floats:
         """Split `values` into orthogonal parts that add up to them, along a new first axis.

@@ -7,7 +7,9 @@ import numpy as np
 
 from ..._geometry.block_tree import length
 from ..._numerics.jit import Bools, Floats, Ints
-from ..protocol import Method, Plan, check_number
+from ..._numerics.settings import check_number
+from ..method import Method
+from ..plan import Plan
 from .factor import AdaptivePlan
 
 _CONDITIONS = ("space", "time", "product")

@@ -12,7 +12,7 @@ import numpy as np
 from numba import carray
 from scipy.linalg.blas import dtrsm
 
-from ..._numerics.jit import Floats, Ints, kernel
+from ..._numerics.jit import Floats, Ints, compiled
 from ..._numerics.simd import pointer_to
 
 
@@ -85,7 +85,7 @@ def times(block: Block, batch: Floats, size: int, transposed: bool = False) -> F
     return out.T
 
 
-@kernel
+@compiled
 def _add_products(table: Ints, x: Floats, transposed: bool, out: Floats) -> None:
     for leaf in range(len(table)):
         row, column, m, n, rank, u_at, v_at = table[leaf]

@@ -14,7 +14,7 @@ from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Factor, Plan, Problem, Role
+from ..plan import Factor, Plan, Problem, Role
 from . import blocks, storage
 from .cholesky import ROUNDING, Sweep
 
@@ -23,9 +23,14 @@ class AdaptivePlan(Plan):
     """With new sites, the root's first child holds the data and its second the rest."""
 
     def __init__(
-        self, points: Floats, roles: Ints, tol: float, leaf_size: int, admissible: Admissible,
+        self,
+        points: Floats,
+        roles: Ints,
+        tol: float,
+        leaf_size: int,
+        admissible: Admissible,
         program: Any,
-    ) -> None:  # fmt: skip
+    ) -> None:
         n, self.data = len(points), int((roles == Role.DATA).sum())
         groups = np.unique([0, self.data, n])
         depth = depth_for(np.diff(groups).max(), leaf_size) + len(groups) - 2

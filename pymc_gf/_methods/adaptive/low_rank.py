@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.blas import dtrsm
 
-from ..._numerics.jit import Floats, Ints, kernel
+from ..._numerics.jit import Floats, Ints, compiled
 from .blocks import Leaf
 
 #: Returns the kernel between two lists of sites.
@@ -52,7 +52,7 @@ def cross(entries: Entries, sites: list[Ints], queues: list[list[Ints]], thresho
     return Leaf(*factors)
 
 
-@kernel
+@compiled
 def _eliminate(a: Floats, threshold: float) -> tuple[Floats, Ints]:
     """Pivot fully in `a`. Return the pivots' rows, each scaled to one there, and their columns."""
     m, n = a.shape
@@ -70,7 +70,7 @@ def _eliminate(a: Floats, threshold: float) -> tuple[Floats, Ints]:
     return rows, pivots
 
 
-@kernel
+@compiled
 def _norms2(a: Floats) -> Floats:
     norms = np.empty(len(a))
     for i in range(len(a)):
@@ -78,7 +78,7 @@ def _norms2(a: Floats) -> Floats:
     return norms
 
 
-@kernel
+@compiled
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(len(a)):
@@ -86,7 +86,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@compiled
 def _subtract(a: Floats, scale: float, b: Floats) -> float:
     """Take ``scale * b`` from `a`, and return the squared norm of what is left."""
     total = 0.0
@@ -96,7 +96,7 @@ def _subtract(a: Floats, scale: float, b: Floats) -> float:
     return total
 
 
-@kernel
+@compiled
 def row_space(a: Floats, threshold: float, sampled: bool) -> tuple[Floats, Floats]:
     """Return ``u`` and orthonormal ``v`` with `a` within `threshold` of ``u.T @ v``. Spoils `a`.
 

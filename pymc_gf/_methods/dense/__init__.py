@@ -10,7 +10,9 @@ from scipy import linalg
 
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
-from ..protocol import ExactNoiseFactor, Factor, Method, Pairs, Plan, Problem, Role, running_total
+from ..._numerics.pairs import Pairs, running_total
+from ..method import Method
+from ..plan import ExactNoiseFactor, Factor, Plan, Problem, Role
 
 # With AVX-512, the threaded Cholesky routine of OpenBLAS 0.3.31 crashes on 17,000 rows.
 _MOST_THREADED = 12_000

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Method, Plan, Role, check_number
+from ..._numerics.settings import check_number
+from ..method import Method
+from ..plan import Plan, Role
 from .factor import HMatrixPlan
 
 

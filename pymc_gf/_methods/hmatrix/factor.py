@@ -9,8 +9,9 @@ import numpy as np
 from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
+from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.tiles import padded
-from ..protocol import ExactNoiseFactor, Factor, Pairs, Plan, Problem, Role, running_total
+from ..plan import ExactNoiseFactor, Factor, Plan, Problem, Role
 from .fronts import Numbers, Seeds
 from .skeletons import Tree, build_tree
 from .substitution import solve_down, solve_up, squared_rows, times_precision

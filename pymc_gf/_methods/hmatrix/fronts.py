@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import tiles
-from ..._numerics.jit import Floats, inline, kernel
+from ..._numerics.jit import Floats, compiled, inline
 from ..._numerics.simd import address, keep, shift
 from ..._numerics.tiles import ONE, add_scaled, blank, dot, matrix, padded
 from .skeletons import Tree
@@ -66,7 +66,7 @@ def panel(tree: Tree, node: int, panels: Floats) -> Floats:
     return panels[tree.panel_start[node] : tree.panel_start[node + 1]].reshape(o, m)
 
 
-@kernel
+@compiled
 def _inherit(tree: Tree, node: int, above: Floats, slope: int) -> Floats:
     """Return a front with the skeleton's block of `above`; with `slope` 1, its upper triangle."""
     _, _, m = sizes(tree, node)
@@ -83,7 +83,7 @@ def _inherit(tree: Tree, node: int, above: Floats, slope: int) -> Floats:
     return front
 
 
-@kernel
+@compiled
 def _hand_up(tree: Tree, node: int, front: Floats, above: Floats) -> None:
     """Add the upper triangle of the skeleton's block of `front` to `above`."""
     count = tree.skeleton[node]
@@ -96,7 +96,7 @@ def _hand_up(tree: Tree, node: int, front: Floats, above: Floats) -> None:
     keep((front, above))
 
 
-@kernel
+@compiled
 def _transposed(a: Floats) -> Floats:
     m, n = a.shape
     b = blank(n, m)
@@ -105,7 +105,7 @@ def _transposed(a: Floats) -> Floats:
     return b
 
 
-@kernel
+@compiled
 def _covariance_front(tree: Tree, node: int, numbers: Numbers, above: Floats) -> Floats:
     s, _, m = sizes(tree, node)
     front, skeleton, owned = _inherit(tree, node, above, ONE), tree.skeleton[node], tree.owned[node]
@@ -127,7 +127,7 @@ def _covariance_front(tree: Tree, node: int, numbers: Numbers, above: Floats) ->
     return front
 
 
-@kernel
+@compiled
 def _root(tree: Tree, node: int, covariance: Floats) -> Floats:
     """Return R, or an absent matrix on failure. Only a leaf's `covariance` is overwritten."""
     m = len(covariance)
@@ -143,7 +143,7 @@ def _root(tree: Tree, node: int, covariance: Floats) -> Floats:
     return root if ok else matrix(0, 0)
 
 
-@kernel
+@compiled
 def _move_root(tree: Tree, node: int, roots: Floats, root: Floats, save: bool) -> None:
     """Copy the upper triangle of `root` to its place among the `roots`, or back."""
     m, packed = len(root), shift(address(roots), tree.root_start[node])
@@ -156,7 +156,7 @@ def _move_root(tree: Tree, node: int, roots: Floats, root: Floats, save: bool) -
     keep((roots, root))
 
 
-@kernel
+@compiled
 def _columns(root: Floats, o: int) -> Floats:
     """Return the panel of U."""
     m = len(root)
@@ -171,7 +171,7 @@ def _columns(root: Floats, o: int) -> Floats:
     return _transposed(columns)
 
 
-@kernel
+@compiled
 def factor_down(tree: Tree, node: int, numbers: Numbers, above: Floats) -> tuple[Floats, Floats]:
     """Return the front of K for the children, and the panel of U."""
     s, o, m = sizes(tree, node)
@@ -193,7 +193,7 @@ def factor_down(tree: Tree, node: int, numbers: Numbers, above: Floats) -> tuple
     return covariance, u
 
 
-@kernel
+@compiled
 def _copy(source: Floats, target: Floats) -> None:
     a, b = address(source), address(target)
     for i in range(source.size):
@@ -201,7 +201,7 @@ def _copy(source: Floats, target: Floats) -> None:
     keep((source, target))
 
 
-@kernel
+@compiled
 def gather_children(tree: Tree, node: int, first: Floats, second: Floats) -> Floats:
     """Return a front whose upper triangle is the sum of what the children hand up."""
     _, _, m = sizes(tree, node)
@@ -217,7 +217,7 @@ def gather_children(tree: Tree, node: int, first: Floats, second: Floats) -> Flo
     return front
 
 
-@kernel
+@compiled
 def factor_up(tree: Tree, node: int, numbers: Numbers, u: Floats, front: Floats) -> None:
     """Eliminate the owned sites from ``Q + W``, leaving the Schur complement in `front`."""
     s, o, m = sizes(tree, node)
@@ -250,7 +250,7 @@ def factor_up(tree: Tree, node: int, numbers: Numbers, u: Floats, front: Floats)
     keep((u, front))
 
 
-@kernel
+@compiled
 def _add_colored(
     tree: Tree, node: int, seeds: Seeds, v: Floats, inverse: Floats, front: Floats
 ) -> None:
@@ -280,7 +280,7 @@ def _add_colored(
     keep((inner, product, inverse, front))
 
 
-@kernel
+@compiled
 def _posterior_front(
     tree: Tree, node: int, numbers: Numbers, seeds: Seeds, above: Floats
 ) -> Floats:
@@ -312,7 +312,7 @@ def _posterior_front(
     return front
 
 
-@kernel
+@compiled
 def _add_low_rank(tree: Tree, node: int, seeds: Seeds, u: Floats, u_bar: Floats) -> None:
     s, o, m = sizes(tree, node)
     sites = tree.sites[tree.front_start[node] :]
@@ -325,7 +325,7 @@ def _add_low_rank(tree: Tree, node: int, seeds: Seeds, u: Floats, u_bar: Floats)
     keep((left, right))
 
 
-@kernel
+@compiled
 def reverse_down(
     tree: Tree, node: int, numbers: Numbers, seeds: Seeds, k_above: Floats, s_above: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
@@ -353,9 +353,18 @@ def reverse_down(
         for first in range(0, o, 120):
             last = min(first + 120, o)
             tiles.multiply(
-                last - first, s + last, s + last, 2.0, shift(address(u), first * m), m,
-                ONE, address(posterior), m, shift(address(u_bar), first * m), m,
-            )  # fmt: skip
+                last - first,
+                s + last,
+                s + last,
+                2.0,
+                shift(address(u), first * m),
+                m,
+                ONE,
+                address(posterior),
+                m,
+                shift(address(u_bar), first * m),
+                m,
+            )
     _add_low_rank(tree, node, seeds, u, u_bar)
     g = _transposed(u_bar)
     for first in range(0, o, 240):
@@ -371,7 +380,7 @@ def reverse_down(
     return covariance, posterior, u, _transposed(g)
 
 
-@kernel
+@compiled
 def reverse_up(tree: Tree, node: int, seeds: Seeds, u: Floats, h: Floats, front: Floats) -> None:
     """Add this node's adjoint of K, doubled, to `front`, and write out the owned pairs."""
     s, o, m = sizes(tree, node)

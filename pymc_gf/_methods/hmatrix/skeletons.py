@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._geometry.cluster_tree import box_distance2
-from ..._numerics.jit import Floats, Ints, strict_kernel
+from ..._numerics.jit import Floats, Ints, compiled_exactly
+from ..._numerics.pairs import running_total
 from ..._numerics.tiles import PAD, padded
-from ..protocol import running_total
 
 # Skeletons reach a little farther than `rho`: it costs little, and rough fields gain most from it.
 _FARTHER = 1.15
@@ -52,7 +52,7 @@ def build_tree(points: Floats, scale: Floats, rho: float, leaf_size: int) -> tup
     return Tree(end, skeleton, owned, front_start, sites, in_parent, values, panels, roots), order
 
 
-@strict_kernel
+@compiled_exactly
 def _subtree_ends(parent: Ints) -> Ints:
     end = np.arange(1, len(parent) + 1)
     for node in range(len(parent) - 1, 0, -1):
@@ -60,7 +60,7 @@ def _subtree_ends(parent: Ints) -> Ints:
     return end
 
 
-@strict_kernel
+@compiled_exactly
 def _bounds(points: Floats, rows: Ints) -> tuple[Floats, Floats]:
     low, high = np.full((1, points.shape[1]), np.inf), np.full((1, points.shape[1]), -np.inf)
     for row in rows:
@@ -70,7 +70,7 @@ def _bounds(points: Floats, rows: Ints) -> tuple[Floats, Floats]:
     return low, high
 
 
-@strict_kernel
+@compiled_exactly
 def _cut_width(count: int) -> float:
     """Return the fraction of its reach within which a site belongs to the cut of `count` sites.
 
@@ -80,7 +80,7 @@ def _cut_width(count: int) -> float:
     return 0.5 * min(max((count / 1000) ** -0.1, 2 / 3), 1.15)
 
 
-@strict_kernel
+@compiled_exactly
 def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, Ints, Ints, Ints]:
     parents, skeletons, owneds = [0][:0], [0][:0], [0][:0]
     fronts, places = [0][:0], [0][:0]

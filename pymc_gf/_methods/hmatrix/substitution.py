@@ -6,13 +6,13 @@ The owned block of a panel is lower triangular in ``U`` and upper triangular in 
 
 import numpy as np
 
-from ..._numerics.jit import Floats, kernel
+from ..._numerics.jit import Floats, compiled
 from ..._numerics.tiles import add_scaled, dot
 from .fronts import panel, sizes
 from .skeletons import Tree
 
 
-@kernel
+@compiled
 def solve_up(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
     """Apply ``inv(F)``, from the leaves to the root."""
     for node in range(len(tree.end) - 1, -1, -1):
@@ -32,7 +32,7 @@ def solve_up(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
                 vector[sites[a]] = x[a]
 
 
-@kernel
+@compiled
 def solve_down(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
     """Apply ``inv(F.T)``, from the root to the leaves."""
     for node in range(len(tree.end)):
@@ -50,7 +50,7 @@ def solve_down(tree: Tree, panels: Floats, lower: bool, batch: Floats) -> None:
                 vector[site] = x[s + k]
 
 
-@kernel
+@compiled
 def times_precision(tree: Tree, panels: Floats, batch: Floats) -> None:
     """Apply ``F @ F.T``."""
     product = np.zeros_like(batch)
@@ -71,7 +71,7 @@ def times_precision(tree: Tree, panels: Floats, batch: Floats) -> None:
             batch[r, a] = product[r, a]
 
 
-@kernel
+@compiled
 def squared_rows(tree: Tree, panels: Floats, n: int) -> Floats:
     """Return the diagonal of ``F @ F.T``."""
     total = np.zeros(n + 1)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..._numerics import threads
-from ..._numerics.jit import Floats, kernel
+from ..._numerics.jit import Floats, compiled
 from ..._numerics.tiles import matrix
 from . import fronts
 from .fronts import Numbers, Seeds
@@ -69,7 +69,7 @@ class Sweeper:
         return _finish_reverse(tree, node, seeds, u, h, *messages)
 
 
-@kernel
+@compiled
 def _finish_factor(
     tree: Tree, node: int, numbers: Numbers, u: Floats, first: Floats, second: Floats
 ) -> Floats:
@@ -80,7 +80,7 @@ def _finish_factor(
     return front
 
 
-@kernel
+@compiled
 def _finish_reverse(
     tree: Tree, node: int, seeds: Seeds, u: Floats, h: Floats, first: Floats, second: Floats
 ) -> Floats:
@@ -91,7 +91,7 @@ def _finish_reverse(
     return front
 
 
-@kernel
+@compiled
 def _pop_messages(tree: Tree, node: int, messages: list[Floats]) -> tuple[Floats, Floats]:
     first = second = messages[0]
     if tree.end[node] > node + 1:
@@ -101,7 +101,7 @@ def _pop_messages(tree: Tree, node: int, messages: list[Floats]) -> tuple[Floats
     return first, second
 
 
-@kernel
+@compiled
 def _factor_subtree(tree: Tree, top: int, numbers: Numbers, above: Floats) -> Floats:
     messages = [matrix(0, 0)]
     path = [(top - 1, above, above)]
@@ -117,7 +117,7 @@ def _factor_subtree(tree: Tree, top: int, numbers: Numbers, above: Floats) -> Fl
     return messages[-1]
 
 
-@kernel
+@compiled
 def _reverse_subtree(
     tree: Tree, top: int, numbers: Numbers, seeds: Seeds, k_above: Floats, s_above: Floats
 ) -> Floats:

@@ -4,8 +4,10 @@ import warnings
 from dataclasses import dataclass, field, replace
 
 from ..._numerics.jit import Floats, Ints
+from ..._numerics.settings import check_number
 from ..hmatrix import HMatrix
-from ..protocol import Method, Plan, Role, check_number
+from ..method import Method
+from ..plan import Plan, Role
 from .incomplete import IncompletePlan
 from .vecchia import VecchiaPlan
 

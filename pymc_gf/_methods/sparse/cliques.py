@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._geometry.neighbors import nearest_earlier
-from ..._numerics.jit import Floats, Ints, strict_kernel
+from ..._numerics.jit import Floats, Ints, compiled_exactly
+from ..._numerics.pairs import Pairs
 from ..._numerics.simd import address, keep, shift
-from ..protocol import Pairs
 
 
 class Cliques(NamedTuple):
@@ -45,7 +45,7 @@ def build_cliques(points: Floats, count: int, first: int) -> tuple[Cliques, Pair
     return Cliques(first, neighbors, slots), Pairs(sites, start, start[:-1], partners), order
 
 
-@strict_kernel
+@compiled_exactly
 def _parents_first(parents: Ints, wanted: Ints, first: int) -> Ints:
     """List the rows as `wanted`, except that each is preceded by its parents."""
     n = first + len(parents)
@@ -67,7 +67,7 @@ def _parents_first(parents: Ints, wanted: Ints, first: int) -> Ints:
     return order
 
 
-@strict_kernel
+@compiled_exactly
 def _memberships(neighbors: Ints, first: int) -> tuple[Ints, Ints]:
     """Return, site by site, its places ``i * (m + 1) + position`` in the cliques."""
     rows, m = neighbors.shape
@@ -85,7 +85,7 @@ def _memberships(neighbors: Ints, first: int) -> tuple[Ints, Ints]:
     return start[:-1], places
 
 
-@strict_kernel
+@compiled_exactly
 def _number_pairs(neighbors: Ints, first: int, slots: Ints) -> tuple[Ints, Ints]:
     """Give each site a run: itself, then the earlier sites that share a clique with it."""
     n, m = first + len(neighbors), neighbors.shape[1]

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from ..._geometry.neighbors import within
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Factor, Pairs, Plan, Problem, Role, diagonal_by_solves
+from ..._numerics.pairs import Pairs
+from ..plan import Factor, Plan, Problem, Role, diagonal_by_solves
 from . import zero_fill
 from .ordering import coarse_to_fine
 

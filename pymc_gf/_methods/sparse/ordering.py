@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._geometry.maximin import maximin
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Role
+from ..plan import Role
 
 
 def coarse_to_fine(points: Floats, roles: Ints) -> tuple[Ints, Floats]:

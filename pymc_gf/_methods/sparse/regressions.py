@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import Floats, Ints, inline, kernel
+from ..._numerics.jit import Floats, Ints, compiled, inline
 from ..._numerics.simd import LANES, address, fma, fnma, keep, load, shift, splat, store
 from ..._numerics.tiles import blank
 from . import lanes
@@ -29,7 +29,7 @@ def _row(cliques: Cliques, batch: int, lane: int) -> int:
     return min(batch * LANES + lane, len(cliques.neighbors) - 1)
 
 
-@kernel
+@compiled
 def _factor_batch(cliques: Cliques, batch: int, values: Floats, noise: Floats, work: Any) -> None:
     """Fill `work` with the cliques' covariances, and factorise the neighbours' block."""
     m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
@@ -55,11 +55,16 @@ def _factor_batch(cliques: Cliques, batch: int, values: Floats, noise: Floats, w
     keep((values, noise))
 
 
-@kernel
+@compiled
 def regress(
-    cliques: Cliques, start: int, stop: int, values: Floats, noise: Floats,
-    weights: Floats, variance: Floats,
-) -> None:  # fmt: skip
+    cliques: Cliques,
+    start: int,
+    stop: int,
+    values: Floats,
+    noise: Floats,
+    weights: Floats,
+    variance: Floats,
+) -> None:
     """Fill in the `weights` and `variance` for the batches from `start` to `stop`."""
     m, buffer = cliques.neighbors.shape[1], blank(cliques.slots.shape[1], LANES)
     work = address(buffer)
@@ -81,7 +86,7 @@ def regress(
     keep((buffer, weights))
 
 
-@kernel
+@compiled
 def _seed_batch(
     cliques: Cliques, batch: int, weights: Floats, seeds: Seeds, g: Any, v: Any
 ) -> None:
@@ -104,7 +109,7 @@ def _seed_batch(
     keep(weights)
 
 
-@kernel
+@compiled
 def _foreign_runs(cliques: Cliques, start: int, stop: int, runs: Ints, own: int) -> Ints:
     """Return offsets that pack the runs of those sites before `own` that these batches touch."""
     offsets = np.zeros(own + 1, np.int64)
@@ -117,11 +122,18 @@ def _foreign_runs(cliques: Cliques, start: int, stop: int, runs: Ints, own: int)
     return np.cumsum(offsets)
 
 
-@kernel
+@compiled
 def reverse(
-    cliques: Cliques, start: int, stop: int, values: Floats, noise: Floats, weights: Floats,
-    seeds: Seeds, runs: Ints, values_bar: Floats,
-) -> tuple[Ints, Floats]:  # fmt: skip
+    cliques: Cliques,
+    start: int,
+    stop: int,
+    values: Floats,
+    noise: Floats,
+    weights: Floats,
+    seeds: Seeds,
+    runs: Ints,
+    values_bar: Floats,
+) -> tuple[Ints, Floats]:
     """Write the adjoint of these batches to the `runs` of their sites. A clique's has rank two.
 
     Earlier runs belong to other threads: what is due to them is returned, for `settle`.
@@ -164,7 +176,7 @@ def reverse(
     return offsets, owed
 
 
-@kernel
+@compiled
 def settle(offsets: Ints, owed: Floats, runs: Ints, values_bar: Floats) -> None:
     """Add what `reverse` returned to the runs that it is due to."""
     for site in range(len(offsets) - 1):

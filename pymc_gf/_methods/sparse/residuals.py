@@ -8,7 +8,7 @@ import heapq
 
 import numpy as np
 
-from ..._numerics.jit import Floats, inline, kernel
+from ..._numerics.jit import Floats, compiled, inline
 from ..._numerics.simd import address, keep, shift
 from .cliques import Cliques
 
@@ -35,7 +35,7 @@ def _spread(cliques: Cliques, weights: Floats, i: int, scale: float, vector: Flo
         x[members[a]] += scale * mine[a]
 
 
-@kernel
+@compiled
 def multiply(cliques: Cliques, weights: Floats, batch: Floats) -> None:
     """Apply ``A``."""
     for vector in batch:
@@ -43,7 +43,7 @@ def multiply(cliques: Cliques, weights: Floats, batch: Floats) -> None:
             vector[cliques.first + i] -= _fitted(cliques, weights, i, vector)
 
 
-@kernel
+@compiled
 def solve(cliques: Cliques, weights: Floats, batch: Floats) -> None:
     """Apply ``inv(A)``."""
     for vector in batch:
@@ -51,7 +51,7 @@ def solve(cliques: Cliques, weights: Floats, batch: Floats) -> None:
             vector[cliques.first + i] += _fitted(cliques, weights, i, vector)
 
 
-@kernel
+@compiled
 def multiply_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> None:
     """Apply ``A.T``."""
     for vector in batch:
@@ -60,7 +60,7 @@ def multiply_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> Non
     keep(batch)
 
 
-@kernel
+@compiled
 def solve_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> None:
     """Apply ``inv(A.T)``."""
     for vector in batch:
@@ -69,7 +69,7 @@ def solve_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> None:
     keep(batch)
 
 
-@kernel
+@compiled
 def variances(cliques: Cliques, weights: Floats, residual: Floats) -> Floats:
     """Return the variance of each site from `first` on, given the sites before it.
 

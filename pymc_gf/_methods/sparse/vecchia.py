@@ -7,7 +7,7 @@ import numpy as np
 from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.simd import LANES
-from ..protocol import Factor, Plan, Problem, Role
+from ..plan import Factor, Plan, Problem, Role
 from . import regressions, residuals
 from .cliques import build_cliques
 from .ordering import coarse_to_fine

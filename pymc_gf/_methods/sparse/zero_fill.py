@@ -6,11 +6,11 @@ no later row has an entry in that column.
 
 import numpy as np
 
-from ..._numerics.jit import Floats, Ints, kernel
+from ..._numerics.jit import Floats, Ints, compiled
 from ..._numerics.simd import address, keep
 
 
-@kernel
+@compiled
 def factor(start: Ints, columns: Ints, entries: Floats) -> int:
     """Overwrite `entries` with the factor. Return how many rows had a positive pivot in turn."""
     dense = np.zeros(len(start) - 1)
@@ -31,7 +31,7 @@ def factor(start: Ints, columns: Ints, entries: Floats) -> int:
     return len(dense)
 
 
-@kernel
+@compiled
 def reverse(start: Ints, columns: Ints, entries: Floats, adjoint: Floats) -> None:
     """Overwrite the `adjoint` of a factor with that of the entries it was made from."""
     dense = np.zeros((2, len(start) - 1))
@@ -56,7 +56,7 @@ def reverse(start: Ints, columns: Ints, entries: Floats, adjoint: Floats) -> Non
     keep((dense, columns, entries, adjoint))
 
 
-@kernel
+@compiled
 def solve(start: Ints, columns: Ints, entries: Floats, transposed: bool, batch: Floats) -> None:
     """Apply ``inv(L)`` or its transpose to each row of `batch`, for the leading block that fits."""
     n = batch.shape[1]
@@ -75,7 +75,7 @@ def solve(start: Ints, columns: Ints, entries: Floats, transposed: bool, batch: 
                 x[i] = total / entries[last]
 
 
-@kernel
+@compiled
 def outer(start: Ints, columns: Ints, left: Floats, right: Floats) -> Floats:
     """Return ``left.T @ right`` on the pattern."""
     product = np.zeros(len(columns))

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field, replace
 
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Method, Plan, check_number
+from ..._numerics.settings import check_number
+from ..method import Method
+from ..plan import Plan
 from .plan import WaveletPlan
 
 

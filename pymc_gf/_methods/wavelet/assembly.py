@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import threads
-from ..._numerics.jit import Floats, Ints, kernel
-from ..protocol import running_total
+from ..._numerics.jit import Floats, Ints, compiled
+from ..._numerics.pairs import running_total
 from . import blocks
 from .basis import Basis
 from .blocks import Cells, Grading, Room
@@ -122,7 +122,7 @@ class Assembler:
         return Pattern(Cells(start, index), *rest)
 
 
-@kernel
+@compiled
 def _list_cells(
     schedule: Schedule, grades: Ints, least: int, coefficient: Ints
 ) -> tuple[Ints, ...]:

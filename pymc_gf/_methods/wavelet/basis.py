@@ -17,8 +17,8 @@ from scipy import sparse
 from ..._geometry.block_tree import children, gaps, length, level_nodes
 from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._numerics.jit import Floats, Ints
+from ..._numerics.pairs import running_total
 from ..._numerics.polynomials import exponents, monomials
-from ..protocol import running_total
 
 
 class Basis:

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._numerics.jit import Floats, Ints, kernel
-from ..elimination import Cholesky, Dissection, symmetric_from_half
-from ..protocol import Factor, Problem, Role, diagonal_by_solves
+from ..._algebra.elimination import Cholesky, Dissection, symmetric_from_half
+from ..._numerics.jit import Floats, Ints, compiled
+from ..plan import Factor, Problem, Role, diagonal_by_solves
 from .blocks import CORE, RIM, WIDE
 
 if TYPE_CHECKING:
@@ -107,9 +107,16 @@ class WaveletFactor(Factor):
         plan, (_, rows, columns, grades) = self._plan, self._pattern
         entries_bar, diagonal_bar = plan.memory.empty(len(rows)), np.zeros(len(self._noise))
         extra_bar = _spread(
-            rows, columns, grades, self._structure.used, self._entries, self._share, symmetric,
-            entries_bar, diagonal_bar,
-        )  # fmt: skip
+            rows,
+            columns,
+            grades,
+            self._structure.used,
+            self._entries,
+            self._share,
+            symmetric,
+            entries_bar,
+            diagonal_bar,
+        )
         if self._share:
             pull = self._share * _COMPENSATION * diagonal_bar / np.where(self._rim, self._rim, 1.0)
             _rim_adjoint(rows, columns, grades, self._entries, pull, entries_bar)
@@ -203,7 +210,7 @@ class WaveletFactor(Factor):
         return self._given_data(joint.times_lower(Z))
 
 
-@kernel
+@compiled
 def _rim_squares(rows: Ints, columns: Ints, grades: Ints, entries: Floats, n: int) -> Floats:
     total = np.zeros(n)
     for k in range(len(rows)):
@@ -213,7 +220,7 @@ def _rim_squares(rows: Ints, columns: Ints, grades: Ints, entries: Floats, n: in
     return total
 
 
-@kernel
+@compiled
 def _rim_adjoint(
     rows: Ints, columns: Ints, grades: Ints, entries: Floats, pull: Floats, entries_bar: Floats
 ) -> None:
@@ -222,7 +229,7 @@ def _rim_adjoint(
             entries_bar[k] = entries[k] * (pull[rows[k]] + pull[columns[k]])
 
 
-@kernel
+@compiled
 def _subtract_outer(
     rows: Ints, columns: Ints, used: Ints, left: Floats, right: Floats, symmetric: Floats
 ) -> None:
@@ -234,11 +241,18 @@ def _subtract_outer(
                 at += 1
 
 
-@kernel
+@compiled
 def _spread(
-    rows: Ints, columns: Ints, grades: Ints, used: Ints, entries: Floats, share: float,
-    symmetric: Floats, entries_bar: Floats, diagonal_bar: Floats,
-) -> float:  # fmt: skip
+    rows: Ints,
+    columns: Ints,
+    grades: Ints,
+    used: Ints,
+    entries: Floats,
+    share: float,
+    symmetric: Floats,
+    entries_bar: Floats,
+    diagonal_bar: Floats,
+) -> float:
     """Fill in the gradients in the entries and the diagonal, and return that in the `share`."""
     share_bar, at = 0.0, 0
     for k in range(len(rows)):

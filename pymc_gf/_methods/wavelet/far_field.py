@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import threads
-from ..._numerics.jit import Floats, Ints, kernel
+from ..._numerics.jit import Floats, Ints, compiled
+from ..._numerics.pairs import running_total
 from ..._numerics.polynomials import exponents, monomials
-from ..protocol import running_total
 from .basis import Basis
 
 _MOST_TERMS, _TOLERANCE = 126, 1e-8
@@ -56,7 +56,7 @@ def build_skeletons(basis: Basis, degree: int, levels: Ints) -> Skeletons:
     return Skeletons(running_total(rank), sites, weights, running_total(rank * width))
 
 
-@kernel
+@compiled
 def _interpolate(features: Floats) -> Ints:
     """Turn ``features[:, node]`` into Lagrange polynomials, by elimination with complete pivoting.
 

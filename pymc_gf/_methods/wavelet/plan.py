@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..._algebra.elimination import Dissection
 from ..._numerics import pair_values
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.recycling import Recycler
-from ..elimination import Dissection
-from ..protocol import Factor, Plan, Problem, Role, single_entries
+from ..plan import Factor, Plan, Problem, Role, single_entries
 from .assembly import Assembler, Pattern
 from .basis import Basis
 from .blocks import CORE, RIM, WIDE

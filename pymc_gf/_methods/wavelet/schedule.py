@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.jit import Floats, Ints
-from ..protocol import Pairs, running_total
+from ..._numerics.pairs import Pairs, running_total
 from .basis import Basis
 from .far_field import Skeletons, build_skeletons
 

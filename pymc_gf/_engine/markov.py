@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._algebra.elimination import Cholesky, Dissection
 from .._numerics.jit import Floats, Ints
-from .elimination import Cholesky, Dissection
 
 
 class Points(NamedTuple):

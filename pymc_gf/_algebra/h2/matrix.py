@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg
 
 from ..._numerics import memory, threads
-from ..._numerics.jit import Floats, Ints, kernel
-from ..protocol import running_total
+from ..._numerics.jit import Floats, Ints, compiled
+from ..._numerics.pairs import running_total
 from .basis import NestedBasis
 
 # In multiply-adds.
@@ -40,8 +40,9 @@ class H2Space:
         for pairs, blocks, values in zip(self.pairs, self.blocks(entries), levels, strict=True):
             threads.over_ranges(
                 lambda i, j, p=pairs, b=blocks, v=values: _add_outer(p, i, j, v, b),  # type: ignore[misc]
-                len(blocks), _GRAIN // (len(batch) * blocks.shape[1] ** 2) + 1,
-            )  # fmt: skip
+                len(blocks),
+                _GRAIN // (len(batch) * blocks.shape[1] ** 2) + 1,
+            )
 
     def times(self, entries: Floats, batch: Floats) -> Floats:
         """Return ``batch @ matrix``."""
@@ -54,7 +55,7 @@ class H2Space:
         return self.basis.to_cells(coupled[-1])
 
 
-@kernel
+@compiled
 def _add_outer(pairs: Ints, start: int, stop: int, values: Floats, blocks: Floats) -> None:
     _, count, rank = values.shape
     for pair in range(start, stop):
@@ -72,7 +73,7 @@ def _couple_step(step: tuple[Ints, Floats, Floats]) -> Floats:
     return _couple(*step)
 
 
-@kernel
+@compiled
 def _couple(pairs: Ints, blocks: Floats, values: Floats) -> Floats:
     out = np.zeros_like(values)
     _, count, rank = values.shape

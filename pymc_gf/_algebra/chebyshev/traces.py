@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._geometry.neighbors import nearest_earlier
-from ..._numerics.jit import Floats, Ints, kernel
+from ..._numerics.jit import Floats, Ints, compiled
 from .recurrence import series
 from .tiling import Tiles
 
@@ -26,7 +26,7 @@ def probe_traces(tiles: Tiles, places: Floats, degree: int, probes: int) -> Floa
     return np.vstack(found).reshape(2, shares, -1)
 
 
-@kernel
+@compiled
 def _colour(nearest: Ints, count: int) -> Ints:
     """Give each row the next colour in turn that none of its `nearest` earlier rows has."""
     colour, taken_for, turn = np.empty(len(nearest), np.int64), np.full(count, -1), 0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics import threads
-from ..._numerics.jit import Floats, bare_kernel, kernel
+from ..._numerics.jit import Floats, compiled, compiled_bare
 from ..._numerics.simd import LANES, address, fma, keep, load, pick, shift, splat, store
 from .tiling import Tiles
 
@@ -40,11 +40,18 @@ def series(tiles: Tiles, coefficients: Floats, X: Floats, Z: Floats) -> tuple[Fl
     return total, products
 
 
-@kernel
+@compiled
 def _advance(
-    tiles: Tiles, starting: bool, coefficients: Floats, pair: Floats, result: Floats, out: Floats,
-    z: Floats, first: int, stop: int,
-) -> Floats:  # fmt: skip
+    tiles: Tiles,
+    starting: bool,
+    coefficients: Floats,
+    pair: Floats,
+    result: Floats,
+    out: Floats,
+    z: Floats,
+    first: int,
+    stop: int,
+) -> Floats:
     """Take a step for each coefficient on these tiles, from the last `pair` to the `result`."""
     steps, width = len(coefficients), out.shape[1]
     local = np.zeros((2, (tiles.extent[:, -1].max() + LANES) * width))
@@ -82,7 +89,7 @@ def _advance(
     return dots
 
 
-@bare_kernel
+@compiled_bare
 def _step_one(
     start: Any, columns: Any, entries: Any, groups: int, scale: float, x: Any, y: Any
 ) -> None:
@@ -95,7 +102,7 @@ def _step_one(
         store(y, at, splat(scale) * total - load(y, at))
 
 
-@bare_kernel
+@compiled_bare
 def _step_lanes(
     start: Any, columns: Any, entries: Any, groups: int, scale: float, x: Any, y: Any
 ) -> None:
@@ -111,7 +118,7 @@ def _step_lanes(
             store(y, at + LANES, splat(scale) * b - load(y, at + LANES))
 
 
-@bare_kernel
+@compiled_bare
 def _accumulate(count: int, c: float, x: Any, total: Any, z: Any, dot: Floats) -> None:
     for k in range(count):
         total[k] += c * x[k]

@@ -5,16 +5,14 @@ Everything here works on distinct *sites*, numbered as the plan likes. A batch o
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._geometry.metric import freeze_metric
 from .._numerics.jit import Floats, Ints
+from .._numerics.pairs import Pairs
 from .._numerics.recycling import Recycler
 
 
@@ -26,19 +24,6 @@ class Role(IntEnum):
     #: One additive part of the field, at the place of a data site. Conditioning on the data screens
     #: the sum but not its parts, unless the parts are carried along.
     PART = 2
-
-
-class Pairs(NamedTuple):
-    """The pairs of sites at which a plan needs the kernel, as runs that share their first site.
-
-    Run ``k`` fills ``values[start[k]:start[k + 1]]``. It pairs ``site[k]`` with as many entries of
-    `partners`, from ``partner_start[k]`` on.
-    """
-
-    site: Ints
-    start: Ints
-    partner_start: Ints
-    partners: Ints
 
 
 class Problem(NamedTuple):
@@ -180,64 +165,3 @@ class Plan(ABC):
 def single_entries(rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
     """Return `Plan.blocks` for a sparse pattern."""
     return np.array([rows, rows + 1, columns, columns + 1]), np.zeros((4, 0), np.int64)
-
-
-@dataclass(frozen=True)
-class Method(ABC):
-    """Immutable settings from which plans are made."""
-
-    metric: Any | Callable[[Floats], Floats] | None = field(default=None, kw_only=True)
-
-    #: Whether the plan can use sites of `Role.PART`.
-    _carries_parts: ClassVar[bool] = False
-    #: Whether it chooses its pairs while it factorises. It then gets the kernel as a program.
-    _adapts: ClassVar[bool] = False
-    #: Whether it adds noise after compressing the kernel, and so takes a problem's `nugget`.
-    _exact_noise: ClassVar[bool] = False
-    #: Whether it relies on points being near or far.
-    _geometric: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "metric", freeze_metric(self.metric))
-
-    @abstractmethod
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
-        """Plan for `points`, which are sorted by role and already measured in the metric.
-
-        The sites of `Role.PART`, if any, repeat those of `Role.DATA` in the same order.
-        """
-
-    @abstractmethod
-    def _finer(self) -> "Method":
-        """Return a setting that is several times more accurate."""
-
-    def __str__(self) -> str:
-        """Return the call that makes this setting."""
-        shown = [f for f in fields(self) if f.repr and getattr(self, f.name) != f.default]
-        listed = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
-        return f"gf.{type(self).__name__}({listed})"
-
-    def _for_parts(self) -> "Method":
-        """Return the method that predicts one summand of a field from data on the sum."""
-        return self
-
-    def _with_program(self, program: Any) -> "Method":
-        """Return a method that adapts, with the kernel that its plans will call."""
-        raise NotImplementedError
-
-
-def running_total(sizes: Ints) -> Ints:
-    """Return the offsets at which blocks of these sizes start, and their total."""
-    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
-
-
-def check_number(
-    name: str, value: Any, minimum: float, *, whole: bool = False, most: float = np.inf
-) -> None:
-    """Refuse a setting that is not a finite number from `minimum` to `most`."""
-    kinds = (int, np.integer) if whole else (int, float, np.integer, np.floating)
-    is_number = isinstance(value, kinds) and not isinstance(value, bool)
-    if not (is_number and minimum <= value < np.inf and value <= most):
-        kind = "whole number" if whole else "finite number"
-        bound = f" and at most {most}" if most < np.inf else ""
-        raise ValueError(f"`{name}` is {value!r}. Give a {kind} of at least {minimum}{bound}.")

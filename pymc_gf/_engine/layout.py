@@ -12,9 +12,11 @@ import numpy as np
 
 from .._geometry.metric import measure
 from .._geometry.sites import distinct_rows
+from .._methods.method import Method
+from .._methods.plan import ExactNoiseFactor, Problem, Role
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
-from .protocol import ExactNoiseFactor, Method, Problem, Role, running_total
+from .._numerics.pairs import running_total
 
 # Stands in for zero noise, so that weights at a repeated site are equal and not undefined.
 _LEAST_NOISE = 1e-150

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._numerics import memory, threads
-from ..._numerics.jit import Floats, Ints, strict_kernel
+from ..._numerics.jit import Floats, Ints, compiled_exactly
+from ..._numerics.pairs import running_total
 from ..._numerics.tiles import PAD
-from ..protocol import running_total
 
 _LEAF = 96
 
@@ -102,7 +102,7 @@ def _both_halves(entries: Floats, rows: Ints, columns: Ints, n: int) -> tuple[In
     return start, *out[1:]
 
 
-@strict_kernel
+@compiled_exactly
 def _row_lengths(rows: Ints, columns: Ints, n: int) -> Ints:
     lengths = np.zeros((2, n), np.int64)
     for k in range(len(rows)):
@@ -111,11 +111,17 @@ def _row_lengths(rows: Ints, columns: Ints, n: int) -> Ints:
     return lengths[0] + lengths[1]
 
 
-@strict_kernel
+@compiled_exactly
 def _fill_rows(
-    first: int, stop: int, entries: Floats, rows: Ints, columns: Ints,
-    cursor: Ints, neighbors: Ints, data: Floats,
-) -> None:  # fmt: skip
+    first: int,
+    stop: int,
+    entries: Floats,
+    rows: Ints,
+    columns: Ints,
+    cursor: Ints,
+    neighbors: Ints,
+    data: Floats,
+) -> None:
     for k in range(len(rows)):
         i, j = rows[k], columns[k]
         for _ in range(1 + (i != j)):
@@ -127,7 +133,7 @@ def _fill_rows(
             i, j = j, i
 
 
-@strict_kernel
+@compiled_exactly
 def _separate(start: Ints, neighbors: Ints, ranked: Ints, side: Ints) -> Ints:
     """Halve `ranked` into sides 1 and 2, and move to side 0 a cover of the edges between them."""
     side[ranked[: len(ranked) // 2]], side[ranked[len(ranked) // 2 :]] = 1, 2
@@ -151,7 +157,7 @@ def _separate(start: Ints, neighbors: Ints, ranked: Ints, side: Ints) -> Ints:
     return result
 
 
-@strict_kernel
+@compiled_exactly
 def _earlier_neighbors(
     start: Ints, neighbors: Ints, members: Ints, position: Ints, first: int
 ) -> Ints:
@@ -163,7 +169,7 @@ def _earlier_neighbors(
     return touched
 
 
-@strict_kernel
+@compiled_exactly
 def _locate(position: Ints, rows: Ints, columns: Ints, table: Ints, boundaries: Ints) -> Ints:
     found = np.empty(len(rows), np.int64)
     for k in range(len(rows)):

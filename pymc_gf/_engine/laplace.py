@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._methods.plan import Problem
 from .._numerics.jit import Floats
 from .layout import Layout, RowFactor
-from .protocol import Problem
 
 # A factorisation costs about a dozen solves, so one serves as the preconditioner for this many.
 _STEPS_A_FACTOR, _MOST_FACTORS = 6, 40
@@ -55,9 +55,13 @@ class Mode:
     """The Gaussian at the mode. If `ok` is false, nothing else may be used."""
 
     def __init__(
-        self, link: Link, jitter: float, layout: Layout, terms: Terms,
+        self,
+        link: Link,
+        jitter: float,
+        layout: Layout,
+        terms: Terms,
         found: tuple[Floats, Floats, Floats] | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Find the mode, or revive it from the ``(x, a, state)`` that were `found`."""
         self._link, self._jitter, self._layout, self._terms = link, jitter, layout, terms
         with np.errstate(all="ignore"):

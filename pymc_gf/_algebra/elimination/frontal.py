@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics import blocks, threads
-from ..._numerics.jit import Floats, Ints, kernel
+from ..._numerics.jit import Floats, Ints, compiled
 from ..._numerics.tiles import PAD
 from .dissection import Dissection, Front
 
@@ -138,9 +138,16 @@ class Cholesky:
 
 
 def _reverse_front(
-    front: Front, y: Floats, t: Floats, weight: float, left: Floats, right: Floats,
-    outer: Floats, y_bar: Floats, t_bar: Floats,
-) -> None:  # fmt: skip
+    front: Front,
+    y: Floats,
+    t: Floats,
+    weight: float,
+    left: Floats,
+    right: Floats,
+    outer: Floats,
+    y_bar: Floats,
+    t_bar: Floats,
+) -> None:
     """Fill the owned rows of the front's adjoint, given its block `outer` on the boundary."""
     y_bar[:], middle = 0.0, np.zeros(t.shape)
     if left.size:
@@ -159,13 +166,13 @@ def _reverse_front(
     blocks.mirror(t_bar.T)
 
 
-@kernel
+@compiled
 def _scatter(entries: Floats, places: Ints, panels: Floats) -> None:
     for k in range(len(entries)):
         panels[np.uint64(places[k])] = entries[k]
 
 
-@kernel
+@compiled
 def _absorb(child: Floats, place: Ints, update: Floats, flat: Floats, o: int) -> None:
     """Add the upper triangle of a `child`'s update to a front's own update and to its panel."""
     s, count = len(update), len(place)
@@ -180,7 +187,7 @@ def _absorb(child: Floats, place: Ints, update: Floats, flat: Floats, o: int) ->
                 panel[place[b] - s, place[a]] += child[a, b]
 
 
-@kernel
+@compiled
 def _inherit(place: Ints, outer: Floats, flat: Floats, o: int) -> Floats:
     """Return the symmetric block at `place` of a front, given its boundary block and its panel."""
     s, count = len(outer), len(place)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import Floats, Ints, strict_kernel
+from ..._numerics.jit import Floats, Ints, compiled_exactly
+from ..._numerics.pairs import running_total
 from ..._numerics.simd import LANES
-from ..protocol import running_total
 
 _TILE_ENTRIES, _MOST_OVERLAP = 50_000, 1.7
 
@@ -54,7 +54,7 @@ def tile(matrix: Any) -> Tiles:
     return Tiles(extent, np.concatenate(rows), running_total(sizes), columns, entries)
 
 
-@strict_kernel
+@compiled_exactly
 def _rings(
     start: Ints, columns: Ints, first: int, stop: int, depth: int, seen: Ints
 ) -> tuple[Ints, Ints]:
@@ -70,7 +70,7 @@ def _rings(
     return counts, np.array(rows)
 
 
-@strict_kernel
+@compiled_exactly
 def _groups(
     start: Ints, columns: Ints, entries: Floats, rows: Ints, inner: int, number: Ints
 ) -> tuple[Ints, Ints, Floats]:

@@ -1,0 +1,1 @@
+"""Matrix algebra that knows nothing of kernels: sparse factors, polynomials and H2-matrices."""

@@ -1,0 +1,1 @@
+"""The posterior of a sum of Gaussian parts, on arrays. It knows nothing of PyMC."""

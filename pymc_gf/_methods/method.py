@@ -1,0 +1,54 @@
+"""The settings that a user passes as `method`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+from .._geometry.metric import freeze_metric
+from .._numerics.jit import Floats, Ints
+from .plan import Plan
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """Immutable settings from which plans are made."""
+
+    metric: Any | Callable[[Floats], Floats] | None = field(default=None, kw_only=True)
+
+    #: Whether the plan can use sites of `Role.PART`.
+    _carries_parts: ClassVar[bool] = False
+    #: Whether it chooses its pairs while it factorises. It then gets the kernel as a program.
+    _adapts: ClassVar[bool] = False
+    #: Whether it adds noise after compressing the kernel, and so takes a problem's `nugget`.
+    _exact_noise: ClassVar[bool] = False
+    #: Whether it relies on points being near or far.
+    _geometric: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "metric", freeze_metric(self.metric))
+
+    @abstractmethod
+    def _plan(self, points: Floats, roles: Ints) -> Plan:
+        """Plan for `points`, which are sorted by role and already measured in the metric.
+
+        The sites of `Role.PART`, if any, repeat those of `Role.DATA` in the same order.
+        """
+
+    @abstractmethod
+    def _finer(self) -> "Method":
+        """Return a setting that is several times more accurate."""
+
+    def __str__(self) -> str:
+        """Return the call that makes this setting."""
+        shown = [f for f in fields(self) if f.repr and getattr(self, f.name) != f.default]
+        listed = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
+        return f"gf.{type(self).__name__}({listed})"
+
+    def _for_parts(self) -> "Method":
+        """Return the method that predicts one summand of a field from data on the sum."""
+        return self
+
+    def _with_program(self, program: Any) -> "Method":
+        """Return a method that adapts, with the kernel that its plans will call."""
+        raise NotImplementedError
