@@ -3,10 +3,12 @@
 from contextlib import nullcontext
 
 import numpy as np
+import pymc as pm
 import pytest
 import trimesh
 from reference import points
 from scipy import linalg
+from scipy.spatial import Delaunay
 from support import public_data
 
 import pymc_gf as gf
@@ -107,6 +109,46 @@ def test_public_meshes_read_and_sample(name, vertices, area, edges):
         8, random_seed=0
     )
     assert 0.7 < np.average((draws**2).mean(axis=0), weights=mesh.mass().diagonal()) < 1.8
+
+
+def patchy_mesh():
+    """Return a square of side 10, with most of its cells in a fine patch over the unit square."""
+    coarse, fine = Mesh.rectangle([0, 0], [10, 10], 10), Mesh.rectangle([0.1, 0.1], [0.9, 0.9], 19)
+    vertices = np.vstack([coarse.vertices, fine.vertices])
+    return Mesh(vertices, Delaunay(vertices).simplices)
+
+
+USES = {
+    "simulate": lambda field, X: field.simulate(1, X),
+    "prior": lambda field, X: field.prior("f", X),
+    "marginal_likelihood": lambda field, X: field.marginal_likelihood(
+        "y", X, np.zeros(len(field.mesh.vertices if X is None else X)), sigma=0.3
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error:The mesh is too coarse", "ignore:Thin or tiny")
+@pytest.mark.parametrize("use", USES.values(), ids=USES)
+def test_coarseness_goes_by_area_or_by_where_the_points_lie(use):
+    field = gf.MeshField(patchy_mesh(), gf.spectra.Matern(0.2))
+    inside = 0.1 + 0.8 * points("square", 50)
+    with pm.Model():
+        use(field, inside)
+    with pm.Model(), pytest.warns(UserWarning, match="too coarse .* 20% of the rows of `X`"):
+        use(field, np.vstack([inside[:40], inside[40:] + 5]))
+    with pm.Model(), pytest.warns(UserWarning, match="too coarse .* 99% of its area"):
+        use(field, None)
+
+
+@pytest.mark.filterwarnings("error:The mesh is too coarse")
+def test_coarseness_counts_long_edges_and_anisotropy_but_no_buffer():
+    strips, spectrum = Mesh.rectangle([0, 0], [1, 1], [2, 30]), gf.spectra.Matern(0.2)
+    with pytest.warns(UserWarning, match="too coarse"):
+        gf.MeshField(strips, spectrum).matvec(np.ones(93))
+    gf.MeshField(strips, spectrum, anisotropy=np.diag([15.0, 1.0])).simulate()
+    around = Mesh.from_points(points("square", 50), spacing=0.2 / 3, buffer=0.4)
+    gf.MeshField(around.subset(lambda centres: centres[:, 0] < 1), spectrum).simulate()
+    gf.MeshField(around.refine(), gf.spectra.Matern(0.1)).simulate()
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,8 @@ class Domain:
                 raise ValueError(f"`dim` is for graphs. This mesh has dimension {mesh.dim}.")
             stiffness, mass = mesh.stiffness(anisotropy), mesh.mass(True, anisotropy).diagonal()
             self.dim, places = mesh.dim, mesh.vertices
+            #: A mesh's typical edge in each cell, in the units of the lengthscale.
+            self.edge_lengths = _edge_lengths(mesh._edges(anisotropy))
         else:
             stiffness = _graph_laplacian(mesh, anisotropy)
             mass, self.dim, places = np.ones(stiffness.shape[0]), dim or 2, _embed(stiffness)
@@ -42,12 +44,12 @@ class Domain:
         self.S = sparse.csr_array((scaled, (i, j)))
         bounds = abs(stiffness).sum(axis=1) / mass
         self.largest = max(float(bounds.max()), 1e-300)  #: Gershgorin's bound on the eigenvalues.
-        self.typical = float(np.median(bounds))
-        if self.mesh is not None and self.largest > 400 * self.typical:
+        typical = float(np.median(bounds))
+        if self.mesh is not None and self.largest > 400 * typical:
             warnings.warn(
                 f"Thin or tiny cells, worst at vertex {bounds.argmax()}, make a Chebyshev series "
-                f"{np.sqrt(self.largest / self.typical):.0f} times longer than the typical cell "
-                "needs. The field is right, but a more even mesh would be faster.",
+                f"{np.sqrt(self.largest / typical):.0f} times longer than the typical cell "
+                "needs. A more even mesh would be faster.",
                 stacklevel=3,
             )
 
@@ -88,6 +90,13 @@ class Domain:
             cells = self.position[self.mesh.cells]
             corners, weights = Locate()(self.places, cells, inputs.coordinates(X, name)[0])
         return corners, weights, len(found.corners)
+
+
+def _edge_lengths(spans: Floats) -> Floats:
+    """Return the root mean square of each cell's edges, from those at its first vertex."""
+    corners = spans.shape[1] + 1
+    squares = corners * (spans**2).sum(axis=(1, 2)) - (spans.sum(axis=1) ** 2).sum(axis=1)
+    return np.sqrt(squares / (corners * (corners - 1) / 2))
 
 
 def _graph_laplacian(matrix: Any, anisotropy: Any) -> Any:

@@ -1,7 +1,6 @@
 """The Chebyshev series of a spectrum, and the degree that the range of its parameters needs."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -128,21 +127,11 @@ def _tails(values: Floats) -> Floats:
 def spectra_in_range(
     domain: Domain, spectrum: Any, bounds: Mapping[Any, Any]
 ) -> tuple[list[Callable[[Floats], Floats]], bool]:
-    """Return the spectrum across the range of its parameters, and whether priors gave that range.
-
-    Warn if it has mostly not fallen at the wavenumber of one over an edge.
-    """
+    """Return the spectrum across the range of its parameters, and whether priors gave it."""
     output = variance_function(spectrum, domain.dim)(symbol := pt.dvector())
     given, samples = _parameter_range(output, symbol, bounds)
     evaluate = interpret([*given, symbol], [output])
     variances: list[Any] = [lambda x, s=sample: evaluate(*s, x)[0] for sample in samples]
-    at_zero, at_edge = np.transpose([f(np.array([0, domain.typical / 8])) for f in variances])
-    if domain.mesh is not None and np.mean(at_edge > 0.1 * at_zero) > 0.5:
-        warnings.warn(
-            "The mesh is too coarse for the lengthscale, so the field's variance and correlations "
-            "will be off. Refine it until edges are at most a third of `ls`.",
-            stacklevel=2,
-        )
     return variances, len(given) > len(bounds)
 
 

@@ -1,7 +1,6 @@
 """A Gaussian field on a mesh, as a function of its Laplacian applied to white noise."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +24,9 @@ from .._models.prediction import predict_over
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from .domain import Domain
-from .expansion import Expansion, UnknownRange, spectra_in_range, variance_function
+from .expansion import Expansion, variance_function
 from .gaussian_data import GaussianData, terms_of
+from .resolution import Resolution
 
 
 class _Data(NamedTuple):
@@ -94,6 +94,7 @@ class MeshField:
         self._domain = Domain(mesh, anisotropy, dim)
         variance_function(spectrum, self._domain.dim)
         self._tol, self._bounds, self._probes = tol, dict(bounds or {}), probes
+        self._resolution = Resolution(self._domain, spectrum, self._bounds)
         self._expansions: dict[bool, Expansion] = {}
         self._evaluate_root: Any = None
         self._model: Any = None
@@ -151,12 +152,13 @@ class MeshField:
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
         domain, expansion = self._domain, self._expansion(not reparameterize)
+        self._resolution.warn_if_coarse(X)
         shape = (n_outputs, domain.n) if n_outputs > 1 else (domain.n,)
         if reparameterize:
             z = pm.Normal(f"{name}_rotated_", shape=shape)
             self._field = expansion.apply(expansion.root, z) / domain.root
         else:
-            parameters = expansion.root, expansion.inverse, self.logdet()[0]
+            parameters = expansion.root, expansion.inverse, expansion.logdet(self._probes)[0]
             self._field = pm.CustomDist(
                 f"{name}_vertices_",
                 *parameters,
@@ -197,6 +199,7 @@ class MeshField:
         \log\det M` for the series of :math:`\log S`, and is differentiable. The second is three
         standard errors of the probes, plus the effect of ending the series.
         """
+        self._resolution.warn_if_coarse()
         return self._expansion(True).logdet(self._probes)
 
     def _fixed_root(self) -> Floats:
@@ -213,6 +216,7 @@ class MeshField:
         if mean is None:
             raise ValueError("This needs fixed numbers in `mean_func`. For variables, use `prior`.")
         points = domain.locate(X, "X")
+        self._resolution.warn_if_coarse(X)
         draws = np.empty((check_size(size), len(points.corners)))
         for first in range(0, size, 32):
             white = rng.standard_normal((min(32, size - first), self._domain.n))
@@ -222,6 +226,7 @@ class MeshField:
     def matvec(self, B: Any) -> Floats:
         """Return the covariance at the vertices times `B`, of shape ``(n,)`` or ``(n, k)``."""
         domain, root = self._domain, self._fixed_root()
+        self._resolution.warn_if_coarse()
 
         def product(batch: Floats) -> Floats:
             half = self._color(root, batch.take(domain.order, axis=1) / domain.root) * domain.root
@@ -262,9 +267,7 @@ class MeshField:
             raise ValueError("On a mesh, `sigma` must be a standard deviation above zero.")
         keywords = data.keywords(name, kwargs)
         terms, mean = terms_of(self.spectrum, self._domain, order), data.take(self._mean(X))
-        # No degree is needed here, only the warning about a coarse mesh.
-        with suppress(UnknownRange):
-            spectra_in_range(self._domain, self.spectrum, self._bounds)
+        self._resolution.warn_if_coarse(X)
         noise = as_float64(sd) ** 2
         known = [*terms, *points, noise + pt.zeros(points[0].shape[:1], "float64")]
         variable = GaussianData(self._domain).observe(name, [*known, mean], **keywords)
@@ -286,6 +289,8 @@ class MeshField:
     ) -> Tensor:
         """Add the field at `Xnew`, or at the vertices, for `pm.sample_posterior_predictive`."""
         noise = self._new_noise(pred_noise)
+        if Xnew is not None:
+            self._resolution.warn_if_coarse(Xnew, "Xnew")
         if self._data is None:
             return pm.Deterministic(name, self._at(Xnew, "Xnew", kwargs), **kwargs)
         if self._data.known[-1].ndim > 1:
@@ -300,6 +305,8 @@ class MeshField:
 
     def _predictor(self, Xnew: Any, pred_noise: bool, names: list[str]) -> "_Predictor":
         noise = self._new_noise(pred_noise)
+        if Xnew is not None:
+            self._resolution.warn_if_coarse(Xnew, "Xnew")
         if self._data is None:
             return _Predictor(None, [self._at(Xnew, "Xnew", {}), noise], self._model, names)
         outputs = [

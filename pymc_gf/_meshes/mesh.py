@@ -64,6 +64,8 @@ class Mesh:
         self.source_rows: Ints = self.vertex_map
         self.repairs: dict[str, int] = {}
         self._radius: float | None = None
+        #: The cells that `from_points` made larger on purpose.
+        self._in_buffer = np.zeros(len(self.cells), bool)
 
     def __repr__(self) -> str:
         return f"Mesh({len(self.vertices)} vertices, {len(self.cells)} cells, dim={self.dim})"
@@ -126,7 +128,9 @@ class Mesh:
         low, high = X.min(axis=0) - max(buffer, spacing), X.max(axis=0) + max(buffer, spacing)
         _check_size(np.prod((high - low) / spacing))
         if dim == 2:
-            return cls(*meshing.around(X, spacing, buffer))
+            mesh = cls(*meshing.around(X, spacing, buffer))
+            mesh._in_buffer = np.linalg.norm(mesh._edges(), axis=2).max(axis=1) > 1.01 * spacing
+            return mesh
         return cls.rectangle(low, high, np.ceil((high - low) / spacing).astype(int))
 
     @classmethod
@@ -173,6 +177,7 @@ class Mesh:
             if self._radius:
                 vertices *= self._radius / np.linalg.norm(vertices, axis=1, keepdims=True)
         mesh = type(self)(vertices, cells)
+        mesh._in_buffer = self._in_buffer.repeat(len(cells) // len(self.cells))
         mesh._radius = self._radius
         return mesh
 
@@ -182,6 +187,8 @@ class Mesh:
         if chosen.dtype != bool or chosen.shape != (len(self.cells),) or not chosen.any():
             raise ValueError("`keep` must return True or False for each centre, and True for some.")
         mesh = self.mended(self.vertices, self.cells[chosen], 0.0)
+        if len(mesh.cells) == chosen.sum():
+            mesh._in_buffer = self._in_buffer[chosen]
         mesh._radius = self._radius
         return mesh
 
