@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._geometry.metric import measure
+from .._geometry.metric import measure_sites
 from .._geometry.sites import distinct_rows
 from .._methods.method import Method
 from .._methods.plan import ExactNoiseFactor, Problem, Role
@@ -47,7 +47,7 @@ class Layout:
                 "Remove or fill in those rows."
             )
         first, group = distinct_rows(places[:, [-1, *columns]])
-        points = np.ascontiguousarray(measure(X[first], method.metric, columns))
+        points = np.ascontiguousarray(measure_sites(X, first, method.metric, columns))
         _warn_of_many_dimensions(method, points)
         self.plan = method._plan(points, self.row_roles[first])
         memory.require(

@@ -1,14 +1,19 @@
-"""The user's notion of which points are near, applied before anything is planned."""
+"""The `metric`, which says which points are near, and is applied before anything is planned."""
 
 from typing import Any
 
 import numpy as np
 
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
+from .coordinates import Geometry
+from .sites import distinct_rows
 
+# More sites than this in one spot are spread over this fraction of the extent of all.
+_MOST_COINCIDENT, _SPREAD = 16, 1e-6
 _FORMS = (
-    "Give one positive lengthscale for each column of `X`, a square matrix whose columns are the "
-    "principal axes scaled by their lengthscales, or a function from `X` to new coordinates."
+    "Give one positive lengthscale for each column that the kernel reads, a square matrix whose "
+    "columns are the principal axes scaled by their lengthscales, or a function from `X` to new "
+    "coordinates."
 )
 
 
@@ -44,11 +49,40 @@ def measure(X: Floats, metric: Any, columns: tuple[int, ...]) -> Floats:
     points[:, used] = X[:, used] - X[:, used].min(axis=0)
     if metric is not None:
         scale = np.array(metric)
-        if len(scale) != X.shape[1]:
+        if len(scale) == len(used):
+            points, used = points[:, used], list(range(len(used)))
+        elif len(scale) != X.shape[1]:
             raise ValueError(
-                f"`metric` is for {len(scale)} columns, but `X` has {X.shape[1]}. {_FORMS}"
+                f"`metric` is for {len(scale)} columns, but `X` has {X.shape[1]} and the kernel "
+                f"reads {len(used)}. {_FORMS}"
             )
         if scale.ndim == 2:
             return np.linalg.solve(scale, points.T).T
         points /= scale
     return points[:, used or [0]]
+
+
+def measure_sites(X: Floats, rows: Ints, metric: Any, columns: tuple[int, ...]) -> Floats:
+    """As `measure`, for the `rows` of `X` that stand for its distinct sites."""
+    if not isinstance(metric, Geometry):
+        return measure(X[rows], metric, columns)
+    # A warp inside a kernel is written for all the rows, in their own order.
+    points = metric(X)[rows]
+    is_one_to_one = metric.axes == Geometry.plain(columns).axes
+    return points if is_one_to_one else _spread_coincident(points)
+
+
+def _spread_coincident(points: Floats) -> Floats:
+    """Add a very short axis if many sites share a spot, as every Monday does on a weekly circle.
+
+    No tree could split them otherwise, and they would be one dense block.
+    """
+    length = _SPREAD * (points.max() or 1.0)
+    spot = distinct_rows(np.round(points * (1e3 / length)))[1]
+    counts = np.bincount(spot)
+    if counts.max() <= _MOST_COINCIDENT:
+        return points
+    rank = np.empty(len(points))
+    starts = np.repeat(np.cumsum(counts) - counts, counts)
+    rank[np.argsort(spot, kind="stable")] = np.arange(len(points)) - starts
+    return np.column_stack([length * rank / counts.max(), points])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from .._geometry.coordinates import Geometry
 from .._methods.method import Method
 from .._methods.plan import Role
 from .._numerics.jit import Floats
@@ -14,9 +15,11 @@ from . import kernels
 from .evaluate import present_value
 from .gaussian import Gaussian
 from .host import Tensor, as_float64
+from .kernel_geometry import geometry_of_sum
 from .pair_ops import PairSet, PlannedPairs
 from .planner import Planner, planner_for
 from .program import Frozen, record
+from .reference import Reference
 
 
 def stack_places(blocks: list[tuple[Tensor, Role]]) -> Tensor:
@@ -52,9 +55,15 @@ def amplitude_for(method: Method, cov_funcs: list[Any]) -> tuple[Tensor, list[An
 
 
 def find_planner(
-    method: Method, cov_funcs: list[Any], blocks: list[tuple[Floats, Role]]
+    method: Method,
+    cov_funcs: list[Any],
+    blocks: list[tuple[Floats, Role]],
+    reference: Reference | None = None,
 ) -> tuple[Planner, Floats]:
-    """Return the planner for these kernels on these blocks of coordinates, and the places."""
+    """Return the planner for these kernels on these blocks of coordinates, and the places.
+
+    A method with no `metric` gets the kernels' geometry at the `reference` values.
+    """
     places = np.vstack([np.column_stack([X, np.full(len(X), float(role))]) for X, role in blocks])
     width = places.shape[1] - 1
     inputs_wanted = max(getattr(kernel, "input_dim", 0) or 0 for kernel in cov_funcs)
@@ -64,6 +73,10 @@ def find_planner(
             "It seems transposed: give one row a point, `X.T`."
         )
     columns = set().union(*(kernels.used_columns(kernel, width) for kernel in cov_funcs))
+    if method.metric is None and method._geometric:
+        geometry = geometry_of_sum(cov_funcs, blocks[0][0], reference)
+        if geometry.axes and geometry != Geometry.plain(columns):
+            method = replace(method, metric=geometry)
     return planner_for(method, tuple(sorted(columns)), places), places
 
 
@@ -81,9 +94,13 @@ def assemble(
     jitter: Any = 0.0,
     *,
     folded: bool = False,
+    reference: Reference | None = None,
 ) -> Gaussian:
-    """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`."""
-    planner, places_now = find_planner(method, cov_funcs, [(X_now, Role.DATA)])
+    """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`.
+
+    Its geometry is planned at the `reference` values, by default the prior medians.
+    """
+    planner, places_now = find_planner(method, cov_funcs, [(X_now, Role.DATA)], reference)
     places = stack_places([(X, Role.DATA)])
     amplitude, shape = amplitude_for(method, cov_funcs)
     planner, values = planned_values(

@@ -95,14 +95,14 @@ def variance(kernel: Any, X: Tensor) -> Tensor:
 
 def white_variance(kernel: Any, X: Tensor) -> Tensor | None:
     """Return the white variance, a scalar or one value a row, or None if `kernel` has none."""
-    kind = _kind(kernel)
+    kind = kind_of(kernel)
     if kind is cov.WhiteNoise:
         return as_float64(kernel.sigma) ** 2
     if kind is None and isinstance(kernel, cov.BaseCovariance):
         row = _one_row(X)
         excess = (kernel(row) - kernel(row, row)).reshape(())
         return pt.maximum(vectorize_graph(excess, {row: X[:, None, :]}), 0.0)
-    parts = _parts(kernel, X)
+    parts = parts_of(kernel, X)
     whites = [white_variance(*part) for part in parts]
     if all(white is None for white in whites):
         return None
@@ -124,7 +124,7 @@ def white_variance(kernel: Any, X: Tensor) -> Tensor | None:
 def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
     """Return a scalar, and kernels whose sum times it is that of `summands`, white parts aside."""
     smooth = [kernel for kernel in summands if not is_white(kernel)]
-    kind = _kind(smooth[0]) if len(smooth) == 1 else None
+    kind = kind_of(smooth[0]) if len(smooth) == 1 else None
     if kind is cov.Add:
         return split_amplitude(smooth[0]._factor_list)
     if kind != cov.Prod:
@@ -138,7 +138,7 @@ def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
 
 def is_white(kernel: Any) -> bool:
     """Say whether `kernel` is white by construction, so that it is zero between different rows."""
-    kind = _kind(kernel)
+    kind = kind_of(kernel)
     if kind is cov.Add:
         return all(map(is_white, kernel._factor_list))
     if kind is cov.Prod:
@@ -150,7 +150,7 @@ def is_white(kernel: Any) -> bool:
 
 def has_noise_by_row(kernel: Any) -> bool:
     """Say whether `kernel` holds white noise that is listed row by row."""
-    if _kind(kernel) is cov.WhiteNoise:
+    if kind_of(kernel) is cov.WhiteNoise:
         return any(size != 1 for size in as_float64(kernel.sigma).type.shape)
     inner = [getattr(kernel, name, None) for name in ("cov_func", "kernel")]
     parts = getattr(kernel, "_factor_list", [part for part in inner if part is not None])
@@ -159,7 +159,7 @@ def has_noise_by_row(kernel: Any) -> bool:
 
 def used_columns(kernel: Any, width: int) -> set[int]:
     """Return the columns of an input of this `width` that `kernel` reads."""
-    kind = _kind(kernel)
+    kind = kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
         return set().union(*(used_columns(factor, width) for factor in kernel._factor_list))
     if kind in (cov.Constant, cov.WhiteNoise) or not isinstance(kernel, cov.BaseCovariance):
@@ -194,7 +194,7 @@ def positive(parameter: Any) -> Tensor:
     return pt.switch(parameter > 0, parameter, np.nan)
 
 
-def _kind(kernel: Any) -> type | None:
+def kind_of(kernel: Any) -> type | None:
     """Return the class whose rule describes `kernel`, if there is one."""
     for kind in type(kernel).__mro__:
         if kind in _rules:
@@ -203,9 +203,14 @@ def _kind(kernel: Any) -> type | None:
     return None
 
 
-def _parts(kernel: Any, X: Tensor) -> list[tuple[Any, Tensor]]:
+def factors_of(kernel: Any) -> list[Any]:
+    """Return the kernels and numbers that a sum, a product or a Kronecker product combines."""
+    return list(kernel._factor_list)
+
+
+def parts_of(kernel: Any, X: Tensor) -> list[tuple[Any, Tensor]]:
     """Return the kernels that `kernel` is made of, each with its input."""
-    kind = _kind(kernel)
+    kind = kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
         return [(factor, X) for factor in kernel._factor_list]
     if kind is cov.Kron:
@@ -226,7 +231,7 @@ def _parts(kernel: Any, X: Tensor) -> list[tuple[Any, Tensor]]:
 def _term(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     if not isinstance(kernel, cov.BaseCovariance):
         return _scalar(kernel)
-    kind = _kind(kernel)
+    kind = kind_of(kernel)
     return _any_kernel(kernel, X, pairs) if kind is None else _rules[kind](kernel, X, pairs)
 
 
@@ -268,12 +273,12 @@ def _combine(
 
 @rule_for(cov.Add, cov.WarpedInput)
 def _sum(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
-    return _combine(operator.add, [_term(*part, pairs) for part in _parts(kernel, X)], pairs)
+    return _combine(operator.add, [_term(*part, pairs) for part in parts_of(kernel, X)], pairs)
 
 
 @rule_for(cov.Prod, cov.Kron)
 def _product(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
-    return _combine(operator.mul, [_term(*part, pairs) for part in _parts(kernel, X)], pairs)
+    return _combine(operator.mul, [_term(*part, pairs) for part in parts_of(kernel, X)], pairs)
 
 
 @rule_for(cov.Exponentiated)
@@ -304,7 +309,7 @@ def _scale(kernel: Any, X: Tensor) -> Tensor:
 
 @rule_for(cov.ScaledCov)
 def _scaled(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
-    inner = _term(*_parts(kernel, X)[0], pairs)
+    inner = _term(*parts_of(kernel, X)[0], pairs)
     return _combine(operator.mul, [inner, *pairs.ends(_scale(kernel, X))], pairs)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
+from .._geometry.coordinates import Geometry
 from .._geometry.metric import freeze_metric
 from .._numerics.jit import Floats, Ints
 from .plan import Plan
@@ -42,6 +43,8 @@ class Method(ABC):
     def __str__(self) -> str:
         """Return the call that makes this setting."""
         shown = [f for f in fields(self) if f.repr and getattr(self, f.name) != f.default]
+        if isinstance(self.metric, Geometry):
+            shown = [f for f in shown if f.name != "metric"]
         listed = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
         return f"gf.{type(self).__name__}({listed})"
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._graph import kernels
+from .._graph import kernel_geometry, kernels
 from .._graph.host import Tensor, safe_power
 from .._graph.matern import correlation
 from .._graph.pair_ops import PairSet
@@ -34,15 +34,11 @@ class Gneiting(PairKernel):
         The decay in time: at least :math:`\beta d / 2`, and by default :math:`d / 2`.
     active_dims : sequence of int, optional
 
-    Notes
-    -----
-    Space and time have different units, so give the method a `metric` of rough lengthscales.
-
     Examples
     --------
     >>> import pymc_gf as gf
     >>> cov = gf.cov.Gneiting(3, ls_space=200.0, ls_time=2.0)
-    >>> gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky(metric=[200.0, 200.0, 2.0]))
+    >>> gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky())
     """
 
     def __init__(
@@ -80,3 +76,12 @@ class Gneiting(PairKernel):
         space = kernels.tabulated(lambda u: u, points[:, :-1], self.ls_space)
         stretched = kernels.evaluated(space, pairs) * over_psi(self.beta)
         return over_psi(self.tau) * correlation(stretched, self.nu)
+
+
+@kernel_geometry.rule_for(Gneiting)
+def _axes(kernel: Gneiting, scope: kernel_geometry.Scope) -> kernel_geometry.Weights:
+    ls_space, ls_time = scope.reference.values([kernel.ls_space, kernel.ls_time])
+    in_space = scope.unit(lambda h: correlation(h**2, kernel.nu))
+    in_time = scope.unit(lambda u: (1 + safe_power(u**2, kernel.alpha)) ** -kernel.tau)
+    space, time = scope.select(kernel.active_dims[:-1]), scope.select(kernel.active_dims[-1:])
+    return space.lines(ls_space * in_space) | time.lines(ls_time * in_time)

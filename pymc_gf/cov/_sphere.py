@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.gp import cov
 from scipy import special
 
-from .._graph import inputs, kernels
+from .._graph import inputs, kernel_geometry, kernels
 from .._graph.evaluate import present_value
 from .._graph.host import Tensor
 from .._graph.pair_ops import PairSet
@@ -137,3 +137,10 @@ class GreatCircle(PairKernel):
         half_chord = pt.sqrt(pt.clip(kernels.distance2(points / radii[:, None], pairs) / 4, 0, 1))
         scale = pt.switch(is_round, 2 * radius / ls, np.nan)
         return self._shape.full_from_distance(scale * pt.arcsin(half_chord))
+
+
+@kernel_geometry.rule_for(GreatCircle)
+def _axes(kernel: GreatCircle, scope: kernel_geometry.Scope) -> kernel_geometry.Weights:
+    # Between near points, the arc is as long as the chord.
+    [ls] = scope.reference.values([kernel._shape.ls])
+    return scope.select(kernel.active_dims).lines(ls * scope.unit(kernel._shape.full_from_distance))

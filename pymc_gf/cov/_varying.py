@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import WarpedInput
 
-from .._graph import kernels
+from .._graph import kernel_geometry, kernels
 from .._graph.evaluate import present_shape
 from .._graph.host import Tensor, as_float64
 from .._graph.matern import correlation
@@ -28,10 +29,6 @@ class Rotated(WarpedInput):
         In radians. In a plane, the direction of the first lengthscale, anticlockwise from the
         first axis. In space, the angles of :math:`R = R_z R_y R_x`: yaw, pitch and roll.
     active_dims : sequence of int, optional
-
-    Notes
-    -----
-    If the lengthscales differ more than about threefold, give the method a `metric`.
 
     Examples
     --------
@@ -127,3 +124,14 @@ class NonstationaryMatern(PairKernel):
             mean = (first**2 + second**2) / 2
             overlap, u = overlap * first * second / mean, u + kernels.distance2(group, pairs) / mean
         return overlap ** (d / len(groups) / 2) * correlation(u, self.nu)
+
+
+@kernel_geometry.rule_for(NonstationaryMatern)
+def _axes(kernel: NonstationaryMatern, scope: kernel_geometry.Scope) -> kernel_geometry.Weights:
+    scope = scope.select(kernel.active_dims)
+    ls = as_float64(kernel.lengthscale_func(scope.points, *kernel.args))
+    unit = scope.unit(lambda r: correlation(r**2, kernel.nu))
+    if kernel.n_dims == 1:
+        return scope.stretched(ls, unit)
+    # No warp evens out a lengthscale over a plane, and a plan needs only its local shape.
+    return scope.lines(unit * np.median(np.atleast_1d(scope.function(ls)(scope.X_now)), axis=0))
