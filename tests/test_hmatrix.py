@@ -36,7 +36,7 @@ def test_a_metric_restores_accuracy_under_anisotropy(metric):
     exact = matern(X, X, 1.5, ls) + 0.1 * np.eye(len(X))
     plain, measured = (
         divergence(exact, gf.factorize(pm.gp.cov.Matern32(2, ls), X, method=m, sigma=0.1**0.5))
-        for m in (gf.HMatrix(), gf.HMatrix(metric=metric))
+        for m in (gf.HMatrix(metric=[1.0, 1.0]), gf.HMatrix(metric=metric))
     )
     assert measured < 0.1
     assert plain > 1

@@ -56,7 +56,7 @@ def test_a_metric_finds_the_neighbours_in_space_and_time():
     exact, kernel = matern(X, X, 1.5, ls) + 0.01 * np.eye(len(X)), pm.gp.cov.Matern32(3, ls)
     plain, measured = (
         divergence(exact, gf.factorize(kernel, X, method=gf.SparseCholesky(metric=m), sigma=0.1))
-        for m in (None, ls)
+        for m in (np.ones(3), ls)
     )
     assert measured < plain / 10
 

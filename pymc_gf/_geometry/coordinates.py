@@ -16,6 +16,9 @@ from .._numerics.jit import Floats
 Warp = Callable[[Floats], Floats]
 # Weights are rounded to this many digits, so that a plan does not depend on their last bits.
 _DIGITS = 6
+# A tree cuts each box through its middle, and the sites on a cut form a dense block. So that no
+# label or weekday lies on one, symmetric layouts are turned, and even gaps are made uneven.
+_TURN, _UNEVEN = 0.26, (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Axis:
     def lay_out(self, values: Floats) -> Floats:
         """Return coordinates of shape ``(n, k)`` for the `values` in this axis's column."""
         if self.period is not None:
-            angle = 2 * np.pi * (values % self.period) / self.period
+            angle = 2 * np.pi * (values % self.period) / self.period + _TURN
             return np.column_stack([np.cos(angle), np.sin(angle)])
         if self.positions is not None:
             # It is the kernel that refuses a label out of range.
@@ -114,11 +117,13 @@ def label_positions(distances: Floats) -> tuple[tuple[float, ...], ...]:
         base, left, right = max(distances[0, 1], 1e-9), distances[0, 2], distances[1, 2]
         along = np.clip((base**2 + left**2 - right**2) / (2 * base), -left, left)
         positions[1:] = [base, 0.0], [along, np.sqrt(left**2 - along**2)]
+        positions = positions @ [[np.cos(_TURN), np.sin(_TURN)], [-np.sin(_TURN), np.cos(_TURN)]]
     else:
         last, waiting = 0, np.arange(count) > 0
         while waiting.any():
             nearest = int(np.where(waiting, distances[last], np.inf).argmin())
-            positions[nearest] = positions[last] + distances[last, nearest]
+            gap = distances[last, nearest] * (0.6 + 0.8 * (waiting.sum() * _UNEVEN % 1))
+            positions[nearest] = positions[last] + gap
             last, waiting[nearest] = nearest, False
     return tuple(map(tuple, positions.round(_DIGITS).tolist()))
 

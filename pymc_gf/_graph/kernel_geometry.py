@@ -23,8 +23,9 @@ from .evaluate import interpret, unknowns
 from .host import Tensor, as_float64
 from .reference import FixedFunction, NoReferenceValue, Reference
 
-#: The correlation at one unit of distance.
-_LEVEL = 0.8
+# The correlation at one unit of distance. It is high because near points decide a plan's error:
+# from 0.4 to 0.97 smooth products hardly care, and those with a rough factor do best here.
+_LEVEL = 0.9
 # The distances, in lengthscales, among which that unit is sought.
 _DISTANCES = np.geomspace(1e-6, 1e3, 181)
 # The farthest that correlated labels lie apart, and where independent ones lie, in those units.
@@ -44,6 +45,7 @@ class Scope:
     columns: tuple[int, ...]
     warp: Warp | None = None
     level: float = _LEVEL  #: The correlation at one unit, before any power is taken.
+    in_sum: bool = False  #: Whether the plan must serve other summands too.
 
     @property
     def points(self) -> Tensor:
@@ -139,10 +141,19 @@ def geometry_of_sum(
     X = pt.tensor(dtype="float64", shape=(None, width))
     scope = Scope(reference or Reference(), X_now, X, X, tuple(range(width)))
     try:
-        parts = [_weights(kernel, scope) for kernel in dict.fromkeys(summands)]
+        return Geometry.from_weights(_summed(summands, scope))
     except NoReferenceValue:
         return Geometry.plain(columns)
-    return Geometry.from_weights(join(parts, max))
+
+
+def _summed(summands: Sequence[Any], scope: Scope) -> Weights:
+    fields = dict.fromkeys(filter(_is_field, summands))
+    scope = replace(scope, in_sum=scope.in_sum or len(fields) > 1)
+    return join([_weights(kernel, scope) for kernel in fields], max)
+
+
+def _is_field(kernel: Any) -> bool:
+    return isinstance(kernel, cov.BaseCovariance) and not kernels.is_white(kernel)
 
 
 def _is_isotropic(kernel: Any, columns: set[int]) -> bool:
@@ -165,7 +176,7 @@ def _rule(kernel: Any) -> Rule:
 
 
 def _weights(kernel: Any, scope: Scope) -> Weights:
-    if not isinstance(kernel, cov.BaseCovariance) or kernels.is_white(kernel):
+    if not _is_field(kernel):
         return {}
     # This refuses a kernel that reads beyond the columns that a warp returns.
     kernels.used_columns(kernel, len(scope.columns))
@@ -188,7 +199,7 @@ def _finite_rank(kernel: Any, scope: Scope) -> Weights:
 
 @rule_for(cov.Add)
 def _sum(kernel: Any, scope: Scope) -> Weights:
-    return join([_weights(summand, scope) for summand in kernels.factors_of(kernel)], max)
+    return _summed(kernels.factors_of(kernel), scope)
 
 
 @rule_for(cov.Prod)
@@ -268,7 +279,7 @@ def _coregion(kernel: Any, scope: Scope) -> Weights:
         correlation = np.abs(np.nan_to_num(B / np.sqrt(np.outer(B.diagonal(), B.diagonal()))))
         distances = np.sqrt(np.abs(np.log(correlation) / np.log(scope.level)))
     # A prior that centres on no correlation does not rule one out.
-    independent = not np.triu(B, 1).any() and not unknowns([kernel.B])
+    independent = not (np.triu(B, 1).any() or unknowns([kernel.B]) or scope.in_sum)
     distances = np.minimum(distances, _LABELS_INDEPENDENT if independent else _LABELS_APART)
     [column] = scope.select(kernel.active_dims).columns
     return {Axis(column, scope.warp, positions=label_positions(distances)): 1.0}

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import _icdf_helper
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, equal_computations
 from pytensor.graph.replace import clone_replace
@@ -78,20 +79,34 @@ class Reference:
     def _without_prior(self, symbol: Tensor) -> Any:
         raise NoReferenceValue(str(symbol))
 
+    def _with_fixed_parameters(self, variable: Tensor) -> Tensor:
+        """Return a copy of a random variable whose parameters are at their reference values."""
+
+        def fixed(parent: Tensor) -> Tensor:
+            if not isinstance(parent.type, pt.TensorType):
+                return parent
+            # A mixture or a truncation holds its components as random variables with no name.
+            is_component = parent.owner and is_random(parent.owner.op) and parent.name is None
+            if is_component and isinstance(variable.owner.op, pm.SymbolicRandomVariable):
+                return self._with_fixed_parameters(parent)
+            return self.substitute([parent])[0]
+
+        inputs = [fixed(parent) for parent in variable.owner.inputs]
+        return variable.owner.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
+
     def _from_prior(self, variable: Tensor) -> Any:
-        node = variable.owner
-        inputs = [
-            self.substitute([parent])[0] if isinstance(parent.type, pt.TensorType) else parent
-            for parent in node.inputs
-        ]
-        prior = node.clone_with_new_inputs(inputs, strict=False).outputs[variable.index]
-        for summary in (lambda: pm.icdf(prior, self._quantile), lambda: support_point(prior)):
+        prior = self._with_fixed_parameters(variable)
+        shape = present_shape(prior)
+        # `pm.icdf` would go on to rewrite the graph, which is slow and finds nothing more here.
+        for summary in (lambda rv: _icdf_helper(rv, pt.constant(self._quantile)), support_point):
             try:
-                value = present_value(summary())
+                # A support point may mention its variable, for the shape.
+                blank = {prior: pt.constant(np.zeros(shape, prior.dtype))}
+                value = present_value(clone_replace(summary(prior), blank, rebuild_strict=False))
             except (NotImplementedError, TypeError, ValueError):
                 continue
             if value is not None and np.isfinite(value).all():
-                return np.broadcast_to(value, present_shape(prior))
+                return np.broadcast_to(value, shape)
         return np.quantile(_seeded_draws(prior), self._quantile, axis=0)
 
 

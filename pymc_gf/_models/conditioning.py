@@ -12,6 +12,7 @@ from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor, as_float64
 from .._graph.pair_ops import PairSet
+from .._graph.reference import Reference
 from .._methods.method import Method
 from .._methods.plan import Role
 from .._numerics.jit import Floats
@@ -71,10 +72,12 @@ def joint_gaussian(
     Xnew_now: Floats,
     jitter: Tensor,
     new_noise: Tensor | None,
+    reference: Reference | None = None,
 ) -> Gaussian:
     """Return the Gaussian of the data rows and then the new rows, which get `new_noise`.
 
     Moments leave that noise out. For them pass None, and it is chosen for good conditioning.
+    The geometry is planned at the `reference` values, by default the prior medians.
     """
     X, X_now = evidence.X, present_value(evidence.X)
     inputs.warn_if_unlike(X_now, Xnew_now)
@@ -85,7 +88,9 @@ def joint_gaussian(
     method = method._for_parts() if is_part else method
     if is_part and method._carries_parts:
         blocks.append((X, X_now, Role.PART))
-    planner, _ = find_planner(method, [*whole, target.cov_func], [block[1:] for block in blocks])
+    planner, _ = find_planner(
+        method, [*whole, target.cov_func], [block[1:] for block in blocks], reference
+    )
     places = stack_places([(tensor, role) for tensor, _, role in blocks])
     everywhere = pt.specify_shape(places[:, :-1], (None, X_now.shape[1]))
     amplitude, shape = (as_float64(1.0), whole) if is_part else amplitude_for(method, whole)

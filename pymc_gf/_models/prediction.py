@@ -11,6 +11,7 @@ from .._engine.layout import RowFactor
 from .._geometry.cluster_tree import cluster_tree
 from .._graph import inputs
 from .._graph.host import Tensor
+from .._graph.reference import Reference
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics import memory
@@ -25,7 +26,10 @@ _LEAST_TILE, _MOST_TILE = 50_000, 250_000
 
 
 class Predictor:
-    """Moments at fixed new points, as functions of the model variables that have these `names`."""
+    """Moments at fixed new points, as functions of the model variables that have these `names`.
+
+    One plan serves all their values. Its geometry is that of the `reference` values.
+    """
 
     def __init__(
         self,
@@ -37,10 +41,13 @@ class Predictor:
         jitter: Tensor,
         model: Any,
         names: Sequence[str],
+        reference: Reference | None = None,
     ) -> None:
         Xnew, self.points = inputs.coordinates(Xnew, "Xnew", evidence.X.type.shape[1])
         tile = pt.tensor(dtype="float64", shape=(None, self.points.shape[1]))
-        gaussian = joint_gaussian(method, evidence, target, tile, self.points, jitter, None)
+        gaussian = joint_gaussian(
+            method, evidence, target, tile, self.points, jitter, None, reference
+        )
         by_point = [mean_at(mean_func, Xnew), white_at_new(evidence, target, Xnew, self.points)]
         self._by_tile = Evaluator([*gaussian.tensors, evidence.residual], model, names, tile)
         self._by_point = Evaluator(by_point, model, names)

@@ -12,6 +12,7 @@ from .._graph import inputs
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
+from .._graph.reference import Medians, Reference
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from . import checks
@@ -189,6 +190,7 @@ class Process(ABC):
             inputs.check_jitter(jitter),
             model,
             list(point or ()),
+            Reference(point),
         )
         mean, spread = predict_at(predictor, point or {}, diag)
         if not diag and not pred_noise:
@@ -259,6 +261,7 @@ class Process(ABC):
             inputs.check_jitter(fitted._jitter),
             fitted._model or pm.Model.get_context(error_if_none=False),
             list(posterior.data_vars),
+            Reference(Medians(posterior)),
         )
         return predict_over(predictor, posterior, draws, random_seed, progressbar, client)
 
