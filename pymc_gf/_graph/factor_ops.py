@@ -1,12 +1,11 @@
-"""Ops on a factorisation, for every method.
+"""Ops on a factorisation of ``Sigma = K + diag(noise)``, for every method.
 
-Their inputs start with the places, the kernel's values, the noise and the state of the factor.
-Gradients flow to the values and the noise directly; the state only saves factorising again.
-Their one setting is the `observed`, `folded` and `nugget` of a `Problem`.
+`values` is ``K`` at the plan's pairs. Gradients flow to the values and the noise directly; the
+state only saves factorising again. A capital letter names a batch, with one vector a row.
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,109 +13,111 @@ import pytensor.tensor as pt
 from .._engine.layout import Layout, RowFactor
 from .._methods.plan import Problem, Role
 from .._numerics.jit import Floats
-from .host import HostOp, Tensor
+from .host import Tensor
+from .op import Axis, Input, Length, Named, Output, PlannedOp, adjoints_of
+
+_COVARIANCE = Input("places", smooth=False), Input("values", length=Length.PLANNED), Input("noise")
+_FACTOR = *_COVARIANCE, Input("state", smooth=False, length=Length.STATE)
 
 
-def _problem(layout: Layout, values: Floats, noise: Floats, settings: Any) -> Problem:
-    observed, folded, nugget = settings
-    # Rows are sorted by role, and a plan with new points is nearly always for draws.
-    for_gradient = layout.row_roles[-1] == Role.DATA
-    return Problem(values, noise, observed, folded, for_gradient, nugget=nugget)
+@dataclass(frozen=True)
+class CovarianceOp(PlannedOp):
+    """An Op whose settings are those of a `Problem`."""
+
+    observed: Role
+    folded: bool
+    nugget: float | None
+
+    def _problem(self, layout: Layout, values: Floats, noise: Floats) -> Problem:
+        # Rows are sorted by role, and a plan with new points is nearly always for draws.
+        for_gradient = layout.row_roles[-1] == Role.DATA
+        return Problem(values, noise, self.observed, self.folded, for_gradient, nugget=self.nugget)
 
 
-class Factorize(HostOp):
+class Factorize(CovarianceOp):
     """Return the state of the factor, and 1 if it succeeded or 0 if not."""
 
-    shapes = ((None,), ())
-    state_output = 0
+    inputs = _COVARIANCE
+    outputs = Output("state", (Length.STATE,), smooth=False), Output("ok", (), smooth=False)
 
-    @staticmethod
-    def compute(settings: Any, layout: Layout, values: Floats, noise: Floats) -> Any:
-        factor = RowFactor(layout, _problem(layout, values, noise, settings))
-        return factor.state, factor.ok
+    def compute(self, layout: Layout, values: Floats, noise: Floats) -> Any:
+        factor = RowFactor(layout, self._problem(layout, values, noise))
+        return {"state": factor.state, "ok": factor.ok}
 
 
-class _FactorOp(HostOp):
-    state_input = 3
+class _FactorOp(CovarianceOp):
     needs_inverse = True
-    #: What every output is filled with if the factorisation failed.
+    #: What the outputs are filled with if the factorisation failed. A `logdet` is then infinite.
     failure = 0.0
-    #: Return the outputs, given the factor and the inputs after the state.
-    apply: ClassVar[Callable[..., Any]]
 
-    @classmethod
-    def compute(  # type: ignore[override]
-        cls,
-        settings: Any,
-        layout: Layout,
-        values: Floats,
-        noise: Floats,
-        state: Floats,
-        *rest: Floats,
+    def with_factor(self, *factor: Any, **inputs: Any) -> Any:
+        """Return the outputs, or None on failure, given the factor and the other inputs."""
+        raise NotImplementedError
+
+    def compute(
+        self, layout: Layout, values: Floats, noise: Floats, state: Floats, **others: Floats
     ) -> Any:
-        for batch in rest:
+        for batch in others.values():
             if batch.ndim == 2 and batch.shape[1] != len(noise):
                 raise ValueError(
                     f"There are {len(noise)} points, but {batch.shape[1]} values to go with them. "
                     "After `pm.set_data`, `X` and `y` must still agree in length."
                 )
-        factor = RowFactor(layout, _problem(layout, values, noise, settings), state)
-        if factor.ok and not (factor.singular and cls.needs_inverse):
-            return cls.apply(factor, *rest)
-        return cls.fail((None, values, noise, state, *rest))
+        factor = RowFactor(layout, self._problem(layout, values, noise), state)
+        usable = factor.ok and not (factor.singular and self.needs_inverse)
+        results = self.with_factor(factor, **others) if usable else None
+        return results or self._failed(values=values, noise=noise, **others)
 
-    @classmethod
-    def fail(cls, inputs: Any) -> Any:
-        return [np.full_like(inputs[like], cls.failure) for like in cls.shapes]
+    def _failed(self, **arrays: Floats) -> dict[str, Floats]:
+        shapes = self.output_shapes({name: array.shape for name, array in arrays.items()})
+        return {
+            name: np.full(shape, np.inf if name == "logdet" else self.failure)
+            for name, shape in self.name_outputs(shapes).items()
+        }
 
-    def _sibling(self, kind: type[HostOp]) -> HostOp:
-        return kind(self.planner, *self.settings)
+    def _on_same_factor(self, kind: type[CovarianceOp], inputs: Named, **others: Any) -> Named:
+        factor = {spec.name: getattr(inputs, spec.name) for spec in _FACTOR}
+        return kind(self.planner, self.observed, self.folded, self.nugget).apply(**factor, **others)
 
 
 class Density(_FactorOp):
     """Return the log-determinant, and ``b @ inv(Sigma) @ b`` for each row ``b`` of a batch."""
 
-    shapes = ((), (None,))
-    smooth_inputs = (1, 2, 4)
+    inputs = *_FACTOR, Input("B")
+    outputs = Output("logdet", ()), Output("quadratic", (Axis("B", 0),))
 
-    @staticmethod
-    def apply(factor: RowFactor, B: Floats) -> Any:
-        return factor.logdet(), (B * factor.solve(B)).sum(axis=1)
+    def with_factor(self, factor: RowFactor, B: Floats) -> Any:
+        return {"logdet": factor.logdet(), "quadratic": (B * factor.solve(B)).sum(axis=1)}
 
-    @classmethod
-    def fail(cls, inputs: Any) -> Any:
-        return np.inf, np.zeros(len(inputs[4]))
-
-    def infer_shape(self, *arguments: Any) -> list[Any]:
-        return [(), arguments[-1][4][:1]]
-
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        *factor, B = inputs
-        values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(
-            *factor, bars[0], bars[1][:, None] * B, B
-        )
-        return [values_bar, noise_bar, 2 * right_bar]
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        left = bars.quadratic[:, None] * inputs.B
+        bar = self._on_same_factor(_Pullback, inputs, weight=bars.logdet, left=left, right=inputs.B)
+        return {"values": bar.values, "noise": bar.noise, "B": 2 * bar.right}
 
 
 class Solve(_FactorOp):
     """Return ``B @ inv(Sigma)``."""
 
-    shapes = (4,)
-    smooth_inputs = (1, 2, 4)
+    inputs = *_FACTOR, Input("B")
+    outputs = (Output("solved", "B"),)
     failure = np.nan
 
-    @staticmethod
-    def apply(factor: RowFactor, B: Floats) -> Any:
-        return [factor.solve(B)]
+    def with_factor(self, factor: RowFactor, B: Floats) -> Any:
+        return {"solved": factor.solve(B)}
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        *factor, B = inputs
-        values_bar, noise_bar, _, right_bar = self._sibling(_Pullback)(*factor, 0.0, bars[0], B)
-        return [values_bar, noise_bar, right_bar]
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        bar = self._on_same_factor(_Pullback, inputs, weight=0.0, left=bars.solved, right=inputs.B)
+        return {"values": bar.values, "noise": bar.noise, "B": bar.right}
+
+
+class _Pullback(_FactorOp):
+    """Return the gradients of ``weight * logdet + sum(left @ inv(Sigma) * right)``."""
+
+    inputs = *_FACTOR, Input("weight"), Input("left"), Input("right")
+    outputs = adjoints_of("values", "noise", "left", "right")
+
+    def with_factor(self, factor: RowFactor, weight: Floats, left: Floats, right: Floats) -> Any:
+        return self.name_outputs(factor.pullback(float(weight), left, right))
 
 
 class SolveColored(_FactorOp):
@@ -125,97 +126,94 @@ class SolveColored(_FactorOp):
     They share one reverse pass.
     """
 
-    shapes = ((), 4, 5)
-    smooth_inputs = (1, 2, 4, 5)
+    inputs = *_FACTOR, Input("B"), Input("Z")
+    outputs = Output("logdet", ()), Output("solved", "B"), Output("colored", "Z")
 
-    @classmethod
-    def apply(cls, factor: RowFactor, B: Floats, Z: Floats) -> Any:
-        if np.isnan(X := factor.color_posterior(Z)).any():
-            return cls.fail((B, Z))
-        return factor.logdet(), factor.solve(B), X
+    def with_factor(self, factor: RowFactor, B: Floats, Z: Floats) -> Any:
+        if np.isnan(colored := factor.color_posterior(Z)).any():
+            return None
+        return {"logdet": factor.logdet(), "solved": factor.solve(B), "colored": colored}
 
-    @classmethod
-    def fail(cls, inputs: Any) -> Any:
-        return np.inf, np.zeros_like(inputs[-2]), np.zeros_like(inputs[-1])
-
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return self._sibling(_ColoredPullback)(*inputs[:5], outputs[2], *bars)
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        bar = self._on_same_factor(
+            _ColoredPullback,
+            inputs,
+            B=inputs.B,
+            colored=outputs.colored,
+            logdet_bar=bars.logdet,
+            solved_bar=bars.solved,
+            colored_bar=bars.colored,
+        )
+        return vars(bar)
 
 
 class _ColoredPullback(_FactorOp):
-    shapes = (1, 2, 4, 5)
-    smooth_inputs = (1, 2, 4, 5, 6, 7, 8)
+    inputs = *_FACTOR, *map(Input, ["B", "colored", "logdet_bar", "solved_bar", "colored_bar"])
+    outputs = *adjoints_of("values", "noise", "B"), Output("Z", "colored")
 
-    @staticmethod
-    def apply(
-        factor: RowFactor, B: Floats, X: Floats, weight: Floats, bar: Floats, X_bar: Floats
+    def with_factor(
+        self,
+        factor: RowFactor,
+        B: Floats,
+        colored: Floats,
+        logdet_bar: Floats,
+        solved_bar: Floats,
+        colored_bar: Floats,
     ) -> Any:
-        values_bar, noise_bar, _, *rest = factor.pullback_colored(float(weight), bar, B, X, X_bar)
-        return values_bar, noise_bar, *rest
+        values_bar, noise_bar, _, B_bar, Z_bar = factor.pullback_colored(
+            float(logdet_bar), solved_bar, B, colored, colored_bar
+        )
+        return {"values": values_bar, "noise": noise_bar, "B": B_bar, "Z": Z_bar}
 
 
 class InverseDiagonal(_FactorOp):
     """Return the diagonal of ``inv(Sigma)``."""
 
-    shapes = (2,)
-    smooth_inputs = (1, 2)
+    inputs = _FACTOR
+    outputs = (Output("diagonal", "noise"),)
     failure = np.nan
 
-    @staticmethod
-    def apply(factor: RowFactor) -> Any:
-        return [factor.inverse_diagonal()]
-
-
-class _Pullback(_FactorOp):
-    shapes = (1, 2, 5, 6)
-    smooth_inputs = (1, 2, 4, 5, 6)
-
-    @staticmethod
-    def apply(factor: RowFactor, weight: Floats, left: Floats, right: Floats) -> Any:
-        return factor.pullback(float(weight), left, right)
+    def with_factor(self, factor: RowFactor) -> Any:
+        return {"diagonal": factor.inverse_diagonal()}
 
 
 class Color(_FactorOp):
     """Return ``Z @ C.T``, where ``C @ C.T = Sigma``."""
 
-    shapes = (4,)
-    smooth_inputs = (1, 2, 4)
+    inputs = *_FACTOR, Input("Z")
+    outputs = (Output("colored", "Z"),)
     needs_inverse = False
     failure = np.nan
 
-    @staticmethod
-    def apply(factor: RowFactor, Z: Floats) -> Any:
-        return [factor.color(Z)]
+    def with_factor(self, factor: RowFactor, Z: Floats) -> Any:
+        return {"colored": factor.color(Z)}
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return self._sibling(_ColorPullback)(*inputs, *outputs, *bars)
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        others = {"Z": inputs.Z, "colored": outputs.colored, "colored_bar": bars.colored}
+        return vars(self._on_same_factor(_ColorPullback, inputs, **others))
 
 
 class _ColorPullback(_FactorOp):
-    shapes = (1, 2, 4)
-    smooth_inputs = (1, 2, 4, 5, 6)
+    inputs = *_FACTOR, Input("Z"), Input("colored"), Input("colored_bar")
+    outputs = adjoints_of("values", "noise", "Z")
     needs_inverse = False
 
-    @staticmethod
-    def apply(factor: RowFactor, Z: Floats, X: Floats, bar: Floats) -> Any:
-        return factor.color_pullback(Z, X, bar)
+    def with_factor(
+        self, factor: RowFactor, Z: Floats, colored: Floats, colored_bar: Floats
+    ) -> Any:
+        return self.name_outputs(factor.color_pullback(Z, colored, colored_bar))
 
 
 class Draw(_FactorOp):
     """Return draws with covariance ``Sigma``, from two batches of white noise."""
 
-    shapes = (4,)
-    smooth_inputs = (1, 2, 4, 5)
+    inputs = *_FACTOR, Input("Z"), Input("spare")
+    outputs = (Output("draws", "Z"),)
     needs_inverse = False
     failure = np.nan
 
-    @staticmethod
-    def apply(factor: RowFactor, Z: Floats, spare: Floats) -> Any:
-        return [factor.draw(Z, spare)]
+    def with_factor(self, factor: RowFactor, Z: Floats, spare: Floats) -> Any:
+        return {"draws": factor.draw(Z, spare)}
 
 
 class DrawNew(_FactorOp):
@@ -224,15 +222,14 @@ class DrawNew(_FactorOp):
     With zero for the white noise, this is the conditional mean.
     """
 
-    shapes = (4,)
-    smooth_inputs = (1, 2, 4, 5, 6)
+    inputs = *_FACTOR, Input("B"), Input("Z"), Input("spare")
+    outputs = (Output("draws", "B"),)
     failure = np.nan
 
-    @staticmethod
-    def apply(factor: RowFactor, B: Floats, Z: Floats, spare: Floats) -> Any:
+    def with_factor(self, factor: RowFactor, B: Floats, Z: Floats, spare: Floats) -> Any:
         draws = np.zeros_like(B)
         draws[:, factor.new_rows] = factor.predict(B) + factor.predict_deviation(Z, spare)
-        return [draws]
+        return {"draws": draws}
 
 
 def as_batch(vectors: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import pytensor.tensor as pt
 
 from .._methods.plan import Role
 from . import factor_ops
-from .factor_ops import as_batch, from_batch
-from .host import HostOp, Tensor
+from .factor_ops import CovarianceOp, as_batch, from_batch
+from .host import Tensor
+from .op import Named
 from .planner import Planner
 
 
@@ -30,28 +31,31 @@ class Gaussian:
         return self.places, self.values, self.noise
 
     @cached_property
-    def _factor(self) -> tuple[Tensor, Tensor]:
-        return self._op(factor_ops.Factorize)(*self.tensors)
+    def _factor(self) -> Named:
+        return self._apply(factor_ops.Factorize)
 
-    def _op(self, kind: type[HostOp]) -> HostOp:
-        return kind(self.planner, (self.observed, self.folded, self.nugget))
+    def _apply(self, kind: type[CovarianceOp], **others: Tensor) -> Named:
+        op = kind(self.planner, self.observed, self.folded, self.nugget)
+        return op.apply(places=self.places, values=self.values, noise=self.noise, **others)
 
-    def _apply(self, kind: type[HostOp], *vectors: Tensor) -> Tensor:
-        return self._op(kind)(*self.tensors, self._factor[0], *map(as_batch, vectors))
+    def _with_factor(self, kind: type[CovarianceOp], **vectors: Tensor) -> Named:
+        batches = {name: as_batch(vector) for name, vector in vectors.items()}
+        return self._apply(kind, state=self._factor.state, **batches)
 
     @property
     def ok(self) -> Tensor:
         """Whether the factorisation succeeded."""
-        return self._factor[1] > 0
+        return self._factor.ok > 0
 
     def logdet(self) -> Tensor:
-        return self._apply(factor_ops.Density, pt.zeros((0, self.noise.shape[0]), "float64"))[0]
+        no_vectors = pt.zeros((0, self.noise.shape[0]), "float64")
+        return self._with_factor(factor_ops.Density, B=no_vectors).logdet
 
     def logp(self, x: Tensor) -> Tensor:
         """Return the log density of the observed rows of `x`."""
-        logdet, quadratic = self._apply(factor_ops.Density, x)
+        terms = self._with_factor(factor_ops.Density, B=x)
         count = (self.places[:, -1] <= int(self.observed)).sum()
-        return -0.5 * (count * np.log(2 * np.pi) + logdet + from_batch(quadratic, x))
+        return -0.5 * (count * np.log(2 * np.pi) + terms.logdet + from_batch(terms.quadratic, x))
 
     def logp_new(self, x: Tensor) -> Tensor:
         """Return the log density of the new rows of `x`, given its data rows."""
@@ -59,23 +63,23 @@ class Gaussian:
         return pt.switch(pt.isinf(data), -np.inf, joint - data)
 
     def solve(self, b: Tensor) -> Tensor:
-        return from_batch(self._apply(factor_ops.Solve, b), b)
+        return from_batch(self._with_factor(factor_ops.Solve, B=b).solved, b)
 
     def solve_colored(self, b: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the log-determinant, the solve of `b`, and the posterior deviation of `z`."""
-        logdet, solved, colored = self._apply(factor_ops.SolveColored, b, z)
-        return logdet, from_batch(solved, b), from_batch(colored, z)
+        found = self._with_factor(factor_ops.SolveColored, B=b, Z=z)
+        return found.logdet, from_batch(found.solved, b), from_batch(found.colored, z)
 
     def leave_one_out(self, x: Tensor) -> Tensor:
         """Return the log density of each row of `x`, given all the others."""
-        precision = self._apply(factor_ops.InverseDiagonal)
+        precision = self._with_factor(factor_ops.InverseDiagonal).diagonal
         return (pt.log(precision / (2 * np.pi)) - self.solve(x) ** 2 / precision) / 2
 
     def color(self, z: Tensor) -> Tensor:
-        return from_batch(self._apply(factor_ops.Color, z), z)
+        return from_batch(self._with_factor(factor_ops.Color, Z=z).colored, z)
 
     def draw(self, z: Tensor, spare: Tensor) -> Tensor:
-        return from_batch(self._apply(factor_ops.Draw, z, spare), z)
+        return from_batch(self._with_factor(factor_ops.Draw, Z=z, spare=spare).draws, z)
 
     def draw_new(self, x: Tensor, z: Tensor, spare: Tensor) -> Tensor:
-        return from_batch(self._apply(factor_ops.DrawNew, x, z, spare), z)
+        return from_batch(self._with_factor(factor_ops.DrawNew, B=x, Z=z, spare=spare).draws, z)

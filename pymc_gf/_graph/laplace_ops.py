@@ -1,8 +1,6 @@
-"""Ops on the Laplace approximation. Their inputs are the places and then the `Terms`.
+"""Ops on the Laplace approximation. Their inputs are the places and then the `Terms`."""
 
-Their settings are the `Link` and the jitter.
-"""
-
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,71 +8,92 @@ import numpy as np
 from .._engine.laplace import Link, Mode, Terms
 from .._engine.layout import Layout
 from .._numerics.jit import Floats
-from .host import HostOp, Tensor
+from .host import Tensor
+from .op import Input, Length, Named, Output, PlannedOp, adjoints_of
+
+_BY_ROW = "white", "mean", "A", "B"
 
 
-def _mode(link: Link, jitter: float, layout: Layout, *arrays: Floats) -> Mode:
-    if any(array.shape != layout.site_of_row.shape for array in arrays[1:5]):
-        raise ValueError("After `pm.set_data`, `X`, `y` and the likelihood must agree in length.")
-    return Mode(link, jitter, layout, Terms(*arrays[:5]), arrays[5:] or None)  # type: ignore[arg-type]
+@dataclass(frozen=True)
+class LaplaceOp(PlannedOp):
+    link: Link
+    jitter: float
+
+    inputs = (
+        Input("places", smooth=False),
+        Input("values", length=Length.PLANNED),
+        *map(Input, _BY_ROW),
+    )
+
+    def _mode(self, layout: Layout, terms: dict[str, Floats], found: Any = None) -> Mode:
+        if any(terms[name].shape != layout.site_of_row.shape for name in _BY_ROW):
+            raise ValueError(
+                "After `pm.set_data`, `X`, `y` and the likelihood must agree in length."
+            )
+        return Mode(self.link, self.jitter, layout, Terms(**terms), found)
 
 
-class LaplaceDensity(HostOp):
+class LaplaceDensity(LaplaceOp):
     """Return the log density, and then what revives the mode."""
 
-    shapes = ((), 3, 3, (None,))
-    smooth_inputs = (1, 2, 3, 4, 5)
-    state_output = 3
+    outputs = (
+        Output("logp", ()),
+        Output("x", "mean"),
+        Output("a", "mean"),
+        Output("state", (Length.STATE,), smooth=False),
+    )
 
-    @staticmethod
-    def compute(*arguments: Any) -> Any:
-        mode = _mode(*arguments)
-        return mode.log_density() if mode.ok else -np.inf, mode.x, mode.a, mode.factor.state
+    def compute(self, layout: Layout, **terms: Floats) -> Any:
+        mode = self._mode(layout, terms)
+        logp = mode.log_density() if mode.ok else -np.inf
+        return {"logp": logp, "x": mode.x, "a": mode.a, "state": mode.factor.state}
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return _LaplaceGradient(self.planner, *self.settings)(*inputs, *outputs[1:], bars[0])
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        op = _LaplaceGradient(self.planner, self.link, self.jitter)
+        found = {"x": outputs.x, "a": outputs.a, "state": outputs.state}
+        return vars(op.apply(**vars(inputs), **found, bar=bars.logp))
 
 
-class _LaplaceGradient(HostOp):
-    shapes = (1, 2, 3, 4, 5)
-    smooth_inputs = (1, 2, 3, 4, 5, 9)
-    state_input = 8
+class _LaplaceGradient(LaplaceOp):
+    inputs = (
+        *LaplaceOp.inputs,
+        Input("x"),
+        Input("a"),
+        Input("state", smooth=False, length=Length.STATE),
+        Input("bar"),
+    )
+    outputs = adjoints_of(*Terms._fields)
 
-    @staticmethod
-    def compute(*arguments: Any) -> Any:
-        mode = _mode(*arguments[:-1])
+    def compute(
+        self, layout: Layout, x: Floats, a: Floats, state: Floats, bar: Floats, **terms: Floats
+    ) -> Any:
+        mode = self._mode(layout, terms, (x, a, state))
         if not mode.ok:
-            return [np.zeros_like(array) for array in arguments[3:8]]
-        return [np.multiply(array, arguments[-1], out=array) for array in mode.gradient()]
+            return {name: np.zeros_like(array) for name, array in terms.items()}
+        return self.name_outputs([np.multiply(array, bar, out=array) for array in mode.gradient()])
 
 
-class PseudoData(HostOp):
+class PseudoData(LaplaceOp):
     """Return the pseudo-observations less the prior mean, and their variances. NaN on failure."""
 
-    shapes = (3, 3)
-    smooth_inputs = (1, 2, 3, 4, 5)
+    outputs = Output("residual", "mean"), Output("noise", "mean")
 
-    @staticmethod
-    def compute(*arguments: Any) -> Any:
-        mode = _mode(*arguments)
-        return mode.residual, mode.noise
+    def compute(self, layout: Layout, **terms: Floats) -> Any:
+        mode = self._mode(layout, terms)
+        return {"residual": mode.residual, "noise": mode.noise}
 
 
-class NextTerm(HostOp):
-    shapes = ((),)
+class NextTerm(LaplaceOp):
+    outputs = (Output("term", ()),)
 
-    @staticmethod
-    def compute(*arguments: Any) -> Any:
-        mode = _mode(*arguments)
-        return [mode.next_term() if mode.ok else np.nan]
+    def compute(self, layout: Layout, **terms: Floats) -> Any:
+        mode = self._mode(layout, terms)
+        return {"term": mode.next_term() if mode.ok else np.nan}
 
 
-class LaplaceLeaveOneOut(HostOp):
-    shapes = (3,)
+class LaplaceLeaveOneOut(LaplaceOp):
+    outputs = (Output("logp", "mean"),)
 
-    @staticmethod
-    def compute(*arguments: Any) -> Any:
-        mode = _mode(*arguments)
-        return [mode.leave_one_out() if mode.ok else mode.x * np.nan]
+    def compute(self, layout: Layout, **terms: Floats) -> Any:
+        mode = self._mode(layout, terms)
+        return {"logp": mode.leave_one_out() if mode.ok else mode.x * np.nan}

@@ -10,24 +10,26 @@ from scipy.spatial import KDTree
 
 from .._numerics.jit import Floats, Ints, compiled
 from . import kernels
-from .host import HostOp, Tensor, as_float64
+from .host import Tensor, as_float64
+from .op import Axis, HostOp, Input, Output
 from .pair_ops import PairSet
 
 
 class _Nearest(HostOp):
-    shapes = ((None,),)
+    inputs = Input("points", smooth=False), Input("X", smooth=False)
+    outputs = (Output("index", (Axis("X", 0),), smooth=False),)
 
-    @staticmethod
-    def compute(points: Floats, X: Floats) -> Any:
-        return [KDTree(points).query(X)[1]]
+    def compute(self, points: Floats, X: Floats) -> Any:
+        _, index = KDTree(points).query(X)
+        return {"index": index}
 
 
 class _Inner(HostOp):
-    shapes = (1,)
+    inputs = Input("loadings"), Input("first", smooth=False), Input("second", smooth=False)
+    outputs = (Output("products", "first"),)
 
-    @staticmethod
-    def compute(loadings: Floats, first: Floats, second: Floats) -> Any:
-        return [_inner(loadings, first.astype(np.int64), second.astype(np.int64))]
+    def compute(self, loadings: Floats, first: Floats, second: Floats) -> Any:
+        return {"products": _inner(loadings, first.astype(np.int64), second.astype(np.int64))}
 
 
 @compiled
@@ -42,7 +44,7 @@ def _inner(loadings: Floats, first: Ints, second: Ints) -> Floats:
 
 
 def _nearest(points: Floats, X: Any) -> Tensor:
-    return _Nearest()(points, as_float64(X)[:, : points.shape[1]])
+    return _Nearest().apply(points=points, X=as_float64(X)[:, : points.shape[1]]).index
 
 
 class _NearestMean(Mean):
@@ -75,7 +77,8 @@ class LowRank(Covariance):
 
 @kernels.rule_for(LowRank)
 def _low_rank(cov: LowRank, X: Tensor, pairs: PairSet) -> kernels.Term:
-    return _Inner()(cov.loadings, *pairs.ends(_nearest(cov.points, X)))
+    first, second = pairs.ends(_nearest(cov.points, X))
+    return _Inner().apply(loadings=cov.loadings, first=first, second=second).products
 
 
 def square_root(cov_func: Any, X: Tensor) -> tuple[Tensor, Tensor, int] | None:

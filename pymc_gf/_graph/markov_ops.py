@@ -2,6 +2,7 @@
 
 import threading
 from collections import OrderedDict
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import sparse
 
 from .._engine.markov import MarkovPlan, Points, Posterior, Prior
 from .._numerics.jit import Floats
-from .host import HostOp, Tensor
+from .host import Tensor
+from .op import HostOp, Input, Named, Output, adjoints_of
 
 # A fraction is kept this far from 0 and 1, where all weights but one would vanish.
 _MARGIN = 1e-6
@@ -43,36 +45,52 @@ def posterior_of(digest: bytes, *arrays: Floats) -> Posterior:
     return Posterior(prior_of(digest, *prior), points, noise, np.atleast_2d(Y))
 
 
+_DIFFERENTIABLE = "a", "b", "c", "noise", "Y"
+
+
+@dataclass(frozen=True)
 class MarkovDensity(HostOp):
-    """Return the log density, and along with it the gradients in the `smooth_inputs`."""
+    """Return the log density, and along with it its gradient in each parameter."""
 
-    shapes = ((), 5, 6, 7, 11, 12)
-    smooth_inputs = (5, 6, 7, 11, 12)
+    digest: bytes
 
-    @classmethod
-    def compute(cls, digest: bytes, *arrays: Floats) -> Any:  # type: ignore[override]
+    inputs = (
+        *(Input(name, smooth=False) for name in ("start", "columns", "entries", "root", "places")),
+        *map(Input, "abc"),
+        Input("power", smooth=False),
+        Input("corners", smooth=False),
+        *map(Input, ["weights", "noise", "Y"]),
+    )
+    outputs = Output("logp", ()), *adjoints_of(*_DIFFERENTIABLE)
+
+    def compute(self, **arrays: Floats) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return posterior_of(digest, *arrays).density()
+                return self.name_outputs(posterior_of(self.digest, *arrays.values()).density())
         except np.linalg.LinAlgError:
-            return -np.inf, *(np.zeros_like(arrays[i]) for i in cls.smooth_inputs)
+            return {"logp": -np.inf} | {x: np.zeros_like(arrays[x]) for x in _DIFFERENTIABLE}
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return [bars[0] * gradient for gradient in outputs[1:]]
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return {name: bars.logp * getattr(outputs, name) for name in _DIFFERENTIABLE}
 
 
+@dataclass(frozen=True)
 class _GaussJacobi(HostOp):
-    """Return the nodes and weights for ``(1 - u)**-f * (1 + u)**(f - 1)``, then their slopes."""
+    """Return the nodes and weights for ``(1 - u)**-f * (1 + u)**(f - 1)``, and their slopes."""
 
-    shapes = ((None,),) * 4
-    smooth_inputs = (0,)
+    order: int
 
-    @staticmethod
-    def compute(order: int, f: Floats) -> Any:
+    inputs = (Input("f"),)
+
+    @property
+    def outputs(self) -> Any:  # type: ignore[override]
+        names = "nodes", "weights", "node_slopes", "weight_slopes"
+        return tuple(Output(name, (self.order,)) for name in names)
+
+    def compute(self, f: Floats) -> Any:
+        order = self.order
         if not 0 < f < 1:
-            return np.full((4, order), np.nan)
+            return self.name_outputs(list(np.full((4, order), np.nan)))
         k = np.arange(order)
         diagonal, share = -2 / (4.0 * k**2 - 1), np.where(k == 1, 2, 1 / (2.0 * k - 1) ** 2)[1:]
         beside = np.sqrt(share * (k[1:] - f) * (k[1:] + f - 1))
@@ -81,12 +99,17 @@ class _GaussJacobi(HostOp):
         moved = vectors.T @ (np.diag(diagonal) + np.diag(slope, 1) + np.diag(slope, -1)) @ vectors
         gaps = nodes - nodes[:, None] + np.diag(np.full(order, np.inf))
         first = vectors[0]
-        return nodes, first**2, moved.diagonal().copy(), 2 * first * (first @ (moved / gaps))
+        return {
+            "nodes": nodes,
+            "weights": first**2,
+            "node_slopes": moved.diagonal().copy(),
+            "weight_slopes": 2 * first * (first @ (moved / gaps)),
+        }
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return [(bars[0] * outputs[2] + bars[1] * outputs[3]).sum()]
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return {
+            "f": (bars.nodes * outputs.node_slopes + bars.weights * outputs.weight_slopes).sum()
+        }
 
 
 def markov_terms(
@@ -101,7 +124,8 @@ def markov_terms(
         return [(1 / level)[None], (c / level)[None], c, pt.round(alpha) - 1]
     power = pt.floor(alpha)
     fraction = _MARGIN + (1 - 2 * _MARGIN) * (alpha - power)
-    nodes, weights, *_ = _GaussJacobi(None, order)(fraction)
+    rule = _GaussJacobi(order).apply(f=fraction)
+    nodes, weights = rule.nodes, rule.weights
     # Small eigenvalues carry most of the variance, so the exact point lies nearer to them.
     exact = (1 + c * largest) ** (1 / (1.5 + alpha))
     scale = 2 * exact ** (1 - fraction) * weights * level

@@ -7,7 +7,8 @@ from pytensor.graph.basic import Constant
 
 from .._numerics import matern
 from .._numerics.jit import Floats
-from .host import HostOp, Tensor, as_float64, safe_power
+from .host import Tensor, as_float64, safe_power
+from .op import HostOp, Input, Named, Output
 
 
 def correlation(u: Any, nu: Tensor) -> Tensor:
@@ -16,29 +17,28 @@ def correlation(u: Any, nu: Tensor) -> Tensor:
     if isinstance(nu, Constant) and (order := float(nu.data)) in (0.5, 1.5, 2.5):
         x = safe_power(2 * order * u, 0.5)
         return pt.exp(-x) * sum([1, x, x**2 / 3][: int(order) + 1])
-    flat = _Correlation()(u.flatten(), nu)
+    flat = _Correlation().apply(u=u.flatten(), nu=nu).correlation
     return flat if u.ndim == 1 else flat.reshape(u.shape, ndim=u.ndim)
 
 
 class _Correlation(HostOp):
-    shapes = (0,)
-    smooth_inputs = (0, 1)
+    inputs = Input("u"), Input("nu")
+    outputs = (Output("correlation", "u"),)
 
-    @staticmethod
-    def compute(u: Floats, nu: Floats) -> Any:
-        return matern.matern(u, float(nu), (matern.VALUE,))
+    def compute(self, u: Floats, nu: Floats) -> Any:
+        return self.name_outputs(matern.matern(u, float(nu), (matern.VALUE,)))
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        u, (log_slope, nu_slope) = inputs[0], _Slopes()(*inputs)
-        return [bars[0] * log_slope / pt.switch(u > 0, u, 1.0), (bars[0] * nu_slope).sum()]
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        slopes, bar = _Slopes().apply(**vars(inputs)), bars.correlation
+        return {
+            "u": bar * slopes.in_log_u / pt.switch(inputs.u > 0, inputs.u, 1.0),
+            "nu": (bar * slopes.in_nu).sum(),
+        }
 
 
 class _Slopes(HostOp):
-    shapes = (0, 0)
-    smooth_inputs = (0, 1)
+    inputs = _Correlation.inputs
+    outputs = Output("in_log_u", "u"), Output("in_nu", "u")
 
-    @staticmethod
-    def compute(u: Floats, nu: Floats) -> Any:
-        return matern.matern(u, float(nu), (matern.LOG_SLOPE, matern.NU_SLOPE))
+    def compute(self, u: Floats, nu: Floats) -> Any:
+        return self.name_outputs(matern.matern(u, float(nu), (matern.LOG_SLOPE, matern.NU_SLOPE)))

@@ -1,29 +1,34 @@
-"""Ops for fields on meshes: location, Chebyshev series and the cosine transform.
+"""Ops for fields on meshes: location, Chebyshev series and the cosine transform."""
 
-A sparse matrix enters as the five arrays of its tiles, so that these Ops hold no state.
-"""
-
+import hashlib
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import fft
+from scipy import fft, sparse
 
-from .._algebra.chebyshev import Tiles, series
+from .._algebra.chebyshev import Tiles, series, tile
 from .._geometry.locate import locate
 from .._numerics.jit import Floats
-from .host import HostOp, Tensor
+from .host import Tensor, as_float64
+from .op import Axis, HostOp, Input, Named, Output, PlannedOp, adjoints_of
+from .planner import BasePlanner
 
 
 class Locate(HostOp):
     """Return the vertices around each point, and their weights."""
 
-    shapes = ((None, None), (None, None))
+    inputs = Input("vertices"), Input("cells", smooth=False), Input("points")
+    outputs = (
+        Output("corners", (Axis("points", 0), Axis("cells", 1)), smooth=False),
+        Output("weights", (Axis("points", 0), Axis("cells", 1))),
+    )
 
-    @staticmethod
-    def compute(vertices: Floats, cells: Floats, points: Floats) -> Any:
-        return locate(vertices, cells.astype(np.int64), points)
+    def compute(self, vertices: Floats, cells: Floats, points: Floats) -> Any:
+        corners, weights = locate(vertices, cells.astype(np.int64), points)
+        return {"corners": corners, "weights": weights}
 
 
 def cosine_coefficients(values: Floats) -> Floats:
@@ -38,68 +43,107 @@ def chebyshev_nodes(count: int) -> Floats:
     return np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2
 
 
+@dataclass(frozen=True)
 class Cosine(HostOp):
-    """`cosine_coefficients`, or with the setting True its transpose."""
+    """Return `cosine_coefficients`, or apply the transpose of that linear map."""
 
-    shapes = (0,)
-    smooth_inputs = (0,)
+    transposed: bool = False
 
-    @staticmethod
-    def compute(transposed: bool, values: Floats) -> Any:
-        return [fft.dct(values, 3) / len(values) if transposed else cosine_coefficients(values)]
+    inputs = (Input("values"),)
+    outputs = (Output("transform", "values"),)
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return [Cosine(None, not self.settings[0])(*bars)]
+    def compute(self, values: Floats) -> Any:
+        if self.transposed:
+            return {"transform": fft.dct(values, 3) / len(values)}
+        return {"transform": cosine_coefficients(values)}
 
-
-class Series(HostOp):
-    """Apply a Chebyshev series of a matrix to each row of a batch."""
-
-    shapes = (6,)
-    smooth_inputs = (5, 6)
-
-    @staticmethod
-    def compute(*arrays: Floats) -> Any:
-        *tiles, c, X = arrays
-        return [series(Tiles.from_floats(*tiles), c, X, X[:0])[0]]
-
-    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
-        return False
-
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return _SeriesAdjoint()(*inputs, *bars)
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return {"values": Cosine(not self.transposed)(bars.transform)}
 
 
-class _SeriesAdjoint(HostOp):
-    shapes = (5, 6)
-    smooth_inputs = (5, 6, 7)
+@dataclass(frozen=True)
+class _Tiling(BasePlanner):
+    """Names a square matrix's tiles. The source is the entries' rows, columns and values."""
 
-    @staticmethod
-    def compute(*arrays: Floats) -> Any:
-        *tiles, c, X, bar = arrays
+    size: int
+    digest: bytes
+
+    def build(self, source: Floats) -> Tiles:
+        rows, columns, values = source
+        where = rows.astype(np.int64), columns.astype(np.int64)
+        return tile(sparse.csr_array((values, where), shape=(self.size, self.size)))
+
+
+class TiledMatrix:
+    """A sparse symmetric matrix for Chebyshev series: twice one with eigenvalues in [-1, 1].
+
+    Its tiles suit one processor, so they are a plan, and are made again after pickling.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        listed = matrix.tocoo()
+        self._entries = np.array([listed.row, listed.col, listed.data], np.float64)
+        digest = hashlib.blake2b(self._entries.data, digest_size=16).digest()
+        self._planner = _Tiling(matrix.shape[0], digest)
+        self._keeper = self._planner.keeper()
+
+    @property
+    def tiles(self) -> Tiles:
+        return self._keeper.plan(self._entries)
+
+    def series(self, coefficients: Tensor, X: Tensor) -> Tensor:
+        """Apply the series with these `coefficients` to each row of `X`."""
+        entries = as_float64(self._entries)
+        entries.tag.plan = self._keeper
+        # Planning now lets forked chains share the tiles.
+        self._keeper.plan(self._entries)
+        return _Series(self._planner).apply(entries=entries, coefficients=coefficients, X=X).total
+
+
+class _Series(PlannedOp):
+    inputs = Input("entries", smooth=False), Input("coefficients"), Input("X")
+    outputs = (Output("total", "X"),)
+
+    def compute(self, tiles: Tiles, coefficients: Floats, X: Floats) -> Any:
+        total, _ = series(tiles, coefficients, X, X[:0])
+        return {"total": total}
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return vars(_SeriesAdjoint(self.planner).apply(**vars(inputs), bar=bars.total))
+
+
+class _SeriesAdjoint(PlannedOp):
+    inputs = *_Series.inputs, Input("bar")
+    outputs = adjoints_of("coefficients", "X")
+
+    def compute(self, tiles: Tiles, coefficients: Floats, X: Floats, bar: Floats) -> Any:
         # The matrix is symmetric, so one recurrence on the cotangent gives both gradients.
-        X_bar, products = series(Tiles.from_floats(*tiles), c, bar, X)
-        return products.sum(axis=0), X_bar
+        X_bar, products = series(tiles, coefficients, bar, X)
+        return {"coefficients": products.sum(axis=0), "X": X_bar}
 
 
+@dataclass(frozen=True)
 class _Report(HostOp):
-    shapes = ((),)
+    label: str
+    tol: float
 
-    @staticmethod
-    def compute(name: str, tol: float, error: Floats) -> Any:
-        if not error <= tol:
+    inputs = (Input("error"),)
+    outputs = (Output("error", ()),)
+
+    def compute(self, error: Floats) -> Any:
+        if not error <= self.tol:
             warnings.warn(
-                f"A draw lies outside the range of parameters that the Chebyshev degree covers. If "
-                f"`{name}` exceeds {tol:g} after tuning, give `gf.MeshField` wider `bounds`.",
+                "A draw lies outside the range of parameters that the Chebyshev degree covers. If "
+                f"`{self.label}` exceeds {self.tol:g} after tuning, give `gf.MeshField` wider "
+                "`bounds`.",
                 stacklevel=2,
             )
-        return [error.copy()]
+        return {"error": error.copy()}
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return {"error": bars.error}
 
 
 def reported(error: Tensor, name: str, tol: float) -> Tensor:
     """Return `error`, with a warning whenever it is evaluated above `tol`."""
-    return _Report(None, name, tol)(pt.as_tensor(error))
+    return _Report(name, tol)(pt.as_tensor(error))

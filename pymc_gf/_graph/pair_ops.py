@@ -1,6 +1,7 @@
 """Symbolic access to the pairs of points at which a plan needs its kernel."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +10,8 @@ import pytensor.tensor as pt
 from .._engine.layout import Layout
 from .._numerics import pair_values
 from .._numerics.jit import Floats, Ints
-from .host import HostOp, Tensor
+from .host import Tensor
+from .op import Axis, HostOp, Input, Length, Named, Output, PlannedOp, adjoints_of
 from .planner import Planner
 
 Profile = Callable[[Tensor], Tensor]
@@ -90,15 +92,18 @@ class PlannedPairs:
     def ends(self, features: Tensor) -> tuple[Tensor, Tensor]:
         matrix = pt.atleast_2d(features)
         first, second = (
-            pt.specify_shape(
-                _Gather(self._planner, partner)(self._places, matrix), (matrix.type.shape[0], None)
-            )
+            _Gather(self._planner, partner).apply(places=self._places, features=matrix).gathered
             for partner in (False, True)
         )
         return (first[0], second[0]) if features.ndim == 1 else (first, second)
 
     def radial(self, points: Tensor, profile: Profile) -> Tensor:
-        return _Interpolate(self._planner)(self._places, points, profile(TableNodes()(points)))
+        table = profile(TableNodes()(points))
+        return (
+            _Interpolate(self._planner)
+            .apply(places=self._places, points=points, table=table)
+            .values
+        )
 
     def fill(self, value: Tensor) -> Tensor:
         return self.radial(self._places[:, -1:], lambda u: value + 0 * u)
@@ -116,72 +121,82 @@ def _at_sites(layout: Layout, by_row: Floats, axis: int = 0) -> Floats:
 class TableNodes(HostOp):
     """Return the squared distances at which to tabulate a function for these points."""
 
-    shapes = ((pair_values.TABLE_SIZE,),)
+    # The nodes move only in steps, as the extent of the points crosses fixed marks.
+    inputs = (Input("points", smooth=False),)
+    outputs = (Output("nodes", (pair_values.TABLE_SIZE,), smooth=False),)
 
-    @staticmethod
-    def compute(points: Floats) -> Any:
-        return [pair_values.table_nodes(points)]
-
-
-class _Interpolate(HostOp):
-    shapes = ((None,),)
-    smooth_inputs = (1, 2)
-
-    @staticmethod
-    def compute(layout: Layout, points: Floats, table: Floats) -> Any:
-        plan = layout.plan
-        return [pair_values.interpolate(plan.pairs, _at_sites(layout, points), table, plan.memory)]
-
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return [
-            adjoint(self.planner)(*inputs, *bars) for adjoint in (_PointsAdjoint, _TableAdjoint)
-        ]
+    def compute(self, points: Floats) -> Any:
+        return {"nodes": pair_values.table_nodes(points)}
 
 
-class _PointsAdjoint(HostOp):
-    shapes = (1,)
-    smooth_inputs = (1, 2, 3)
+_PLACES, _BAR = Input("places", smooth=False), Input("bar", length=Length.PLANNED)
 
-    @staticmethod
-    def compute(layout: Layout, points: Floats, table: Floats, bar: Floats) -> Any:
+
+class _Interpolate(PlannedOp):
+    """Return, at each pair, the function of squared distance that `table` gives at its nodes."""
+
+    inputs = _PLACES, Input("points"), Input("table")
+    outputs = (Output("values", (Length.PLANNED,)),)
+
+    def compute(self, layout: Layout, points: Floats, table: Floats) -> Any:
+        plan, sites = layout.plan, _at_sites(layout, points)
+        return {"values": pair_values.interpolate(plan.pairs, sites, table, plan.memory)}
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        # Two Ops, so that a graph with fixed points does not pay for their adjoint.
+        return {
+            "points": _PointsAdjoint(self.planner).apply(**vars(inputs), bar=bars.values).points,
+            "table": _TableAdjoint(self.planner).apply(**vars(inputs), bar=bars.values).table,
+        }
+
+
+class _PointsAdjoint(PlannedOp):
+    inputs = *_Interpolate.inputs, _BAR
+    outputs = adjoints_of("points")
+
+    def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Any:
         adjoint = np.zeros_like(points)
         adjoint[layout.row_of_site] = pair_values.points_adjoint(
             layout.plan.pairs, _at_sites(layout, points), table, bar
         )
-        return [adjoint]
+        return {"points": adjoint}
 
 
-class _TableAdjoint(HostOp):
-    shapes = (2,)
-    smooth_inputs = (1, 2, 3)
+class _TableAdjoint(PlannedOp):
+    inputs = *_Interpolate.inputs, _BAR
+    outputs = adjoints_of("table")
 
-    @staticmethod
-    def compute(layout: Layout, points: Floats, table: Floats, bar: Floats) -> Any:
-        return [pair_values.table_adjoint(layout.plan.pairs, _at_sites(layout, points), bar)]
-
-
-class _Gather(HostOp):
-    shapes = ((None, None),)
-    smooth_inputs = (1,)
-
-    @staticmethod
-    def compute(partner: bool, layout: Layout, features: Floats) -> Any:
-        return [pair_values.gather(layout.plan.pairs, partner, _at_sites(layout, features, 1))]
-
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return [_GatherAdjoint(self.planner, *self.settings)(*inputs, *bars)]
+    def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Any:
+        sites = _at_sites(layout, points)
+        return {"table": pair_values.table_adjoint(layout.plan.pairs, sites, bar)}
 
 
-class _GatherAdjoint(HostOp):
-    shapes = (1,)
-    smooth_inputs = (2,)
+@dataclass(frozen=True)
+class _Gather(PlannedOp):
+    """Return `features`, of shape ``(k, n)``, at the first row of each pair or at its `partner`."""
 
-    @staticmethod
-    def compute(partner: bool, layout: Layout, features: Floats, bar: Floats) -> Any:
-        adjoint, rows = np.zeros_like(features), layout.row_of_site
-        adjoint[:, rows] = pair_values.gather_adjoint(layout.plan.pairs, partner, len(rows), bar)
-        return [adjoint]
+    partner: bool
+
+    inputs = _PLACES, Input("features")
+    outputs = (Output("gathered", (Axis("features", 0), Length.PLANNED)),)
+
+    def compute(self, layout: Layout, features: Floats) -> Any:
+        by_site = _at_sites(layout, features, 1)
+        return {"gathered": pair_values.gather(layout.plan.pairs, self.partner, by_site)}
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        adjoint = _GatherAdjoint(self.planner, self.partner)
+        return vars(adjoint.apply(**vars(inputs), bar=bars.gathered))
+
+
+@dataclass(frozen=True)
+class _GatherAdjoint(PlannedOp):
+    partner: bool
+
+    inputs = _PLACES, Input("features", smooth=False), _BAR
+    outputs = adjoints_of("features")
+
+    def compute(self, layout: Layout, features: Floats, bar: Floats) -> Any:
+        adjoint, rows, pairs = np.zeros_like(features), layout.row_of_site, layout.plan.pairs
+        adjoint[:, rows] = pair_values.gather_adjoint(pairs, self.partner, len(rows), bar)
+        return {"features": adjoint}

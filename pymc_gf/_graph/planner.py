@@ -1,14 +1,18 @@
-"""Plans, made when coordinates are first seen and found again by their contents.
+"""The one cache of plans: each is made when its source is first seen, and found again by contents.
 
-Every Op takes the coordinates as an input and asks its planner for the matching layout, so no Op
-can meet a stale plan. PyTensor caches Ops globally, so a planner is only a name: the plan belongs
-to the variable that holds the coordinates, and is freed with the graph.
+A *plan* is all that an Op works out from geometry alone, and its *source* is the array that it is
+made from, such as coordinates. An Op takes the source as its first input and asks its *planner* for
+the matching plan, so no Op can meet a stale one. PyTensor caches Ops globally, so a planner is only
+a name. The plan belongs to a *keeper*, which the source's variable holds, and is freed with the
+graph. A keeper is pickled without its plan, so a plan may depend on the processor.
 """
 
 import hashlib
 import os
+import sys
 import threading
 import weakref
+from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
@@ -20,48 +24,75 @@ from .._methods.method import Method
 from .._numerics.jit import Floats
 
 
+class BasePlanner(ABC):
+    """Names a plan. A subclass must be hashable and picklable, as a frozen dataclass is."""
+
+    @abstractmethod
+    def build(self, source: Floats) -> Any:
+        """Make the plan for `source`."""
+
+    def length(self, plan: Any) -> int | None:
+        """Return the length of the axes that `plan` sets, if it sets any."""
+        return None
+
+    def keeper(self) -> "Keeper":
+        """Return the object that keeps this planner's plan for as long as it lives."""
+        return _keepers.get(self) or _keepers.setdefault(self, Keeper(self))
+
+    def plan(self, source: Floats) -> Any:
+        """Return the plan for `source`, which is made only if it is not the one kept."""
+        keeper = _keepers.get(self)
+        if keeper is None:
+            # Compiled code can outlive its graph, as under nutpie. It must not plan at each call.
+            _orphans.append(keeper := self.keeper())
+        return keeper.plan(source)
+
+
 @dataclass(frozen=True)
-class Planner:
-    """Names a plan. Expressions that were built on the same places have equal planners."""
+class Planner(BasePlanner):
+    """Names a method's layout. Expressions built on the same places have equal planners."""
 
     method: Method
     columns: tuple[int, ...]
     digest: bytes
 
-    def keeper(self) -> "Keeper":
-        """Return the object that keeps this planner's layout for as long as it lives."""
-        return _keepers.get(self) or _keepers.setdefault(self, Keeper(self))
+    def build(self, source: Floats) -> Layout:
+        return Layout(self.method, self.columns, source)
+
+    def length(self, plan: Layout) -> int | None:
+        return None if self.method._adapts else int(plan.plan.pairs.start[-1])
 
     def layout(self, places: Floats) -> Layout:
         """Return the layout of `places`: coordinates, with each row's role in a last column."""
-        keeper = _keepers.get(self)
-        if keeper is None:
-            # Compiled code can outlive its graph, as under nutpie. It must not plan at each call.
-            _orphans.append(keeper := self.keeper())
-        return keeper.layout(places)
+        return self.plan(places)
 
 
 class Keeper:
-    """Keeps the layout of the last coordinates that its planner was given."""
+    """Keeps the plan for the last source that its planner was given."""
 
-    def __init__(self, planner: Planner) -> None:
+    def __init__(self, planner: BasePlanner) -> None:
         self._planner = planner
         self._lock = threading.Lock()
-        self._last: tuple[Floats, Layout] | None = None
+        self.source: Floats | None = None
+        self._plan: Any = None
 
-    def layout(self, places: Floats) -> Layout:
+    def plan(self, source: Floats) -> Any:
         with self._lock:
-            if self._last is None or not np.array_equal(self._last[0], places):
-                self._last = None
-                layout = Layout(self._planner.method, self._planner.columns, places)
-                self._last = places.copy(), layout
-            return self._last[1]
+            if self.source is None or not np.array_equal(self.source, source):
+                # The old plan is freed first, and none is left if making the new one fails.
+                self.source = self._plan = None
+                copy = np.array(source, np.float64, order="C")
+                self._plan, self.source = self._planner.build(copy), copy
+            return self._plan
+
+    #: The plan of a `Planner` is a layout.
+    layout = plan
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Planner.keeper, (self._planner,)
+        return BasePlanner.keeper, (self._planner,)
 
 
-_keepers: "weakref.WeakValueDictionary[Planner, Keeper]" = weakref.WeakValueDictionary()
+_keepers: "weakref.WeakValueDictionary[BasePlanner, Keeper]" = weakref.WeakValueDictionary()
 _orphans: "deque[Keeper]" = deque(maxlen=8)
 
 
@@ -76,5 +107,5 @@ def _unlock_after_fork() -> None:
         keeper._lock = threading.Lock()
 
 
-if hasattr(os, "register_at_fork"):
+if sys.platform != "win32":
     os.register_at_fork(after_in_child=_unlock_after_fork)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Constant, equal_computations
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, truncated_graph_inputs
@@ -18,29 +17,23 @@ from pytensor.graph.traversal import ancestors, truncated_graph_inputs
 from .._numerics.jit import Floats, Ints
 from .._numerics.pair_values import Tabulated
 from .evaluate import interpret
-from .host import HostOp, Tensor, as_float64
+from .host import Tensor, as_float64
+from .op import HostOp, Input, Output
 from .pair_ops import PairSet, Profile, TableNodes
-
-_NO_GRADIENT = (
-    "The ranks of `gf.AdaptiveHMatrix` adapt, so it has no gradient in the kernel's shape. Use "
-    "`gf.HMatrix`, or a step method or an optimiser that needs no gradient."
-)
 
 
 class Frozen(HostOp):
     """The identity, with no gradient."""
 
-    shapes = (0,)
-    smooth_inputs = (0,)
+    inputs = (Input("array"),)
+    outputs = (Output("same", "array"),)
+    refusal = (
+        "The ranks of `gf.AdaptiveHMatrix` adapt, so it has no gradient in the kernel's shape. Use "
+        "`gf.HMatrix`, or a step method or an optimiser that needs no gradient."
+    )
 
-    @staticmethod
-    def compute(array: Floats) -> Any:
-        return [array.copy()]
-
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return [grad_not_implemented(self, 0, inputs[0], _NO_GRADIENT)]
+    def compute(self, array: Floats) -> Any:
+        return {"same": array.copy()}
 
 
 class _Recorder:

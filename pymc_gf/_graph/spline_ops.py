@@ -1,7 +1,8 @@
 """Ops on a tapered matrix in periodic spline wavelets."""
 
 import functools
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +11,16 @@ from scipy.sparse.linalg import splu
 from .._algebra.elimination import Cholesky, Dissection
 from .._numerics.jit import Floats
 from .._numerics.splines import SplineWavelets, design
-from .host import HostOp, Tensor
+from .host import Tensor, as_float64
+from .op import Input, Length, Named, Output, PlannedOp, adjoints_of
+from .planner import BasePlanner
+
+# A taper says all there is to know about its plan, so the plan's source is empty.
+_NO_SOURCE = np.empty(0)
 
 
-class Taper(NamedTuple):
+@dataclass(frozen=True)
+class Taper(BasePlanner):
     """Names a basis, and the pattern for an operator of order `r`; a precision has ``r > 0``."""
 
     depth: int
@@ -23,12 +30,25 @@ class Taper(NamedTuple):
     r: float
     a: float
 
+    def build(self, source: Floats) -> "Tapered":
+        return Tapered(self)
+
+    def length(self, plan: "Tapered") -> int:
+        return len(plan.rows)
+
+    def source(self) -> Tensor:
+        """Return the first input of an Op, which keeps the plan for as long as the graph lives."""
+        source = as_float64(_NO_SOURCE)
+        source.tag.plan = self.keeper()
+        return source
+
 
 class Tapered:
-    """What a `Taper` names."""
+    """The wavelets of a `Taper`, their quadrature, and the `rows` and `columns` of its pattern."""
 
     def __init__(self, taper: Taper) -> None:
-        size, wavelets = 1 << taper.depth, SplineWavelets(*taper[:4])
+        size, self.is_precision = 1 << taper.depth, taper.r > 0
+        wavelets = SplineWavelets(taper.depth, taper.order, taper.moments, taper.coarsest)
         self.synthesis = wavelets.synthesis
         self.rows, self.columns = wavelets.taper(taper.r, taper.a)
         angle = 2 * np.pi * (wavelets.start + wavelets.length / 2)
@@ -61,76 +81,76 @@ class Tapered:
         return cholesky if cholesky.factor(entries, np.zeros(len(self._places))) else None
 
 
-tapered = functools.lru_cache(maxsize=16)(Tapered)
+def tapered(taper: Taper) -> Tapered:
+    """Return the plan that `taper` names."""
+    return taper.plan(_NO_SOURCE)
 
 
-class Compress(HostOp):
+def compress(taper: Taper, matrix: Tensor) -> Tensor:
     """Return the tapered entries: of a covariance at the nodes, or of a precision in splines."""
-
-    shapes = ((None,),)
-    smooth_inputs = (0,)
-
-    @staticmethod
-    def compute(taper: Taper, matrix: Floats) -> Any:
-        plan = tapered(taper)
-        return [
-            plan.entries(matrix if taper.r > 0 else plan.quadrature @ (plan.quadrature @ matrix).T)
-        ]
-
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return [_CompressAdjoint(None, *self.settings)(*inputs, *bars)]
+    return _Compress(taper).apply(source=taper.source(), matrix=matrix).entries
 
 
-class _CompressAdjoint(HostOp):
-    shapes = (0,)
-    smooth_inputs = (1,)
+def simulate(taper: Taper, entries: Tensor, z: Any) -> Named:
+    """Return a field's spline `coefficients` from white noise, and `ok` as 1; or zeros for both."""
+    return _Simulate(taper).apply(source=taper.source(), entries=entries, z=z)
 
-    @staticmethod
-    def compute(taper: Taper, matrix: Floats, bar: Floats) -> Any:
-        plan, adjoint = tapered(taper), np.zeros((1 << taper.depth,) * 2)
+
+_SOURCE = Input("source", smooth=False)
+
+
+class _Compress(PlannedOp):
+    inputs = _SOURCE, Input("matrix")
+    outputs = (Output("entries", (Length.PLANNED,)),)
+
+    def compute(self, plan: Tapered, matrix: Floats) -> Any:
+        if not plan.is_precision:
+            matrix = plan.quadrature @ (plan.quadrature @ matrix).T
+        return {"entries": plan.entries(matrix)}
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return vars(_CompressAdjoint(self.planner).apply(**vars(inputs), bar=bars.entries))
+
+
+class _CompressAdjoint(PlannedOp):
+    inputs = _SOURCE, Input("matrix", smooth=False), Input("bar", length=Length.PLANNED)
+    outputs = adjoints_of("matrix")
+
+    def compute(self, plan: Tapered, matrix: Floats, bar: Floats) -> Any:
+        adjoint = np.zeros(plan.synthesis.shape)
         adjoint[plan.rows, plan.columns] = bar
-        for step in [plan.synthesis] + [plan.quadrature] * (taper.r < 0):
+        for step in [plan.synthesis] if plan.is_precision else [plan.synthesis, plan.quadrature]:
             adjoint = step.T @ (step.T @ adjoint).T
-        return [adjoint]
+        return {"matrix": adjoint}
 
 
-class Simulate(HostOp):
-    """Return the spline coefficients of a field from white noise, and 1; or zeros on failure."""
+class _Simulate(PlannedOp):
+    inputs = _SOURCE, Input("entries", length=Length.PLANNED), Input("z")
+    outputs = Output("coefficients", "z"), Output("ok", (), smooth=False)
 
-    shapes = (1, ())
-    smooth_inputs = (0, 1)
-
-    @staticmethod
-    def compute(taper: Taper, entries: Floats, z: Floats) -> Any:
-        plan = tapered(taper)
+    def compute(self, plan: Tapered, entries: Floats, z: Floats) -> Any:
         if (factor := plan.factor(entries)) is None:
-            return np.zeros_like(z), 0.0
-        if taper.r > 0:
-            return factor.solve_upper(z[None])[0] @ plan.synthesis, 1.0
-        return plan.projection.solve(factor.times_lower(z[None])[0]), 1.0
+            return {"coefficients": np.zeros_like(z), "ok": 0.0}
+        if plan.is_precision:
+            return {"coefficients": factor.solve_upper(z[None])[0] @ plan.synthesis, "ok": 1.0}
+        return {"coefficients": plan.projection.solve(factor.times_lower(z[None])[0]), "ok": 1.0}
 
-    def reverse(
-        self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]
-    ) -> list[Tensor]:
-        return _SimulateAdjoint(None, *self.settings)(*inputs, bars[0])
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return vars(_SimulateAdjoint(self.planner).apply(**vars(inputs), bar=bars.coefficients))
 
 
-class _SimulateAdjoint(HostOp):
-    shapes = (0, 1)
-    smooth_inputs = (0, 1, 2)
+class _SimulateAdjoint(PlannedOp):
+    inputs = *_Simulate.inputs, Input("bar")
+    outputs = adjoints_of("entries", "z")
 
-    @staticmethod
-    def compute(taper: Taper, entries: Floats, z: Floats, bar: Floats) -> Any:
-        plan = tapered(taper)
+    def compute(self, plan: Tapered, entries: Floats, z: Floats, bar: Floats) -> Any:
         if (factor := plan.factor(entries)) is None:
-            return np.zeros_like(entries), np.zeros_like(z)
-        if taper.r > 0:
+            return {"entries": np.zeros_like(entries), "z": np.zeros_like(z)}
+        if plan.is_precision:
             z_bar = factor.solve_lower((plan.synthesis @ bar)[None])
             left, right = -factor.solve_upper(z[None]), z_bar
         else:
             left, right = plan.projection.solve(bar, "T")[None], z[None]
             z_bar = factor.times_upper(left)
         symmetric = factor.reverse(0.0, left, right, np.empty(plan.dissection.size))
-        return symmetric * (1 + (plan.rows != plan.columns)), z_bar[0]
+        return {"entries": symmetric * (1 + (plan.rows != plan.columns)), "z": z_bar[0]}

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._algebra.chebyshev import Tiles, tile
+from .._algebra.chebyshev import Tiles
 from .._engine.markov import Points
 from .._geometry.cluster_tree import cluster_tree
 from .._geometry.locate import locate
 from .._graph import inputs
 from .._graph.host import Tensor, as_float64
-from .._graph.mesh_ops import Locate
+from .._graph.mesh_ops import Locate, TiledMatrix
 from .._models.precision import symmetric_matrix
 from .._numerics.jit import Floats
 from .mesh import Mesh
@@ -54,9 +54,13 @@ class Domain:
             )
 
     @cached_property
-    def tiles(self) -> Tiles:
+    def matrix(self) -> TiledMatrix:
         """Twice the matrix that has the eigenvalues mapped to [-1, 1]."""
-        return tile(4 / self.largest * self.S - 2 * sparse.eye_array(self.n, format="csr"))
+        return TiledMatrix(4 / self.largest * self.S - 2 * sparse.eye_array(self.n, format="csr"))
+
+    @property
+    def tiles(self) -> Tiles:
+        return self.matrix.tiles
 
     @cached_property
     def arrays(self) -> tuple[Floats, ...]:

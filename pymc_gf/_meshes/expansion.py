@@ -15,7 +15,7 @@ from .._algebra.chebyshev import probe_traces
 from .._graph.evaluate import QUICK, interpret, unknowns
 from .._graph.factor_ops import as_batch, from_batch
 from .._graph.host import Tensor, as_float64
-from .._graph.mesh_ops import Cosine, Series, chebyshev_nodes, cosine_coefficients
+from .._graph.mesh_ops import Cosine, chebyshev_nodes, cosine_coefficients
 from .._numerics.jit import Floats
 from .domain import Domain
 
@@ -86,7 +86,7 @@ class Expansion:
 
     def _coefficients(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return those that are kept, and a bound on the rest of the series."""
-        every = Cosine(None, False)(values)
+        every = Cosine()(values)
         return every[: self.degree + 1], pt.abs(every[self.degree + 1 :]).sum()
 
     @property
@@ -107,7 +107,7 @@ class Expansion:
 
     def apply(self, coefficients: Tensor, x: Tensor) -> Tensor:
         """Apply a series along the last axis of `x`."""
-        return from_batch(Series()(*self._domain.tiles, coefficients, as_batch(x)), x)
+        return from_batch(self._domain.matrix.series(coefficients, as_batch(x)), x)
 
     def logdet(self, probes: int) -> tuple[Tensor, Tensor]:
         """Return the log-determinant of the covariance at the vertices, and its error estimate."""

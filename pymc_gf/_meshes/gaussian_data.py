@@ -70,7 +70,7 @@ class GaussianData:
         *rest, mean = parameters
         rest = [p[(0,) * (p.ndim - rank)] for p, rank in zip(rest, ranks, strict=True)]
         Y = pt.atleast_2d(as_float64(value - mean))
-        total = MarkovDensity(None, self.domain.digest)(*self.domain.arrays, *rest, Y)[0]
+        total = MarkovDensity(self.domain.digest)(*self.domain.arrays, *rest, Y)[0]
         return total if value.ndim == 1 else pt.alloc(total / Y.shape[0], Y.shape[0])
 
     def _random(self, *parameters: Floats, rng: Any = None, size: Any = None) -> Floats:

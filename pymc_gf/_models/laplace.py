@@ -15,7 +15,7 @@ from pymc.logprob.abstract import _logprob
 from .._graph import inputs, laplace_ops
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
-from .._graph.host import HostOp, Tensor, as_float64
+from .._graph.host import Tensor, as_float64
 from .._graph.observed import Observed
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
@@ -28,7 +28,7 @@ from .posterior import Evaluator
 
 
 def _apply(
-    kind: type[HostOp],
+    kind: type[laplace_ops.LaplaceOp],
     family: type[Likelihood],
     gaussian: Gaussian,
     y: Tensor,

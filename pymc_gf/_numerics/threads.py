@@ -23,9 +23,6 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 T = TypeVar("T")
 U = TypeVar("U")
 
-#: Functions that say whether a caller higher up wants one thread only.
-one_core_requests: list[Callable[[], bool]] = []
-
 
 @functools.cache
 def _blas_libraries() -> list[Any]:
@@ -66,8 +63,6 @@ class _Pool:
             return int(setting)
         # PyMC limits BLAS in the chains that it spawns, but tells forked chains nothing.
         if self.forked and multiprocessing.parent_process() is not None:
-            return 1
-        if any(asks() for asks in one_core_requests):
             return 1
         # BLAS's limit already reflects CPU affinity, the usual variables and `threadpoolctl`.
         limits = self.blas_limits or [library.num_threads for library in _blas_libraries()]

@@ -12,7 +12,7 @@ from .._graph import inputs, kernels
 from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.host import Tensor, as_float64
 from .._graph.pair_ops import AllPairs
-from .._graph.spline_ops import Compress, Simulate, Taper, tapered
+from .._graph.spline_ops import Taper, compress, simulate, tapered
 from .._models.distributions import White
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
@@ -162,9 +162,7 @@ class PeriodicSplines:
         wrapped round the loop, whose sd is `eta` if `ls` is short beside the loop.
         """
         taper = self._taper(nu, 1)
-        return self._matrix(
-            taper, _fixed([], Compress(None, taper)(self._circulant(ls, nu, eta)))()[0]
-        )
+        return self._matrix(taper, _fixed([], compress(taper, self._circulant(ls, nu, eta)))()[0])
 
     def _matrix(self, taper: Taper, entries: Floats) -> Any:
         plan = tapered(taper)
@@ -206,9 +204,10 @@ class PeriodicSplines:
     def _prior(self, name: str, t: Any, taper: Taper, matrix: Tensor, kwargs: Any) -> Tensor:
         splines = self._splines(t)
         inputs.check_dims(kwargs, splines.shape[0], "t")
-        entries, size = Compress(None, taper)(matrix), len(self.levels)
-        ok = Simulate(None, taper)(entries, np.zeros(size))[1] > 0
-        coefficients, _ = Simulate(None, taper)(entries, White(f"{name}_rotated_", ok, shape=size))
+        entries, size = compress(taper, matrix), len(self.levels)
+        ok = simulate(taper, entries, np.zeros(size)).ok > 0
+        white = White(f"{name}_rotated_", ok, shape=size)
+        coefficients = simulate(taper, entries, white).coefficients
         values, columns = (a.reshape(-1, taper.order) for a in (splines.data, splines.indices))
         return pm.Deterministic(name, (coefficients[columns] * values).sum(axis=1), **kwargs)
 

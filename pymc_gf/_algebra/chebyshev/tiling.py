@@ -27,11 +27,6 @@ class Tiles(NamedTuple):
     columns: Ints  #: Numbered within the tile.
     entries: Floats
 
-    @classmethod
-    def from_floats(cls, *arrays: Floats) -> "Tiles":
-        extent, rows, starts = (array.astype(np.int64) for array in arrays[:3])
-        return cls(extent, rows, starts, arrays[3].astype(np.uint32), arrays[4])
-
 
 def tile(matrix: Any) -> Tiles:
     """Tile a CSR `matrix` whose rows are in the order of a balanced cluster tree."""
