@@ -1,4 +1,4 @@
-"""From the polygons that files hold to a valid mesh."""
+"""From the simplices that files hold to a valid mesh."""
 
 import numpy as np
 from scipy import sparse
@@ -8,18 +8,6 @@ from scipy.spatial import cKDTree
 from .._numerics.jit import Floats, Ints
 from . import elements
 from .sites import distinct_rows
-
-
-def triangulate(vertices: Floats, polygons: Ints) -> Ints:
-    """Split polygons of one size into fans. The fan of least area is one that does not fold."""
-    size = polygons.shape[1]
-    fan = np.array([[0, k, k + 1] for k in range(1, size - 1)])
-    fans = polygons[:, (fan + np.arange(size)[:, None, None]) % size]
-    areas = elements.volumes(elements.spans(vertices, fans.reshape(-1, 3)))
-    areas = areas.reshape(fans.shape[:3])
-    # Among equal fans, one without a flat triangle.
-    best = (areas.sum(axis=2) - 1e-9 * areas.min(axis=2)).argmin(axis=1)
-    return fans[np.arange(len(fans)), best].reshape(-1, 3)
 
 
 def mend(

@@ -153,7 +153,7 @@ class Mesh:
     def read(cls, path: str | PathLike[str], tolerance: float = 1e-7) -> "Mesh":
         """Read an OBJ, PLY, STL, OFF or Gmsh file as `mended`, and warn of what was mended.
 
-        Polygons are split into triangles. This needs the `mesh` extra.
+        Polygons are split into triangles, and other solids into tetrahedra.
         """
         vertices, cells, changes = read_cells(Path(path))
         mesh = cls.mended(vertices, cells, tolerance)
