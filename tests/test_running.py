@@ -1,5 +1,6 @@
 """Threads, forks, interruptions, memory, and a package that cannot be written to."""
 
+import ctypes
 import multiprocessing
 import os
 import shutil
@@ -7,7 +8,9 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -17,9 +20,11 @@ import pytest
 import soak
 from reference import CASES, points
 from support import QUICK, value_of
+from threadpoolctl import threadpool_limits
 
 import pymc_gf as gf
-from pymc_gf._numerics import threads
+from pymc_gf._numerics import blas, memory, threads
+from pymc_gf._numerics.interrupts import has_null
 from pymc_gf._numerics.jit import compiled
 
 X = points("square", 2000)
@@ -43,12 +48,117 @@ def test_threads_change_no_density_and_a_fork_does_not_hang(method, monkeypatch)
 def test_one_core_means_one_thread(monkeypatch):
     monkeypatch.delenv("PYMC_GF_NUM_THREADS", raising=False)
     sizes, choose = set(), threads._Pool._choose_size
-    with pm.Model(), threads.threadpool_limits(2, "blas"):
+    with pm.Model(), threadpool_limits(2, "blas"):
         gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls")))
         gp.marginal_likelihood("y", X[:30], X[:30, 0], 0.3)
         monkeypatch.setattr(threads._Pool, "_choose_size", lambda p: sizes.add(choose(p)) or 1)
         gf.fit(5, cores=1, progressbar=False, compile_kwargs={"mode": QUICK})
     assert sizes == {1}
+
+
+class FakeBlas:
+    """A library whose limit is 8 at first, for the process or for each thread."""
+
+    def __init__(self, shared):
+        self._state = SimpleNamespace() if shared else threading.local()
+
+    @property
+    def num_threads(self):
+        return getattr(self._state, "limit", 8)
+
+    def set_num_threads(self, limit):
+        self._state.limit = limit
+
+
+@pytest.fixture
+def eight_cores(monkeypatch):
+    for name in ("PYMC_GF_NUM_THREADS", *blas._VARIABLES):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 8)
+    config = SimpleNamespace(NUMBA_NUM_THREADS=8)
+    monkeypatch.setattr(threads, "numba", SimpleNamespace(config=config))
+
+
+def pool_size():
+    with threads.working() as size:
+        return size
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_limits_that_overlap_on_two_threads_hold_and_are_undone(shared, eight_cores, monkeypatch):
+    fake = FakeBlas(shared)
+    libraries = [blas._Library(fake)]
+    monkeypatch.setattr(blas, "_libraries", lambda: libraries)
+    first, second = threads.single_blas(), blas.limited(3)
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        assert (fake.num_threads, pool_size()) == (1, 8)
+        started = threading.Event()
+        _, helper = threads.both(
+            lambda: started.wait(60), lambda: started.set() or fake.num_threads
+        )
+        assert helper == 1
+        first.__exit__(None, None, None)
+        assert other.submit(lambda: fake.num_threads).result() == 3
+        other.submit(second.__exit__, None, None, None).result()
+        assert fake.num_threads == other.submit(lambda: fake.num_threads).result() == 8
+
+
+def test_the_pool_is_limited_when_no_blas_is_seen(eight_cores, monkeypatch):
+    monkeypatch.setattr(blas, "_libraries", list)
+    with threads.at_most(2):
+        assert pool_size() == 2
+    assert pool_size() == 8
+    monkeypatch.setenv("OMP_NUM_THREADS", "3,2")
+    assert pool_size() == 3
+
+
+BLAS = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+import blas
+
+def limits():
+    return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
+
+def lowered(context):
+    with context():
+        return limits()
+
+found = limits()
+with ThreadPoolExecutor(1) as other:
+    assert lowered(lambda: blas.limited(1)) <= {1}
+    assert other.submit(lowered, lambda: threadpool_limits(1)).result() <= {1}
+    assert other.submit(lowered, lambda: blas.limited(1)).result() <= {1}
+    assert lowered(lambda: threadpool_limits(1)) <= {1}
+assert limits() == found
+"""
+
+
+def test_other_threads_can_still_limit_the_real_blas(tmp_path):
+    # In a new process no thread controls BLAS yet. The one module spares importing PyMC.
+    shutil.copy(blas.__file__, tmp_path)
+    (tmp_path / "script.py").write_text(BLAS)
+    settings = {"env": os.environ | dict.fromkeys(blas._VARIABLES, "2"), "capture_output": True}
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], **settings)
+    assert done.returncode == 0, done.stderr
+
+
+def test_windows_has_a_memory_limit(monkeypatch):
+    def report(pointer):
+        # Windows wants the structure's size in its first 4 bytes, and puts the total at byte 8.
+        ctypes.cast(pointer, ctypes.POINTER(ctypes.c_uint64))[1] = 16 * 10**9
+        return ctypes.cast(pointer, ctypes.POINTER(ctypes.c_uint32))[0] == 64
+
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=report))
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(memory, "_installed", memory._installed.__wrapped__)
+    monkeypatch.delenv("PYMC_GF_MAX_MEMORY_GB", raising=False)
+    memory.require(1.9e9, "This", "Use less")
+    with pytest.raises(MemoryError, match="the limit is 16 GB"):
+        memory.require(2.1e9, "This", "Use less")
 
 
 def test_an_interruption_stops_the_helpers(monkeypatch):
@@ -75,21 +185,35 @@ def test_an_interruption_stops_the_helpers(monkeypatch):
     assert threads.each(abs, [-1, -2]) == [1, 2]
 
 
-def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt():
+@pytest.fixture
+def interrupted():
+    """Return a function for Numba that sends Ctrl-C to its own process."""
     send, number = numba.types.ExternalFunction("raise", numba.intc(numba.intc)), int(signal.SIGINT)
 
-    @compiled
-    def interrupted():
+    def function():
         send(number)
         return np.zeros(1), np.zeros(1)
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        for _ in range(2):  # The first call takes another path through Numba.
-            with pytest.raises(KeyboardInterrupt):
-                interrupted()
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    yield function
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_in_compiled_code_is_a_keyboard_interrupt(interrupted):
+    function = compiled(interrupted)
+    for _ in range(2):  # The first call takes another path through Numba.
+        with pytest.raises(KeyboardInterrupt):
+            function()
+
+
+def test_numba_still_needs_our_patch_for_ctrl_c(interrupted):
+    function, outcomes = numba.njit(interrupted), []
+    for _ in range(2):
+        try:
+            outcomes.append("null" if has_null(function()) else "returned")
+        except (SystemError, KeyboardInterrupt) as error:
+            outcomes.append(type(error).__name__)
+    assert {"null", "SystemError"} & set(outcomes), "Numba is mended: delete `interrupts.py`."
 
 
 def test_memory_is_flat_over_evaluations_and_models(method):

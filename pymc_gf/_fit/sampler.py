@@ -181,9 +181,10 @@ def fit(
         draws=draws, tune=tune, step=step, model=model, compile_kwargs=compile_kwargs, **kwargs
     )
     if client is None:
-        idata = pm.sample(
-            chains=chains, initvals=starts, random_seed=rng, progressbar=progressbar, **settings
-        )
+        with threads.at_most(kwargs.get("cores")):
+            idata = pm.sample(
+                chains=chains, initvals=starts, random_seed=rng, progressbar=progressbar, **settings
+            )
     else:
         idata = _on_workers(client, settings, starts, rng, progressbar)
     stats = idata.sample_stats

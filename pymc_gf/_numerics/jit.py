@@ -1,15 +1,15 @@
 """The one way this package compiles a function, and the array types of its signatures."""
 
 import functools
-import gc
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
+
+from .interrupts import interruptible
 
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]
@@ -20,27 +20,6 @@ Bools = NDArray[np.bool_]
 _FAST = {"contract", "reassoc", "nsz"}
 
 
-class _Interruptible(CPUDispatcher):
-    """Ctrl-C is noticed while compiled code returns its arrays, and Numba does not pass it on.
-
-    It becomes a `SystemError`, or on a first call a tuple with a null in it, which would crash.
-    """
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        try:
-            result = super().__call__(*arguments, **keywords)
-        except SystemError as error:
-            cause = error.__cause__
-            while isinstance(cause, SystemError):
-                cause = cause.__cause__
-            if isinstance(cause, KeyboardInterrupt):
-                raise cause from None
-            raise
-        if type(result) is tuple and len(gc.get_referents(result)) < len(result):
-            raise KeyboardInterrupt
-        return result
-
-
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options.update(nogil=True, error_model="numpy")
     try:
@@ -48,9 +27,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     except RuntimeError:
         # Numba found no writable cache directory, so each process compiles for itself.
         dispatcher = numba.njit(**options)(function)
-    if isinstance(dispatcher, CPUDispatcher):
-        dispatcher.__class__ = _Interruptible
-    return dispatcher
+    return interruptible(dispatcher)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -74,7 +51,8 @@ def compiled_for_views(function: Callable[..., Any]) -> Any:
 
     def prepare(arguments: tuple[Any, ...]) -> None:
         kinds = (
-            k.copy(layout="A") if hasattr(k, "layout") else k for k in map(numba.typeof, arguments)
+            k.copy(layout="A") if isinstance(k, numba.types.Array) else k
+            for k in map(numba.typeof, arguments)
         )
         with global_compiler_lock:
             if not ready:

@@ -1,18 +1,35 @@
 """The limit on what one factorisation may allocate."""
 
+import ctypes
 import functools
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 _SETTING = "PYMC_GF_MAX_MEMORY_GB"
 
 
+class _MemoryStatus(ctypes.Structure):
+    """Windows's ``MEMORYSTATUSEX``."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("other_sizes", ctypes.c_uint64 * 6),
+    )
+
+
 @functools.cache
 def _installed() -> float:
     """Return the bytes of this machine or container, or infinity if the system does not say."""
+    if sys.platform == "win32":
+        status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+        known = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
+        return status.total_physical if known else float("inf")
     limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
+    with suppress(ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):

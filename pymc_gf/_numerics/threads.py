@@ -8,25 +8,27 @@ share the machine without being told about each other.
 import functools
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
-from threadpoolctl import ThreadpoolController, threadpool_limits
+
+from . import blas
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
-@functools.cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+class _PerThread(threading.local):
+    #: Set once the outermost `working` that this thread serves has ended. None outside of one.
+    ended: threading.Event | None = None
+    in_single_blas = False
 
 
 class _Pool:
@@ -34,12 +36,11 @@ class _Pool:
         self.forked = forked
         self.lock = threading.Lock()
         self.executor = ThreadPoolExecutor(4 * (os.cpu_count() or 1), "pymc_gf")
-        self.inside = threading.local()
+        self.inside = _PerThread()
         self.callers = 0
         self.busy = 0
         self.size = 1
-        self.blas_users = 0
-        self.blas_limits: list[int] = []
+        self.ceilings: list[int] = []  #: Those of the `at_most` contexts that are open.
 
     def open(self) -> None:
         with self.lock:
@@ -64,11 +65,7 @@ class _Pool:
         # PyMC limits BLAS in the chains that it spawns, but tells forked chains nothing.
         if self.forked and multiprocessing.parent_process() is not None:
             return 1
-        # BLAS's limit already reflects CPU affinity, the usual variables and `threadpoolctl`.
-        limits = self.blas_limits or [library.num_threads for library in _blas_libraries()]
-        return int(
-            min(min(limits, default=0) or os.cpu_count() or 1, numba.config.NUMBA_NUM_THREADS)
-        )
+        return min(blas.allowed_threads(), numba.config.NUMBA_NUM_THREADS, *self.ceilings)
 
     def borrow(self) -> bool:
         with self.lock:
@@ -89,7 +86,7 @@ def _restart_after_fork() -> None:
     _pool = _Pool(forked=True)
 
 
-if hasattr(os, "register_at_fork"):
+if sys.platform != "win32":
     os.register_at_fork(after_in_child=_restart_after_fork)
 
 
@@ -97,53 +94,62 @@ if hasattr(os, "register_at_fork"):
 def working() -> Iterator[int]:
     """Occupy a core, and yield the number of cores we may use."""
     pool = _pool
-    if (ended := getattr(pool.inside, "ended", None)) is not None:
+    if (ended := pool.inside.ended) is not None:
         if ended.is_set():
             raise CancelledError
         yield pool.size
         return
     pool.open()
-    pool.inside.ended = threading.Event()
+    pool.inside.ended = ended = threading.Event()
     try:
         yield pool.size
     finally:
         # After an error or Ctrl-C, helpers that are still at work stop at their next split.
-        pool.inside.ended.set()
+        ended.set()
         pool.inside.ended = None
         pool.close()
 
 
-def at_most(cores: int | None) -> Any:
-    """Return a context in which BLAS, and so our pool, has no more threads than `cores`."""
-    now = min((library.num_threads for library in _blas_libraries()), default=1)
-    return threadpool_limits(min(cores, now) if cores else None, "blas")
+@contextmanager
+def at_most(cores: int | None) -> Iterator[None]:
+    """Keep our pool and BLAS to no more threads than `cores`, if it is given."""
+    if not cores:
+        yield
+        return
+    pool = _pool
+    with pool.lock:
+        pool.ceilings.append(cores)
+    try:
+        with blas.limited(cores):
+            yield
+    finally:
+        with pool.lock:
+            pool.ceilings.remove(cores)
 
 
 @contextmanager
 def single_blas() -> Iterator[None]:
     """Keep BLAS to one thread, which is faster on small matrices and beside our own threads."""
-    pool = _pool
-    with pool.lock:
-        pool.blas_users += 1
-        if pool.blas_users == 1:
-            pool.blas_limits = [library.num_threads for library in _blas_libraries()]
-            for library in _blas_libraries():
-                library.set_num_threads(1)
-    try:
+    inside = _pool.inside
+    if inside.in_single_blas:
         yield
+        return
+    inside.in_single_blas = True
+    try:
+        with blas.limited(1):
+            yield
     finally:
-        with pool.lock:
-            pool.blas_users -= 1
-            if pool.blas_users == 0:
-                for library, limit in zip(_blas_libraries(), pool.blas_limits, strict=True):
-                    library.set_num_threads(limit)
-                pool.blas_limits = []
+        inside.in_single_blas = False
 
 
-def _help(pool: _Pool, ended: threading.Event, task: Callable[[], T]) -> T:
+def _help(
+    pool: _Pool, ended: threading.Event | None, in_single_blas: bool, task: Callable[[], T]
+) -> T:
     pool.inside.ended = ended
     try:
-        return task()
+        # Where each thread has its own limit, a helper does not inherit its caller's.
+        with single_blas() if in_single_blas else nullcontext():
+            return task()
     finally:
         pool.occupy(-1)
 
@@ -154,7 +160,7 @@ def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
         pool = _pool
         if not pool.borrow():
             return first(), second()
-        job = functools.partial(_help, pool, pool.inside.ended, second)
+        job = functools.partial(_help, pool, pool.inside.ended, pool.inside.in_single_blas, second)
         future = pool.executor.submit(job)
         result = first()
         # While this thread waits, its core is free for the other task to split onto.

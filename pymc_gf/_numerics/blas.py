@@ -1,0 +1,126 @@
+"""Limits on the threads of BLAS, which are left as they were found.
+
+A library's limit is shared by the whole process, as OpenBLAS's usually is, or belongs to each
+thread, as MKL's does. Some libraries, such as Apple's Accelerate, cannot be seen or limited at all.
+"""
+
+import functools
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
+from threadpoolctl import ThreadpoolController
+
+_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+_lock = threading.Lock()
+
+
+@functools.cache
+def _controller() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@dataclass
+class _Hold:
+    """The limit that was found, and the lower ones that are now asked for."""
+
+    found: int
+    requests: list[int] = field(default_factory=list)
+
+
+class _Library:
+    def __init__(self, control: Any) -> None:
+        self._control = control
+        #: Whether all threads share one limit. It is learnt when the limit is first lowered.
+        self._shared: bool | None = None
+        self._holds: dict[int | None, _Hold] = {}
+
+    def _scope(self) -> int | None:
+        return None if self._shared else threading.get_ident()
+
+    def allowed(self) -> int:
+        """Return the limit as it would be without our requests."""
+        hold = self._holds.get(self._scope())
+        return hold.found if hold else self._control.num_threads or os.cpu_count() or 1
+
+    def _set(self, limit: int) -> None:
+        if self._control.num_threads != limit:
+            self._control.set_num_threads(limit)
+            # threadpoolctl 3.8 now ignores all other threads, until one of its contexts ends.
+            with _controller().limit(limits=None):
+                pass
+
+    def _learn_scope(self, limit: int) -> None:
+        def seen_elsewhere() -> int:
+            with ThreadPoolExecutor(1) as other:
+                return other.submit(lambda: self._control.num_threads).result()
+
+        before = seen_elsewhere()
+        self._set(limit)
+        if self._control.num_threads == limit:
+            self._shared = seen_elsewhere() != before
+
+    @contextmanager
+    def limited(self, limit: int) -> Iterator[None]:
+        with _lock:
+            found = self.allowed()
+            if self._shared is None and limit < found:
+                self._learn_scope(limit)
+            # If it is still unknown, the limit is low enough already, or is not ours to change.
+            held, scope = self._shared is not None, self._scope()
+            if held:
+                hold = self._holds.setdefault(scope, _Hold(found))
+                hold.requests.append(limit)
+                self._set(min(hold.found, *hold.requests))
+        try:
+            yield
+        finally:
+            if held:
+                with _lock:
+                    hold.requests.remove(limit)
+                    self._set(min([hold.found, *hold.requests]))
+                    if not hold.requests:
+                        del self._holds[scope]
+
+
+@functools.cache
+def _libraries() -> list[_Library]:
+    return [_Library(control) for control in _controller().lib_controllers]
+
+
+def allowed_threads() -> int:
+    """Return how many threads the user allows BLAS, whatever `limited` has done since."""
+    with _lock:
+        # A library's limit already reflects CPU affinity, the variables and `threadpoolctl`.
+        limits = [library.allowed() for library in _libraries()]
+    if not limits:
+        # OpenMP allows a list, with one number for each level of nesting.
+        settings = (os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES)
+        limits = [int(setting) for setting in settings if setting.isdigit() and int(setting)]
+    return min(limits, default=os.cpu_count() or 1)
+
+
+@contextmanager
+def limited(limit: int) -> Iterator[None]:
+    """Keep BLAS to at most `limit` threads. Calls may nest, and may overlap on several threads."""
+    with ExitStack() as stack:
+        with _lock:
+            libraries = _libraries()
+        for library in libraries:
+            stack.enter_context(library.limited(limit))
+        yield
+
+
+def _unlock_after_fork() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_unlock_after_fork)
