@@ -63,7 +63,8 @@ def test_dask_gives_the_same_numbers_though_a_worker_dies(monkeypatch):
 
 
 JAX = """
-import jax, numpy as np, pymc as pm, pymc_gf as gf, pytensor
+import jax, numpy as np, pymc as pm, pymc_gf as gf, pytensor, pytensor.tensor as pt, pytest
+from pytensor.graph.replace import vectorize_graph
 from pymc.sampling.jax import get_jaxified_logp
 
 rng = np.random.default_rng(0)
@@ -85,6 +86,35 @@ expected = pytensor.function(model.value_vars, [model.logp(), model.dlogp()], mo
 np.testing.assert_allclose(value, expected[0])
 np.testing.assert_allclose(np.concatenate([np.ravel(s) for s in slopes]), expected[1])
 
+# New coordinates change the number of pairs, with the same number of rows or another.
+with pm.Model():
+    data, ls, many = pm.Data("X", X[np.arange(60) % 50]), pt.dscalar(), pt.dvector()
+cov = pm.gp.cov.Matern32(2, ls) + pm.gp.cov.Linear(2, ls)
+logdet = gf.ops.logdet(cov, data, method=tree, sigma=0.3)
+outputs = vectorize_graph([logdet, pt.grad(logdet, ls)], {ls: many})
+on_jax, plain = (pytensor.function([many], outputs, mode=m) for m in ("JAX", mode))
+traced = jax.jit(jax.grad(lambda ls, X: on_jax.vm.jit_fn(ls, X)[0].sum()))
+for new in (data.get_value(), X, X[np.arange(60) % 30], rng.random((150, 2))):
+    data.set_value(new)
+    np.testing.assert_allclose(on_jax([0.2, 0.3]), expected := plain([0.2, 0.3]))
+    np.testing.assert_allclose(traced(np.array([0.2, 0.3]), new), expected[1])
+data.set_value(np.zeros((40, 2)))
+on_jax([0.2, 0.3])
+data.set_value(X[:40])
+with pytest.raises(Exception, match="Compile again"):
+    np.asarray(on_jax([0.2, 0.3]))
+
+with pm.Model() as model:
+    spectrum = gf.spectra.Matern(ls=pm.LogNormal("ls", 0, 0.1), nu=1.0)
+    gf.MeshField(gf.Mesh.rectangle([0, 0], [1, 1], 8), spectrum).marginal_likelihood("y", X, y, 1.0)
+logp = get_jaxified_logp(model)
+slope = jax.grad(lambda x: logp([x]))
+np.testing.assert_allclose(slope(0.1), (logp([0.10001]) - logp([0.09999])) / 2e-5, rtol=1e-6)
+with pytest.raises(pytensor.gradient.NullTypeGradError):
+    jax.grad(slope)(0.1)
+with pytest.raises(TypeError, match="forward-mode"):
+    jax.jacfwd(slope)(0.1)
+
 with pm.Model():
     ls = pm.LogNormal("ls", -1, 1)
     gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=ls))
@@ -94,7 +124,7 @@ assert 0.17 < idata.posterior["ls"].mean() < 0.23
 """
 
 
-def test_jax_has_the_same_gradient_and_numpyro_samples():
+def test_jax_has_the_same_gradient_follows_new_data_and_numpyro_samples():
     # JAX starts threads that would make the forks of other tests unsafe.
     done = subprocess.run([sys.executable, "-c", JAX], capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr[-4000:]

@@ -111,6 +111,11 @@ def _stack(spec: Output, arrays: tuple[Floats, ...]) -> Floats:
     return np.stack(arrays)
 
 
+def _shape(tensor: Tensor) -> tuple[Any, ...]:
+    """Return the shape with its known lengths as numbers, since only a known 1 may broadcast."""
+    return tuple(tensor.shape[i] if n is None else n for i, n in enumerate(tensor.type.shape))
+
+
 @_vectorize_node.register(HostOp)
 def _vectorize(op: HostOp, node: Apply, *tensors: Tensor) -> Apply:
     inputs = op.name_inputs(tensors)
@@ -121,10 +126,10 @@ def _vectorize(op: HostOp, node: Apply, *tensors: Tensor) -> Apply:
     if not leading:
         return op.make_node(*tensors)
     if len(set(leading.values())) > 1:
-        shapes = [tuple(inputs[name].shape)[: depths[name]] for name in leading]
+        shapes = [_shape(inputs[name])[: depths[name]] for name in leading]
         batch = pt.broadcast_shape(*shapes, arrays_are_shapes=True)
         for name in leading:
-            core_shape = tuple(inputs[name].shape)[depths[name] :]
+            core_shape = _shape(inputs[name])[depths[name] :]
             inputs[name] = pt.broadcast_to(inputs[name], (*batch, *core_shape))
     ranks = tuple(output.ndim for output in node.outputs)
     return Batched(op, tuple(leading), max(depths.values()), ranks).make_node(*inputs.values())

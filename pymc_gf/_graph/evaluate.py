@@ -8,9 +8,11 @@ import numpy as np
 import pytensor
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RNGConsumerOp
 
 from .host import Tensor
 
@@ -42,7 +44,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[.
 
 def is_random(op: Op) -> bool:
     """Say whether `op` draws random numbers."""
-    return hasattr(op, "ndim_supp")
+    return isinstance(op, RNGConsumerOp)
 
 
 def unknowns(outputs: Sequence[Tensor], given: Sequence[Tensor] = ()) -> list[Tensor]:
@@ -56,14 +58,14 @@ def unknowns(outputs: Sequence[Tensor], given: Sequence[Tensor] = ()) -> list[Te
 
 
 def _is_free(variable: Tensor) -> bool:
-    return not isinstance(variable, Constant) and not hasattr(variable, "get_value")
+    return not isinstance(variable, Constant | SharedVariable)
 
 
 def present_value(tensor: Tensor) -> Any:
     """Return the value that `tensor` has now, or None if it is random or has free inputs."""
     if isinstance(tensor, Constant):
         return tensor.data
-    if hasattr(tensor, "get_value"):
+    if isinstance(tensor, SharedVariable):
         return tensor.get_value(borrow=True)
     return None if unknowns([tensor]) else interpret([], [tensor])()[0]
 
@@ -72,7 +74,7 @@ def present_shape(tensor: Tensor) -> tuple[int | None, ...]:
     """Return the shape that `tensor` has now, with None for sizes that cannot be known."""
     if None not in tensor.type.shape:
         return tuple(tensor.type.shape)
-    if hasattr(tensor, "get_value"):
+    if isinstance(tensor, SharedVariable):
         return tuple(tensor.get_value(borrow=True).shape)
     [shape] = constant_fold([tensor.shape], raise_not_constant=False)
     if not isinstance(shape, np.ndarray):
