@@ -1,6 +1,7 @@
 """Every kind of `pm.gp.cov` kernel gives PyMC's own matrix, and gradients in its parameters."""
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.gp import cov
@@ -115,3 +116,60 @@ def test_columns_that_the_kernel_ignores_do_not_enter_the_plan():
 def test_a_matrix_inside_a_kernel_is_refused():
     with pytest.raises(ValueError, match="no value at new points"):
         gf.factorize(cov.Matern32(3, ls=0.4) + np.eye(len(X)), X)
+
+
+class CentredLinear(cov.Covariance):
+    def full(self, X, Xs=None):
+        centre = X.mean(axis=0)
+        return pt.dot(X - centre, ((X if Xs is None else Xs) - centre).T)
+
+
+class ScaledToTheData(cov.ExpQuad):
+    def full(self, X, Xs=None):
+        return super().full(X / X.max(), None if Xs is None else Xs / X.max())
+
+
+@pytest.mark.parametrize("kernel", [CentredLinear(3), ScaledToTheData(3, 0.5)])
+def test_a_subclass_that_looks_at_all_rows_is_refused(kernel):
+    with pm.Model(), pytest.raises(ValueError, match="looks at all rows"):
+        gp = gf.Marginal(cov_func=pm.HalfNormal("eta") * kernel + cov.Matern32(3, 0.3))
+        gp.marginal_likelihood("y", X, B, sigma=0.5)
+
+
+ALL_ROWS = {
+    "warp": cov.WarpedInput(3, cov.Matern32(3, 2.0), lambda x: x / x.std(axis=0)),
+    "scale": cov.ScaledCov(3, cov.Matern32(3, 0.4), lambda x: x[:, 0] - x[:, 0].mean()),
+    "array": cov.ScaledCov(3, cov.Matern32(3, 0.4), lambda x: pt.constant(1 + B**2)),
+    "Gibbs": cov.Gibbs(3, lambda x: 0.2 + x / x.max(), active_dims=[0]),
+}
+
+
+@pytest.mark.parametrize("kernel", ALL_ROWS.values(), ids=ALL_ROWS)
+def test_a_function_of_all_rows_is_right_on_the_data_and_refused_at_new_points(kernel):
+    found = gf.factorize(kernel, X, method=gf.HMatrix(), sigma=0.5).matvec(np.eye(len(X)))
+    np.testing.assert_allclose(found, value_of(kernel(X)) + 0.25 * np.eye(len(X)), atol=3e-6)
+    with pm.Model():
+        gp = gf.Marginal(cov_func=kernel)
+        gp.marginal_likelihood("y", X, B, sigma=0.5)
+        for predict in gp.predict, lambda Xnew: gp.conditional("f", Xnew):
+            with pytest.raises(ValueError, match="no value at new points"):
+                predict(X[:5] + 0.01)
+
+
+@pytest.mark.parametrize("label", [3, -1, 0.5])
+def test_a_label_that_coregion_lacks_is_refused(label):
+    good = np.column_stack([X[:, :2], np.arange(len(X)) % 3])
+    bad = np.vstack([good[:-1], [0.5, 0.5, label]])
+    with pm.Model():
+        outputs = cov.Coregion(3, W=pm.Normal("W", shape=(3, 1)), kappa=np.ones(3), active_dims=[2])
+        gp = gf.Marginal(cov_func=cov.Matern32(3, 0.3, active_dims=[0, 1]) * outputs)
+        with pytest.raises(ValueError, match=f"holds the label {label}, but Coregion has 3"):
+            gp.marginal_likelihood("y", bad, B, sigma=0.5)
+        y = gp.marginal_likelihood("y", pm.Data("X", good), B, sigma=0.5)
+        with pytest.raises(ValueError, match="holds the label"):
+            gp.conditional("f", bad[-2:])
+        logp = value_of(pm.logp(y, B), pm.modelcontext(None)["W"])
+        assert np.isfinite(logp(np.ones((3, 1))))
+        pm.set_data({"X": bad})
+        with pytest.raises(ValueError, match="not among the outputs"):
+            logp(np.ones((3, 1)))

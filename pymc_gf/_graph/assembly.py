@@ -15,6 +15,7 @@ from . import kernels
 from .evaluate import present_value
 from .gaussian import Gaussian
 from .host import Tensor, as_float64
+from .kernel_checks import check_kernels
 from .kernel_geometry import geometry_of_sum
 from .pair_ops import PairSet, PlannedPairs
 from .planner import Planner, planner_for
@@ -73,6 +74,7 @@ def find_planner(
             "It seems transposed: give one row a point, `X.T`."
         )
     columns = set().union(*(kernels.used_columns(kernel, width) for kernel in cov_funcs))
+    check_kernels(cov_funcs, places[:, :-1], stacked=len(blocks) > 1)
     if method.metric is None and method._geometric:
         geometry = geometry_of_sum(cov_funcs, blocks[0][0], reference)
         if geometry.axes and geometry != Geometry.plain(columns):

@@ -21,6 +21,7 @@ from .._numerics.jit import Floats
 from . import kernels
 from .evaluate import interpret, unknowns
 from .host import Tensor, as_float64
+from .low_rank import LowRank
 from .reference import FixedFunction, NoReferenceValue, Reference
 
 # The correlation at one unit of distance. It is high because near points decide a plan's error:
@@ -192,7 +193,7 @@ def _first_crossing(distances: Floats, correlations: Floats, level: float) -> fl
     return float(np.exp(np.interp(level, correlations[around], np.log(distances[around]))))
 
 
-@rule_for(cov.Constant, cov.Linear)
+@rule_for(cov.Constant, cov.Linear, LowRank)
 def _finite_rank(kernel: Any, scope: Scope) -> Weights:
     return {}
 

@@ -17,6 +17,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov
 from pytensor.graph.replace import vectorize_graph
+from pytensor.raise_op import CheckAndRaise
 
 from .host import Tensor, as_float64, safe_power
 from .pair_ops import PairSet, Profile, SamePoint
@@ -33,6 +34,8 @@ class Radial:
     profile: Profile
     key: Any = None
 
+
+LABELS = "Number the outputs 0, 1, 2 and so on, with one row of `B` for each."
 
 #: A scalar tensor, a vector with one value a pair, or a `Radial`.
 Term = Any
@@ -385,8 +388,12 @@ def _circular(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
 
 @rule_for(cov.Coregion)
 def _coregion(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
-    first, second = pairs.ends(active(kernel, X)[:, 0])
-    return as_float64(kernel.B)[first.astype("int64"), second.astype("int64")]
+    B, labels = as_float64(kernel.B), active(kernel, X)[:, 0]
+    # Compiled code does not check an index, and `pm.set_data` may bring other labels.
+    valid = pt.all(pt.eq(labels, pt.floor(labels)) & (labels >= 0) & (labels < B.shape[0]))
+    refuse = CheckAndRaise(ValueError, f"A label is not among the outputs of Coregion. {LABELS}")
+    first, second = pairs.ends(refuse(labels, valid))
+    return B[first.astype("int64"), second.astype("int64")]
 
 
 def _one_row(X: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from .conditioning import Evidence, mean_at
 from .distributions import GaussianDistribution, GaussianRV, leading_shape
 from .marginal import Integrated
 from .posterior import Evaluator
+from .probe import warn_if_poor
 
 
 def _apply(
@@ -177,6 +178,7 @@ class Laplace(Integrated):
         """
         self._jitter = jitter
         data, (family, gaussian, _, *vectors) = self._arguments(self.method, X, y, likelihood)
+        warn_if_poor(gaussian, [self.cov_func], data.X_now, latent=True)
         variable = _LaplaceData(
             name, gaussian, *vectors, option=family, **data.keywords(name, kwargs)
         )

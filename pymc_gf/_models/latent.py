@@ -16,6 +16,7 @@ from .._graph.host import Tensor
 from .._numerics.settings import check_number
 from .conditioning import Evidence, mean_at
 from .distributions import Field, White
+from .probe import warn_if_poor
 from .process import Process
 from .whitened import whitened_field
 
@@ -108,6 +109,7 @@ class Latent(Process):
                 raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
             gaussian = assemble(self.method, [self.cov_func], points, X_now)
             gaussian = replace(gaussian, nugget=inputs.fixed_jitter(jitter))
+            warn_if_poor(gaussian, [self.cov_func], X_now, latent=True)
             field = whitened_field(
                 rotated, gaussian, mean, pseudo_observations, len(X_now), white is not None
             )
@@ -121,6 +123,7 @@ class Latent(Process):
             gaussian = assemble(
                 self.method, [self.cov_func], points, X_now, variance, folded=folded
             )
+            warn_if_poor(gaussian, [self.cov_func], X_now, latent=True)
             if reparameterize:
                 z = White(rotated, gaussian.ok, **kwargs)
                 # The density is -inf after a failure, and NaN in `f` would hide that.

@@ -17,6 +17,7 @@ from .checks import add_log_likelihood
 from .conditioning import Evidence, mean_at
 from .distributions import Field
 from .posterior import Evaluator, posterior_of
+from .probe import warn_if_poor
 from .process import Process
 
 
@@ -136,6 +137,7 @@ class Marginal(Integrated):
             warnings.warn(message, FutureWarning, stacklevel=2)
             keywords = kwargs
         gaussian = assemble(self.method, summands, data.X, data.X_now, inputs.check_jitter(jitter))
+        warn_if_poor(gaussian, summands, data.X_now)
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         variable = Field(name, gaussian, mean, **keywords)
         self.X, self.y = data.given if is_observed else (data.given[0], y)

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import WarpedInput
 
-from .._graph import kernel_geometry, kernels
+from .._graph import kernel_checks, kernel_geometry, kernels
 from .._graph.evaluate import present_shape
 from .._graph.host import Tensor, as_float64
 from .._graph.matern import correlation
@@ -124,6 +124,11 @@ class NonstationaryMatern(PairKernel):
             mean = (first**2 + second**2) / 2
             overlap, u = overlap * first * second / mean, u + kernels.distance2(group, pairs) / mean
         return overlap ** (d / len(groups) / 2) * correlation(u, self.nu)
+
+
+kernel_checks.holds_function(
+    NonstationaryMatern, lambda kernel, points: kernel.lengthscale_func(points, *kernel.args)
+)
 
 
 @kernel_geometry.rule_for(NonstationaryMatern)

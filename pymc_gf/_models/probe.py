@@ -1,0 +1,249 @@
+"""The *probe*: a quick comparison of a new model's approximation with its exact kernel.
+
+A plan treats each point through neighbours that are dense nearby and sparse far away. The probe
+takes a subset of that shape: every site in one patch, and ever fewer out to the farthest. A random
+subset would miss faults at the data's own spacing, and a patch alone those between distant points.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import linalg
+
+from .._engine.layout import Layout, RowFactor
+from .._geometry.coordinates import Geometry
+from .._geometry.metric import measure_sites
+from .._graph import kernels
+from .._graph.gaussian import Gaussian
+from .._graph.host import Tensor
+from .._graph.kernel_checks import has_rules
+from .._graph.kernel_geometry import geometry_of_sum
+from .._graph.pair_ops import PairSet, PlannedPairs, Profile
+from .._graph.planner import Planner, planner_for
+from .._graph.reference import NoReferenceValue, Reference
+from .._methods.dense import Dense
+from .._methods.hmatrix import HMatrix
+from .._methods.method import Method
+from .._methods.plan import Problem, Role
+from .._methods.sparse import SparseCholesky
+from .._methods.wavelet import Wavelet
+from .._numerics import pair_values
+from .._numerics.jit import Floats, Ints
+
+# The sites in the subset, those of them in the patch, and the most from which the rest are picked.
+_SITES, _PATCH, _CANDIDATES = 900, 450, 50_000
+# Problems up to this size are not probed: the default method is exact on them.
+_SMALL = 256
+# The exact draws from which a divergence is estimated.
+_DRAWS = 200
+# As fractions of the kernel's variance: the noise through which a latent field is taken to be
+# seen, and the least that Gaussian data are taken to have.
+_LATENT_NOISE, _LEAST_NOISE = 0.1, 1e-4
+# A remedy must be this many times better than what passes, since the subset flatters it.
+_MARGIN = 3
+_MOST_FOR_DENSE = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """Some distinct sites of a model, with their exact covariance at the reference values."""
+
+    rows: Ints  #: Their rows in `X`.
+    points: Floats  #: Their coordinates in the model's plan.
+    K: Floats
+    noise: Floats
+    draws: Floats  #: Exact draws, one a row.
+    deviance: float  #: The exact log-determinant, plus the draws' mean quadratic form.
+
+    def factor(self, method: Method) -> RowFactor:
+        """Return the factor that `method` makes on `points`, whatever its own `metric`."""
+        placed = replace(method, metric=lambda _: self.points)
+        layout = Layout(placed, (0,), _numbered(len(self.rows)))
+        return RowFactor(layout, Problem(self.K[_paired_rows(layout)], self.noise))
+
+    def divergence(self, factor: RowFactor) -> float:
+        """Estimate KL(exact || `factor`), in nats for a thousand sites."""
+        if not factor.ok:
+            return np.inf
+        quadratic = (self.draws * factor.solve(self.draws)).sum(axis=1).mean()
+        return float(500 * (factor.logdet() + quadratic - self.deviance) / len(self.rows))
+
+
+def warn_if_poor(
+    gaussian: Gaussian, cov_funcs: Sequence[Any], X_now: Floats, *, latent: bool = False
+) -> None:
+    """Warn if the `gaussian` that was assembled from `cov_funcs` is far from the exact one.
+
+    A `latent` field has no noise of its own, and is judged as if it were seen through some.
+    """
+    method = gaussian.planner.method
+    # The error of a method that adapts is bounded by its tolerance.
+    if method._adapts or not method._geometric or len(X_now) <= _SMALL:
+        return
+    reference = Reference()
+    with warnings.catch_warnings():
+        # Whatever planning warns of, it has said for all the points.
+        warnings.simplefilter("ignore")
+        try:
+            subset = choose_subset(gaussian, cov_funcs, X_now, reference, latent)
+        except (NoReferenceValue, linalg.LinAlgError):
+            return  # The kernel has no valid matrix at the reference values, so nothing is known.
+        if subset is None:
+            return
+        divergence = subset.divergence(subset.factor(method))
+        if divergence <= _tolerated(method, latent):
+            return
+        remedy = _remedy(subset, gaussian.planner, cov_funcs, X_now, reference, latent)
+    found = (
+        f"its log density is off by about {divergence:.2g} nats for every 1,000 points"
+        if np.isfinite(divergence)
+        else "its factorisation fails"
+    )
+    warnings.warn(
+        f"{method} approximates this kernel poorly: on {len(subset.rows)} of the points, with "
+        f"parameters at their prior medians, {found}. {remedy}",
+        stacklevel=3,
+    )
+
+
+def choose_subset(
+    gaussian: Gaussian, cov_funcs: Sequence[Any], X_now: Floats, reference: Reference, latent: bool
+) -> Subset | None:
+    """Return the subset to probe, or None if there is nothing to approximate."""
+    planner = gaussian.planner
+    sites = planner.layout(_as_data(X_now)).row_of_site
+    if len(sites) <= _SMALL:
+        return None
+    points = measure_sites(X_now, sites, planner.method.metric, planner.columns)
+    chosen = _graded(points)
+    rows = sites[chosen]
+    K = _exact_matrix(cov_funcs, X_now, rows, reference)
+    variance = K.diagonal().mean()
+    if not (np.isfinite(K).all() and variance > 0):
+        return None
+    noise = np.nan_to_num(reference.values([gaussian.noise])[0][rows])
+    noise = np.maximum(noise, (_LATENT_NOISE if latent else _LEAST_NOISE) * variance)
+    root = linalg.cholesky(K + np.diag(noise), lower=True)
+    white = np.random.default_rng(0).standard_normal((_DRAWS, len(rows)))
+    deviance = 2 * np.log(root.diagonal()).sum() + (white**2).sum() / _DRAWS
+    return Subset(rows, points[chosen], K, noise, white @ root.T, deviance)
+
+
+def _as_data(X: Floats) -> Floats:
+    return np.column_stack([X, np.full(len(X), float(Role.DATA))])
+
+
+def _numbered(count: int) -> Floats:
+    """Return places that are all distinct sites, and that a layout takes in this order."""
+    return _as_data(np.arange(count, dtype=np.float64))
+
+
+def _graded(points: Floats) -> Ints:
+    """Return the rows of a patch of `points`, and equally many from each doubling beyond it."""
+    if len(points) <= _SITES:
+        return np.arange(len(points))
+    some = np.random.default_rng(0).choice(len(points), min(len(points), _CANDIDATES), False)
+    # The patch lies round a point near the middle of the data.
+    centre = some[((points[some] - np.median(points[some], axis=0)) ** 2).sum(axis=1).argmin()]
+    gaps = points - points[centre]
+    distances = np.einsum("ij,ij->i", gaps, gaps)
+    patch = np.argpartition(distances, _PATCH)[:_PATCH]
+    rest = np.setdiff1d(some, patch)
+    rest = rest[np.argsort(distances[rest])]
+    # Even steps in rank could fall in step with a season or a grid, so the picks are random.
+    rank = _PATCH + np.arange(len(rest)) * len(points) / len(some)
+    luck = np.random.default_rng(1).random(len(rest))
+    return np.concatenate([patch, rest[np.argsort(luck * rank)[: _SITES - _PATCH]]])
+
+
+class _AmongRows:
+    """A `PairSet` among some `rows`, for a kernel whose functions are applied to all of them."""
+
+    def __init__(self, pairs: PairSet, rows: Ints) -> None:
+        self._pairs, self._rows = pairs, rows
+
+    def ends(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        return self._pairs.ends(features[..., self._rows])
+
+    def radial(self, points: Tensor, profile: Profile) -> Tensor:
+        return self._pairs.radial(points[self._rows], profile)
+
+    def fill(self, value: Tensor) -> Tensor:
+        return self._pairs.fill(value)
+
+
+def _exact_matrix(
+    cov_funcs: Sequence[Any], X_now: Floats, rows: Ints, reference: Reference
+) -> Floats:
+    """Return the sum of the kernels among these `rows`, without their white parts."""
+    smooth = [kernel for kernel in cov_funcs if not kernels.is_white(kernel)]
+    X = pt.constant(X_now)
+    if not all(has_rules(kernel, X) for kernel in smooth):
+        # Pair by pair, such a kernel would be far too slow without a compiler.
+        some = X_now[rows]
+        try:
+            return np.sum(reference.values([kernel(some, some) for kernel in smooth]), axis=0)
+        except ValueError as error:
+            raise NoReferenceValue("a kernel that holds an array with one value a row") from error
+    numbered = _numbered(len(rows))
+    planner = planner_for(Dense(), (0,), numbered)
+    keeper = planner.keeper()
+    pairs = _AmongRows(PlannedPairs(planner, pt.constant(numbered)), rows)
+    [values] = reference.values([kernels.pair_values(smooth, X, pairs)])
+    first, second = _paired_rows(keeper.plan(numbered))
+    K = np.empty((len(rows), len(rows)))
+    K[first, second] = K[second, first] = values
+    return K
+
+
+def _paired_rows(layout: Layout) -> tuple[Ints, Ints]:
+    """Return the two rows of each pair at which a layout needs the kernel."""
+    rows = layout.row_of_site[None].astype(np.float64)
+    first, second = (pair_values.gather(layout.plan.pairs, end, rows)[0] for end in (False, True))
+    return first.astype(np.int64), second.astype(np.int64)
+
+
+def _tolerated(method: Method, latent: bool) -> float:
+    """Return the divergence that passes, in nats for a thousand sites.
+
+    A method that trades accuracy for speed is allowed what it loses on an ordinary smooth field. A
+    latent field is allowed more, since its noise is a guess.
+    """
+    is_vecchia = isinstance(method, SparseCholesky) and method.rho is None
+    tolerated = 0.35 if isinstance(method, HMatrix) else 15.0 if is_vecchia else 1.0
+    return 2 * tolerated if latent else tolerated
+
+
+def _remedy(
+    subset: Subset,
+    planner: Planner,
+    cov_funcs: Sequence[Any],
+    X_now: Floats,
+    reference: Reference,
+    latent: bool,
+) -> str:
+    """Return advice that has passed the probe, or whose accuracy needs no geometry."""
+    method = planner.method
+    if method.metric is not None and not isinstance(method.metric, Geometry):
+        derived = geometry_of_sum(cov_funcs, X_now, reference)
+        derived = derived if derived.axes else Geometry.plain(planner.columns)
+        moved = replace(subset, points=measure_sites(X_now, subset.rows, derived, planner.columns))
+        if moved.divergence(moved.factor(method)) <= _tolerated(method, latent):
+            return "Leave out `metric`, so that it is taken from the kernel."
+    # Finer wavelets would take too long to plan.
+    finer = HMatrix(metric=method.metric) if isinstance(method, Wavelet) else method._finer()
+    for candidate in finer, finer._finer():
+        if _MARGIN * subset.divergence(subset.factor(candidate)) <= _tolerated(candidate, latent):
+            return f"Use method={candidate}."
+    if len(X_now) <= _MOST_FOR_DENSE:
+        return "Use method=gf.Dense()."
+    if latent:
+        return "Give each summand of a sum its own `gf.Latent`, or use gf.Dense() on fewer points."
+    return (
+        "Use method=gf.AdaptiveHMatrix(), which meets a tolerance in any geometry but has no "
+        "gradient in the kernel's shape."
+    )

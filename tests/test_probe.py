@@ -1,0 +1,77 @@
+"""Building a model warns of a poor approximation, with a remedy that works, and only then."""
+
+import re
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+from geometry import build, kl, on, rough_product, sums
+from pymc.gp import cov
+from reference import CASES, points
+
+import pymc_gf as gf
+
+POOR = "approximates this kernel poorly"
+
+
+def recommended(message):
+    return eval(re.search(r"Use method=(.*)\.$", message)[1], {"gf": gf})
+
+
+@pytest.mark.parametrize("method", [None, gf.SparseCholesky()], ids=str)
+@pytest.mark.parametrize("case", "ABC")
+def test_it_is_silent_on_the_standard_cases(case, method):
+    assert build(CASES[case].kernel(), points("square", 4000), method, CASES[case].sigma)[0] == []
+
+
+def test_it_is_silent_on_a_smooth_latent_field():
+    with warnings.catch_warnings(), pm.Model():
+        warnings.simplefilter("error")
+        kernel = pm.HalfNormal("eta") ** 2 * cov.ExpQuad(2, pm.Gamma("ls", 4, 40))
+        f = gf.Latent(cov_func=kernel).prior("f", pm.Data("X", points("clusters", 2000)))
+    assert f.name == "f"
+
+
+def test_the_remedy_for_a_rough_factor_works():
+    kernel, X, metric = rough_product(1500)
+    [message], _ = build(kernel, X)
+    default, by_hand, remedy = kl(kernel, X, None, gf.HMatrix(metric=metric), recommended(message))
+    assert remedy < 0.5 < default < by_hand
+    assert not isinstance(recommended(message), gf.Dense)
+
+
+def test_every_model_class_warns_of_group_effects():
+    kernel, X = sums(600)["space plus groups"]
+    for add in (
+        lambda: gf.Marginal(cov_func=kernel).marginal_likelihood("y", X, X[:, 0], 0.3),
+        lambda: gf.Latent(cov_func=kernel).prior("f", X),
+        lambda: gf.Laplace(cov_func=kernel, method=gf.HMatrix()).marginal_likelihood(
+            "y", X, X[:, 2], gf.likelihoods.Poisson()
+        ),
+    ):
+        with pm.Model(), pytest.warns(UserWarning, match=POOR) as seen:
+            add()
+        assert seen[0].filename == __file__
+
+
+def test_a_fault_at_the_spacing_of_many_points_is_found():
+    # No two of a thousand random points are correlated under this kernel.
+    kernel = cov.Matern32(2, ls=[0.02, 0.0005])
+    [message], _ = build(kernel, points("square", 60_000), gf.HMatrix(metric=[1.0, 30.0]))
+    assert "Leave out `metric`" in message
+
+
+def test_a_fault_between_distant_points_is_found():
+    # No patch of a thousand neighbours holds two periods.
+    kernel, X = cov.Periodic(1, 2000.0, 0.01), np.arange(40_000.0)[:, None]
+    [message], _ = build(kernel, X, gf.HMatrix(metric=[1.0]))
+    assert "Leave out `metric`" in message
+
+
+def test_a_kernel_that_holds_an_array_by_row_is_probed():
+    X = points("square", 1200)
+    scale = 1 + X[:, 0]
+    kernel = cov.ScaledCov(2, on(cov.Matern32, 2, [0.3, 0.02], 0, 1), lambda _: scale)
+    assert build(kernel, X)[0] == []
+    assert POOR in build(kernel, X, gf.HMatrix(metric=[0.02, 0.3]))[0][0]
