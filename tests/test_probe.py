@@ -41,6 +41,12 @@ def test_the_remedy_for_a_rough_factor_works():
     assert not isinstance(recommended(message), gf.Dense)
 
 
+def test_a_smooth_of_a_covariate_in_the_sum_is_reported():
+    kernel, X = sums(1200)["space plus a smooth"]
+    [message], _ = build(2.0 * kernel, X)
+    assert build(2.0 * kernel, X, recommended(message))[0] == []
+
+
 def test_every_model_class_warns_of_group_effects():
     kernel, X = sums(600)["space plus groups"]
     for add in (

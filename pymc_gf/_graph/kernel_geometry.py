@@ -147,6 +147,26 @@ def geometry_of_sum(
         return Geometry.plain(columns)
 
 
+def have_one_geometry(cov_funcs: Sequence[Any], X_now: Floats, reference: Reference) -> bool:
+    """Say whether all the summands of these kernels that have axes share their coordinates."""
+    summands = [summand for kernel in cov_funcs for summand in _summands(kernel)]
+    if len(summands) < 2:
+        return True
+    found = [geometry_of(summand, X_now, reference) for summand in summands]
+    found = [geometry for geometry in found if geometry.axes]
+    return all(geometry.shares_coordinates(found[0]) for geometry in found)
+
+
+def _summands(kernel: Any) -> list[Any]:
+    """Return the terms of a sum or of a multiple of one, without white noise and multipliers."""
+    kind = kernels.kind_of(kernel)
+    if kind in (cov.Add, cov.Prod) and _is_field(kernel):
+        fields = list(filter(_is_field, kernels.factors_of(kernel)))
+        if kind is cov.Add or len(fields) == 1:
+            return [summand for field in fields for summand in _summands(field)]
+    return [kernel] if _is_field(kernel) else []
+
+
 def _summed(summands: Sequence[Any], scope: Scope) -> Weights:
     fields = dict.fromkeys(filter(_is_field, summands))
     scope = replace(scope, in_sum=scope.in_sum or len(fields) > 1)

@@ -21,7 +21,7 @@ from .._graph import kernels
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._graph.kernel_checks import has_rules
-from .._graph.kernel_geometry import geometry_of_sum
+from .._graph.kernel_geometry import geometry_of_sum, have_one_geometry
 from .._graph.pair_ops import PairSet, PlannedPairs, Profile
 from .._graph.planner import Planner, planner_for
 from .._graph.reference import NoReferenceValue, Reference
@@ -43,7 +43,8 @@ _DRAWS = 200
 # As fractions of the kernel's variance: the noise through which a latent field is taken to be
 # seen, and the least that Gaussian data are taken to have.
 _LATENT_NOISE, _LEAST_NOISE = 0.1, 1e-4
-# A remedy must be this many times better than what passes, since the subset flatters it.
+# A remedy must be this many times better than what passes, since the subset flatters it. So must
+# a sum of unlike parts.
 _MARGIN = 3
 _MOST_FOR_DENSE = 10_000
 
@@ -95,11 +96,11 @@ def warn_if_poor(
         if subset is None:
             return
         divergence = subset.divergence(subset.factor(method))
-        if divergence <= _tolerated(method, latent):
+        if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
             return
         remedy = _remedy(subset, gaussian.planner, cov_funcs, X_now, reference, latent)
     found = (
-        f"its log density is off by about {divergence:.2g} nats for every 1,000 points"
+        f"its log density is off by about {divergence:.1f} nats for every 1,000 points"
         if np.isfinite(divergence)
         else "its factorisation fails"
     )
@@ -218,6 +219,20 @@ def _tolerated(method: Method, latent: bool) -> float:
     return 2 * tolerated if latent else tolerated
 
 
+def _passes(
+    divergence: float,
+    tolerated: float,
+    cov_funcs: Sequence[Any],
+    X_now: Floats,
+    reference: Reference,
+) -> bool:
+    # The error in a sum of unlike parts gathers in a few directions, and so moves predictions more
+    # than the same divergence does in one field.
+    return _MARGIN * divergence <= tolerated or (
+        divergence <= tolerated and have_one_geometry(cov_funcs, X_now, reference)
+    )
+
+
 def _remedy(
     subset: Subset,
     planner: Planner,
@@ -232,11 +247,12 @@ def _remedy(
         derived = geometry_of_sum(cov_funcs, X_now, reference)
         derived = derived if derived.axes else Geometry.plain(planner.columns)
         moved = replace(subset, points=measure_sites(X_now, subset.rows, derived, planner.columns))
-        if moved.divergence(moved.factor(method)) <= _tolerated(method, latent):
+        divergence = moved.divergence(moved.factor(method))
+        if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
             return "Leave out `metric`, so that it is taken from the kernel."
+    finer = [method._finer(), method._finer()._finer()]
     # Finer wavelets would take too long to plan.
-    finer = HMatrix(metric=method.metric) if isinstance(method, Wavelet) else method._finer()
-    for candidate in finer, finer._finer():
+    for candidate in [HMatrix(3.0, metric=method.metric)] if isinstance(method, Wavelet) else finer:
         if _MARGIN * subset.divergence(subset.factor(candidate)) <= _tolerated(candidate, latent):
             return f"Use method={candidate}."
     if len(X_now) <= _MOST_FOR_DENSE:

@@ -36,8 +36,9 @@ class AdaptiveHMatrix(Method):
     eta : float, default 8
         Two clusters are far if the smaller diameter is at most `eta` times their distance.
     ls : float, default 1
-        A rough range of the kernel in the plan's units. It divides `eta`, as in Gorshechnikova's
-        range-adjusted condition. Like `eta` and `condition`, it changes the time and not the error.
+        A rough range of the kernel in the plan's units: those of `metric`, or else of the column
+        with the shortest lengthscale. It divides `eta`, as in Gorshechnikova's range-adjusted
+        condition. Like `eta` and `condition`, it changes the time and not the error.
     condition : {"space", "time", "product"}, default "space"
         With time in the last column, ``"time"`` compares diameter and distance in time alone, for
         Gneiting's kernels; ``"product"`` multiplies those in space by those in time, for Ma's.

@@ -32,16 +32,17 @@ class HMatrix(Method):
         The most points that a leaf may own. By default 56, and a problem of up to 256 points is
         one leaf, which is exact.
     metric : array_like or callable, optional
-        Which points count as near; by default, Euclidean distance over the columns that the kernel
-        uses. Give typical lengthscales of shape ``(d,)``; or a matrix of shape ``(d, d)`` whose
-        columns are the principal axes scaled by their lengthscales; or a function from ``X`` to
-        coordinates in which the field is about isotropic. It affects accuracy, not the model.
+        Which points count as near; by default this is taken from the kernel, at the prior medians
+        of its parameters. For the ``d`` columns that the kernel reads, or for all columns of ``X``,
+        give typical lengthscales of shape ``(d,)``; or a matrix of shape ``(d, d)`` whose columns
+        are the principal axes scaled by their lengthscales; or a function from ``X`` to coordinates
+        in which the field is about isotropic. It affects accuracy, not the model.
 
     Examples
     --------
     >>> import pymc as pm, pymc_gf as gf
     >>> cov = pm.gp.cov.Matern32(2, ls=[50.0, 2.0])
-    >>> gp = gf.Marginal(cov_func=cov, method=gf.HMatrix(rho=3, metric=[50.0, 2.0]))
+    >>> gp = gf.Marginal(cov_func=cov, method=gf.HMatrix(rho=3))
     """
 
     rho: float = 2.0

@@ -35,7 +35,7 @@ class SparseCholesky(Method):
         within :math:`1.7 \rho \ell` of it. The error in the covariance falls exponentially with
         `rho`; if `rho` is too small for the kernel, the factorisation fails.
     metric : array_like or callable, optional
-        Which points count as near, as in `HMatrix`. Give one for space and time.
+        Which points count as near, as in `HMatrix`.
 
     References
     ----------
