@@ -143,6 +143,7 @@ def test_a_batch_of_parameters_gives_what_a_loop_does(route):
     np.testing.assert_allclose(in_a, expected[2].sum(axis=1, keepdims=True))
 
 
+@pytest.mark.skipif(pm.__version__ < "6", reason="PyTensor 2 cannot vectorise `X[:, columns]`.")
 def test_a_batch_of_coordinates_may_have_plans_of_different_sizes():
     ls, batch = pt.dscalar(), np.stack([X, X[np.arange(80) // 2]])
     with pm.Model():

@@ -72,7 +72,7 @@ class FakeBlas:
 
 @pytest.fixture
 def eight_cores(monkeypatch):
-    for name in ("PYMC_GF_NUM_THREADS", *blas._VARIABLES):
+    for name in ("PYMC_GF_NUM_THREADS", *threads._VARIABLES):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 8)
     config = SimpleNamespace(NUMBA_NUM_THREADS=8)
@@ -87,8 +87,8 @@ def pool_size():
 @pytest.mark.parametrize("shared", [True, False])
 def test_limits_that_overlap_on_two_threads_hold_and_are_undone(shared, eight_cores, monkeypatch):
     fake = FakeBlas(shared)
-    libraries = [blas._Library(fake)]
-    monkeypatch.setattr(blas, "_libraries", lambda: libraries)
+    libraries = [blas.Library(fake)]
+    monkeypatch.setattr(blas, "_found", lambda: libraries)
     first, second = threads.single_blas(), blas.limited(3)
     with ThreadPoolExecutor(1) as other:
         first.__enter__()
@@ -106,7 +106,7 @@ def test_limits_that_overlap_on_two_threads_hold_and_are_undone(shared, eight_co
 
 
 def test_the_pool_is_limited_when_no_blas_is_seen(eight_cores, monkeypatch):
-    monkeypatch.setattr(blas, "_libraries", list)
+    monkeypatch.setattr(blas, "_found", list)
     with threads.at_most(2):
         assert pool_size() == 2
     assert pool_size() == 8
@@ -140,7 +140,7 @@ def test_other_threads_can_still_limit_the_real_blas(tmp_path):
     # In a new process no thread controls BLAS yet. The one module spares importing PyMC.
     shutil.copy(blas.__file__, tmp_path)
     (tmp_path / "script.py").write_text(BLAS)
-    settings = {"env": os.environ | dict.fromkeys(blas._VARIABLES, "2"), "capture_output": True}
+    settings = {"env": os.environ | dict.fromkeys(threads._VARIABLES, "2"), "capture_output": True}
     done = subprocess.run([sys.executable, tmp_path / "script.py"], **settings)
     assert done.returncode == 0, done.stderr
 

@@ -17,8 +17,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
-_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 @functools.cache
@@ -34,7 +33,9 @@ class _Hold:
     requests: list[int] = field(default_factory=list)
 
 
-class _Library:
+class Library:
+    """One BLAS, and the limits that we hold on it."""
+
     def __init__(self, control: Any) -> None:
         self._control = control
         #: Whether all threads share one limit. It is learnt when the limit is first lowered.
@@ -46,8 +47,9 @@ class _Library:
 
     def allowed(self) -> int:
         """Return the limit as it would be without our requests."""
-        hold = self._holds.get(self._scope())
-        return hold.found if hold else self._control.num_threads or os.cpu_count() or 1
+        with _lock:
+            hold = self._holds.get(self._scope())
+            return hold.found if hold else self._control.num_threads or os.cpu_count() or 1
 
     def _set(self, limit: int) -> None:
         if self._control.num_threads != limit:
@@ -90,36 +92,28 @@ class _Library:
 
 
 @functools.cache
-def _libraries() -> list[_Library]:
-    return [_Library(control) for control in _controller().lib_controllers]
+def _found() -> list[Library]:
+    return [Library(control) for control in _controller().lib_controllers]
 
 
-def allowed_threads() -> int:
-    """Return how many threads the user allows BLAS, whatever `limited` has done since."""
+def libraries() -> list[Library]:
+    """Return the libraries that can be seen, which are the same objects for every thread."""
     with _lock:
-        # A library's limit already reflects CPU affinity, the variables and `threadpoolctl`.
-        limits = [library.allowed() for library in _libraries()]
-    if not limits:
-        # OpenMP allows a list, with one number for each level of nesting.
-        settings = (os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES)
-        limits = [int(setting) for setting in settings if setting.isdigit() and int(setting)]
-    return min(limits, default=os.cpu_count() or 1)
+        return _found()
 
 
 @contextmanager
 def limited(limit: int) -> Iterator[None]:
     """Keep BLAS to at most `limit` threads. Calls may nest, and may overlap on several threads."""
     with ExitStack() as stack:
-        with _lock:
-            libraries = _libraries()
-        for library in libraries:
+        for library in libraries():
             stack.enter_context(library.limited(limit))
         yield
 
 
 def _unlock_after_fork() -> None:
     global _lock
-    _lock = threading.Lock()
+    _lock = threading.RLock()
 
 
 if sys.platform != "win32":

@@ -19,10 +19,24 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 
-from . import blas
+from .blas import libraries as _blas_libraries
+from .blas import limited as _limited_blas
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+
+
+def _allowed_threads() -> int:
+    """Return how many threads the user allows BLAS, whatever we have asked of it since."""
+    # A library's limit already reflects CPU affinity, the variables and `threadpoolctl`.
+    limits = [library.allowed() for library in _blas_libraries()]
+    if not limits:
+        # OpenMP allows a list, with one number for each level of nesting.
+        settings = (os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES)
+        limits = [int(setting) for setting in settings if setting.isdigit() and int(setting)]
+    return min(limits, default=os.cpu_count() or 1)
 
 
 class _PerThread(threading.local):
@@ -65,7 +79,7 @@ class _Pool:
         # PyMC limits BLAS in the chains that it spawns, but tells forked chains nothing.
         if self.forked and multiprocessing.parent_process() is not None:
             return 1
-        return min(blas.allowed_threads(), numba.config.NUMBA_NUM_THREADS, *self.ceilings)
+        return min(_allowed_threads(), numba.config.NUMBA_NUM_THREADS, *self.ceilings)
 
     def borrow(self) -> bool:
         with self.lock:
@@ -120,7 +134,7 @@ def at_most(cores: int | None) -> Iterator[None]:
     with pool.lock:
         pool.ceilings.append(cores)
     try:
-        with blas.limited(cores):
+        with _limited_blas(cores):
             yield
     finally:
         with pool.lock:
@@ -136,7 +150,7 @@ def single_blas() -> Iterator[None]:
         return
     inside.in_single_blas = True
     try:
-        with blas.limited(1):
+        with _limited_blas(1):
             yield
     finally:
         inside.in_single_blas = False
