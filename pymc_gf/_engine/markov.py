@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._algebra.elimination import Cholesky, Dissection
+from .._algebra.elimination import Cholesky, Dissection, dissect
 from .._numerics.jit import Floats, Ints
 
 
@@ -43,7 +43,7 @@ class MarkovPlan:
             term = term @ S if len(terms) < power + 2 else term
         self.terms = np.array(terms)  #: The entries of ``R @ S**k @ R``.
         self.twice = 1.0 + (self.rows != self.columns)
-        self.single = self.joint = Dissection(self.rows, self.columns, places)
+        self.single = self.joint = dissect(self.rows, self.columns, places)
 
         # The joint pattern: each field's own, and then the cells between any two fields.
         near, own = links.tocoo(), np.arange(len(self._keys))
@@ -55,7 +55,7 @@ class MarkovPlan:
         self.joint_twice = 1.0 + (rows != columns)
         if fields > 1:
             every = np.tile(places, (fields, 1))
-            self.joint = Dissection(rows.astype(np.int32), columns.astype(np.int32), every)
+            self.joint = dissect(rows.astype(np.int32), columns.astype(np.int32), every)
 
     def find(self, i: Ints, j: Ints) -> Ints:
         """Return where the pattern holds these pairs of vertices."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._algebra.elimination import Cholesky, Dissection
+from .._algebra.elimination import Cholesky, Dissection, dissect
 from .._numerics.jit import Floats
 from .._numerics.splines import SplineWavelets, design
 from .host import Tensor, as_float64
@@ -64,7 +64,7 @@ class Tapered:
 
     @functools.cached_property
     def dissection(self) -> Dissection:
-        return Dissection(self.rows, self.columns, self._places)
+        return dissect(self.rows, self.columns, self._places)
 
     @functools.cached_property
     def projection(self) -> Any:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra.elimination import Tree
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import Pairs
 from .._numerics.recycling import Recycler
@@ -42,6 +43,10 @@ class Problem(NamedTuple):
     #: For a method with exact noise: a variance that joins the kernel, so that none of the noise
     #: has to, and the approximation of the kernel does not depend on the noise.
     nugget: float | None = None
+    #: For a folded problem of a `PrecisionPlan`: where to put the state, in place of a new array.
+    room: Floats | None = None
+    #: For the same: receives the precision ``inv(Sigma)`` at the plan's pairs.
+    precision: Floats | None = None
 
 
 class Factor(ABC):
@@ -121,6 +126,17 @@ class ExactNoiseFactor(Factor):
         """As `pullback`, plus ``sum(X_bar * X)`` for ``X = color_posterior(Z)``. Z's is last."""
 
 
+class PrecisionFactor(Factor):
+    """A factor of a `PrecisionPlan`."""
+
+    @abstractmethod
+    def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
+        """Return the gradient in the values of ``trace(S @ inv(Sigma)) + weight * logdet()``.
+
+        `precision_bar` is the symmetric matrix ``S`` at the plan's pairs. The problem is folded.
+        """
+
+
 def diagonal_by_solves(factor: Factor, n: int) -> Floats:
     """Return the diagonal of the inverse, at the cost of a solve for each of the `n` sites."""
     firsts = range(0, n, 128)
@@ -155,11 +171,28 @@ class Plan(ABC):
 
         Each is a list of first rows, last rows plus one, and the same for the columns.
         """
-        site, start, partner_start, partners = self.pairs
-        counts = np.diff(start)
-        rows = np.repeat(site, counts)
-        columns = partners[np.arange(start[-1]) + np.repeat(partner_start - start[:-1], counts)]
-        return single_entries(rows, columns)
+        return single_entries(*self.pairs.ends())
+
+
+class PrecisionPlan(Plan):
+    """A plan whose precision has no entries but at its pairs. It can serve as a part of a sum."""
+
+    diagonal: Ints  #: Where the pairs have each site with itself.
+
+    @abstractmethod
+    def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor: ...
+
+    @abstractmethod
+    def state_size(self, problem: Problem) -> int:
+        """Return the length of the state of a folded `problem`, whose arrays are not read."""
+
+    def state_for(self, problem: Problem, size: int) -> Floats:
+        """Return an array for a new state."""
+        return self.memory.empty(size) if problem.room is None else problem.room
+
+    @abstractmethod
+    def elimination_tree(self) -> Tree:
+        """Return a tree of the sites in which the precision has little fill."""
 
 
 def single_entries(rows: Ints, columns: Ints) -> tuple[Ints, Ints]:

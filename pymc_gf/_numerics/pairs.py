@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Ints
+from .jit import Ints, compiled
 
 
 class Pairs(NamedTuple):
@@ -18,6 +18,26 @@ class Pairs(NamedTuple):
     start: Ints
     partner_start: Ints
     partners: Ints
+
+    def ends(self) -> tuple[Ints, Ints]:
+        """Return the first and the second index of every pair."""
+        first, second = np.empty((2, self.start[-1]), np.int32)
+        _list_ends(self, first, second)
+        return first, second
+
+
+def pairs_from_sorted(rows: Ints, columns: Ints, size: int) -> Pairs:
+    """Return the pairs of entries that are sorted by their rows, of which there are `size`."""
+    start = running_total(np.bincount(rows, minlength=size))
+    return Pairs(np.arange(size, dtype=np.int32), start, start[:-1], columns.astype(np.int32))
+
+
+@compiled
+def _list_ends(pairs: Pairs, first: Ints, second: Ints) -> None:
+    for run in range(len(pairs.site)):
+        for k in range(pairs.start[run + 1] - pairs.start[run]):
+            first[pairs.start[run] + k] = pairs.site[run]
+            second[pairs.start[run] + k] = pairs.partners[pairs.partner_start[run] + k]
 
 
 def running_total(sizes: Ints) -> Ints:

@@ -1,6 +1,31 @@
-"""The exact Cholesky factor of any sparse matrix whose unknowns have places, and its adjoint."""
+"""The exact Cholesky factor of a sparse matrix, and its adjoint.
 
-from .dissection import Dissection, symmetric_from_half
+1. `ordering` arranges the unknowns in a *tree*, so that two which the matrix links lie on one path
+   from the root.
+2. `dissection` finds each node's *front*: the unknowns that it owns, and its *boundary*, those of
+   its ancestors that its subtree is linked to.
+3. `frontal` eliminates the fronts as dense matrices, from the leaves up. It gives small subtrees
+   to the compiled loops of `subtrees`, and shares large fronts among the threads.
+
+The matrix is given by its entries, plus ``A.T @ W @ A`` if there is a `Design` ``A``.
+"""
+
+from .design import Design
+from .dissection import Dissection, Fronts, dissect, find_fronts
 from .frontal import Cholesky
+from .ordering import Tree, bisect, extend, one_node
+from .symmetric import symmetric_from_half
 
-__all__ = ["Cholesky", "Dissection", "symmetric_from_half"]
+__all__ = [
+    "Cholesky",
+    "Design",
+    "Dissection",
+    "Fronts",
+    "Tree",
+    "bisect",
+    "dissect",
+    "extend",
+    "find_fronts",
+    "one_node",
+    "symmetric_from_half",
+]

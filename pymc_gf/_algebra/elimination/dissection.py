@@ -1,186 +1,255 @@
-"""Nested dissection: the order of elimination, and the dense fronts that it leads to."""
+"""The symbolic factor: the dense fronts that a tree leads to, and where the matrix lies in them.
+
+Unknowns are numbered by *position*, from the root down, with each node's own padded to a multiple
+of `PAD`. So is each boundary, with a last position that no unknown has.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._numerics import memory, threads
-from ..._numerics.jit import Floats, Ints, compiled_exactly
+from ..._numerics.jit import Floats, Ints, compiled_exactly, inline
 from ..._numerics.pairs import running_total
-from ..._numerics.tiles import PAD
+from ..._numerics.tiles import padded
+from .design import NO_DESIGN, DataRows, Design
+from .ordering import Tree, bisect
 
-_LEAF = 96
+# In multiply-adds: a few milliseconds of work, below which another thread does not pay.
+_LEAST_TASK = 8e6
 
 
-@dataclass
+class Fronts(NamedTuple):
+    """The fronts of all nodes, in depth-first order."""
+
+    end: Ints  #: One past the last node of each subtree.
+    position: Ints  #: Of each unknown.
+    first: Ints  #: The first position that each node owns, and then the number of positions.
+    boundary_start: Ints  #: Where each boundary starts in `boundaries` and `in_parent`.
+    boundary_count: Ints  #: Its length without padding.
+    boundaries: Ints  #: Rising positions.
+    in_parent: Ints  #: Where the parent's front has each of them.
+    panel_start: Ints  #: Where each node's rows of the factor start: owned by boundary and owned.
+
+    def work(self) -> Floats:
+        """Return the multiply-adds that each node takes, with moving its boundary block."""
+        o, s = np.diff(self.first).astype(float), np.diff(self.boundary_start).astype(float)
+        return o**3 / 6 + o * s * (o + s) / 2 + 6 * s * s
+
+
+@dataclass(frozen=True)
 class Front:
-    """A separator, and the *boundary*: the ancestors' unknowns that its subtree touches.
+    """One of the `Fronts`, for code that is not compiled."""
 
-    Unknowns are numbered by *position*, from the root down, with each separator padded to a
-    multiple of `PAD`. So is the boundary, with a last position that no unknown has.
-    """
-
+    node: int
     owned: slice
-    children: list["Front"]
+    children: list[int]
     boundary: Ints
-    panel: slice  #: The owned rows of the factor: boundary columns and then a triangle.
-    in_parent: Ints  #: Where the parent's front has the boundary, without its padding.
-    size: int  #: The entries of all panels in the subtree.
+    panel: slice
+    in_parent: Ints  #: Without padding.
+
+
+def find_fronts(tree: Tree, rows: Ints, columns: Ints, design: Design = NO_DESIGN) -> Fronts:
+    """Return the fronts of a pattern, given as one of each pair of its entries, and a design."""
+    first = running_total(padded(tree.owned))
+    position = np.empty(len(tree.order), np.int64)
+    padding = np.repeat(first[:-1] - running_total(tree.owned)[:-1], tree.owned)
+    position[tree.order] = np.arange(len(position)) + padding
+    node_at = np.repeat(np.arange(len(tree.end)), np.diff(first))
+    start = design.start[:: design.predictors].copy()
+    links = _links_upward(position, first, node_at, rows, columns, start, design.columns)
+    boundary_start, *boundaries = _boundaries(tree.end, first, *links)
+    owned = np.diff(first)
+    panel_start = running_total(owned * (owned + np.diff(boundary_start)))
+    return Fronts(tree.end, position, first, boundary_start, *boundaries, panel_start)
+
+
+def dissect(rows: Ints, columns: Ints, places: Floats) -> "Dissection":
+    """Return the symbolic factor of a pattern whose unknowns have `places`."""
+    tree = bisect(rows, columns, len(places), places)
+    return Dissection(find_fronts(tree, rows, columns), rows, columns)
 
 
 class Dissection:
-    """The symbolic factor of a symmetric pattern, given as one of each pair of entries."""
+    """The `fronts` of a pattern and a design, and where each of their entries goes."""
 
-    def __init__(self, rows: Ints, columns: Ints, places: Floats) -> None:
-        n = len(places)
-        self._graph, self._places = _both_halves(np.empty(0), rows, columns, n)[:2], places
-        self._side = np.zeros(n, np.int8)
-        self.position = np.full(n, np.iinfo(np.int64).max)
-        self.fronts: list[Front] = []  #: Children before their parents.
-        self.length = self.size = 0
-        self.root = self._dissect(np.arange(n))
-        del self._graph
+    def __init__(
+        self, fronts: Fronts, rows: Ints, columns: Ints, design: Design = NO_DESIGN
+    ) -> None:
+        self.arrays, self.position = fronts, fronts.position
+        self.length, self.size = int(fronts.first[-1]), int(fronts.panel_start[-1])
         memory.require(2 * self.size, "The sparse factor", "Use a coarser setting or fewer points")
-        table = np.zeros((self.length, 5), np.int64)
-        offset, unused = 0, np.ones(self.length, bool)
-        unused[self.position] = False
-        for front in self.fronts:
-            count = len(front.boundary)
-            front.boundary = np.append(front.boundary, np.full(-count % PAD, self.length))
-            owned, s = front.owned, len(front.boundary)
-            table[owned] = owned.start, owned.stop, front.panel.start, offset, s
-            offset += s
-        lookup = table, np.concatenate([front.boundary for front in self.fronts])
+        owned = np.diff(fronts.first)
+        node_at = np.repeat(np.arange(len(owned)), owned)
         #: Where the panels hold each given entry, each position's pivot, and those of the padding.
-        self.entries = _locate(self.position, rows, columns, *lookup)
-        every = np.arange(self.length)
-        self.pivots = _locate(every, every.astype(np.int32), every.astype(np.int32), *lookup)
-        self.padding = self.pivots[unused]
+        self.entries = np.empty(len(rows), np.uint32 if self.size < 2**32 else np.uint64)
+        threads.over_ranges(
+            lambda i, j: _locate(fronts, node_at, rows[i:j], columns[i:j], self.entries[i:j]),
+            len(rows),
+            100_000,
+        )
+        s, rank = np.diff(fronts.boundary_start)[node_at], np.arange(self.length)
+        rank -= fronts.first[node_at]
+        self.pivots = fronts.panel_start[node_at] + rank * (s + owned[node_at] + 1) + s
+        self.padding = np.delete(self.pivots, self.position)
 
-    def _dissect(self, members: Ints) -> Front:
-        parts, first = [], self.length
-        boundary = np.flatnonzero(_earlier_neighbors(*self._graph, members, self.position, first))
-        # A front passes over its whole boundary block, which only many unknowns repay.
-        if len(members) > max(_LEAF, len(boundary) / 2):
-            points = self._places[members]
-            ranked = members[np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")]
-            side = _separate(*self._graph, ranked, self._side)
-            # A cut that saves little is not worth two more fronts.
-            if min(np.sum(side == 1), np.sum(side == 2)) > len(members) / 16:
-                members, *parts = (ranked[side == which] for which in range(3))
-        self.position[members] = first + np.arange(len(members))
-        self.length += len(members) + -len(members) % PAD
-        owned = slice(first, self.length)
-        children = [self._dissect(part) for part in parts]
-        s, o = len(boundary) + -len(boundary) % PAD, owned.stop - first
-        for child in children:
-            below = child.boundary
-            child.in_parent = np.where(
-                below < first, boundary.searchsorted(below), s + below - first
-            )
-        panel = slice(self.size, self.size + o * (s + o))
-        self.size = panel.stop
-        size = o * (s + o) + sum(child.size for child in children)
-        self.fronts.append(Front(owned, children, boundary, panel, boundary[:0], size))
-        return self.fronts[-1]
+        start = design.start[:: design.predictors].copy()
+        home, place = _place_rows(fronts, node_at, start, design.columns)
+        by_node = running_total(np.bincount(home, minlength=len(owned)))
+        numbers = np.empty(0), np.empty((0, 1, 1))
+        #: The design in the fronts, as yet without its numbers.
+        self.data = DataRows(
+            by_node, np.argsort(home, kind="stable"), design.start, place, *numbers
+        )
 
+        work = running_total(fronts.work().astype(np.int64))
+        # The upper bound also returns control to Python often enough for Ctrl-C.
+        most = np.clip(work[-1] / 128, _LEAST_TASK, 100 * _LEAST_TASK)
+        #: For each node, whether its subtree is small enough for one compiled call.
+        self.is_small = work[fronts.end] - work[:-1] <= most
 
-def symmetric_from_half(entries: Floats, rows: Ints, columns: Ints, n: int) -> Any:
-    """Return the sparse symmetric matrix that has one of each pair of its entries given."""
-    start, neighbors, data = _both_halves(entries, rows, columns, n)
-    start = start.astype(np.int32) if start[-1] < 2**31 else start
-    return sparse.csr_array((data, neighbors, start), shape=(n, n))
+    def front(self, node: int) -> Front:
+        fronts, children, child = self.arrays, [], node + 1
+        while child < fronts.end[node]:
+            children.append(child)
+            child = int(fronts.end[child])
+        start, stop = fronts.boundary_start[node : node + 2]
+        return Front(
+            node,
+            slice(*fronts.first[node : node + 2]),
+            children,
+            fronts.boundaries[start:stop],
+            slice(*fronts.panel_start[node : node + 2]),
+            fronts.in_parent[start : start + fronts.boundary_count[node]],
+        )
 
+    @cached_property
+    def fronts(self) -> list[Front]:
+        """All fronts, parents before their children."""
+        return [self.front(node) for node in range(len(self.arrays.end))]
 
-def _both_halves(entries: Floats, rows: Ints, columns: Ints, n: int) -> tuple[Ints, Ints, Floats]:
-    """Return row starts, columns and, if there are any, the `entries`."""
-    start = running_total(_row_lengths(rows, columns, n))
-    out = start[:-1].copy(), np.empty(start[-1], np.int32), np.empty(start[-1] * (len(entries) > 0))
-    threads.over_ranges(lambda *span: _fill_rows(*span, entries, rows, columns, *out), start, 10**6)
-    return start, *out[1:]
+    @cached_property
+    def small_subtrees(self) -> tuple[Ints, Ints]:
+        """The tops of the largest small subtrees, and the nodes that are in none."""
+        tops, others, node = [], [], 0
+        while node < len(self.is_small):
+            (tops if self.is_small[node] else others).append(node)
+            node = int(self.arrays.end[node]) if self.is_small[node] else node + 1
+        return np.array(tops, np.int64), np.array(others, np.int64)
 
 
 @compiled_exactly
-def _row_lengths(rows: Ints, columns: Ints, n: int) -> Ints:
-    lengths = np.zeros((2, n), np.int64)
-    for k in range(len(rows)):
-        lengths[0, rows[k]] += 1
-        lengths[1, columns[k]] += rows[k] != columns[k]
-    return lengths[0] + lengths[1]
-
-
-@compiled_exactly
-def _fill_rows(
-    first: int,
-    stop: int,
-    entries: Floats,
+def _links_upward(
+    position: Ints,
+    first: Ints,
+    node_at: Ints,
     rows: Ints,
     columns: Ints,
-    cursor: Ints,
-    neighbors: Ints,
-    data: Floats,
-) -> None:
+    start: Ints,
+    touched: Ints,
+) -> tuple[Ints, Ints]:
+    """List, node by node, the ancestors' positions that its own unknowns are linked to."""
+    # The first pass counts and the second fills, which leaves `cursor` at the starts.
+    cursor, links = np.zeros(len(first) + 1, np.int64), np.empty(0, np.int32)
+    for filling in range(2):
+        # Most repeats follow closely, and are dropped here. The rest do no harm.
+        last_node = np.full(first[-1], -1)
+        for k in range(len(rows) + len(start) - 1):
+            if k < len(rows):
+                begin, stop, lowest = 0, 1, max(position[rows[k]], position[columns[k]])
+            else:
+                begin, stop, lowest = start[k - len(rows)], start[k - len(rows) + 1], 0
+                for i in range(begin, stop):
+                    lowest = max(lowest, position[touched[i]])
+            node = node_at[lowest]
+            for i in range(begin, stop):
+                if k < len(rows):
+                    other = min(position[rows[k]], position[columns[k]])
+                else:
+                    other = position[touched[i]]
+                if other < first[node] and last_node[other] != node:
+                    last_node[other] = node
+                    if filling:
+                        links[cursor[node + 1]] = other
+                    cursor[node + 2 - filling] += 1
+        if not filling:
+            cursor = np.cumsum(cursor)
+            links = np.empty(cursor[-1], np.int32)
+    return cursor, links
+
+
+@compiled_exactly
+def _boundaries(end: Ints, first: Ints, start: Ints, links: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    nodes, length = len(end), first[-1]
+    found, count = [np.empty(0, np.int64) for _ in range(nodes)], np.zeros(nodes, np.int64)
+    last_node, gathered = np.full(length, -1), np.empty(length, np.int64)
+    for node in range(nodes - 1, -1, -1):
+        source, child = links[start[node] : start[node + 1]].astype(np.int64), node + 1
+        while True:
+            for other in source:
+                if other >= first[node + 1]:
+                    raise ValueError("The tree does not separate the unknowns.")
+                if other < first[node] and last_node[other] != node:
+                    last_node[other], gathered[count[node]] = node, other
+                    count[node] += 1
+            if child == end[node]:
+                break
+            source, child = found[child], end[child]
+        found[node] = np.sort(gathered[: count[node]])
+
+    offsets = np.zeros(nodes + 1, np.int64)
+    offsets[1:] = np.cumsum(padded(count))
+    boundaries, in_parent = np.full(offsets[-1], length), np.zeros(offsets[-1], np.int64)
+    for node in range(nodes):
+        for a, other in enumerate(found[node]):
+            boundaries[offsets[node] + a], gathered[other] = other, a
+        for other in range(first[node], first[node + 1]):
+            gathered[other] = offsets[node + 1] - offsets[node] + other - first[node]
+        child = node + 1
+        while child < end[node]:
+            for a, other in enumerate(found[child]):
+                in_parent[offsets[child] + a] = gathered[other]
+            child = end[child]
+    return offsets, count, boundaries, in_parent
+
+
+@inline
+def _place_in_front(fronts: Fronts, node: int, position: int) -> int:
+    low, high = fronts.boundary_start[node], fronts.boundary_start[node + 1]
+    if position >= fronts.first[node]:
+        return high - low + position - fronts.first[node]
+    at, span = low, high - low
+    while span > 1:
+        half = span // 2
+        at += half * (fronts.boundaries[at + half] <= position)
+        span -= half
+    return at - low
+
+
+@compiled_exactly
+def _locate(fronts: Fronts, node_at: Ints, rows: Ints, columns: Ints, found: Ints) -> None:
     for k in range(len(rows)):
-        i, j = rows[k], columns[k]
-        for _ in range(1 + (i != j)):
-            if first <= i < stop:
-                neighbors[cursor[i]] = j
-                if len(entries):
-                    data[cursor[i]] = entries[k]
-                cursor[i] += 1
-            i, j = j, i
-
-
-@compiled_exactly
-def _separate(start: Ints, neighbors: Ints, ranked: Ints, side: Ints) -> Ints:
-    """Halve `ranked` into sides 1 and 2, and move to side 0 a cover of the edges between them."""
-    side[ranked[: len(ranked) // 2]], side[ranked[len(ranked) // 2 :]] = 1, 2
-    crossing = np.zeros(len(side), np.int32)
-    for i in ranked:
-        for j in neighbors[start[i] : start[i + 1]]:
-            crossing[i] += side[j] == 3 - side[i]
-    # Greedily, the unknown with most edges that still cross. Counts only fall, so one sweep down
-    # through the possible counts finds them all.
-    waiting = ranked[crossing[ranked] > 0]
-    while len(waiting):
-        level = max(crossing[waiting].max() * 15 // 16, 1)
-        for i in waiting:
-            if crossing[i] >= level:
-                for j in neighbors[start[i] : start[i + 1]]:
-                    crossing[j] -= side[j] == 3 - side[i]
-                side[i] = crossing[i] = 0
-        waiting = waiting[crossing[waiting] > 0]
-    result = side[ranked]
-    side[ranked] = 0
-    return result
-
-
-@compiled_exactly
-def _earlier_neighbors(
-    start: Ints, neighbors: Ints, members: Ints, position: Ints, first: int
-) -> Ints:
-    touched = np.zeros(first, np.bool_)
-    for i in members:
-        for j in neighbors[start[i] : start[i + 1]]:
-            if position[j] < first:
-                touched[position[j]] = True
-    return touched
-
-
-@compiled_exactly
-def _locate(position: Ints, rows: Ints, columns: Ints, table: Ints, boundaries: Ints) -> Ints:
-    found = np.empty(len(rows), np.int64)
-    for k in range(len(rows)):
-        i, j = position[rows[k]], position[columns[k]]
+        i, j = fronts.position[rows[k]], fronts.position[columns[k]]
         i, j = min(i, j), max(i, j)
-        first, panel, offset, s = table[j, 0], table[j, 2], table[j, 3], table[j, 4]
-        width = s + table[j, 1] - first
-        if i >= first:
-            found[k] = panel + (i - first) * width + s + j - first
-        else:
-            found[k] = (
-                panel + (j - first) * width + np.searchsorted(boundaries[offset : offset + s], i)
-            )
-    return found
+        node = node_at[j]
+        first = fronts.first[node]
+        width = fronts.boundary_start[node + 1] - fronts.boundary_start[node]
+        width += fronts.first[node + 1] - first
+        row, column = (i, j) if i >= first else (j, i)
+        found[k] = (
+            fronts.panel_start[node] + (row - first) * width + _place_in_front(fronts, node, column)
+        )
+
+
+@compiled_exactly
+def _place_rows(fronts: Fronts, node_at: Ints, start: Ints, touched: Ints) -> tuple[Ints, Ints]:
+    """Return the node of each data row, and where its front has each unknown that it touches."""
+    home, place = np.zeros(len(start) - 1, np.int64), np.empty(len(touched), np.int32)
+    for row in range(len(home)):
+        for i in range(start[row], start[row + 1]):
+            home[row] = max(home[row], node_at[fronts.position[touched[i]]])
+        for i in range(start[row], start[row + 1]):
+            place[i] = _place_in_front(fronts, home[row], fronts.position[touched[i]])
+    return home, place

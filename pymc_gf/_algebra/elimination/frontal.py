@@ -1,59 +1,77 @@
-"""The multifrontal factor ``A = L @ L.T``, its products and solves, and its reverse pass.
+"""The multifrontal factor ``M = L @ L.T``, its products and solves, and its reverse pass.
 
 A front's panel is ``[Y, T]``: its columns of ``L`` as rows, with ``T`` upper triangular.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..._numerics import blocks, threads
 from ..._numerics.jit import Floats, Ints, compiled
+from ..._numerics.pairs import running_total
 from ..._numerics.tiles import PAD
+from . import subtrees
+from .design import DataRows, add_rows, read_rows
 from .dissection import Dissection, Front
 
-_LEAST_SHARED = _GRAIN = 200_000
-
-
-def _each_child(front: Front, visit: Callable[[Front], Any]) -> list[Any]:
-    if front.size < _LEAST_SHARED:
-        return [visit(child) for child in front.children]
-    return threads.each(visit, front.children)
+_GRAIN = 200_000
+# Up to this many vectors are solved for one by one. More go together, as a matrix.
+_MOST_SINGLY = 3
 
 
 class Cholesky:
-    """A factor in `panels`, a vector of ``plan.size`` entries. Batches have shape ``(r, n)``."""
+    """A factor in `panels`, a vector of ``plan.size`` entries. Batches have shape ``(r, n)``.
 
-    def __init__(self, plan: Dissection, panels: Floats) -> None:
-        self._plan, self._panels = plan, panels
+    If the plan has a design, `data` is ``plan.data`` with its numbers.
+    """
+
+    def __init__(self, plan: Dissection, panels: Floats, data: DataRows | None = None) -> None:
+        self._plan, self._panels, self._data = plan, panels, plan.data if data is None else data
+
+    def _panel(self, front: Front, panels: Floats | None = None) -> Floats:
+        s, o = len(front.boundary), front.owned.stop - front.owned.start
+        return (self._panels if panels is None else panels)[front.panel].reshape(o, s + o)
 
     def _parts(self, front: Front, panels: Floats | None = None) -> tuple[Floats, Floats]:
-        s, o = len(front.boundary), front.owned.stop - front.owned.start
-        panel = (self._panels if panels is None else panels)[front.panel].reshape(o, s + o)
+        panel, s = self._panel(front, panels), len(front.boundary)
         return panel[:, :s], panel[:, s:]
 
     def factor(self, entries: Floats, diagonal: Floats) -> bool:
         """Factorise the matrix of these `entries` plus a `diagonal`; say whether that succeeded."""
-        plan, panels = self._plan, self._panels
-        threads.over_ranges(lambda i, j: panels[i:j].fill(0.0), len(panels), _GRAIN)
-        threads.over_ranges(
-            lambda i, j: _scatter(entries[i:j], plan.entries[i:j], panels), len(entries), _GRAIN
-        )
-        panels[plan.pivots[plan.position]] += diagonal
-        panels[plan.padding] = 1.0
-        with threads.working():
-            return self._eliminate(plan.root) is not None
+        self.load([entries])
+        self._panels[self._plan.pivots[self._plan.position]] += diagonal
+        return self.eliminate()
 
-    def _eliminate(self, front: Front) -> Floats | None:
+    def load(self, pieces: Sequence[Floats]) -> None:
+        """Put the matrix in the panels. Its entries are the `pieces`, one after another."""
+        plan, panels, done = self._plan, self._panels, 0
+        threads.over_ranges(lambda i, j: panels[i:j].fill(0.0), len(panels), _GRAIN)
+        for piece in pieces:
+            _in_ranges(_scatter, piece, plan.entries[done : done + len(piece)], panels)
+            done += len(piece)
+        panels[plan.padding] = 1.0
+
+    def eliminate(self) -> bool:
+        """Factorise what was loaded, plus the design's term; say whether that succeeded."""
+        with threads.working():
+            return self._eliminate(0) is not None
+
+    def _eliminate(self, node: int) -> Floats | None:
         """Return the upper triangle of the update to the boundary, or None on failure."""
-        updates = _each_child(front, self._eliminate)
+        plan = self._plan
+        if plan.is_small[node]:
+            ok, update = subtrees.factor(plan.arrays, node, self._panels, self._data)
+            return update if ok else None
+        front = plan.front(node)
+        updates = threads.each(self._eliminate, front.children)
         if any(update is None for update in updates):
             return None
-        y, t = self._parts(front)
+        panel, (y, t) = self._panel(front), self._parts(front)
         update = np.zeros((y.shape[1],) * 2)
         for child in front.children:
-            _absorb(updates.pop(0), child.in_parent, update, self._panels[front.panel], len(t))
+            subtrees.absorb(updates.pop(0), plan.front(child).in_parent, update, panel)
+        add_rows(self._data, node, update, panel)
         if not blocks.cholesky(t):
             return None
         blocks.solve(t, y, transposed=True)
@@ -71,24 +89,60 @@ class Cholesky:
     def _batch(self, x: Floats, like: Floats) -> Floats:
         return np.ascontiguousarray(x[self._plan.position, : len(like)].T)
 
+    def _solve_singly(self, batch: Floats, lower: bool, upper: bool) -> Floats:
+        """Solve for a few vectors, with the small subtrees shared among the threads."""
+        plan, panels = self._plan, self._panels
+        fronts, (tops, others) = plan.arrays, plan.small_subtrees
+        sizes = running_total(fronts.panel_start[fronts.end[tops]] - fronts.panel_start[tops])
+        x, solved = np.zeros(plan.length), np.empty(batch.shape)
+
+        def up(start: int, stop: int) -> Floats:
+            above = np.zeros(plan.length)
+            for top in tops[start:stop]:
+                subtrees.solve_up(fronts, top, fronts.end[top], panels, x, above)
+            return above
+
+        def down(start: int, stop: int) -> None:
+            for top in tops[start:stop]:
+                subtrees.solve_down(fronts, top, fronts.end[top], panels, x)
+
+        for vector, out in zip(batch, solved, strict=True):
+            x[plan.position] = vector
+            if lower:
+                x += sum(threads.over_ranges(up, sizes, 5 * _GRAIN))
+                for node in others[::-1]:
+                    subtrees.solve_up(fronts, node, node + 1, panels, x, x)
+            if upper:
+                for node in others:
+                    subtrees.solve_down(fronts, node, node + 1, panels, x)
+                threads.over_ranges(down, sizes, 5 * _GRAIN)
+            x.take(plan.position, out=out)
+        return solved
+
+    def solve(self, batch: Floats) -> Floats:
+        """Apply ``inv(M)``."""
+        if len(batch) <= _MOST_SINGLY:
+            return self._solve_singly(batch, lower=True, upper=True)
+        return self.solve_upper(self.solve_lower(batch))
+
     def solve_lower(self, batch: Floats) -> Floats:
         """Apply ``inv(L)``."""
+        if len(batch) <= _MOST_SINGLY:
+            return self._solve_singly(batch, lower=True, upper=False)
         x = self._columns(batch)
-        for front in self._plan.fronts:
+        for front in reversed(self._plan.fronts):
             (y, t), rest = self._parts(front), x[front.boundary]
             blocks.solve(t, x[front.owned], transposed=True)
             blocks.add_product(-1.0, y.T, x[front.owned], rest)
             x[front.boundary] = rest
         return self._batch(x, batch)
 
-    def solve(self, batch: Floats) -> Floats:
-        """Apply ``inv(A)``."""
-        return self.solve_upper(self.solve_lower(batch))
-
     def solve_upper(self, batch: Floats) -> Floats:
         """Apply ``inv(L.T)``."""
+        if len(batch) <= _MOST_SINGLY:
+            return self._solve_singly(batch, lower=False, upper=True)
         x = self._columns(batch)
-        for front in reversed(self._plan.fronts):
+        for front in self._plan.fronts:
             y, t = self._parts(front)
             blocks.add_product(-1.0, y, x[front.boundary], x[front.owned])
             blocks.solve(t, x[front.owned])
@@ -116,25 +170,51 @@ class Cholesky:
         return self._batch(x, batch)
 
     def reverse(self, weight: float, left: Floats, right: Floats, scratch: Floats) -> Floats:
-        """Return the gradient in ``A`` of ``weight * logdet() + sum(left * times_lower(right))``.
+        """Return the gradient in ``M`` of ``weight * logdet() + sum(left * times_lower(right))``.
 
-        It is the symmetric matrix, at the given entries. For a `weight` alone this is selected
-        inversion. `scratch` is as long as the panels.
+        It is the symmetric matrix, at the given entries. `scratch` is as long as the panels.
         """
-        seeds = self._columns(left), self._columns(right)
+        self.adjoint(weight, left, right, scratch)
+        return self.read(scratch, slice(None))
 
-        def visit(front: Front, outer: Floats) -> None:
-            y_bar, t_bar = self._parts(front, scratch)
-            _reverse_front(front, *self._parts(front), weight, *seeds, outer, y_bar, t_bar)
-            panel = scratch[front.panel]
-            _each_child(
-                front,
-                lambda child: visit(child, _inherit(child.in_parent, outer, panel, len(t_bar))),
-            )
+    def read(self, panels: Floats, entries: slice, out: Floats | None = None) -> Floats:
+        """Return what `panels` hold at these `entries` of the matrix."""
+        places = self._plan.entries[entries]
+        out = np.empty(len(places)) if out is None else out
+        _in_ranges(_gather, out, places, panels)
+        return out
+
+    def adjoint(self, weight: float, left: Floats, right: Floats, adjoint: Floats) -> Floats:
+        """Fill panels with the `adjoint` of `reverse`, from which `read` takes entries.
+
+        For a `weight` of one alone this is selected inversion. Return the products of the design
+        with it, as `read_rows` writes them.
+        """
+        plan, data, seeds = self._plan, self._data, (self._columns(left), self._columns(right))
+        products = np.empty((len(data.place), data.weights.shape[1]))
+        inverts = weight == 1 and not len(left)
+
+        def visit(node: int, outer: Floats) -> None:
+            if inverts and plan.is_small[node]:
+                subtrees.invert(plan.arrays, node, self._panels, data, outer, adjoint, products)
+                return
+            front = plan.front(node)
+            panel, bars = self._panel(front, adjoint), self._parts(front, adjoint)
+            _reverse_front(front, *self._parts(front), weight, *seeds, outer, *bars)
+            read_rows(data, node, outer, panel, products)
+
+            def descend(child: int) -> None:
+                visit(child, subtrees.inherit(plan.front(child).in_parent, outer, panel))
+
+            if plan.is_small[node]:
+                for child in front.children:
+                    descend(child)
+            else:
+                threads.each(descend, front.children)
 
         with threads.working():
-            visit(self._plan.root, np.empty((0, 0)))
-        return scratch.take(self._plan.entries)
+            visit(0, np.empty((0, 0)))
+        return products
 
 
 def _reverse_front(
@@ -166,36 +246,17 @@ def _reverse_front(
     blocks.mirror(t_bar.T)
 
 
+def _in_ranges(move: Callable[..., None], entries: Floats, places: Ints, panels: Floats) -> None:
+    threads.over_ranges(lambda i, j: move(entries[i:j], places[i:j], panels), len(entries), _GRAIN)
+
+
 @compiled
 def _scatter(entries: Floats, places: Ints, panels: Floats) -> None:
     for k in range(len(entries)):
-        panels[np.uint64(places[k])] = entries[k]
+        panels[places[k]] = entries[k]
 
 
 @compiled
-def _absorb(child: Floats, place: Ints, update: Floats, flat: Floats, o: int) -> None:
-    """Add the upper triangle of a `child`'s update to a front's own update and to its panel."""
-    s, count = len(update), len(place)
-    panel, split = flat.reshape(o, s + o), np.searchsorted(place, s)
-    for a in range(count):
-        source, target = child[a], update[place[a]] if a < split else panel[place[a] - s]
-        for b in range(a, split if a < split else count):
-            target[np.uint64(place[b])] += source[b]
-    for first in range(split, count, PAD):
-        for a in range(split):
-            for b in range(first, min(first + PAD, count)):
-                panel[place[b] - s, place[a]] += child[a, b]
-
-
-@compiled
-def _inherit(place: Ints, outer: Floats, flat: Floats, o: int) -> Floats:
-    """Return the symmetric block at `place` of a front, given its boundary block and its panel."""
-    s, count = len(outer), len(place)
-    panel, split = flat.reshape(o, s + o), np.searchsorted(place, s)
-    block = np.zeros((count + -count % PAD, count + -count % PAD))
-    for a in range(count):
-        source, target = outer[place[a]] if a < split else panel[place[a] - s], block[a]
-        for b in range(a + 1):
-            target[b] = source[np.uint64(place[b])]
-    blocks.mirror(block.T)
-    return block
+def _gather(entries: Floats, places: Ints, panels: Floats) -> None:
+    for k in range(len(entries)):
+        entries[k] = panels[places[k]]

@@ -8,11 +8,12 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
+from ..._algebra.elimination import Tree, one_node
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from ..method import Method
-from ..plan import ExactNoiseFactor, Factor, Plan, Problem, Role
+from ..plan import ExactNoiseFactor, Plan, PrecisionFactor, PrecisionPlan, Problem, Role
 
 # With AVX-512, the threaded Cholesky routine of OpenBLAS 0.3.31 crashes on 17,000 rows.
 _MOST_THREADED = 12_000
@@ -40,40 +41,50 @@ class Dense(Method):
     _geometric: ClassVar[bool] = False
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        return _DensePlan(roles)
+        return DensePlan(roles)
 
     def _finer(self) -> Method:
         return self
 
 
-class _DensePlan(Plan):
+class DensePlan(PrecisionPlan):
     def __init__(self, roles: Ints) -> None:
         self.roles = roles
         self.order = np.arange(len(roles))
         sites = self.order.astype(np.int32)
         self.pairs = Pairs(sites, running_total(self.order + 1), np.zeros_like(self.order), sites)
+        self.diagonal = self.pairs.start[1:] - 1
 
     def footprint(self) -> float:
         return 4.0 * len(self.order) ** 2
 
-    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+    def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor:
         return _DenseFactor(self, problem, state)
 
+    def state_size(self, problem: Problem) -> int:
+        return len(self.order) ** 2
 
-class _DenseFactor(ExactNoiseFactor):
+    def elimination_tree(self) -> Tree:
+        return one_node(len(self.order))
+
+
+class _DenseFactor(ExactNoiseFactor, PrecisionFactor):
     """Sites are sorted by role, so the observed ones are a leading block of one factor."""
 
-    def __init__(self, plan: _DensePlan, problem: Problem, state: Floats | None) -> None:
+    def __init__(self, plan: DensePlan, problem: Problem, state: Floats | None) -> None:
         n = len(plan.order)
         self._plan, self._problem, self._noise = plan, problem, problem.noise
         self._seen = int(np.sum(plan.roles <= problem.observed))
         self._data = int(np.sum(plan.roles == Role.DATA))
         if state is None:
-            state = np.zeros(n * n)
+            state = np.empty(n * n) if problem.room is None else problem.room
+            state[:] = 0.0
             square = state.reshape(n, n)
             square[np.tri(n, dtype=bool)] = problem.values
             state[:: n + 1] += problem.noise + (problem.nugget or 0.0)
             _cholesky(square)
+            if problem.precision is not None:
+                problem.precision[:] = linalg.lapack.dpotri(square.T)[0].T[np.tri(n, dtype=bool)]
         self.state = state
         self._lower = state.reshape(n, n)
         self.ok = bool(np.isfinite(state[:: n + 1]).all())
@@ -144,6 +155,15 @@ class _DenseFactor(ExactNoiseFactor):
         noise_bar += (gain @ symmetric * gain).sum(axis=1)
         return values_bar, noise_bar, left_bar, right_bar, white_bar
 
+    def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
+        n = len(self._lower)
+        inner = np.zeros((n, n))
+        inner[np.tri(n, dtype=bool)] = -precision_bar
+        inner += np.tril(inner, -1).T
+        inner = _between(self._lower, inner, lower=True)
+        inner.flat[:: n + 1] += weight
+        return self._adjoints(_between(self._lower.T, inner, lower=False))[0]
+
     def matvec(self, B: Floats) -> Floats:
         return B @ self._lower @ self._lower.T
 
@@ -185,6 +205,11 @@ def _root_pullback(lower: Floats, Z: Floats, cotangent: Floats) -> tuple[Floats,
     white_bar = cotangent @ lower
     inner = np.tril(white_bar.T @ Z)
     inner.flat[:: len(inner) + 1] /= 2
+    return _between(lower.T, inner, lower=False), white_bar
+
+
+def _between(triangle: Floats, inner: Floats, lower: bool) -> Floats:
+    """Return the symmetric part of ``inv(triangle) @ inner @ inv(triangle).T``."""
     for _ in range(2):
-        inner = linalg.solve_triangular(lower.T, inner, check_finite=False).T
-    return (inner + inner.T) / 2, white_bar
+        inner = linalg.solve_triangular(triangle, inner, lower=lower, check_finite=False).T
+    return (inner + inner.T) / 2

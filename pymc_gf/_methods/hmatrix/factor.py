@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._algebra import elimination
 from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.tiles import padded
-from ..plan import ExactNoiseFactor, Factor, Plan, Problem, Role
+from ..plan import ExactNoiseFactor, PrecisionFactor, PrecisionPlan, Problem, Role
 from .fronts import Numbers, Seeds
 from .skeletons import Tree, build_tree
 from .substitution import solve_down, solve_up, squared_rows, times_precision
@@ -28,7 +29,7 @@ _MOST_KEPT = 1 << 27
 _NONE, _NO_BATCH = np.empty(0), np.empty((0, 0))
 
 
-class HMatrixPlan(Plan):
+class HMatrixPlan(PrecisionPlan):
     def __init__(self, points: Floats, roles: Ints, rho: float, leaf_size: int) -> None:
         data, new, part = (roles == role for role in Role)
         scale = np.empty(len(points))
@@ -51,8 +52,21 @@ class HMatrixPlan(Plan):
         kept = sum(size for size in (panels, roots) if size <= _MOST_KEPT)
         return 2 * self.pairs.start[-1] + panels + kept + fronts
 
-    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+    def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor:
         return HMatrixFactor(self, problem, state)
+
+    def roots_size(self, problem: Problem) -> int:
+        """Return how many entries of the fronts' Cholesky factors are kept."""
+        size = int(self.tree.root_start[-1])
+        return size if problem.for_gradient and size <= _MOST_KEPT else 0
+
+    def state_size(self, problem: Problem) -> int:
+        return int(padded(len(self.tree.end)) + self.tree.panel_start[-1]) + self.roots_size(
+            problem
+        )
+
+    def elimination_tree(self) -> elimination.Tree:
+        return elimination.Tree(self.tree.end, self.tree.owned, np.arange(len(self.order)))
 
 
 def _pairs(tree: Tree) -> Pairs:
@@ -74,7 +88,7 @@ def _with_dummy(batch: Floats) -> Floats:
     return extended
 
 
-class HMatrixFactor(ExactNoiseFactor):
+class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
     def __init__(self, plan: HMatrixPlan, problem: Problem, state: Floats | None) -> None:
         self._plan, self._noise = plan, problem.noise
         self._seen = plan.roles <= problem.observed
@@ -98,15 +112,17 @@ class HMatrixFactor(ExactNoiseFactor):
         posterior_size = 0 if self._folded else size
         # Prediction needs the posterior's panels alone.
         prior_size = size if self._folded or (size <= _MOST_KEPT and self._seen.all()) else 0
-        roots_size = int(plan.tree.root_start[-1])
-        roots_size *= problem.for_gradient and roots_size <= _MOST_KEPT
+        roots_size = plan.roots_size(problem)
         total = nodes + prior_size + posterior_size + roots_size
-        self.state = plan.memory.empty(total) if state is None else state
+        self.state = plan.state_for(problem, total) if state is None else state
         logdet, panels = self.state[:nodes], self.state[nodes : total - roots_size]
         roots = self.state[total - roots_size :]
         prior, posterior = panels[:prior_size], panels[prior_size:]
         diagonals = _with_dummy(self._nugget), _with_dummy(weight)
-        self._numbers = Numbers(problem.values, *diagonals, prior, posterior, roots, logdet)
+        precision = _NONE if problem.precision is None else problem.precision
+        self._numbers = Numbers(
+            problem.values, *diagonals, prior, posterior, roots, precision, logdet
+        )
         if state is None:
             logdet[:] = 0.0
             with threads.working():
@@ -150,13 +166,17 @@ class HMatrixFactor(ExactNoiseFactor):
         mean = self.predict(B)
         return mean, self._weight * (B - mean)
 
-    def _reverse(self, weight: float, *batches: Floats, project: bool) -> tuple[Floats, Floats]:
+    def _reverse(
+        self, weight: float, *batches: Floats, project: bool, given: Floats = _NONE
+    ) -> tuple[Floats, Floats]:
         """Return the adjoints of the values and, if it has one, of W. See `Seeds` for the rest."""
         moves = (weight or len(batches[0])) and not self._folded
         weight_bar = np.empty(len(self._noise)) if moves else _NONE
         values_bar = self._plan.memory.empty(len(self._numbers.values))
         colored, white_bar, left, right = map(_with_dummy, batches)
-        seeds = Seeds(weight, colored, white_bar, left, right, project, weight_bar, values_bar)
+        seeds = Seeds(
+            weight, colored, white_bar, left, right, project, given, weight_bar, values_bar
+        )
         with threads.working():
             self._plan.sweeper.reverse(self._numbers, seeds)
         return values_bar, weight_bar
@@ -203,6 +223,10 @@ class HMatrixFactor(ExactNoiseFactor):
         noise_bar = rest_bar + moved_bar * (_MOVED + (0.5 - _MOVED) * small**2)
         return values_bar, noise_bar, left_bar, right_bar, white_bar
 
+    def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
+        nothing = [np.empty((0, len(self._noise)))] * 4
+        return self._reverse(float(weight), *nothing, project=False, given=precision_bar)[0]
+
     def matvec(self, B: Floats) -> Floats:
         return self._apply(B, (solve_up, solve_down), self._prior, True) + self._rest * B
 
@@ -224,7 +248,9 @@ class HMatrixFactor(ExactNoiseFactor):
 
     def predict_variance(self) -> Floats:
         variance = np.empty(len(self._noise))
-        seeds = Seeds(1.0, _NO_BATCH, _NO_BATCH, _NO_BATCH, _NO_BATCH, False, variance, _NONE)
+        seeds = Seeds(
+            1.0, _NO_BATCH, _NO_BATCH, _NO_BATCH, _NO_BATCH, False, _NONE, variance, _NONE
+        )
         with threads.working():
             self._plan.sweeper.reverse(self._numbers, seeds)
         return variance - self._nugget

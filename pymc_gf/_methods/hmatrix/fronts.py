@@ -28,6 +28,7 @@ class Numbers(NamedTuple):
     prior: Floats  #: The panels of U; empty if they are not kept.
     posterior: Floats  #: The panels of V; empty if there is no W.
     roots: Floats  #: The upper triangle of each R, row after row; empty if they are not kept.
+    precision: Floats  #: Receives Q at the pairs of `values`; empty if it is not wanted.
     logdet: Floats  #: Each node's share of ``logdet(Q + W) - logdet(Q)``; NaN on failure.
 
 
@@ -36,7 +37,7 @@ class Seeds(NamedTuple):
 
     The adjoint of ``V`` is ``2 * weight * diag(1 / V) - colored.T @ white_bar`` on its pattern, and
     ``S`` is the adjoint of ``Q + W`` that follows. Without the second term it is ``weight`` times
-    the inverse of ``Q + W``.
+    the inverse of ``Q + W``. Where there is no ``W``, ``S`` may be given as `precision_bar`.
 
     The adjoint of ``U`` is ``2 * (S @ U - weight * diag(1 / U)) + left.T @ right``, on its pattern.
     If `project` is set, ``right @ U`` stands for `right`.
@@ -48,6 +49,7 @@ class Seeds(NamedTuple):
     left: Floats
     right: Floats
     project: bool
+    precision_bar: Floats  #: S at the pairs of the values; empty if it is not given.
     variance: Floats  #: Receives the diagonal of S; empty if S is not needed.
     values_bar: Floats  #: Receives the adjoint of the values; empty if only S is wanted.
 
@@ -313,6 +315,24 @@ def _posterior_front(
 
 
 @compiled
+def _given_front(tree: Tree, node: int, entries: Floats, above: Floats) -> Floats:
+    """Return both triangles of the front of a matrix with these `entries` at the pairs."""
+    s, o, m = sizes(tree, node)
+    front, skeleton = _inherit(tree, node, above, ONE - ONE), tree.skeleton[node]
+    run, f = shift(address(entries), tree.value_start[node]), address(front)
+    for k in range(tree.owned[node]):
+        row = shift(f, (s + k) * m)
+        for a in range(skeleton):
+            row[a] = run[a]
+        for a in range(k + 1):
+            row[s + a] = f[(s + a) * m + s + k] = run[skeleton + a]
+        run = shift(run, skeleton + k + 1)
+    tiles.transpose(o, s, shift(f, s * m), m, shift(f, s), m)
+    keep(entries)
+    return front
+
+
+@compiled
 def _add_low_rank(tree: Tree, node: int, seeds: Seeds, u: Floats, u_bar: Floats) -> None:
     s, o, m = sizes(tree, node)
     sites = tree.sites[tree.front_start[node] :]
@@ -336,6 +356,8 @@ def reverse_down(
         posterior = _posterior_front(tree, node, numbers, seeds, s_above)
         for k in range(s, s + tree.owned[node]):
             seeds.variance[tree.sites[tree.front_start[node] + k]] = posterior[k, k]
+    elif len(seeds.precision_bar):
+        posterior = _given_front(tree, node, seeds.precision_bar, s_above)
     if len(seeds.values_bar) == 0:
         return absent, posterior, absent, absent
     kept = len(numbers.roots) > 0
@@ -390,8 +412,27 @@ def reverse_up(tree: Tree, node: int, seeds: Seeds, u: Floats, h: Floats, front:
         pu, ph = shift(address(u), first * m), shift(address(h), first * m)
         tiles.multiply_upper(s + last, last - first, -1.0, pu, m, ph, m, f, m)
         tiles.multiply_upper(s + last, last - first, -1.0, ph, m, pu, m, f, m)
+    _write_owned(tree, node, front, 0.5, seeds.values_bar)
+    keep((u, h))
+
+
+@compiled
+def precision_up(tree: Tree, node: int, numbers: Numbers, u: Floats, front: Floats) -> None:
+    """Add this node's share of Q to `front`, and write out the owned pairs."""
+    s, o, m = sizes(tree, node)
+    for first in range(0, o, 256):
+        last, pu = min(first + 256, o), shift(address(u), first * m)
+        tiles.multiply_upper(s + last, last - first, 1.0, pu, m, pu, m, address(front), m)
+    _write_owned(tree, node, front, 1.0, numbers.precision)
+    keep(u)
+
+
+@compiled
+def _write_owned(tree: Tree, node: int, front: Floats, diagonal: float, entries: Floats) -> None:
+    """Copy the owned pairs from the upper triangle of `front`, with a factor on the `diagonal`."""
+    s, _, m = sizes(tree, node)
     skeleton, owned = tree.skeleton[node], tree.owned[node]
-    out = shift(address(seeds.values_bar), tree.value_start[node])
+    f, out = address(front), shift(address(entries), tree.value_start[node])
     for k0 in range(0, owned, 8):
         for a in range(skeleton):
             for k in range(k0, min(k0 + 8, owned)):
@@ -400,5 +441,5 @@ def reverse_up(tree: Tree, node: int, seeds: Seeds, u: Floats, h: Floats, front:
         run = shift(out, (k + 1) * skeleton + k * (k + 1) // 2)
         for a in range(k + 1):
             run[a] = f[(s + a) * m + s + k]
-        run[k] /= 2
-    keep((u, h, front))
+        run[k] *= diagonal
+    keep((front, entries))

@@ -73,10 +73,13 @@ class Sweeper:
 def _finish_factor(
     tree: Tree, node: int, numbers: Numbers, u: Floats, first: Floats, second: Floats
 ) -> Floats:
-    if len(numbers.posterior) == 0:
+    if len(numbers.posterior) == len(numbers.precision) == 0:
         return matrix(0, 0)
     front = fronts.gather_children(tree, node, first, second)
-    fronts.factor_up(tree, node, numbers, u, front)
+    if len(numbers.precision):
+        fronts.precision_up(tree, node, numbers, u, front)
+    else:
+        fronts.factor_up(tree, node, numbers, u, front)
     return front
 
 

@@ -21,6 +21,7 @@ class Seeds(NamedTuple):
     scale: Floats
     vectors: Floats
     variance: Floats
+    weights: Floats  #: Added to the adjoint of the weights, unless it is empty.
 
 
 @inline
@@ -101,6 +102,9 @@ def _seed_batch(
         for a in range(m):
             v[a * LANES + lane] = -mine[a]
         v[m * LANES + lane], g[m * LANES + lane] = 1.0, seeds.variance[site]
+        if len(seeds.weights):
+            for a in range(m):
+                g[a * LANES + lane] = seeds.weights[i, a] if members[a] != site else 0.0
         for r in range(len(seeds.scale)):
             scale, vector = seeds.scale[r, site], address(seeds.vectors[r])
             for a in range(m):

@@ -95,3 +95,50 @@ def variances(cliques: Cliques, weights: Floats, residual: Floats) -> Floats:
                         heapq.heappush(queue, -parent)  # type: ignore[misc]
                     share[parent] += part * weights[ancestor - first, a]
     return total
+
+
+@compiled
+def precision(cliques: Cliques, weights: Floats, variance: Floats, entries: Floats) -> None:
+    """Write ``A.T @ diag(1 / variance) @ A`` to the `entries` at the pairs. No site is left out."""
+    m = weights.shape[1]
+    entries[:], row = 0.0, np.ones(m + 1)
+    for i in range(len(weights)):
+        for a in range(m):
+            row[a] = -weights[i, a]
+        slots, done = cliques.slots[i], 0
+        for a in range(m + 1):
+            scale = row[a] / variance[i]
+            for b in range(a + 1):
+                entries[slots[done + b]] += scale * row[b]
+            done += a + 1
+
+
+@compiled
+def precision_pullback(
+    cliques: Cliques,
+    start: int,
+    stop: int,
+    weights: Floats,
+    variance: Floats,
+    entries_bar: Floats,
+    weights_bar: Floats,
+    variance_bar: Floats,
+) -> None:
+    """For some sites, write `weights_bar` and add to `variance_bar`: the adjoint of `precision`."""
+    m = weights.shape[1]
+    row, product = np.ones(m + 1), np.empty(m + 1)
+    for i in range(start, stop):
+        for a in range(m):
+            row[a] = -weights[i, a]
+        slots, done = cliques.slots[i], 0
+        for a in range(m + 1):
+            total = entries_bar[slots[done + a]] * row[a]
+            for b in range(a):
+                entry = entries_bar[slots[done + b]]
+                total += entry * row[b]
+                product[b] += entry * row[a]
+            product[a], done = total, done + a + 1
+        for a in range(m + 1):
+            variance_bar[i] -= row[a] * product[a] / variance[i] ** 2
+        for a in range(m):
+            weights_bar[i, a] = -2 * product[a] / variance[i]

@@ -4,17 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._algebra.elimination import Tree, bisect
 from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.simd import LANES
-from ..plan import Factor, Plan, Problem, Role
+from ..plan import PrecisionFactor, PrecisionPlan, Problem, Role
 from . import regressions, residuals
 from .cliques import build_cliques
 from .ordering import coarse_to_fine
 
+_NO_BATCH = np.empty((0, 0))
 
-class VecchiaPlan(Plan):
-    def __init__(self, points: Floats, roles: Ints, n_neighbors: int) -> None:
+
+class VecchiaPlan(PrecisionPlan):
+    """With `whole`, the data's own regressions are made even if there are new sites."""
+
+    def __init__(self, points: Floats, roles: Ints, n_neighbors: int, whole: bool = False) -> None:
         # The plan is itself the largest part.
         slots = len(points) * min(n_neighbors, len(points)) ** 2 / 4
         memory.require(
@@ -22,17 +27,23 @@ class VecchiaPlan(Plan):
         )
         order, _ = coarse_to_fine(points, roles)
         # Prediction is conditional on the data, so the data's own regressions would cancel.
-        first = int(np.sum(roles == Role.DATA)) % len(roles)
+        first = 0 if whole else int(np.sum(roles == Role.DATA)) % len(roles)
         self.cliques, self.pairs, rows = build_cliques(points[order], n_neighbors, first)
         self.order = order[rows]
-        self.roles = roles[self.order]
+        self.roles, self._points = roles[self.order], points
         self.diagonal = self.pairs.start[:-1]
 
     def footprint(self) -> float:
         return self.cliques.slots.size / 2 + 3 * self.pairs.start[-1] + self.cliques.neighbors.size
 
-    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+    def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor:
         return VecchiaFactor(self, problem, state)
+
+    def state_size(self, problem: Problem) -> int:
+        return len(self.order) + self.cliques.neighbors.size
+
+    def elimination_tree(self) -> Tree:
+        return bisect(*self.pairs.ends(), len(self.order), self._points[self.order])
 
     def over_batches(self, task: Callable[[int, int], object]) -> list:
         """Share the batches of cliques among the threads."""
@@ -40,12 +51,12 @@ class VecchiaPlan(Plan):
         return threads.over_ranges(task, -(-rows // LANES), max(1, 200_000 // (size * LANES)))
 
 
-class VecchiaFactor(Factor):
+class VecchiaFactor(PrecisionFactor):
     def __init__(self, plan: VecchiaPlan, problem: Problem, state: Floats | None) -> None:
         cliques, n = plan.cliques, len(plan.order)
         self._plan, self._values, self._noise = plan, problem.values, problem.noise
         self._seen, self._new = plan.roles <= problem.observed, plan.roles == Role.NEW
-        self.state = plan.memory.empty(n + cliques.neighbors.size) if state is None else state
+        self.state = plan.state_for(problem, plan.state_size(problem)) if state is None else state
         self._variance = self.state[:n]
         self._weights = self.state[n:].reshape(cliques.neighbors.shape)
         if state is None:
@@ -53,6 +64,8 @@ class VecchiaFactor(Factor):
             self._variance[roots] = self._values[plan.diagonal[roots]] + self._noise[roots]
             arrays = self._values, self._noise, self._weights, self._variance
             plan.over_batches(lambda *span: regressions.regress(cliques, *span, *arrays))
+            if problem.precision is not None:
+                residuals.precision(cliques, self._weights, self._variance, problem.precision)
         self.ok = bool(self._variance.min() > 0 and self._variance.max() < np.inf)
 
     def _apply(self, routine: Callable[..., None], batch: Floats) -> Floats:
@@ -64,11 +77,13 @@ class VecchiaFactor(Factor):
         )
         return result
 
-    def _reverse(self, scale: Floats, vectors: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    def _reverse(
+        self, scale: Floats, vectors: Floats, variance: Floats, weights: Floats = _NO_BATCH
+    ) -> tuple[Floats, Floats]:
         plan = self._plan
         cliques, runs = plan.cliques, plan.pairs.start
         values_bar = plan.memory.empty(len(self._values))
-        seeds = regressions.Seeds(*map(np.ascontiguousarray, (scale, vectors, variance)))
+        seeds = regressions.Seeds(*map(np.ascontiguousarray, (scale, vectors, variance, weights)))
         arrays = self._values, self._noise, self._weights, seeds, runs, values_bar
         for debt in plan.over_batches(lambda *span: regressions.reverse(cliques, *span, *arrays)):
             regressions.settle(*debt, runs, values_bar)
@@ -97,6 +112,16 @@ class VecchiaFactor(Factor):
         variance_bar = weight * self._seen / self._variance - np.prod(np.split(scaled, 2), 0).sum(0)
         left_bar, right_bar = np.split(self._apply(residuals.multiply_transposed, scaled), 2)
         return *self._reverse(-scaled, vectors, variance_bar), left_bar, right_bar
+
+    def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
+        cliques, n = self._plan.cliques, len(self._variance)
+        weights_bar, variance_bar = np.empty_like(self._weights), weight / self._variance
+        arrays = self._weights, self._variance, precision_bar, weights_bar, variance_bar
+        threads.over_ranges(
+            lambda *span: residuals.precision_pullback(cliques, *span, *arrays), n, 1000
+        )
+        nothing = np.empty((0, n))
+        return self._reverse(nothing, nothing, variance_bar, weights_bar)[0]
 
     def matvec(self, B: Floats) -> Floats:
         inner = self._apply(residuals.solve_transposed, B)

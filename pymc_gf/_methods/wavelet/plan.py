@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..._algebra.elimination import Dissection
+from ..._algebra.elimination import dissect
 from ..._numerics import pair_values
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.recycling import Recycler
@@ -67,7 +67,7 @@ class WaveletPlan(Plan):
         if (wide, count) not in self._structures:
             _, rows, columns, grades = self.pattern(wide)
             used = (grades >= WIDE) & (rows < count) & (columns < count)
-            dissection = Dissection(rows[used], columns[used], self.basis.places[:count])
+            dissection = dissect(rows[used], columns[used], self.basis.places[:count])
             self._structures[wide, count] = Structure(used, dissection)
         return self._structures[wide, count]
 

@@ -1,0 +1,146 @@
+"""The Gaussian posterior of a system: the factor of ``H = Q + A.T @ W @ A``.
+
+``W`` is block diagonal, with shape ``(rows, predictors, predictors)``. It is never inverted, so it
+may be zero, or negative as long as ``H`` is positive definite. A batch of unknowns has shape
+``(r, size)``, and one of predictors ``(r, rows * predictors)``.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra.elimination import Cholesky
+from .._numerics import threads
+from .._numerics.jit import Floats, compiled
+from .._numerics.pairs import Pairs
+from .system import Priors
+
+
+class Posterior:
+    """If `ok` is false, nothing else may be used.
+
+    `panels` has ``system.dissection.size`` numbers. If `fresh` they are computed, otherwise read.
+    """
+
+    def __init__(
+        self,
+        priors: Priors,
+        coefficients: Floats,
+        weights: Floats,
+        panels: Floats,
+        fresh: bool = True,
+    ) -> None:
+        self.priors, self.system, self.weights = priors, priors.system, weights
+        self.coefficients, self.A = coefficients, self.system.matrix(coefficients)
+        plan = self.system.dissection
+        data = plan.data._replace(coefficients=coefficients, weights=weights)
+        self._cholesky = Cholesky(plan, panels, data)
+        if fresh:
+            if priors.ok:
+                self._cholesky.load([prior.entries for prior in priors.each])
+            if not (priors.ok and self._cholesky.eliminate()):
+                panels[plan.pivots[0]] = np.nan
+        self.ok = bool(np.isfinite(panels[plan.pivots[0]]))
+
+    def logdet(self) -> float:
+        """Return ``logdet(H) - logdet(Q)``."""
+        return self._cholesky.logdet() - self.priors.logdet
+
+    def to_rows(self, X: Floats) -> Floats:
+        """Return ``X @ A.T``."""
+        return (self.A @ X.T).T
+
+    def from_rows(self, B: Floats) -> Floats:
+        """Return ``B @ A``."""
+        return (self.A.T @ B.T).T
+
+    def solve(self, B: Floats) -> Floats:
+        """Return ``B @ inv(H)``."""
+        return self._cholesky.solve(B)
+
+    def color(self, Z: Floats) -> Floats:
+        """Return ``Z @ C.T``, where ``C @ C.T = inv(H)``: draws less their mean."""
+        return self._cholesky.solve_upper(Z)
+
+    def color_transposed(self, B: Floats) -> Floats:
+        """Return ``B @ C``."""
+        return self._cholesky.solve_lower(B)
+
+    @cached_property
+    def covariance(self) -> "OnPattern":
+        """``inv(H)`` where ``H`` has entries, by selected inversion."""
+        nothing = np.empty((0, self.system.size))
+        return self.adjoint(1.0, nothing, nothing)
+
+    def adjoint(self, weight: float, X: Floats, Z_bar: Floats) -> "OnPattern":
+        """Return the gradient in ``H`` of ``weight * logdet(H) + sum(X_bar * X)``.
+
+        Here ``X = color(Z)`` and ``Z_bar = color_transposed(X_bar)``.
+        """
+        panels = self.system.memory.empty(self.system.dissection.size)
+        products = self._cholesky.adjoint(weight, -X, Z_bar, panels)
+        return OnPattern(self, self._cholesky, panels, products)
+
+
+class OnPattern:
+    """A symmetric matrix ``S``, known where a posterior's ``H`` has entries."""
+
+    def __init__(
+        self, posterior: Posterior, cholesky: Cholesky, panels: Floats, products: Floats
+    ) -> None:
+        # No reference to the posterior, which holds this: their memory must return at once.
+        self._priors, self._system, self._cholesky = posterior.priors, posterior.system, cholesky
+        self._coefficients, self._weights = posterior.coefficients, posterior.weights
+        self._panels, self._products = panels, products
+
+    @cached_property
+    def of_rows(self) -> Floats:
+        """The diagonal blocks of ``A @ S @ A.T``: the gradient of ``trace(S @ H)`` in ``W``."""
+        rows, count = self._system.row_of_entry, len(self._system.design.start) - 1
+        sums = [
+            np.bincount(rows, self._coefficients * column, count) for column in self._products.T
+        ]
+        return np.stack(sums, axis=-1).reshape(self._weights.shape)
+
+    def coefficients_bar(self) -> Floats:
+        """Return the gradient of ``trace(S @ H)`` in the entries of ``A``."""
+        weights = self._weights.reshape(-1, self._weights.shape[-1])[self._system.row_of_entry]
+        return 2 * np.einsum("ik,ik->i", weights, self._products)
+
+    def pullback(self, scale: float, weight: float, left: Floats, right: Floats) -> list[Floats]:
+        """Return the gradient in each part's values of a sum of three terms.
+
+        They are ``scale * trace(S @ Q)``, ``weight * logdet(Q)`` and ``sum(left @ Q * right)``.
+        """
+        system, values_bar = self._system, []
+        for i, (part, prior) in enumerate(zip(system.parts, self._priors.each, strict=True)):
+            entries_bar = system.memory.empty(len(prior.entries))
+            self._cholesky.read(self._panels, system.entries[i], entries_bar)
+            own = (np.ascontiguousarray(batch[:, system.unknowns[i]]) for batch in (left, right))
+            _scale_and_add(part.pairs, float(scale), *own, entries_bar)
+            values_bar.append(prior.pullback(entries_bar, weight))
+        return values_bar
+
+
+def _scale_and_add(pairs: Pairs, scale: float, left: Floats, right: Floats, out: Floats) -> None:
+    """Multiply `out` by `scale`, and add the symmetric part of ``left.T @ right`` at the pairs."""
+    threads.over_ranges(
+        lambda *span: _update_runs(pairs, *span, scale, left, right, out), pairs.start, 200_000
+    )
+
+
+@compiled
+def _update_runs(
+    pairs: Pairs, first: int, stop: int, scale: float, left: Floats, right: Floats, out: Floats
+) -> None:
+    for run in range(first, stop):
+        entries = out[pairs.start[run] : pairs.start[run + 1]]
+        partners = pairs.partners[pairs.partner_start[run] :]
+        for k in range(len(entries)):
+            entries[k] *= scale
+        for r in range(len(left)):
+            one, other = left[r], right[r]
+            a, b = one[pairs.site[run]] / 2, other[pairs.site[run]] / 2
+            for k in range(len(entries)):
+                partner = np.uint32(partners[k])
+                entries[k] += a * other[partner] + b * one[partner]

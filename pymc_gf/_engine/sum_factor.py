@@ -1,0 +1,181 @@
+"""The covariance of a sum's rows under Gaussian noise, ``Sigma = A @ inv(Q) @ A.T + diag(noise)``.
+
+It has the methods of a `RowFactor`. With ``W`` the noise precision of the observed rows, and zero
+elsewhere, ``inv(Sigma) = W - W @ A @ inv(H) @ A.T @ W``.
+"""
+
+import numpy as np
+
+from .._methods.plan import Problem, Role
+from .._numerics.jit import Floats, Ints
+from .posterior import OnPattern, Posterior
+from .sums import Numbers, Sum
+from .system import Priors
+
+# Noise below this fraction of a field's variance would be lost to rounding in ``H``.
+_NEGLIGIBLE = 1e-10
+
+
+class SumFactor:
+    """A folded problem has only `color` and its pullback, which leave the noise out.
+
+    White noise for `color` and `color_posterior` has an entry for each unknown. With `signed`, the
+    noise may be negative or infinite, as the inverse of a likelihood's curvature is.
+    """
+
+    def __init__(
+        self, layout: Sum, problem: Problem, state: Floats | None = None, signed: bool = False
+    ) -> None:
+        noise, fresh = problem.noise, state is None or not len(state)
+        self._layout, self._packed, self._noise = layout, problem.values, noise
+        self._system, values, coefficients = layout.unpack(problem.values)
+        system, self._A = self._system, self._system.matrix(coefficients)
+        size = system.state_size + (0 if problem.folded else system.dissection.size)
+        self.state = system.memory.empty(size) if state is None or fresh else state
+        self._priors = Priors(system, values, self.state, fresh)
+        self.ok, self.singular = self._priors.ok and bool(np.isfinite(coefficients).all()), False
+        if problem.folded:
+            return
+        self._seen = layout.row_roles <= problem.observed
+        self._floored = np.abs(noise) < (floor := self._least_noise())
+        #: Whether some observed rows are bound to each other, so that there is no density.
+        self.singular = bool(floor == 0 and (noise[self._seen] == 0).any())
+        with np.errstate(all="ignore"):
+            self._weight = np.where(self._seen, 1 / np.where(self._floored, floor, noise), 0.0)
+        if self.singular:
+            self._weight[:] = 0.0
+        panels = self.state[system.state_size :]
+        weights = self._weight[:, None, None]
+        self._posterior = Posterior(self._priors, coefficients, weights, panels, fresh)
+        self.ok &= self._posterior.ok and (signed or bool(np.all((noise >= 0) & (noise < np.inf))))
+
+    def _least_noise(self) -> float:
+        """Return what can stand in for no noise, or zero: that needs an unknown for each row."""
+        for term, prior in zip(self._layout.terms, self._priors.each, strict=True):
+            if (
+                not term.copies
+                and term.reading.part.size >= len(self._noise)
+                and not term.first_row
+            ):
+                return _NEGLIGIBLE * prior.variance
+        return 0.0
+
+    def _to_rows(self, X: Floats) -> Floats:
+        return (self._A @ X.T).T
+
+    def _from_rows(self, B: Floats) -> Floats:
+        return (self._A.T @ B.T).T
+
+    def _mean_and_solve(self, B: Floats) -> tuple[Floats, Floats]:
+        """Return the unknowns' mean given each row of `B`, and ``B @ inv(Sigma)``."""
+        mean = self._posterior.solve(self._from_rows(self._weight * B))
+        return mean, self._weight * (B - self._to_rows(mean))
+
+    def _outer(self, by_row: Floats, by_unknown: Floats) -> Floats:
+        """Return ``by_row.T @ by_unknown`` at the entries of the design."""
+        row, column = self._system.row_of_entry, self._system.design.columns
+        total = np.zeros(len(row))
+        for left, right in zip(by_row, by_unknown, strict=True):
+            total += left[row] * right[column]
+        return total
+
+    def _packed_gradient(self, values_bar: list[Floats], coefficients_bar: Floats) -> Floats:
+        gradient = Numbers(self._system, values_bar, coefficients_bar)
+        return self._layout.pack_gradient(self._packed, gradient)
+
+    def logdet(self) -> float:
+        return self._posterior.logdet() - float(np.log(self._weight[self._seen]).sum())
+
+    def solve(self, B: Floats) -> Floats:
+        return self._mean_and_solve(B)[1]
+
+    def inverse_diagonal(self) -> Floats:
+        return self._weight * (1 - self._weight * self._posterior.covariance.of_rows.ravel())
+
+    def pullback(
+        self, weight: float, left: Floats, right: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        return self._pullback(self._posterior.covariance, weight, weight, left, right, 0.0)
+
+    def _pullback(
+        self,
+        adjoint: OnPattern,
+        scale: float,
+        weight: float,
+        left: Floats,
+        right: Floats,
+        coefficients_bar: Floats | float,
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """`adjoint` times `scale` is the gradient in ``H`` of all but the solve."""
+        means, solved = self._mean_and_solve(np.concatenate([left, right]))
+        (left_mean, right_mean), (right_bar, left_bar) = np.split(means, 2), np.split(solved, 2)
+        values_bar = adjoint.pullback(scale, -weight, left_mean, right_mean)
+        coefficients_bar += scale * adjoint.coefficients_bar()
+        coefficients_bar -= self._outer(solved, np.roll(means, len(left), axis=0))
+        noise_bar = self._weight * (weight - scale * self._weight * adjoint.of_rows.ravel())
+        noise_bar = (noise_bar - (left_bar * right_bar).sum(axis=0)) * ~self._floored
+        values_bar = self._packed_gradient(values_bar, np.asarray(coefficients_bar))
+        return values_bar, noise_bar, left_bar, right_bar
+
+    def color_posterior(self, Z: Floats) -> Floats:
+        return self._to_rows(self._posterior.color(Z))
+
+    def pullback_colored(
+        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats, X_bar: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        unknowns = self._posterior.color(Z)
+        Z_bar = self._posterior.color_transposed(self._from_rows(X_bar))
+        adjoint = self._posterior.adjoint(weight, unknowns, Z_bar)
+        direct = self._outer(X_bar, unknowns)
+        return *self._pullback(adjoint, 1.0, weight, left, right, direct), Z_bar
+
+    def matvec(self, B: Floats) -> Floats:
+        return self._to_rows(self._priors.times_covariance(self._from_rows(B))) + self._noise * B
+
+    def color(self, Z: Floats) -> Floats:
+        return self._to_rows(self._priors.color(Z))
+
+    def color_pullback(
+        self, Z: Floats, X: Floats, cotangent: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        unknowns = self._priors.color(Z)
+        values_bar, Z_bar = self._priors.color_pullback(Z, unknowns, self._from_rows(cotangent))
+        values_bar = self._packed_gradient(values_bar, self._outer(cotangent, unknowns))
+        return values_bar, np.zeros_like(self._noise), Z_bar
+
+    def _widened(self, Z: Floats) -> Floats:
+        """Return white noise for the unknowns, whose number only the plan knows, seeded by `Z`.
+
+        Zero stays zero, so that a draw from no noise is the mean.
+        """
+        white = np.zeros((len(Z), self._system.size))
+        for seed, out in zip(Z, white, strict=True):
+            if seed.any():
+                np.random.default_rng(seed[:16].copy().view(np.uint32)).standard_normal(out=out)
+        return white
+
+    def draw(self, Z: Floats, spare: Floats) -> Floats:
+        return self.color(self._widened(Z)) + np.sqrt(self._noise) * spare
+
+    @property
+    def new_rows(self) -> Ints:
+        return np.flatnonzero(self._layout.row_roles == Role.NEW)
+
+    def predict(self, B: Floats) -> Floats:
+        return self._to_rows(self._mean_and_solve(B)[0])[:, self.new_rows]
+
+    def predict_variance(self) -> Floats:
+        return self._posterior.covariance.of_rows.ravel()[self.new_rows]
+
+    def predict_covariance(self) -> Floats:
+        new = self._A[self.new_rows]
+        covariance = np.empty((new.shape[0],) * 2)
+        for first in range(0, len(covariance), 128):
+            solved = self._posterior.solve(new[first : first + 128].toarray())
+            covariance[first : first + 128] = (new @ solved.T).T
+        return (covariance + covariance.T) / 2
+
+    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+        new = self.new_rows
+        smooth = self.color_posterior(self._widened(Z))[:, new]
+        return smooth + np.sqrt(self._noise[new]) * spare[:, new]

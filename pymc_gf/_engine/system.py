@@ -1,0 +1,150 @@
+"""A system: some parts, and the design that turns their unknowns into the rows' predictors.
+
+With ``x`` all the unknowns, part after part, the predictors are ``eta = offset + A @ x``.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._algebra import elimination
+from .._algebra.elimination import Design, Dissection, Fronts, Tree
+from .._numerics.jit import Floats, Ints
+from .._numerics.pairs import running_total
+from .._numerics.recycling import Recycler
+from .._numerics.tiles import padded
+from .parts import Part
+
+# In multiply-adds: below this, a better order of elimination is not worth looking for.
+_CHEAP = 3e7
+# How much more work than its own a part's tree may come to, for each unknown of another part.
+_TOLERATED = 10
+
+
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    return [
+        slice(int(start), int(stop)) for start, stop in pairwise(running_total(np.array(sizes)))
+    ]
+
+
+class System:
+    """What geometry fixes of a posterior. It is never changed, so threads can share it."""
+
+    def __init__(self, parts: Sequence[Part], design: Design) -> None:
+        self.parts, self.design, self.memory = list(parts), design, Recycler()
+        #: Where each part has its unknowns, its entries of Q and its state.
+        self.unknowns = _spans([part.size for part in parts])
+        self.entries = _spans([part.pairs.start[-1] for part in parts])
+        self.states = _spans([padded(part.state_size) for part in parts])
+        self.size, self.state_size = self.unknowns[-1].stop, self.states[-1].stop
+
+    def matrix(self, coefficients: Floats) -> Any:
+        """Return ``A`` with these entries."""
+        start, columns = self._compressed
+        return sparse.csr_array((coefficients, columns, start), (len(start) - 1, self.size))
+
+    @cached_property
+    def _compressed(self) -> tuple[Ints, Ints]:
+        kind = np.int32 if self.design.start[-1] < 2**31 else np.int64
+        return self.design.start.astype(kind), self.design.columns.astype(kind)
+
+    @cached_property
+    def row_of_entry(self) -> Ints:
+        """The row of ``A`` that each of its entries is in."""
+        return np.repeat(np.arange(len(self.design.start) - 1), np.diff(self.design.start))
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
+        rows, columns = np.empty((2, self.entries[-1].stop), np.int32)
+        for part, entries, unknowns in zip(self.parts, self.entries, self.unknowns, strict=True):
+            rows[entries], columns[entries] = (end + unknowns.start for end in part.pairs.ends())
+
+        def fronts_from(tree: Tree) -> Fronts:
+            whole = elimination.extend(tree, self.size, rows, columns, self.design)
+            return elimination.find_fronts(whole, rows, columns, self.design)
+
+        lead, tree = self._leading_tree()
+        fronts = fronts_from(tree._replace(order=tree.order + self.unknowns[lead].start))
+        if (work := fronts.work().sum()) > _CHEAP and work > self._expected_work(lead, tree):
+            other = fronts_from(self._tree_from_links(rows, columns))
+            fronts = other if other.work().sum() < work else fronts
+        return Dissection(fronts, rows, columns, self.design)
+
+    def _leading_tree(self) -> tuple[int, Tree]:
+        """Return the largest part that has a tree, and that tree. It is empty if none has."""
+        for lead in sorted(range(len(self.parts)), key=lambda i: -self.parts[i].size):
+            if (tree := self.parts[lead].tree()) is not None:
+                return lead, tree
+        return 0, elimination.one_node(0)
+
+    def _expected_work(self, lead: int, tree: Tree) -> float:
+        """Return the work up to which the tree of the part `lead` suits the other parts too."""
+        if 4 * len(tree.order) < self.size:
+            return 0.0
+        if len(tree.order) == self.size:
+            return np.inf
+        own = elimination.find_fronts(tree, *self.parts[lead].pairs.ends()).work().sum()
+        return _TOLERATED * own * self.size / len(tree.order)
+
+    def _tree_from_links(self, rows: Ints, columns: Ints) -> Tree:
+        """Return a tree from the pattern alone, for parts whose geometries do not agree.
+
+        Unknowns that many rows touch would link everything, and are left for `extend` to place.
+        """
+        design = self.design
+        touches = np.bincount(design.columns, minlength=self.size)
+        local = np.flatnonzero(touches <= max(50, design.count / 50))
+        if not len(local):
+            return elimination.one_node(0)
+        pattern = np.ones(len(design.columns), bool), design.columns
+        by_row = (*pattern, design.start[:: design.predictors])
+        touched = sparse.csr_array(by_row, (design.count, self.size))[:, local]
+        own = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size,) * 2)
+        own = own[local][:, local]
+        links = sparse.tril(touched.T @ touched + own + own.T, format="coo")
+        tree = elimination.bisect(
+            links.row.astype(np.int32), links.col.astype(np.int32), len(local)
+        )
+        return tree._replace(order=local[tree.order])
+
+
+class Priors:
+    """The priors of all parts, side by side. If `ok` is false, nothing else may be used.
+
+    `state` has ``system.state_size`` numbers. If `fresh` they are computed, and otherwise read.
+    """
+
+    def __init__(
+        self, system: System, values: Sequence[Floats], state: Floats, fresh: bool = True
+    ) -> None:
+        self.system = system
+        with np.errstate(all="ignore"):
+            self.each = [
+                part.prior(own, state[kept][: part.state_size], fresh)
+                for part, own, kept in zip(system.parts, values, system.states, strict=True)
+            ]
+        self.logdet = float(sum(prior.logdet for prior in self.each))
+        self.ok = bool(np.isfinite(self.logdet))
+
+    def _by_part(self, *batches: Floats) -> Any:
+        for prior, span in zip(self.each, self.system.unknowns, strict=True):
+            yield prior, *(np.ascontiguousarray(batch[:, span]) for batch in batches)
+
+    def times_covariance(self, B: Floats) -> Floats:
+        """Return ``B @ inv(Q)``."""
+        return np.hstack([prior.times_covariance(own) for prior, own in self._by_part(B)])
+
+    def color(self, Z: Floats) -> Floats:
+        """Return draws of the unknowns, from white noise."""
+        return np.hstack([prior.color(own) for prior, own in self._by_part(Z)])
+
+    def color_pullback(self, Z: Floats, X: Floats, X_bar: Floats) -> tuple[list[Floats], Floats]:
+        """Return the gradients of ``sum(X_bar * X)``, ``X = color(Z)``, in the values and in Z."""
+        found = [prior.color_pullback(*own) for prior, *own in self._by_part(Z, X, X_bar)]
+        values_bars, Z_bars = zip(*found, strict=True)
+        return list(values_bars), np.hstack(Z_bars)

@@ -1,0 +1,120 @@
+"""A small graph as a list of NumPy calls, for an Op that evaluates it many times in a row.
+
+Compiling it would take seconds, and PyTensor's interpreter spends longer on each node than a short
+vector does. What depends on the fixed inputs alone is computed once.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from scipy import special
+
+from .host import Tensor
+
+# Scalar operations for which PyTensor names no NumPy function, or not for any number of inputs.
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    ps.Add: lambda *terms: functools.reduce(np.add, terms),
+    ps.Mul: lambda *terms: functools.reduce(np.multiply, terms),
+    ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
+    ps.Cast: np.asarray,
+    ps.Identity: np.asarray,
+    ps.Reciprocal: np.reciprocal,
+    ps.math.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    ps.math.Log1mexp: lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    ps.math.TriGamma: lambda x: special.zeta(2, x),
+}
+
+
+def _direct(node: Apply) -> Callable[..., Any] | None:
+    """Return a NumPy function that does what an elementwise `node` does, if there is one."""
+    if not isinstance(node.op, Elemwise) or len(node.outputs) > 1:
+        return None
+    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+    if isinstance(scalar, ps.Switch):
+        return lambda *arrays: np.where(*arrays).astype(dtype, copy=False)
+    function = _FUNCTIONS.get(type(scalar))
+    if function is None:
+        name, count, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
+        if count != len(node.inputs):
+            return None
+        function = getattr(special if name.startswith("scipy.") else np, name.rpartition(".")[2])
+    if dtype.startswith("float") and any(given.dtype != dtype for given in node.inputs):
+        return lambda *arrays: function(*(np.asarray(array, dtype) for array in arrays))
+    return lambda *arrays: np.asarray(function(*arrays), dtype)
+
+
+def _routine(node: Apply) -> Callable[..., Sequence[Any]]:
+    if (direct := _direct(node)) is not None:
+        return lambda *arrays: [direct(*arrays)]
+    if isinstance(node.op, DimShuffle):
+        order, drop, augment = node.op.shuffle + node.op.drop, node.op.drop, tuple(node.op.augment)
+        first = (..., *[0] * len(drop))
+        return lambda array: [np.expand_dims(np.transpose(array, order)[first], augment)]
+
+    def perform(*arrays: Any) -> Sequence[Any]:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        node.op.perform(node, [np.asarray(a) if np.isscalar(a) else a for a in arrays], storage)
+        return [cell[0] for cell in storage]
+
+    return perform
+
+
+class _Step(NamedTuple):
+    routine: Callable[..., Sequence[Any]]
+    reads: list[Tensor]
+    writes: list[Tensor]
+    frees: list[Tensor]  #: What no later step reads.
+
+
+def _steps(nodes: list[Apply], kept: set[Tensor]) -> list[_Step]:
+    steps, needed = [], set(kept)
+    for node in reversed(nodes):
+        frees = list(set(node.inputs) - needed)
+        needed.update(frees)
+        steps.append(_Step(_routine(node), node.inputs, node.outputs, frees))
+    return steps[::-1]
+
+
+def _run(steps: list[_Step], known: dict[Tensor, Any]) -> dict[Tensor, Any]:
+    with np.errstate(all="ignore"):
+        for routine, reads, writes, frees in steps:
+            known.update(zip(writes, routine(*[known[given] for given in reads]), strict=True))
+            for variable in frees:
+                del known[variable]
+    return known
+
+
+class ArrayProgram:
+    """Computes `outputs` from some `fixed` inputs and some `varying` ones. Threads can share it."""
+
+    def __init__(
+        self, fixed: Sequence[Tensor], varying: Sequence[Tensor], outputs: Sequence[Tensor]
+    ) -> None:
+        self._fixed, self._varying, self._outputs = fixed, varying, outputs
+        early, late, varies = [], [], set(varying)
+        for node in toposort(outputs):
+            if varies.isdisjoint(node.inputs):
+                early.append(node)
+            else:
+                late.append(node)
+                varies.update(node.outputs)
+        read = [*outputs, *(given for node in early + late for given in node.inputs)]
+        self._constants = {given: given.data for given in read if isinstance(given, Constant)}
+        self._early = _steps(early, {*outputs, *(given for node in late for given in node.inputs)})
+        self._late = _steps(late, set(outputs))
+
+    def bind(self, *fixed: Any) -> Callable[..., list[Any]]:
+        """Return the outputs as a function of the varying inputs. They may be read-only views."""
+        known = _run(self._early, self._constants | dict(zip(self._fixed, fixed, strict=True)))
+
+        def evaluate(*varying: Any) -> list[Any]:
+            found = _run(self._late, known | dict(zip(self._varying, varying, strict=True)))
+            return [found[output] for output in self._outputs]
+
+        return evaluate

@@ -1,0 +1,220 @@
+"""A row-wise log density written in PyTensor, as the engine's `RowDensity`.
+
+The expression is cut in two. All that does not depend on the predictors or the data stays in the
+model's graph, and arrives as one packed vector of *parameters*. The rest is differentiated here.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.null_type import NullType
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
+
+from .._engine.mode import Derivatives
+from .._numerics import packing
+from .._numerics.jit import Floats
+from .array_program import ArrayProgram
+from .evaluate import interpret
+from .host import Tensor, as_float64
+
+# A constant with more entries than this is data, and is kept out of the function.
+_MOST_CONSTANT = 8
+
+
+def pack(tensors: Sequence[Tensor]) -> Tensor:
+    """Return `tensors`, each flattened, as the one vector that `packing.unpack` takes apart."""
+    vectors = [as_float64(tensor).ravel() for tensor in tensors]
+    header = pt.stack([len(vectors), *(vector.shape[0] for vector in vectors)])
+    return pt.concatenate([as_float64(header), *vectors])
+
+
+def _outer_tensors(outputs: Sequence[Tensor], own: Sequence[Tensor]) -> list[Tensor]:
+    """Return the tensors nearest to `outputs` that do not depend on those that are `own`."""
+    varying = set(own)
+    # Small constants stay inside, where the rewrites that stabilise an expression can see them.
+    plain = {
+        variable
+        for variable in ancestors(outputs, own)
+        if isinstance(variable, Constant) and np.size(variable.data) <= _MOST_CONSTANT
+    }
+    for node in toposort(outputs, blockers=own):
+        if not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
+        elif plain.issuperset(node.inputs):
+            plain.update(node.outputs)
+
+    def is_outer(variable: Tensor) -> bool:
+        inside = variable in varying or variable in plain
+        return isinstance(variable.type, pt.TensorType) and not inside
+
+    outer = [variable for variable in ancestors(outputs, own) if is_outer(variable)]
+    return [variable for variable in ancestors(outputs, [*own, *outer]) if is_outer(variable)]
+
+
+def _simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """Return a copy of a graph with PyTensor's stable forms, and -inf for invalid parameters."""
+    roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
+    graph = FunctionGraph(roots, list(outputs), clone=True, copy_inputs=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    rewrite_graph(graph, include=("canonicalize", "stabilize"))
+    return list(graph.outputs)
+
+
+def _gradient(cost: Tensor, wrt: Any, **options: Any) -> Any:
+    return pt.grad(cost, wrt, disconnected_inputs="ignore", **options)
+
+
+def cut_row_function(
+    eta: Tensor, y: Tensor, logp: Tensor, draw: Tensor | None = None
+) -> tuple["RowFunction", Tensor]:
+    """Return a log density as a function, and the packed parameters that it reads.
+
+    `eta`, of shape ``(rows, p)``, and the vector `y` are symbols. `logp` has an entry for each row.
+    `draw`, if there is one, is a random `y`.
+    """
+    outputs = [logp] if draw is None else [logp, draw]
+    outer = _outer_tensors(outputs, [eta, y])
+    inner = [tensor.type() for tensor in outer]
+    outputs = graph_replace(outputs, dict(zip(outer, inner, strict=True)), strict=False)
+    varies = [
+        tensor.dtype.startswith("float")
+        and any(v.owner is None and not isinstance(v, Constant) for v in ancestors([tensor]))
+        for tensor in outer
+    ]
+    function = RowFunction(eta, y, inner, varies, *outputs)
+    return function, pack([*outer, *(tensor.shape for tensor in outer if tensor.ndim > 1)])
+
+
+class RowFunction:
+    """The log density of each row. It is differentiable in the `parameters` that `vary`."""
+
+    def __init__(
+        self,
+        eta: Tensor,
+        y: Tensor,
+        parameters: list[Tensor],
+        vary: list[bool],
+        logp: Tensor,
+        draw: Tensor | None = None,
+    ) -> None:
+        self._arguments = eta, y, parameters, vary, logp, draw
+        self.eta, self.y, self.parameters, self.vary, self._logp, self._draw = self._arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RowFunction, self._arguments
+
+    @cached_property
+    def _graph(self) -> Derivatives:
+        eta = self.eta
+        [value] = _simplified([as_float64(self._logp)])
+        [slope] = _simplified([_gradient(value.sum(), eta)])
+        columns = [-_gradient(slope[:, k].sum(), eta) for k in range(eta.type.shape[1])]
+        return Derivatives(*_simplified([value, slope, pt.stack(columns, axis=1)]))
+
+    def _program(self, outputs: Sequence[Tensor], *others: Tensor) -> ArrayProgram:
+        return ArrayProgram([self.y, *self.parameters], [self.eta, *others], outputs)
+
+    @cached_property
+    def value(self) -> ArrayProgram:
+        return self._program(_simplified([as_float64(self._logp)]))
+
+    @cached_property
+    def derivatives(self) -> ArrayProgram:
+        return self._program(self._graph)
+
+    @cached_property
+    def curvature_pullback(self) -> ArrayProgram:
+        bar = self._graph.curvature.type()
+        return self._program([_gradient((bar * self._graph.curvature).sum(), self.eta)], bar)
+
+    @cached_property
+    def parameters_pullback(self) -> ArrayProgram:
+        value, slope, curvature = self._graph
+        slope_bar, curvature_bar = slope.type(), curvature.type()
+        cost = value.sum() + (slope_bar * slope).sum() + (curvature_bar * curvature).sum()
+        varying = [tensor for tensor, vary in zip(self.parameters, self.vary, strict=True) if vary]
+        # A gradient that does not exist is NaN, which matters only if it is asked for.
+        bars = [
+            pt.full_like(tensor, np.nan) if isinstance(bar.type, NullType) else bar
+            for tensor, bar in zip(
+                varying, _gradient(cost, varying, null_gradients="return"), strict=True
+            )
+        ]
+        return self._program(bars, slope_bar, curvature_bar)
+
+    def arrays(self, packed: Floats) -> list[Any]:
+        """Return the parameters in their own shapes and types."""
+        pieces = packing.unpack(packed)
+        shapes = iter(pieces[len(self.parameters) :])
+        return [
+            piece.reshape(
+                next(shapes).astype(int) if tensor.ndim > 1 else (-1,) * tensor.ndim
+            ).astype(tensor.dtype, copy=False)
+            for tensor, piece in zip(self.parameters, pieces, strict=False)
+        ]
+
+    @cached_property
+    def _simulator(self) -> tuple[Callable[..., list[Any]], int]:
+        if self._draw is None:
+            raise NotImplementedError(
+                "This likelihood has a log density but no `dist`, so data cannot be drawn from it. "
+                "Give it one, or draw the field with `conditional`."
+            )
+        shared = [
+            v for v in ancestors([self._draw]) if isinstance(v.type, RandomType) and not v.owner
+        ]
+        generators = [generator.type() for generator in shared]
+        draw = graph_replace(self._draw, dict(zip(shared, generators, strict=True)), strict=False)
+        return interpret([self.eta, *self.parameters, *generators], [draw]), len(generators)
+
+    def draw(self, eta: Floats, packed: Floats, rng: np.random.Generator) -> Floats:
+        """Return random data for these predictors."""
+        simulate, generators = self._simulator
+        return simulate(eta, *self.arrays(packed), *rng.spawn(generators))[0]
+
+
+class BoundRows:
+    """A `RowFunction` at fixed data and `packed` parameters: the engine's `RowDensity`."""
+
+    def __init__(self, function: RowFunction, y: Floats, packed: Floats) -> None:
+        self._function, self._packed = function, packed
+        self._fixed = y, *function.arrays(packed)
+
+    @cached_property
+    def _value(self) -> Callable[..., list[Any]]:
+        return self._function.value.bind(*self._fixed)
+
+    @cached_property
+    def _derivatives(self) -> Callable[..., list[Any]]:
+        return self._function.derivatives.bind(*self._fixed)
+
+    def value(self, eta: Floats) -> Floats:
+        return self._value(eta)[0]
+
+    def derivatives(self, eta: Floats) -> Derivatives:
+        return Derivatives(*self._derivatives(eta))
+
+    def curvature_pullback(self, eta: Floats, curvature_bar: Floats) -> Floats:
+        return self._function.curvature_pullback.bind(*self._fixed)(eta, curvature_bar)[0]
+
+    def parameters_pullback(self, eta: Floats, slope_bar: Floats, curvature_bar: Floats) -> Floats:
+        function, head = self._function, packing.header_length(self._packed)
+        packed_bar = np.zeros_like(self._packed)
+        if any(function.vary):
+            packed_bar[:head] = self._packed[:head]
+            pieces = zip(packing.unpack(packed_bar), function.vary, strict=False)
+            bars = function.parameters_pullback.bind(*self._fixed)(eta, slope_bar, curvature_bar)
+            for piece, bar in zip((piece for piece, vary in pieces if vary), bars, strict=True):
+                piece[:] = np.ravel(bar)
+            packed_bar[:head] = 0.0
+        return packed_bar

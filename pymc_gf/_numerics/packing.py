@@ -1,0 +1,20 @@
+"""Several vectors as one: their number, the length of each, and then their entries.
+
+An Op has a fixed list of inputs, and so takes a varying number of tensors in this form.
+"""
+
+from itertools import pairwise
+
+from .jit import Floats
+from .pairs import running_total
+
+
+def header_length(packed: Floats) -> int:
+    """Return how many numbers come before the entries."""
+    return 1 + int(packed[0])
+
+
+def unpack(packed: Floats) -> list[Floats]:
+    """Return views of the vectors."""
+    head = header_length(packed)
+    return [packed[i:j] for i, j in pairwise(head + running_total(packed[1:head]))]
