@@ -206,6 +206,71 @@ def test_one_summand_is_predicted_from_the_sum(method):
     np.testing.assert_allclose(variance, spread.diagonal(), rtol=0.05)
 
 
+def check_against_dense(method, cov, sigma, X, Xnew, signal, noise):
+    """Compare a density and predictions with those from dense functions of two sets of points."""
+    covariance = signal(X, X) + noise(X)
+    y = simulate(covariance)
+    with pm.Model() as model:
+        gp = gf.Marginal(cov_func=cov, method=method)
+        gp.marginal_likelihood("y", X, y, sigma=sigma)
+    expected = stats.multivariate_normal(cov=covariance).logpdf(y)
+    np.testing.assert_allclose(value_of(model.logp()), expected, atol=0.05)
+    mean, spread = krige(covariance, signal(Xnew, X), signal(Xnew, Xnew), y)
+    for pred_noise in (False, True):
+        found_mean, found = gp.predict(Xnew, pred_noise=pred_noise)
+        np.testing.assert_allclose(found_mean, mean, atol=0.02)
+        np.testing.assert_allclose(found, spread + pred_noise * noise(Xnew), atol=0.005)
+
+
+#: Each is approximate on 300 points, but fine enough to show a term that is wrong or missing.
+FINE = [gf.HMatrix(7, leaf_size=24), gf.SparseCholesky(120)]
+fine_methods = pytest.mark.parametrize("method", FINE, ids=str)
+
+
+@fine_methods
+@pytest.mark.filterwarnings("ignore:Near points screen")
+def test_correlated_noise(method):
+    def rough(ls=0.04, eta=0.5):
+        return eta**2 * pm.gp.cov.Matern32(2, ls=ls) + pm.gp.cov.WhiteNoise(0.2)
+
+    def noise(X):
+        return 0.25 * matern(X, X, 1.5, 0.04) + 0.04 * np.eye(len(X))
+
+    def density(ls, eta):
+        with pm.Model() as model:
+            gp = gf.Marginal(cov_func=kernel(), method=method)
+            gp.marginal_likelihood("y", SCATTERED, VECTORS[:, 0], sigma=rough(ls, eta))
+        return model.logp()
+
+    check_against_dense(method, kernel(), rough(), SCATTERED, points("square", 30, 5), exact, noise)
+    check_gradients(density, 0.04, 0.5)
+
+
+@fine_methods
+@pytest.mark.parametrize("kind", ["Coregion", "Kron"])
+def test_several_outputs_and_separable_kernels(method, kind):
+    W, kappa = np.array([[1.0], [-0.6], [0.4]]), np.array([0.2, 0.5, 0.9])
+    rows = np.arange(N + 30)
+    third = rows % 3 if kind == "Coregion" else rows * 0.618 % 1
+    # Outputs share their places, as they do when one station measures them all.
+    X, Xnew = np.split(np.column_stack([points("square", N)[rows // 2], third]), [N])
+
+    def cov(ls, W):
+        if kind == "Kron":
+            return pm.gp.cov.Kron([kernel(ls), pm.gp.cov.Matern52(1, ls=2 * W[0, 0])])
+        outputs = pm.gp.cov.Coregion(3, W=W, kappa=kappa, active_dims=[2])
+        return 1.3**2 * pm.gp.cov.Matern32(3, ls=ls, active_dims=[0, 1]) * outputs
+
+    def signal(A, B):
+        if kind == "Kron":
+            return exact(A[:, :2], B[:, :2]) * matern(A[:, 2:], B[:, 2:], 2.5, 2.0)
+        labels = np.ix_(A[:, 2].astype(int), B[:, 2].astype(int))
+        return exact(A[:, :2], B[:, :2]) * (W @ W.T + np.diag(kappa))[labels]
+
+    check_against_dense(method, cov(0.15, W), 0.3, X, Xnew, signal, lambda A: 0.09 * np.eye(len(A)))
+    check_gradients(lambda *p: gf.ops.logdet(cov(*p), X, method=method, sigma=0.3), 0.15, W)
+
+
 def test_settings_are_values(method):
     assert pickle.loads(pickle.dumps(method)) == method
     assert len({method, pickle.loads(pickle.dumps(method))}) == 1

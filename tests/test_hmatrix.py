@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from accuracy import kriging_errors
 from reference import CASES, case_divergence, divergence, matern, points
 from support import check_gradients, public_data, value_of
 
 import pymc_gf as gf
+from pymc_gf._methods.hmatrix import factor
 
 
 @pytest.mark.parametrize(
@@ -53,6 +55,40 @@ def test_large_fronts_are_exact_with_exact_gradients():
         return solved @ X[:, 1] + gf.ops.logdet(cov, X, method=method, sigma=sigma)
 
     check_gradients(build, 0.1, 0.3)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.0])
+def test_the_reverse_pass_is_the_same_when_factors_are_not_kept(sigma, monkeypatch):
+    X, method = points("square", 400), gf.HMatrix(rho=6, leaf_size=24)
+    y, parameters = np.sin(7 * X[:, 0]), pt.dvector()
+
+    def dense(ls, eta):
+        covariance = eta**2 * matern(X, X, 0.5, ls) + sigma**2 * np.eye(400)
+        return np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)
+
+    def gradients():
+        cov = parameters[1] ** 2 * pm.gp.cov.Matern12(2, ls=parameters[0])
+        settings = {"method": method, "sigma": sigma}
+        density = gf.ops.logdet(cov, X, **settings) + y @ gf.ops.solve(cov, X, y, **settings)
+        draw = y @ gf.ops.color(cov, X, X[:, 1], **settings)
+        slopes = value_of([pt.grad(cost, parameters) for cost in (density, draw)], parameters)
+        return slopes(at)
+
+    at, sizes, build = np.array([0.15, 1.3]), [], factor.HMatrixFactor.__init__
+
+    def recording(self, *arguments):
+        build(self, *arguments)
+        sizes.append(self.state.size)
+
+    monkeypatch.setattr(factor.HMatrixFactor, "__init__", recording)
+    kept, largest = gradients(), max(sizes)
+    sizes.clear()
+    monkeypatch.setattr(factor, "_MOST_KEPT", 0)
+    recomputed = gradients()
+    assert max(sizes) < largest
+    np.testing.assert_allclose(recomputed, kept, rtol=1e-9)
+    expected = [(dense(*(at + step)) - dense(*(at - step))) / 2e-5 for step in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose(recomputed[0], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("leaf_size", [None, 16])

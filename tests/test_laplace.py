@@ -100,6 +100,43 @@ def test_the_mode_is_found_from_far_away(level, counts):
     )
 
 
+#: On 300 points this has several levels, and is fine enough to show a small mistake.
+FINE_TREE = gf.HMatrix(6, leaf_size=24)
+
+
+@pytest.mark.parametrize("level, counts", [(-30.0, 0), (-30.0, 10**4), (20.0, 0), (20.0, 10**4)])
+def test_the_mode_is_found_from_far_away_on_a_tree(level, counts):
+    y = np.random.default_rng(0).poisson(counts, 200)
+    gp, model = build(X[:200], y, likelihoods.Poisson(), level=level, method=FINE_TREE)
+    value, mode, _ = laplace(prior(X[:200]), np.full(200, level), lambda f: y * f - np.exp(f))
+    np.testing.assert_allclose(gp.predict(X[:200], diag=True)[0], mode, atol=0.01)
+    value -= special.gammaln(y + 1).sum()
+    np.testing.assert_allclose(value_of(model.logp()), value, rtol=1e-4, atol=1e-3)
+
+
+@each_family
+def test_prediction_and_leave_one_out_on_a_tree(family):
+    y, log_likelihood = data(family, 300)
+    gp, _ = build(X[:300], y, family(SIZE[:300], 3.0)[0], method=FINE_TREE)
+    old, new = prior(X[:300]), X[300:340]
+    _, mode, spread = laplace(old, np.full(300, 0.3), log_likelihood)
+    weights = np.linalg.solve(old, 1.21 * matern(X[:300], new, 1.5, 0.15)).T
+    mean, covariance = gp.predict(new)
+    np.testing.assert_allclose(mean, 0.3 + weights @ (mode - 0.3), atol=2e-3)
+    np.testing.assert_allclose(
+        covariance, prior(new) - weights @ (old - spread) @ weights.T, atol=1e-3
+    )
+
+    # Without a datum's own slope and curvature, the Gaussian at the mode predicts that datum.
+    curvature = np.diag(np.linalg.inv(spread) - np.linalg.inv(old))
+    variance = 1 / (1 / spread.diagonal() - curvature)
+    centre = mode - variance * np.linalg.solve(old, mode - 0.3)
+    z = np.linspace(-7, 7, 141)[:, None]
+    densities = np.exp(log_likelihood(centre + np.sqrt(variance) * z)) * stats.norm.pdf(z)
+    found = gp.log_likelihood(posterior(unused=[0.0]), progressbar=False).log_likelihood["y"]
+    np.testing.assert_allclose(found[0, 0], np.log(0.1 * densities.sum(axis=0)), atol=5e-3)
+
+
 @pytest.mark.parametrize(
     "bad", [(-1.0, 0.3, 3.0), (0.1, np.nan, 3.0), (0.1, 0.3, -1.0), (0.1, -1e300, 3.0)]
 )
