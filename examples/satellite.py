@@ -1,7 +1,8 @@
 """Land surface temperature under clouds: the case study of Heaton et al. (2019).
 
 Give a CSV file of their MODIS data with the columns lon, lat, temp and train. The model is a linear
-trend, a short Matern 3/2 field and a long exponential one, fitted to all training cells.
+trend, a short Matern 3/2 field and a long exponential one, fitted to all training cells. That
+kernel was suggested with the test scores already known, so this is not a blind entry.
 """
 
 import argparse

@@ -10,6 +10,7 @@ def scores(truth, prediction):
     z = (truth - mean) / sd
     crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
     return {
+        "MAE": np.mean(np.abs(truth - mean)),
         "RMSE": np.sqrt(np.mean((truth - mean) ** 2)),
         "CRPS": crps.mean(),
         "interval score": np.mean(sd * (2 * 1.96 + 40 * np.maximum(np.abs(z) - 1.96, 0))),

@@ -8,14 +8,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from splines import near_circle
 
 import pymc_gf as gf
 
 ROOT = Path(__file__).parents[1]
+DOCUMENTS = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PAGES = {
     str(page.relative_to(ROOT)): blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+    for page in DOCUMENTS
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 }
 
@@ -47,18 +49,73 @@ def given():
     }
 
 
+def check_model(model, mode):
+    """Check that a model has a density, and that its data's density depends on its variables."""
+    point, density = model.initial_point(), model.compile_logp(mode=mode)
+    assert np.isfinite(density(point))
+    if model.observed_RVs:
+        likelihood = model.compile_fn(
+            model.observedlogp, inputs=model.value_vars, mode=mode, on_unused_input="ignore"
+        )
+        moved = {name: value + 0.3 for name, value in point.items()}
+        assert likelihood(moved) != likelihood(point)
+
+
+def check_results(results, model):
+    """Check the traces and predictions that a block made."""
+    for result in results:
+        if isinstance(result, xr.Dataset) and "sd" in result:
+            assert np.all(np.isfinite(result["mean"]) & (result["sd"] > 0))
+            # The prior's mean is the same everywhere, so the data must have moved it.
+            assert np.ptp(result["mean"].values) > 0.05
+        elif type(result).__name__ in ("DataTree", "InferenceData"):
+            for variable in model.free_RVs:
+                draws = result.posterior[variable.name].values
+                assert np.isfinite(draws).all()
+                assert np.ptp(draws, axis=1).min() > 0, f"{variable.name} never moved"
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", PAGES)
-def test_the_code_runs_and_its_models_have_a_density(page, short_chains):
-    names = given()
+def test_the_code_runs_and_its_models_have_a_density(page, short_chains, monkeypatch):
+    names, models, enter = given(), [], pm.Model.__enter__
+    monkeypatch.setattr(pm.Model, "__enter__", lambda model: models.append(model) or enter(model))
     for block in PAGES[page]:
-        code = re.sub(r"\b[25]000\b", "80", block)
+        code, before = re.sub(r"\b[25]000\b", "80", block), dict(names)
+        models.clear()
         if "pm.Model" in block:
             exec(code, names)
-            continue
-        with pm.Model(coords={"site": range(80)}) as model:
-            free = ("level", "ls", "eta", "sigma", "ls_space", "ls_time")
-            names.update({name: pm.LogNormal(name) for name in free})
-            exec(code, names)
-        assert np.isfinite(model.compile_logp(mode=short_chains)(model.initial_point()))
+        else:
+            with pm.Model(coords={"site": range(80)}):
+                free = ("level", "ls", "eta", "sigma", "ls_space", "ls_time")
+                names.update({name: pm.LogNormal(name) for name in free})
+                exec(code, names)
+        made = [value for name, value in names.items() if value is not before.get(name)]
+        assert models[0].free_RVs
+        check_model(models[0], short_chains)
+        check_results(made, models[0])
     plt.close("all")
+
+
+def table_faults(text):
+    """Yield the lines of Markdown tables that lack the rule or the header's number of cells."""
+    for table in re.findall(r"(?:^ *\|.*\n?)+", re.sub(r"```.*?```", "", text, flags=re.S), re.M):
+        header, *rows = (line.strip() for line in table.splitlines())
+        if len(rows) < 2 or not re.fullmatch(r"(\| *:?-+:? *)+\|", rows[0]):
+            yield header
+        width = len(re.findall(r"(?<!\\)\|", header))
+        for row in rows:
+            if len(re.findall(r"(?<!\\)\|", row)) != width or not row.endswith("|"):
+                yield row
+
+
+@pytest.mark.parametrize("page", DOCUMENTS, ids=lambda page: page.name)
+def test_tables_are_whole(page):
+    assert not list(table_faults(page.read_text("utf-8")))
+
+
+def test_a_broken_table_is_noticed():
+    table = "| a | b |\n| --- | --- |\n| 1 | x \\| y |\n"
+    assert not list(table_faults(table))
+    assert list(table_faults(table + "| 1 | 2 | 3 |\n")) == ["| 1 | 2 | 3 |"]
+    assert list(table_faults(table + "\n| 3 | 4 |\n")) == ["| 3 | 4 |"]
