@@ -1,13 +1,16 @@
 """The examples and the long studies, at a small size."""
 
+import functools
 import re
 
 import calibration
 import co2
+import conftest
 import elevation
 import ensemble
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import satellite
 import spacetime
@@ -15,10 +18,22 @@ import surface
 import temperature
 import tradeoff
 import trees
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from reference import CASES
-from support import public_data
+from support import QUICK, public_data
 
 import pymc_gf as gf
+
+
+@node_rewriter([pt.add, pt.mul])
+def two_at_a_time(fgraph, node):
+    return [functools.reduce(node.op, node.inputs)] if len(node.inputs) > 2 else None
+
+
+@pytest.fixture(autouse=True)
+def binary_arithmetic(monkeypatch):
+    """Split long sums and products, which PyTensor 2 interprets one element at a time."""
+    monkeypatch.setattr(conftest, "QUICK", QUICK.register((in2out(two_at_a_time), 48)))
 
 
 def test_elevation(tmp_path, short_chains):
@@ -39,7 +54,7 @@ def test_satellite(tmp_path, short_chains):
     found = satellite.main(
         public_data("heaton_satellite.csv.gz"), 200, output=tmp_path / "maps.png"
     )
-    assert found["RMSE"] < 2.5
+    assert 0.6 * found["RMSE"] < found["MAE"] < found["RMSE"] < 2.5
     assert 0.85 < found["coverage"] < 0.99
 
 
@@ -48,7 +63,6 @@ def test_co2(tmp_path, short_chains):
     assert co2.main(data, 1, 400, cells=12, output=tmp_path / "maps.png") < 3.6
 
 
-@pytest.mark.skipif(pm.__version__.startswith("5."), reason="takes over five minutes on PyMC 5")
 def test_trees(tmp_path, short_chains, monkeypatch):
     def shallow(*arguments, sample=pm.sample, **settings):
         # Deep trees while tuning take many minutes without a compiler.
