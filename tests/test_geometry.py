@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from geometry import kl, on
 from pymc.gp import cov
+from pytensor.tensor.random.op import RandomVariable
 from reference import krige, matern, points, simulate
 from scipy import stats
 from scipy.spatial.distance import pdist
@@ -139,6 +140,20 @@ def test_reference_values_are_prior_medians_unless_given():
     np.testing.assert_allclose(Reference({"centre": 3.0}).values([ls])[0], [np.exp(3.0)] * 2)
     with pytest.raises(NoReferenceValue):
         Reference().values([ls * pt.scalar()])
+
+
+class WithoutSummaries(RandomVariable):
+    name, signature, dtype = "without_summaries", "->()", "float64"
+
+    @classmethod
+    def rng_fn(cls, rng, size):
+        return rng.uniform(2.0, 4.0, size)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_prior_with_no_summary_is_drawn_with_a_fixed_seed():
+    first, second = (Reference().values([WithoutSummaries()(size=())])[0] for _ in range(2))
+    assert first == second == pytest.approx(3.0, abs=0.3)
 
 
 def test_prediction_plans_at_the_fitted_lengthscales():

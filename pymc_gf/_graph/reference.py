@@ -72,7 +72,7 @@ class Reference:
                 value = self._without_prior(variable)
             value = np.array(value, dtype=variable.dtype)
             if value.ndim != variable.ndim:
-                value = np.broadcast_to(value, present_shape(variable))
+                value = np.broadcast_to(value, _known_shape(variable))
             self._found[variable] = pt.constant(value)
         return self._found[variable]
 
@@ -96,7 +96,7 @@ class Reference:
 
     def _from_prior(self, variable: Tensor) -> Any:
         prior = self._with_fixed_parameters(variable)
-        shape = present_shape(prior)
+        shape = _known_shape(prior)
         # `pm.icdf` would go on to rewrite the graph, which is slow and finds nothing more here.
         for summary in (lambda rv: _icdf_helper(rv, pt.constant(self._quantile)), support_point):
             try:
@@ -108,6 +108,13 @@ class Reference:
             if value is not None and np.isfinite(value).all():
                 return np.broadcast_to(value, shape)
         return np.quantile(_seeded_draws(prior), self._quantile, axis=0)
+
+
+def _known_shape(variable: Tensor) -> tuple[int, ...]:
+    shape = tuple(size for size in present_shape(variable) if size is not None)
+    if len(shape) < variable.ndim:
+        raise NoReferenceValue(f"the shape of {variable}")
+    return shape
 
 
 def _seeded_draws(prior: Tensor) -> list[Floats]:
