@@ -12,13 +12,13 @@ from ._methods.dense import Dense
 from ._methods.hmatrix import HMatrix
 from ._methods.sparse import SparseCholesky
 from ._methods.wavelet import Wavelet
-from ._models.checks import Check
 from ._models.components import sparse_pca
 from ._models.factorize import Factorization, factorize
 from ._models.laplace import Laplace
 from ._models.latent import Latent
 from ._models.marginal import Marginal
 from ._models.precision import PrecisionFactorization, factorize_precision
+from ._models.report import Check
 from .cov._sphere import sphere_points
 
 __all__ = [

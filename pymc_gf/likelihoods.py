@@ -41,7 +41,8 @@ class Likelihood(ABC):
     def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
         """Return the next generator, and data for the field `f`."""
 
-    def _faults(self, y: Floats, size: Floats) -> dict[str, Any]:
+    @staticmethod
+    def _faults(y: Floats, size: Floats) -> dict[str, Any]:
         """Return, for each thing that can be wrong with the data, the rows where it is."""
         return {
             "`y` is not a count": (y < 0) | (y % 1 != 0),
@@ -125,7 +126,8 @@ class Binomial(Likelihood):
     def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
         return _sampled(random.binomial, rng, size.astype("int64"), pt.sigmoid(f))
 
-    def _faults(self, y: Floats, size: Floats) -> dict[str, Any]:
+    @staticmethod
+    def _faults(y: Floats, size: Floats) -> dict[str, Any]:
         return {
             "`n` is not a count": (size < 0) | (size % 1 > 0),
             "`y` is not a count of successes among the trials": (y < 0) | (y % 1 != 0) | (y > size),
@@ -206,5 +208,6 @@ class Gamma(Likelihood):
     def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
         return _sampled(random.GammaRV(), rng, alpha, pt.exp(f) / alpha)
 
-    def _faults(self, y: Floats, size: Floats) -> dict[str, Any]:
+    @staticmethod
+    def _faults(y: Floats, size: Floats) -> dict[str, Any]:
         return {"`y` is not positive": y <= 0}

@@ -162,7 +162,8 @@ def covariance(
     >>> gf.plot.covariance(gp, idata)  # doctest: +SKIP
     """
     check_number("bins", bins, 1, whole=True)
-    evidence, posterior = gp._evidence(None, False)[0], posterior_of(idata)
+    basis, posterior = gp._basis(idata=idata), posterior_of(idata)
+    evidence = basis.evidence
     X, X_now = inputs.coordinates(evidence.X)
     reach = np.linalg.norm(np.ptp(X_now, axis=0)) / 3 if max_distance is None else max_distance
     check_number("max_distance", reach, 1e-300)
@@ -188,7 +189,7 @@ def covariance(
         pt.sqr(residual[:, first] - residual[:, second]).mean(axis=0) / 2,
         (variance[first] + variance[second]) / 2 - shared,
     ]
-    evaluator = Evaluator(outputs, gp._model, list(posterior.data_vars))
+    evaluator = Evaluator(outputs, basis.scope, list(posterior.data_vars))
 
     def binned(values: Floats) -> Floats:
         return np.bincount(which, values) / np.bincount(which)

@@ -14,9 +14,11 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pymc.step_methods.arraystep import ArrayStepShared
+from pytensor.compile.mode import get_mode
 from pytensor.gradient import NullTypeGradError
 from rich.console import Console
 
+from .._graph.evaluate import interpret
 from .._models import workers
 from .._models.posterior import with_progress
 from .._numerics import threads
@@ -25,8 +27,10 @@ from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from .mode import Peak, find_peak
 from .surrogate import Surrogate
+from .verdict import quick_check
 
 _MOST_PARAMETERS = 60
+_NOT_TAKEN = {"step", "nuts", "nuts_sampler", "target_accept", "return_inferencedata"}
 _log = logging.getLogger("pymc")
 
 
@@ -108,7 +112,9 @@ def fit(
     random_seed: Any = None,
     progressbar: bool = True,
     client: Any = None,
+    check: bool = True,
     model: Any = None,
+    backend: str | None = None,
     compile_kwargs: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> Any:
@@ -135,16 +141,19 @@ def fit(
     progressbar : bool, default True
     client : dask.distributed.Client, optional
         Runs each chain on a worker.
+    check : bool, default True
+        End with a quick check of the approximation of every field, and warn if one fails.
     model : pm.Model, optional
         Its free variables must be continuous, and at most 60 numbers.
-    compile_kwargs, **kwargs
-        As in `pm.sample`: ``cores``, for one.
+    backend, compile_kwargs, **kwargs
+        As in `pm.sample`: ``cores``, ``trace`` and ``var_names``, for example.
 
     Returns
     -------
     What `pm.sample` returns
         After Ctrl-C, with the draws so far; with `client`, the finished chains. Its
-        ``sample_stats`` have ``accepted``, and the attribute ``evaluations``.
+        ``sample_stats`` have ``accepted``, and the attribute ``evaluations``. The quick check
+        adds the attributes ``check_ok``, which is 1 or 0, and ``check``, its findings in words.
 
     Examples
     --------
@@ -155,10 +164,14 @@ def fit(
     check_number("draws", draws, 1, whole=True)
     check_number("chains", chains, 1, whole=True)
     check_number("tune", tune, 0, whole=True)
-    if refused := {"step", "nuts_sampler", "target_accept", "return_inferencedata"} & set(kwargs):
+    if refused := _NOT_TAKEN & set(kwargs):
         raise TypeError(
             f"gf.fit does not take {sorted(refused)}. Leave that out, or use `pm.sample`."
         )
+    if client is not None and kwargs.get("trace") is not None:
+        raise TypeError("Chains on a `client` cannot share a `trace`. Leave one of them out.")
+    compile_kwargs = _with_backend(compile_kwargs, backend)
+    progressbar = False if kwargs.get("quiet") else progressbar
     start = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
     start = {variable.name: start[variable.name] for variable in model.value_vars}
     size = sum(np.size(value) for value in start.values())
@@ -168,14 +181,11 @@ def fit(
             f"{size}, in {', '.join(start) or 'no variable'}. Integrate the field out with "
             "`gf.Marginal` or `gf.Laplace`, or use `pm.sample`."
         )
-    raveled, density = DictToArrayBijection.map(start), _Density(model, start, compile_kwargs or {})
+    raveled, density = DictToArrayBijection.map(start), _Density(model, start, compile_kwargs)
     with threads.at_most(kwargs.get("cores")):
         peak, surrogate, evaluations = _explore(density, raveled.data, rng, progressbar)
         vectors = _starts(density, peak, surrogate, chains, rng)
-    starts = [
-        DictToArrayBijection.rmap(RaveledVars(x.astype(raveled.data.dtype), raveled.point_map_info))
-        for x in vectors
-    ]
+    starts = _as_initvals(model, vectors, raveled)
     step = SurrogateStep(model.value_vars, density.value, peak, surrogate, model=model)
     settings = dict(
         draws=draws, tune=tune, step=step, model=model, compile_kwargs=compile_kwargs, **kwargs
@@ -188,10 +198,42 @@ def fit(
     else:
         idata = _on_workers(client, settings, starts, rng, progressbar)
     stats = idata.sample_stats
+    for name in SurrogateStep.stats_dtypes_shapes:
+        # A `ZarrTrace` puts the number of the step method before each name.
+        if name not in stats:
+            stats[name] = stats[f"sampler_0__{name}"]
     steps = stats.sizes["chain"] * (stats.sizes["draw"] + tune + 2)
-    stats.attrs["evaluations"] = evaluations + steps
     _warn_if_poor(peak, stats)
+    findings = {"evaluations": int(evaluations + steps)}
+    if check:
+        with threads.at_most(kwargs.get("cores")):
+            findings |= quick_check(model, idata.posterior)
+    stats.attrs.update(findings)
+    # A `ZarrTrace` has written its own copy of the statistics.
+    if (stored := getattr(kwargs.get("trace"), "sample_stats", None)) is not None:
+        stored.attrs.update(findings)
     return idata
+
+
+def _with_backend(compile_kwargs: dict[str, Any] | None, backend: str | None) -> dict[str, Any]:
+    settings = dict(compile_kwargs or {})
+    if backend is not None:
+        if "mode" in settings:
+            raise ValueError("Give `backend` or `compile_kwargs['mode']`, and not both.")
+        modes = {"c": "CVM" if pm.__version__[0] != "5" else "FAST_RUN"}
+        settings["mode"] = get_mode(modes.get(backend, backend.upper()))
+    return settings
+
+
+def _as_initvals(model: Any, vectors: list[Floats], like: RaveledVars) -> list[dict[str, Any]]:
+    """Return points by the variables' own names. PyMC cannot read every transformed name."""
+    constrain = interpret(model.value_vars, model.replace_rvs_by_values(model.free_RVs))
+    names, starts = [rv.name for rv in model.free_RVs], []
+    for x in vectors:
+        point = DictToArrayBijection.rmap(RaveledVars(x, like.point_map_info))
+        values = constrain(*(point[variable.name] for variable in model.value_vars))
+        starts.append(dict(zip(names, values, strict=True)))
+    return starts
 
 
 def _explore(

@@ -96,14 +96,16 @@ def assemble(
     jitter: Any = 0.0,
     *,
     folded: bool = False,
+    planned_at: Tensor | None = None,
     reference: Reference | None = None,
 ) -> Gaussian:
     """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`.
 
-    Its geometry is planned at the `reference` values, by default the prior medians.
+    Its geometry is planned at the `reference` values, by default the prior medians, and on the
+    points `planned_at`, by default `X`.
     """
     planner, places_now = find_planner(method, cov_funcs, [(X_now, Role.DATA)], reference)
-    places = stack_places([(X, Role.DATA)])
+    places = stack_places([(X if planned_at is None else planned_at, Role.DATA)])
     amplitude, shape = amplitude_for(method, cov_funcs)
     planner, values = planned_values(
         planner, places, lambda pairs: kernels.pair_values(shape, X, pairs), amplitude

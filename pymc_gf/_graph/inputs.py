@@ -2,19 +2,21 @@
 
 import datetime
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.gp.cov import BaseCovariance, WhiteNoise
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._numerics.jit import Floats
-from .evaluate import present_shape, present_value
+from .evaluate import is_random, present_shape, present_value
 from .host import Tensor, as_float64
 
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
@@ -74,6 +76,24 @@ def numbers(value: Any, name: str) -> Floats:
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return `value`, symbolic or not, as a float64 tensor."""
     return as_float64(value if isinstance(value, Variable) else numbers(value, name))
+
+
+def changeable(values: Sequence[Any], ignoring: Sequence[Tensor] = ()) -> list[Tensor]:
+    """Return the data that `pm.set_data` can change in `values`, other than through a prior."""
+    tensors = [value for value in values if isinstance(value, Variable)]
+    priors = [v for v in ancestors(tensors) if v.owner and is_random(v.owner.op)]
+    found = ancestors(tensors, [*priors, *ignoring])
+    return [v for v in found if isinstance(v, SharedVariable) and v not in ignoring]
+
+
+def can_change(value: Any, ignoring: Sequence[Tensor] = ()) -> bool:
+    """Say whether `pm.set_data` can change `value` after it has been checked."""
+    return bool(changeable([value], ignoring))
+
+
+def _kept_non_negative(tensor: Tensor) -> Tensor:
+    """Return `tensor`, as NaN wherever later data make it negative. No factorisation takes NaN."""
+    return pt.switch(tensor >= 0, tensor, np.nan) if can_change(tensor) else tensor
 
 
 def require_finite(array: Floats, name: str, axis: int = 0) -> None:
@@ -163,8 +183,8 @@ def one_or_each(value: Any, n: int, name: str) -> Tensor:
             "one for each row."
         )
     if len(shape) == 2:
-        return tensor[:, 0]
-    return tensor[0] if shape == (1,) and n > 1 else tensor
+        return pt.specify_shape(tensor, (None, 1))[:, 0]
+    return pt.specify_shape(tensor, 1)[0] if shape == (1,) and n > 1 else tensor
 
 
 def noise_kernel(sigma: Any, n: int) -> Any:
@@ -175,7 +195,7 @@ def noise_kernel(sigma: Any, n: int) -> Any:
     known = present_value(tensor)
     if known is not None and not np.all((known >= 0) & (known < np.inf)):
         raise ValueError("`sigma` is negative, NaN or infinite. Give a standard deviation.")
-    return WhiteNoise(tensor)
+    return WhiteNoise(_kept_non_negative(tensor))
 
 
 def check_jitter(jitter: Any) -> Tensor:
@@ -184,7 +204,19 @@ def check_jitter(jitter: Any) -> Tensor:
     known = present_value(tensor)
     if tensor.ndim or (known is not None and not 0 <= known < np.inf):
         raise ValueError(f"`jitter` is {jitter!r}. Give one small variance, such as 1e-6, or 0.")
-    return tensor
+    return _kept_non_negative(tensor)
+
+
+def warn_if_jitter_is_large(jitter: Any, variance: float, what: str) -> None:
+    """Warn if `jitter` exceeds a hundredth of `variance`, which is that of `what`."""
+    known = present_value(check_jitter(jitter))
+    if known is not None and 0 < variance < 100 * known:
+        warnings.warn(
+            f"`jitter` is {float(known):.2g}, which is not small beside the variance of {what}, "
+            f"{variance:.2g}, and acts as noise. Give `jitter={1e-6 * variance:.0e}`, or use units "
+            "in which the variance is near one.",
+            stacklevel=4,
+        )
 
 
 def fixed_jitter(jitter: Any) -> float:
@@ -202,6 +234,16 @@ def require_exact_noise(method: Method, purpose: str) -> None:
             f"{purpose} needs a method that adds noise exactly, which {method} does not. Use "
             "`gf.HMatrix`, or `gf.Dense` for a small problem."
         )
+
+
+def variable_keywords(kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `kwargs` without `pm.MvNormal`'s `method`, which does not change a distribution."""
+    kwargs = dict(kwargs)
+    if (method := kwargs.pop("method", "cholesky")) not in ("cholesky", "svd", "eigh"):
+        raise TypeError(
+            f"`method` is {method!r}. Give it to the process, as in `gf.Marginal(method=...)`."
+        )
+    return kwargs
 
 
 def check_dims(kwargs: Mapping[str, Any], n: int, name: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.gp.cov import BaseCovariance
 from pytensor.graph.basic import Variable
 
@@ -36,7 +37,10 @@ class Rows:
 
     def take(self, value: Any) -> Any:
         """Return the observed rows, on the last axis of `value`."""
-        return value if self._whole else value[..., self.rows]
+        if self._whole:
+            return value
+        # The missing rows are fixed, so `pm.set_data` must not change the length.
+        return pt.specify_shape(value, (*[None] * (value.ndim - 1), self.count))[..., self.rows]
 
     def by_row(self, value: Any, name: str) -> Tensor:
         """Return one finite number, or one for each observed row."""
@@ -55,7 +59,7 @@ class Rows:
     def keywords(self, name: str, kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """Return the keywords of the observed variable, and warn of any rows that it lacks."""
         inputs.check_dims(kwargs, self.count, "X")
-        kwargs = {**kwargs, "observed": self._observed}
+        kwargs = {**inputs.variable_keywords(kwargs), "observed": self._observed}
         if self._whole:
             return kwargs
         warnings.warn(
@@ -66,7 +70,8 @@ class Rows:
         kwargs.pop("shape", None)
         if dims := kwargs.get("dims"):
             *leading, last = [dims] if isinstance(dims, str) else dims
-            model, kept = pm.modelcontext(None), f"{name}_{last}"
+            model = pm.modelcontext(None)
+            kept = f"{model.name_for(name)}_{last}"
             labels = model.coords.get(last) or range(self.count)
             model.add_coord(kept, [labels[row] for row in self.rows])
             kwargs["dims"] = (*leading, kept)
@@ -82,4 +87,4 @@ class Observed(Rows):
         self.given = X if isinstance(X, Variable) else now, self.given_y
         self.X, self.X_now = self.everywhere, now
         if not self._whole:
-            self.X, self.X_now = inputs.coordinates(self.everywhere[self.rows])
+            self.X, self.X_now = inputs.coordinates(self.take(self.everywhere.T).T)

@@ -16,9 +16,9 @@ from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import reported
 from .._graph.observed import Rows
-from .._models.checks import add_log_likelihood
-from .._models.conditioning import mean_at
 from .._models.factorize import apply_to_columns, check_size
+from .._models.leave_one_out import add_log_likelihood
+from .._models.means import mean_at
 from .._models.posterior import Evaluator, posterior_of
 from .._models.prediction import predict_over
 from .._numerics.jit import Floats

@@ -1,195 +1,191 @@
-"""Checks of a fitted model: leave-one-out densities, and the effect of the approximation."""
+"""The measurements behind `check`: against finer settings, exact algebra and predictions."""
 
-import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
+import pytensor.tensor as pt
 
+from .._graph import inputs, kernels
+from .._graph.assembly import amplitude_for, find_planner, planned_values, total_white
+from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
+from .._methods.dense import Dense
 from .._methods.method import Method
+from .._methods.plan import Role
 from .._numerics.importance import smoothed_weights
-from .._numerics.jit import Floats
-from .._numerics.settings import check_number
-from .posterior import Evaluator, points_of, posterior_of
+from .._numerics.jit import Floats, Ints
+from .posterior import Evaluator
+from .prediction import Predictor, predict_at
+from .records import Record
+from .report import Check, DenseComparison, Effect, PredictionEffect, allowed_offset
 
-# If the log weights have a smaller sd, no posterior mean moves by more than that many sds.
-_HARMLESS = 0.3
-_MOST_SETTINGS = 4
-
-
-def add_log_likelihood(
-    evaluator: Evaluator, variable: Tensor, model: Any, idata: Any, overwrite: bool, shown: bool
-) -> Any:
-    """Put the evaluator's output at each draw in the `log_likelihood` group of `idata`."""
-    posterior, name = posterior_of(idata), variable.name
-    if posterior is idata:
-        raise TypeError("`idata` is a posterior alone. Pass all that the sampler returned.")
-    group = getattr(idata, "log_likelihood", xr.Dataset())
-    group = group.to_dataset() if hasattr(group, "to_dataset") else group
-    if name in group and not overwrite:
-        raise ValueError(f"`idata` has a log-likelihood of {name!r}. Pass `overwrite=True`.")
-    points = points_of(posterior, evaluator.names)
-    values: Floats = np.empty(0)
-    for i, [found] in enumerate(evaluator.over(points, "Leaving out", shown)):
-        values = values if i else np.empty((len(points), *found.shape))
-        values[i] = found
-    dims = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
-    dims = ["chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))]
-    values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *values.shape[1:])
-    coords = {dim: posterior[dim].values for dim in dims[:2]} | {
-        dim: list(model.coords.get(dim) or range(size))
-        for dim, size in zip(dims[2:], values.shape[2:], strict=True)
-    }
-    group = group.drop_vars(name, errors="ignore").assign(
-        {name: xr.DataArray(values, coords, dims)}
-    )
-    if hasattr(idata, "add_groups") and not hasattr(idata, "log_likelihood"):
-        idata.add_groups(log_likelihood=group)
-    else:
-        idata["log_likelihood"] = group
-    return idata
+# Up to this many points in all, predictions are compared with exact ones.
+_MOST_FOR_EXACT_PREDICTIONS = 3000
+# A prior has no noise, and exact algebra may fail without. It is given this share of its variance.
+_NOISE_FOR_PRIORS = 0.01
 
 
 @dataclass(frozen=True)
-class Effect:
-    """How the posterior would change under a more accurate log density.
+class Effort:
+    """How much a check may compute."""
 
-    Attributes
-    ----------
-    spread : float
-        The sd of the log importance weights. While small, it bounds the shift of any posterior
-        mean, in posterior sds.
-    pareto_k : float
-        Above 0.7 the weights are too uneven for `shifts` to be trusted. NaN if they are equal.
-    shifts : dict
-        For each small variable, the largest shift of a mean, in posterior sds.
-    """
+    settings: int  #: The finer settings to try.
+    dense_rows: int  #: The rows that are compared with exact algebra.
+    costly_draws: int  #: The draws for that comparison, and for that of predictions.
 
-    spread: float
-    pareto_k: float
-    shifts: dict[str, float]
 
-    @property
-    def ok(self) -> bool:
-        """Whether `spread` is below 0.3."""
-        return bool(self.spread < _HARMLESS)
+FULL, QUICK = Effort(3, 1500, 3), Effort(1, 800, 1)
 
-    def _words(self) -> str:
-        if not np.isfinite(self.spread):
-            return "the density cannot be computed at some draws."
-        text = f"the log weights have sd {self.spread:.2g}"
-        text += f" and Pareto k {self.pareto_k:.2f}. " if np.isfinite(self.pareto_k) else ". "
-        if self.ok:
-            return f"{text}No posterior mean can move by more than about {self.spread:.2g} sd."
-        name = max(self.shifts, key=lambda key: abs(self.shifts[key]), default=None)
-        text += f"The mean of {name} moves by {self.shifts[name]:+.1f} sd" if name else "It moves"
-        uneven = self.pareto_k > 0.7 or self.spread > 2
-        return text + (
-            ", and probably more: the weights are too uneven to tell." if uneven else "."
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A check of the `records` of one process, at some `points` of the posterior."""
+
+    records: Sequence[Record]
+    points: list[dict[str, Any]]
+    effort: Effort
+    shown: bool = False
+    #: Returns the predictor that a method gives, if predictions are to be checked.
+    predictor: Callable[[Method], Predictor] | None = None
+
+    def run(self, finer: Method | None = None) -> Check:
+        """Climb from the fitted method through more accurate settings, until one passes."""
+        process, method = self.records[0].process, self.records[0].method
+        errors = [process._own_error(record) for record in self.records]
+        laplace = None if errors[0] is None else self._effect(self._at_draws(errors, "Laplace"))
+        settings, logps, reports = [method], [self._log_density(method)], []
+        for _ in range(self.effort.settings):
+            setting, reference = settings[-1], finer or settings[-1]._finer()
+            settings.append(reference)
+            logps.append(logps[-1] if reference == setting else self._log_density(reference))
+            reports.append(self._compare(setting, reference, logps[-2], logps[-1]))
+            finer = None
+            if reports[-1].ok or reference == setting:
+                break
+        return replace(
+            reports[0],
+            reference=settings[-1],
+            effect=self._difference(logps[0], logps[-1]),
+            recommended=reports[-1].method if reports[-1].ok else None,
+            laplace=laplace,
         )
 
+    def _compare(self, method: Method, reference: Method, logp: Floats, finer: Floats) -> Check:
+        dense = () if isinstance(method, Dense) else (s.compare(method) for s in self._subsets)
+        return Check(
+            method,
+            reference,
+            self._difference(logp, finer),
+            None,
+            variables=tuple(record.name for record in self.records),
+            dense=tuple(dense),
+            predictions=self._predictions(method, reference),
+        )
 
-@dataclass(frozen=True)
-class Check:
-    """What `check` found. Printing it gives the findings in words.
+    @cached_property
+    def _few_points(self) -> list[dict[str, Any]]:
+        return self.points[:: -(-len(self.points) // self.effort.costly_draws)]
 
-    Attributes
-    ----------
-    method, reference
-        The setting that was fitted, and the most accurate one that it was compared with.
-    effect : Effect
-        The change from `method` to `reference`.
-    recommended
-        The first setting that agreed with the next more accurate one; None if none did.
-    laplace : Effect or None
-        The change from the next term of the Laplace approximation.
+    @cached_property
+    def _subsets(self) -> list["_Subset"]:
+        return [_Subset(r, self._few_points, self.effort.dense_rows) for r in self.records]
 
-    Examples
-    --------
-    >>> report = gp.check(idata)  # doctest: +SKIP
-    >>> method = gp.method if report.ok else report.recommended  # doctest: +SKIP
-    """
-
-    method: Method
-    reference: Method
-    effect: Effect
-    recommended: Method | None
-    laplace: Effect | None = None
-
-    @property
-    def ok(self) -> bool:
-        """Whether every approximation that was measured is harmless."""
-        return self.effect.ok and (self.laplace is None or self.laplace.ok)
-
-    def __repr__(self) -> str:
-        if self.effect.ok:
-            advice = "Keep this setting."
-        elif self.recommended:
-            advice = f"Fit again with method={self.recommended}."
-        else:
-            advice = f"Fit again with method={self.reference}, and check that too."
-        verdict = "is accurate enough" if self.effect.ok else "is NOT accurate enough"
-        lines = [
-            f"{self.method} {verdict}. Against {self.reference}, {self.effect._words()} {advice}"
-        ]
-        if self.laplace:
-            verdict = "is accurate enough" if self.laplace.ok else "is NOT accurate enough"
-            lines.append(
-                f"The Laplace approximation {verdict}. With its next term, {self.laplace._words()}"
-            )
-            if not self.laplace.ok:
-                lines[-1] += " Sample the field with gf.Latent and these `pseudo_observations`."
-        return "\n".join(textwrap.fill(line, 88) for line in lines)
-
-
-def _effect(log_weights: Floats, draws: dict[str, Floats]) -> Effect:
-    if not np.isfinite(log_weights).all():
-        return Effect(np.inf, np.inf, {})
-    weights, k = smoothed_weights(log_weights)
-    shifts = {}
-    for name, values in draws.items():
-        moved = (weights @ values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
-        shifts[name] = float(moved[np.abs(moved).argmax()])
-    return Effect(float(log_weights.std()), k, shifts)
-
-
-def check(
-    log_density: Callable[[Method], Tensor],
-    own_error: Tensor | None,
-    method: Method,
-    finer: Method | None,
-    model: Any,
-    idata: Any,
-    draws: int,
-    random_seed: Any,
-    shown: bool,
-) -> Check:
-    """Climb from `method` through more accurate settings, until two in a row agree."""
-    check_number("draws", draws, 25, whole=True)
-    posterior = posterior_of(idata)
-    names = list(posterior.data_vars)
-    points = points_of(posterior, names, draws, random_seed)
-    if len(points) < 25:
-        raise ValueError(f"The posterior has {len(points)} draws. A check needs at least 25.")
-    small = {
-        name: np.array([np.ravel(point[name]) for point in points], float)
-        for name in names
-        if np.size(points[0][name]) <= 10
-    }
-
-    def at_draws(output: Tensor, label: Any) -> Floats:
-        values = Evaluator([output.sum()], model, names).over(points, f"Checking {label}", shown)
+    def _at_draws(self, terms: list[Tensor], label: Any) -> Floats:
+        total = sum(term.sum() for term in terms)
+        evaluator = Evaluator([total], self.records[0].scope, list(self.points[0]))
+        values = evaluator.over(self.points, f"Checking {label}", self.shown)
         return np.array([value for [value] in values])
 
-    laplace = None if own_error is None else _effect(at_draws(own_error, "Laplace"), small)
-    settings, logps, recommended = [method], [at_draws(log_density(method), method)], None
-    while recommended is None and len(settings) < _MOST_SETTINGS:
-        settings.append(finer or settings[-1]._finer())
-        logps.append(at_draws(log_density(settings[-1]), settings[-1]))
-        finer = None
+    def _log_density(self, method: Method) -> Floats:
+        return self._at_draws([r.process._log_density(r, method) for r in self.records], method)
+
+    def _difference(self, logp: Floats, finer: Floats) -> Effect:
         with np.errstate(invalid="ignore"):
-            recommended = settings[-2] if np.std(logps[-1] - logps[-2]) < _HARMLESS else None
-    return Check(method, settings[-1], _effect(logps[-1] - logps[0], small), recommended, laplace)
+            effect = self._effect(finer - logp)
+        return replace(effect, allowed=allowed_offset(sum(s.count for s in self._subsets)))
+
+    def _effect(self, log_weights: Floats) -> Effect:
+        if not np.isfinite(log_weights).all():
+            return Effect(np.inf, np.inf, {})
+        weights, k = smoothed_weights(log_weights)
+        shifts = {}
+        for name in (name for name, value in self.points[0].items() if np.size(value) <= 10):
+            values = np.array([np.ravel(point[name]) for point in self.points], float)
+            centred, sd = values - values.mean(axis=0), values.std(axis=0)
+            moved = weights @ centred / np.where(np.ptp(values, axis=0) > 0, sd, np.inf)
+            shifts[name] = float(moved[np.abs(moved).argmax()])
+        return Effect(float(log_weights.std()), k, shifts, float(log_weights.mean()))
+
+    def _predictions(self, method: Method, reference: Method) -> PredictionEffect | None:
+        if self.predictor is None:
+            return None
+        own = self.predictor(method)
+        if len(own.points) + len(self._subsets[-1].X) <= _MOST_FOR_EXACT_PREDICTIONS:
+            reference = Dense()
+        if reference == method:
+            return None
+        better, shifts, ratios = self.predictor(reference), [], []
+        for point in self._few_points:
+            mean, variance = predict_at(own, point, diag=True)
+            better_mean, better_variance = predict_at(better, point, diag=True)
+            # Where the data fix the field, both variances are mere rounding.
+            least = 1e-4 * max(better_variance.max(), better_mean.var()) + 1e-300
+            shifts.append(np.abs(mean - better_mean) / np.sqrt(better_variance + least))
+            ratios.append(np.sqrt((variance + least) / (better_variance + least)))
+        worst = np.ravel(ratios)[np.abs(np.log(ratios)).argmax()]
+        return PredictionEffect(reference, float(np.max(shifts)), float(worst))
+
+
+class _Subset:
+    """Few enough rows of a variable for exact algebra. For `Laplace` they are pseudo-data."""
+
+    def __init__(self, record: Record, points: list[dict[str, Any]], most: int) -> None:
+        self._record, self._points = record, points
+        evidence = record.process._observe(record.process, record.data, record.jitter)
+        self._kernels = [evidence.cov_func, evidence.noise]
+        X, self.X = inputs.coordinates(evidence.X)
+        self._rows = _patch_and_scatter(self.X, most)
+        noise = total_white(self._kernels, X) + inputs.check_jitter(record.jitter)
+        if record.is_prior:
+            noise += _NOISE_FOR_PRIORS * kernels.variance(evidence.cov_func, X)
+        evaluator = Evaluator([evidence.residual, noise], record.scope, list(points[0]))
+        found = [evaluator(point) for point in points]
+        self._data = [[array[..., self._rows] for array in arrays] for arrays in found]
+        #: The number of values in the whole variable.
+        self.count = found[0][0].size
+
+    def _log_density(self, method: Method) -> Floats:
+        X_now, residual_now = self.X[self._rows], self._data[0][0]
+        planner, places_now = find_planner(method, self._kernels, [(X_now, Role.DATA)])
+        X, places = pt.constant(X_now), pt.constant(places_now)
+        amplitude, shape = amplitude_for(method, self._kernels)
+        planner, values = planned_values(
+            planner, places, lambda pairs: kernels.pair_values(shape, X, pairs), amplitude
+        )
+        residual, noise = pt.tensor(dtype="float64", shape=residual_now.shape), pt.dvector()
+        logp = Gaussian(planner, places, values, noise).logp(residual).sum()
+        evaluator = Evaluator([logp], self._record.scope, list(self._points[0]), residual, noise)
+        return np.ravel([evaluator(p, *d) for p, d in zip(self._points, self._data, strict=True)])
+
+    @cached_property
+    def _exact(self) -> Floats:
+        return self._log_density(Dense())
+
+    def compare(self, method: Method) -> DenseComparison:
+        with np.errstate(invalid="ignore"):
+            offset = float(np.mean(self._exact - self._log_density(method)))
+        allowed = allowed_offset(self._data[0][0].size)
+        return DenseComparison(self._record.name, len(self._rows), offset, allowed)
+
+
+def _patch_and_scatter(X: Floats, most: int) -> Ints:
+    """Return at most `most` rows: half keep the data's own spacing, and half span all of them."""
+    if len(X) <= most:
+        return np.arange(len(X))
+    rng, sd = np.random.default_rng(0), X.std(axis=0)
+    scaled = (X - np.median(X, axis=0)) / np.where(sd > 0, sd, 1.0)
+    patch, others = np.split(np.argsort((scaled**2).sum(axis=1)), [most // 2])
+    return np.sort(np.concatenate([patch, rng.choice(others, most - len(patch), replace=False)]))

@@ -22,17 +22,6 @@ from .._numerics.jit import Floats
 _LEAST_NOISE, _HARMLESS_NOISE = 1e-10, 1e-6
 
 
-def mean_at(mean_func: Any, X: Tensor) -> Tensor:
-    """Return the prior mean, with one entry a row of `X` on its last axis."""
-    mean = as_float64(mean_func(X))
-    if mean.ndim >= 2 and mean.type.shape[-1] == 1 and X.type.shape[0] != 1:
-        raise ValueError(
-            f"The mean function returned shape {mean.type.shape}. It must return one value a "
-            "point on its last axis: shape (n,) or (replicates, n)."
-        )
-    return mean + pt.zeros(X.shape[:1], "float64")
-
-
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """Values at `X` of a process with kernel `cov_func`, plus `noise`."""

@@ -1,6 +1,6 @@
 """Fields as PyMC random variables, with densities and draws."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -9,19 +9,41 @@ from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, 
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import _vectorize_node, vectorize_graph
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.basic import normal
 from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.shape import Shape
 
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._graph.planner import Planner
 
-#: The planner of a `Gaussian`, whether it is folded, and its nugget.
-Setting = tuple[Planner, bool, float | None]
+
+class Setting(NamedTuple):
+    """The parts of a `Gaussian` that are not tensors."""
+
+    planner: Planner
+    folded: bool
+    nugget: float | None
+
+    def unpack(self, params: Any) -> tuple[Gaussian, list[Tensor]]:
+        """Return the Gaussian in a variable's parameters, and the vectors that come before it."""
+        *vectors, places, values, noise = params
+        gaussian = Gaussian(
+            self.planner, places, values, noise, folded=self.folded, nugget=self.nugget
+        )
+        return gaussian, vectors
 
 
 def standard_normal(shape: Any, rng: Any) -> tuple[Any, Tensor]:
     return normal.make_node(rng, shape, np.float64(0), np.float64(1)).outputs
+
+
+def as_logp(logp: Tensor) -> Tensor:
+    """Return `logp` in the model's precision. NaN, as from invalid data, becomes ``-inf``."""
+    return pt.switch(pt.isnan(logp), -np.inf, logp).astype(pytensor.config.floatX)
 
 
 def leading_shape(size: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
@@ -48,8 +70,10 @@ class GaussianRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         # Fresh inputs keep the inner graph from reaching past one parameter to another.
         inner = [param.type() for param in params]
-        next_rng, draws = cls.simulate(rng, size, _gaussian(setting, inner), option, *inner[:-3])
-        draws = pt.specify_shape(draws, (*[None] * (draws.ndim - 1), params[0].type.shape[-1]))
+        gaussian, vectors = setting.unpack(inner)
+        next_rng, draws = cls.simulate(rng, size, gaussian, option, *vectors)
+        length = vectors[0].type.shape[-1]
+        draws = pt.specify_shape(draws, (*[None] * (draws.ndim - 1), length))
         op = cls(
             inputs=[rng, size, *inner],
             outputs=[next_rng, draws.astype(pytensor.config.floatX)],
@@ -69,18 +93,60 @@ class GaussianRV(SymbolicRandomVariable):
 
     @staticmethod
     def transform(gaussian: Gaussian, z: Tensor, spare: Tensor, *vectors: Tensor) -> Tensor:
-        return vectors[0] + gaussian.draw(z, spare)
+        [mean] = vectors
+        return mean + gaussian.draw(z, spare)
 
     def rebuild_rv(self, *params: Tensor, **kwargs: Any) -> Tensor:
         return self.rv_op(*params, setting=self.setting, option=self.option, **kwargs)
 
-    def gaussian(self, params: Any) -> Gaussian:
-        return _gaussian(self.setting, params)
+
+class _BatchedRV(SymbolicRandomVariable):
+    """Independent draws of a `GaussianRV`, one for each member of a batch of its parameters."""
+
+    name = "batched_field"
 
 
-def _gaussian(setting: Setting, params: Any) -> Gaussian:
-    planner, folded, nugget = setting
-    return Gaussian(planner, params[-3], params[-2], params[-1], folded=folded, nugget=nugget)
+def _core_size(size: Tensor) -> Tensor:
+    """Return the `size` of one member of a batch. All members have the same."""
+    return size if rv_size_is_none(size) else size[(0,) * (size.ndim - 1)]
+
+
+def _batched_draws(outputs: Any, made: dict[Tensor, Tensor], batch: Any) -> list[Tensor]:
+    """Vectorise a simulation. All members keep one shape, and each gets its own white noise."""
+    for step in toposort(outputs):
+        parents = {parent: made.get(parent, parent) for parent in step.inputs}
+        if isinstance(step.op, Shape):
+            [(core, batched)] = parents.items()
+            results = [
+                pt.as_tensor(tuple(batched.shape)[batched.ndim - core.ndim :], dtype="int64")
+            ]
+        elif isinstance(step.op, type(normal)):
+            rng, size = parents[step.op.rng_param(step)], parents[step.op.size_param(step)]
+            results = list(standard_normal((*batch, *size), rng))
+        else:
+            results = vectorize_graph(step.outputs, parents)
+        made.update(zip(step.outputs, results, strict=True))
+    return [made[output] for output in outputs]
+
+
+@_vectorize_node.register(GaussianRV)
+def _vectorize(op: GaussianRV, node: Apply, rng: Any, size: Any, *params: Tensor) -> Apply:
+    size, old = _core_size(size), op.dist_params(node)
+    core, batched = [param.type() for param in old], [param.type() for param in params]
+    leading = [tuple(b.shape)[: b.ndim - c.ndim] for b, c in zip(batched, core, strict=True)]
+    if not any(leading):
+        return op.make_node(rng, size, *params)
+    batch = pt.broadcast_shape(*filter(None, leading), arrays_are_shapes=True)
+    inner_rng, inner_size = rng.type(), size if rv_size_is_none(size) else size.type()
+    gaussian, vectors = op.setting.unpack(core)
+    outputs = op.simulate(inner_rng, inner_size, gaussian, op.option, *vectors)
+    next_rng, draws = _batched_draws(outputs, dict(zip(core, batched, strict=True)), batch)
+    many = _BatchedRV(
+        inputs=[inner_rng, inner_size, *batched],
+        outputs=[next_rng, draws.astype(node.default_output().dtype)],
+        ndim_supp=op.ndim_supp,
+    )
+    return many.make_node(rng, size, *params)
 
 
 class FieldRV(GaussianRV):
@@ -108,7 +174,8 @@ class ConditionalRV(GaussianRV):
 
 @_logprob.register(FieldRV)
 def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
-    return op.gaussian(params).logp(values[0] - params[0]).astype(pytensor.config.floatX)
+    [value], (gaussian, [mean]) = values, op.setting.unpack(params)
+    return as_logp(gaussian.logp(value - mean))
 
 
 @_support_point.register(FieldRV)
@@ -124,18 +191,19 @@ def _zeros_for(gaussian: Gaussian, leading: Any) -> Tensor:
 def _conditional_logp(
     op: ConditionalRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
 ) -> Tensor:
-    gaussian, deviation, residual = op.gaussian(params), values[0] - params[0], params[1]
+    [value], (gaussian, [mean, residual]) = values, op.setting.unpack(params)
+    deviation = value - mean
     n, m = residual.shape[-1], deviation.shape[-1]
     rows = _zeros_for(gaussian, pt.broadcast_shape(deviation[..., 0], residual[..., 0]))
     rows = rows[..., :n].set(residual)[..., n : n + m].set(deviation)
-    return gaussian.logp_new(rows).astype(pytensor.config.floatX)
+    return as_logp(gaussian.logp_new(rows))
 
 
 @_support_point.register(ConditionalRV)
 def _conditional_start(op: ConditionalRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
-    gaussian = op.gaussian(params)
-    still = _zeros_for(gaussian, leading_shape(size, *params[:2]))
-    return op.transform(gaussian, still, still, *params[:2]).astype(rv.dtype)
+    gaussian, vectors = op.setting.unpack(params)
+    still = _zeros_for(gaussian, leading_shape(size, *vectors))
+    return op.transform(gaussian, still, still, *vectors).astype(rv.dtype)
 
 
 class GaussianDistribution(Continuous):
@@ -143,7 +211,7 @@ class GaussianDistribution(Continuous):
     def dist(
         cls, gaussian: Gaussian, *vectors: Tensor, option: Any = None, **kwargs: Any
     ) -> Tensor:
-        setting = gaussian.planner, gaussian.folded, gaussian.nugget
+        setting = Setting(gaussian.planner, gaussian.folded, gaussian.nugget)
         return super().dist([*vectors, *gaussian.tensors], setting=setting, option=option, **kwargs)
 
 
@@ -173,6 +241,14 @@ class WhiteRV(SymbolicRandomVariable):
         next_rng, white = standard_normal(size, rng)
         draws = pt.switch(inner, white, np.nan).astype(pytensor.config.floatX)
         return cls(inputs=[rng, size, inner], outputs=[next_rng, draws])(rng, size, ok)
+
+
+@_vectorize_node.register(WhiteRV)
+def _vectorize_white(op: WhiteRV, node: Apply, rng: Any, size: Any, ok: Tensor) -> Apply:
+    core = () if rv_size_is_none(size) else tuple(_core_size(size))
+    batch = tuple(ok.shape)[: ok.ndim - op.dist_params(node)[0].ndim]
+    ok = pt.shape_padright(ok, len(batch) + len(core) - ok.ndim)
+    return op.rv_op(ok, size=(*batch, *core), rng=rng).owner
 
 
 @_logprob.register(WhiteRV)

@@ -1,12 +1,11 @@
 """A Gaussian process under a likelihood that is not Gaussian, with the field integrated out."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.gp.util import JITTER_DEFAULT
@@ -17,37 +16,58 @@ from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor, as_float64
 from .._graph.observed import Observed
+from .._graph.op import HostOp, Input, Output
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
-from .conditioning import Evidence, mean_at
-from .distributions import GaussianDistribution, GaussianRV, leading_shape
+from .conditioning import Evidence
+from .distributions import GaussianDistribution, GaussianRV, as_logp, leading_shape
 from .marginal import Integrated
+from .means import mean_at
 from .posterior import Evaluator
 from .probe import warn_if_poor
+from .process import Conditioned
+from .records import Record
 
 
-def _apply(
-    kind: type[laplace_ops.LaplaceOp],
-    family: type[Likelihood],
-    gaussian: Gaussian,
-    y: Tensor,
-    mean: Tensor,
-    size: Tensor,
-    alpha: Tensor,
-) -> tuple[Any, Tensor]:
-    """Return the outputs of an Op on the approximation, and the constant of each row."""
-    offset, A, B, constant = family._terms(as_float64(y), size, alpha)
-    zeros = pt.zeros_like(gaussian.noise)
-    op = kind(gaussian.planner, family._link, gaussian.nugget)
-    return op(*gaussian.tensors, mean + offset, A + zeros, B + zeros), constant
+@dataclass(frozen=True)
+class _Valid(HostOp):
+    """Return 1 if the likelihood allows these data, and 0 if not."""
+
+    family: type[Likelihood]
+
+    inputs = tuple(Input(name, smooth=False) for name in ("y", "size", "alpha"))
+    outputs = (Output("valid", (), smooth=False),)
+
+    def compute(self, y: Floats, size: Floats, alpha: Floats) -> Mapping[str, Any]:  # type: ignore[override]
+        faults = [*self.family._faults(y, size).values(), alpha <= 0]
+        return {"valid": not any(np.any(rows) for rows in faults)}
 
 
-def _log_density(*arguments: Any) -> Tensor:
-    outputs, constant = _apply(laplace_ops.LaplaceDensity, *arguments)
-    total = outputs[0] + constant.sum()
-    return pt.switch(pt.isnan(total), -np.inf, total)
+class _Arguments(NamedTuple):
+    """What the approximation is made from."""
+
+    family: type[Likelihood]
+    gaussian: Gaussian
+    y: Tensor
+    mean: Tensor
+    size: Tensor
+    alpha: Tensor
+
+    def apply(self, kind: type[laplace_ops.LaplaceOp]) -> tuple[Any, Tensor]:
+        """Return the outputs of an Op on the approximation, and the constant of each row."""
+        gaussian, y = self.gaussian, as_float64(self.y)
+        # The data were checked when the model was built, but may have been replaced since.
+        y = pt.switch(_Valid(self.family)(y, self.size, self.alpha) > 0, y, np.nan)
+        offset, A, B, constant = self.family._terms(y, self.size, self.alpha)
+        zeros = pt.zeros_like(gaussian.noise)
+        op = kind(gaussian.planner, self.family._link, gaussian.nugget)
+        return op(*gaussian.tensors, self.mean + offset, A + zeros, B + zeros), constant
+
+    def log_density(self) -> Tensor:
+        (logp, *_), constant = self.apply(laplace_ops.LaplaceDensity)
+        return logp + constant.sum()
 
 
 class _LaplaceRV(GaussianRV):
@@ -61,14 +81,15 @@ class _LaplaceRV(GaussianRV):
     def simulate(
         cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
     ) -> Any:
-        rng, field = super().simulate(rng, size, gaussian, option, vectors[0])
-        return option._draw(rng, field, *vectors[1:])
+        mean, *parameters = vectors
+        rng, field = super().simulate(rng, size, gaussian, option, mean)
+        return option._draw(rng, field, *parameters)
 
 
 @_logprob.register(_LaplaceRV)
 def _logp(op: _LaplaceRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
-    logp = _log_density(op.option, op.gaussian(params), values[0], *params[:3])
-    return logp.astype(pytensor.config.floatX)
+    [y], (gaussian, vectors) = values, op.setting.unpack(params)
+    return as_logp(_Arguments(op.option, gaussian, y, *vectors).log_density())
 
 
 @_support_point.register(_LaplaceRV)
@@ -114,40 +135,44 @@ class Laplace(Integrated):
     _predicts_noise = False
     _default_method = HMatrix(rho=4)
 
+    likelihood = Conditioned()
+
     def _arguments(
-        self, method: Method, X: Any, y: Any, likelihood: Any
-    ) -> tuple[Any, tuple[Any, ...]]:
-        """Return the observed rows, and the arguments of `_apply` after the Op."""
+        self, method: Method, given: Mapping[str, Any], jitter: Any
+    ) -> tuple[Observed, _Arguments]:
+        """Return the observed rows, and what their approximation is made from."""
+        likelihood = given["likelihood"]
         inputs.require_exact_noise(method, "gf.Laplace")
         if not isinstance(likelihood, Likelihood):
             raise TypeError(
                 f"`likelihood` is {likelihood!r}. Give an instance such as "
                 "`gf.likelihoods.Poisson()`. For Gaussian data use `gf.Marginal`."
             )
-        data = Observed(X, y)
+        data = Observed(given["X"], given["y"])
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         if data.y.ndim > 1 or mean.ndim > 1:
             raise ValueError("`gf.Laplace` takes one field: `y` and the mean must have shape (n,).")
         gaussian = assemble(method, [self.cov_func], data.X, data.X_now)
-        gaussian = replace(gaussian, nugget=inputs.fixed_jitter(self._jitter))
-        return data, (type(likelihood), gaussian, data.y, mean, *likelihood._parameters(data))
+        gaussian = replace(gaussian, nugget=inputs.fixed_jitter(jitter))
+        size, alpha = likelihood._parameters(data)
+        return data, _Arguments(type(likelihood), gaussian, data.y, mean, size, alpha)
 
-    def _fitted(self, method: Method | None = None) -> tuple[Any, ...]:
-        return self._arguments(method or self.method, **self._given())[1]
+    def _recorded(self, record: Record, method: Method) -> _Arguments:
+        return self._arguments(method, record.data, record.jitter)[1]
 
-    def _observe(self, whole: Any, **given: Any) -> Evidence:
-        data, arguments = whole._arguments(whole.method, **given)
-        (residual, noise), _ = _apply(laplace_ops.PseudoData, *arguments)
-        return Evidence(data.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(pt.sqrt(noise)))
+    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
+        rows, arguments = whole._arguments(whole.method, data, jitter)
+        (residual, noise), _ = arguments.apply(laplace_ops.PseudoData)
+        return Evidence(rows.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(pt.sqrt(noise)))
 
-    def _log_density(self, method: Method) -> Tensor:
-        return _log_density(*self._fitted(method))
+    def _log_density(self, record: Record, method: Method) -> Tensor:
+        return self._recorded(record, method).log_density()
 
-    def _own_error(self) -> Tensor:
-        return _apply(laplace_ops.NextTerm, *self._fitted())[0]
+    def _own_error(self, record: Record) -> Tensor:
+        return self._recorded(record, self.method).apply(laplace_ops.NextTerm)[0]
 
-    def _leave_one_out(self) -> Tensor:
-        return pt.add(*_apply(laplace_ops.LaplaceLeaveOneOut, *self._fitted()))
+    def _leave_one_out(self, record: Record) -> Tensor:
+        return pt.add(*self._recorded(record, self.method).apply(laplace_ops.LaplaceLeaveOneOut))
 
     def marginal_likelihood(
         self,
@@ -176,14 +201,15 @@ class Laplace(Integrated):
         --------
         >>> gp.marginal_likelihood("y", X, y, gf.likelihoods.Binomial(trials))  # doctest: +SKIP
         """
-        self._jitter = jitter
-        data, (family, gaussian, _, *vectors) = self._arguments(self.method, X, y, likelihood)
+        given = {"X": X, "y": y, "likelihood": likelihood}
+        data, (family, gaussian, _, *vectors) = self._arguments(self.method, given, jitter)
         warn_if_poor(gaussian, [self.cov_func], data.X_now, latent=True)
         variable = _LaplaceData(
             name, gaussian, *vectors, option=family, **data.keywords(name, kwargs)
         )
-        (self.X, self.y), self.likelihood = data.given, likelihood
-        self._model, self._variable = pm.modelcontext(None), variable
+        self._warn_if_jitter_is_large(jitter, data.X)
+        given["X"], given["y"] = data.given
+        self._record(variable, given, jitter)
         return variable
 
     def conditional(
@@ -191,7 +217,7 @@ class Laplace(Integrated):
         name: str,
         Xnew: Any,
         given: Mapping[str, Any] | None = None,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         **kwargs: Any,
     ) -> Tensor:
         r"""Add the field at `Xnew`, shape ``(m, d)``, from the Gaussian at the mode.
@@ -221,14 +247,15 @@ class Laplace(Integrated):
         --------
         >>> pseudo = pilot.pseudo_observations(gf.fit(100))  # doctest: +SKIP
         """
-        data, arguments = self._arguments(self.method, **self._given())
-        (residual, noise), _ = _apply(laplace_ops.PseudoData, *arguments)
+        basis = self._basis()
+        data, arguments = self._arguments(self.method, basis.data, basis.jitter)
+        (residual, noise), _ = arguments.apply(laplace_ops.PseudoData)
         if hasattr(point, "posterior"):
             point = {
                 name: draws.median(("chain", "draw")) for name, draws in point.posterior.items()
             }
-        outputs = [arguments[3] + residual, pt.sqrt(noise)]
-        found = Evaluator(outputs, self._model, list(point or ()))(point or {})
+        outputs = [arguments.mean + residual, pt.sqrt(noise)]
+        found = Evaluator(outputs, basis.scope, list(point or ()))(point or {})
         if not np.isfinite(found).all():
             raise np.linalg.LinAlgError("No mode was found at this `point`. Give plausible values.")
         values, sd = np.zeros(data.count), np.full(data.count, np.inf)

@@ -12,12 +12,15 @@ from pytensor.graph.basic import Variable
 
 from .._graph import inputs, kernels, low_rank
 from .._graph.assembly import assemble
+from .._graph.evaluate import present_value
 from .._graph.host import Tensor
 from .._numerics.settings import check_number
-from .conditioning import Evidence, mean_at
-from .distributions import Field, White
+from .conditioning import Evidence
+from .distributions import Field
+from .means import mean_at
 from .probe import warn_if_poor
-from .process import Process
+from .process import Conditioned, Process
+from .stored import NOISE_SUFFIX, anchored, white_noise
 from .whitened import whitened_field
 
 
@@ -46,9 +49,11 @@ class Latent(Process):
     _conditioned_on = ("X", "f")
     _conditioned_by = "prior"
 
-    def _observe(self, whole: Any, **given: Any) -> Evidence:
-        X, X_now = inputs.coordinates(given["X"])
-        residual = inputs.vectors(given["f"], len(X_now), "f") - mean_at(whole.mean_func, X)
+    f = Conditioned()
+
+    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
+        X, X_now = inputs.coordinates(data["X"])
+        residual = inputs.vectors(data["f"], len(X_now), "f") - mean_at(whole.mean_func, X)
         return Evidence(X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0))
 
     def prior(
@@ -94,6 +99,7 @@ class Latent(Process):
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
         points, X_now = inputs.coordinates(X)
+        kwargs = _size_as_shape(inputs.variable_keywords(kwargs), len(X_now), reparameterize)
         inputs.check_dims(kwargs, len(X_now), "X")
         variance = inputs.check_jitter(jitter)
         mean = mean_at(self.mean_func, points)
@@ -102,30 +108,42 @@ class Latent(Process):
             kwargs["shape"] = (*leading, points.shape[0])
         elif n_outputs > 1:
             _check_outputs(kwargs, n_outputs)
-        rotated, white = f"{name}_rotated_", kernels.white_variance(self.cov_func, points)
+        z, white = None, kernels.white_variance(self.cov_func, points)
+        planned_at = anchored(name, points, X_now) if reparameterize else points
         if pseudo_observations is not None:
             inputs.require_exact_noise(self.method, "`pseudo_observations`")
             if leading or not reparameterize:
                 raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
-            gaussian = assemble(self.method, [self.cov_func], points, X_now)
+            gaussian = assemble(self.method, [self.cov_func], points, X_now, planned_at=planned_at)
             gaussian = replace(gaussian, nugget=inputs.fixed_jitter(jitter))
             warn_if_poor(gaussian, [self.cov_func], X_now, latent=True)
-            field = whitened_field(
-                rotated, gaussian, mean, pseudo_observations, len(X_now), white is not None
+            z, field = whitened_field(
+                name + NOISE_SUFFIX,
+                gaussian,
+                mean,
+                pseudo_observations,
+                len(X_now),
+                white is not None,
             )
         elif reparameterize and (root := low_rank.square_root(self.cov_func, points)):
             amplitude, features, rank = root
-            z = White(rotated, amplitude >= 0, shape=(*leading, rank))
+            z = white_noise(name, amplitude >= 0, points, shape=(*leading, rank))
             field = pt.sqrt(pt.abs(amplitude)) * (z @ features.T)
         else:
             # Only a square root needs a kernel's own white noise to be compressed along with it.
             folded = reparameterize or white is None
             gaussian = assemble(
-                self.method, [self.cov_func], points, X_now, variance, folded=folded
+                self.method,
+                [self.cov_func],
+                points,
+                X_now,
+                variance,
+                folded=folded,
+                planned_at=planned_at,
             )
             warn_if_poor(gaussian, [self.cov_func], X_now, latent=True)
             if reparameterize:
-                z = White(rotated, gaussian.ok, **kwargs)
+                z = white_noise(name, gaussian.ok, points, **kwargs)
                 # The density is -inf after a failure, and NaN in `f` would hide that.
                 field = pt.switch(gaussian.ok, gaussian.color(z), z)
         if reparameterize:
@@ -133,8 +151,9 @@ class Latent(Process):
             f = pm.Deterministic(name, field, dims=kwargs.get("dims"))
         else:
             f = Field(name, gaussian, mean, **kwargs)
-        self.X, self.f, self.n_outputs = X if isinstance(X, Variable) else X_now, f, n_outputs
-        self._model, self._jitter = pm.modelcontext(None), jitter
+        self._warn_if_jitter_is_large(jitter, points)
+        self.n_outputs, data = n_outputs, {"X": X if isinstance(X, Variable) else X_now, "f": f}
+        self._record(f, data, jitter, n_outputs=n_outputs, white_noise=z)
         return f
 
     def conditional(
@@ -142,7 +161,7 @@ class Latent(Process):
         name: str,
         Xnew: Any,
         given: Mapping[str, Any] | None = None,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         **kwargs: Any,
     ) -> Tensor:
         r"""Add the field at new points, :math:`f_* \mid f`, to the model.
@@ -154,7 +173,8 @@ class Latent(Process):
         given : dict, optional
             To predict one summand of a sum of processes, give the sum as ``"gp"``. To condition
             on other values, give ``"X"`` and ``"f"``.
-        jitter : float, default 1e-6
+        jitter : float, optional
+            By default, the one that was fitted.
         **kwargs
             Passed to the variable.
 
@@ -164,6 +184,16 @@ class Latent(Process):
         >>> pm.sample_posterior_predictive(idata, var_names=["f_new"])  # doctest: +SKIP
         """
         return self._conditional(name, Xnew, False, given, jitter, kwargs)
+
+
+def _size_as_shape(kwargs: dict[str, Any], n: int, reparameterize: bool) -> dict[str, Any]:
+    """Read a `size` that ends in the number of points as the whole shape, in both forms."""
+    if (size := kwargs.get("size")) is None or kwargs.get("shape") is not None:
+        return kwargs
+    lengths = present_value(inputs.as_tensor(size, "size"))
+    if not reparameterize and (lengths is None or list(lengths.ravel()[-1:]) != [n]):
+        return kwargs
+    return {key: value for key, value in kwargs.items() if key != "size"} | {"shape": size}
 
 
 def _check_outputs(kwargs: Mapping[str, Any], n_outputs: int) -> None:

@@ -6,29 +6,32 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pymc.gp.util import JITTER_DEFAULT
 
 from .._graph import inputs
 from .._graph.assembly import assemble
+from .._graph.evaluate import present_value
 from .._graph.host import Tensor
 from .._graph.observed import Observed
-from .checks import add_log_likelihood
-from .conditioning import Evidence, mean_at
+from .conditioning import Evidence
 from .distributions import Field
+from .leave_one_out import add_log_likelihood
+from .means import mean_at
 from .posterior import Evaluator, posterior_of
 from .probe import warn_if_poor
-from .process import Process
+from .process import Conditioned, Process
+from .records import Record, all_rows
 
 
 class Integrated(Process):
     """A process whose field is integrated out of an observed variable."""
 
     _conditioned_by = "marginal_likelihood"
-    _variable: Tensor
+
+    y = Conditioned()
 
     @abstractmethod
-    def _leave_one_out(self) -> Tensor:
+    def _leave_one_out(self, record: Record) -> Tensor:
         """Return the log density of each observation, given all the others."""
 
     def log_likelihood(
@@ -44,7 +47,8 @@ class Integrated(Process):
         Parameters
         ----------
         idata
-            What the sampler returned. Its ``log_likelihood`` gains shape ``(chain, draw, n)``.
+            What the sampler returned. Its ``log_likelihood`` gains shape ``(chain, draw, n)``,
+            for each variable that this process made.
         overwrite : bool, default False
             Replace values that it has for this variable.
         progressbar : bool, default True
@@ -58,10 +62,12 @@ class Integrated(Process):
         >>> az.loo(gp.log_likelihood(idata))  # doctest: +SKIP
         """
         names = list(posterior_of(idata).data_vars)
-        evaluator = Evaluator([self._leave_one_out()], self._model, names)
-        return add_log_likelihood(
-            evaluator, self._variable, self._model, idata, overwrite, progressbar
-        )
+        for record in self._all_fitted():
+            evaluator = Evaluator([self._leave_one_out(record)], record.scope, names)
+            add_log_likelihood(
+                evaluator, record.variable, record.scope.model, idata, overwrite, progressbar
+            )
+        return idata
 
 
 class Marginal(Integrated):
@@ -89,13 +95,15 @@ class Marginal(Integrated):
 
     _conditioned_on = ("X", "y", "sigma")
 
-    def _observe(self, whole: Any, **given: Any) -> Evidence:
-        data = Observed(given["X"], given["y"])
-        residual = data.y - data.take(mean_at(whole.mean_func, data.everywhere))
-        return Evidence(data.X, residual, whole.cov_func, data.noise_kernel(given["sigma"]))
+    sigma = Conditioned()
 
-    def _leave_one_out(self) -> Tensor:
-        gaussian, residual = self._gaussian(self.method)
+    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
+        rows = Observed(data["X"], data["y"])
+        residual = rows.y - rows.take(mean_at(whole.mean_func, rows.everywhere))
+        return Evidence(rows.X, residual, whole.cov_func, rows.noise_kernel(data["sigma"]))
+
+    def _leave_one_out(self, record: Record) -> Tensor:
+        gaussian, residual = self._gaussian(record, self.method)
         return gaussian.leave_one_out(residual)
 
     def marginal_likelihood(
@@ -135,14 +143,18 @@ class Marginal(Integrated):
         if not is_observed:
             message = "`is_observed` is deprecated. For an unobserved field use `gf.Latent`."
             warnings.warn(message, FutureWarning, stacklevel=2)
-            keywords = kwargs
+            keywords = inputs.variable_keywords(kwargs)
         gaussian = assemble(self.method, summands, data.X, data.X_now, inputs.check_jitter(jitter))
         warn_if_poor(gaussian, summands, data.X_now)
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         variable = Field(name, gaussian, mean, **keywords)
-        self.X, self.y = data.given if is_observed else (data.given[0], y)
-        self.sigma = summands[1] if len(data.rows) == data.count else sigma
-        self._model, self._jitter, self._variable = pm.modelcontext(None), jitter, variable
+        if (known := present_value(data.y)) is not None:
+            inputs.warn_if_jitter_is_large(jitter, known.var(), "`y`")
+        X, y = data.given if is_observed else (data.given[0], y)
+        # As in `pm.gp`, the attribute `sigma` is a kernel, unless rows are taken from it.
+        if len(data.rows) == data.count and all_rows(sigma) is sigma:
+            sigma = summands[1]
+        self._record(variable, {"X": X, "y": y, "sigma": sigma}, jitter)
         return variable
 
     def conditional(
@@ -151,7 +163,7 @@ class Marginal(Integrated):
         Xnew: Any,
         pred_noise: bool = False,
         given: Mapping[str, Any] | None = None,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         **kwargs: Any,
     ) -> Tensor:
         r"""Add the field at new points given the data, :math:`f_* \mid y`, to the model.
@@ -167,7 +179,8 @@ class Marginal(Integrated):
         given : dict, optional
             To predict one summand of a sum of processes, give the sum as ``"gp"``. To condition
             on other data, give ``"X"``, ``"y"`` and ``"sigma"``.
-        jitter : float, default 1e-6
+        jitter : float, optional
+            By default, the one that was fitted.
         **kwargs
             Passed to the variable.
 

@@ -12,6 +12,8 @@ from .._graph.evaluate import interpret, unknowns
 from .._graph.host import Tensor
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
+from .records import Scope
+from .stored import warn_if_recolored
 
 T = TypeVar("T")
 
@@ -25,6 +27,18 @@ def posterior_of(idata: Any) -> Any:
             "returned; for a single point, use `predict`."
         )
     return posterior
+
+
+def check_point(point: Any) -> Mapping[str, Any]:
+    """Return `point` if it is one value of each variable."""
+    if point is None:
+        return {}
+    if {"chain", "draw"} & set(getattr(getattr(point, "posterior", point), "sizes", ())):
+        raise TypeError(
+            "`point` is one draw, such as `pm.find_MAP` returns, but this holds many. To predict "
+            "over a posterior, use `predict_posterior(idata, Xnew)`."
+        )
+    return point
 
 
 def points_of(
@@ -46,11 +60,17 @@ def with_progress(items: Iterable[T], total: int, label: str, shown: bool) -> It
 
 
 class Evaluator:
-    """Computes `outputs` from `symbols` and the variables of `model` that have these `names`."""
+    """Computes `outputs` from `symbols` and the variables of `model` that have these `names`.
+
+    `model` may be a `Scope`, for outputs that were built on the model of which it is a copy.
+    """
 
     def __init__(
         self, outputs: list[Tensor], model: Any, names: Sequence[str], *symbols: Tensor
     ) -> None:
+        scope = Scope.of(model)
+        model, names = scope.model, scope.usable(names)
+        outputs = scope.translate(outputs, names)
         variables = [] if model is None else [*model.basic_RVs, *model.deterministics]
         known = [variable for variable in variables if variable.name in names]
         needed = set(ancestors(outputs, blockers=known))
@@ -63,6 +83,7 @@ class Evaluator:
                 f"This needs values for {listed}. Include them in `point` or the posterior."
             )
         self.names = [variable.name for variable in given]
+        warn_if_recolored(self.names)
         self._function = interpret([*symbols, *given], outputs)
 
     def __call__(self, point: Mapping[str, Any], *symbols: Floats) -> list[Floats]:

@@ -17,8 +17,9 @@ from .._methods.plan import Problem
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from . import workers
-from .conditioning import Evidence, Target, joint_gaussian, mean_at, white_at_new
+from .conditioning import Evidence, Target, joint_gaussian, white_at_new
 from .factorize import NOT_POSITIVE_DEFINITE
+from .means import mean_at
 from .posterior import Evaluator, points_of, with_progress
 
 # New points are planned with the data in tiles as large as the data, but within these bounds.

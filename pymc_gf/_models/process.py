@@ -1,28 +1,67 @@
 """What the processes share: their settings, addition, prediction and check."""
 
+import warnings
 from abc import ABC, abstractmethod
+from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.gp.util import JITTER_DEFAULT
+from pytensor.raise_op import Assert
 
-from .._graph import inputs
-from .._graph.assembly import assemble
+from .._graph import inputs, kernels
+from .._graph.assembly import assemble, total_white
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
-from .._graph.reference import Medians, Reference
+from .._graph.reference import Medians, NoReferenceValue, Reference
 from .._methods.method import Method
 from .._numerics.jit import Floats
-from . import checks
-from .checks import Check
-from .conditioning import Evidence, Target, joint_gaussian, mean_at, white_at_new
+from .._numerics.settings import check_number
+from . import checks, means, stored
+from .conditioning import Evidence, Target, joint_gaussian, white_at_new
 from .distributions import Conditional
-from .posterior import posterior_of
+from .posterior import Evaluator, check_point, points_of, posterior_of
 from .prediction import Predictor, predict_at, predict_over
+from .records import Record, Scope, all_rows, enclosing_model
+from .report import Check
 
 _ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
+
+
+class Conditioned:
+    """An attribute such as `gp.X`: what was last given, or assigned as in `pm.gp`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, process: Any, owner: type | None = None) -> Any:
+        if process is None:
+            return self
+        data = {**(process._records[-1].data if process._records else {}), **process._assigned}
+        if self._name not in data:
+            raise AttributeError(
+                f"`{self._name}` is not set. Call `{process._conditioned_by}` first."
+            )
+        return data[self._name]
+
+    def __set__(self, process: Any, value: Any) -> None:
+        process._assigned = {**process._assigned, self._name: value}
+
+
+class _Basis(NamedTuple):
+    """All that a prediction starts from."""
+
+    whole: Any  #: The process that the data are evidence of.
+    data: Mapping[str, Any]
+    evidence: Evidence
+    jitter: Tensor
+    scope: Scope
 
 
 class Process(ABC):
@@ -32,6 +71,8 @@ class Process(ABC):
     _conditioned_by: str
     _predicts_noise = True
     _default_method: Method | None = None
+
+    X = Conditioned()
 
     def __init__(
         self,
@@ -49,8 +90,8 @@ class Process(ABC):
         self.cov_func = inputs.check_kernel(cov_func)
         self.method = inputs.check_method(self._default_method if method is None else method)
         self._method_given = method
-        self._model: Any = None
-        self._jitter: Any = JITTER_DEFAULT
+        self._records: list[Record] = []
+        self._assigned: dict[str, Any] = {}
 
     def __add__(self, other: Self) -> Self:
         if type(other) is not type(self):
@@ -67,54 +108,157 @@ class Process(ABC):
         )
 
     @abstractmethod
-    def _observe(self, whole: Any, **given: Any) -> Evidence:
-        """Return the evidence about the process `whole`, from the values in `_conditioned_on`."""
+    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
+        """Return the evidence about the process `whole` in `data`, keyed by `_conditioned_on`."""
 
-    def _gaussian(self, method: Method) -> tuple[Gaussian, Tensor]:
-        """Return the Gaussian of what this process was conditioned on, and the residuals."""
-        evidence = self._observe(self, **self._given())
-        summands, jitter = [evidence.cov_func, evidence.noise], inputs.check_jitter(self._jitter)
-        return assemble(
-            method, summands, *inputs.coordinates(evidence.X), jitter
-        ), evidence.residual
+    def _gaussian(self, record: Record, method: Method) -> tuple[Gaussian, Tensor]:
+        """Return the Gaussian of a recorded variable, and the residuals."""
+        evidence = self._observe(self, record.data, record.jitter)
+        summands, jitter = [evidence.cov_func, evidence.noise], inputs.check_jitter(record.jitter)
+        gaussian = assemble(method, summands, *inputs.coordinates(evidence.X), jitter)
+        return gaussian, evidence.residual
 
-    def _log_density(self, method: Method) -> Tensor:
-        gaussian, residual = self._gaussian(method)
+    def _log_density(self, record: Record, method: Method) -> Tensor:
+        gaussian, residual = self._gaussian(record, method)
         return gaussian.logp(residual)
 
-    def _own_error(self) -> Tensor | None:
+    def _own_error(self, record: Record) -> Tensor | None:
         """Return the error in that log density that no method would remove, if it has one."""
         return None
 
-    def _given(self) -> dict[str, Any]:
-        if not hasattr(self, "X"):
+    def _record(self, variable: Tensor, data: Mapping[str, Any], jitter: Any, **more: Any) -> None:
+        """Note a `variable` that was just added to the enclosing model."""
+        data = {key: all_rows(value) for key, value in data.items()}
+        record = Record(self, Scope.of(enclosing_model()), variable, data, jitter, **more)
+        record.attach()
+        self._records, self._assigned = [*self._records, record], {}
+
+    def _warn_if_jitter_is_large(self, jitter: Any, X: Tensor) -> None:
+        """Compare `jitter` with the kernel's variance at the prior medians."""
+        variance = kernels.variance(self.cov_func, X) + total_white([self.cov_func], X)
+        try:
+            [typical] = Reference().values([variance.mean()])
+        except NoReferenceValue:
+            return
+        inputs.warn_if_jitter_is_large(jitter, float(typical), "the kernel")
+
+    def _fitted(self, model: Any = None) -> list[Record]:
+        """Return the records in `model` or the enclosing one, or else in the last model used."""
+        if not self._records:
+            return []
+        *earlier, last = self._records
+        if self._assigned:
+            last = replace(last, data={**last.data, **self._assigned})
+        records, model = [*earlier, last], enclosing_model(model)
+        if model is None or not any(record.is_in(model) for record in records):
+            model = last.scope.model
+        return [record.within(model) for record in records if record.is_in(model)]
+
+    def _all_fitted(self) -> list[Record]:
+        """Return what `_fitted` does, which must be something."""
+        if records := self._fitted():
+            return records
+        raise AttributeError(f"The process has no variable. Call `{self._conditioned_by}` first.")
+
+    def _basis(
+        self,
+        given: Mapping[str, Any] | None = None,
+        jitter: Any = None,
+        model: Any = None,
+        idata: Any = None,
+    ) -> _Basis:
+        """Return what to condition on: the data `given`, or else those of the last variable."""
+        data, names = dict(given or {}), self._conditioned_on
+        whole = data.pop("gp", self)
+        if data and set(data) != set(names):
+            raise ValueError(
+                f"`given` has the keys {sorted(data)}. It takes 'gp', and all or none of {names}."
+            )
+        # With `given={"gp": total}`, the data are those of the sum, if it has any.
+        has_data = isinstance(whole, Process) and (whole._records or whole._assigned)
+        owner = whole if has_data else self
+        records = owner._fitted(model)
+        scope = records[-1].scope if records else Scope.of(enclosing_model(model))
+        if data:
+            data = {key: scope.carry(all_rows(value)) for key, value in data.items()}
+        else:
+            data = owner._own_data(records, idata)
+        if jitter is None:
+            jitter = records[-1].jitter if records else JITTER_DEFAULT
+        evidence = self._observe(whole, data, records[-1].jitter if records else jitter)
+        return _Basis(whole, data, evidence, inputs.check_jitter(jitter), scope)
+
+    def _own_data(self, records: list[Record], idata: Any) -> dict[str, Any]:
+        data = dict(records[-1].data if records else self._assigned)
+        if set(data) != set(self._conditioned_on):
             raise AttributeError(
                 f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
                 f"pass `given` with the keys {self._conditioned_on}."
             )
-        return {name: getattr(self, name) for name in self._conditioned_on}
+        if len(records) > 1 and not self._assigned:
+            warnings.warn(
+                f"This process made {', '.join(repr(r.name) for r in records)}, which are "
+                f"independent fields. The prediction is for the last, {records[-1].name!r}, alone. "
+                f"Choose the data with `given`, whose keys are {self._conditioned_on}.",
+                stacklevel=4,
+            )
+        if records and records[-1].is_prior:
+            stored.warn_if_moved(data["X"], idata, records[-1].name)
+        return data
 
-    def _evidence(self, given: Mapping[str, Any] | None, pred_noise: bool) -> tuple[Evidence, Any]:
-        """Return what to condition on, and the process that it is evidence of."""
+    def _target(self, pred_noise: bool) -> Target:
         if pred_noise and not self._predicts_noise:
             raise ValueError(
                 "`pred_noise` needs Gaussian noise. Predict the field, and pass draws of it "
                 "through the likelihood."
             )
-        given = dict(given or {})
-        whole = given.pop("gp", self)
-        names = self._conditioned_on
-        if given and set(given) != set(names):
+        return Target(self.cov_func, pred_noise)
+
+    def _new_points(self, basis: _Basis, target: Target, Xnew: Any) -> tuple[Tensor, Floats]:
+        """Check `Xnew`. What is given row by row holds only at the rows of the data."""
+        X, X_now = inputs.coordinates(basis.data["X"])
+        Xnew, Xnew_now = inputs.coordinates(basis.scope.carry(Xnew), "Xnew", X_now.shape[1])
+        fitted = means.terms_of(basis.whole.mean_func)
+        shared = [term for term in means.terms_of(self.mean_func) if term in fitted]
+        mean_by_row = any(means.is_by_row(term, X_now) for term in shared)
+        if mean_by_row and not np.array_equal(Xnew_now, X_now):
             raise ValueError(
-                f"`given` has the keys {sorted(given)}. It takes 'gp', and all or none of {names}."
+                "The mean has one value an observation, so it is unknown at new points. Put its "
+                "covariates in columns of `X`, and have the mean function read them there. Or "
+                "predict with a process that has the mean at the new points, `given={'gp': gp}`."
             )
-        if not given:
-            source = whole if hasattr(whole, "X") and not hasattr(self, "X") else None
-            given = {name: getattr(source, name) for name in names} if source else self._given()
-        return self._observe(whole, **given), whole
+        noises = [target.cov_func, *([basis.evidence.noise] if target.with_noise else [])]
+        if inputs.can_change(Xnew) and (mean_by_row or any(map(kernels.has_noise_by_row, noises))):
+            same = pt.eq(Xnew, X if mean_by_row else basis.evidence.X).all()
+            message = "The mean or noise has one value an observation, so `Xnew` must equal `X`."
+            if np.array_equal(Xnew_now, X_now):
+                Xnew = Assert(message)(Xnew, same)
+        return Xnew, Xnew_now
 
     def _method_within(self, whole: Any) -> Method:
         return self._method_given or getattr(whole, "method", self.method)
+
+    def _predictor(
+        self,
+        basis: _Basis,
+        Xnew: Any,
+        pred_noise: bool,
+        typical: Mapping[str, Any],
+        method: Method | None = None,
+    ) -> Predictor:
+        """Return a function of the variables in `typical`, which is planned at those values."""
+        target = self._target(pred_noise)
+        return Predictor(
+            method or self._method_within(basis.whole),
+            self.mean_func,
+            basis.evidence,
+            target,
+            self._new_points(basis, target, Xnew)[0],
+            basis.jitter,
+            basis.scope,
+            list(typical),
+            Reference(ChainMap(basis.scope.fixed_values(), typical)),  # type: ignore[arg-type]
+        )
 
     def _conditional(
         self,
@@ -125,16 +269,22 @@ class Process(ABC):
         jitter: Any,
         kwargs: dict[str, Any],
     ) -> Tensor:
-        evidence, whole = self._evidence(given, pred_noise)
-        target, jitter = Target(self.cov_func, pred_noise), inputs.check_jitter(jitter)
-        Xnew, Xnew_now = inputs.coordinates(Xnew, "Xnew", evidence.X.type.shape[1])
+        target, basis = self._target(pred_noise), self._basis(given, jitter)
+        evidence, jitter = basis.evidence, basis.jitter
+        Xnew, Xnew_now = self._new_points(basis, target, Xnew)
         noise = white_at_new(evidence, target, Xnew, Xnew_now) + (0.0 if pred_noise else jitter)
-        method = self._method_within(whole)
-        gaussian = joint_gaussian(method, evidence, target, Xnew, Xnew_now, jitter, noise)
-        inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
-        return Conditional(
-            name, gaussian, mean_at(self.mean_func, Xnew), evidence.residual, **kwargs
+        method, reference = self._method_within(basis.whole), Reference(basis.scope.fixed_values())
+        gaussian = joint_gaussian(
+            method, evidence, target, Xnew, Xnew_now, jitter, noise, reference
         )
+        inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
+        # The new variable must depend on those of its own model, whichever that is.
+        scope = Scope(pm.modelcontext(None).root, basis.scope.source)
+        mean, residual, places, values, noise = scope.translate(
+            [means.mean_at(self.mean_func, Xnew), evidence.residual, *gaussian.tensors]
+        )
+        gaussian = replace(gaussian, places=places, values=values, noise=noise)
+        return Conditional(name, gaussian, mean, residual, **inputs.variable_keywords(kwargs))
 
     def predict(
         self,
@@ -143,7 +293,7 @@ class Process(ABC):
         diag: bool = False,
         pred_noise: bool = False,
         given: Mapping[str, Any] | None = None,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         model: Any = None,
     ) -> tuple[Floats, Floats]:
         r"""Return the conditional mean and covariance at new points, for one set of parameters.
@@ -164,8 +314,9 @@ class Process(ABC):
             Include the observation noise.
         given : dict, optional
             As in `conditional`.
-        jitter : float, default 1e-6
-            Added to the diagonal of the data's covariance, and of a full noise-free result.
+        jitter : float, optional
+            Added to the diagonal of the data's covariance, and of a full noise-free result. By
+            default, the one that was fitted.
         model : pm.Model, optional
             By default the enclosing model, or else the one that this process was used in.
 
@@ -178,23 +329,12 @@ class Process(ABC):
         --------
         >>> mean, variance = gp.predict(Xnew, point=pm.find_MAP(), diag=True)  # doctest: +SKIP
         """
-        evidence, whole = self._evidence(given, pred_noise)
-        model = model or pm.Model.get_context(error_if_none=False) or self._model
-        model = model or getattr(whole, "_model", None)
-        predictor = Predictor(
-            self._method_within(whole),
-            self.mean_func,
-            evidence,
-            Target(self.cov_func, pred_noise),
-            Xnew,
-            inputs.check_jitter(jitter),
-            model,
-            list(point or ()),
-            Reference(point),
-        )
-        mean, spread = predict_at(predictor, point or {}, diag)
+        point, basis = check_point(point), self._basis(given, jitter, model)
+        mean, spread = predict_at(self._predictor(basis, Xnew, pred_noise, point), point, diag)
         if not diag and not pred_noise:
-            spread.flat[:: len(spread) + 1] += jitter
+            spread.flat[:: len(spread) + 1] += Evaluator([basis.jitter], basis.scope, list(point))(
+                point
+            )[0]
         return mean, spread
 
     def predict_posterior(
@@ -249,43 +389,37 @@ class Process(ABC):
         >>> field = gp.predict_posterior(pm.sample(), Xnew)  # doctest: +SKIP
         >>> lower = field["mean"] - 1.96 * field["sd"]  # doctest: +SKIP
         """
-        posterior = posterior_of(idata)
-        evidence, whole = self._evidence(given, pred_noise)
-        fitted = self if self._model else whole
-        predictor = Predictor(
-            self._method_within(whole) if method is None else inputs.check_method(method),
-            self.mean_func,
-            evidence,
-            Target(self.cov_func, pred_noise),
-            Xnew,
-            inputs.check_jitter(fitted._jitter),
-            fitted._model or pm.Model.get_context(error_if_none=False),
-            list(posterior.data_vars),
-            Reference(Medians(posterior)),
-        )
+        posterior, basis = posterior_of(idata), self._basis(given, idata=idata)
+        method = None if method is None else inputs.check_method(method)
+        predictor = self._predictor(basis, Xnew, pred_noise, Medians(posterior), method)
         return predict_over(predictor, posterior, draws, random_seed, progressbar, client)
 
     def check(
         self,
         idata: Any,
         *,
+        Xnew: Any = None,
         draws: int = 100,
         method: Method | None = None,
         random_seed: Any = None,
         progressbar: bool = True,
     ) -> Check:
-        r"""Measure how far the approximation could have moved the posterior.
+        r"""Measure how far the approximation could have moved the posterior and the predictions.
 
         At each draw, the log density under a more accurate setting less that under this one is
-        the log of an importance weight. If the weights are uneven, up to two still more accurate
-        settings are tried, to find one that is good enough.
+        the log of an importance weight. Both the spread and the mean of those must be small. A
+        finer setting can share a fault of geometry, so up to 1,500 rows are also compared with
+        exact algebra. On failure, up to two more settings are tried, to find one that passes.
 
+        It covers every variable that this process made in the model.
         For `Latent` the weights concern the whole field, so the verdict is on the safe side.
 
         Parameters
         ----------
         idata
             What the sampler returned, or its posterior.
+        Xnew : array_like, shape (m, d), optional
+            Also compare the predictions there, at three draws.
         draws : int, default 100
         method : optional
             The first setting to compare with. By default, the next finer one.
@@ -301,15 +435,16 @@ class Process(ABC):
         --------
         >>> print(gp.check(idata))  # doctest: +SKIP
         """
+        check_number("draws", draws, 25, whole=True)
         finer = None if method is None else inputs.check_method(method)
-        return checks.check(
-            self._log_density,
-            self._own_error(),
-            self.method,
-            finer,
-            self._model,
-            idata,
-            draws,
-            random_seed,
-            progressbar,
-        )
+        posterior, records = posterior_of(idata), self._all_fitted()
+        points = points_of(posterior, list(posterior.data_vars), draws, random_seed)
+        if len(points) < 25:
+            raise ValueError(f"The posterior has {len(points)} draws. A check needs at least 25.")
+        for record in records:
+            if record.is_prior:
+                stored.warn_if_moved(record.data["X"], idata, record.name)
+        predictor = None
+        if Xnew is not None:
+            predictor = partial(self._predictor, self._basis(), Xnew, False, Medians(posterior))
+        return checks.Measurement(records, points, checks.FULL, progressbar, predictor).run(finer)

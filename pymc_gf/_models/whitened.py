@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -19,7 +18,7 @@ from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._numerics.jit import Floats
-from .distributions import GaussianDistribution, GaussianRV, standard_normal
+from .distributions import GaussianDistribution, GaussianRV, as_logp, standard_normal
 
 # Stands in for an infinite sd.
 _VAGUE = 1e4
@@ -81,8 +80,8 @@ class _WhitenedRV(GaussianRV):
 
 @_logprob.register(_WhitenedRV)
 def _logp(op: _WhitenedRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
-    whitening = _Whitening(op.gaussian(params), op.option, *params[:2])
-    return whitening.logp(values[0].astype("float64")).astype(pytensor.config.floatX)
+    [u], (gaussian, [residual, sd]) = values, op.setting.unpack(params)
+    return as_logp(_Whitening(gaussian, op.option, residual, sd).logp(u.astype("float64")))
 
 
 @_support_point.register(_WhitenedRV)
@@ -112,9 +111,9 @@ def _check(pseudo: Any, n: int) -> tuple[Floats, Floats]:
 
 def whitened_field(
     name: str, gaussian: Gaussian, mean: Tensor, pseudo: Any, n: int, has_white: bool
-) -> Tensor:
-    """Add the noise under this `name` to the model, and return the field less its mean."""
+) -> tuple[Tensor, Tensor]:
+    """Add the noise `name` to the model, and return it and the field less its mean."""
     values, sd = map(pt.constant, _check(pseudo, n))
     residual, rows = values - mean, 1 + has_white
     u = _Whitened(name, gaussian, residual, sd, option=rows)
-    return _Whitening(gaussian, rows, residual, sd).field(u.astype("float64"))
+    return u, _Whitening(gaussian, rows, residual, sd).field(u.astype("float64"))

@@ -1,0 +1,43 @@
+"""Leave-one-out densities, stored where ArviZ looks for them."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._graph.host import Tensor
+from .._numerics.jit import Floats
+from .posterior import Evaluator, points_of, posterior_of
+
+
+def add_log_likelihood(
+    evaluator: Evaluator, variable: Tensor, model: Any, idata: Any, overwrite: bool, shown: bool
+) -> Any:
+    """Put the evaluator's output at each draw in the `log_likelihood` group of `idata`."""
+    posterior, name = posterior_of(idata), variable.name
+    if posterior is idata:
+        raise TypeError("`idata` is a posterior alone. Pass all that the sampler returned.")
+    group = getattr(idata, "log_likelihood", xr.Dataset())
+    group = group.to_dataset() if hasattr(group, "to_dataset") else group
+    if name in group and not overwrite:
+        raise ValueError(f"`idata` has a log-likelihood of {name!r}. Pass `overwrite=True`.")
+    points = points_of(posterior, evaluator.names)
+    values: Floats = np.empty(0)
+    for i, [found] in enumerate(evaluator.over(points, "Leaving out", shown)):
+        values = values if i else np.empty((len(points), *found.shape))
+        values[i] = found
+    dims = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
+    dims = ["chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))]
+    values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *values.shape[1:])
+    coords = {dim: posterior[dim].values for dim in dims[:2]} | {
+        dim: list(model.coords.get(dim) or range(size))
+        for dim, size in zip(dims[2:], values.shape[2:], strict=True)
+    }
+    group = group.drop_vars(name, errors="ignore").assign(
+        {name: xr.DataArray(values, coords, dims)}
+    )
+    if hasattr(idata, "add_groups") and not hasattr(idata, "log_likelihood"):
+        idata.add_groups(log_likelihood=group)
+    else:
+        idata["log_likelihood"] = group
+    return idata

@@ -1,0 +1,212 @@
+"""What `check` returns, and the bounds by which it judges."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._methods.method import Method
+
+# If the log weights have a smaller sd, no posterior mean moves by more than that many sds.
+_HARMLESS = 0.3
+# The divergence from the exact Gaussian that a good approximation may have, in nats for each value.
+_NATS_PER_VALUE = 0.002
+# The factor by which a predictive sd may be off.
+_HARMLESS_RATIO = 1.2
+
+
+def allowed_offset(count: int) -> float:
+    """Return the largest harmless error in the log density of `count` values.
+
+    Small local errors add up to a divergence ``D`` that grows with the count. For one set of data,
+    the error is about ``D``, give or take ``sqrt(2 D)``.
+    """
+    divergence = _NATS_PER_VALUE * count
+    return float(1 + divergence + 2 * np.sqrt(2 * divergence))
+
+
+@dataclass(frozen=True)
+class Effect:
+    """How the posterior would change under a more accurate log density.
+
+    Attributes
+    ----------
+    spread : float
+        The sd of the log importance weights. While small, it bounds the shift of any posterior
+        mean, in posterior sds.
+    pareto_k : float
+        Above 0.7 the weights are too uneven for `shifts` to be trusted. NaN if they are equal.
+    shifts : dict
+        For each small variable, the largest shift of a mean, in posterior sds.
+    offset : float
+        The mean of the log weights: the constant part of the error, in nats. It moves no
+        parameter, but it does move comparisons of models, and it shows a poor approximation.
+    allowed : float
+        The largest `offset` that passes. It grows with the number of values.
+    """
+
+    spread: float
+    pareto_k: float
+    shifts: dict[str, float]
+    offset: float = 0.0
+    allowed: float = np.inf
+
+    @property
+    def ok(self) -> bool:
+        """Whether `spread` is below 0.3, and `offset` is within what is `allowed`."""
+        return bool(self.spread < _HARMLESS and abs(self.offset) <= self.allowed)
+
+    def _words(self) -> str:
+        if not np.isfinite(self.spread):
+            return "the density cannot be computed at some draws."
+        text = f"the log density is off by {abs(self.offset):.3g} nats"
+        text += f" (up to {self.allowed:.3g} pass), " if np.isfinite(self.allowed) else ", "
+        text += f"and the log weights have sd {self.spread:.2g}"
+        text += f" and Pareto k {self.pareto_k:.2f}. " if np.isfinite(self.pareto_k) else ". "
+        if self.spread < _HARMLESS:
+            return f"{text}No posterior mean can move by more than about {self.spread:.2g} sd."
+        name = max(self.shifts, key=lambda key: abs(self.shifts[key]), default=None)
+        text += f"The mean of {name} moves by {self.shifts[name]:+.1f} sd" if name else "It moves"
+        uneven = self.pareto_k > 0.7 or self.spread > 2
+        return text + (
+            ", and probably more: the weights are too uneven to tell." if uneven else "."
+        )
+
+
+@dataclass(frozen=True)
+class DenseComparison:
+    """The error against exact algebra, which shares no geometry with the method.
+
+    Attributes
+    ----------
+    variable : str
+    rows : int
+        How many of its rows were compared.
+    offset, allowed : float
+        The exact log density of those rows less the approximate one, and the most that passes.
+    """
+
+    variable: str
+    rows: int
+    offset: float
+    allowed: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether `offset` is within what is `allowed`."""
+        return bool(abs(self.offset) <= self.allowed)
+
+    def _words(self) -> str:
+        return (
+            f"Against gf.Dense() on {self.rows} rows of {self.variable!r}, the log density is off "
+            f"by {abs(self.offset):.3g} nats (up to {self.allowed:.3g} pass)."
+        )
+
+
+@dataclass(frozen=True)
+class PredictionEffect:
+    """How predictions would change under a more accurate setting.
+
+    Attributes
+    ----------
+    reference
+        That setting.
+    shift : float
+        The largest change of a mean, in the reference's sds.
+    sd_ratio : float
+        The ratio of an sd to the reference's that is farthest from one.
+    """
+
+    reference: Method
+    shift: float
+    sd_ratio: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether `shift` is below 0.3, and `sd_ratio` within a factor of 1.2."""
+        return bool(
+            self.shift < _HARMLESS and 1 / _HARMLESS_RATIO < self.sd_ratio < _HARMLESS_RATIO
+        )
+
+    def _words(self) -> str:
+        return (
+            f"Against {self.reference}, a mean is off by up to {self.shift:.2g} sd, and an sd by a "
+            f"factor of {self.sd_ratio:.3g}."
+        )
+
+
+def _verdict(ok: bool) -> str:
+    return "accurate enough" if ok else "NOT accurate enough"
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check` found. Printing it gives the findings in words.
+
+    Attributes
+    ----------
+    method, reference
+        The setting that was fitted, and the most accurate one that it was compared with.
+    effect : Effect
+        The change from `method` to `reference`.
+    recommended
+        The first setting that passed every comparison; None if none did.
+    laplace : Effect or None
+        The change from the next term of the Laplace approximation.
+    variables : tuple of str
+        The variables that were checked. `effect` concerns the sum of their log densities.
+    dense : tuple of DenseComparison
+        One for each variable, unless `method` is exact.
+    predictions : PredictionEffect or None
+        The error at `Xnew`, if that was given.
+
+    Examples
+    --------
+    >>> report = gp.check(idata)  # doctest: +SKIP
+    >>> method = gp.method if report.ok else report.recommended  # doctest: +SKIP
+    """
+
+    method: Method
+    reference: Method
+    effect: Effect
+    recommended: Method | None
+    laplace: Effect | None = None
+    variables: tuple[str, ...] = ()
+    dense: tuple[DenseComparison, ...] = ()
+    predictions: PredictionEffect | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether every approximation that was measured is harmless."""
+        parts = self.effect, *self.dense, self.laplace, self.predictions
+        return all(part.ok for part in parts if part is not None)
+
+    def _advice(self) -> str:
+        if self.recommended == self.method:
+            return "Keep this setting."
+        if self.recommended:
+            return f"Fit again with method={self.recommended}."
+        if not all(part.ok for part in self.dense):
+            return "Fit again with method=gf.Dense() or gf.AdaptiveHMatrix(), or another `metric`."
+        return f"Fit again with method={self.reference}, and check that too."
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(repr, self.variables)) or "the model"
+        if self.reference == self.method and self.effect.ok and not self.dense:
+            lines = [f"{self.method} is exact for {names}, so there is nothing to compare it with."]
+        else:
+            verdict = _verdict(all(part.ok for part in (self.effect, *self.dense)))
+            lines = [
+                f"{self.method} is {verdict} for {names}. Against {self.reference}, "
+                + " ".join([self.effect._words(), *(part._words() for part in self.dense)])
+            ]
+        if self.predictions:
+            found = self.predictions
+            lines.append(f"The predictions are {_verdict(found.ok)}. {found._words()}")
+        lines[-1] += f" {self._advice()}"
+        if self.laplace:
+            verdict, words = _verdict(self.laplace.ok), self.laplace._words()
+            lines.append(f"The Laplace approximation is {verdict}. With its next term, {words}")
+            if not self.laplace.ok:
+                lines[-1] += " Sample the field with gf.Latent and these `pseudo_observations`."
+        return "\n".join(textwrap.fill(line, 88) for line in lines)
