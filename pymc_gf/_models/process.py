@@ -174,9 +174,9 @@ class Process(ABC):
             raise ValueError(
                 f"`given` has the keys {sorted(data)}. It takes 'gp', and all or none of {names}."
             )
-        # With `given={"gp": total}`, the data are those of the sum, if it has any.
-        has_data = isinstance(whole, Process) and (whole._records or whole._assigned)
-        owner = whole if has_data else self
+        # A summand with no data of its own takes those of the sum.
+        has_data = self._records or self._assigned
+        owner = self if has_data or not isinstance(whole, Process) else whole
         records = owner._fitted(model)
         scope = records[-1].scope if records else Scope.of(enclosing_model(model))
         if data:
