@@ -90,6 +90,22 @@ def test_check_flags_three_neighbours_and_passes_the_default():
     assert f"method={poor.recommended}" in " ".join(repr(poor).split())
 
 
+def test_check_sees_a_fault_of_geometry_in_a_posterior_that_is_a_point():
+    X, Xnew = points("square", 400), points("square", 20, seed=1)
+    y, idata = simulate(matern(X, X, 1.5, 0.2) + 0.01 * np.eye(400)), posterior(ls=[0.2] * 25)
+    blind = gf.SparseCholesky(8, metric=[1.0, 1e-4])
+    with pytest.warns(UserWarning, match="poorly"):
+        gp = marginal(X, y, blind, 0.1)
+    report = gp.check(idata, Xnew=Xnew, progressbar=False)
+    factor = gf.factorize(pm.gp.cov.Matern32(2, ls=0.2), X, method=blind, sigma=0.1)
+    exact = stats.multivariate_normal(cov=matern(X, X, 1.5, 0.2) + 0.01 * np.eye(400)).logpdf(y)
+    error = exact + (400 * np.log(2 * np.pi) + factor.logdet() + y @ factor.solve(y)) / 2
+    assert report.dense[0].offset == pytest.approx(error, rel=1e-3)
+    assert report.effect.spread < 1e-9
+    assert not (report.ok or report.effect.ok or report.dense[0].ok or report.predictions.ok)
+    assert marginal(X, y, None, 0.1).check(idata, Xnew=Xnew, progressbar=False).ok
+
+
 def test_check_reports_the_laplace_approximation():
     X, idata = points("square", 200), posterior(eta=rng.lognormal(1, 0.4, 25))
     reports = []

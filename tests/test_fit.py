@@ -82,6 +82,25 @@ def test_an_interruption_keeps_the_draws():
         assert fit(chains=1, callback=interrupt).posterior.sizes["draw"] == 50
 
 
+def test_a_transform_with_an_underscore_in_its_name():
+    with pm.Model():
+        pm.Gamma("a", 3, 2, default_transform=pm.distributions.transforms.log_exp_m1)
+        assert float(fit(300).posterior["a"].mean()) == pytest.approx(1.5, abs=0.15)
+
+
+@pytest.mark.parametrize("neighbours", [2, 59])
+def test_the_verdict_of_the_quick_check_is_kept(neighbours, recwarn):
+    X = points("square", 60)
+    y = simulate(matern(X, X, 2.5, 0.5) + 0.01 * np.eye(60))
+    with pm.Model() as model:
+        cov = pm.gp.cov.Matern52(2, ls=pm.LogNormal("ls", -1, 0.5))
+        gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky(neighbours))
+        gp.marginal_likelihood("y", X, y, sigma=0.1)
+    attrs = fit(20, model=model.copy()).sample_stats.attrs
+    assert attrs["check_ok"] == (neighbours == 59) and "'y'" in attrs["check"]
+    assert any("quick check" in str(w.message) for w in recwarn) == (neighbours == 2)
+
+
 def test_a_funnel_is_reported():
     with pm.Model(), pytest.warns(UserWarning, match="too far from Gaussian"):
         pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=9)

@@ -68,7 +68,7 @@ def test_a_model_survives_pickling():
 def test_a_dropped_model_frees_its_plan():
     model, gp = marginal_model(X + 7.0)
     model.compile_logp()(POINT)
-    planner = weakref.ref(model["y"].owner.op.setting[0].keeper())
+    planner = weakref.ref(model["y"].owner.op.setting.planner.keeper())
     del model, gp
     for _ in range(3):
         gc.collect()
