@@ -68,6 +68,14 @@ def test_a_fault_at_the_spacing_of_many_points_is_found():
     assert "Leave out `metric`" in message
 
 
+def test_a_metric_is_trusted_against_priors_but_not_against_numbers():
+    X, method = points("square", 1000), gf.HMatrix(metric=[1.0, 0.02])
+    with pm.Model():
+        free = pm.LogNormal("ls", np.log([0.02, 1.0]), 3.0)
+    assert build(cov.Matern32(2, free), X, method)[0] == []
+    assert POOR in build(cov.Matern32(2, [0.02, 1.0]), X, method)[0][0]
+
+
 def test_a_fault_between_distant_points_is_found():
     # No patch of a thousand neighbours holds two periods.
     kernel, X = cov.Periodic(1, 2000.0, 0.01), np.arange(40_000.0)[:, None]

@@ -36,6 +36,8 @@ class Reference:
     def __init__(self, point: Mapping[str, Any] | None = None, quantile: float = 0.5) -> None:
         self._point, self._quantile = {} if point is None else point, quantile
         self._found: dict[Tensor, Tensor] = {}
+        #: Whether any value so far has come from a prior, and so is a guess.
+        self.has_guessed = False
 
     def values(self, tensors: Sequence[Any]) -> list[Floats]:
         """Return `tensors` as numbers, or raise `NoReferenceValue`."""
@@ -67,7 +69,7 @@ class Reference:
             elif variable.name in self._point:
                 value = self._point[variable.name]
             elif variable.owner is not None:
-                value = self._from_prior(variable)
+                value, self.has_guessed = self._from_prior(variable), True
             else:
                 value = self._without_prior(variable)
             value = np.array(value, dtype=variable.dtype)

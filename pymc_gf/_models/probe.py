@@ -42,7 +42,7 @@ _SMALL = 256
 _DRAWS = 200
 # As fractions of the kernel's variance: the noise through which a latent field is taken to be
 # seen, and the least that Gaussian data are taken to have.
-_LATENT_NOISE, _LEAST_NOISE = 0.1, 1e-4
+_LATENT_NOISE, _LEAST_NOISE = 0.1, 3e-3
 # A remedy must be this many times better than what passes, since the subset flatters it. So must
 # a sum of unlike parts.
 _MARGIN = 3
@@ -99,6 +99,8 @@ def warn_if_poor(
         if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
             return
         remedy = _remedy(subset, gaussian.planner, cov_funcs, X_now, reference, latent)
+    if remedy is None:
+        return
     found = (
         f"its log density is off by about {divergence:.1f} nats for every 1,000 points"
         if np.isfinite(divergence)
@@ -215,7 +217,7 @@ def _tolerated(method: Method, latent: bool) -> float:
     latent field is allowed more, since its noise is a guess.
     """
     is_vecchia = isinstance(method, SparseCholesky) and method.rho is None
-    tolerated = 0.35 if isinstance(method, HMatrix) else 15.0 if is_vecchia else 1.0
+    tolerated = 0.35 if isinstance(method, HMatrix) else 25.0 if is_vecchia else 1.0
     return 2 * tolerated if latent else tolerated
 
 
@@ -240,16 +242,22 @@ def _remedy(
     X_now: Floats,
     reference: Reference,
     latent: bool,
-) -> str:
-    """Return advice that has passed the probe, or whose accuracy needs no geometry."""
+) -> str | None:
+    """Return advice that has passed the probe, or whose accuracy needs no geometry.
+
+    Return None if all that is wrong is that a given `metric` disagrees with the priors: its author
+    may know the parameters better.
+    """
     method = planner.method
     if method.metric is not None and not isinstance(method.metric, Geometry):
-        derived = geometry_of_sum(cov_funcs, X_now, reference)
+        for_geometry = Reference()
+        derived = geometry_of_sum(cov_funcs, X_now, for_geometry)
         derived = derived if derived.axes else Geometry.plain(planner.columns)
         moved = replace(subset, points=measure_sites(X_now, subset.rows, derived, planner.columns))
         divergence = moved.divergence(moved.factor(method))
         if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
-            return "Leave out `metric`, so that it is taken from the kernel."
+            advice = "Leave out `metric`, so that it is taken from the kernel."
+            return None if for_geometry.has_guessed else advice
     finer = [method._finer(), method._finer()._finer()]
     # Finer wavelets would take too long to plan.
     for candidate in [HMatrix(3.0, metric=method.metric)] if isinstance(method, Wavelet) else finer:
