@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._geometry import elements
-from .._numerics.jit import Floats
 from .domain import Domain
 from .expansion import UnknownRange, spectra_in_range
 
@@ -26,7 +26,7 @@ class Resolution:
         self._domain, self._spectrum, self._bounds = domain, spectrum, bounds
 
     @cached_property
-    def _coarse(self) -> Floats:
+    def _coarse(self) -> NDArray[np.bool_]:
         """For each cell, whether it is coarse. None is, if the parameters have no known range."""
         lengths = self._domain.edge_lengths
         try:

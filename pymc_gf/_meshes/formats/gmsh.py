@@ -40,7 +40,9 @@ class _Format(NamedTuple):
 
 def read_gmsh(content: bytes) -> Contents:
     """Return all the nodes and elements, whether or not they are in a physical group."""
-    form, nodes, elements = None, [], []
+    form = None
+    nodes: list[tuple[Ints, Floats]] = []
+    elements: list[tuple[_Shape, Ints]] = []
     for name, body in _sections(without_mark(content)):
         if name == b"MeshFormat":
             form = _format(body)
