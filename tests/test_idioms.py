@@ -144,14 +144,16 @@ def test_prediction_reads_the_stored_field_and_not_its_noise():
     idata, expected = posterior(f=[5 * Y] * 25, **noise), exact_mean(5 * Y, noise=0.0)
     with pm.Model():
         gp = process(gf.Latent)
-        gp.prior("f", X)
+        pm.Normal("y", gp.prior("f", X), 0.01, observed=Y)
         gp.conditional("g", XNEW)
+        np.testing.assert_allclose(predictive(idata, "y")[0], 5 * Y, atol=0.05)
         np.testing.assert_allclose(predictive(idata, "g").mean(axis=0), expected, atol=0.25)
         found = gp.predict_posterior(idata, XNEW, progressbar=False)["mean"]
         np.testing.assert_allclose(found, expected, atol=0.02)
         assert gp.check(idata, progressbar=False).ok
-        with pytest.warns(UserWarning, match="computed again"):
-            predictive(posterior(**noise), "g")
+        for name in "gy":
+            with pytest.warns(UserWarning, match="computed again"):
+                predictive(posterior(**noise), name)
         with pytest.warns(UserWarning, match="computed again"):
             mean_of(gp, ls=0.3, f_rotated_=Y)
 

@@ -2,6 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -178,7 +179,7 @@ class Check:
     @property
     def ok(self) -> bool:
         """Whether every approximation that was measured is harmless."""
-        parts = self.effect, *self.dense, self.laplace, self.predictions
+        parts: tuple[Any, ...] = self.effect, *self.dense, self.laplace, self.predictions
         return all(part.ok for part in parts if part is not None)
 
     def _advice(self) -> str:

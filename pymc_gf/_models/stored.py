@@ -18,10 +18,12 @@ from pytensor.graph.traversal import ancestors
 from scipy.spatial import KDTree
 
 from .._graph import inputs
+from .._graph.evaluate import is_random
+from .._graph.factor_ops import Color, SolveColored
 from .._graph.host import Tensor
 from .._graph.op import HostOp, Input, Output
 from .._numerics.jit import Floats
-from .distributions import ConditionalRV, White
+from .distributions import White
 
 NOISE_SUFFIX = "_rotated_"
 
@@ -78,7 +80,7 @@ def white_noise(name: str, ok: Tensor, X: Tensor, **kwargs: Any) -> Tensor:
     # PyMC 5 draws a variable from its prior again once any data among its parents have changed.
     if pm.__version__.startswith("5.") and inputs.can_change(ok, ignoring=[X]):
         pm.Potential(f"{name}_valid_", pt.switch(ok, 0.0, -np.inf))
-        ok = pt.as_tensor(True)
+        ok = pt.as_tensor(np.array(True))
     return White(name + NOISE_SUFFIX, ok, **kwargs)
 
 
@@ -112,8 +114,11 @@ class _AnnounceRecoloring(GraphRewriter):
     """Changes nothing. Only a compiled graph shows which stored values PyMC chose to read."""
 
     def apply(self, fgraph: Any) -> None:
-        nodes = [node for node in fgraph.apply_nodes if isinstance(node.op, ConditionalRV)]
-        read = set(ancestors([output for node in nodes for output in node.outputs]))
+        if not any(isinstance(node.op, Color | SolveColored) for node in fgraph.apply_nodes):
+            return
+        # A log density colours noise too, but it draws nothing.
+        draws = [out for node in fgraph.apply_nodes if is_random(node.op) for out in node.outputs]
+        read = set(ancestors(draws))
         warn_if_recolored(variable.name for variable in fgraph.inputs if variable in read)
 
 
