@@ -19,6 +19,7 @@ from ._models.latent import Latent
 from ._models.marginal import Marginal
 from ._models.precision import PrecisionFactorization, factorize_precision
 from ._models.report import Check
+from ._models.tweedie import Tweedie
 from .cov._sphere import sphere_points
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "PrecisionFactorization",
     "SparseCholesky",
     "SphereField",
+    "Tweedie",
     "Wavelet",
     "cov",
     "estimate",
