@@ -3,7 +3,7 @@ PYTHON ?= $(shell sh .ci/find-python 3.12 3.13 3.14 3.11)
 PYTHON_PYMC5 ?= $(shell sh .ci/find-python 3.11 3.12 3.13)
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-pymc5 test-bounds lint docs benchmarks
+.PHONY: demo test test-pymc5 test-lowest test-bounds lint docs benchmarks
 
 demo: .venv/has-examples
 	.venv/bin/python examples/elevation.py
@@ -13,6 +13,16 @@ test: .venv/has-test
 
 test-pymc5: .venv-pymc5/has-test
 	.venv-pymc5/bin/python $(PYTEST)
+
+# A little of everything, on the lowest versions that pyproject.toml allows.
+LOWEST_TESTS = tests/test_mesh_files.py \
+	tests/test_hmatrix.py::test_large_fronts_are_exact_with_exact_gradients \
+	"tests/test_docs.py::test_the_code_runs_and_its_models_have_a_density[docs/getting-started.md]" \
+	tests/test_checks.py::test_pareto_k_finds_a_heavy_tail \
+	tests/test_package.py::test_the_blas_of_numpy_can_be_limited
+
+test-lowest: .venv-lowest/has-test
+	NUMBA_CACHE_DIR=build/lowest .venv-lowest/bin/python $(PYTEST) $(LOWEST_TESTS)
 
 # Numba's cache does not tell checked code from unchecked, so this has a cache of its own.
 test-bounds: .venv/has-test
@@ -42,4 +52,11 @@ benchmarks: .venv/has-benchmarks
 .venv-pymc5/has-test: pyproject.toml
 	$(PYTHON_PYMC5) -m venv .venv-pymc5
 	.venv-pymc5/bin/python -m pip install -q -e ".[test]" "pymc>=5.28,<6"
+	touch $@
+
+# nutpie is left out, since it needs a later xarray than the package does.
+.venv-lowest/has-test: pyproject.toml .ci/lowest.py
+	$(PYTHON_PYMC5) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python .ci/lowest.py dask jax plot test > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install -q --no-compile -e . -r .venv-lowest/pins.txt
 	touch $@

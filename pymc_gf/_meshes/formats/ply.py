@@ -73,7 +73,8 @@ def _header(text: str) -> tuple[str | None, dict[str, tuple[int, list[_Property]
     def code(name: str) -> str:
         return np.dtype(_OLD_TYPES.get(name, name)).str[1:]
 
-    order, elements = None, {}
+    order = None
+    elements: dict[str, tuple[int, list[_Property]]] = {}
     properties: list[_Property] = []
     for line in text.lower().splitlines():
         match line.split():
