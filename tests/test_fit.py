@@ -88,17 +88,19 @@ def test_a_transform_with_an_underscore_in_its_name():
         assert float(fit(300).posterior["a"].mean()) == pytest.approx(1.5, abs=0.15)
 
 
-@pytest.mark.parametrize("neighbours", [2, 59])
-def test_the_verdict_of_the_quick_check_is_kept(neighbours, recwarn):
+@pytest.mark.parametrize(
+    "method, ok", [(gf.SparseCholesky(2), False), (gf.HMatrix(4, leaf_size=16), True)]
+)
+def test_the_verdict_of_the_quick_check_is_kept(method, ok, recwarn):
     X = points("square", 60)
     y = simulate(matern(X, X, 2.5, 0.5) + 0.01 * np.eye(60))
     with pm.Model() as model:
         cov = pm.gp.cov.Matern52(2, ls=pm.LogNormal("ls", -1, 0.5))
-        gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky(neighbours))
+        gp = gf.Marginal(cov_func=cov, method=method)
         gp.marginal_likelihood("y", X, y, sigma=0.1)
     attrs = fit(20, model=model.copy()).sample_stats.attrs
-    assert attrs["check_ok"] == (neighbours == 59) and "'y'" in attrs["check"]
-    assert any("quick check" in str(w.message) for w in recwarn) == (neighbours == 2)
+    assert attrs["check_ok"] == ok and "'y'" in attrs["check"]
+    assert any("quick check" in str(w.message) for w in recwarn) != ok
 
 
 def test_a_funnel_is_reported():
