@@ -12,6 +12,7 @@ from .._algebra.elimination import Tree
 from .._methods.plan import PrecisionPlan, Problem, Role
 from .._numerics.jit import Floats
 from .._numerics.pairs import Pairs, pairs_from_sorted
+from .constraints import Constraints
 
 # A field has no noise of its own, and a smooth one has no precision in floating point. This share
 # of its variance is added to its diagonal.
@@ -55,6 +56,7 @@ class Part(ABC):
     count: int  #: The number of values.
     pairs: Pairs  #: One of each pair of entries that Q may have, and all of its diagonal.
     state_size: int = 0  #: The numbers that a prior keeps.
+    constraints: Constraints | None = None  #: Dense terms of Q that its entries leave out.
 
     @abstractmethod
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:

@@ -6,6 +6,7 @@ may be zero, or negative as long as ``H`` is positive definite. A batch of unkno
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._algebra.elimination import Cholesky
 from .._numerics import threads
 from .._numerics.jit import Floats, compiled
 from .._numerics.pairs import Pairs
+from .constraints import Constrained
 from .system import Priors
 
 
@@ -35,16 +37,37 @@ class Posterior:
         plan = self.system.dissection
         data = plan.data._replace(coefficients=coefficients, weights=weights)
         self._cholesky = Cholesky(plan, panels, data)
+        added, anchors, extra = self._constraints()
         if fresh:
             if priors.ok:
                 self._cholesky.load([prior.entries for prior in priors.each])
+                if len(anchors):
+                    panels[plan.pivots[plan.position[anchors]]] += extra
             if not (priors.ok and self._cholesky.eliminate()):
                 panels[plan.pivots[0]] = np.nan
         self.ok = bool(np.isfinite(panels[plan.pivots[0]]))
+        self._factor: Cholesky | Constrained = self._cholesky
+        if self.ok and len(added):
+            removed = np.zeros((len(anchors), self.system.size))
+            removed[np.arange(len(anchors)), anchors] = np.sqrt(extra)
+            self._factor = Constrained(self._cholesky, added, removed)
+            self.ok = self._factor.ok
+
+    def _constraints(self) -> tuple[Floats, Any, Any]:
+        """Return the parts' constraints as a batch, their anchors, and Q's diagonal at those."""
+        system, anchors, diagonal = self.system, [], []
+        if self.priors.ok:
+            for part, prior, own in zip(
+                system.parts, self.priors.each, system.unknowns, strict=True
+            ):
+                if part.constraints is not None:
+                    anchors.extend(own.start + part.constraints.anchors)
+                    diagonal.extend(prior.entries[part.constraints.anchor_entries])
+        return system.constraints, anchors, diagonal
 
     def logdet(self) -> float:
         """Return ``logdet(H) - logdet(Q)``."""
-        return self._cholesky.logdet() - self.priors.logdet
+        return self._factor.logdet() - self.priors.logdet
 
     def to_rows(self, X: Floats) -> Floats:
         """Return ``X @ A.T``."""
@@ -56,15 +79,15 @@ class Posterior:
 
     def solve(self, B: Floats) -> Floats:
         """Return ``B @ inv(H)``."""
-        return self._cholesky.solve(B)
+        return self._factor.solve(B)
 
     def color(self, Z: Floats) -> Floats:
         """Return ``Z @ C.T``, where ``C @ C.T = inv(H)``: draws less their mean."""
-        return self._cholesky.solve_upper(Z)
+        return self._factor.solve_upper(Z)
 
     def color_transposed(self, B: Floats) -> Floats:
         """Return ``B @ C``."""
-        return self._cholesky.solve_lower(B)
+        return self._factor.solve_lower(B)
 
     @cached_property
     def covariance(self) -> "OnPattern":
@@ -79,19 +102,36 @@ class Posterior:
         """
         panels = self.system.memory.empty(self.system.dissection.size)
         products = self._cholesky.adjoint(weight, -X, Z_bar, panels)
-        return OnPattern(self, self._cholesky, panels, products)
+        if not isinstance(self._factor, Constrained):
+            return OnPattern(self, self._cholesky, panels, products)
+        if len(X):
+            raise NotImplementedError("Draws under constraints have no adjoint.")
+        left, right = self._factor.correction()
+        left, design = weight * left, self.system.design
+        row = self.system.row_of_entry // design.predictors
+        for one, other in zip(self.to_rows(left), right, strict=True):
+            products += one.reshape(-1, design.predictors)[row] * other[design.columns, None]
+        return OnPattern(self, self._cholesky, panels, products, (left, right))
 
 
 class OnPattern:
-    """A symmetric matrix ``S``, known where a posterior's ``H`` has entries."""
+    """A symmetric matrix ``S``, known where a posterior's ``H`` has entries.
+
+    The `panels` lack the term ``left.T @ right`` of any `low_rank` pair. The `products` have it.
+    """
 
     def __init__(
-        self, posterior: Posterior, cholesky: Cholesky, panels: Floats, products: Floats
+        self,
+        posterior: Posterior,
+        cholesky: Cholesky,
+        panels: Floats,
+        products: Floats,
+        low_rank: tuple[Floats, Floats] | None = None,
     ) -> None:
         # No reference to the posterior, which holds this: their memory must return at once.
         self._priors, self._system, self._cholesky = posterior.priors, posterior.system, cholesky
         self._coefficients, self._weights = posterior.coefficients, posterior.weights
-        self._panels, self._products = panels, products
+        self._panels, self._products, self._low_rank = panels, products, low_rank
 
     @cached_property
     def of_rows(self) -> Floats:
@@ -113,6 +153,9 @@ class OnPattern:
         They are ``scale * trace(S @ Q)``, ``weight * logdet(Q)`` and ``sum(left @ Q * right)``.
         """
         system, values_bar = self._system, []
+        if self._low_rank is not None:
+            left = np.vstack([left, scale * self._low_rank[0]])
+            right = np.vstack([right, self._low_rank[1]])
         for i, (part, prior) in enumerate(zip(system.parts, self._priors.each, strict=True)):
             entries_bar = system.memory.empty(len(prior.entries))
             self._cholesky.read(self._panels, system.entries[i], entries_bar)

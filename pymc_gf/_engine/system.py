@@ -58,6 +58,16 @@ class System:
         return np.repeat(np.arange(len(self.design.start) - 1), np.diff(self.design.start))
 
     @cached_property
+    def constraints(self) -> Floats:
+        """The rows ``C`` of all parts' constraints, as a batch. Q includes ``C.T @ C``."""
+        batches = [np.empty((0, self.size))]
+        for part, unknowns in zip(self.parts, self.unknowns, strict=True):
+            if part.constraints is not None:
+                batches.append(np.zeros((part.constraints.rows.shape[0], self.size)))
+                batches[-1][:, unknowns] = part.constraints.rows.toarray()
+        return np.vstack(batches)
+
+    @cached_property
     def dissection(self) -> Dissection:
         """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
         rows, columns = np.empty((2, self.entries[-1].stop), np.int32)
@@ -134,6 +144,16 @@ class Priors:
     def _by_part(self, *batches: Floats) -> Any:
         for prior, span in zip(self.each, self.system.unknowns, strict=True):
             yield prior, *(np.ascontiguousarray(batch[:, span]) for batch in batches)
+
+    def quadratic(self, x: Floats) -> float:
+        """Return ``x @ Q @ x``. It is slow, and loses digits for a smooth field."""
+        total = np.sum((self.system.constraints @ x) ** 2)
+        for part, prior, own in zip(
+            self.system.parts, self.each, self.system.unknowns, strict=True
+        ):
+            rows, columns = part.pairs.ends()
+            total += ((1 + (rows != columns)) * prior.entries) @ (x[own][rows] * x[own][columns])
+        return float(total)
 
     def times_covariance(self, B: Floats) -> Floats:
         """Return ``B @ inv(Q)``."""

@@ -1,0 +1,154 @@
+"""Rebuilding and evaluating a model's graph, without compiling it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
+
+from .._graph.array_program import ArrayProgram
+from .._graph.evaluate import interpret, is_random
+from .._graph.host import Tensor
+
+
+def rebuilt(
+    tensors: Sequence[Tensor],
+    changes: Mapping[Tensor, Tensor],
+    rule: Callable[[Apply], Sequence[Tensor]] = lambda node: node.outputs,
+) -> list[Tensor]:
+    """Return `tensors` with these `changes`, and with what `rule` makes of each node's outputs."""
+    made = dict(changes)
+    for old in list(toposort(tensors, blockers=list(changes))):
+        parents = [made.get(parent, parent) for parent in old.inputs]
+        same = all(new is parent for new, parent in zip(parents, old.inputs, strict=True))
+        node = old if same else old.clone_with_new_inputs(parents, strict=False)
+        for output, new in zip(old.outputs, rule(node), strict=True):
+            made.setdefault(output, new)
+    return [made.get(tensor, tensor) for tensor in tensors]
+
+
+def scalar_op(node: Apply) -> Any:
+    """Return what an elementwise `node` does to each entry, or None for any other node."""
+    return node.op.scalar_op if isinstance(node.op, Elemwise) else None
+
+
+def _inlined(node: Apply) -> Sequence[Tensor]:
+    if not isinstance(node.op, OpFromGraph) or is_random(node.op):
+        return node.outputs
+    inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    return rebuilt(node.op.inner_outputs, inputs, _inlined)
+
+
+def with_present_data(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return `tensors` with constants in place of `pm.Data`."""
+    shared = (v for v in ancestors(tensors) if isinstance(v, SharedVariable))
+    data = [v for v in shared if not isinstance(v.type, RandomType)]
+    return rebuilt(tensors, {v: v.type.make_constant(v.get_value()) for v in data})
+
+
+def program(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], simplify: bool = False
+) -> Callable[..., list[Any]]:
+    """Return a function for `outputs`. Invalid parameters give a log density of ``-inf``."""
+    outputs = rebuilt(with_present_data(outputs), {}, _inlined)
+    roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
+    graph = FunctionGraph(roots, outputs, clone=True, copy_inputs=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    if simplify:
+        rewrite_graph(graph, include=("canonicalize", "stabilize"))
+    return _function(inputs, list(graph.outputs))
+
+
+def _function(inputs: Sequence[Tensor], outputs: list[Tensor]) -> Callable[..., list[Any]]:
+    if any(isinstance(n.op, HasInnerGraph) or is_random(n.op) for n in toposort(outputs)):
+        return interpret(inputs, outputs)
+    return ArrayProgram([], inputs, outputs).bind()
+
+
+def run_node(node: Apply, arrays: Sequence[Any]) -> list[Any]:
+    """Return what `node` makes of these `arrays`, one for each of its inputs."""
+    inputs = [v if isinstance(v, Constant) else v.type() for v in node.inputs]
+    free = [i for i, v in enumerate(inputs) if not isinstance(v, Constant)]
+    outputs = list(_inlined(node.clone_with_new_inputs(inputs)))
+    return _function([inputs[i] for i in free], outputs)(*(arrays[i] for i in free))
+
+
+class Example:
+    """The value of any tensor at one point, given those of the graph's free symbols.
+
+    Shapes are read from it. A tensor is *fixed* if it depends on none of those symbols.
+    """
+
+    def __init__(self, symbols: Mapping[Tensor, Any]) -> None:
+        self._values: dict[Tensor, Any] = {}
+        self._varies: dict[Tensor, bool] = {}
+        for symbol, value in symbols.items():
+            self.add(symbol, value)
+
+    def add(self, symbol: Tensor, value: Any) -> Tensor:
+        """Give a `symbol` its value, and return it."""
+        self._values[symbol], self._varies[symbol] = np.asarray(value, symbol.dtype), True
+        return symbol
+
+    def value(self, tensor: Tensor) -> Any:
+        if tensor.owner is None and tensor not in self._values:
+            return tensor.data if isinstance(tensor, Constant) else tensor.get_value()
+        if tensor not in self._values:
+            for node in list(toposort([tensor], blockers=self._values)):
+                arrays = run_node(node, [self.value(parent) for parent in node.inputs])
+                self._values.update(zip(node.outputs, arrays, strict=True))
+        return self._values[tensor]
+
+    def shape(self, tensor: Tensor) -> tuple[int, ...]:
+        static = getattr(tensor.type, "shape", (None,))
+        return np.shape(self.value(tensor)) if None in static else tuple(static)
+
+    def size(self, tensor: Tensor) -> int:
+        return int(np.prod(self.shape(tensor)))
+
+    def is_fixed(self, tensor: Tensor) -> bool:
+        for node in list(toposort([tensor], blockers=self._varies)):
+            varies = is_random(node.op) or any(self._varies.get(v) for v in node.inputs)
+            self._varies.update(dict.fromkeys(node.outputs, varies))
+        return not self._varies.get(tensor)
+
+    def plain(self, tensors: Sequence[Tensor], symbols: Iterable[Tensor]) -> list[Tensor]:
+        """Return `tensors` with constant data, and with no step that reads just a shape.
+
+        Only the steps that follow from `symbols` are changed. Those with inner graphs are opened.
+        """
+        reached, random = set(symbols), set()
+
+        def rule(node: Apply) -> Sequence[Tensor]:
+            if is_random(node.op) or not random.isdisjoint(node.inputs):
+                random.update(node.outputs)
+            if reached.isdisjoint(node.inputs):
+                return node.outputs
+            if node.outputs[0] not in random:
+                if isinstance(node.op, Shape | Shape_i):
+                    shape = np.array(self.shape(node.inputs[0]), np.int64)
+                    return [pt.constant(shape[getattr(node.op, "i", ...)])]
+                if isinstance(scalar_op(node), ps.Second):
+                    filled = pt.broadcast_to(node.inputs[1], self.shape(node.outputs[0]))
+                    reached.update([filled] if node.inputs[1] in reached else [])
+                    return [filled]
+                if isinstance(node.op, OpFromGraph):
+                    inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+                    return rebuilt(node.op.inner_outputs, inputs, rule)
+            reached.update(node.outputs)
+            return node.outputs
+
+        return rebuilt(with_present_data(tensors), {}, rule)

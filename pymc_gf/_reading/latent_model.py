@@ -1,0 +1,113 @@
+"""A model whose Gaussian variables are the unknowns of the engine."""
+
+import weakref
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from .._engine.mode import Model, RowDensity
+from .._engine.system import Priors, System
+from .._graph.host import Tensor
+from .._graph.row_function import pack
+from .._numerics.jit import Floats
+from .graphs import program
+from .ops import LaplaceMarginal
+from .problem import Numbers, Problem
+from .variables import Variables
+
+Point = Mapping[str, Any]
+
+
+class Conditional(NamedTuple):
+    """A model at one value of the sampled variables.
+
+    The joint log density of those, the unknowns ``x`` and the data is ``log_prior +
+    priors.logdet / 2 - x @ Q @ x / 2 + density.value(offset + A @ x).sum()``, less
+    ``size / 2 * log(2 * pi)``. Q may be singular and includes the system's `constraints`, so only a
+    `Posterior` can be drawn from.
+    """
+
+    system: System
+    model: Model
+    density: RowDensity
+    log_prior: float
+
+
+class LatentModel:
+    """What `read_model` returns. It holds the values that `pm.Data` had then."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampled: Sequence[Tensor],
+        sources: Sequence[Tensor],
+        log_prior: Tensor,
+        variables: Variables,
+    ) -> None:
+        self._problem, self._sources, self._variables = problem, list(sources), variables
+        self._log_prior = log_prior
+        #: The value variables that remain.
+        self.sampled = list(sampled)
+        #: The names of the free variables that `variables` gives instead.
+        self.integrated = variables.free
+        #: Those of them that no data depend on, such as missing values. They are drawn forward.
+        self.predicted = variables.predicted
+        #: For each Gaussian variable or field that is sampled, why, and what will work.
+        self.refusals: dict[str, str] = {}
+        #: One line that says what is integrated and what is sampled.
+        self.summary = ""
+        #: Whether the rows are Gaussian in the predictors, so that Laplace's method is exact.
+        self.is_exact = False
+        weakref.finalize(self, problem.release)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_evaluate"}
+
+    @property
+    def terms(self) -> list[tuple[str, slice]]:
+        """The name of each term of the log density that has rows, and which rows those are."""
+        return [(term.name, term.rows) for term in self._problem.terms]
+
+    @cached_property
+    def laplace_logp(self) -> Tensor:
+        """The log density of `sampled`, with Jacobians, and with the unknowns integrated out."""
+        marginal = LaplaceMarginal(self._problem).apply(sources=pack(self._sources)).logp
+        total = self._log_prior + marginal
+        return pt.switch(pt.isnan(total), -np.inf, total)
+
+    @cached_property
+    def _evaluate(self) -> Callable[..., list[Any]]:
+        return program(self.sampled, [self._log_prior, *self._sources], simplify=True)
+
+    def _arrays(self, point: Point) -> list[Any]:
+        return [np.asarray(point[variable.name], variable.dtype) for variable in self.sampled]
+
+    def _numbers(self, point: Point) -> tuple[Numbers, float]:
+        log_prior, *sources = self._evaluate(*self._arrays(point))
+        with np.errstate(all="ignore"):
+            numbers = self._problem.numbers([np.asarray(source, np.float64) for source in sources])
+        return numbers, -np.inf if np.isnan(log_prior) else float(log_prior)
+
+    def at(self, point: Point) -> Conditional:
+        """Return the model at a `point`, which maps the names of `sampled` to arrays."""
+        numbers, log_prior = self._numbers(point)
+        return Conditional(numbers.system, numbers.model, numbers.density, log_prior)
+
+    def variables(
+        self,
+        point: Point,
+        X: Floats,
+        priors: Priors | None = None,
+        names: Collection[str] | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> dict[str, Any]:
+        """Return the `integrated` variables and the fields, for a batch `X` of unknowns.
+
+        Each is on its natural scale, with a first axis for the batch. `names` limits the result.
+        `priors`, if they are at hand, may save work. `rng` draws the variables that are `predicted`.
+        """
+        monomials = self._numbers(point)[0].monomials
+        return self._variables(self._arrays(point), monomials, X, names, rng)
