@@ -1,4 +1,4 @@
-"""The accuracy of `HMatrix`."""
+"""The accuracy of `HMatrix`, and the order of its white noise."""
 
 import numpy as np
 import pandas as pd
@@ -104,3 +104,37 @@ def test_loaloa_has_the_published_likelihood(leaf_size):
         )
         gp.marginal_likelihood("y", X, y, sigma=np.sqrt(0.36865))
     assert value_of(model.logp()) == pytest.approx(-275.3712, abs=0.05)
+
+
+def square_root(X, method):
+    """Return the matrix that turns the white noise of a prior into its field."""
+    cov = 0.3 * pm.gp.cov.Matern32(2, ls=0.3)
+    return value_of(gf.ops.color(cov, X, np.eye(len(X)), method=method, sigma=1e-3))
+
+
+@pytest.mark.parametrize("geometry", ["square", "grid"])
+def test_the_posterior_of_the_white_noise_is_nearly_a_product(geometry):
+    X = points(geometry, 600)
+
+    def difficulty(root):
+        """Return the KL of ADVI's best product, and the narrowest sd under a diagonal mass."""
+        precision = np.eye(len(X)) + 3 * root.T @ root
+        kl = (np.log(np.diag(precision)).sum() - np.linalg.slogdet(precision)[1]) / 2
+        sd = np.sqrt(np.diag(np.linalg.inv(precision)))
+        return kl, np.linalg.eigvalsh(sd[:, None] * precision * sd)[-1] ** -0.5
+
+    kl, narrowest = difficulty(square_root(X, gf.HMatrix()))
+    peer_kl, peer_narrowest = difficulty(square_root(X, gf.SparseCholesky()))
+    assert kl < 1.4 * peer_kl
+    assert narrowest > 0.85 * peer_narrowest
+
+
+@pytest.mark.parametrize("geometry", ["square", "grid"])
+def test_each_row_keeps_its_own_white_noise_when_rows_are_shuffled(geometry):
+    X = points(geometry, 400)
+    shuffle = np.random.default_rng(0).permutation(len(X))
+    root = square_root(X, gf.HMatrix())
+    np.testing.assert_array_equal(square_root(X[shuffle], gf.HMatrix()), root[shuffle][:, shuffle])
+    # In some order the root is triangular: an entry moves its own row, and none that comes before.
+    assert (np.diag(root) > 0).all()
+    assert not np.triu(root * root.T, 1).any()

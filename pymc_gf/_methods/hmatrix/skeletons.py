@@ -19,6 +19,10 @@ class Tree(NamedTuple):
     A node's *front* is its skeleton and then its owned sites, each padded to a multiple of `PAD`
     with a dummy site that is independent of all others. Sites are numbered as nodes own them, and
     the dummy comes last.
+
+    Within a node, sites run from coarse to fine. The order does not change the density, but each
+    entry of the white noise then moves the field on one scale. Its posterior is so nearer to a
+    product, which ADVI and NUTS with a diagonal mass rely on.
     """
 
     end: Ints  #: One past the last node of each subtree.
@@ -113,6 +117,8 @@ def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, 
                 if abs(offset) > width * reach[rows[i]]:
                     side[i] = 1 if offset > 0 else -1
         owned = rows[side == 0]
+        # The sort is stable, so that ties break alike anywhere.
+        owned = owned[np.argsort(-reach[owned], kind="mergesort")]
         for site in owned:
             fronts.append(site)
             places.append(-1)
