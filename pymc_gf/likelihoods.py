@@ -1,74 +1,128 @@
 """Distributions of data given a field, for `pymc_gf.Laplace`.
 
-A parameter is one number or one for each row of `X`, and may be a model variable.
+A parameter is one number or one for each row of `X`, and may be a model variable. `Custom`, or a
+subclass of `Likelihood`, makes one from any PyMC distribution or log density.
 """
 
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
-from pytensor.tensor.random import basic as random
 
-from ._engine.laplace import Link
-from ._graph.evaluate import present_value
 from ._graph.host import Tensor
-from ._graph.observed import Observed
-from ._numerics.jit import Floats
 
-__all__ = ["Bernoulli", "Binomial", "Gamma", "Likelihood", "NegativeBinomial", "Poisson"]
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Custom",
+    "Gamma",
+    "Likelihood",
+    "NegativeBinomial",
+    "Poisson",
+    "StudentT",
+]
 
 
-class Likelihood(ABC):
-    """The base of the likelihoods in this module."""
+class Likelihood:
+    r"""The distribution :math:`p(y_i \mid f_i)` of each row, given the field there.
 
-    _link: ClassVar[Link]
-    _size_name: ClassVar[str] = "exposure"
+    A subclass writes `dist`, `logp` or both. The log density must have three derivatives in `f`.
+    It need not be concave.
 
-    def __init__(self, size: Any = 1.0, alpha: Any = 1.0) -> None:
-        self._size, self._alpha = size, alpha
+    Parameters
+    ----------
+    **parameters : scalar or shape (n,)
+        Passed to those methods as tensors, less any rows where `y` is missing. Anything else, such
+        as cut points, can be an attribute.
 
-    @staticmethod
-    @abstractmethod
-    def _terms(y: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Any, Any, Any]:
-        """Return offset, A, B and C, where the log-likelihood is ``A g - B c(g) + C``.
+    Examples
+    --------
+    >>> import pymc as pm, pymc_gf as gf
+    >>> class Proportion(gf.likelihoods.Likelihood):
+    ...     def dist(self, f, nu):
+    ...         return pm.Beta.dist(mu=pm.math.sigmoid(f), nu=nu)
+    >>> likelihood = Proportion(nu=20.0)
+    """
 
-        ``g`` is the field plus the offset, and ``c`` is the link's function.
+    def __init__(self, **parameters: Any) -> None:
+        self.parameters = parameters
+
+    def dist(self, f: Tensor, **parameters: Tensor) -> Tensor | None:
+        """Return the data's distribution, from a ``.dist`` call, for the field `f` of shape (n,).
+
+        Without one, the default, the model cannot draw data.
         """
+        return None
 
-    @staticmethod
-    @abstractmethod
-    def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
-        """Return the next generator, and data for the field `f`."""
+    def logp(self, y: Tensor, f: Tensor, **parameters: Tensor) -> Tensor:
+        """Return the log density of each row, of shape (n,). By default it is that of `dist`."""
+        variable = self.dist(f, **parameters)
+        if variable is None:
+            raise TypeError(f"{type(self).__name__} needs a method `dist` or `logp`. Write one.")
+        if variable.dtype.startswith("float"):
+            return pm.logp(variable, y, warn_rvs=False)
+        logp = pm.logp(variable, y.astype(variable.dtype), warn_rvs=False)
+        return pt.switch(pt.eq(y, pt.floor(y)), logp, -np.inf)
 
-    @staticmethod
-    def _faults(y: Floats, size: Floats) -> dict[str, Any]:
-        """Return, for each thing that can be wrong with the data, the rows where it is."""
-        return {
-            "`y` is not a count": (y < 0) | (y % 1 != 0),
-            "`exposure` is not positive": size <= 0,
-        }
+    def faults(self, y: Tensor, **parameters: Tensor) -> dict[str, Tensor]:
+        """Return, for each thing that can be wrong with the data, the rows where it is.
 
-    def _parameters(self, data: Observed) -> tuple[Tensor, Tensor]:
-        """Check the data, and return the size and alpha of each observed row."""
-        size, alpha = data.by_row(self._size, self._size_name), data.by_row(self._alpha, "alpha")
-        y_now, size_now, alpha_now = (
-            np.array(np.nan) if (now := present_value(tensor)) is None else now
-            for tensor in (data.y, size, alpha)
-        )
-        faults = self._faults(y_now, size_now) | {"`alpha` is not positive": alpha_now <= 0}
-        for fault, wrong in faults.items():
-            if (rows := np.flatnonzero(wrong)).size:
-                raise ValueError(
-                    f"{fault} at {rows.size} point(s) (first: point {data.rows[rows[0]]}), which "
-                    f"{type(self).__name__} does not allow. Correct those, or leave them out."
-                )
-        zeros = pt.zeros(data.X.shape[:1], "float64")
-        return size + zeros, alpha + zeros
+        Fixed data with a fault are refused in those words. Otherwise the density is ``-inf``.
+        """
+        return {}
 
 
-def _sampled(op: Any, rng: Any, *parameters: Tensor) -> tuple[Any, Tensor]:
-    return op.make_node(rng, None, *parameters).outputs
+class Custom(Likelihood):
+    r"""Any likelihood :math:`p(y_i \mid f_i)`, from a PyMC distribution or a log density.
+
+    Parameters
+    ----------
+    dist : callable, optional
+        ``dist(f, **parameters)`` returns a distribution, from a ``.dist`` call, of shape (n,).
+    logp : callable, optional
+        ``logp(y, f, **parameters)`` returns the log density of each row, of shape (n,). Without
+        `dist`, the model cannot draw data.
+    **parameters : scalar or shape (n,)
+        The functions may also use model variables directly.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_gf as gf
+    >>> with pm.Model():
+    ...     psi = pm.Beta("psi", 2, 2)
+    ...     likelihood = gf.likelihoods.Custom(
+    ...         dist=lambda f: pm.ZeroInflatedPoisson.dist(psi=psi, mu=pm.math.exp(f))
+    ...     )
+    """
+
+    def __init__(
+        self,
+        *,
+        dist: Callable[..., Tensor] | None = None,
+        logp: Callable[..., Tensor] | None = None,
+        **parameters: Any,
+    ) -> None:
+        given = [function for function in (dist, logp) if function is not None]
+        if not given or not all(map(callable, given)):
+            raise TypeError("Give `dist`, a function of `f`, or `logp`, a function of `y` and `f`.")
+        super().__init__(**parameters)
+        self._dist, self._logp = dist, logp
+
+    def dist(self, f: Tensor, **parameters: Tensor) -> Tensor | None:
+        return None if self._dist is None else self._dist(f, **parameters)
+
+    def logp(self, y: Tensor, f: Tensor, **parameters: Tensor) -> Tensor:
+        return (self._logp or super().logp)(y, f, **parameters)
+
+
+def _not_counts(value: Tensor) -> Tensor:
+    return (value < 0) | (value > pt.floor(value))
+
+
+def _not_positive(**parameters: Tensor) -> dict[str, Tensor]:
+    return {f"`{name}` is not positive": value <= 0 for name, value in parameters.items()}
 
 
 class Poisson(Likelihood):
@@ -85,18 +139,18 @@ class Poisson(Likelihood):
     >>> likelihood = gf.likelihoods.Poisson(exposure=[120.0, 80.0, 310.0])
     """
 
-    _link = Link.EXP
-
     def __init__(self, exposure: Any = 1.0) -> None:
-        super().__init__(exposure)
+        super().__init__(exposure=exposure)
 
-    @staticmethod
-    def _terms(y: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Any, Any, Any]:
-        return pt.log(size), y, 1.0, -pt.gammaln(y + 1)
+    def dist(self, f: Tensor, exposure: Tensor) -> Tensor:  # type: ignore[override]
+        return pm.Poisson.dist(exposure * pt.exp(f))
 
-    @staticmethod
-    def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
-        return _sampled(random.poisson, rng, size * pt.exp(f))
+    def logp(self, y: Tensor, f: Tensor, exposure: Tensor) -> Tensor:  # type: ignore[override]
+        log_mean = f + pt.log(exposure)
+        return y * log_mean - pt.exp(log_mean) - pt.gammaln(y + 1)
+
+    def faults(self, y: Tensor, **parameters: Tensor) -> dict[str, Tensor]:
+        return {"`y` is not a count": _not_counts(y)} | _not_positive(**parameters)
 
 
 class Binomial(Likelihood):
@@ -113,24 +167,20 @@ class Binomial(Likelihood):
     >>> likelihood = gf.likelihoods.Binomial(n=[162, 167, 88])
     """
 
-    _link, _size_name = Link.SOFTPLUS, "n"
-
     def __init__(self, n: Any) -> None:
-        super().__init__(n)
+        super().__init__(n=n)
 
-    @staticmethod
-    def _terms(y: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Any, Any, Any]:
-        return 0.0, y, size, pt.gammaln(size + 1) - pt.gammaln(y + 1) - pt.gammaln(size - y + 1)
+    def dist(self, f: Tensor, n: Tensor) -> Tensor:  # type: ignore[override]
+        return pm.Binomial.dist(n.astype("int64"), logit_p=f)
 
-    @staticmethod
-    def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
-        return _sampled(random.binomial, rng, size.astype("int64"), pt.sigmoid(f))
+    def logp(self, y: Tensor, f: Tensor, n: Tensor) -> Tensor:  # type: ignore[override]
+        ways = pt.gammaln(n + 1) - pt.gammaln(y + 1) - pt.gammaln(n - y + 1)
+        return ways - y * pt.softplus(-f) - (n - y) * pt.softplus(f)
 
-    @staticmethod
-    def _faults(y: Floats, size: Floats) -> dict[str, Any]:
+    def faults(self, y: Tensor, n: Tensor) -> dict[str, Tensor]:  # type: ignore[override]
         return {
-            "`n` is not a count": (size < 0) | (size % 1 > 0),
-            "`y` is not a count of successes among the trials": (y < 0) | (y % 1 != 0) | (y > size),
+            "`n` is not a count": _not_counts(n),
+            "`y` is not a count of successes among the trials": _not_counts(y) | (y > n),
         }
 
 
@@ -165,20 +215,19 @@ class NegativeBinomial(Likelihood):
     ...     likelihood = gf.likelihoods.NegativeBinomial(pm.LogNormal("alpha", 1, 1))
     """
 
-    _link = Link.SOFTPLUS
-
     def __init__(self, alpha: Any, exposure: Any = 1.0) -> None:
-        super().__init__(exposure, alpha)
+        super().__init__(alpha=alpha, exposure=exposure)
 
-    @staticmethod
-    def _terms(y: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Any, Any, Any]:
-        constant = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
-        return pt.log(size / alpha), y, y + alpha, constant
+    def dist(self, f: Tensor, alpha: Tensor, exposure: Tensor) -> Tensor:  # type: ignore[override]
+        return pm.NegativeBinomial.dist(mu=exposure * pt.exp(f), alpha=alpha)
 
-    @staticmethod
-    def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
-        rng, rate = Gamma._draw(rng, f, size, alpha)
-        return _sampled(random.poisson, rng, size * rate)
+    def logp(self, y: Tensor, f: Tensor, alpha: Tensor, exposure: Tensor) -> Tensor:  # type: ignore[override]
+        log_odds = f + pt.log(exposure / alpha)
+        ways = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
+        return ways + y * log_odds - (y + alpha) * pt.softplus(log_odds)
+
+    def faults(self, y: Tensor, **parameters: Tensor) -> dict[str, Tensor]:
+        return {"`y` is not a count": _not_counts(y)} | _not_positive(**parameters)
 
 
 class Gamma(Likelihood):
@@ -195,19 +244,43 @@ class Gamma(Likelihood):
     >>> likelihood = gf.likelihoods.Gamma(alpha=4.0)
     """
 
-    _link = Link.EXP_OF_MINUS
-
     def __init__(self, alpha: Any) -> None:
         super().__init__(alpha=alpha)
 
-    @staticmethod
-    def _terms(y: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Any, Any, Any]:
-        return -pt.log(y), -alpha, alpha, alpha * pt.log(alpha) - pt.log(y) - pt.gammaln(alpha)
+    def dist(self, f: Tensor, alpha: Tensor) -> Tensor:  # type: ignore[override]
+        return pm.Gamma.dist(alpha, alpha * pt.exp(-f))
 
-    @staticmethod
-    def _draw(rng: Any, f: Tensor, size: Tensor, alpha: Tensor) -> tuple[Any, Tensor]:
-        return _sampled(random.GammaRV(), rng, alpha, pt.exp(f) / alpha)
+    def logp(self, y: Tensor, f: Tensor, alpha: Tensor) -> Tensor:  # type: ignore[override]
+        log_ratio = pt.log(y) - f
+        constant = alpha * pt.log(alpha) - pt.log(y) - pt.gammaln(alpha)
+        return constant + alpha * (log_ratio - pt.exp(log_ratio))
 
-    @staticmethod
-    def _faults(y: Floats, size: Floats) -> dict[str, Any]:
-        return {"`y` is not positive": y <= 0}
+    def faults(self, y: Tensor, **parameters: Tensor) -> dict[str, Tensor]:
+        return _not_positive(y=y, **parameters)
+
+
+class StudentT(Likelihood):
+    r"""Measurements with outliers, :math:`y = f + \sigma\, t_\nu`.
+
+    Its log density is not concave. Where `sigma` is far below the field's variation between
+    neighbours there can be several modes, and `pymc_gf.Laplace.check` measures the harm.
+
+    Parameters
+    ----------
+    nu, sigma : scalar or shape (n,)
+        As in `pm.StudentT`.
+
+    Examples
+    --------
+    >>> import pymc_gf as gf
+    >>> likelihood = gf.likelihoods.StudentT(nu=4.0, sigma=0.3)
+    """
+
+    def __init__(self, nu: Any, sigma: Any = 1.0) -> None:
+        super().__init__(nu=nu, sigma=sigma)
+
+    def dist(self, f: Tensor, nu: Tensor, sigma: Tensor) -> Tensor:  # type: ignore[override]
+        return pm.StudentT.dist(nu, mu=f, sigma=sigma)
+
+    def faults(self, y: Tensor, **parameters: Tensor) -> dict[str, Tensor]:
+        return _not_positive(**parameters)

@@ -11,15 +11,24 @@ from ._graph import inputs
 from ._graph.assembly import assemble
 from ._graph.gaussian import Gaussian
 from ._graph.host import Tensor
+from ._graph.one_field import Block, one_field
 from ._methods.method import Method
+from ._models.probe import warn_if_poor
 
 __all__ = ["color", "logdet", "solve"]
 
+_COLOR_APART = "Colour each summand with white noise of its own, as `gf.Latent` does."
+
 
 def _gaussian(cov_func: Any, X: Any, method: Any, sigma: Any, folded: bool) -> tuple[Gaussian, int]:
-    X, X_now = inputs.coordinates(X)
+    (X, X_now), method = inputs.coordinates(X), inputs.check_method(method)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
-    return assemble(inputs.check_method(method), summands, X, X_now, folded=folded), len(X_now)
+    gaussian = assemble(method, summands, X, X_now, folded=folded)
+    if folded and gaussian.is_sum:
+        # The root of a sum has a column for each unknown, and so is not square.
+        gaussian = one_field(method, summands, Block(X, X_now), folded=True)
+        warn_if_poor(gaussian, X_now, latent=True, remedy=_COLOR_APART)
+    return gaussian, len(X_now)
 
 
 def logdet(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Tensor:
@@ -99,7 +108,7 @@ def color(
     -----
     A square root has to compress the noise together with the kernel. `HMatrix` is less accurate
     that way when `sigma` is large; then colour with ``sigma=0`` or a small one, and add independent
-    noise yourself.
+    noise yourself. A sum of unlike kernels gets one plan here, with a warning if that is poor.
 
     Examples
     --------

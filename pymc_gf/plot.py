@@ -8,10 +8,9 @@ import pytensor.tensor as pt
 from scipy.spatial import KDTree
 
 from ._graph import inputs, kernels
-from ._graph.assembly import find_planner, total_white
+from ._graph.one_field import Block, find_planner, places_of
 from ._graph.pair_ops import ListedPairs
 from ._meshes.mesh import Mesh
-from ._methods.plan import Role
 from ._models.posterior import Evaluator, points_of, posterior_of
 from ._numerics.jit import Floats
 from ._numerics.settings import check_number
@@ -182,7 +181,7 @@ def covariance(
     which = np.unique((distance / reach * bins).astype(int), return_inverse=True)[1]
 
     summands = [evidence.cov_func, evidence.noise]
-    variance = kernels.variance(pm.gp.cov.Add(summands), X) + total_white(summands, X)
+    variance = kernels.variance(pm.gp.cov.Add(summands), X) + kernels.total_white(summands, X)
     shared = kernels.pair_values(summands, X, ListedPairs(first, second))
     residual = pt.atleast_2d(evidence.residual)
     outputs = [
@@ -218,8 +217,8 @@ def blocks(method: Any, X: Any, *, ax: Any = None) -> Any:
     """
     method, X = inputs.check_method(method), inputs.coordinates(X)[1]
     everything = pm.gp.cov.ExpQuad(X.shape[1], 1.0)
-    planner, places = find_planner(method, [everything], [(X, Role.DATA)])
-    plan = planner.layout(places).plan
+    rows = [Block(None, X)]
+    plan = find_planner(method, [everything], rows).layout(places_of(rows)).plan
     (stored, low_rank), n = plan.blocks(), len(plan.order)
     size = min(n, 500)
     # Each block marks its corners, and running sums fill it in.

@@ -16,10 +16,9 @@ from scipy.spatial.distance import pdist
 from support import posterior, public_data, value_of
 
 import pymc_gf as gf
-from pymc_gf._graph.assembly import find_planner
 from pymc_gf._graph.kernel_geometry import geometry_of
+from pymc_gf._graph.one_field import Block, find_planner
 from pymc_gf._graph.reference import NoReferenceValue, Reference
-from pymc_gf._methods.plan import Role
 
 SQUARE, CUBE = points("square", 600), points("cube", 40)
 ONE_GEOMETRY = problems.one_geometry(700)
@@ -36,7 +35,7 @@ class OwnKernel(cov.Covariance):
 
 
 def planned_method(kernel, X):
-    return find_planner(gf.HMatrix(), [kernel], [(X, Role.DATA)])[0].method
+    return find_planner(gf.HMatrix(), [kernel], [Block(None, X)]).method
 
 
 @pytest.mark.parametrize(("kernel", "X"), ONE_GEOMETRY.values(), ids=ONE_GEOMETRY)

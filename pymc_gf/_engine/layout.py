@@ -36,9 +36,14 @@ def _warn_of_many_dimensions(method: Method, points: Floats) -> None:
 
 
 class Layout:
-    """A plan for the rows of `places`, whose columns are the coordinates and then the role."""
+    """A plan for the rows of `places`, whose columns are the coordinates and then the role.
 
-    def __init__(self, method: Method, columns: tuple[int, ...], places: Floats) -> None:
+    In a plan that serves `as_part` of a sum, a new row at the place of a datum shares its site.
+    """
+
+    def __init__(
+        self, method: Method, columns: tuple[int, ...], places: Floats, as_part: bool = False
+    ) -> None:
         X, self.row_roles = places[:, :-1], places[:, -1].astype(np.int8)
         if not np.isfinite(X).all():
             row = np.flatnonzero(~np.isfinite(X).all(axis=1))[0]
@@ -46,10 +51,15 @@ class Layout:
                 f"The coordinates hold NaN or infinity (first: {X[row].tolist()}). "
                 "Remove or fill in those rows."
             )
-        first, group = distinct_rows(places[:, [-1, *columns]])
+        first, group = distinct_rows(
+            places[:, list(columns or [-1]) if as_part else [-1, *columns]]
+        )
+        if as_part:
+            by_role = np.argsort(self.row_roles[first], kind="stable")
+            first, group = first[by_role], np.argsort(by_role)[group]
         points = np.ascontiguousarray(measure_sites(X, first, method.metric, columns))
         _warn_of_many_dimensions(method, points)
-        self.plan = method._plan(points, self.row_roles[first])
+        self.plan = (method._plan_part if as_part else method._plan)(points, self.row_roles[first])
         memory.require(
             self.plan.footprint(),
             f"{method} on {len(points)} points",
@@ -66,6 +76,11 @@ class Layout:
             self._rows_by_site = np.argsort(self.site_of_row, kind="stable")
             self._site_start = running_total(count)[:-1]
 
+    @property
+    def white_length(self) -> int:
+        """The length of the white noise that a square root takes."""
+        return len(self.site_of_row)
+
     def to_sites(self, B: Floats) -> Floats:
         """Sum the last axis of `B` over the rows of each site."""
         if not self.has_repeats:
@@ -77,17 +92,21 @@ class Layout:
         return B.take(self.site_of_row, axis=-1)
 
 
+def require_one_each(noise: Floats, rows: Ints) -> None:
+    if noise.shape != rows.shape:
+        raise ValueError(
+            f"There are {len(rows)} points but {len(noise)} noise variances. After `pm.set_data`, "
+            "`X`, `y` and `sigma` must still agree in length."
+        )
+
+
 class RowFactor:
     """A `Factor` for the rows of a layout: the same methods, with noise and vectors by row."""
 
     def __init__(self, layout: Layout, problem: Problem, state: Floats | None = None) -> None:
         state = state if state is not None and len(state) else None
         noise = problem.noise
-        if noise.shape != layout.site_of_row.shape:
-            raise ValueError(
-                f"There are {len(layout.site_of_row)} points but {len(noise)} noise variances. "
-                "After `pm.set_data`, `X`, `y` and `sigma` must still agree in length."
-            )
+        require_one_each(noise, layout.row_roles)
         self._layout, self._noise = layout, noise
         self._within = layout.repeated & (layout.row_roles <= problem.observed)
         #: Whether two observed rows are the same random variable, so that there is no density.
@@ -168,7 +187,7 @@ class RowFactor:
         return layout.to_rows(self._sites.color_posterior(layout.to_sites(Z) / layout.root_count))
 
     def pullback_colored(
-        self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
+        self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats, X_bar: Floats
     ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         assert isinstance(self._sites, ExactNoiseFactor)
         layout, sites = self._layout, (self._average(left), self._average(right))

@@ -6,7 +6,6 @@ symmetric Laplacian and ``R`` the root of the lumped mass. The values are the po
 """
 
 import math
-import threading
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -35,15 +34,13 @@ class MeshPart(Part):
         self.laplacian, self.fields = laplacian, fields
         self.size, self.count = fields * len(laplacian.root), 2 + 2 * fields
         self._by_power: dict[int, _OnePower] = {}
-        self._lock = threading.Lock()
 
     def for_values(self, values: Floats) -> Part:
         # A power out of range gets the cheapest pattern, whose prior then fails.
         power = int(values[0]) if 0 <= values[0] <= MOST_POWER else 0
-        with self._lock:
-            if power not in self._by_power:
-                self._by_power[power] = _OnePower(self.laplacian, self.fields, power)
-            return self._by_power[power]
+        if power not in self._by_power:
+            self._by_power.setdefault(power, _OnePower(self.laplacian, self.fields, power))
+        return self._by_power[power]
 
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
         return self.for_values(values).prior(values, state, fresh)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._methods.plan import Problem, Role
 from .._numerics.jit import Floats, Ints
+from .layout import require_one_each
 from .posterior import OnPattern, Posterior
 from .sums import Numbers, Sum
 from .system import Priors
@@ -27,6 +28,7 @@ class SumFactor:
         self, layout: Sum, problem: Problem, state: Floats | None = None, signed: bool = False
     ) -> None:
         noise, fresh = problem.noise, state is None or not len(state)
+        require_one_each(noise, layout.row_roles)
         self._layout, self._packed, self._noise = layout, problem.values, noise
         self._system, values, coefficients = layout.unpack(problem.values)
         system, self._A = self._system, self._system.matrix(coefficients)
@@ -54,7 +56,7 @@ class SumFactor:
         for term, prior in zip(self._layout.terms, self._priors.each, strict=True):
             if (
                 not term.copies
-                and term.reading.part.size >= len(self._noise)
+                and term.reading.part.size >= self._seen.sum()
                 and not term.first_row
             ):
                 return _NEGLIGIBLE * prior.variance

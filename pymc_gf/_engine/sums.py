@@ -1,6 +1,5 @@
 """A sum of parts at rows: the design that its terms make, and the one vector of its numbers."""
 
-import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from .._algebra.elimination import Design
 from .._numerics import packing
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
+from .mesh_part import MeshPart
 from .parts import Copies, Part
 from .system import System
 
@@ -63,18 +63,18 @@ class Sum:
         columns, self._fixed = np.empty(start[-1], np.int32), np.empty(start[-1])
         #: For each term, its entries of the design, of shape (rows, copies, corners).
         self._entries: list[Ints] = []
-        cursor, self.size = start[:-1].copy(), 0
+        cursor, size = start[:-1].copy(), 0
         for term in terms:
             (part, corners, weights), copies = term.reading, max(term.copies, 1)
             within = np.arange(copies * corners.shape[1]).reshape(copies, -1)
             self._entries.append(entries := cursor[term.rows, None, None] + within)
-            first = self.size + part.size * np.arange(copies)[:, None]
+            first = size + part.size * np.arange(copies)[:, None]
             columns[entries], self._fixed[entries] = first + corners[:, None], weights[:, None]
             cursor[term.rows] += within.size
-            self.size += copies * part.size
-        self.design = Design(start, columns)
+            size += copies * part.size
+        #: White noise for a square root has an entry for each unknown.
+        self.design, self.white_length = Design(start, columns), size
         self._systems: dict[tuple[Part, ...], System] = {}
-        self._lock = threading.Lock()
 
     def system(self, values: Sequence[Floats] | None = None) -> System:
         """Return the system for these `values` of the parts, or for any if they do not matter."""
@@ -82,14 +82,17 @@ class Sum:
             term.reading.part if values is None else term.reading.part.for_values(values[i])
             for i, term in enumerate(self.terms)
         )
-        with self._lock:
-            if parts not in self._systems:
-                copied = [
-                    Copies(part, term.copies) if term.copies > 1 else part
-                    for part, term in zip(parts, self.terms, strict=True)
-                ]
-                self._systems[parts] = System(copied, self.design)
-            return self._systems[parts]
+        if parts not in self._systems:
+            copied = [
+                Copies(part, term.copies) if term.copies > 1 else part
+                for part, term in zip(parts, self.terms, strict=True)
+            ]
+            self._systems.setdefault(parts, System(copied, self.design))
+        return self._systems[parts]
+
+    @property
+    def has_one_system(self) -> bool:
+        return not any(isinstance(term.reading.part, MeshPart) for term in self.terms)
 
     def _pieces(self, packed: Floats) -> tuple[list[Floats], list[tuple[Term, Ints, Floats]]]:
         """Return views of each term's values, and of the loadings, with their terms and entries."""

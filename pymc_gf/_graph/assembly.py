@@ -1,91 +1,83 @@
-"""From kernels and coordinates to a `Gaussian`."""
+"""From kernels and coordinates to a `Gaussian`: one field if that serves, or a sum of parts."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 
-from .._geometry.coordinates import Geometry
+from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._methods.plan import Role
 from .._numerics.jit import Floats
-from . import kernels
+from . import inputs, kernels
 from .evaluate import present_value
 from .gaussian import Gaussian
 from .host import Tensor, as_float64
-from .kernel_checks import check_kernels
-from .kernel_geometry import geometry_of_sum
-from .pair_ops import PairSet, PlannedPairs
-from .planner import Planner, planner_for
-from .program import Frozen, record
+from .one_field import Block, check_inputs, one_field, places_of
 from .reference import Reference
+from .sums.components import Component, Product, is_one_field, products_of, split, unsplit
+from .sums.terms import SumBuilder, Summand
 
 
-def stack_places(blocks: list[tuple[Tensor, Role]]) -> Tensor:
-    """Stack blocks of coordinates, and append the role of each row."""
-    rows = [
-        pt.concatenate([X, pt.full((X.shape[0], 1), float(role), "float64")], 1)
-        for X, role in blocks
-    ]
-    places = rows[0] if len(rows) == 1 else pt.concatenate(rows)
-    return pt.specify_shape(places, (None, blocks[0][0].type.shape[1] + 1))
+def splits(method: Method) -> bool:
+    """Say whether `method` gives each summand its own geometry. A given `metric` is one for all."""
+    return method._can_be_part and method._geometric and method.metric is None
 
 
-def planned_values(
-    planner: Planner, places: Tensor, kernel_at: Callable[[PairSet], Tensor], amplitude: Tensor
-) -> tuple[Planner, Tensor]:
-    """Return the planner to use, and the values of `amplitude` times a kernel as it needs them.
-
-    Only a method that adapts is given an amplitude other than one.
-    """
-    if planner.method._adapts:
-        program, shape = record(kernel_at, places.shape[0])
-        planner = replace(planner, method=planner.method._with_program(program))
-        values = pt.concatenate([amplitude[None], shape])
-    else:
-        values = kernel_at(PlannedPairs(planner, places))
-    places.tag.plan = planner.keeper()
-    return planner, values
+def components_of(
+    method: Method, products: Sequence[Product], X_now: Floats, reference: Reference
+) -> list[Component]:
+    if splits(method):
+        return split(products, X_now, reference)
+    return unsplit(products, X_now.shape[1])
 
 
-def amplitude_for(method: Method, cov_funcs: list[Any]) -> tuple[Tensor, list[Any]]:
-    """Return the amplitude that `method` takes apart from the kernels, and the rest of them."""
-    return kernels.split_amplitude(cov_funcs) if method._adapts else (as_float64(1.0), cov_funcs)
+def sum_components(
+    method: Method, cov_funcs: Sequence[Any], X_now: Floats, reference: Reference
+) -> list[Component] | None:
+    """Return the components of these kernels, or None if `method` takes them as one field."""
+    products = products_of(cov_funcs)
+    if any(product.has_part_kernel for product in products):
+        inputs.require_part(method, "A sum with a mesh field")
+    elif not splits(method):
+        return None
+    components = components_of(method, products, X_now, reference)
+    return None if is_one_field(components, X_now) else components
 
 
-def find_planner(
-    method: Method,
-    cov_funcs: list[Any],
-    blocks: list[tuple[Floats, Role]],
-    reference: Reference | None = None,
-) -> tuple[Planner, Floats]:
-    """Return the planner for these kernels on these blocks of coordinates, and the places.
-
-    A method with no `metric` gets the kernels' geometry at the `reference` values.
-    """
-    places = np.vstack([np.column_stack([X, np.full(len(X), float(role))]) for X, role in blocks])
-    width = places.shape[1] - 1
-    inputs_wanted = max(getattr(kernel, "input_dim", 0) or 0 for kernel in cov_funcs)
-    if len(blocks[0][0]) == inputs_wanted < width - 3:
-        raise ValueError(
-            f"`X` has shape {blocks[0][0].shape}, but the kernel takes {inputs_wanted} input(s). "
-            "It seems transposed: give one row a point, `X.T`."
+def _is_one_leaf(method: Method, cov_funcs: Sequence[Any], data: Block) -> bool:
+    """Say whether one plan is exact, whatever the kernels are and whatever data are set later."""
+    return (
+        isinstance(method, HMatrix)
+        and method._is_one_leaf(len(data.now))
+        and not inputs.can_change(data.X)
+        and not any(
+            product.has_rank or product.has_part_kernel for product in products_of(cov_funcs)
         )
-    columns = set().union(*(kernels.used_columns(kernel, width) for kernel in cov_funcs))
-    check_kernels(cov_funcs, places[:, :-1], stacked=len(blocks) > 1)
-    if method.metric is None and method._geometric:
-        geometry = geometry_of_sum(cov_funcs, blocks[0][0], reference)
-        if geometry.axes and geometry != Geometry.plain(columns):
-            method = replace(method, metric=geometry)
-    return planner_for(method, tuple(sorted(columns)), places), places
+    )
 
 
-def total_white(cov_funcs: list[Any], X: Tensor) -> Tensor:
-    """Return the white variance of the kernels, for each row."""
-    whites = (kernels.white_variance(kernel, X) for kernel in cov_funcs)
-    return sum((white for white in whites if white is not None), pt.zeros(X.shape[:1], "float64"))
+def _builder(
+    method: Method,
+    components: Sequence[Component],
+    data: Block,
+    reference: Reference,
+    planned_at: Tensor | None,
+) -> SumBuilder:
+    builder = SumBuilder(method, [data], reference, planned_at)
+    summands = [Summand(component, (Role.DATA,)) for component in components]
+    builder.add(summands, simplify=splits(method) and len(summands) > 1)
+    return builder
+
+
+def _planned(gaussian: Gaussian, data: Block, anchored: bool, folded: bool = False) -> Gaussian:
+    """Plan now, so that errors come while the model is built, and forked chains share the plan."""
+    places = places_of([data])
+    layout = gaussian.planner.layout(places[:, [*range(data.now.shape[1])] * (1 + anchored) + [-1]])
+    if not folded and layout.has_one_system:
+        layout.system().dissection  # noqa: B018
+    return replace(gaussian, folded=folded)
 
 
 def assemble(
@@ -96,26 +88,83 @@ def assemble(
     jitter: Any = 0.0,
     *,
     folded: bool = False,
-    planned_at: Tensor | None = None,
     reference: Reference | None = None,
+    white: Tensor | None = None,
 ) -> Gaussian:
     """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`.
 
-    Its geometry is planned at the `reference` values, by default the prior medians, and on the
-    points `planned_at`, by default `X`.
+    Its geometry is planned at the `reference` values, by default the prior medians. One field may
+    be `folded`. `white` stands in for the kernels' own white variance.
     """
-    planner, places_now = find_planner(method, cov_funcs, [(X_now, Role.DATA)], reference)
-    places = stack_places([(X if planned_at is None else planned_at, Role.DATA)])
-    amplitude, shape = amplitude_for(method, cov_funcs)
-    planner, values = planned_values(
-        planner, places, lambda pairs: kernels.pair_values(shape, X, pairs), amplitude
+    data, reference = Block(X, X_now), reference or Reference()
+    check_inputs(cov_funcs, [data])
+    one_leaf = _is_one_leaf(method, cov_funcs, data)
+    components = None if one_leaf else sum_components(method, cov_funcs, X_now, reference)
+    if components is None:
+        return one_field(
+            method, cov_funcs, data, jitter, folded=folded, reference=reference, white=white
+        )
+    noise = (kernels.total_white(cov_funcs, X) if white is None else white) + jitter
+    return _planned(
+        _builder(method, components, data, reference, None).gaussian(noise), data, False
     )
-    # Planning now raises any error while the model is built, and lets forked chains share the plan.
-    planner.layout(places_now)
-    white = total_white(cov_funcs, X)
-    if method._adapts and folded:
-        # Its square root can only be differentiated as a whole: the jitter scales with the kernel.
-        known = present_value(white)
-        white = white if known is not None and not known.any() else white / amplitude
-        return Gaussian(planner, places, values, amplitude * Frozen()(white + jitter), folded=True)
-    return Gaussian(planner, places, values, white + jitter, folded=folded)
+
+
+def latent_gaussian(
+    method: Method,
+    cov_funcs: list[Any],
+    X: Tensor,
+    X_now: Floats,
+    jitter: Any,
+    *,
+    folded: bool = False,
+    planned_at: Tensor | None = None,
+) -> Gaussian:
+    """Return a sum of parts with no noise: white variance is a part too, and `jitter` a nugget.
+
+    Even one field is such a sum. It has a square root only if it is `folded`.
+    """
+    inputs.require_part(method, "This")
+    data, reference = Block(X, X_now), Reference()
+    check_inputs(cov_funcs, [data])
+    components = sum_components(method, cov_funcs, X_now, reference)
+    components = components or [Component(tuple(products_of(cov_funcs)) or (Product((0.0,)),))]
+    builder = _builder(method, components, data, reference, planned_at)
+    has_white = any(kernels.white_variance(kernel, X) is not None for kernel in cov_funcs)
+    jitter = as_float64(jitter)
+    fixed = None if inputs.can_change(jitter) else present_value(jitter)
+    builder.add_white(
+        kernels.total_white(cov_funcs, X) if has_white else None,
+        jitter if fixed is None else float(fixed),
+    )
+    gaussian = builder.gaussian(pt.zeros(X.shape[:1], "float64"))
+    return _planned(gaussian, data, planned_at is not None, folded)
+
+
+def prior_gaussian(
+    method: Method,
+    cov_func: Any,
+    X: Tensor,
+    X_now: Floats,
+    jitter: Any,
+    *,
+    whitened: bool,
+    planned_at: Tensor | None,
+) -> Gaussian:
+    """Return a prior that has a square root, or if it is to be `whitened` one of its posterior.
+
+    Its fields are planned on the points `planned_at`, by default `X`.
+    """
+    data, reference = Block(X, X_now), Reference()
+    check_inputs([cov_func], [data])
+    one_leaf = _is_one_leaf(method, [cov_func], data)
+    is_sum = not one_leaf and sum_components(method, [cov_func], X_now, reference) is not None
+    if is_sum or (whitened and not method._exact_noise):
+        return latent_gaussian(
+            method, [cov_func], X, X_now, jitter, folded=not whitened, planned_at=planned_at
+        )
+    settings: dict[str, Any] = {"reference": reference, "planned_at": planned_at}
+    if whitened:
+        gaussian = one_field(method, [cov_func], data, **settings)
+        return replace(gaussian, nugget=inputs.fixed_jitter(jitter))
+    return one_field(method, [cov_func], data, jitter, folded=True, **settings)

@@ -11,24 +11,31 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._engine.layout import Layout, RowFactor
+from .._engine.sum_factor import SumFactor
+from .._engine.sums import Sum
 from .._methods.plan import Problem, Role
 from .._numerics.jit import Floats
 from .host import Tensor
 from .op import Axis, Input, Length, Named, Output, PlannedOp, adjoints_of
+from .planner import CovariancePlanner
 
+AnyFactor = RowFactor | SumFactor
 _COVARIANCE = Input("places", smooth=False), Input("values", length=Length.PLANNED), Input("noise")
 _FACTOR = *_COVARIANCE, Input("state", smooth=False, length=Length.STATE)
+#: A vector over the rows for each in the batch `Z`, whose own length is that of the white noise.
+_COLORED = Output("colored", (Axis("Z", 0), Axis("noise", 0)))
 
 
 @dataclass(frozen=True)
 class CovarianceOp(PlannedOp):
     """An Op whose settings are those of a `Problem`."""
 
+    planner: CovariancePlanner
     observed: Role
     folded: bool
     nugget: float | None
 
-    def _problem(self, layout: Layout, values: Floats, noise: Floats) -> Problem:
+    def _problem(self, layout: Layout | Sum, values: Floats, noise: Floats) -> Problem:
         # Rows are sorted by role, and a plan with new points is nearly always for draws.
         for_gradient = layout.row_roles[-1] == Role.DATA
         return Problem(values, noise, self.observed, self.folded, for_gradient, nugget=self.nugget)
@@ -40,8 +47,8 @@ class Factorize(CovarianceOp):
     inputs = _COVARIANCE
     outputs = Output("state", (Length.STATE,), smooth=False), Output("ok", (), smooth=False)
 
-    def compute(self, layout: Layout, values: Floats, noise: Floats) -> Any:
-        factor = RowFactor(layout, self._problem(layout, values, noise))
+    def compute(self, layout: Layout | Sum, values: Floats, noise: Floats) -> Any:
+        factor = self.planner.factor(layout, self._problem(layout, values, noise))
         return {"state": factor.state, "ok": factor.ok}
 
 
@@ -55,15 +62,18 @@ class _FactorOp(CovarianceOp):
         raise NotImplementedError
 
     def compute(
-        self, layout: Layout, values: Floats, noise: Floats, state: Floats, **others: Floats
+        self, layout: Layout | Sum, values: Floats, noise: Floats, state: Floats, **others: Floats
     ) -> Any:
-        for batch in others.values():
-            if batch.ndim == 2 and batch.shape[1] != len(noise):
+        for name, batch in others.items():
+            is_white = name == "Z" and "spare" not in others
+            if batch.ndim == 2 and batch.shape[1] != (
+                layout.white_length if is_white else len(noise)
+            ):
                 raise ValueError(
                     f"There are {len(noise)} points, but {batch.shape[1]} values to go with them. "
                     "After `pm.set_data`, `X` and `y` must still agree in length."
                 )
-        factor = RowFactor(layout, self._problem(layout, values, noise), state)
+        factor = self.planner.factor(layout, self._problem(layout, values, noise), state)
         usable = factor.ok and not (factor.singular and self.needs_inverse)
         results = self.with_factor(factor, **others) if usable else None
         return results or self._failed(values=values, noise=noise, **others)
@@ -86,7 +96,7 @@ class Density(_FactorOp):
     inputs = *_FACTOR, Input("B")
     outputs = Output("logdet", ()), Output("quadratic", (Axis("B", 0),))
 
-    def with_factor(self, factor: RowFactor, B: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats) -> Any:
         return {"logdet": factor.logdet(), "quadratic": (B * factor.solve(B)).sum(axis=1)}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
@@ -102,7 +112,7 @@ class Solve(_FactorOp):
     outputs = (Output("solved", "B"),)
     failure = np.nan
 
-    def with_factor(self, factor: RowFactor, B: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats) -> Any:
         return {"solved": factor.solve(B)}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
@@ -116,7 +126,7 @@ class _Pullback(_FactorOp):
     inputs = *_FACTOR, Input("weight"), Input("left"), Input("right")
     outputs = adjoints_of("values", "noise", "left", "right")
 
-    def with_factor(self, factor: RowFactor, weight: Floats, left: Floats, right: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, weight: Floats, left: Floats, right: Floats) -> Any:
         return self.name_outputs(factor.pullback(float(weight), left, right))
 
 
@@ -127,9 +137,9 @@ class SolveColored(_FactorOp):
     """
 
     inputs = *_FACTOR, Input("B"), Input("Z")
-    outputs = Output("logdet", ()), Output("solved", "B"), Output("colored", "Z")
+    outputs = Output("logdet", ()), Output("solved", "B"), _COLORED
 
-    def with_factor(self, factor: RowFactor, B: Floats, Z: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats, Z: Floats) -> Any:
         if np.isnan(colored := factor.color_posterior(Z)).any():
             return None
         return {"logdet": factor.logdet(), "solved": factor.solve(B), "colored": colored}
@@ -139,6 +149,7 @@ class SolveColored(_FactorOp):
             _ColoredPullback,
             inputs,
             B=inputs.B,
+            Z=inputs.Z,
             colored=outputs.colored,
             logdet_bar=bars.logdet,
             solved_bar=bars.solved,
@@ -148,20 +159,21 @@ class SolveColored(_FactorOp):
 
 
 class _ColoredPullback(_FactorOp):
-    inputs = *_FACTOR, *map(Input, ["B", "colored", "logdet_bar", "solved_bar", "colored_bar"])
-    outputs = *adjoints_of("values", "noise", "B"), Output("Z", "colored")
+    inputs = *_FACTOR, *map(Input, ["B", "Z", "colored", "logdet_bar", "solved_bar", "colored_bar"])
+    outputs = adjoints_of("values", "noise", "B", "Z")
 
     def with_factor(
         self,
-        factor: RowFactor,
+        factor: AnyFactor,
         B: Floats,
+        Z: Floats,
         colored: Floats,
         logdet_bar: Floats,
         solved_bar: Floats,
         colored_bar: Floats,
     ) -> Any:
         values_bar, noise_bar, _, B_bar, Z_bar = factor.pullback_colored(
-            float(logdet_bar), solved_bar, B, colored, colored_bar
+            float(logdet_bar), solved_bar, B, Z, colored, colored_bar
         )
         return {"values": values_bar, "noise": noise_bar, "B": B_bar, "Z": Z_bar}
 
@@ -173,7 +185,7 @@ class InverseDiagonal(_FactorOp):
     outputs = (Output("diagonal", "noise"),)
     failure = np.nan
 
-    def with_factor(self, factor: RowFactor) -> Any:
+    def with_factor(self, factor: AnyFactor) -> Any:
         return {"diagonal": factor.inverse_diagonal()}
 
 
@@ -181,11 +193,11 @@ class Color(_FactorOp):
     """Return ``Z @ C.T``, where ``C @ C.T = Sigma``."""
 
     inputs = *_FACTOR, Input("Z")
-    outputs = (Output("colored", "Z"),)
+    outputs = (_COLORED,)
     needs_inverse = False
     failure = np.nan
 
-    def with_factor(self, factor: RowFactor, Z: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, Z: Floats) -> Any:
         return {"colored": factor.color(Z)}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
@@ -199,7 +211,7 @@ class _ColorPullback(_FactorOp):
     needs_inverse = False
 
     def with_factor(
-        self, factor: RowFactor, Z: Floats, colored: Floats, colored_bar: Floats
+        self, factor: AnyFactor, Z: Floats, colored: Floats, colored_bar: Floats
     ) -> Any:
         return self.name_outputs(factor.color_pullback(Z, colored, colored_bar))
 
@@ -212,7 +224,7 @@ class Draw(_FactorOp):
     needs_inverse = False
     failure = np.nan
 
-    def with_factor(self, factor: RowFactor, Z: Floats, spare: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, Z: Floats, spare: Floats) -> Any:
         return {"draws": factor.draw(Z, spare)}
 
 
@@ -226,7 +238,7 @@ class DrawNew(_FactorOp):
     outputs = (Output("draws", "B"),)
     failure = np.nan
 
-    def with_factor(self, factor: RowFactor, B: Floats, Z: Floats, spare: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats, Z: Floats, spare: Floats) -> Any:
         draws = np.zeros_like(B)
         draws[:, factor.new_rows] = factor.predict(B) + factor.predict_deviation(Z, spare)
         return {"draws": draws}

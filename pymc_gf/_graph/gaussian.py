@@ -2,29 +2,46 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
+from .._methods.method import Method
 from .._methods.plan import Role
 from . import factor_ops
 from .factor_ops import CovarianceOp, as_batch, from_batch
 from .host import Tensor
 from .op import Named
-from .planner import Planner
+from .planner import CovariancePlanner, Planner
+
+
+class PlannedField(NamedTuple):
+    planner: Planner
+    kernels: list[Any]  #: Their sum is the field's covariance.
+
+
+class Approximation(NamedTuple):
+    """What a `Gaussian` approximates, for a caller that wants to know how well."""
+
+    method: Method
+    fields: tuple[PlannedField, ...]
+    #: The variance that coarse lattices and Fourier series leave out, at the reference values.
+    missed_variance: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
     """The covariance ``K + diag(noise)``. Vectors lie along the last axis of their arguments."""
 
-    planner: Planner
+    planner: CovariancePlanner
     places: Tensor  #: Coordinates, with each row's `Role` in a last column.
-    values: Tensor  #: K at the plan's pairs.
+    values: Tensor  #: K at the plan's pairs, or the packed vector of a sum.
     noise: Tensor
     observed: Role = Role.DATA
     folded: bool = False
     nugget: float | None = None
+    approximation: Approximation | None = None
 
     @property
     def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -46,6 +63,15 @@ class Gaussian:
     def ok(self) -> Tensor:
         """Whether the factorisation succeeded."""
         return self._factor.ok > 0
+
+    @property
+    def is_sum(self) -> bool:
+        return not isinstance(self.planner, Planner)
+
+    @property
+    def white_length(self) -> Any:
+        """The length of the white noise that `color` and `solve_colored` take."""
+        return self.planner.white_length(self.places)
 
     def logdet(self) -> Tensor:
         no_vectors = pt.zeros((0, self.noise.shape[0]), "float64")

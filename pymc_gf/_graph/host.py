@@ -1,5 +1,6 @@
 """Small helpers for PyTensor expressions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,3 +23,10 @@ def safe_power(base: Tensor, exponent: Any) -> Tensor:
     """Return ``base**exponent``, with zero derivatives and not NaN where `base` is zero."""
     vanished = pt.eq(base, 0)
     return pt.switch(vanished, 0.0, pt.switch(vanished, 1.0, base) ** exponent)
+
+
+def pack(tensors: Sequence[Tensor]) -> Tensor:
+    """Return `tensors`, each flattened, as the one vector that `packing.unpack` takes apart."""
+    vectors = [as_float64(tensor).ravel() for tensor in tensors]
+    header = pt.stack([len(vectors), *(vector.shape[0] for vector in vectors)])
+    return pt.concatenate([as_float64(header), *vectors])

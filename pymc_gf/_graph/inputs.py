@@ -227,12 +227,12 @@ def fixed_jitter(jitter: Any) -> float:
     return float(known)
 
 
-def require_exact_noise(method: Method, purpose: str) -> None:
-    """Refuse a method whose approximation of the kernel depends on the noise."""
-    if not method._exact_noise:
+def require_part(method: Method, purpose: str) -> None:
+    """Refuse a method whose fields cannot be parts of a sum."""
+    if not method._can_be_part:
         raise ValueError(
-            f"{purpose} needs a method that adds noise exactly, which {method} does not. Use "
-            "`gf.HMatrix`, or `gf.Dense` for a small problem."
+            f"{purpose} needs a method with a sparse precision, which {method} does not have. Use "
+            "`gf.HMatrix`, `gf.SparseCholesky()`, or `gf.Dense` for a small problem."
         )
 
 

@@ -19,10 +19,10 @@ from pytensor.graph.traversal import ancestors
 from .._geometry.coordinates import Axis, Geometry, Stretch, Warp, join, label_positions
 from .._numerics.jit import Floats
 from . import kernels
-from .evaluate import interpret, unknowns
+from .evaluate import interpret
 from .host import Tensor, as_float64
 from .low_rank import LowRank
-from .reference import FixedFunction, NoReferenceValue, Reference
+from .reference import FixedFunction, NoReferenceValue, Reference, is_diagonal
 
 # The correlation at one unit of distance. It is high because near points decide a plan's error:
 # from 0.4 to 0.97 smooth products hardly care, and those with a rough factor do best here.
@@ -300,7 +300,7 @@ def _coregion(kernel: Any, scope: Scope) -> Weights:
         correlation = np.abs(np.nan_to_num(B / np.sqrt(np.outer(B.diagonal(), B.diagonal()))))
         distances = np.sqrt(np.abs(np.log(correlation) / np.log(scope.level)))
     # A prior that centres on no correlation does not rule one out.
-    independent = not (np.triu(B, 1).any() or unknowns([kernel.B]) or scope.in_sum)
+    independent = not scope.in_sum and is_diagonal(kernel.B)
     distances = np.minimum(distances, _LABELS_INDEPENDENT if independent else _LABELS_APART)
     [column] = scope.select(kernel.active_dims).columns
     return {Axis(column, scope.warp, positions=label_positions(distances)): 1.0}

@@ -8,7 +8,7 @@ has only with itself. They differ where rows repeat a place.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -112,7 +112,7 @@ def white_variance(kernel: Any, X: Tensor) -> Tensor | None:
     if kind in (cov.Add, cov.WarpedInput):
         return sum(white for white in whites if white is not None)
     if kind is cov.ScaledCov:
-        return whites[0] * _scale(kernel, X) ** 2
+        return whites[0] * scale_of(kernel, X) ** 2
     if kind is cov.Exponentiated:
         smooth = variance(*parts[0])
         return (smooth + whites[0]) ** kernel.power - smooth**kernel.power
@@ -122,6 +122,12 @@ def white_variance(kernel: Any, X: Tensor) -> Tensor | None:
         white = white * (part_smooth + part_white) + smooth * part_white
         smooth = smooth * part_smooth
     return white
+
+
+def total_white(cov_funcs: Sequence[Any], X: Tensor) -> Tensor:
+    """Return the white variance of the kernels, for each row."""
+    whites = (white_variance(kernel, X) for kernel in cov_funcs)
+    return sum((white for white in whites if white is not None), pt.zeros(X.shape[:1], "float64"))
 
 
 def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
@@ -134,7 +140,7 @@ def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
         return as_float64(1.0), smooth
     factors = smooth[0]._factor_list
     shapes = [factor for factor in factors if isinstance(factor, cov.BaseCovariance)]
-    scalars = [_scalar(factor) for factor in factors if not isinstance(factor, cov.BaseCovariance)]
+    scalars = [scalar(factor) for factor in factors if not isinstance(factor, cov.BaseCovariance)]
     inner, shape = split_amplitude(shapes) if len(shapes) == 1 else (1.0, [cov.Prod(shapes)])
     return reduce(operator.mul, scalars, as_float64(inner)), shape
 
@@ -233,12 +239,13 @@ def parts_of(kernel: Any, X: Tensor) -> list[tuple[Any, Tensor]]:
 
 def _term(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     if not isinstance(kernel, cov.BaseCovariance):
-        return _scalar(kernel)
+        return scalar(kernel)
     kind = kind_of(kernel)
     return _any_kernel(kernel, X, pairs) if kind is None else _rules[kind](kernel, X, pairs)
 
 
-def _scalar(value: Any) -> Tensor:
+def scalar(value: Any) -> Tensor:
+    """Return a number that a kernel is combined with."""
     value = as_float64(value)
     if any(size != 1 for size in value.type.shape):
         raise ValueError(
@@ -298,7 +305,7 @@ def _power(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
 
 @rule_for(cov.Constant)
 def _constant(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
-    return _scalar(kernel.c)
+    return scalar(kernel.c)
 
 
 @rule_for(cov.WhiteNoise)
@@ -306,14 +313,15 @@ def _white(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     return as_float64(0.0)
 
 
-def _scale(kernel: Any, X: Tensor) -> Tensor:
+def scale_of(kernel: Any, X: Tensor) -> Tensor:
+    """Return the scaling of a `ScaledCov` at each row."""
     return as_float64(kernel.scaling_func(active(kernel, X), kernel.args)).flatten()
 
 
 @rule_for(cov.ScaledCov)
 def _scaled(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     inner = _term(*parts_of(kernel, X)[0], pairs)
-    return _combine(operator.mul, [inner, *pairs.ends(_scale(kernel, X))], pairs)
+    return _combine(operator.mul, [inner, *pairs.ends(scale_of(kernel, X))], pairs)
 
 
 def scaled(points: Tensor, ls: Any) -> Tensor:
@@ -386,14 +394,19 @@ def _circular(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
     return kernel.weinland(pt.abs((first - second + kernel.c) % (2 * kernel.c) - kernel.c))
 
 
+def labels_of(kernel: Any, X: Tensor) -> Tensor:
+    """Return the label that a `Coregion` reads in each row."""
+    count, labels = as_float64(kernel.B).shape[0], active(kernel, X)[:, 0]
+    # Compiled code does not check an index, and `pm.set_data` may bring other labels.
+    valid = pt.all(pt.eq(labels, pt.floor(labels)) & (labels >= 0) & (labels < count))
+    refuse = CheckAndRaise(ValueError, f"A label is not among the outputs of Coregion. {LABELS}")
+    return refuse(labels, valid).astype("int64")
+
+
 @rule_for(cov.Coregion)
 def _coregion(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
-    B, labels = as_float64(kernel.B), active(kernel, X)[:, 0]
-    # Compiled code does not check an index, and `pm.set_data` may bring other labels.
-    valid = pt.all(pt.eq(labels, pt.floor(labels)) & (labels >= 0) & (labels < B.shape[0]))
-    refuse = CheckAndRaise(ValueError, f"A label is not among the outputs of Coregion. {LABELS}")
-    first, second = pairs.ends(refuse(labels, valid))
-    return B[first.astype("int64"), second.astype("int64")]
+    first, second = pairs.ends(as_float64(labels_of(kernel, X)))
+    return as_float64(kernel.B)[first.astype("int64"), second.astype("int64")]
 
 
 def _one_row(X: Tensor) -> Tensor:

@@ -63,30 +63,20 @@ class LowRank(Covariance):
         self.points, self.loadings, self.mean = points, loadings, mean
         self.rank, self.mean_func = loadings.shape[1], _NearestMean(points, mean)
 
-    def _features(self, X: Any) -> Tensor:
+    def features(self, X: Any) -> Tensor:
+        """Return the loadings of each row of `X`, of shape ``(n, rank)``."""
         return as_float64(self.loadings)[_nearest(self.points, X).astype("int64")]
 
     def full(self, X: Any, Xs: Any = None) -> Tensor:
         """Return the covariances between the rows of `X` and those of `Xs`, or of `X` itself."""
-        return self._features(X) @ self._features(X if Xs is None else Xs).T
+        return self.features(X) @ self.features(X if Xs is None else Xs).T
 
     def diag(self, X: Any) -> Tensor:
         """Return the variance at each row of `X`."""
-        return pt.sqr(self._features(X)).sum(axis=1)
+        return pt.sqr(self.features(X)).sum(axis=1)
 
 
 @kernels.rule_for(LowRank)
 def _low_rank(cov: LowRank, X: Tensor, pairs: PairSet) -> kernels.Term:
     first, second = pairs.ends(_nearest(cov.points, X))
     return _Inner().apply(loadings=cov.loadings, first=first, second=second).products
-
-
-def square_root(cov_func: Any, X: Tensor) -> tuple[Tensor, Tensor, int] | None:
-    """For a multiple of a `LowRank` kernel, return the multiple, the features and the rank."""
-    amplitude, shape = kernels.split_amplitude([cov_func])
-    if len(shape) != 1 or not isinstance(shape[0], LowRank):
-        return None
-    if kernels.white_variance(cov_func, X) is not None:
-        return None
-    kernels.used_columns(cov_func, X.type.shape[1])
-    return amplitude, shape[0]._features(X), shape[0].rank

@@ -19,8 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.layout import Layout
+from .._engine.layout import Layout, RowFactor
 from .._methods.method import Method
+from .._methods.plan import Problem
 from .._numerics.jit import Floats
 
 
@@ -48,23 +49,42 @@ class BasePlanner(ABC):
         return keeper.plan(source)
 
 
+class CovariancePlanner(BasePlanner):
+    """Names the plan of a covariance on rows: of one field, or of a sum of parts."""
+
+    def layout(self, places: Floats) -> Any:
+        """Return the layout of `places`: coordinates, with each row's role in a last column."""
+        return self.plan(places)
+
+    @abstractmethod
+    def factor(self, layout: Any, problem: Problem, state: Floats | None = None) -> Any:
+        """Return a `RowFactor`, or a `SumFactor`, which has the same methods."""
+
+    @abstractmethod
+    def white_length(self, places: Any) -> Any:
+        """Return the length of the white noise that a square root takes, for a tensor."""
+
+
 @dataclass(frozen=True)
-class Planner(BasePlanner):
+class Planner(CovariancePlanner):
     """Names a method's layout. Expressions built on the same places have equal planners."""
 
     method: Method
     columns: tuple[int, ...]
     digest: bytes
+    as_part: bool = False
 
     def build(self, source: Floats) -> Layout:
-        return Layout(self.method, self.columns, source)
+        return Layout(self.method, self.columns, source, self.as_part)
 
     def length(self, plan: Layout) -> int | None:
         return None if self.method._adapts else int(plan.plan.pairs.start[-1])
 
-    def layout(self, places: Floats) -> Layout:
-        """Return the layout of `places`: coordinates, with each row's role in a last column."""
-        return self.plan(places)
+    def factor(self, layout: Layout, problem: Problem, state: Floats | None = None) -> RowFactor:
+        return RowFactor(layout, problem, state)
+
+    def white_length(self, places: Any) -> Any:
+        return places.shape[0]
 
 
 class Keeper:
@@ -98,8 +118,11 @@ _orphans: "deque[Keeper]" = deque(maxlen=8)
 
 def planner_for(method: Method, columns: tuple[int, ...], places: Floats) -> Planner:
     """Return the planner for expressions that are built on these `places`."""
-    digest = hashlib.blake2b(np.ascontiguousarray(places).data, digest_size=16).digest()
-    return Planner(method, columns, digest)
+    return Planner(method, columns, digest_of(places))
+
+
+def digest_of(array: Floats) -> bytes:
+    return hashlib.blake2b(np.ascontiguousarray(array).data, digest_size=16).digest()
 
 
 def _unlock_after_fork() -> None:

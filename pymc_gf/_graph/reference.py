@@ -132,6 +132,27 @@ def _seeded_draws(prior: Tensor) -> list[Floats]:
         raise NoReferenceValue(str(prior)) from error
 
 
+class _Arbitrary(Reference):
+    """Unrelated numbers for all parameters and data, at which nothing vanishes by chance."""
+
+    def _constant(self, variable: Tensor) -> Tensor:
+        if variable not in self._found:
+            if None in (shape := present_shape(variable)) or variable.dtype[0] != "f":
+                return super()._constant(variable)
+            value = np.random.default_rng(len(self._found)).uniform(0.3, 0.7, shape)
+            self._found[variable] = pt.constant(np.array(value, variable.dtype))
+        return self._found[variable]
+
+
+def is_diagonal(matrix: Any) -> bool:
+    """Say whether `matrix` is diagonal whatever its parameters are."""
+    try:
+        [value] = _Arbitrary().values([matrix])
+    except (NoReferenceValue, np.linalg.LinAlgError):
+        return False
+    return np.count_nonzero(value) == np.count_nonzero(value.diagonal())
+
+
 class Medians(Mapping[str, Floats]):
     """The medians of a posterior's variables. Each is computed only when it is asked for."""
 

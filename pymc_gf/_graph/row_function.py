@@ -24,31 +24,26 @@ from .._engine.mode import Derivatives
 from .._numerics import packing
 from .._numerics.jit import Floats
 from .array_program import ArrayProgram
-from .evaluate import interpret
-from .host import Tensor, as_float64
+from .evaluate import interpret, is_random
+from .host import Tensor, as_float64, pack
 
 # A constant with more entries than this is data, and is kept out of the function.
 _MOST_CONSTANT = 8
 
 
-def pack(tensors: Sequence[Tensor]) -> Tensor:
-    """Return `tensors`, each flattened, as the one vector that `packing.unpack` takes apart."""
-    vectors = [as_float64(tensor).ravel() for tensor in tensors]
-    header = pt.stack([len(vectors), *(vector.shape[0] for vector in vectors)])
-    return pt.concatenate([as_float64(header), *vectors])
-
-
 def _outer_tensors(outputs: Sequence[Tensor], own: Sequence[Tensor]) -> list[Tensor]:
     """Return the tensors nearest to `outputs` that do not depend on those that are `own`."""
     varying = set(own)
+    # A random variable with a name is the model's. One without is a step in drawing the data.
+    ends = [v for v in ancestors(outputs, own) if v.name and v.owner and is_random(v.owner.op)]
     # Small constants stay inside, where the rewrites that stabilise an expression can see them.
     plain = {
         variable
         for variable in ancestors(outputs, own)
         if isinstance(variable, Constant) and np.size(variable.data) <= _MOST_CONSTANT
     }
-    for node in toposort(outputs, blockers=own):
-        if not varying.isdisjoint(node.inputs):
+    for node in toposort(outputs, blockers=[*own, *ends]):
+        if is_random(node.op) or not varying.isdisjoint(node.inputs):
             varying.update(node.outputs)
         elif plain.issuperset(node.inputs):
             plain.update(node.outputs)
@@ -57,7 +52,7 @@ def _outer_tensors(outputs: Sequence[Tensor], own: Sequence[Tensor]) -> list[Ten
         inside = variable in varying or variable in plain
         return isinstance(variable.type, pt.TensorType) and not inside
 
-    outer = [variable for variable in ancestors(outputs, own) if is_outer(variable)]
+    outer = [variable for variable in ancestors(outputs, [*own, *ends]) if is_outer(variable)]
     return [variable for variable in ancestors(outputs, [*own, *outer]) if is_outer(variable)]
 
 
@@ -202,7 +197,13 @@ class BoundRows:
         return self._value(eta)[0]
 
     def derivatives(self, eta: Floats) -> Derivatives:
-        return Derivatives(*self._derivatives(eta))
+        try:
+            return Derivatives(*self._derivatives(eta))
+        except ValueError as error:
+            raise ValueError(
+                "The likelihood cannot be evaluated. Its parameters, `X` and `y` must agree in "
+                "length, also after `pm.set_data`."
+            ) from error
 
     def curvature_pullback(self, eta: Floats, curvature_bar: Floats) -> Floats:
         return self._function.curvature_pullback.bind(*self._fixed)(eta, curvature_bar)[0]

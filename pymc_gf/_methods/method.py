@@ -17,8 +17,8 @@ class Method(ABC):
 
     metric: Any | Callable[[Floats], Floats] | None = field(default=None, kw_only=True)
 
-    #: Whether the plan can use sites of `Role.PART`.
-    _carries_parts: ClassVar[bool] = False
+    #: Whether its plans are `PrecisionPlan`s, so that its fields can be parts of a sum.
+    _can_be_part: ClassVar[bool] = False
     #: Whether it chooses its pairs while it factorises. It then gets the kernel as a program.
     _adapts: ClassVar[bool] = False
     #: Whether it adds noise after compressing the kernel, and so takes a problem's `nugget`.
@@ -31,10 +31,11 @@ class Method(ABC):
 
     @abstractmethod
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        """Plan for `points`, which are sorted by role and already measured in the metric.
+        """Plan for `points`, which are sorted by role and already measured in the metric."""
 
-        The sites of `Role.PART`, if any, repeat those of `Role.DATA` in the same order.
-        """
+    def _plan_part(self, points: Floats, roles: Ints) -> Plan:
+        """As `_plan`, for a part of a sum, whose data sites are not known but inferred."""
+        return self._plan(points, roles)
 
     @abstractmethod
     def _finer(self) -> "Method":
@@ -48,9 +49,9 @@ class Method(ABC):
         listed = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
         return f"gf.{type(self).__name__}({listed})"
 
-    def _for_parts(self) -> "Method":
-        """Return the method that predicts one summand of a field from data on the sum."""
-        return self
+    def _detail(self) -> float:
+        """Return how many steps of `_finer` lie between the default setting and this one."""
+        return 0.0
 
     def _with_program(self, program: Any) -> "Method":
         """Return a method that adapts, with the kernel that its plans will call."""

@@ -22,9 +22,6 @@ class Role(IntEnum):
 
     DATA = 0
     NEW = 1
-    #: One additive part of the field, at the place of a data site. Conditioning on the data screens
-    #: the sum but not its parts, unless the parts are carried along.
-    PART = 2
 
 
 class Problem(NamedTuple):

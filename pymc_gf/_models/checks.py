@@ -9,12 +9,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._graph import inputs, kernels
-from .._graph.assembly import amplitude_for, find_planner, planned_values, total_white
-from .._graph.gaussian import Gaussian
+from .._graph.assembly import assemble
 from .._graph.host import Tensor
 from .._methods.dense import Dense
 from .._methods.method import Method
-from .._methods.plan import Role
 from .._numerics.importance import smoothed_weights
 from .._numerics.jit import Floats, Ints
 from .posterior import Evaluator
@@ -148,7 +146,10 @@ class _Subset:
         self._kernels = [evidence.cov_func, evidence.noise]
         X, self.X = inputs.coordinates(evidence.X)
         self._rows = _patch_and_scatter(self.X, most)
-        noise = total_white(self._kernels, X) + inputs.check_jitter(record.jitter)
+        noise = kernels.total_white(self._kernels, X) + inputs.check_jitter(record.jitter)
+        if (pseudo := evidence.pseudo_noise) is not None:
+            # A row of negative curvature is no Gaussian datum, and is given next to no weight.
+            noise += pt.switch(pseudo > 0, pseudo, -1e6 * pseudo)
         if record.is_prior:
             noise += _NOISE_FOR_PRIORS * kernels.variance(evidence.cov_func, X)
         evaluator = Evaluator([evidence.residual, noise], record.scope, list(points[0]))
@@ -159,14 +160,9 @@ class _Subset:
 
     def _log_density(self, method: Method) -> Floats:
         X_now, residual_now = self.X[self._rows], self._data[0][0]
-        planner, places_now = find_planner(method, self._kernels, [(X_now, Role.DATA)])
-        X, places = pt.constant(X_now), pt.constant(places_now)
-        amplitude, shape = amplitude_for(method, self._kernels)
-        planner, values = planned_values(
-            planner, places, lambda pairs: kernels.pair_values(shape, X, pairs), amplitude
-        )
         residual, noise = pt.tensor(dtype="float64", shape=residual_now.shape), pt.dvector()
-        logp = Gaussian(planner, places, values, noise).logp(residual).sum()
+        gaussian = assemble(method, self._kernels, pt.constant(X_now), X_now, white=noise)
+        logp = gaussian.logp(residual).sum()
         evaluator = Evaluator([logp], self._record.scope, list(self._points[0]), residual, noise)
         return np.ravel([evaluator(p, *d) for p, d in zip(self._points, self._data, strict=True)])
 

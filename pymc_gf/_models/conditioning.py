@@ -7,12 +7,23 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._graph import inputs, kernels
-from .._graph.assembly import amplitude_for, find_planner, planned_values, stack_places, total_white
+from .._graph.assembly import components_of, splits, sum_components
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor, as_float64
+from .._graph.one_field import (
+    Block,
+    amplitude_for,
+    check_inputs,
+    columns_of,
+    find_planner,
+    planned_values,
+    stack_places,
+)
 from .._graph.pair_ops import PairSet
 from .._graph.reference import Reference
+from .._graph.sums.components import Component, Product, is_one_field, products_of, without
+from .._graph.sums.terms import SumBuilder, Summand
 from .._methods.method import Method
 from .._methods.plan import Role
 from .._numerics.jit import Floats
@@ -30,6 +41,8 @@ class Evidence:
     residual: Tensor  #: The values less their prior mean.
     cov_func: Any
     noise: Any  #: A kernel.
+    #: For pseudo-observations: one over each row's curvature. It may be negative.
+    pseudo_noise: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +63,7 @@ def white_at_new(evidence: Evidence, target: Target, Xnew: Tensor, Xnew_now: Flo
             "The noise has one value an observation, so it is unknown at new points. Predict with "
             "`pred_noise=False` and add the noise yourself, or give `sigma` as a kernel of place."
         )
-    return total_white(summands, Xnew)
+    return kernels.total_white(summands, Xnew)
 
 
 def joint_gaussian(
@@ -68,47 +81,91 @@ def joint_gaussian(
     Moments leave that noise out. For them pass None, and it is chosen for good conditioning.
     The geometry is planned at the `reference` values, by default the prior medians.
     """
-    X, X_now = evidence.X, present_value(evidence.X)
-    inputs.warn_if_unlike(X_now, Xnew_now)
-    whole = [evidence.cov_func, evidence.noise]
-    white_noise = kernels.is_white(evidence.noise)
-    is_part = target.cov_func is not evidence.cov_func or not white_noise
-    blocks = [(X, X_now, Role.DATA), (Xnew, Xnew_now, Role.NEW)]
-    method = method._for_parts() if is_part else method
-    if is_part and method._carries_parts:
-        blocks.append((X, X_now, Role.PART))
-    planner, _ = find_planner(
-        method, [*whole, target.cov_func], [block[1:] for block in blocks], reference
+    blocks = [Block(evidence.X, present_value(evidence.X)), Block(Xnew, Xnew_now, Role.NEW)]
+    inputs.warn_if_unlike(blocks[0].now, Xnew_now)
+    whole, reference = [evidence.cov_func, evidence.noise], reference or Reference()
+    check_inputs([*whole, target.cov_func], blocks)
+    noise = kernels.total_white(whole, evidence.X) + jitter
+    if evidence.pseudo_noise is not None:
+        noise += evidence.pseudo_noise
+    summands = _summands(method, evidence, target, blocks[0].now, reference)
+    if summands is None:
+        return _one_joint_field(method, evidence, target, blocks, noise, new_noise, reference)
+    builder = SumBuilder(method, blocks, reference)
+    if method.metric is not None:
+        builder.columns = columns_of(whole, Xnew_now.shape[1])
+    builder.add(summands, simplify=splits(method) and len(summands) > 1)
+    new_noise = pt.zeros(Xnew.shape[:1], "float64") + (1.0 if new_noise is None else new_noise)
+    return builder.gaussian(
+        pt.concatenate([noise, new_noise]), signed=evidence.pseudo_noise is not None
     )
-    places = stack_places([(tensor, role) for tensor, _, role in blocks])
-    everywhere = pt.specify_shape(places[:, :-1], (None, X_now.shape[1]))
-    amplitude, shape = (as_float64(1.0), whole) if is_part else amplitude_for(method, whole)
+
+
+def _is_whole(evidence: Evidence, target: Target) -> bool:
+    """Say whether the target is all that is not white in the evidence."""
+    return target.cov_func is evidence.cov_func and kernels.is_white(evidence.noise)
+
+
+def _summands(
+    method: Method, evidence: Evidence, target: Target, X_now: Floats, reference: Reference
+) -> list[Summand] | None:
+    """Return the parts of data and new points, or None if one field of both serves."""
+    whole = products_of([evidence.cov_func, evidence.noise])
+    found = sum_components(method, [evidence.cov_func, evidence.noise], X_now, reference)
+    # Dense algebra needs no parts to be exact, and the other methods cannot have any.
+    wants_parts = method._can_be_part and method._geometric and not _is_whole(evidence, target)
+    is_signed = evidence.pseudo_noise is not None and method._can_be_part
+    if found is None and not (wants_parts or is_signed):
+        return None
+
+    def summands(products: list[Product], *roles: Role) -> list[Summand]:
+        components = components_of(method, products, X_now, reference)
+        if products and is_one_field(components, X_now):
+            components = [Component(tuple(products))]
+        return [Summand(component, roles) for component in components]
+
+    own = products_of([target.cov_func])
+    rest = without(whole, own, X_now.shape[1])
+    # As in `pm.gp`, noise at the new points is independent of the noise in the data.
+    fresh = products_of([evidence.noise]) if target.with_noise else []
+    return [
+        *summands(own or [Product((0.0,))], Role.DATA, Role.NEW),
+        *summands(rest, Role.DATA),
+        *summands(fresh, Role.NEW),
+    ]
+
+
+def _one_joint_field(
+    method: Method,
+    evidence: Evidence,
+    target: Target,
+    blocks: list[Block],
+    noise: Tensor,
+    new_noise: Tensor | None,
+    reference: Reference,
+) -> Gaussian:
+    """Return one field whose kernel is the evidence's among the data, and else the target's."""
+    whole, is_whole = [evidence.cov_func, evidence.noise], _is_whole(evidence, target)
+    planner = find_planner(method, [*whole, target.cov_func], blocks, reference)
+    places, (Xnew, Xnew_now, _) = stack_places(blocks), blocks[1]
+    everywhere = pt.specify_shape(places[:, :-1], (None, Xnew_now.shape[1]))
+    amplitude, shape = amplitude_for(method, whole) if is_whole else (as_float64(1.0), whole)
 
     def kernel_at(pairs: PairSet) -> Tensor:
         def both(role: Role) -> Tensor:
             return pt.mul(*pairs.ends(as_float64(pt.eq(places[:, -1], int(role)))))
 
         values = kernels.pair_values(shape, everywhere, pairs)
-        if is_part:
+        if not is_whole:
             part = kernels.pair_values([target.cov_func], everywhere, pairs)
             values = pt.switch(both(Role.DATA), values, part)
-            if target.with_noise and not white_noise:
-                # As in `pm.gp`, noise at the new points is independent of the noise in the data.
+            if target.with_noise and not kernels.is_white(evidence.noise):
                 values += both(Role.NEW) * kernels.pair_values([evidence.noise], everywhere, pairs)
         return values
 
     planner, values = planned_values(planner, places, kernel_at, amplitude)
-
-    def small(fraction: float, at: Tensor) -> Tensor:
-        return (
-            fraction * kernels.variance(target.cov_func, at).mean()
-            + pt.zeros(at.shape[:1])
-            + 1e-100
-        )
-
-    noise = [total_white(whole, X) + jitter]
-    noise.append(
-        small(_HARMLESS_NOISE, Xnew) if new_noise is None else new_noise + small(_LEAST_NOISE, Xnew)
+    variance = kernels.variance(target.cov_func, Xnew).mean() + pt.zeros(Xnew.shape[:1])
+    new_noise = (
+        _HARMLESS_NOISE * variance if new_noise is None else new_noise + _LEAST_NOISE * variance
     )
-    noise.extend(small(_HARMLESS_NOISE, X) for _ in blocks[2:])
-    return Gaussian(planner, places, values, pt.concatenate(noise))
+    return Gaussian(planner, places, values, pt.concatenate([noise, new_noise + 1e-100]))

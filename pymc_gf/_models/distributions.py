@@ -18,13 +18,13 @@ from pytensor.tensor.shape import Shape
 
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
-from .._graph.planner import Planner
+from .._graph.planner import CovariancePlanner
 
 
 class Setting(NamedTuple):
     """The parts of a `Gaussian` that are not tensors."""
 
-    planner: Planner
+    planner: CovariancePlanner
     folded: bool
     nugget: float | None
 
@@ -72,7 +72,7 @@ class GaussianRV(SymbolicRandomVariable):
         inner = [param.type() for param in params]
         gaussian, vectors = setting.unpack(inner)
         next_rng, draws = cls.simulate(rng, size, gaussian, option, *vectors)
-        length = vectors[0].type.shape[-1]
+        length = cls.static_length(gaussian, *vectors)
         draws = pt.specify_shape(draws, (*[None] * (draws.ndim - 1), length))
         op = cls(
             inputs=[rng, size, *inner],
@@ -81,6 +81,11 @@ class GaussianRV(SymbolicRandomVariable):
             option=option,
         )
         return op(rng, size, *params)
+
+    @staticmethod
+    def static_length(gaussian: Gaussian, *vectors: Tensor) -> int | None:
+        """Return the length of a draw's last axis, if it is known."""
+        return vectors[0].type.shape[-1]
 
     @classmethod
     def simulate(

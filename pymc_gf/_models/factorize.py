@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.layout import Layout, RowFactor
+from .._engine.layout import Layout
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.evaluate import interpret, unknowns
+from .._graph.factor_ops import AnyFactor
+from .._graph.gaussian import Gaussian
 from .._graph.program import record
 from .._methods.method import Method
 from .._methods.plan import Problem
@@ -35,7 +37,7 @@ class Factorization:
     array([1., 1., 1., 1., 1.])
     """
 
-    def __init__(self, factor: RowFactor, n: int, nbytes: int) -> None:
+    def __init__(self, factor: AnyFactor, n: int, nbytes: int) -> None:
         self._factor, self._n, self._nbytes = factor, n, nbytes
 
     @property
@@ -111,21 +113,29 @@ def factorize(
     >>> factor.sample(2, random_seed=1).shape
     (2, 5000)
     """
-    layout, problem = fixed_problem(cov_func, X, inputs.check_method(method), sigma)
-    factor = RowFactor(layout, problem)
+    gaussian = _fixed_gaussian(cov_func, X, inputs.check_method(method), sigma)
+    layout, problem = _numbers_of(gaussian)
+    factor = gaussian.planner.factor(layout, problem)
     if not factor.ok:
         raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
     nbytes = factor.state.nbytes + problem.values.nbytes + problem.noise.nbytes
     return Factorization(factor, len(problem.noise), nbytes)
 
 
-def fixed_problem(cov_func: Any, X: Any, method: Method, sigma: Any) -> tuple[Layout, Problem]:
-    """Plan, and evaluate a kernel whose parameters are numbers."""
+def _fixed_gaussian(cov_func: Any, X: Any, method: Method, sigma: Any) -> Gaussian:
     X, X_now = inputs.coordinates(X)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
-    gaussian = assemble(method, summands, X, X_now)
+    return assemble(method, summands, X, X_now)
+
+
+def _numbers_of(gaussian: Gaussian) -> tuple[Any, Problem]:
     places, values, noise = _fixed_values(gaussian.tensors)
     return gaussian.planner.layout(places), Problem(values, noise)
+
+
+def fixed_problem(cov_func: Any, X: Any, method: Method, sigma: Any) -> tuple[Layout, Problem]:
+    """Plan one field, and evaluate a kernel whose parameters are numbers."""
+    return _numbers_of(_fixed_gaussian(cov_func, X, method, sigma))
 
 
 def fixed_kernel(cov_func: Any, X: Any) -> tuple[Callable[[Ints, Ints], Floats], Floats]:

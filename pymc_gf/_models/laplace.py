@@ -1,7 +1,6 @@
 """A Gaussian process under a likelihood that is not Gaussian, with the field integrated out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,84 +11,76 @@ from pymc.gp.util import JITTER_DEFAULT
 from pymc.logprob.abstract import _logprob
 
 from .._graph import inputs, laplace_ops
-from .._graph.assembly import assemble
+from .._graph.assembly import latent_gaussian
+from .._graph.factor_ops import as_batch, from_batch
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor, as_float64
+from .._graph.host import Tensor
 from .._graph.observed import Observed
-from .._graph.op import HostOp, Input, Output
+from .._graph.op import Named
+from .._graph.row_function import RowFunction
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
 from .conditioning import Evidence
-from .distributions import GaussianDistribution, GaussianRV, as_logp, leading_shape
+from .distributions import GaussianDistribution, GaussianRV, as_logp, leading_shape, standard_normal
 from .marginal import Integrated
 from .means import mean_at
 from .posterior import Evaluator
 from .probe import warn_if_poor
 from .process import Conditioned
 from .records import Record
+from .row_likelihood import check_rows, row_function
 
-
-@dataclass(frozen=True)
-class _Valid(HostOp):
-    """Return 1 if the likelihood allows these data, and 0 if not."""
-
-    family: type[Likelihood]
-
-    inputs = tuple(Input(name, smooth=False) for name in ("y", "size", "alpha"))
-    outputs = (Output("valid", (), smooth=False),)
-
-    def compute(self, y: Floats, size: Floats, alpha: Floats) -> Mapping[str, Any]:  # type: ignore[override]
-        faults = [*self.family._faults(y, size).values(), alpha <= 0]
-        return {"valid": not any(np.any(rows) for rows in faults)}
+# Keeps the noise of a row without information finite.
+_LEAST_CURVATURE = 1e-12
+# Where the curvature is negative, a pseudo-observation gets this share of the typical one.
+_STAND_IN = 0.05
 
 
 class _Arguments(NamedTuple):
     """What the approximation is made from."""
 
-    family: type[Likelihood]
+    density: RowFunction
     gaussian: Gaussian
     y: Tensor
     mean: Tensor
-    size: Tensor
-    alpha: Tensor
+    parameters: Tensor
 
-    def apply(self, kind: type[laplace_ops.LaplaceOp]) -> tuple[Any, Tensor]:
-        """Return the outputs of an Op on the approximation, and the constant of each row."""
-        gaussian, y = self.gaussian, as_float64(self.y)
-        # The data were checked when the model was built, but may have been replaced since.
-        y = pt.switch(_Valid(self.family)(y, self.size, self.alpha) > 0, y, np.nan)
-        offset, A, B, constant = self.family._terms(y, self.size, self.alpha)
-        zeros = pt.zeros_like(gaussian.noise)
-        op = kind(gaussian.planner, self.family._link, gaussian.nugget)
-        return op(*gaussian.tensors, self.mean + offset, A + zeros, B + zeros), constant
-
-    def log_density(self) -> Tensor:
-        (logp, *_), constant = self.apply(laplace_ops.LaplaceDensity)
-        return logp + constant.sum()
+    def apply(self, kind: type[laplace_ops.LaplaceOp]) -> Named:
+        return kind(self.gaussian.planner, self.density).apply(
+            places=self.gaussian.places,
+            values=self.gaussian.values,
+            mean=self.mean,
+            y=self.y,
+            parameters=self.parameters,
+        )
 
 
 class _LaplaceRV(GaussianRV):
-    """Data given a field. The parameters start with the mean, the size and alpha."""
+    """Data given a field. The parameters start with the mean, and those of the likelihood."""
 
     name = "laplace_data"
-    extended_signature = "[rng],[size],(n),(n),(n),(n,d),(p),(n)->[rng],(n)"
+    extended_signature = "[rng],[size],(n),(q),(n,d),(p),(n)->[rng],(n)"
     _print_name = ("Laplace", "\\operatorname{Laplace}")
 
     @classmethod
     def simulate(
         cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
     ) -> Any:
-        mean, *parameters = vectors
+        mean, parameters = vectors
         rng, field = super().simulate(rng, size, gaussian, option, mean)
-        return option._draw(rng, field, *parameters)
+        fields = as_batch(field)
+        rng, seeds = standard_normal((fields.shape[0], 4), rng)
+        return rng, from_batch(laplace_ops.DrawRows(option)(fields, parameters, seeds), field)
 
 
 @_logprob.register(_LaplaceRV)
 def _logp(op: _LaplaceRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
     [y], (gaussian, vectors) = values, op.setting.unpack(params)
-    return as_logp(_Arguments(op.option, gaussian, y, *vectors).log_density())
+    return as_logp(
+        _Arguments(op.option, gaussian, y, *vectors).apply(laplace_ops.LaplaceDensity).logp
+    )
 
 
 @_support_point.register(_LaplaceRV)
@@ -103,7 +94,7 @@ class _LaplaceData(GaussianDistribution):
 
 
 class Laplace(Integrated):
-    r"""A Gaussian process under counts, proportions or amounts, integrated out by Laplace's method.
+    r"""A Gaussian process under any row-wise likelihood, integrated out by Laplace's method.
 
     With the mode :math:`\hat f`, and the likelihood's curvature :math:`W` there,
 
@@ -118,7 +109,7 @@ class Laplace(Integrated):
     mean_func : pm.gp.mean.Mean, default zero
     cov_func : pm.gp.cov.Covariance, default zero
         `WhiteNoise` in it is an independent effect for each row.
-    method : HMatrix or Dense, default ``HMatrix(rho=4)``
+    method : HMatrix, SparseCholesky or Dense, default ``HMatrix(rho=4)``
         ``HMatrix()`` is about four times faster, and `check` says whether it is enough.
 
     Examples
@@ -141,38 +132,35 @@ class Laplace(Integrated):
         self, method: Method, given: Mapping[str, Any], jitter: Any
     ) -> tuple[Observed, _Arguments]:
         """Return the observed rows, and what their approximation is made from."""
-        likelihood = given["likelihood"]
-        inputs.require_exact_noise(method, "gf.Laplace")
-        if not isinstance(likelihood, Likelihood):
-            raise TypeError(
-                f"`likelihood` is {likelihood!r}. Give an instance such as "
-                "`gf.likelihoods.Poisson()`. For Gaussian data use `gf.Marginal`."
-            )
+        inputs.require_part(method, "gf.Laplace")
         data = Observed(given["X"], given["y"])
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         if data.y.ndim > 1 or mean.ndim > 1:
             raise ValueError("`gf.Laplace` takes one field: `y` and the mean must have shape (n,).")
-        gaussian = assemble(method, [self.cov_func], data.X, data.X_now)
-        gaussian = replace(gaussian, nugget=inputs.fixed_jitter(jitter))
-        size, alpha = likelihood._parameters(data)
-        return data, _Arguments(type(likelihood), gaussian, data.y, mean, size, alpha)
+        density, parameters = row_function(given["likelihood"], data)
+        jitter = inputs.fixed_jitter(jitter)
+        gaussian = latent_gaussian(method, [self.cov_func], data.X, data.X_now, jitter)
+        return data, _Arguments(density, gaussian, data.y, mean, parameters)
 
     def _recorded(self, record: Record, method: Method) -> _Arguments:
         return self._arguments(method, record.data, record.jitter)[1]
 
     def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
         rows, arguments = whole._arguments(whole.method, data, jitter)
-        (residual, noise), _ = arguments.apply(laplace_ops.PseudoData)
-        return Evidence(rows.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(pt.sqrt(noise)))
+        mode = arguments.apply(laplace_ops.AtMode)
+        flat = pt.abs(mode.curvature) < _LEAST_CURVATURE
+        noise = 1 / pt.switch(flat, _LEAST_CURVATURE, mode.curvature)
+        residual = mode.deviation + noise * mode.slope
+        return Evidence(rows.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0), noise)
 
     def _log_density(self, record: Record, method: Method) -> Tensor:
-        return self._recorded(record, method).log_density()
+        return self._recorded(record, method).apply(laplace_ops.LaplaceDensity).logp
 
     def _own_error(self, record: Record) -> Tensor:
-        return self._recorded(record, self.method).apply(laplace_ops.NextTerm)[0]
+        return self._recorded(record, self.method).apply(laplace_ops.NextTerm).term
 
     def _leave_one_out(self, record: Record) -> Tensor:
-        return pt.add(*self._recorded(record, self.method).apply(laplace_ops.LaplaceLeaveOneOut))
+        return self._recorded(record, self.method).apply(laplace_ops.LaplaceLeaveOneOut).logp
 
     def marginal_likelihood(
         self,
@@ -192,6 +180,7 @@ class Laplace(Integrated):
         y : array_like or pm.Data, shape (n,)
             Rows with NaN or a mask are left out, with a warning.
         likelihood : pymc_gf.likelihoods.Likelihood
+            One of that module, or your own distribution in `pymc_gf.likelihoods.Custom`.
         jitter : float, default 1e-6
             A variance added to the diagonal.
         **kwargs
@@ -202,10 +191,11 @@ class Laplace(Integrated):
         >>> gp.marginal_likelihood("y", X, y, gf.likelihoods.Binomial(trials))  # doctest: +SKIP
         """
         given = {"X": X, "y": y, "likelihood": likelihood}
-        data, (family, gaussian, _, *vectors) = self._arguments(self.method, given, jitter)
-        warn_if_poor(gaussian, [self.cov_func], data.X_now, latent=True)
+        data, (density, gaussian, _, mean, parameters) = self._arguments(self.method, given, jitter)
+        check_rows(likelihood, density, parameters, data, mean)
+        warn_if_poor(gaussian, data.X_now, latent=True)
         variable = _LaplaceData(
-            name, gaussian, *vectors, option=family, **data.keywords(name, kwargs)
+            name, gaussian, mean, parameters, option=density, **data.keywords(name, kwargs)
         )
         self._warn_if_jitter_is_large(jitter, data.X)
         given["X"], given["y"] = data.given
@@ -237,6 +227,7 @@ class Laplace(Integrated):
 
         They are the values :math:`\hat f + W^{-1} \nabla \log p(y \mid \hat f)` and the standard
         deviations :math:`W^{-1/2}`, each of shape ``(n,)``. A missing row has an infinite sd.
+        A negative curvature is replaced by a small positive one, which keeps the mode.
 
         Parameters
         ----------
@@ -249,15 +240,18 @@ class Laplace(Integrated):
         """
         basis = self._basis()
         data, arguments = self._arguments(self.method, basis.data, basis.jitter)
-        (residual, noise), _ = arguments.apply(laplace_ops.PseudoData)
+        mode = arguments.apply(laplace_ops.AtMode)
         if hasattr(point, "posterior"):
             point = {
                 name: draws.median(("chain", "draw")) for name, draws in point.posterior.items()
             }
-        outputs = [arguments.mean + residual, pt.sqrt(noise)]
+        outputs = [arguments.mean + mode.deviation, mode.slope, mode.curvature]
         found = Evaluator(outputs, basis.scope, list(point or ()))(point or {})
         if not np.isfinite(found).all():
             raise np.linalg.LinAlgError("No mode was found at this `point`. Give plausible values.")
         values, sd = np.zeros(data.count), np.full(data.count, np.inf)
-        values[data.rows], sd[data.rows] = found
+        field, slope, curvature = found
+        stand_in = _STAND_IN * np.median(np.abs(curvature))
+        noise = 1 / (np.where(curvature < 0, stand_in, curvature) + _LEAST_CURVATURE)
+        values[data.rows], sd[data.rows] = field + noise * slope, np.sqrt(noise)
         return values, sd

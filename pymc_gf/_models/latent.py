@@ -1,7 +1,6 @@
 """A Gaussian process as a prior, for any likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -10,9 +9,10 @@ import pytensor.tensor as pt
 from pymc.gp.util import JITTER_DEFAULT
 from pytensor.graph.basic import Variable
 
-from .._graph import inputs, kernels, low_rank
-from .._graph.assembly import assemble
+from .._graph import inputs, kernels
+from .._graph.assembly import assemble, prior_gaussian
 from .._graph.evaluate import present_value
+from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._numerics.settings import check_number
 from .conditioning import Evidence
@@ -78,14 +78,15 @@ class Latent(Process):
         reparameterize : bool, default True
             Sample white noise ``z``, named ``name + "_rotated_"``, and set :math:`f = m + C z`
             with :math:`C C^\top = K`. Otherwise sample `f` itself, which mixes better when the
-            data pin it down.
+            data pin it down. For a kernel that is split into parts, ``z`` has an entry for each
+            unknown of each part.
         jitter : float, default 1e-6
             A variance added to the diagonal.
         pseudo_observations : (values, sd), each of shape (n,), optional
             Fixed Gaussian data that roughly stand in for the real ones, such as
             `Laplace.pseudo_observations` returns. The sampled noise then drives the field's
             posterior given them. The model is the same for any choice, and NUTS mixes far better
-            for a good one. It needs `HMatrix` or `Dense`, and one output.
+            for a good one. It needs `HMatrix`, `SparseCholesky` or `Dense`, and one output.
         **kwargs
             Passed to the variable: ``dims``, for one.
 
@@ -108,45 +109,34 @@ class Latent(Process):
             kwargs["shape"] = (*leading, points.shape[0])
         elif n_outputs > 1:
             _check_outputs(kwargs, n_outputs)
-        z, white = None, kernels.white_variance(self.cov_func, points)
-        planned_at = anchored(name, points, X_now) if reparameterize else points
         if pseudo_observations is not None:
-            inputs.require_exact_noise(self.method, "`pseudo_observations`")
+            inputs.require_part(self.method, "`pseudo_observations`")
             if leading or not reparameterize:
                 raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
-            gaussian = assemble(self.method, [self.cov_func], points, X_now, planned_at=planned_at)
-            gaussian = replace(gaussian, nugget=inputs.fixed_jitter(jitter))
-            warn_if_poor(gaussian, [self.cov_func], X_now, latent=True)
-            z, field = whitened_field(
-                name + NOISE_SUFFIX,
-                gaussian,
-                mean,
-                pseudo_observations,
-                len(X_now),
-                white is not None,
-            )
-        elif reparameterize and (root := low_rank.square_root(self.cov_func, points)):
-            amplitude, features, rank = root
-            z = white_noise(name, amplitude >= 0, points, shape=(*leading, rank))
-            field = pt.sqrt(pt.abs(amplitude)) * (z @ features.T)
-        else:
-            # Only a square root needs a kernel's own white noise to be compressed along with it.
-            folded = reparameterize or white is None
-            gaussian = assemble(
+        z, has_white = None, kernels.white_variance(self.cov_func, points) is not None
+        if reparameterize:
+            gaussian = prior_gaussian(
                 self.method,
-                [self.cov_func],
+                self.cov_func,
                 points,
                 X_now,
                 variance,
-                folded=folded,
-                planned_at=planned_at,
+                whitened=pseudo_observations is not None,
+                planned_at=anchored(name, points, X_now),
             )
-            warn_if_poor(gaussian, [self.cov_func], X_now, latent=True)
-            if reparameterize:
-                z = white_noise(name, gaussian.ok, points, **kwargs)
-                # The density is -inf after a failure, and NaN in `f` would hide that.
-                field = pt.switch(gaussian.ok, gaussian.color(z), z)
+        else:
+            # Only a square root needs a kernel's own white noise to be compressed along with it.
+            gaussian = assemble(
+                self.method, [self.cov_func], points, X_now, variance, folded=not has_white
+            )
+        warn_if_poor(gaussian, X_now, latent=True)
         if reparameterize:
+            if pseudo_observations is None:
+                z, field = _colored(name, gaussian, points, kwargs)
+            else:
+                z, field = whitened_field(
+                    name + NOISE_SUFFIX, gaussian, mean, pseudo_observations, len(X_now), has_white
+                )
             field = (mean + field).astype(pytensor.config.floatX)
             f = pm.Deterministic(name, field, dims=kwargs.get("dims"))
         else:
@@ -184,6 +174,25 @@ class Latent(Process):
         >>> pm.sample_posterior_predictive(idata, var_names=["f_new"])  # doctest: +SKIP
         """
         return self._conditional(name, Xnew, False, given, jitter, kwargs)
+
+
+def _colored(
+    name: str, gaussian: Gaussian, X: Tensor, kwargs: dict[str, Any]
+) -> tuple[Tensor, Tensor]:
+    """Add white noise to the model, and return it and the field less its mean."""
+    if gaussian.is_sum:
+        # Its noise has an entry for each unknown of each part, and not for each point.
+        dims, shape = kwargs.get("dims"), kwargs.get("shape")
+        if shape is None:
+            lengths = pm.modelcontext(None).dim_lengths
+            shape = [None] if isinstance(dims, str) else [lengths.get(dim) for dim in dims or ()]
+        leading = tuple(shape)[:-1] if isinstance(shape, tuple | list) else ()
+        kwargs = {key: value for key, value in kwargs.items() if key != "dims"}
+        kwargs["shape"] = (*leading, gaussian.white_length)
+    z = white_noise(name, gaussian.ok, X, **kwargs)
+    field = gaussian.color(z)
+    # The density is -inf after a failure, and NaN in `f` would hide that.
+    return z, pt.switch(gaussian.ok, field, z[..., :1] if gaussian.is_sum else z)
 
 
 def _size_as_shape(kwargs: dict[str, Any], n: int, reparameterize: bool) -> dict[str, Any]:

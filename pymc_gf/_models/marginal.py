@@ -145,7 +145,7 @@ class Marginal(Integrated):
             warnings.warn(message, FutureWarning, stacklevel=2)
             keywords = inputs.variable_keywords(kwargs)
         gaussian = assemble(self.method, summands, data.X, data.X_now, inputs.check_jitter(jitter))
-        warn_if_poor(gaussian, summands, data.X_now)
+        warn_if_poor(gaussian, data.X_now)
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         variable = Field(name, gaussian, mean, **keywords)
         if (known := present_value(data.y)) is not None:

@@ -7,7 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from .._engine.layout import RowFactor
 from .._geometry.cluster_tree import cluster_tree
 from .._graph import inputs
 from .._graph.host import Tensor
@@ -53,7 +52,7 @@ class Predictor:
         self._by_tile = Evaluator([*gaussian.tensors, evidence.residual], model, names, tile)
         self._by_point = Evaluator(by_point, model, names)
         self.names = list(dict.fromkeys(self._by_tile.names + self._by_point.names))
-        self._keeper = gaussian.planner.keeper()
+        self._planner, self._kept_plans = gaussian.planner, gaussian.places.tag.plan
         self._tile_size = min(max(_LEAST_TILE, len(inputs.coordinates(evidence.X)[1])), _MOST_TILE)
 
     def tiles(self) -> list[Ints]:
@@ -68,7 +67,7 @@ class Predictor:
         """Return the mean, and the variance or `full` covariance, at these `rows` of new points."""
         places, values, noise, residual = self._by_tile(point, self.points[rows])
         prior_mean, white = self._by_point(point)
-        factor = RowFactor(self._keeper.layout(places), Problem(values, noise))
+        factor = self._planner.factor(self._planner.layout(places), Problem(values, noise))
         if not factor.ok or factor.singular:
             raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
         known = np.zeros((residual[..., 0].size, len(noise)))

@@ -8,7 +8,7 @@ subset would miss faults at the data's own spacing, and a patch alone those betw
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,13 +18,15 @@ from .._engine.layout import Layout, RowFactor
 from .._geometry.coordinates import Geometry
 from .._geometry.metric import measure_sites
 from .._graph import kernels
-from .._graph.gaussian import Gaussian
+from .._graph.assembly import sum_components
+from .._graph.gaussian import Gaussian, PlannedField
 from .._graph.host import Tensor
 from .._graph.kernel_checks import has_rules
 from .._graph.kernel_geometry import geometry_of_sum, have_one_geometry
 from .._graph.pair_ops import PairSet, PlannedPairs, Profile
 from .._graph.planner import Planner, planner_for
 from .._graph.reference import NoReferenceValue, Reference
+from .._graph.sums.terms import MOST_EXACT
 from .._methods.dense import Dense
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
@@ -75,13 +77,15 @@ class Subset:
 
 
 def warn_if_poor(
-    gaussian: Gaussian, cov_funcs: Sequence[Any], X_now: Floats, *, latent: bool = False
+    gaussian: Gaussian, X_now: Floats, *, latent: bool = False, remedy: str | None = None
 ) -> None:
-    """Warn if the `gaussian` that was assembled from `cov_funcs` is far from the exact one.
+    """Warn if a `gaussian` that was just assembled is far from the exact one.
 
-    A `latent` field has no noise of its own, and is judged as if it were seen through some.
+    A `latent` field has no noise of its own, and is judged as if it were seen through some. The
+    fields of a sum are judged one by one, since its error is at most the sum of theirs.
     """
-    method = gaussian.planner.method
+    assert gaussian.approximation is not None
+    method, fields, missed_variance = gaussian.approximation
     # The error of a method that adapts is bounded by its tolerance.
     if method._adapts or not method._geometric or len(X_now) <= _SMALL:
         return
@@ -89,35 +93,71 @@ def warn_if_poor(
     with warnings.catch_warnings():
         # Whatever planning warns of, it has said for all the points.
         warnings.simplefilter("ignore")
-        try:
-            subset = choose_subset(gaussian, cov_funcs, X_now, reference, latent)
-        except (NoReferenceValue, linalg.LinAlgError):
-            return  # The kernel has no valid matrix at the reference values, so nothing is known.
-        if subset is None:
-            return
-        divergence = subset.divergence(subset.factor(method))
-        if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
-            return
-        remedy = _remedy(subset, gaussian.planner, cov_funcs, X_now, reference, latent)
-    if remedy is None:
-        return
-    found = (
-        f"its log density is off by about {divergence:.1f} nats for every 1,000 points"
-        if np.isfinite(divergence)
-        else "its factorisation fails"
+        findings = [_probe(field, gaussian.noise, X_now, reference, latent) for field in fields]
+        findings.append(_probe_lattices(missed_variance, gaussian.noise, reference, latent))
+    for finding in filter(None, findings):
+        found = (
+            f"its log density is off by about {finding.divergence:.1f} nats for every 1,000 points"
+            if np.isfinite(finding.divergence)
+            else "its factorisation fails"
+        )
+        warnings.warn(
+            f"{method} approximates this kernel poorly: {finding.where}, with parameters at their "
+            f"prior medians, {found}. {remedy or finding.remedy}",
+            stacklevel=3,
+        )
+
+
+class _Finding(NamedTuple):
+    where: str
+    divergence: float
+    remedy: str
+
+
+def _probe(
+    field: PlannedField, noise: Tensor, X_now: Floats, reference: Reference, latent: bool
+) -> _Finding | None:
+    (planner, cov_funcs), method = field, field.planner.method
+    try:
+        subset = choose_subset(field, noise, X_now, reference, latent)
+    except (NoReferenceValue, linalg.LinAlgError):
+        return None  # The kernel has no valid matrix at the reference values, so nothing is known.
+    if subset is None:
+        return None
+    divergence = subset.divergence(subset.factor(method))
+    if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
+        return None
+    remedy = _remedy(subset, planner, cov_funcs, X_now, reference, latent)
+    return _Finding(f"on {len(subset.rows)} of the points", divergence, remedy) if remedy else None
+
+
+def _probe_lattices(
+    missed_variance: float, noise: Tensor, reference: Reference, latent: bool
+) -> _Finding | None:
+    """Judge the variance that lattices leave out as if it were more noise."""
+    if not missed_variance:
+        return None
+    try:
+        typical = max(
+            float(np.median(reference.values([noise])[0])), _LATENT_NOISE * latent, 1e-300
+        )
+    except NoReferenceValue:
+        return None
+    ratio = missed_variance / typical
+    if (divergence := 500 * (ratio - np.log1p(ratio))) <= _tolerated(HMatrix(), latent):
+        return None
+    remedy = (
+        f"Make the summand of one column smoother, or round that column to {MOST_EXACT:,} values "
+        "or fewer."
     )
-    warnings.warn(
-        f"{method} approximates this kernel poorly: on {len(subset.rows)} of the points, with "
-        f"parameters at their prior medians, {found}. {remedy}",
-        stacklevel=3,
-    )
+    return _Finding("between the knots of a rough summand", divergence, remedy)
 
 
 def choose_subset(
-    gaussian: Gaussian, cov_funcs: Sequence[Any], X_now: Floats, reference: Reference, latent: bool
+    field: PlannedField, noise: Any, X_now: Floats, reference: Reference, latent: bool
 ) -> Subset | None:
     """Return the subset to probe, or None if there is nothing to approximate."""
-    planner = gaussian.planner
+    planner, cov_funcs = field
     sites = planner.layout(_as_data(X_now)).row_of_site
     if len(sites) <= _SMALL:
         return None
@@ -128,7 +168,7 @@ def choose_subset(
     variance = K.diagonal().mean()
     if not (np.isfinite(K).all() and variance > 0):
         return None
-    noise = np.nan_to_num(reference.values([gaussian.noise])[0][rows])
+    noise = np.nan_to_num(reference.values([noise])[0][rows])
     noise = np.maximum(noise, (_LATENT_NOISE if latent else _LEAST_NOISE) * variance)
     root = linalg.cholesky(K + np.diag(noise), lower=True)
     white = np.random.default_rng(0).standard_normal((_DRAWS, len(rows)))
@@ -249,7 +289,11 @@ def _remedy(
     may know the parameters better.
     """
     method = planner.method
-    if method.metric is not None and not isinstance(method.metric, Geometry):
+    is_given = method.metric is not None and not isinstance(method.metric, Geometry)
+    if not planner.as_part and sum_components(HMatrix(), cov_funcs, X_now, reference):
+        fix = "Leave out `metric`" if is_given and method._can_be_part else "Use gf.HMatrix()"
+        return f"{fix}, so that each summand gets its own geometry."
+    if is_given:
         for_geometry = Reference()
         derived = geometry_of_sum(cov_funcs, X_now, for_geometry)
         derived = derived if derived.axes else Geometry.plain(planner.columns)

@@ -16,7 +16,7 @@ from pymc.gp.util import JITTER_DEFAULT
 from pytensor.raise_op import Assert
 
 from .._graph import inputs, kernels
-from .._graph.assembly import assemble, total_white
+from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
 from .._graph.reference import Medians, NoReferenceValue, Reference
@@ -135,7 +135,7 @@ class Process(ABC):
 
     def _warn_if_jitter_is_large(self, jitter: Any, X: Tensor) -> None:
         """Compare `jitter` with the kernel's variance at the prior medians."""
-        variance = kernels.variance(self.cov_func, X) + total_white([self.cov_func], X)
+        variance = kernels.variance(self.cov_func, X) + kernels.total_white([self.cov_func], X)
         try:
             [typical] = Reference().values([variance.mean()])
         except NoReferenceValue:

@@ -64,10 +64,10 @@ def _same_ties(X: Floats, anchor: Floats) -> bool:
     return not new[old == 0].any()
 
 
-def anchored(name: str, X: Tensor, X_now: Floats) -> Tensor:
+def anchored(name: str, X: Tensor, X_now: Floats) -> Tensor | None:
     """Return the points to plan at: `X_now`, until `X` moves by half their typical spacing."""
     if not inputs.can_change(X):
-        return X
+        return None
     extent = np.ptp(X_now, axis=0)
     sites = np.unique(X_now / np.where(extent > 0, extent, 1.0), axis=0)
     gaps = KDTree(sites).query(sites[:: len(sites) // 1000 + 1], k=2)[0][:, 1]

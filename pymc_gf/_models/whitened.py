@@ -65,15 +65,19 @@ class _WhitenedRV(GaussianRV):
     """The parameters start with the pseudo-observations less the mean, and their sds."""
 
     name = "whitened_noise"
-    extended_signature = "[rng],[size],(n),(n),(n,d),(p),(n)->[rng],(k,n)"
+    extended_signature = "[rng],[size],(n),(n),(n,d),(p),(n)->[rng],(k,w)"
     _print_name = ("Whitened", "\\operatorname{Whitened}")
+
+    @staticmethod
+    def static_length(gaussian: Gaussian, *vectors: Tensor) -> int | None:
+        return None if gaussian.is_sum else GaussianRV.static_length(gaussian, *vectors)
 
     @classmethod
     def simulate(
         cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
     ) -> Any:
         leading = () if rv_size_is_none(size) else tuple(size)
-        rng, white = standard_normal((*leading, option, gaussian.noise.shape[0]), rng)
+        rng, white = standard_normal((*leading, option, gaussian.white_length), rng)
         rng, spare = standard_normal((2, *leading, gaussian.noise.shape[0]), rng)
         return rng, _Whitening(gaussian, option, *vectors).draw(white, spare)
 
@@ -85,9 +89,9 @@ def _logp(op: _WhitenedRV, values: Any, rng: Any, size: Any, *params: Any, **_: 
 
 
 @_support_point.register(_WhitenedRV)
-def _start(op: _WhitenedRV, rv: Tensor, rng: Any, size: Any, residual: Tensor, *_: Any) -> Tensor:
-    leading = () if rv_size_is_none(size) else tuple(size)
-    return pt.zeros((*leading, op.option, residual.shape[-1]), rv.dtype)
+def _start(op: _WhitenedRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
+    leading, (gaussian, _) = () if rv_size_is_none(size) else tuple(size), op.setting.unpack(params)
+    return pt.zeros((*leading, op.option, gaussian.white_length), rv.dtype)
 
 
 class _Whitened(GaussianDistribution):
@@ -114,6 +118,7 @@ def whitened_field(
 ) -> tuple[Tensor, Tensor]:
     """Add the noise `name` to the model, and return it and the field less its mean."""
     values, sd = map(pt.constant, _check(pseudo, n))
-    residual, rows = values - mean, 1 + has_white
+    # In a sum, white variance is one of the parts.
+    residual, rows = values - mean, 1 + (has_white and not gaussian.is_sum)
     u = _Whitened(name, gaussian, residual, sd, option=rows)
     return u, _Whitening(gaussian, rows, residual, sd).field(u.astype("float64"))

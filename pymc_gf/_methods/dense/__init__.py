@@ -37,6 +37,7 @@ class Dense(Method):
     >>> gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=0.1), method=gf.Dense())
     """
 
+    _can_be_part: ClassVar[bool] = True
     _exact_noise: ClassVar[bool] = True
     _geometric: ClassVar[bool] = False
 

@@ -48,7 +48,7 @@ class HMatrix(Method):
     rho: float = 2.0
     leaf_size: int | None = field(default=None, kw_only=True)
 
-    _carries_parts: ClassVar[bool] = True
+    _can_be_part: ClassVar[bool] = True
     _exact_noise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -58,10 +58,16 @@ class HMatrix(Method):
             check_number("leaf_size", self.leaf_size, 1, whole=True)
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        leaf_size = self.leaf_size or (len(points) if len(points) <= 256 else 56)
+        leaf_size = len(points) if self._is_one_leaf(len(points)) else self.leaf_size or 56
         # A map shows the error at its worst point, where a density averages it out.
         rho = self.rho + bool((roles == Role.NEW).any())
         return HMatrixPlan(points, roles, float(rho), int(leaf_size))
+
+    def _is_one_leaf(self, count: int) -> bool:
+        return count <= (self.leaf_size or 256)
+
+    def _detail(self) -> float:
+        return max(self.rho - 2, 0.0)
 
     def _finer(self) -> Method:
         return replace(self, rho=self.rho + 1)

@@ -31,12 +31,10 @@ _NONE, _NO_BATCH = np.empty(0), np.empty((0, 0))
 
 class HMatrixPlan(PrecisionPlan):
     def __init__(self, points: Floats, roles: Ints, rho: float, leaf_size: int) -> None:
-        data, new, part = (roles == role for role in Role)
+        data, new = (roles == role for role in Role)
         scale = np.empty(len(points))
         scale[data] = maximin(points[data])[1]
         scale[new] = maximin(points[new], after=points[data])[1]
-        if part.any():
-            scale[part] = scale[data]
         self.tree, self.order = build_tree(points, scale, rho, leaf_size)
         self.roles = roles[self.order]
         self.pairs = _pairs(self.tree)

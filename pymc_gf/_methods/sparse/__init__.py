@@ -1,6 +1,6 @@
 """Sparse Cholesky factors in the maximin order: of the precision, or of the covariance itself."""
 
-import warnings
+import math
 from dataclasses import dataclass, field, replace
 
 from ..._numerics.jit import Floats, Ints
@@ -63,9 +63,7 @@ class SparseCholesky(Method):
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
         if self.rho is None:
-            # A map shows the error at its worst point, where a density averages it out.
-            count = self.n_neighbors * (2 if (roles == Role.NEW).any() else 1)
-            return VecchiaPlan(points, roles, int(count))
+            return VecchiaPlan(points, roles, self._neighbors(roles))
         return IncompletePlan(points, roles, float(self.rho))
 
     def _finer(self) -> Method:
@@ -76,11 +74,16 @@ class SparseCholesky(Method):
             return HMatrix(3.0, metric=self.metric)
         return replace(self, n_neighbors=max(2 * self.n_neighbors, 30))
 
-    def _for_parts(self) -> Method:
-        warnings.warn(
-            "Near points screen a sum of fields but not its summands, so `gf.HMatrix` predicts "
-            "this one in place of `gf.SparseCholesky`. To choose yourself, pass `method` to "
-            "`predict_posterior`.",
-            stacklevel=2,
-        )
-        return HMatrix(metric=self.metric)
+    @property
+    def _can_be_part(self) -> bool:  # type: ignore[override]
+        return self.rho is None
+
+    def _plan_part(self, points: Floats, roles: Ints) -> Plan:
+        return VecchiaPlan(points, roles, self._neighbors(roles), whole=True)
+
+    def _neighbors(self, roles: Ints) -> int:
+        # A map shows the error at its worst point, where a density averages it out.
+        return int(self.n_neighbors * (2 if (roles == Role.NEW).any() else 1))
+
+    def _detail(self) -> float:
+        return max(math.log2(self.n_neighbors / 30), 0.0)
