@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from scipy import special
 
 from .host import Tensor
@@ -56,6 +57,12 @@ def _routine(node: Apply) -> Callable[..., Sequence[Any]]:
         order, drop, augment = node.op.shuffle + node.op.drop, node.op.drop, tuple(node.op.augment)
         first = (..., *[0] * len(drop))
         return lambda array: [np.expand_dims(np.transpose(array, order)[first], augment)]
+    if isinstance(node.op, OpFromGraph):
+        # Its own `perform` would compile it, and could not be shared by threads.
+        return ArrayProgram([], node.op.inner_inputs, node.op.inner_outputs).bind()
+    if isinstance(node.op, CAReduce) and not node.inputs[0].ndim:
+        # PyMC's CAR sums a scalar over its last axis, which NumPy refuses.
+        return lambda array: [np.asarray(array, node.outputs[0].dtype)]
 
     def perform(*arrays: Any) -> Sequence[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
