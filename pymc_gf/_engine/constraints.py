@@ -1,11 +1,11 @@
 """Fixed, dense terms ``C.T @ C`` of a precision, such as a sum to zero.
 
 In the sparse factor they would make everything one front. So ``H0 = L @ L.T`` is factorised without
-them, and they act on its white noise. With ``inv(L) @ C.T = V @ diag(s) @ U.T``, the whole matrix is
-``L @ (I + V @ diag(s**2) @ V.T) @ L.T``, whose root rescales white noise along ``V``.
+them, and they act on its white noise. With ``inv(L) @ C.T = V @ diag(s) @ U.T``, the whole matrix
+is ``L @ (I + V @ diag(s**2) @ V.T) @ L.T``, whose root rescales white noise along ``V``.
 
-``H0`` alone may be singular. So the diagonal entry of Q at a few unknowns, the *anchors*, is doubled
-in ``H0``, and a second rescaling takes that away again.
+``H0`` alone may be singular. So the diagonal entry of Q at a few unknowns, the *anchors*, is
+doubled in ``H0``, and a second rescaling takes that away again.
 """
 
 from typing import Any, NamedTuple

@@ -145,16 +145,6 @@ class Priors:
         for prior, span in zip(self.each, self.system.unknowns, strict=True):
             yield prior, *(np.ascontiguousarray(batch[:, span]) for batch in batches)
 
-    def quadratic(self, x: Floats) -> float:
-        """Return ``x @ Q @ x``. It is slow, and loses digits for a smooth field."""
-        total = np.sum((self.system.constraints @ x) ** 2)
-        for part, prior, own in zip(
-            self.system.parts, self.each, self.system.unknowns, strict=True
-        ):
-            rows, columns = part.pairs.ends()
-            total += ((1 + (rows != columns)) * prior.entries) @ (x[own][rows] * x[own][columns])
-        return float(total)
-
     def times_covariance(self, B: Floats) -> Floats:
         """Return ``B @ inv(Q)``."""
         return np.hstack([prior.times_covariance(own) for prior, own in self._by_part(B)])

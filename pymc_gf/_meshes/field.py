@@ -23,6 +23,7 @@ from .._models.posterior import Evaluator, posterior_of
 from .._models.prediction import predict_over
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
+from . import marks
 from .domain import Domain
 from .expansion import Expansion, variance_function
 from .gaussian_data import GaussianData, terms_of
@@ -169,6 +170,7 @@ class MeshField:
                 shape=shape,
                 class_name="MeshField",
             )[..., domain.order]
+        marks.mark_prior(self, name, pm.modelcontext(None))
         self._model, self._data, label = pm.modelcontext(None), None, f"{name}_series_error"
         pm.Deterministic(label, reported(expansion.error, label, self._tol))
         return pm.Deterministic(

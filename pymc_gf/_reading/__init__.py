@@ -1,4 +1,10 @@
-"""Reading a PyMC model: which of its variables are Gaussian unknowns, and how the data read them."""
+"""Reading a PyMC model: which variables are Gaussian unknowns, and how the data read them.
+
+`choice` offers all Gaussian variables to a `reader`, and drops those that it refuses. The reader
+takes each prior as parts (`gaussians`, `fields`, `meshes`), follows the variables through affine
+steps (`tracing`, `steps`, `forms`), and takes what comes after as `rows`. The result is a `problem`
+on arrays, which `checks` compares with the model's own log density.
+"""
 
 from .choice import read_model
 from .latent_model import Conditional, LatentModel

@@ -1,20 +1,29 @@
 """Choosing the variables to integrate out: all Gaussian ones, less those that a reading refuses."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from .._graph.host import Tensor
-from . import gaussians
+from .checks import check_rows, compare
+from .fields import latent_fields
+from .gaussians import GaussianVariable, is_gaussian
 from .latent_model import LatentModel
-from .reader import Reader, Symbols
+from .meshes import mesh_fields
+from .prior import Candidate
+from .reader import Reader
+from .symbols import Symbols
 from .tracing import Refusal, listed
 
 
 def read_model(
-    model: Any, integrate: Iterable[Any] | None = None, refusals: dict[str, str] | None = None
+    model: Any, integrate: Any = None, refusals: dict[str, str] | None = None
 ) -> LatentModel | None:
     """Return `model` with Gaussian variables integrated out, or None if there are none.
 
@@ -27,65 +36,98 @@ def read_model(
         Receives what `LatentModel.refusals` has, even if the result is None.
     """
     model, refusals = pm.modelcontext(model), {} if refusals is None else refusals
-    candidates = {rv.name: rv for rv in model.free_RVs if gaussians.is_gaussian(rv)}
+    candidates = _candidates(model)
     if integrate is not None:
-        candidates = {name: candidates[name] for name in _named(integrate, model, candidates)}
+        named = _named(integrate, model, candidates)
+        candidates = {name: one for name, one in candidates.items() if name in named}
     predicted = _predicted(model, candidates.values())
+    candidates = {name: one for name, one in candidates.items() if one.rv not in predicted}
 
-    def refuse(names: Iterable[str], reason: str) -> None:
+    def refuse(names: Sequence[str], reason: str) -> None:
         if integrate is not None:
-            raise ValueError(f"`integrate` names {listed(names)}, but {reason}.")
+            raise ValueError(f"`integrate` cannot take {listed(names)}: {reason}.") from None
         for name in names:
             refusals[name] = f"`{name}` is not integrated out: {reason}."
             del candidates[name]
 
-    for name, rv in list(candidates.items()):
-        if rv in predicted:
-            del candidates[name]
-        elif (reason := gaussians.why_not(rv, model.rvs_to_transforms[rv])) is not None:
+    for name, one in list(candidates.items()):
+        if (reason := one.why_not(model)) is not None:
             refuse([name], reason)
     symbols = Symbols(model) if candidates else None
     while symbols is not None and candidates:
-        chosen = [rv for rv in model.free_RVs if rv.name in candidates]
+        reader = Reader(symbols, list(candidates.values()), predicted)
         try:
-            latent = Reader(symbols, chosen, predicted).read()
+            latent = reader.read()
+            latent.is_exact = check_rows(reader, latent)
         except Refusal as refusal:
             refuse(refusal.names, refusal.reason)
         else:
-            latent.refusals, latent.summary = dict(refusals), _summary(latent, symbols)
+            compare(reader, latent)
+            latent.refusals, latent.summary = dict(refusals), _summary(reader)
             return latent
     return None
 
 
-def _named(integrate: Any, model: Any, candidates: Collection[str]) -> list[str]:
-    items = [integrate] if isinstance(integrate, str) or hasattr(integrate, "owner") else integrate
-    names = [item if isinstance(item, str) else item.name for item in items]
+def _candidates(model: Any) -> dict[str, Candidate]:
+    """Return the Gaussian variables and the fields by name, parents first."""
+    fields = {one.rv: one for one in (*latent_fields(model), *mesh_fields(model))}
+    free = (rv for rv in model.free_RVs if rv in fields or is_gaussian(rv))
+    return {one.name: one for one in (fields.get(rv) or GaussianVariable(rv) for rv in free)}
+
+
+def _named(integrate: Any, model: Any, candidates: Mapping[str, Candidate]) -> set[str]:
+    """Return the candidates that `integrate` names. A field may go by its free variable."""
+    known = {name: name for name in candidates} | {c.rv.name: c.name for c in candidates.values()}
+    items = [integrate] if isinstance(integrate, str | Variable) else integrate
+    if not isinstance(items, Iterable):
+        raise TypeError(f"`integrate` is {integrate!r}. Give names, `()` for none or None for all.")
+    names = [str(item.name if isinstance(item, Variable) else item) for item in items]
     names = [name if name in model.named_vars else model.name_for(name) for name in names]
     for name in names:
-        if name not in candidates:
+        if name not in known:
             what = "is not a free Gaussian variable" if name in model.named_vars else "is unknown"
             raise ValueError(
                 f"`integrate` names `{name}`, which {what}. The model's Gaussian variables and "
                 f"fields are: {listed(candidates) or 'none'}."
             )
-    return names
+    return {known[name] for name in names}
 
 
-def _predicted(model: Any, candidates: Iterable[Tensor]) -> set[Tensor]:
+def _can_be_drawn(rv: Tensor, model: Any) -> bool:
+    """Say whether `rv` has draws that follow its density in the model."""
+    op = rv.owner.op
+    if isinstance(op, PartialObservedRV):
+        return not rv.owner.inputs[0].owner.op.ndim_supp
+    if type(model.rvs_to_transforms[rv]) not in (type(None), type(_default_transform(op, rv))):
+        return False
+    # A `CustomDist` that was given no `random` has a stand-in that raises an error.
+    stand_in = getattr(getattr(op, "_random_fn", None), "func", None)
+    improper = isinstance(op, RandomVariable) and op.name in ("flat", "half_flat", "icar")
+    return not improper and getattr(stand_in, "__name__", "") != "default_not_implemented"
+
+
+def _predicted(model: Any, candidates: Collection[Candidate]) -> set[Tensor]:
     """Return the free variables that follow from Gaussian ones, and that no data depend on."""
-    needed = set(ancestors([*model.observed_RVs, *model.potentials]))
-    parents = needed.intersection(candidates)
+    # A field in a trace needs its white noise, which only the system can give.
+    fields = {one.rv for one in candidates if one.is_field}
+    stays = [rv for rv in model.free_RVs if rv in fields or not _can_be_drawn(rv, model)]
+    needed = set(ancestors([*model.observed_RVs, *model.potentials, *stays]))
+    parents = needed.intersection(one.rv for one in candidates)
     return {
         rv for rv in model.free_RVs if rv not in needed and not parents.isdisjoint(ancestors([rv]))
     }
 
 
-def _summary(latent: LatentModel, symbols: Symbols) -> str:
-    sizes = {rv.name: symbols.example.size(symbol) for rv, symbol in symbols.of.items()}
-
-    def described(names: Sequence[str]) -> str:
-        each = (name if sizes[name] == 1 else f"{name} ({sizes[name]:,})" for name in names)
+def _summary(reader: Reader) -> str:
+    def described(sizes: Mapping[str, int]) -> str:
+        each = (name if size == 1 else f"{name} ({size:,})" for name, size in sizes.items())
         return ", ".join(each) or "nothing"
 
-    sampled = [name for name in sizes if name not in latent.integrated]
-    return f"Integrating out {described(latent.integrated)}; sampling {described(sampled)}."
+    symbols = reader.symbols
+    sizes = {rv: symbols.example.size(symbol) for rv, symbol in symbols.of.items()}
+    predicted = {rv.name: size for rv, size in sizes.items() if rv in reader.predicted}
+    sampled = {rv.name: sizes[rv] for rv in reader.sampled}
+    return (
+        f"Integrating out {described(reader.tracer.sizes | predicted)}; "
+        f"sampling {described(sampled)}."
+    )

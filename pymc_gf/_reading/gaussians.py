@@ -1,7 +1,7 @@
 """PyMC's own Gaussian distributions, as parts of a system."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,41 +14,19 @@ from scipy.sparse.csgraph import connected_components
 
 from .._engine.constraints import Constraints
 from .._engine.given_part import GivenPart
-from .._engine.parts import DiagonalPart
+from .._engine.sparse_part import SparsePart
 from .._graph.host import Tensor, as_float64
 from .._numerics.jit import Ints
 from . import steps
-from .forms import NO_UNKNOWN
-from .problem import PlainParts
+from .graphs import solve_lower, with_inputs
+from .prior import Candidate, InSymbols, Prior, independent
+from .problem import PlainPart
 from .tracing import Refusal, Tracer
 
 _LOG_ROOT_2_PI = np.log(2 * np.pi) / 2
 # The sd that stands for zero, for a sum of standard normals over the root of their number.
 _TIGHT = 1e-6
 _MOST_CONSTRAINTS = 500
-
-
-class Prior(NamedTuple):
-    """The prior of one variable."""
-
-    parts: PlainParts
-    #: With the parts' own densities and the `terms`, it makes up the variable's log density.
-    constant: Any = 0.0
-    #: Log densities that involve other unknowns or an offset, and so become rows.
-    terms: Sequence[Tensor] = ()
-    zero_sum_axes: int = 0
-
-
-def why_not(rv: Tensor, transform: Any) -> str | None:
-    """Return why a variable for which `is_gaussian` holds cannot be integrated out, if so."""
-    usual = ZeroSumTransform if isinstance(rv.owner.op, ZeroSumNormalRV) else type(None)
-    if not isinstance(transform, usual):
-        return "it has a transform of its own. Leave that out, if it is not a constraint"
-    if not all(isinstance(dist.owner.op, NormalRV) for dist in _components(rv)):
-        return (
-            "its first values or its steps are not `pm.Normal`. Give `init_dist=pm.Normal.dist()`"
-        )
-    return None
 
 
 def is_gaussian(rv: Tensor) -> bool:
@@ -79,22 +57,18 @@ class _Variable:
         self._name, self._rv, self._symbol, self._tracer = name, rv, symbol, tracer
         self._example, self._atoms = tracer.example, tracer.atoms
         self._shape, self._size = self._example.shape(symbol), self._example.size(symbol)
-        self._x, self._own = tracer.new_unknowns(symbol)
+        self._own = slice(self._atoms.size, self._atoms.size + self._size)
+        self._x = tracer.symbol_for(self._atoms.new_unknowns(self._size), self._shape, [name])
 
     def _require(self, means: Sequence[Tensor], scales: Sequence[Tensor]) -> None:
-        tracer = self._tracer
-        if names := tracer.names(*scales):
-            raise Refusal(names, f"it sets the scale or the correlation of `{self._name}`")
-        tracer.check_products(means, strict=True)
-        if names := tracer.names(*(mean for mean in means if not tracer.is_affine(mean))):
-            raise Refusal(names, f"the mean of `{self._name}` is not linear in it")
+        self._tracer.require(self._name, means, scales)
 
     def _define(self, value: Tensor) -> None:
-        self._tracer.define(self._symbol, self._tracer.form(value))
+        self._tracer.define(self._symbol, value)
 
     def _given(
         self, left: Any, right: Any, constraints: Any = None, anchors: Any = ()
-    ) -> PlainParts:
+    ) -> PlainPart:
         """Return the part whose precision is ``left.T @ right``, for two forms."""
         rows, columns, entries = self._atoms.gram(left, right, self._own)
         if constraints is not None:
@@ -102,15 +76,14 @@ class _Variable:
             constraints = Constraints(
                 constraints, anchors, np.flatnonzero(rows == columns)[anchors]
             )
-        return PlainParts(GivenPart(rows, columns, self._size, constraints), entries)
+        return PlainPart(GivenPart(rows, columns, self._size, constraints), entries)
 
     def normal(self) -> Prior:
         mu, sigma = _parameters(self._rv)
         self._require([mu], [sigma])
         self._define(mu + self._x)
-        spread = steps.broadcasting(self._example.shape(sigma), self._shape)
-        variances = self._atoms.as_map(spread @ self._tracer.form(as_float64(sigma) ** 2)).offset
-        return Prior(PlainParts(DiagonalPart(self._size), variances), _unless(sigma > 0))
+        part = independent(as_float64(sigma) ** 2, self._shape, self._tracer)
+        return Prior([part], _unless(sigma > 0))
 
     def zero_sum(self) -> Prior:
         sigma, axes = self._rv.owner.inputs[2], self._rv.owner.op.ndim_supp
@@ -125,29 +98,27 @@ class _Variable:
         directions = np.where(times, 1, lengths - 1).prod(axis=1) * (self._size // lengths.prod())
         constant = directions @ np.log1p(times.sum(axis=1) / _TIGHT**2) / 2
         form = self._tracer.form(self._x)
-        parts = self._given(form, form, sparse.vstack(sums, "csr") / _TIGHT)
-        return Prior(parts, constant + _unless(sigma > 0), zero_sum_axes=axes)
+        part = self._given(form, form, sparse.vstack(sums, "csr") / _TIGHT)
+        log_sd = pt.broadcast_to(pt.log(as_float64(sigma)), self._shape).mean()
+        fixed = int(directions.sum())
+        excess = constant - fixed * _LOG_ROOT_2_PI + (self._size - fixed) * log_sd
+        return Prior([part], constant + _unless(sigma > 0), zero_sum_axes=axes, excess=excess)
 
     def multivariate(self) -> Prior:
         mu, cov = _parameters(self._rv)
         self._require([mu], [cov])
         self._define(mu + self._x)
         core = None if cov.owner is None else getattr(cov.owner.op, "core_op", cov.owner.op)
-        if isinstance(core, type(pt.linalg.inv(pt.dmatrix()).owner.op.core_op)):
-            precision = cov.owner.inputs[0]
-            half = pt.linalg.cholesky(precision)
-            logdet = pt.log(pt.diagonal(half, axis1=-2, axis2=-1)).sum(axis=-1)
-        else:
-            half = pt.linalg.cholesky(cov)
-            identity = np.eye(self._shape[-1])
-            inverse = pt.linalg.solve_triangular(
-                half, identity, lower=True, b_ndim=2, check_finite=False
-            )
-            precision = inverse.mT @ inverse
-            logdet = -pt.log(pt.diagonal(half, axis1=-2, axis2=-1)).sum(axis=-1)
+        inverted = type(core).__name__ == "MatrixInverse"
+        precision = cov.owner.inputs[0] if inverted else cov
+        root = pt.linalg.cholesky(precision)
+        logdet = pt.log(pt.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+        if not inverted:
+            inverse = solve_lower(root, np.eye(self._shape[-1]))
+            precision, logdet = inverse.mT @ inverse, -logdet
         pulled = (precision * self._x[..., None, :]).sum(axis=-1)
-        parts = self._given(self._tracer.form(self._x), self._tracer.form(pulled))
-        return Prior(parts, pt.broadcast_to(logdet, self._shape[:-1]).sum())
+        part = self._given(self._tracer.form(self._x), self._tracer.form(pulled))
+        return Prior([part], pt.broadcast_to(logdet, self._shape[:-1]).sum())
 
     def _from_innovations(self, innovations: Sequence[tuple[Tensor, Tensor]]) -> Prior:
         """Return the prior under which each of these deviations is normal with its sd."""
@@ -156,14 +127,14 @@ class _Variable:
         for deviation, sd in innovations:
             form = self._tracer.form(white := deviation / sd)
             unknowns = self._atoms.unknown[form.indices]
-            if ((unknowns != NO_UNKNOWN) & (unknowns >= self._own.start)).all():
+            if (unknowns >= self._own.start).all():
                 forms.append(form)
             else:
                 terms.append(-(white**2) / 2)
             repeats = self._example.size(white) // self._example.size(sd)
             constant += _unless(sd > 0) - repeats * pt.log(as_float64(sd)).sum()
         form = self._atoms.stacked(forms)
-        return Prior(self._given(form, form), constant, terms)
+        return Prior([self._given(form, form)], constant, terms)
 
     def random_walk(self) -> Prior:
         (start, width), (drift, sigma) = map(_parameters, _components(self._rv))
@@ -204,8 +175,8 @@ class _Variable:
         laplacian = sparse.diags_array(W.sum(axis=1)) - W
         pulled = self._times(sparse.csr_array(laplacian @ form), as_float64(sigma) ** -2)
         total = sparse.csr_array(np.full((1, self._size), 1 / sd))
-        parts = self._given(form, pulled, total, _in_largest_component(W))
-        return Prior(parts, (self._size - 1) * _LOG_ROOT_2_PI - np.log(sd) + _unless(sigma > 0))
+        part = self._given(form, pulled, total, _in_largest_component(W))
+        return Prior([part], (self._size - 1) * _LOG_ROOT_2_PI - np.log(sd) + _unless(sigma > 0))
 
     def conditional(self) -> Prior:
         mu, W, alpha, tau, valid = _parameters(self._rv)
@@ -218,8 +189,8 @@ class _Variable:
         rows, columns, entries = self._atoms.gram(form, pulled, self._own)
         # PyMC's density lacks the constants that the part's log-determinant brings.
         constant = self._size * _LOG_ROOT_2_PI - np.log(degrees).sum() / 2
-        parts = PlainParts.factorised(rows, columns, self._size, entries)
-        return Prior(parts, constant + _unless(valid & (abs(alpha) < 1) & (tau > 0)))
+        part = PlainPart(SparsePart(rows, columns, self._size), entries)
+        return Prior([part], constant + _unless(valid & (abs(alpha) < 1) & (tau > 0)))
 
 
 def _in_largest_component(W: Any) -> Ints:
@@ -242,8 +213,25 @@ def _rule(rv: Tensor) -> Callable[[_Variable], Prior] | None:
     return next((rule for kind, rule in _RULES.items() if isinstance(rv.owner.op, kind)), None)
 
 
-def read_prior(name: str, rv: Tensor, symbol: Tensor, tracer: Tracer) -> Prior:
-    """Return the prior of a Gaussian variable, and tell `tracer` the form of its `symbol`."""
-    rule = _rule(rv)
-    assert rule is not None
-    return rule(_Variable(name, rv, symbol, tracer))
+class GaussianVariable(Candidate):
+    """A variable for which `is_gaussian` holds."""
+
+    is_field = False
+
+    def __init__(self, rv: Tensor) -> None:
+        self.name, self.rv, self.value = rv.name, rv, rv
+
+    def why_not(self, model: Any) -> str | None:
+        if not all(isinstance(dist.owner.op, NormalRV) for dist in _components(self.rv)):
+            return "its first values are not normal. Give `init_dist=pm.Normal.dist(...)`"
+        if isinstance(self.rv.owner.op, ZeroSumNormalRV) and isinstance(
+            model.rvs_to_transforms[self.rv], ZeroSumTransform
+        ):
+            return None
+        return super().why_not(model)
+
+    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
+        symbol, *inputs = in_symbols([self.rv, *self.rv.owner.inputs])
+        rule = _rule(self.rv)
+        assert rule is not None
+        return rule(_Variable(self.name, with_inputs(self.rv, inputs), symbol, tracer))

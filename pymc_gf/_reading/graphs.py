@@ -34,15 +34,32 @@ def rebuilt(
     for old in list(toposort(tensors, blockers=list(changes))):
         parents = [made.get(parent, parent) for parent in old.inputs]
         same = all(new is parent for new, parent in zip(parents, old.inputs, strict=True))
-        node = old if same else old.clone_with_new_inputs(parents, strict=False)
+        node = old if same and isinstance(old, Apply) else _with_parents(old, parents)
         for output, new in zip(old.outputs, rule(node), strict=True):
             made.setdefault(output, new)
     return [made.get(tensor, tensor) for tensor in tensors]
 
 
+def _with_parents(node: Any, parents: Sequence[Tensor]) -> Apply:
+    # In PyTensor 3, the nodes of an inner graph are frozen, and have no way to be copied.
+    if not isinstance(node, Apply):
+        node = Apply(node.op, list(node.inputs), [output.type() for output in node.outputs])
+    return node.clone_with_new_inputs(list(parents), strict=False)
+
+
+def with_inputs(tensor: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """Return what the node of `tensor` makes of other `inputs`."""
+    return _with_parents(tensor.owner, inputs).outputs[tensor.index]
+
+
 def scalar_op(node: Apply) -> Any:
     """Return what an elementwise `node` does to each entry, or None for any other node."""
     return node.op.scalar_op if isinstance(node.op, Elemwise) else None
+
+
+def solve_lower(root: Tensor, B: Any) -> Tensor:
+    """Return ``inv(root) @ B`` for a lower triangle, which may be NaN."""
+    return pt.linalg.solve_triangular(root, B, lower=True, b_ndim=2, check_finite=False)
 
 
 def _inlined(node: Apply) -> Sequence[Tensor]:

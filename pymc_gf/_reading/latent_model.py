@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
 
 from .._engine.mode import Model, RowDensity
 from .._engine.system import Priors, System
-from .._graph.host import Tensor
-from .._graph.row_function import pack
+from .._graph.host import Tensor, pack
+from .._graph.op import PlannedOp
 from .._numerics.jit import Floats
 from .graphs import program
 from .ops import LaplaceMarginal
-from .problem import Numbers, Problem
+from .problem import Problem
 from .variables import Variables
 
 Point = Mapping[str, Any]
@@ -49,12 +50,15 @@ class LatentModel:
     ) -> None:
         self._problem, self._sources, self._variables = problem, list(sources), variables
         self._log_prior = log_prior
+        # A plan lives only as long as something holds its keeper.
+        ops = (node.op for node in toposort([log_prior, *sources]))
+        self._keepers = [op.planner.keeper() for op in ops if isinstance(op, PlannedOp)]
         #: The value variables that remain.
         self.sampled = list(sampled)
         #: The names of the free variables that `variables` gives instead.
         self.integrated = variables.free
         #: Those of them that no data depend on, such as missing values. They are drawn forward.
-        self.predicted = variables.predicted
+        self.predicted = list(variables.draws)
         #: For each Gaussian variable or field that is sampled, why, and what will work.
         self.refusals: dict[str, str] = {}
         #: One line that says what is integrated and what is sampled.
@@ -85,16 +89,15 @@ class LatentModel:
     def _arrays(self, point: Point) -> list[Any]:
         return [np.asarray(point[variable.name], variable.dtype) for variable in self.sampled]
 
-    def _numbers(self, point: Point) -> tuple[Numbers, float]:
-        log_prior, *sources = self._evaluate(*self._arrays(point))
-        with np.errstate(all="ignore"):
-            numbers = self._problem.numbers([np.asarray(source, np.float64) for source in sources])
-        return numbers, -np.inf if np.isnan(log_prior) else float(log_prior)
-
     def at(self, point: Point) -> Conditional:
         """Return the model at a `point`, which maps the names of `sampled` to arrays."""
-        numbers, log_prior = self._numbers(point)
-        return Conditional(numbers.system, numbers.model, numbers.density, log_prior)
+        log_prior, *sources = self._evaluate(*self._arrays(point))
+        with np.errstate(all="ignore"):
+            system, model, density, _ = self._problem.numbers(
+                [np.asarray(source, np.float64) for source in sources]
+            )
+        log_prior = -np.inf if np.isnan(log_prior) else float(log_prior)
+        return Conditional(system, model, density, log_prior)
 
     def variables(
         self,
@@ -107,7 +110,13 @@ class LatentModel:
         """Return the `integrated` variables and the fields, for a batch `X` of unknowns.
 
         Each is on its natural scale, with a first axis for the batch. `names` limits the result.
-        `priors`, if they are at hand, may save work. `rng` draws the variables that are `predicted`.
+        `priors`, if they are at hand, may save work. `rng` draws those that are `predicted`.
         """
-        monomials = self._numbers(point)[0].monomials
-        return self._variables(self._arrays(point), monomials, X, names, rng)
+
+        def get_priors() -> Priors:
+            if priors is not None:
+                return priors
+            system, model, *_ = self.at(point)
+            return Priors(system, model.values, system.memory.empty(system.state_size))
+
+        return self._variables(self._arrays(point), X, get_priors, names, rng)

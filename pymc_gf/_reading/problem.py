@@ -1,37 +1,58 @@
 """What was read from a model, on arrays: it turns a few vectors into the engine's numbers.
 
-Those vectors are the *sources*: the factors of the monomials, the values of each field, and the
-packed parameters of each term's rows. They are all that the model's graph has to compute.
+Those vectors are the *sources*: the factors of the monomials, the values of each planned part, and
+the packed parameters of each term's rows. They are all that the model's graph has to compute.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._algebra.elimination import Design
 from .._engine.mode import Derivatives, Mode, Model, RowDensity
-from .._engine.parts import Part
-from .._engine.sparse_part import SparsePart
+from .._engine.parts import Copies, Part
 from .._engine.system import System
 from .._graph.row_function import BoundRows, RowFunction
 from .._numerics import packing
-from .._numerics.jit import Floats, Ints
+from .._numerics.jit import Floats
 from .forms import AffineMap, Linear, Monomials
 
-_NO_DATA = np.empty(0)
 
-
-class PlainParts(NamedTuple):
-    """One part, whose values follow from the monomials."""
+class PlainPart(NamedTuple):
+    """A part whose values follow from the monomials."""
 
     part: Part
     values: Linear
 
-    @classmethod
-    def factorised(cls, rows: Ints, columns: Ints, size: int, values: Linear) -> "PlainParts":
-        return cls(SparsePart(rows, columns, size), values)
+
+class PlannedPart:
+    """Independent `copies` of the part that `make` returns. Its values are a source.
+
+    A plan may depend on the processor, so it is made again after pickling.
+    """
+
+    def __init__(self, make: Callable[[], Part], copies: int) -> None:
+        self._make, self._copies = make, copies
+        self._copied: dict[Part, Part] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlannedPart, (self._make, self._copies)
+
+    @cached_property
+    def one(self) -> Part:
+        return self._make()
+
+    def for_values(self, values: Floats) -> Part:
+        if (one := self.one.for_values(values)) not in self._copied:
+            self._copied.setdefault(one, one if self._copies == 1 else Copies(one, self._copies))
+        return self._copied[one]
+
+    def release(self) -> None:
+        self._copied = {}
+        vars(self).pop("one", None)
 
 
 class Term(NamedTuple):
@@ -39,6 +60,7 @@ class Term(NamedTuple):
 
     name: str
     function: RowFunction
+    y: Floats  #: The function's data, unless it holds them itself.
     rows: slice
     width: int  #: The number of predictors that it reads.
 
@@ -96,7 +118,7 @@ class Problem:
     def __init__(
         self,
         monomials: Monomials,
-        parts: Sequence[Any],
+        parts: Sequence[PlainPart | PlannedPart],
         predictors: AffineMap,
         terms: Sequence[Term],
     ) -> None:
@@ -113,6 +135,9 @@ class Problem:
     def release(self) -> None:
         """Free the memory that can be had again. Compiled code keeps a problem alive for good."""
         self._systems, self._last = {}, threading.local()
+        for part in self.parts:
+            if isinstance(part, PlannedPart):
+                part.release()
 
     def _split(self, sources: Sequence[Floats]) -> tuple[Any, Any, Any]:
         """Return the factors, the values of the fields, and the parameters of the terms."""
@@ -124,19 +149,18 @@ class Problem:
         monomials, of_fields = self.monomials.evaluate(factors), iter(fields)
         parts, values = [], []
         for source in self.parts:
-            if isinstance(source, PlainParts):
-                parts.append(source.part)
+            if isinstance(source, PlainPart):
                 values.append(source.values(monomials))
+                parts.append(source.part)
             else:
-                own_parts, own_values = source.unpack(next(of_fields))
-                parts += own_parts
-                values += own_values
+                values.append(np.require(next(of_fields), requirements="CW"))
+                parts.append(source.for_values(values[-1]))
         if (system := self._systems.get(key := tuple(parts))) is None:
             system = self._systems.setdefault(key, System(parts, self._design))
         offset = self._predictors.offset(monomials).reshape(-1, self._width)
         model = Model(values, self._predictors.coefficients(monomials), offset)
         densities = [
-            BoundRows(term.function, _NO_DATA, packed)
+            BoundRows(term.function, term.y, packed)
             for term, packed in zip(self.terms, parameters, strict=True)
         ]
         density = densities[0] if len(densities) == 1 else _Stacked(self.terms, densities)
@@ -155,15 +179,14 @@ class Problem:
     def gradient(self, packed: Floats, numbers: Numbers, mode: Mode) -> Floats:
         """Return the gradient of the `mode`'s log density in the `packed` sources."""
         model_bar, parameters_bar = mode.gradient()
-        monomials_bar, values_bar = np.zeros(self.monomials.count), iter(model_bar.values)
+        monomials_bar, fields_bar = np.zeros(self.monomials.count), []
         self._predictors.offset.add_pullback(model_bar.offset, monomials_bar)
         self._predictors.coefficients.add_pullback(model_bar.coefficients, monomials_bar)
-        fields, fields_bar = iter(self._split(packing.unpack(packed))[1]), []
-        for source in self.parts:
-            if isinstance(source, PlainParts):
-                source.values.add_pullback(next(values_bar), monomials_bar)
+        for source, values_bar in zip(self.parts, model_bar.values, strict=True):
+            if isinstance(source, PlainPart):
+                source.values.add_pullback(values_bar, monomials_bar)
             else:
-                fields_bar += source.pullback(next(fields), values_bar)
+                fields_bar.append(values_bar)
         factors_bar = self.monomials.pullback(numbers.monomials, monomials_bar)
         header = np.zeros(packing.header_length(packed))
         return np.concatenate([header, *factors_bar, *fields_bar, parameters_bar])

@@ -20,9 +20,9 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._graph.host import Tensor, as_float64
+from .._graph.host import Tensor, as_float64, pack
 from .._graph.row_function import RowFunction
-from .._numerics.jit import Ints
+from .._numerics.jit import Floats, Ints
 from . import steps
 from .graphs import rebuilt, scalar_op
 from .tracing import Refusal, Tracer
@@ -35,10 +35,11 @@ class Rows(NamedTuple):
 
     name: str
     function: RowFunction
-    parameters: list[Tensor]  #: What the function reads besides the predictors.
+    parameters: Tensor  #: Packed, as the function takes them.
     predictors: list[Tensor]
     #: Of shape (rows, p): which of all the predictors' entries each row reads, or -1 for none.
     layout: Ints
+    y: Floats = np.empty(0)
 
 
 def summands(term: Tensor, tracer: Tracer) -> list[Tensor]:
@@ -160,7 +161,7 @@ class _Reader:
         row_of_entry = np.where(labels[total:] < len(widths), labels[total:], 0)
         return Rows(self._name, *self._function(layout, row_of_entry), self._predictors, layout)
 
-    def _function(self, layout: Ints, row_of_entry: Ints) -> tuple[RowFunction, list[Tensor]]:
+    def _function(self, layout: Ints, row_of_entry: Ints) -> tuple[RowFunction, Tensor]:
         (count, width), example = layout.shape, self._example
         eta = pt.tensor("eta", dtype="float64", shape=layout.shape)
         place = np.argsort(layout, axis=None)[-self._starts[-1] :]
@@ -183,9 +184,9 @@ class _Reader:
                 share = pt.zeros(count, "float64")[rows].inc(share)
             shares.append(share)
         vary = [v.dtype.startswith("float") for v in parameters]
-        return RowFunction(
-            eta, pt.dvector("y"), inner, vary, sum(shares[1:], shares[0])
-        ), parameters
+        function = RowFunction(eta, pt.dvector("y"), inner, vary, sum(shares[1:], shares[0]))
+        shapes = [np.array(example.shape(v)) for v in parameters if v.ndim > 1]
+        return function, pack([*parameters, *shapes])
 
     def _parameters(self) -> list[Tensor]:
         """Return the parameters, taken before they meet the data: the model's graph stays small."""

@@ -59,7 +59,7 @@ def numbered(sizes: Sequence[int]) -> Ints:
 
 
 def picking(chosen: Ints, size: int) -> Any:
-    """Return the matrix that picks the `chosen` entries of a vector. Others than those give zero."""
+    """Return the matrix that picks the `chosen` entries of a vector. Any other gives zero."""
     chosen = np.ravel(chosen)
     kept = (chosen >= 0) & (chosen < size)
     start = np.append(0, np.cumsum(kept))

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.extra_ops import CumOp
 from scipy import sparse
@@ -14,7 +15,7 @@ from scipy import sparse
 from .._graph.host import Tensor
 from . import steps
 from .forms import Atoms
-from .graphs import Example, scalar_op
+from .graphs import Example, rebuilt, scalar_op
 
 # The most coefficients that one tensor may have. Reading takes about 100 bytes for each.
 _MOST_ENTRIES = 6e7
@@ -37,7 +38,7 @@ class Tracer:
 
     def __init__(self, example: Example, variables: Mapping[str, Tensor]) -> None:
         self.example, self.atoms = example, Atoms()
-        self._sizes = {name: example.size(symbol) for name, symbol in variables.items()}
+        self.sizes = {name: example.size(symbol) for name, symbol in variables.items()}
         self._names = {symbol: frozenset([name]) for name, symbol in variables.items()}
         self._affine, self._seen = set(self._names), set(self._names)
         self._forms: dict[Tensor, Any] = {}
@@ -64,7 +65,7 @@ class Tracer:
 
     def weight(self, tensor: Tensor) -> int:
         """Return how many Gaussian numbers `tensor` depends on."""
-        return sum(self._sizes[name] for name in self.names(tensor))
+        return sum(self.sizes[name] for name in self.names(tensor))
 
     def plain(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return `tensors` as `Example.plain` does, ready to be followed."""
@@ -72,25 +73,43 @@ class Tracer:
 
     def stand_in(self, tensor: Tensor) -> Tensor:
         """Return a new symbol for an affine `tensor`, which hides how that was made."""
-        symbol = self._symbol(tensor, self.names(tensor))
+        symbol = self._symbol(tensor.type(), self.example.shape(tensor), self.names(tensor))
         self._meanings[symbol] = tensor
         return symbol
 
-    def new_unknowns(self, like: Tensor) -> tuple[Tensor, slice]:
-        """Return a symbol for new unknowns, shaped like a variable, and their place among all."""
-        symbol, first = self._symbol(like, self.names(like)), self.atoms.size
-        self._forms[symbol] = self.atoms.new_unknowns(self.example.size(like))
-        return symbol, slice(first, self.atoms.size)
+    def symbol_for(self, form: Any, shape: Sequence[int], names: Iterable[str]) -> Tensor:
+        """Return a symbol for a tensor that has this `form`, which is linear in the unknowns."""
+        symbol = self._symbol(pt.tensor(dtype="float64", shape=tuple(shape)), shape, names)
+        self._forms[symbol] = form
+        return symbol
 
-    def _symbol(self, like: Tensor, names: frozenset[str]) -> Tensor:
-        symbol = self.example.add(like.type(), self.example.value(like))
-        self._names[symbol] = names
+    def _symbol(self, symbol: Tensor, shape: Sequence[int], names: Iterable[str]) -> Tensor:
+        self._names[self.example.add(symbol, np.zeros(shape))] = frozenset(names)
         self._affine.add(symbol)
         return symbol
 
-    def define(self, variable: Tensor, form: Any) -> None:
-        """Give the symbol of a Gaussian variable its form."""
-        self._forms[variable] = form
+    def define(self, variable: Tensor, meaning: Tensor) -> None:
+        """Say which affine tensor the symbol of a Gaussian variable stands for."""
+        self._meanings[variable] = meaning
+
+    def offset(self, tensor: Tensor) -> Tensor:
+        """Return an affine `tensor` where the unknowns are zero."""
+        symbols = [v for v in ancestors([tensor]) if v.owner is None and v in self._names]
+        changes = {
+            v: self.offset(self._meanings[v]).astype(v.dtype)
+            if v in self._meanings
+            else pt.zeros(self.example.shape(v), v.dtype)
+            for v in symbols
+        }
+        return rebuilt([tensor], changes)[0]
+
+    def require(self, owner: str, means: Sequence[Tensor], scales: Sequence[Tensor]) -> None:
+        """Refuse all that the `scales` of a Gaussian depend on, and `means` that are not affine."""
+        if names := self.names(*scales):
+            raise Refusal(names, f"it sets the scale or the correlation of `{owner}`")
+        self.check_products(means, strict=True)
+        if names := self.names(*(mean for mean in means if not self.is_affine(mean))):
+            raise Refusal(names, f"the mean of `{owner}` is not linear in it")
 
     def check_products(self, tensors: Sequence[Tensor], strict: bool) -> None:
         """Refuse the smaller side of a product of two affine tensors.
@@ -149,8 +168,8 @@ class Tracer:
 
     def form(self, tensor: Tensor) -> Any:
         """Return the form of a tensor that is affine, or depends on no Gaussian variable."""
-        if tensor in self._meanings:
-            return self.form(self._meanings[tensor])
+        if tensor in self._meanings and tensor not in self._forms:
+            self._forms[tensor] = self.form(self._meanings[tensor])
         if not self.names(tensor):
             if self.example.is_fixed(tensor):
                 return self.atoms.constant(self.example.value(tensor))
@@ -179,7 +198,7 @@ class Tracer:
     def _require_few(self, tensor: Tensor, entries: float) -> None:
         if entries > _MOST_ENTRIES:
             raise Refusal(
-                [max(self._names[tensor], key=self._sizes.__getitem__)],
+                [max(self._names[tensor], key=self.sizes.__getitem__)],
                 f"the rows read it through a dense matrix, of {entries:.1g} entries. Write a "
                 "cumulative sum as `pm.GaussianRandomWalk`, centred effects as `pm.ZeroSumNormal`, "
                 "and a large basis as `gf.Latent`",

@@ -1,6 +1,8 @@
 """From the unknowns back to the model's own variables."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,75 +10,112 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from .._engine.system import Priors
 from .._graph.evaluate import interpret
 from .._graph.host import Tensor
 from .._numerics.jit import Floats
-from .forms import AffineMap
-from .graphs import rebuilt
+from .forms import AffineMap, Monomials
+from .graphs import program, rebuilt
 
 
 class Affine(NamedTuple):
-    """A variable that is affine in the unknowns."""
+    """A tensor that is affine in the unknowns."""
 
     map: AffineMap
-    symbol: Tensor
     shape: tuple[int, ...]
+    dtype: str
     zero_sum_axes: int = 0
 
     def __call__(self, monomials: Floats, X: Floats) -> Floats:
         values = self.map(monomials, X).reshape(len(X), *self.shape)
         for axis in range(-self.zero_sum_axes, 0):
             values = values - values.mean(axis=axis, keepdims=True)
-        return values.astype(self.symbol.dtype, copy=False)
+        return values.astype(self.dtype, copy=False)
 
 
+class Batch(NamedTuple):
+    """Some draws of the unknowns at one value of the parameters."""
+
+    X: Floats
+    monomials: Floats
+    priors: Callable[[], Priors]
+
+
+class WhiteNoise(ABC):
+    """Finds the white noise that drives a field."""
+
+    #: What it needs of the parameters.
+    tensors: Sequence[Tensor] = ()
+
+    @abstractmethod
+    def __call__(self, batch: Batch, *arrays: Any) -> Floats:
+        """Return the noise of each draw, given the values of `tensors`."""
+
+
+class Noise(NamedTuple):
+    """A free variable that is white noise."""
+
+    find: WhiteNoise
+    tensors: Sequence[Tensor]  #: Those of `find`, in the value variables.
+    shape: tuple[int, ...]
+    dtype: str
+
+
+@dataclass
 class Variables:
-    """Computes the `affine` variables, and then the `draws` of those that no data depend on.
+    """Computes the variables that are not sampled. Its tensors are in the `sampled` ones."""
 
-    The draws are tensors in the `sampled` value variables and the symbols of the affine ones.
-    """
+    sampled: Sequence[Tensor]
+    free: list[str]  #: The names of the free variables among them.
+    monomials: Monomials
+    factors: Sequence[Tensor]
+    affine: dict[str, Affine]
+    noise: dict[str, Noise]
+    #: The variables that no data depend on. They also read the symbols in `parents`.
+    draws: dict[str, Tensor]
+    parents: dict[Tensor, Affine]
 
-    def __init__(
-        self,
-        sampled: Sequence[Tensor],
-        free: Sequence[str],
-        affine: dict[str, Affine],
-        draws: dict[str, Tensor],
-    ) -> None:
-        self._arguments = sampled, free, affine, draws
-        self._sampled, self.affine, self._draws = sampled, affine, draws
-        self.free, self.predicted = list(free), list(draws)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Variables, self._arguments
+    @cached_property
+    def _factors(self) -> Callable[..., list[Any]]:
+        return program(self.sampled, self.factors)
+
+    @cached_property
+    def _for_noise(self) -> dict[str, Callable[..., list[Any]]]:
+        return {name: program(self.sampled, own.tensors) for name, own in self.noise.items()}
 
     @cached_property
     def _simulator(self) -> tuple[Callable[..., list[Any]], int]:
-        draws = list(self._draws.values())
+        draws = list(self.draws.values())
         shared = [v for v in ancestors(draws) if isinstance(v.type, RandomType) and not v.owner]
         generators = [generator.type() for generator in shared]
-        inputs = [*self._sampled, *(own.symbol for own in self.affine.values()), *generators]
         draws = rebuilt(draws, dict(zip(shared, generators, strict=True)))
-        return interpret(inputs, draws), len(generators)
+        return interpret([*self.sampled, *self.parents, *generators], draws), len(generators)
 
     def __call__(
         self,
         point: Sequence[Any],
-        monomials: Floats,
         X: Floats,
+        priors: Callable[[], Priors],
         names: Collection[str] | None,
         rng: np.random.Generator | None,
     ) -> dict[str, Any]:
-        wanted = [name for name in (*self.affine, *self._draws) if names is None or name in names]
-        drawing = any(name in self._draws for name in wanted)
-        found = {
-            name: own(monomials, X)
-            for name, own in self.affine.items()
-            if drawing or name in wanted
-        }
-        if drawing:
+        wanted = {*self.affine, *self.noise, *self.draws} if names is None else set(names)
+        monomials = self.monomials.evaluate(self._factors(*point))
+        found = {name: own(monomials, X) for name, own in self.affine.items() if name in wanted}
+        for name, own in self.noise.items():
+            if name in wanted:
+                white = own.find(Batch(X, monomials, priors), *self._for_noise[name](*point))
+                found[name] = white.reshape(len(X), *own.shape).astype(own.dtype, copy=False)
+        if not wanted.isdisjoint(self.draws):
             (simulate, generators), rng = self._simulator, np.random.default_rng(rng)
-            each = zip(*found.values(), strict=True)
-            draws = [simulate(*point, *given, *rng.spawn(generators)) for given in each]
-            found.update(zip(self._draws, map(np.stack, zip(*draws, strict=True)), strict=True))
-        return {name: found[name] for name in wanted}
+            parents = [own(monomials, X) for own in self.parents.values()]
+            draws = [
+                simulate(*point, *(parent[i] for parent in parents), *rng.spawn(generators))
+                for i in range(len(X))
+            ]
+            stacked = zip(self.draws, map(np.stack, zip(*draws, strict=True)), strict=True)
+            found.update((name, values) for name, values in stacked if name in wanted)
+        return found

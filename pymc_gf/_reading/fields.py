@@ -1,0 +1,247 @@
+"""The fields of `gf.Latent`, as parts.
+
+The covariance is taken from the model's graph, so it has the plan and the values that `pm.sample`
+would use.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from .._engine.layout import Layout
+from .._engine.parts import FieldPart, Part
+from .._engine.sums import Reading, Sum
+from .._graph.evaluate import present_value
+from .._graph.factor_ops import Color
+from .._graph.gaussian import Gaussian
+from .._graph.host import Tensor
+from .._methods.plan import PrecisionPlan
+from .._models.distributions import FieldRV, GaussianRV
+from .._models.records import Record, records_in
+from .._numerics.jit import Floats
+from . import steps, white_noise
+from .graphs import Example
+from .prior import Candidate, InSymbols, Prior, independent
+from .problem import PlannedPart
+from .tracing import Tracer
+from .variables import Affine, WhiteNoise
+
+# Fixed noise up to this variance is jitter: rows at one site then share the field's value.
+_JITTER = 1e-5
+# As in `HMatrix`, this share of noise that is kept apart joins the kernel, to condition it.
+_MOVED = 1e-3
+
+NOT_A_PART = (
+    "its method has no sparse precision. Use `gf.HMatrix`, `gf.SparseCholesky()` or `gf.Dense`, "
+    "or `pm.sample`"
+)
+
+
+class Smooth(NamedTuple):
+    """A `Gaussian` less some of its white noise."""
+
+    form: Any
+    parts: list[PlannedPart]
+    values: list[Tensor]  #: Of each part.
+    rest: Tensor | None  #: The variance that is left for each row, if any.
+
+
+def in_symbols_of(gaussian: Gaussian, in_symbols: InSymbols) -> Gaussian:
+    places, values, noise = in_symbols(gaussian.tensors)
+    return replace(gaussian, places=places, values=values, noise=noise)
+
+
+def can_be_part(gaussian: Gaussian, places: Floats) -> bool:
+    layout = gaussian.planner.layout(places)
+    return isinstance(layout, Sum) or isinstance(layout.plan, PrecisionPlan)
+
+
+def _term_part(keeper: Any, places: Floats, term: int) -> Part:
+    return keeper.layout(places).terms[term].reading.part
+
+
+def _field_part(keeper: Any, places: Floats, nugget: Any) -> Part:
+    return FieldPart(keeper.layout(places).plan, nugget)
+
+
+def read_copies(reading: Reading, fields: int, copies: int, tracer: Tracer) -> Any:
+    """Add the unknowns of a part, and return the form of shape ``(fields, rows, copies)``."""
+    part, corners, weights = reading
+    first = part.size * steps.numbered((fields, 1, copies, 1))
+    columns, width = first + corners[:, None], corners.shape[1]
+    entries = np.broadcast_to(weights[:, None], columns.shape).ravel()
+    size, start = fields * copies * part.size, np.arange(0, columns.size + 1, width)
+    matrix = sparse.csr_array((entries, columns.ravel(), start), (len(start) - 1, size))
+    return matrix @ tracer.atoms.new_unknowns(size)
+
+
+def read_smooth(gaussian: Gaussian, fields: int, tracer: Tracer) -> Smooth:
+    """Return that many independent `fields` with the covariance of `gaussian`, in symbols."""
+    places, example = tracer.example.value(gaussian.places), tracer.example
+    layout, keeper = gaussian.planner.layout(places), gaussian.planner.keeper()
+    silent = example.is_fixed(gaussian.noise) and not example.value(gaussian.noise).any()
+    if isinstance(layout, Layout):
+        nugget, values, rest = _divide_noise(gaussian, layout, example)
+        part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields)
+        form = read_copies(Reading.one_each(part.one, layout.site_of_row), fields, 1, tracer)
+        return Smooth(form, [part], [values], None if silent else rest)
+    loaded = [term for term in layout.terms if term.copies]
+    lengths = [term.reading.part.count for term in layout.terms]
+    lengths += [len(places) * term.copies for term in loaded]
+    ends = (1 + len(lengths) + np.cumsum([0, *lengths])).tolist()
+    pieces = [gaussian.values[i:j] for i, j in pairwise(ends)]
+    forms, parts, loadings = [], [], iter(pieces[len(layout.terms) :])
+    for index, term in enumerate(layout.terms):
+        copies = max(term.copies, 1)
+        make = functools.partial(_term_part, keeper, places, index)
+        parts.append(PlannedPart(make, fields * copies))
+        form = read_copies(term.reading, fields, copies, tracer)
+        if term.copies:
+            monomials = tracer.atoms.factor(next(loadings), len(places) * copies)
+            form = tracer.atoms.scaled(form, np.tile(monomials, fields))
+        forms.append(steps.summing((fields, len(places), copies), -1) @ form)
+    values = pieces[: len(parts)]
+    return Smooth(tracer.atoms.total(forms), parts, values, None if silent else gaussian.noise)
+
+
+def _divide_noise(gaussian: Gaussian, layout: Layout, example: Example) -> tuple[Any, Tensor, Any]:
+    """Return one field's fixed nugget, its values, and the variance that is left for each row."""
+    noise, fixed = gaussian.noise, example.is_fixed(gaussian.noise)
+    if gaussian.nugget is not None:
+        return gaussian.nugget, gaussian.values, noise
+    if fixed and (now := example.value(noise)).max() <= _JITTER:
+        return now[layout.row_of_site] / layout.root_count**2, gaussian.values, None
+    method = gaussian.planner.method  # type: ignore[attr-defined]
+    share = (
+        1.0 if (gaussian.folded or not method._exact_noise) and not layout.has_repeats else _MOVED
+    )
+    diagonal = layout.plan.diagonal  # type: ignore[attr-defined]
+    moved = share * noise[layout.row_of_site] / layout.root_count**2
+    return 0.0, gaussian.values[diagonal].inc(moved), None if share == 1 else (1 - share) * noise
+
+
+class _LatentField(Candidate):
+    """A field with this `mean` and the covariance of `gaussian`."""
+
+    def __init__(self, rv: Tensor, value: Tensor, gaussian: Gaussian, mean: Tensor) -> None:
+        self.name, self.rv, self.value = value.name, rv, value
+        self._gaussian, self._mean = gaussian, mean
+        self._places = present_value(gaussian.places)
+
+    def why_not(self, model: Any) -> str | None:
+        if self._places is None:
+            return "its coordinates depend on a variable. Give fixed ones, and warp in the kernel"
+        return super().why_not(model) if can_be_part(self._gaussian, self._places) else NOT_A_PART
+
+    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
+        gaussian, first = in_symbols_of(self._gaussian, in_symbols), tracer.atoms.size
+        symbol, mean = in_symbols([self.value, self._mean])
+        tracer.require(self.name, [mean], gaussian.tensors)
+        shape = tracer.example.shape(symbol)
+        smooth = read_smooth(gaussian, int(np.prod(shape[:-1])), tracer)
+        pieces, parts = [tracer.symbol_for(smooth.form, shape, [self.name])], [*smooth.parts]
+        if smooth.rest is not None:
+            white = tracer.atoms.new_unknowns(int(np.prod(shape)))
+            pieces.append(tracer.symbol_for(white, shape, [self.name]))
+            parts.append(independent(smooth.rest, shape, tracer))
+        tracer.define(symbol, sum(pieces, mean))
+        noise = self._white_noise(
+            gaussian, slice(first, tracer.atoms.size), pieces, in_symbols, tracer
+        )
+        return Prior(parts, values=smooth.values, stored={self.name: symbol}, white_noise=noise)
+
+    def _white_noise(
+        self,
+        gaussian: Gaussian,
+        unknowns: slice,
+        pieces: Sequence[Tensor],
+        in_symbols: InSymbols,
+        tracer: Tracer,
+    ) -> WhiteNoise | None:
+        """Return what finds the noise. The field is its mean plus the smooth and white `pieces`."""
+        return None
+
+
+def affine_of(tensor: Tensor, tracer: Tracer, zero_sum_axes: int = 0) -> Affine:
+    """Return an affine `tensor` as a function of the unknowns."""
+    form, shape = tracer.atoms.as_map(tracer.form(tensor)), tracer.example.shape(tensor)
+    return Affine(form, shape, tensor.dtype, zero_sum_axes)
+
+
+def _coloring(record: Record) -> Apply | None:
+    """Return the node that turns a record's white noise into its field, if there is one."""
+    for tensor in ancestors([record.variable], [record.white_noise]):
+        if tensor.owner and isinstance(tensor.owner.op, Color):
+            given = tensor.owner.op.name_inputs(tensor.owner.inputs)
+            if record.white_noise in ancestors([given["Z"]]):
+                return tensor.owner
+    return None
+
+
+class _Colored(_LatentField):
+    def __init__(self, record: Record, color: Apply) -> None:
+        op, given = color.op, color.op.name_inputs(color.inputs)
+        tensors = given["places"], given["values"], given["noise"]
+        gaussian = Gaussian(op.planner, *tensors, folded=op.folded, nugget=op.nugget)
+        super().__init__(record.white_noise, record.variable, gaussian, record.mean)
+
+    def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
+        return (*noise[:-1], len(self._places))
+
+    def _white_noise(
+        self,
+        gaussian: Gaussian,
+        unknowns: slice,
+        pieces: Sequence[Tensor],
+        in_symbols: InSymbols,
+        tracer: Tracer,
+    ) -> WhiteNoise:
+        if isinstance(gaussian.planner.layout(self._places), Sum):
+            return white_noise.OfSum(unknowns, int(np.prod(pieces[0].type.shape[:-1])))
+        deviation = affine_of(sum(pieces[1:], pieces[0]), tracer)
+        return white_noise.OfField(gaussian, self._places, deviation)
+
+
+class _Whitened(_LatentField):
+    def __init__(self, record: Record) -> None:
+        node = record.white_noise.owner  # type: ignore[union-attr]
+        gaussian, self._pseudo = node.op.setting.unpack(node.inputs[2:])
+        super().__init__(record.white_noise, record.variable, gaussian, record.mean)
+
+    def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
+        return (len(self._places),)
+
+    def _white_noise(
+        self,
+        gaussian: Gaussian,
+        unknowns: slice,
+        pieces: Sequence[Tensor],
+        in_symbols: InSymbols,
+        tracer: Tracer,
+    ) -> WhiteNoise:
+        residual, sd = in_symbols(self._pseudo)
+        gap, rows = affine_of(pieces[0] - residual, tracer), self.rv.owner.op.option
+        return white_noise.OfPosterior(gaussian, self._places, sd, gap, unknowns, rows)
+
+
+def latent_fields(model: Any) -> list[Candidate]:
+    """Return the fields of the model's `gf.Latent` priors."""
+    fields: list[Candidate] = []
+    for rv in model.free_RVs:
+        if isinstance(rv.owner.op, FieldRV):
+            gaussian, [mean] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
+            fields.append(_LatentField(rv, rv, gaussian, mean))
+    for record in records_in(model):
+        if record.white_noise in model.free_RVs and record.variable in model.deterministics:
+            if isinstance(record.white_noise.owner.op, GaussianRV):  # type: ignore[union-attr]
+                fields.append(_Whitened(record))
+            elif (color := _coloring(record)) is not None:
+                fields.append(_Colored(record, color))
+    return fields
