@@ -22,7 +22,7 @@ def quick_check(model: Any, posterior: Any) -> dict[str, Any]:
     findings, passed = [], True
     for records in by_process.values():
         try:
-            report = checks.Measurement(records, points, checks.QUICK).run()
+            report = records[0].process._measure(records, points, checks.QUICK)
             ok, text = report.ok, repr(report)
         except (MemoryError, ValueError, TypeError) as error:
             # The draws took long, and must not be lost to a check that cannot run.

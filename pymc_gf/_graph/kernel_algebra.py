@@ -37,6 +37,11 @@ def combined(kind: type, factors: Sequence[Any]) -> Any:
     return kernel
 
 
+def added(summands: Sequence[Any]) -> Any:
+    """Return the sum of some kernels. Each reads its own columns, so their widths may differ."""
+    return summands[0] if len(summands) == 1 else combined(cov.Add, summands)
+
+
 def _moved(kernel: Any, columns: Sequence[int]) -> Any:
     """Return a kernel that reads these `columns` as `kernel` reads its own; None if none does."""
     kind = kernels.kind_of(kernel)

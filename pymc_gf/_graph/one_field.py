@@ -21,6 +21,7 @@ from .pair_ops import PairSet, PlannedPairs
 from .planner import Planner, planner_for
 from .program import Frozen, record
 from .reference import Reference
+from .sums.part_kernel import part_kernels
 
 
 class Block(NamedTuple):
@@ -57,6 +58,8 @@ def check_inputs(cov_funcs: Sequence[Any], blocks: Sequence[Block]) -> None:
         )
     columns_of(cov_funcs, width)
     check_kernels(cov_funcs, np.vstack([block.now for block in blocks]), stacked=len(blocks) > 1)
+    for kernel in dict.fromkeys(found for whole in cov_funcs for found in part_kernels(whole)):
+        kernel.warn_if_coarse(blocks[-1].now, "X" if len(blocks) == 1 else "Xnew")
 
 
 def columns_of(cov_funcs: Sequence[Any], width: int) -> set[int]:

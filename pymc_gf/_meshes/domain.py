@@ -3,22 +3,32 @@
 import hashlib
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._algebra.chebyshev import Tiles
-from .._engine.markov import Points
 from .._geometry.cluster_tree import cluster_tree
 from .._geometry.locate import locate
 from .._graph import inputs
 from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import Locate, TiledMatrix
 from .._models.precision import symmetric_matrix
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .mesh import Mesh
+
+
+class Points(NamedTuple):
+    """The vertices and the weights that give a field at each point."""
+
+    corners: Ints
+    weights: Floats
+
+    def interpolate(self, fields: Floats) -> Floats:
+        return (fields[..., self.corners] * self.weights).sum(axis=-1)
 
 
 class Domain:
@@ -63,14 +73,31 @@ class Domain:
         return self.matrix.tiles
 
     @cached_property
-    def arrays(self) -> tuple[Floats, ...]:
-        """All that a `MarkovPlan` is made from."""
-        parts = self.S.indptr, self.S.indices, self.S.data, self.root, self.places
-        return tuple(np.asarray(part, np.float64) for part in parts)
+    def everywhere(self) -> Floats:
+        """The vertices as rows of `X`: their places, or on a graph their numbers."""
+        return np.arange(float(self.n))[:, None] if self.mesh is None else self.mesh.vertices
+
+    @property
+    def width(self) -> int:
+        """The columns of `X` that say where a point is."""
+        return self.everywhere.shape[1]
 
     @cached_property
     def digest(self) -> bytes:
-        return hashlib.blake2b(b"".join(map(np.ndarray.tobytes, self.arrays))).digest()
+        arrays = [self.S.indptr, self.S.indices, self.S.data, self.root, self.places, self.order]
+        arrays += [] if self.mesh is None else [self.mesh.cells]
+        return hashlib.blake2b(b"".join(array.tobytes() for array in arrays)).digest()
+
+    def locate_rows(self, X: Floats) -> Points:
+        """As `locate`, for rows such as `everywhere` has. All points get equally many corners."""
+        if self.mesh is None:
+            # A number that is not whole stays a float, which is refused.
+            return self.locate(X[:, 0] if (X % 1).any() else X[:, 0].astype(np.int64), "X")
+        if not np.array_equal(X, self.everywhere):
+            return self.locate(X, "X")
+        # Two vertices may share a place, as on the sides of a slit.
+        count = self.mesh.cells.shape[1]
+        return Points(np.tile(self.position[:, None], count), np.eye(1, count).repeat(self.n, 0))
 
     def locate(self, X: Any, name: str) -> Points:
         """Return the positions around each point of `X` as it is now, and their weights."""
@@ -90,7 +117,7 @@ class Domain:
         """As `locate`, in tensors and with the count. Data is located again at each evaluation."""
         found = self.locate(X, name)
         corners, weights = map(as_float64, found)
-        if self.mesh is not None and hasattr(X, "owner"):
+        if self.mesh is not None and isinstance(X, Variable):
             cells = self.position[self.mesh.cells]
             corners, weights = Locate()(self.places, cells, inputs.coordinates(X, name)[0])
         return corners, weights, len(found.corners)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -26,6 +26,11 @@ class UnknownRange(ValueError):
     """A parameter has neither bounds nor a prior to draw from."""
 
 
+class LogDeterminant(NamedTuple):
+    value: Tensor
+    error: Tensor  #: Three standard errors of the probes, plus the effect of ending the series.
+
+
 def variance_function(spectrum: Any, dim: int) -> Callable[[Any], Tensor]:
     """Return `spectrum` as a function from a vector of eigenvalues to as many variances."""
     if not callable(spectrum) or isinstance(spectrum, pm.gp.cov.BaseCovariance):
@@ -43,7 +48,7 @@ class Expansion:
     def __init__(
         self, domain: Domain, spectrum: Any, tol: float, bounds: Mapping[Any, Any], centred: bool
     ) -> None:
-        self._domain, self._tol, self._centred = domain, tol, centred
+        self.domain, self.tol, self.centred = domain, tol, centred
         variances, from_prior = spectra_in_range(domain, spectrum, bounds)
         self.degree = 2
         for variance in variances:
@@ -57,24 +62,24 @@ class Expansion:
 
     def _weyl(self, nodes: Floats) -> Floats:
         """Return the share of the eigenvalues near each node, by Weyl's law."""
-        weights = np.sqrt(nodes * (1 - nodes)) * nodes ** (self._domain.dim / 2 - 1)
+        weights = np.sqrt(nodes * (1 - nodes)) * nodes ** (self.domain.dim / 2 - 1)
         return weights / weights.sum()
 
     def _raise_degree(self, variance: Callable[[Floats], Floats]) -> None:
         count = fft.next_fast_len(max(2 * self.degree + 2, 256))
         while count <= 2 * _MOST_DEGREE:
-            values = variance(self._domain.largest * (nodes := chebyshev_nodes(count)))
-            if not np.all((values > 0 if self._centred else values >= 0) & (values < np.inf)):
+            values = variance(self.domain.largest * (nodes := chebyshev_nodes(count)))
+            if not np.all((values > 0 if self.centred else values >= 0) & (values < np.inf)):
                 raise ValueError(
                     "The spectrum is negative or not finite, or is zero in a centred density. "
                     "Check its parameters and their priors, or give `bounds`."
                 )
             root = np.sqrt(values)
             errors = _tails(root) / np.sqrt(self._weyl(nodes) @ values + 1e-300)
-            if self._centred:
+            if self.centred:
                 errors = np.maximum(errors, _tails(1 / root) * root.max())
             # The margin covers the aliasing in a transform of another length.
-            if (needed := int(np.sum(errors > 0.8 * self._tol))) < count // 2 and root.any():
+            if (needed := int(np.sum(errors > 0.8 * self.tol))) < count // 2 and root.any():
                 self.degree = max(self.degree, needed)
                 return
             count *= 2
@@ -101,22 +106,22 @@ class Expansion:
     def error(self) -> Tensor:
         """The error of the series, relative to the field."""
         error = self._coefficients(self._root)[1] / pt.sqrt(self._root**2 @ self._weyl(self._nodes))
-        if self._centred:
+        if self.centred:
             return pt.maximum(error, self._coefficients(1 / self._root)[1] * self._root.max())
         return error
 
     def apply(self, coefficients: Tensor, x: Tensor) -> Tensor:
         """Apply a series along the last axis of `x`."""
-        return from_batch(self._domain.matrix.series(coefficients, as_batch(x)), x)
+        return from_batch(self.domain.matrix.series(coefficients, as_batch(x)), x)
 
-    def logdet(self, probes: int) -> tuple[Tensor, Tensor]:
-        """Return the log-determinant of the covariance at the vertices, and its error estimate."""
-        first, second = probe_traces(self._domain.tiles, self._domain.places, self.degree, probes)
+    def logdet(self, probes: int) -> LogDeterminant:
+        """Return the log-determinant of the covariance at the vertices."""
+        first, second = probe_traces(self.domain.tiles, self.domain.places, self.degree, probes)
         traces = (first + second).sum(axis=0) / 2
         kept, rest = self._coefficients(2 * pt.log(self._root))
         sampling = pt.sqrt((pt.dot(first - second, kept) ** 2).sum()) / 2
         error = 3 * sampling + rest * np.abs(traces[self.degree // 2 :]).max()
-        return kept @ traces - 2 * np.log(self._domain.root).sum(), error
+        return LogDeterminant(kept @ traces - 2 * np.log(self.domain.root).sum(), error)
 
 
 def _tails(values: Floats) -> Floats:

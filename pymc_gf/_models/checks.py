@@ -1,8 +1,9 @@
 """The measurements behind `check`: against finer settings, exact algebra and predictions."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ import pytensor.tensor as pt
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.host import Tensor
+from .._graph.sums.components import products_of
+from .._graph.sums.part_kernel import part_kernels, with_finer_parts
 from .._methods.dense import Dense
 from .._methods.method import Method
 from .._numerics.importance import smoothed_weights
 from .._numerics.jit import Floats, Ints
 from .posterior import Evaluator
 from .prediction import Predictor, predict_at
-from .records import Record
-from .report import Check, DenseComparison, Effect, PredictionEffect, allowed_offset
+from .records import Record, Scope
+from .report import Check, DenseComparison, Effect, MeshEffect, PredictionEffect, allowed_offset
 
 # Up to this many points in all, predictions are compared with exact ones.
 _MOST_FOR_EXACT_PREDICTIONS = 3000
@@ -38,6 +41,26 @@ class Effort:
 FULL, QUICK = Effort(3, 1500, 3), Effort(1, 800, 1)
 
 
+def effect_of(log_weights: Floats, points: list[dict[str, Any]]) -> Effect:
+    """Return what giving the `points` of a posterior these weights would do to it."""
+    if not np.isfinite(log_weights).all():
+        return Effect(np.inf, np.inf, {})
+    weights, k = smoothed_weights(log_weights)
+    shifts = {}
+    for name in (name for name, value in points[0].items() if np.size(value) <= 10):
+        values = np.array([np.ravel(point[name]) for point in points], float)
+        centred, sd = values - values.mean(axis=0), values.std(axis=0)
+        moved = weights @ centred / np.where(np.ptp(values, axis=0) > 0, sd, np.inf)
+        shifts[name] = float(moved[np.abs(moved).argmax()])
+    return Effect(float(log_weights.std()), k, shifts, float(log_weights.mean()))
+
+
+def values_at(scope: Scope, points: list[dict[str, Any]], tensor: Tensor) -> Floats:
+    """Return `tensor` at each of the `points`, along a first axis."""
+    evaluator = Evaluator([tensor], scope, list(points[0]))
+    return np.array([evaluator(point)[0] for point in points])
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """A check of the `records` of one process, at some `points` of the posterior."""
@@ -53,7 +76,9 @@ class Measurement:
         """Climb from the fitted method through more accurate settings, until one passes."""
         process, method = self.records[0].process, self.records[0].method
         errors = [process._own_error(record) for record in self.records]
-        laplace = None if errors[0] is None else self._effect(self._at_draws(errors, "Laplace"))
+        laplace = (
+            None if errors[0] is None else effect_of(self._at_draws(errors, "Laplace"), self.points)
+        )
         settings, logps, reports = [method], [self._log_density(method)], []
         for _ in range(self.effort.settings):
             setting, reference = settings[-1], finer or settings[-1]._finer()
@@ -63,13 +88,32 @@ class Measurement:
             finer = None
             if reports[-1].ok or reference == setting:
                 break
-        return replace(
+        report = replace(
             reports[0],
             reference=settings[-1],
             effect=self._difference(logps[0], logps[-1]),
             recommended=reports[-1].method if reports[-1].ok else None,
             laplace=laplace,
         )
+        return self._with_meshes(report, logps[0]) if part_kernels(process.cov_func) else report
+
+    def _with_meshes(self, report: Check, logp: Floats) -> Check:
+        """Add the findings on the process's mesh fields, which no method changes."""
+        process, meshes = self.records[0].process, []
+        fields = part_kernels(process.cov_func)
+        for record, subset in zip(self.records, self._subsets, strict=True):
+            at_draws = partial(values_at, record.scope, self.points)
+            meshes += [MeshEffect(record.name, *k.coarseness(subset.X, at_draws)) for k in fields]
+        order = None
+        if any(kernel.finer() is not kernel for kernel in fields):
+            finer = copy.copy(process)
+            finer.cov_func = with_finer_parts(process.cov_func)
+            terms = [finer._log_density(record, process.method) for record in self.records]
+            order = self._difference(logp, self._at_draws(terms, "a higher order"))
+        report = replace(report, meshes=tuple(meshes), order=order)
+        if all(product.has_part_kernel for product in products_of([process.cov_func])):
+            return replace(report, method=None, reference=None, recommended=None)
+        return report
 
     def _compare(self, method: Method, reference: Method, logp: Floats, finer: Floats) -> Check:
         dense = () if isinstance(method, Dense) else (s.compare(method) for s in self._subsets)
@@ -102,20 +146,8 @@ class Measurement:
 
     def _difference(self, logp: Floats, finer: Floats) -> Effect:
         with np.errstate(invalid="ignore"):
-            effect = self._effect(finer - logp)
+            effect = effect_of(finer - logp, self.points)
         return replace(effect, allowed=allowed_offset(sum(s.count for s in self._subsets)))
-
-    def _effect(self, log_weights: Floats) -> Effect:
-        if not np.isfinite(log_weights).all():
-            return Effect(np.inf, np.inf, {})
-        weights, k = smoothed_weights(log_weights)
-        shifts = {}
-        for name in (name for name, value in self.points[0].items() if np.size(value) <= 10):
-            values = np.array([np.ravel(point[name]) for point in self.points], float)
-            centred, sd = values - values.mean(axis=0), values.std(axis=0)
-            moved = weights @ centred / np.where(np.ptp(values, axis=0) > 0, sd, np.inf)
-            shifts[name] = float(moved[np.abs(moved).argmax()])
-        return Effect(float(log_weights.std()), k, shifts, float(log_weights.mean()))
 
     def _predictions(self, method: Method, reference: Method) -> PredictionEffect | None:
         if self.predictor is None:

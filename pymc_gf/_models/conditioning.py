@@ -23,6 +23,7 @@ from .._graph.one_field import (
 from .._graph.pair_ops import PairSet
 from .._graph.reference import Reference
 from .._graph.sums.components import Component, Product, is_one_field, products_of, without
+from .._graph.sums.part_kernel import part_kernels
 from .._graph.sums.terms import SumBuilder, Summand
 from .._methods.method import Method
 from .._methods.plan import Role
@@ -82,7 +83,9 @@ def joint_gaussian(
     The geometry is planned at the `reference` values, by default the prior medians.
     """
     blocks = [Block(evidence.X, present_value(evidence.X)), Block(Xnew, Xnew_now, Role.NEW)]
-    inputs.warn_if_unlike(blocks[0].now, Xnew_now)
+    # A mesh refuses points that are not on it.
+    if not part_kernels(evidence.cov_func):
+        inputs.warn_if_unlike(blocks[0].now, Xnew_now)
     whole, reference = [evidence.cov_func, evidence.noise], reference or Reference()
     check_inputs([*whole, target.cov_func], blocks)
     noise = kernels.total_white(whole, evidence.X) + jitter

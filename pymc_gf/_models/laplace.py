@@ -28,7 +28,7 @@ from .marginal import Integrated
 from .means import mean_at
 from .posterior import Evaluator
 from .probe import warn_if_poor
-from .process import Conditioned
+from .recorder import Conditioned
 from .records import Record
 from .row_likelihood import check_rows, row_function
 

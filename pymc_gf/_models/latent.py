@@ -19,7 +19,8 @@ from .conditioning import Evidence
 from .distributions import Field
 from .means import mean_at
 from .probe import warn_if_poor
-from .process import Conditioned, Process
+from .process import Process
+from .recorder import Conditioned
 from .stored import NOISE_SUFFIX, anchored, white_noise
 from .whitened import whitened_field
 

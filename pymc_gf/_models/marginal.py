@@ -19,7 +19,8 @@ from .leave_one_out import add_log_likelihood
 from .means import mean_at
 from .posterior import Evaluator, posterior_of
 from .probe import warn_if_poor
-from .process import Conditioned, Process
+from .process import Process
+from .recorder import Conditioned
 from .records import Record, all_rows
 
 

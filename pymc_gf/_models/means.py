@@ -42,7 +42,19 @@ def terms_of(mean_func: Any) -> list[Any]:
     return [mean_func]
 
 
-def is_by_row(mean_func: Any, X: Floats) -> bool:
+def refuse_by_row(mean_funcs: list[Any], X: Floats, Xnew: Floats) -> bool:
+    """Say whether a mean holds a value for each row of `X`. If so, `Xnew` must be those rows."""
+    by_row = any(_is_by_row(term, X) for whole in mean_funcs for term in terms_of(whole))
+    if by_row and not np.array_equal(Xnew, X):
+        raise ValueError(
+            "The mean has one value an observation, so it is unknown at new points. Put its "
+            "covariates in columns of `X`, and have the mean function read them there. Or "
+            "predict with a process that has the mean at the new points, `given={'gp': gp}`."
+        )
+    return by_row
+
+
+def _is_by_row(mean_func: Any, X: Floats) -> bool:
     """Say whether `mean_func` holds a value for each row of `X`, whatever points it is given."""
     for other in (X[:1], np.vstack([X, X[:1]])):
         try:

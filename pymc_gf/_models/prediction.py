@@ -54,6 +54,9 @@ class Predictor:
         self.names = list(dict.fromkeys(self._by_tile.names + self._by_point.names))
         self._planner, self._kept_plans = gaussian.planner, gaussian.places.tag.plan
         self._tile_size = min(max(_LEAST_TILE, len(inputs.coordinates(evidence.X)[1])), _MOST_TILE)
+        if gaussian.approximation is not None and not gaussian.approximation.fields:
+            # New points add no unknowns, so each tile would repeat all the work.
+            self._tile_size = max(self._tile_size, len(self.points))
 
     def tiles(self) -> list[Ints]:
         """Split the new points into compact groups."""

@@ -1,9 +1,9 @@
 """What the processes share: their settings, addition, prediction and check."""
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -19,39 +19,21 @@ from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.host import Tensor
+from .._graph.kernel_algebra import added
 from .._graph.reference import Medians, NoReferenceValue, Reference
+from .._graph.sums.part_kernel import part_kernels
 from .._methods.method import Method
 from .._numerics.jit import Floats
-from .._numerics.settings import check_number
 from . import checks, means, stored
 from .conditioning import Evidence, Target, joint_gaussian, white_at_new
 from .distributions import Conditional
-from .posterior import Evaluator, check_point, points_of, posterior_of
+from .posterior import Evaluator, check_point, posterior_of
 from .prediction import Predictor, predict_at, predict_over
+from .recorder import Conditioned, Recorder, points_to_check
 from .records import Record, Scope, all_rows, enclosing_model
 from .report import Check
 
 _ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
-
-
-class Conditioned:
-    """An attribute such as `gp.X`: what was last given, or assigned as in `pm.gp`."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, process: Any, owner: type | None = None) -> Any:
-        if process is None:
-            return self
-        data = {**(process._records[-1].data if process._records else {}), **process._assigned}
-        if self._name not in data:
-            raise AttributeError(
-                f"`{self._name}` is not set. Call `{process._conditioned_by}` first."
-            )
-        return data[self._name]
-
-    def __set__(self, process: Any, value: Any) -> None:
-        process._assigned = {**process._assigned, self._name: value}
 
 
 class _Basis(NamedTuple):
@@ -64,11 +46,10 @@ class _Basis(NamedTuple):
     scope: Scope
 
 
-class Process(ABC):
+class Process(Recorder):
     """A Gaussian process that can be conditioned on the variables named in `_conditioned_on`."""
 
     _conditioned_on: tuple[str, ...]
-    _conditioned_by: str
     _predicts_noise = True
     _default_method: Method | None = None
 
@@ -86,14 +67,15 @@ class Process(ABC):
                 f"`mean_func` is {mean_func!r}. Give a mean function such as "
                 "`pm.gp.mean.Constant(c)`."
             )
+        super().__init__()
         self.mean_func = mean_func
         self.cov_func = inputs.check_kernel(cov_func)
         self.method = inputs.check_method(self._default_method if method is None else method)
         self._method_given = method
-        self._records: list[Record] = []
-        self._assigned: dict[str, Any] = {}
 
     def __add__(self, other: Self) -> Self:
+        if not isinstance(other, Process | pm.gp.gp.Base):
+            return NotImplemented
         if type(other) is not type(self):
             raise TypeError(f"Cannot add a {type(other).__name__} to a gf.{type(self).__name__}.")
         if self._method_given and other._method_given and self.method != other.method:
@@ -101,9 +83,12 @@ class Process(ABC):
                 f"Cannot add processes with different methods, {self.method} and {other.method}. "
                 "Give both the same method, or give it to one of them only."
             )
+        summands = [self.cov_func, other.cov_func]
+        # PyMC wants one `input_dim` for all, and a mesh field does not know the width of `X`.
+        on_mesh = any(map(part_kernels, summands))
         return type(self)(
             mean_func=pm.gp.mean.Add(self.mean_func, other.mean_func),
-            cov_func=self.cov_func + other.cov_func,
+            cov_func=added(summands) if on_mesh else self.cov_func + other.cov_func,
             method=self._method_given or other._method_given,
         )
 
@@ -126,12 +111,10 @@ class Process(ABC):
         """Return the error in that log density that no method would remove, if it has one."""
         return None
 
-    def _record(self, variable: Tensor, data: Mapping[str, Any], jitter: Any, **more: Any) -> None:
-        """Note a `variable` that was just added to the enclosing model."""
-        data = {key: all_rows(value) for key, value in data.items()}
-        record = Record(self, Scope.of(enclosing_model()), variable, data, jitter, **more)
-        record.attach()
-        self._records, self._assigned = [*self._records, record], {}
+    def _measure(
+        self, records: Sequence[Record], points: list[dict[str, Any]], effort: checks.Effort
+    ) -> Check:
+        return checks.Measurement(records, points, effort).run()
 
     def _warn_if_jitter_is_large(self, jitter: Any, X: Tensor) -> None:
         """Compare `jitter` with the kernel's variance at the prior medians."""
@@ -141,24 +124,6 @@ class Process(ABC):
         except NoReferenceValue:
             return
         inputs.warn_if_jitter_is_large(jitter, float(typical), "the kernel")
-
-    def _fitted(self, model: Any = None) -> list[Record]:
-        """Return the records in `model` or the enclosing one, or else in the last model used."""
-        if not self._records:
-            return []
-        *earlier, last = self._records
-        if self._assigned:
-            last = replace(last, data={**last.data, **self._assigned})
-        records, model = [*earlier, last], enclosing_model(model)
-        if model is None or not any(record.is_in(model) for record in records):
-            model = last.scope.model
-        return [record.within(model) for record in records if record.is_in(model)]
-
-    def _all_fitted(self) -> list[Record]:
-        """Return what `_fitted` does, which must be something."""
-        if records := self._fitted():
-            return records
-        raise AttributeError(f"The process has no variable. Call `{self._conditioned_by}` first.")
 
     def _basis(
         self,
@@ -181,6 +146,8 @@ class Process(ABC):
         scope = records[-1].scope if records else Scope.of(enclosing_model(model))
         if data:
             data = {key: scope.carry(all_rows(value)) for key, value in data.items()}
+        elif not has_data and isinstance(whole, pm.gp.gp.Base):
+            data = {key: getattr(whole, key) for key in names}
         else:
             data = owner._own_data(records, idata)
         if jitter is None:
@@ -220,13 +187,7 @@ class Process(ABC):
         Xnew, Xnew_now = inputs.coordinates(basis.scope.carry(Xnew), "Xnew", X_now.shape[1])
         fitted = means.terms_of(basis.whole.mean_func)
         shared = [term for term in means.terms_of(self.mean_func) if term in fitted]
-        mean_by_row = any(means.is_by_row(term, X_now) for term in shared)
-        if mean_by_row and not np.array_equal(Xnew_now, X_now):
-            raise ValueError(
-                "The mean has one value an observation, so it is unknown at new points. Put its "
-                "covariates in columns of `X`, and have the mean function read them there. Or "
-                "predict with a process that has the mean at the new points, `given={'gp': gp}`."
-            )
+        mean_by_row = means.refuse_by_row(shared, X_now, Xnew_now)
         noises = [target.cov_func, *([basis.evidence.noise] if target.with_noise else [])]
         if inputs.can_change(Xnew) and (mean_by_row or any(map(kernels.has_noise_by_row, noises))):
             same = pt.eq(Xnew, X if mean_by_row else basis.evidence.X).all()
@@ -435,16 +396,13 @@ class Process(ABC):
         --------
         >>> print(gp.check(idata))  # doctest: +SKIP
         """
-        check_number("draws", draws, 25, whole=True)
         finer = None if method is None else inputs.check_method(method)
-        posterior, records = posterior_of(idata), self._all_fitted()
-        points = points_of(posterior, list(posterior.data_vars), draws, random_seed)
-        if len(points) < 25:
-            raise ValueError(f"The posterior has {len(points)} draws. A check needs at least 25.")
+        points, records = points_to_check(idata, draws, random_seed), self._all_fitted()
         for record in records:
             if record.is_prior:
                 stored.warn_if_moved(record.data["X"], idata, record.name)
         predictor = None
         if Xnew is not None:
-            predictor = partial(self._predictor, self._basis(), Xnew, False, Medians(posterior))
+            typical = Medians(posterior_of(idata))
+            predictor = partial(self._predictor, self._basis(), Xnew, False, typical)
         return checks.Measurement(records, points, checks.FULL, progressbar, predictor).run(finer)

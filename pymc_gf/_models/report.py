@@ -136,6 +136,47 @@ class PredictionEffect:
         )
 
 
+@dataclass(frozen=True)
+class MeshEffect:
+    """Whether a field's mesh, and its Chebyshev series, suit the fitted parameters.
+
+    Attributes
+    ----------
+    variable : str
+    coarse, allowed : float
+        The share that lies in cells too large for the lengthscale, and the most that passes.
+    of : str
+        What that is a share of: the points, or without any the mesh.
+    series_error, tol : float
+        For a prior, the largest relative error of its series at a draw, and the most that passes.
+    """
+
+    variable: str
+    coarse: float
+    allowed: float
+    of: str
+    series_error: float = 0.0
+    tol: float = np.inf
+
+    @property
+    def ok(self) -> bool:
+        """Whether `coarse` is within what is `allowed`, and `series_error` within `tol`."""
+        return bool(self.coarse <= self.allowed and self.series_error <= self.tol)
+
+    def _words(self) -> str:
+        fine = self.coarse <= self.allowed
+        text = (
+            f"The mesh of {self.variable!r} is {'fine enough' if fine else 'NOT fine enough'} for "
+            f"the fitted lengthscale: {self.coarse:.0%} of {self.of} lie in coarse cells."
+        )
+        text += "" if fine else " Refine it until edges are at most a third of `ls`."
+        if np.isfinite(self.tol):
+            close = self.series_error <= self.tol
+            text += f" Its series is {_verdict(close)}: the error is up to {self.series_error:.1g}."
+            text += "" if close else " Give wider `bounds`."
+        return text
+
+
 def _verdict(ok: bool) -> str:
     return "accurate enough" if ok else "NOT accurate enough"
 
@@ -147,9 +188,10 @@ class Check:
     Attributes
     ----------
     method, reference
-        The setting that was fitted, and the most accurate one that it was compared with.
+        The setting that was fitted, and the most accurate one that it was compared with. None
+        for mesh fields alone, which have no method.
     effect : Effect
-        The change from `method` to `reference`.
+        The change from `method` to `reference`. For a centred mesh prior, from more `probes`.
     recommended
         The first setting that passed every comparison; None if none did.
     laplace : Effect or None
@@ -160,6 +202,10 @@ class Check:
         One for each variable, unless `method` is exact.
     predictions : PredictionEffect or None
         The error at `Xnew`, if that was given.
+    meshes : tuple of MeshEffect
+        One for each mesh field in each variable.
+    order : Effect or None
+        The change from a higher `order` of fractional mesh fields.
 
     Examples
     --------
@@ -167,19 +213,22 @@ class Check:
     >>> method = gp.method if report.ok else report.recommended  # doctest: +SKIP
     """
 
-    method: Method
-    reference: Method
+    method: Method | None
+    reference: Method | None
     effect: Effect
     recommended: Method | None
     laplace: Effect | None = None
     variables: tuple[str, ...] = ()
     dense: tuple[DenseComparison, ...] = ()
     predictions: PredictionEffect | None = None
+    meshes: tuple[MeshEffect, ...] = ()
+    order: Effect | None = None
 
     @property
     def ok(self) -> bool:
         """Whether every approximation that was measured is harmless."""
-        parts: tuple[Any, ...] = self.effect, *self.dense, self.laplace, self.predictions
+        parts: list[Any] = [self.effect, self.laplace, self.predictions, self.order]
+        parts += [*self.dense, *self.meshes]
         return all(part.ok for part in parts if part is not None)
 
     def _advice(self) -> str:
@@ -191,7 +240,7 @@ class Check:
             return "Fit again with method=gf.Dense() or gf.AdaptiveHMatrix(), or another `metric`."
         return f"Fit again with method={self.reference}, and check that too."
 
-    def __repr__(self) -> str:
+    def _of_method(self) -> list[str]:
         names = ", ".join(map(repr, self.variables)) or "the model"
         if self.reference == self.method and self.effect.ok and not self.dense:
             lines = [f"{self.method} is exact for {names}, so there is nothing to compare it with."]
@@ -205,6 +254,16 @@ class Check:
             found = self.predictions
             lines.append(f"The predictions are {_verdict(found.ok)}. {found._words()}")
         lines[-1] += f" {self._advice()}"
+        return lines
+
+    def __repr__(self) -> str:
+        lines = [*(self._of_method() if self.method else ()), *(m._words() for m in self.meshes)]
+        if self.method is None and self.effect.spread:
+            verdict, words = _verdict(self.effect.ok), self.effect._words()
+            lines.append(f"The log-determinant is {verdict}. With more `probes`, {words}")
+        if self.order:
+            verdict, words = _verdict(self.order.ok), self.order._words()
+            lines.append(f"The rational approximation is {verdict}. With a higher `order`, {words}")
         if self.laplace:
             verdict, words = _verdict(self.laplace.ok), self.laplace._words()
             lines.append(f"The Laplace approximation is {verdict}. With its next term, {words}")

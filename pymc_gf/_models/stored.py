@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.graph.traversal import ancestors
 from scipy.spatial import KDTree
@@ -84,8 +85,10 @@ def white_noise(name: str, ok: Tensor, X: Tensor, **kwargs: Any) -> Tensor:
     return White(name + NOISE_SUFFIX, ok, **kwargs)
 
 
-def warn_if_recolored(names: Iterable[str | None]) -> None:
-    """Warn if the `names` of the stored values that a prediction reads include white noise."""
+def warn_if_recolored(nodes: Iterable[Apply], names: Iterable[str | None]) -> None:
+    """Warn if some `nodes` apply a plan's root, and the stored values that they read are noise."""
+    if not any(isinstance(node.op, Color | SolveColored) for node in nodes):
+        return
     for name in names:
         if name and name.endswith(NOISE_SUFFIX):
             field = name.removesuffix(NOISE_SUFFIX)
@@ -114,12 +117,10 @@ class _AnnounceRecoloring(GraphRewriter):
     """Changes nothing. Only a compiled graph shows which stored values PyMC chose to read."""
 
     def apply(self, fgraph: Any) -> None:
-        if not any(isinstance(node.op, Color | SolveColored) for node in fgraph.apply_nodes):
-            return
         # A log density colours noise too, but it draws nothing.
         draws = [out for node in fgraph.apply_nodes if is_random(node.op) for out in node.outputs]
         read = set(ancestors(draws))
-        warn_if_recolored(variable.name for variable in fgraph.inputs if variable in read)
+        warn_if_recolored(fgraph.apply_nodes, (v.name for v in fgraph.inputs if v in read))
 
 
 optdb.register(

@@ -7,7 +7,6 @@ are left with the same coordinates and no loadings are one component.
 
 import itertools
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -25,41 +24,14 @@ from ..host import Tensor, as_float64
 from ..kernel_algebra import as_factors, combined, is_scaling
 from ..kernel_geometry import geometry_of_sum
 from ..low_rank import LowRank
-from ..pair_ops import AllPairs, SamePoint
+from ..pair_ops import AllPairs
 from ..reference import Reference, is_diagonal
-from .bases import Basis
+from .part_kernel import PartKernel
 
 # The most products that a kernel is multiplied out into.
 _MOST_PRODUCTS = 64
 # A field's copies cost the cube of their number. Beyond these, factors stay in the field.
 _MOST_COPIES, _MOST_OUTPUTS = 16, 6
-
-
-class PartKernel(cov.Covariance, ABC):
-    """The kernel of a field that is known by its precision, and has no values at pairs."""
-
-    @abstractmethod
-    def basis(self) -> Basis:
-        """Return the basis of the field."""
-
-    @abstractmethod
-    def values(self, amplitude: Tensor) -> Tensor:
-        """Return the values of its part, for the kernel times a scalar."""
-
-    @abstractmethod
-    def nominal_variance(self) -> Tensor:
-        """Return about what the variance at a point is."""
-
-
-@kernels.rule_for(PartKernel)
-def _no_pairs(kernel: PartKernel, X: Tensor, pairs: Any) -> kernels.Term:
-    if isinstance(pairs, SamePoint):
-        return kernel.nominal_variance()
-    raise ValueError(
-        "A mesh field's covariance has no values at pairs of points. Add it to other kernels, "
-        "multiply it by a number or by `Linear`, and use `gf.HMatrix`, `gf.SparseCholesky()` or "
-        "`gf.Dense` for the rest."
-    )
 
 
 @dataclass(frozen=True, eq=False)

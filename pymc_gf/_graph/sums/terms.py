@@ -21,8 +21,9 @@ from ..pair_ops import PlannedPairs
 from ..planner import digest_of
 from ..reference import NoReferenceValue, Reference, is_diagonal
 from .bases import Basis, EachRow, Labels, Sites, SumPlanner, TermName
-from .components import Component, PartKernel, Product
+from .components import Component, Product
 from .one_column import MARGIN, Lattice, Season, interpolation_error
+from .part_kernel import PartKernel
 
 # The share of a smooth's variance that a lattice or a Fourier series may miss by default.
 _TOLERANCE = 1e-7
