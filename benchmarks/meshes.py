@@ -15,7 +15,8 @@ from numpy.polynomial import legendre
 from pytensor.graph.replace import graph_replace
 from reference import matern
 from scipy import linalg, sparse, special
-from speed import run_parts, seconds
+from scipy.sparse.linalg import splu
+from speed import gradient_task, run_parts, seconds
 
 import pymc_gf as gf
 
@@ -161,6 +162,28 @@ def speed():
     print(f"  in a batch of 32, a draw takes {seconds(partial(field.simulate, 32), 1) / 32:.3f} s")
 
 
+def gaussian_data(sides=(31, 100, 316)):
+    """Time the density of one datum a vertex, beside SciPy's factorisation of its matrix."""
+    for side in sides:
+        mesh, rng = gf.Mesh.rectangle([0, 0], [1, 1], side), np.random.default_rng(0)
+        X = rng.random((len(mesh.vertices), 2))
+        with pm.Model() as model:
+            ls, eta, sigma = (pm.LogNormal(name, -1, 0.1) for name in ("ls", "eta", "sigma"))
+            field = gf.MeshField(mesh, gf.spectra.Matern(ls, eta=eta))
+            field.marginal_likelihood("y", X, np.sin(6 * X[:, 0]), sigma)
+        half, at = 15 * mesh.mass() + mesh.stiffness(), mesh.interpolation(X)
+        matrix = (half @ sparse.diags_array(1 / mesh.mass().diagonal()) @ half + at.T @ at).tocsc()
+        repeats = 100 if side < 50 else 5
+        ours = seconds(gradient_task(model), repeats)
+        # With these options SuperLU treats the matrix as symmetric, which is its fastest way.
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+        peer = seconds(partial(splu, matrix, **options, options={"SymmetricMode": True}), repeats)
+        print(
+            f"{len(X):,} vertices: value and gradient {1e3 * ours:.2f} ms, "
+            f"SciPy's factorisation {1e3 * peer:.2f} ms, ratio {ours / peer:.2f}"
+        )
+
+
 def recover(mesh, draws, ls=0.4, eta=1.5, sigma=0.3):
     """Return the ArviZ summary and the divergences, for noisy values at the vertices."""
     y = gf.MeshField(mesh, gf.spectra.Matern(ls, eta=eta)).simulate(random_seed=0)[0]
@@ -186,4 +209,4 @@ def nuts():
 
 
 if __name__ == "__main__":
-    run_parts({"accuracy": accuracy, "speed": speed, "nuts": nuts}, __doc__)
+    run_parts({"accuracy": accuracy, "speed": speed, "data": gaussian_data, "nuts": nuts}, __doc__)

@@ -102,21 +102,23 @@ def simulate(covariance, seed=0):
     return linalg.cholesky(covariance, lower=True) @ white
 
 
-def laplace(covariance, mean, log_likelihood):
+def laplace(covariance, mean, log_likelihood, start=None):
     """Return the Laplace approximation of the log evidence, the mode, and the covariance there.
 
     `log_likelihood` maps a field to one value a point. Its derivatives are taken by differences.
     """
-    precision, f, h = np.linalg.inv(covariance), mean + 0.0, 2e-2
+    precision, f, h = np.linalg.inv(covariance), mean if start is None else start, 2e-2
 
     def derivatives(f):
         values = np.array([log_likelihood(f + k * h) for k in range(-3, 4)])
         stencils = np.array([[-3, 27, -135, 0, 135, -27, 3], [2, -27, 270, -490, 270, -27, 2]])
         return stencils @ values / np.array([[180 * h], [-180 * h * h]])
 
-    for _ in range(100):
+    for _ in range(300):
         slope, curvature = derivatives(f)
-        step = linalg.solve(precision + np.diag(curvature), slope - precision @ (f - mean))
+        step = linalg.solve(
+            precision + np.diag(np.maximum(curvature, 0)), slope - precision @ (f - mean)
+        )
         f = f + step / max(1, np.abs(step).max())
         if np.abs(step).max() < 1e-8:
             break

@@ -33,7 +33,7 @@ def public_data(name):
 
 def value_of(expression, *symbols):
     """Return the value of `expression`, or a function for it if it has free `symbols`."""
-    function = pytensor.function(symbols, expression, mode=QUICK)
+    function = pytensor.function(symbols, expression, mode=QUICK, on_unused_input="ignore")
     return function if symbols else function()
 
 

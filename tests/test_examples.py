@@ -1,16 +1,13 @@
 """The examples and the long studies, at a small size."""
 
-import functools
 import re
 
 import calibration
 import co2
-import conftest
 import elevation
 import ensemble
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import satellite
 import spacetime
@@ -18,22 +15,10 @@ import surface
 import temperature
 import tradeoff
 import trees
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from reference import CASES
-from support import QUICK, public_data
+from support import public_data
 
 import pymc_gf as gf
-
-
-@node_rewriter([pt.add, pt.mul])
-def two_at_a_time(fgraph, node):
-    return [functools.reduce(node.op, node.inputs)] if len(node.inputs) > 2 else None
-
-
-@pytest.fixture(autouse=True)
-def binary_arithmetic(monkeypatch):
-    """Split long sums and products, which PyTensor 2 interprets one element at a time."""
-    monkeypatch.setattr(conftest, "QUICK", QUICK.register((in2out(two_at_a_time), 48)))
 
 
 def test_elevation(tmp_path, short_chains):

@@ -84,6 +84,57 @@ def test_gradients_with_repeats_and_white_effects(family):
     np.testing.assert_allclose(value_of(logp(0.15, 1.1, 0.3, 0.4, 3.0)) - 3, expected, atol=0.05)
 
 
+@pytest.mark.parametrize("method", [gf.HMatrix(6, leaf_size=24), gf.SparseCholesky(80)], ids=str)
+def test_a_likelihood_that_is_not_concave(method):
+    y = FIELD[:300] + 0.4 * np.random.default_rng(4).standard_t(3, 300)
+
+    def logp(ls, eta, level, nu, sigma):
+        return build(X[:300], y, likelihoods.StudentT(nu, sigma), ls, eta, level, None, method)
+
+    log_likelihood = lambda f: stats.t(3, f, 0.4).logpdf(y)  # noqa: E731
+    gp, model = logp(0.15, 1.1, 0.3, 3.0, 0.4)
+    mode = gp.predict(X[:300], diag=True)[0]
+    assert np.sum(np.abs(y - mode) > 0.4 * np.sqrt(3)) > 20, "some curvatures must be negative"
+    value, expected, _ = laplace(prior(X[:300]), np.full(300, 0.3), log_likelihood, FIELD[:300])
+    np.testing.assert_allclose(mode, expected, atol=0.01)
+    np.testing.assert_allclose(value_of(model.logp()), value, atol=0.02)
+    check_gradients(lambda *values: logp(*values)[1].logp(), 0.15, 1.1, 0.8, 3.0, 0.4)
+
+
+def test_a_users_own_likelihood_is_a_distribution_or_a_log_density():
+    y = data(FAMILIES["poisson"], 300)[0] * (np.arange(300) % 4 > 0)
+
+    def log_likelihood(f):
+        return np.log(0.25 * (y == 0) + 0.75 * stats.poisson.pmf(y, np.exp(f)))
+
+    def by_dist(psi):
+        return likelihoods.Custom(dist=lambda f: pm.ZeroInflatedPoisson.dist(psi, pt.exp(f)))
+
+    def by_logp(y, f, psi):
+        return pt.log((1 - psi) * pt.eq(y, 0) + psi * pt.exp(y * f - pt.exp(f) - pt.gammaln(y + 1)))
+
+    def logp(likelihood):
+        return build(X[:300], y, likelihood, method=FINE_TREE)[1].logp()
+
+    expected = laplace(prior(X[:300]), np.full(300, 0.3), log_likelihood, FIELD[:300])[0]
+    for likelihood in by_dist(0.75), likelihoods.Custom(logp=by_logp, psi=0.75):
+        np.testing.assert_allclose(value_of(logp(likelihood)), expected, atol=0.02)
+    check_gradients(lambda psi: logp(by_dist(psi)), 0.75)
+
+
+@pytest.mark.parametrize(
+    "logp, message",
+    [
+        (lambda y, f: -((y - f) ** 2).sum(), "do not sum"),
+        (lambda y, f: -((y - f.cumsum()) ** 2), "depends on the field at others"),
+        (lambda y, f: y * pt.log(f - 1), "through a link"),
+    ],
+)
+def test_a_log_density_that_does_not_go_by_row_is_refused(logp, message):
+    with pytest.raises(ValueError, match=message):
+        build(X[:30], SIZE[:30], likelihoods.Custom(logp=logp))
+
+
 def test_the_gradient_in_the_exposure():
     y = data(FAMILIES["poisson"], 300)[0]
     check_gradients(lambda e: build(X[:300], y, likelihoods.Poisson(e))[1].logp(), SIZE[:300] / 4)
@@ -165,15 +216,15 @@ def test_prediction_and_draws_come_from_the_gaussian_at_the_mode():
 
 @each_family
 def test_draws_of_the_data(family):
-    likelihood, distribution = family(SIZE[:5], 3.0)
-    model = build(X[:5], data(family, 5)[0], likelihood, eta=0.5)[1]
-    found = pm.draw(
-        pm.distributions.shape_utils.change_dist_size(model["y"], 20000), random_seed=0, mode=QUICK
-    )
+    # Far apart, the points are independent, and each set of five is a draw.
+    far, y = np.arange(500.0).reshape(-1, 2) * 10, np.tile(data(family, 5)[0], 50)
+    model = build(far, y, family(np.tile(SIZE[:5], 50), 3.0)[0], eta=0.5)[1]
+    many = pm.distributions.shape_utils.change_dist_size(model["y"], 400)
+    found, distribution = pm.draw(many, random_seed=0, mode=QUICK), family(SIZE[:5], 3.0)[1]
     expected = distribution(np.random.default_rng(1).normal(0.3, 0.5, (20000, 5))).rvs(
         random_state=2
     )
-    assert stats.ks_2samp(found, expected).statistic.max() < 0.025
+    assert stats.ks_2samp(found.reshape(-1, 5), expected).statistic.max() < 0.025
 
 
 def test_the_next_term_and_leave_one_out_approach_quadrature():
@@ -187,7 +238,7 @@ def test_the_next_term_and_leave_one_out_approach_quadrature():
     exact = np.log(integrate.quad_vec(joint, -6, 6)[0])
     error = exact.sum() - value_of(model.logp())
     assert abs(error) > 0.1
-    np.testing.assert_allclose(value_of(gp._own_error()), error, atol=0.5 * abs(error))
+    np.testing.assert_allclose(value_of(gp._own_error(*gp._records)), error, atol=0.5 * abs(error))
     found = gp.log_likelihood(posterior(unused=[0.0]), progressbar=False).log_likelihood["y"]
     np.testing.assert_allclose(found[0, 0], exact, atol=1e-5)
 
@@ -227,9 +278,9 @@ def test_bad_data(y, likelihood, message):
         build(X[:3], y, likelihood)
 
 
-def test_a_method_without_exact_noise_is_refused():
+def test_a_method_without_a_sparse_precision_is_refused():
     with pytest.raises(ValueError, match=r"gf\.HMatrix"):
-        build(X[:3], [1, 2, 0], likelihoods.Poisson(), method=gf.SparseCholesky())
+        build(X[:3], [1, 2, 0], likelihoods.Poisson(), method=gf.Wavelet())
 
 
 def whitened(X, pseudo, white=None, ls=0.15, eta=1.1, level=0.3, method=TREE):

@@ -41,18 +41,24 @@ def test_the_remedy_for_a_rough_factor_works():
     assert not isinstance(recommended(message), gf.Dense)
 
 
-def test_a_smooth_of_a_covariate_in_the_sum_is_reported():
+@pytest.mark.parametrize(
+    "method, remedy",
+    [(gf.Wavelet(), "Use gf.HMatrix()"), (gf.HMatrix(metric=[1.0] * 3), "Leave out `metric`")],
+    ids=["wavelet", "metric"],
+)
+def test_unlike_parts_in_one_geometry_are_reported(method, remedy):
     kernel, X = sums(1200)["space plus a smooth"]
-    [message], _ = build(2.0 * kernel, X)
-    assert build(2.0 * kernel, X, recommended(message))[0] == []
+    assert any(remedy in message for message in build(2.0 * kernel, X, method)[0])
+    assert build(2.0 * kernel, X)[0] == []
 
 
-def test_every_model_class_warns_of_group_effects():
+def test_every_model_class_warns_of_group_effects_in_one_geometry():
     kernel, X = sums(600)["space plus groups"]
+    settings = {"cov_func": kernel, "method": gf.HMatrix(metric=[1.0, 1.0, 1.0])}
     for add in (
-        lambda: gf.Marginal(cov_func=kernel).marginal_likelihood("y", X, X[:, 0], 0.3),
-        lambda: gf.Latent(cov_func=kernel).prior("f", X),
-        lambda: gf.Laplace(cov_func=kernel, method=gf.HMatrix()).marginal_likelihood(
+        lambda: gf.Marginal(**settings).marginal_likelihood("y", X, X[:, 0], 0.3),
+        lambda: gf.Latent(**settings).prior("f", X),
+        lambda: gf.Laplace(**settings).marginal_likelihood(
             "y", X, X[:, 2], gf.likelihoods.Poisson()
         ),
     ):

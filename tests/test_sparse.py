@@ -64,7 +64,7 @@ def test_a_metric_finds_the_neighbours_in_space_and_time():
 def test_a_summand_is_predicted_by_another_method_only_with_a_warning():
     X = points("square", 50)
     with pm.Model():
-        part = gf.Marginal(cov_func=CASES["A"].kernel(), method=gf.SparseCholesky())
+        part = gf.Marginal(cov_func=CASES["A"].kernel(), method=gf.SparseCholesky(rho=6))
         whole = part + gf.Marginal(cov_func=CASES["C"].kernel())
         whole.marginal_likelihood("y", X, X[:, 0], sigma=0.3)
         with pytest.warns(UserWarning, match="`gf.HMatrix` predicts"):

@@ -1,23 +1,33 @@
 """Numbers from expressions, without waiting for a compiler."""
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from .host import Tensor
 
+
+@node_rewriter([pt.add, pt.mul])
+def _two_at_a_time(fgraph: Any, node: Any) -> list[Tensor] | None:
+    """Split a long sum or product, which PyTensor 2 would interpret one element at a time."""
+    return [functools.reduce(node.op, node.inputs)] if len(node.inputs) > 2 else None
+
+
 #: Runs a graph without compiling it, which takes seconds less than the default mode.
-QUICK = Mode(linker="py", optimizer="fast_compile")
+QUICK = Mode(linker="py", optimizer="fast_compile").register((in2out(_two_at_a_time), 48))
 
 
 class _Interpreted:

@@ -23,24 +23,6 @@ from .resolution import Resolution
 _ORDER_STEP = 2
 
 
-def _is_whole(spectrum: spectra.Matern, domain: Domain) -> bool:
-    """Say whether the spectrum is one over a polynomial, whatever the parameters are."""
-    return isinstance(spectrum.nu, Constant) and (spectrum.nu.data + domain.dim / 2) % 1 == 0
-
-
-def terms_of(spectrum: Any, domain: Domain, order: int) -> MarkovTerms:
-    """Return the parameters of the Markov fields whose sum has this spectrum."""
-    if not isinstance(spectrum, spectra.Matern):
-        raise TypeError(
-            "Only `gf.spectra.Matern` has a sparse precision. For another spectrum, use the "
-            "field's own `prior`, with any likelihood."
-        )
-    level, c, alpha = spectrum._form(domain.dim)
-    if (fixed := present_value(alpha)) is not None and fixed > MOST_POWER:
-        raise ValueError("`nu` is too high for a sparse precision. Lower it, or use `prior`.")
-    return markov_terms(level, c, alpha, _is_whole(spectrum, domain), domain.largest, order)
-
-
 @dataclass(frozen=True)
 class _Vertices(Basis):
     """Some Markov `fields` at the vertices. A row reads their sum, at the corners of its cell."""
@@ -71,12 +53,22 @@ class MeshKernel(PartKernel):
         self.order = order
 
     @property
-    def terms(self) -> MarkovTerms:
-        return terms_of(self._spectrum, self.domain, self.order)
-
-    @property
     def _is_exact(self) -> bool:
-        return isinstance(self._spectrum, spectra.Matern) and _is_whole(self._spectrum, self.domain)
+        """Whether the spectrum is one over a polynomial, whatever its parameters are."""
+        nu = self._spectrum.nu if isinstance(self._spectrum, spectra.Matern) else None
+        return isinstance(nu, Constant) and (nu.data + self.domain.dim / 2) % 1 == 0
+
+    def terms(self) -> MarkovTerms:
+        """Return the parameters of the Markov fields whose sum has the spectrum."""
+        if not isinstance(self._spectrum, spectra.Matern):
+            raise TypeError(
+                "Only `gf.spectra.Matern` has a sparse precision. For another spectrum, use the "
+                "field's own `prior`, with any likelihood."
+            )
+        level, c, alpha = self._spectrum._form(self.domain.dim)
+        if (fixed := present_value(alpha)) is not None and fixed > MOST_POWER:
+            raise ValueError("`nu` is too high for a sparse precision. Lower it, or use `prior`.")
+        return markov_terms(level, c, alpha, self._is_exact, self.domain.largest, self.order)
 
     def with_order(self, order: int) -> "MeshKernel":
         if order == self.order or self._is_exact:
@@ -87,7 +79,7 @@ class MeshKernel(PartKernel):
         return _Vertices(self.domain, self.domain.digest, 1 if self._is_exact else self.order)
 
     def values(self, amplitude: Tensor) -> Tensor:
-        a, b, c, power = self.terms
+        a, b, c, power = self.terms()
         return pt.concatenate([pt.stack([power, c]), a / amplitude, b / amplitude])
 
     def nominal_variance(self) -> Tensor:

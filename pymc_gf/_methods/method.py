@@ -49,6 +49,10 @@ class Method(ABC):
         listed = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
         return f"gf.{type(self).__name__}({listed})"
 
+    def _for_summands(self) -> "Method":
+        """Return the method that predicts one summand of a sum."""
+        return self
+
     def _detail(self) -> float:
         """Return how many steps of `_finer` lie between the default setting and this one."""
         return 0.0

@@ -91,6 +91,7 @@ def joint_gaussian(
     noise = kernels.total_white(whole, evidence.X) + jitter
     if evidence.pseudo_noise is not None:
         noise += evidence.pseudo_noise
+    method = method if _is_whole(evidence, target) else method._for_summands()
     summands = _summands(method, evidence, target, blocks[0].now, reference)
     if summands is None:
         return _one_joint_field(method, evidence, target, blocks, noise, new_noise, reference)

@@ -17,9 +17,8 @@ from .._engine.sums import Reading
 from .._graph.host import Tensor, as_float64
 from .._graph.op import PlannedOp
 from .._meshes.domain import Domain
-from .._meshes.gaussian_data import terms_of
-from .._meshes.marks import Mark, mark_of
-from .._models.records import Scope
+from .._meshes.series_prior import SeriesPrior
+from .._models.records import Record, records_in
 from .._numerics.jit import Floats
 from .fields import affine_of, read_copies
 from .prior import Candidate, InSymbols, Prior
@@ -27,8 +26,6 @@ from .problem import PlannedPart
 from .tracing import Tracer
 from .variables import Affine, Batch, WhiteNoise
 
-# The number of Markov fields for a fractional smoothness.
-_ORDER = 4
 # The white noise is refined for this many steps, or until it reproduces the field so closely.
 _MOST_STEPS, _CLOSE = 8, 1e-9
 
@@ -68,16 +65,17 @@ def _series_of(field: Tensor, noise: Tensor) -> Tensor | None:
 
 
 class _MeshPrior(Candidate):
-    def __init__(self, rv: Tensor, mark: Mark, model: Any) -> None:
-        self.name, self.rv, self._stored = mark.name, rv, model.named_vars[mark.name]
-        self._field, self._scope = mark.field, Scope(model.root, mark.source)
+    def __init__(self, rv: Tensor, record: Record) -> None:
+        self.name, self.rv, self._stored = record.name, rv, record.variable
+        self._kernel, self._expansion = record.process.kernel, record.data["expansion"]
+        self._scope = record.scope
         colored = _series_of(self._stored, rv)
         self.value = rv if colored is None else colored
-        self.tolerance = 0.0 if colored is None else mark.field._tol
+        self.tolerance = 0.0 if colored is None else self._expansion.tol
 
     def why_not(self, model: Any) -> str | None:
         try:
-            terms_of(self._field.spectrum, self._field._domain, _ORDER)
+            self._kernel.terms()
         except (TypeError, ValueError):
             return (
                 "only `gf.spectra.Matern` with a moderate `nu` has a sparse precision. Use that, "
@@ -92,8 +90,8 @@ class _MeshPrior(Candidate):
         def own(*tensors: Any) -> list[Tensor]:
             return in_symbols(self._scope.translate([as_float64(tensor) for tensor in tensors]))
 
-        domain, centred = self._field._domain, self.value is self.rv
-        a, b, c, power = own(*terms_of(self._field.spectrum, domain, _ORDER))
+        domain, centred = self._kernel.domain, self.value is self.rv
+        a, b, c, power = own(*self._kernel.terms())
         symbol, stored = in_symbols([self.value, self._stored])
         tracer.require(self.name, [stored], [a, b, c, power])
         shape, count = tracer.example.shape(symbol), tracer.example.size(a)
@@ -108,8 +106,7 @@ class _MeshPrior(Candidate):
         tracer.define(symbol, tracer.symbol_for(form, shape, [self.name]))
         noise = None
         if not centred:
-            expansion = self._field._expansion()
-            root, inverse = own(expansion.root, expansion.inverse)
+            root, inverse = own(self._expansion.root, self._expansion.inverse)
             noise = _SeriesNoise(domain, root, inverse, affine_of(symbol, tracer))
         values = pt.concatenate([pt.stack([power, c]), a, b])
         return Prior([part], values=[values], stored={self.name: stored}, white_noise=noise)
@@ -117,5 +114,8 @@ class _MeshPrior(Candidate):
 
 def mesh_fields(model: Any) -> list[Candidate]:
     """Return the fields of the model's `gf.MeshField` priors."""
-    marks = ((rv, mark_of(rv)) for rv in model.free_RVs)
-    return [_MeshPrior(rv, mark, model) for rv, mark in marks if mark is not None]
+    return [
+        _MeshPrior(record.white_noise, record)
+        for record in records_in(model)
+        if isinstance(record.process, SeriesPrior) and record.white_noise in model.free_RVs
+    ]

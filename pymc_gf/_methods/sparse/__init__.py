@@ -1,6 +1,7 @@
 """Sparse Cholesky factors in the maximin order: of the precision, or of the covariance itself."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, replace
 
 from ..._numerics.jit import Floats, Ints
@@ -80,6 +81,17 @@ class SparseCholesky(Method):
 
     def _plan_part(self, points: Floats, roles: Ints) -> Plan:
         return VecchiaPlan(points, roles, self._neighbors(roles), whole=True)
+
+    def _for_summands(self) -> Method:
+        if self.rho is None:
+            return self
+        warnings.warn(
+            "Near points screen a sum of fields but not its summands, so `gf.HMatrix` predicts "
+            "this one in place of the incomplete factor. To choose yourself, pass `method` to "
+            "`predict_posterior`.",
+            stacklevel=2,
+        )
+        return HMatrix(metric=self.metric)
 
     def _neighbors(self, roles: Ints) -> int:
         # A map shows the error at its worst point, where a density averages it out.
