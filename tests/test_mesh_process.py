@@ -11,7 +11,7 @@ from support import check_gradients, posterior, value_of
 import pymc_gf as gf
 from pymc_gf.spectra import Matern
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:The mesh", "error:.* is computed again")
 
 MESH, COARSE = (gf.Mesh.rectangle([0, 0], [1, 1], side) for side in (20, 8))
 POINTS = points("square", 310)

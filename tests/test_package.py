@@ -60,12 +60,7 @@ def module_name(path):
 def full_imports(path):
     """Yield each module that a file imports, anywhere in it, and the name it takes or None."""
     package = module_name(path.with_name("__init__.py"))
-    nodes = [ast.parse(path.read_text())]
-    while nodes:
-        node = nodes.pop()
-        # Imports for annotations alone never run.
-        if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-            nodes += ast.iter_child_nodes(node)
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from ((alias.name, None) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

@@ -13,7 +13,7 @@ import numpy as np
 from .._geometry.metric import measure_sites
 from .._geometry.sites import distinct_rows
 from .._methods.method import Method
-from .._methods.plan import ExactNoiseFactor, Problem, Role
+from .._methods.plan import Adjoints, ColorAdjoints, ExactNoiseFactor, JointAdjoints, Problem, Role
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
@@ -160,17 +160,15 @@ class RowFactor:
             return diagonal
         return self._share**2 * diagonal + self._within * (1 - self._share) / self._noise
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         sites = self._average(left), self._average(right)
         return self._row_adjoints(weight, left, right, sites, self._sites.pullback(weight, *sites))
 
     def _row_adjoints(
-        self, weight: float, left: Floats, right: Floats, sites: Any, adjoints: Any
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+        self, weight: float, left: Floats, right: Floats, sites: Any, bar: Adjoints | JointAdjoints
+    ) -> Adjoints:
         layout, (site_left, site_right) = self._layout, sites
-        values_bar, site_bar, left_bar, right_bar = adjoints
+        values_bar, site_bar, left_bar, right_bar = bar.values, bar.noise, bar.left, bar.right
         left_rows = self._solved_rows(right, site_right, left_bar)
         right_rows = self._solved_rows(left, site_left, right_bar)
         noise_bar = layout.to_rows(site_bar)
@@ -178,7 +176,7 @@ class RowFactor:
             within = weight * (1 - self._share) / self._noise - (left_rows * right_rows).sum(axis=0)
             within += self._share**2 * layout.to_rows((left_bar * right_bar).sum(axis=0))
             noise_bar = self._share**2 * noise_bar + self._within * within
-        return values_bar, noise_bar, left_rows, right_rows
+        return Adjoints(values_bar, noise_bar, left_rows, right_rows)
 
     def color_posterior(self, Z: Floats) -> Floats:
         """As `ExactNoiseFactor.color_posterior`. The rows of a site drive it in equal shares."""
@@ -188,13 +186,13 @@ class RowFactor:
 
     def pullback_colored(
         self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats, X_bar: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    ) -> JointAdjoints:
         assert isinstance(self._sites, ExactNoiseFactor)
         layout, sites = self._layout, (self._average(left), self._average(right))
         colored = X[:, layout.row_of_site], layout.to_sites(X_bar)
-        *adjoints, white_bar = self._sites.pullback_colored(weight, *sites, *colored)
-        by_row = self._row_adjoints(weight, left, right, sites, adjoints)
-        return *by_row, layout.to_rows(white_bar / layout.root_count)
+        bar = self._sites.pullback_colored(weight, *sites, *colored)
+        by_row = self._row_adjoints(weight, left, right, sites, bar)
+        return JointAdjoints(*by_row, layout.to_rows(bar.Z / layout.root_count))
 
     def matvec(self, B: Floats) -> Floats:
         layout = self._layout
@@ -208,14 +206,12 @@ class RowFactor:
         white = self._white(Z)
         return self._colored_rows(Z, white, self._sites.color(white))
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         layout = self._layout
         white, total = self._white(Z), layout.to_sites(cotangent)
         values_bar, site_bar, white_bar = self._sites.color_pullback(white, self._average(X), total)
         if not layout.has_repeats:
-            return values_bar, layout.to_rows(site_bar), layout.to_rows(white_bar)
+            return ColorAdjoints(values_bar, layout.to_rows(site_bar), layout.to_rows(white_bar))
         repeated, root, weights = layout.repeated, np.sqrt(self._noise), np.sqrt(self._share)
         site_root, site_repeated = np.sqrt(self._site_noise), repeated[layout.row_of_site]
         white_bar = white_bar - site_repeated * site_root * total
@@ -223,7 +219,9 @@ class RowFactor:
         white_rows = weights * layout.to_rows(white_bar)
         direct = ((cotangent - white_rows / root) * Z).sum(axis=0) / (2 * root)
         noise_bar = self._share**2 * layout.to_rows(site_bar + site_repeated * through_site)
-        return values_bar, noise_bar + repeated * direct, white_rows + repeated * root * cotangent
+        return ColorAdjoints(
+            values_bar, noise_bar + repeated * direct, white_rows + repeated * root * cotangent
+        )
 
     def draw(self, Z: Floats, spare: Floats) -> Floats:
         white = self._white(Z)

@@ -6,7 +6,7 @@ elsewhere, ``inv(Sigma) = W - W @ A @ inv(H) @ A.T @ W``.
 
 import numpy as np
 
-from .._methods.plan import Problem, Role
+from .._methods.plan import Adjoints, ColorAdjoints, JointAdjoints, Problem, Role
 from .._numerics.jit import Floats, Ints
 from .layout import require_one_each
 from .posterior import OnPattern, Posterior
@@ -94,9 +94,7 @@ class SumFactor:
     def inverse_diagonal(self) -> Floats:
         return self._weight * (1 - self._weight * self._posterior.covariance.of_rows.ravel())
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         return self._pullback(self._posterior.covariance, weight, weight, left, right, 0.0)
 
     def _pullback(
@@ -107,7 +105,7 @@ class SumFactor:
         left: Floats,
         right: Floats,
         coefficients_bar: Floats | float,
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    ) -> Adjoints:
         """`adjoint` times `scale` is the gradient in ``H`` of all but the solve."""
         means, solved = self._mean_and_solve(np.concatenate([left, right]))
         (left_mean, right_mean), (right_bar, left_bar) = np.split(means, 2), np.split(solved, 2)
@@ -117,19 +115,19 @@ class SumFactor:
         noise_bar = self._weight * (weight - scale * self._weight * adjoint.of_rows.ravel())
         noise_bar = (noise_bar - (left_bar * right_bar).sum(axis=0)) * ~self._floored
         values_bar = self._packed_gradient(values_bar, np.asarray(coefficients_bar))
-        return values_bar, noise_bar, left_bar, right_bar
+        return Adjoints(values_bar, noise_bar, left_bar, right_bar)
 
     def color_posterior(self, Z: Floats) -> Floats:
         return self._to_rows(self._posterior.color(Z))
 
     def pullback_colored(
         self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats, X_bar: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    ) -> JointAdjoints:
         unknowns = self._posterior.color(Z)
         Z_bar = self._posterior.color_transposed(self._from_rows(X_bar))
         adjoint = self._posterior.adjoint(weight, unknowns, Z_bar)
         direct = self._outer(X_bar, unknowns)
-        return *self._pullback(adjoint, 1.0, weight, left, right, direct), Z_bar
+        return JointAdjoints(*self._pullback(adjoint, 1.0, weight, left, right, direct), Z_bar)
 
     def matvec(self, B: Floats) -> Floats:
         return self._to_rows(self._priors.times_covariance(self._from_rows(B))) + self._noise * B
@@ -137,13 +135,11 @@ class SumFactor:
     def color(self, Z: Floats) -> Floats:
         return self._to_rows(self._priors.color(Z))
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         unknowns = self._priors.color(Z)
         values_bar, Z_bar = self._priors.color_pullback(Z, unknowns, self._from_rows(cotangent))
         values_bar = self._packed_gradient(values_bar, self._outer(cotangent, unknowns))
-        return values_bar, np.zeros_like(self._noise), Z_bar
+        return ColorAdjoints(values_bar, np.zeros_like(self._noise), Z_bar)
 
     def _widened(self, Z: Floats) -> Floats:
         """Return white noise for the unknowns, whose number only the plan knows, seeded by `Z`.

@@ -127,7 +127,7 @@ class _Pullback(_FactorOp):
     outputs = adjoints_of("values", "noise", "left", "right")
 
     def with_factor(self, factor: AnyFactor, weight: Floats, left: Floats, right: Floats) -> Any:
-        return self.name_outputs(factor.pullback(float(weight), left, right))
+        return factor.pullback(float(weight), left, right)._asdict()
 
 
 class SolveColored(_FactorOp):
@@ -172,10 +172,8 @@ class _ColoredPullback(_FactorOp):
         solved_bar: Floats,
         colored_bar: Floats,
     ) -> Any:
-        values_bar, noise_bar, _, B_bar, Z_bar = factor.pullback_colored(
-            float(logdet_bar), solved_bar, B, Z, colored, colored_bar
-        )
-        return {"values": values_bar, "noise": noise_bar, "B": B_bar, "Z": Z_bar}
+        bar = factor.pullback_colored(float(logdet_bar), solved_bar, B, Z, colored, colored_bar)
+        return {"values": bar.values, "noise": bar.noise, "B": bar.right, "Z": bar.Z}
 
 
 class InverseDiagonal(_FactorOp):
@@ -213,7 +211,7 @@ class _ColorPullback(_FactorOp):
     def with_factor(
         self, factor: AnyFactor, Z: Floats, colored: Floats, colored_bar: Floats
     ) -> Any:
-        return self.name_outputs(factor.color_pullback(Z, colored, colored_bar))
+        return factor.color_pullback(Z, colored, colored_bar)._asdict()
 
 
 class Draw(_FactorOp):

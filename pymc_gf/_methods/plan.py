@@ -46,6 +46,33 @@ class Problem(NamedTuple):
     precision: Floats | None = None
 
 
+class Adjoints(NamedTuple):
+    """The gradients of ``weight * logdet() + sum(left * solve(right))``."""
+
+    values: Floats
+    noise: Floats
+    left: Floats
+    right: Floats
+
+
+class ColorAdjoints(NamedTuple):
+    """The gradients of ``sum(cotangent * color(Z))``."""
+
+    values: Floats
+    noise: Floats
+    Z: Floats
+
+
+class JointAdjoints(NamedTuple):
+    """The gradients of a log-determinant, a solve and a posterior draw, from one reverse pass."""
+
+    values: Floats
+    noise: Floats
+    left: Floats
+    right: Floats
+    Z: Floats
+
+
 class Factor(ABC):
     """A factorisation of ``Sigma``. If `ok` is false, nothing else may be used."""
 
@@ -66,13 +93,8 @@ class Factor(ABC):
         """Return the diagonal of ``inv(Sigma)``. All sites are data sites."""
 
     @abstractmethod
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """Differentiate ``weight * logdet() + sum(left * solve(right))``.
-
-        Return its gradients in the values, the noise, `left` and `right`.
-        """
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
+        """Differentiate ``weight * logdet() + sum(left * solve(right))``."""
 
     @abstractmethod
     def matvec(self, B: Floats) -> Floats:
@@ -83,10 +105,8 @@ class Factor(ABC):
         """Return ``Z @ C.T``, where ``C @ C.T = Sigma``. The problem is folded."""
 
     @abstractmethod
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the gradients of ``sum(cotangent * X)``, ``X = color(Z)``, in values, noise, Z."""
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
+        """Differentiate ``sum(cotangent * X)``, where ``X = color(Z)``."""
 
     def draw(self, Z: Floats, spare: Floats) -> Floats:
         """Return draws with covariance ``Sigma`` from two batches of white noise."""
@@ -119,8 +139,11 @@ class ExactNoiseFactor(Factor):
     @abstractmethod
     def pullback_colored(
         self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """As `pullback`, plus ``sum(X_bar * X)`` for ``X = color_posterior(Z)``. Z's is last."""
+    ) -> JointAdjoints:
+        """Differentiate ``weight * logdet() + sum(left * solve(right)) + sum(X_bar * X)``.
+
+        Here ``X = color_posterior(Z)``.
+        """
 
 
 class PrecisionFactor(Factor):

@@ -12,7 +12,7 @@ from .._graph import inputs
 from .._methods.plan import Plan
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.blocks import CORE
-from .._methods.wavelet.plan import WaveletPlan
+from .._methods.wavelet.factor import WaveletPlan
 from .._models.factorize import apply_to_columns, check_size, fixed_problem
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total

@@ -14,7 +14,7 @@ from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
-from ..plan import Factor, Plan, Problem, Role
+from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role
 from . import blocks, storage
 from .cholesky import ROUNDING, Sweep
 
@@ -163,9 +163,7 @@ class AdaptiveFactor(Factor):
         values_bar[0] = slope / self._amplitude
         return values_bar
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         left_bar, right_bar = self.solve(right), self.solve(left)
         noise_bar = -(left_bar * right_bar).sum(axis=0)
         counts = self._used <= self._noise * (1 + 1e-13)
@@ -175,7 +173,7 @@ class AdaptiveFactor(Factor):
         # Scaling the amplitude and the noise together scales Sigma.
         along_both = weight * self._seen - np.sum(left * left_bar)
         slope = along_both - self._amplitude * self._noise @ noise_bar
-        return self._in_amplitude(slope), noise_bar, left_bar, right_bar
+        return Adjoints(self._in_amplitude(slope), noise_bar, left_bar, right_bar)
 
     def matvec(self, B: Floats) -> Floats:
         return self._amplitude**0.5 * self.color(self._times(self._lower, B, self._n, True))
@@ -183,12 +181,12 @@ class AdaptiveFactor(Factor):
     def color(self, Z: Floats) -> Floats:
         return self._amplitude**0.5 * self._times(self._lower, Z, self._n)
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         # The graph only asks for this where the noise moves in proportion to the amplitude.
         white_bar = self._amplitude**0.5 * self._times(self._lower, cotangent, self._n, True)
-        return self._in_amplitude(np.sum(cotangent * X) / 2), np.zeros(self._n), white_bar
+        return ColorAdjoints(
+            self._in_amplitude(np.sum(cotangent * X) / 2), np.zeros(self._n), white_bar
+        )
 
     def _at_new(self, B: Floats) -> Floats:
         return np.pad(B, ((0, 0), (self._plan.data, 0)))

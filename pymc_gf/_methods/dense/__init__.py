@@ -13,7 +13,17 @@ from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from ..method import Method
-from ..plan import ExactNoiseFactor, Plan, PrecisionFactor, PrecisionPlan, Problem, Role
+from ..plan import (
+    Adjoints,
+    ColorAdjoints,
+    ExactNoiseFactor,
+    JointAdjoints,
+    Plan,
+    PrecisionFactor,
+    PrecisionPlan,
+    Problem,
+    Role,
+)
 
 # With AVX-512, the threaded Cholesky routine of OpenBLAS 0.3.31 crashes on 17,000 rows.
 _MOST_THREADED = 12_000
@@ -119,15 +129,13 @@ class _DenseFactor(ExactNoiseFactor, PrecisionFactor):
     def inverse_diagonal(self) -> Floats:
         return linalg.lapack.dpotri(self._lower.T)[0].diagonal().copy()
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         left_bar, right_bar = self.solve(right), self.solve(left)
         outer = left_bar[:, : self._seen].T @ right_bar[:, : self._seen]
         symmetric = -(outer + outer.T) / 2
         if weight:
             symmetric += weight * linalg.lapack.dpotri(self._seen_lower.T)[0].T
-        return *self._adjoints(symmetric), left_bar, right_bar
+        return Adjoints(*self._adjoints(symmetric), left_bar, right_bar)
 
     @cached_property
     def _posterior(self) -> tuple[Floats, Floats]:
@@ -146,7 +154,7 @@ class _DenseFactor(ExactNoiseFactor, PrecisionFactor):
 
     def pullback_colored(
         self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    ) -> JointAdjoints:
         values_bar, noise_bar, left_bar, right_bar = self.pullback(weight, left, right)
         gain, root = self._posterior
         Z = linalg.solve_triangular(root, X.T, lower=True, check_finite=False).T
@@ -154,7 +162,7 @@ class _DenseFactor(ExactNoiseFactor, PrecisionFactor):
         rest = np.eye(len(root)) - gain
         values_bar += self._adjoints(rest @ symmetric @ rest.T)[0]
         noise_bar += (gain @ symmetric * gain).sum(axis=1)
-        return values_bar, noise_bar, left_bar, right_bar, white_bar
+        return JointAdjoints(values_bar, noise_bar, left_bar, right_bar, white_bar)
 
     def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
         n = len(self._lower)
@@ -171,11 +179,9 @@ class _DenseFactor(ExactNoiseFactor, PrecisionFactor):
     def color(self, Z: Floats) -> Floats:
         return Z @ self._lower.T
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         symmetric, white_bar = _root_pullback(self._lower, Z, cotangent)
-        return *self._adjoints(symmetric), white_bar
+        return ColorAdjoints(*self._adjoints(symmetric), white_bar)
 
     def predict(self, B: Floats) -> Floats:
         data = self._lower[: self._data, : self._data]

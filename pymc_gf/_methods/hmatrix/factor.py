@@ -12,7 +12,16 @@ from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.tiles import padded
-from ..plan import ExactNoiseFactor, PrecisionFactor, PrecisionPlan, Problem, Role
+from ..plan import (
+    Adjoints,
+    ColorAdjoints,
+    ExactNoiseFactor,
+    JointAdjoints,
+    PrecisionFactor,
+    PrecisionPlan,
+    Problem,
+    Role,
+)
 from .fronts import Numbers, Seeds
 from .skeletons import Tree, build_tree
 from .substitution import solve_down, solve_up, squared_rows, times_precision
@@ -191,17 +200,16 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
             return squared_rows(self._plan.tree, self._prior, len(self._noise))
         return self._weight * (1 - self._weight * (self.predict_variance() + self._nugget))
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        return self.pullback_colored(float(weight), left, right, left[:0], left[:0])[:4]
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
+        bar = self.pullback_colored(float(weight), left, right, left[:0], left[:0])
+        return Adjoints(bar.values, bar.noise, bar.left, bar.right)
 
     def color_posterior(self, Z: Floats) -> Floats:
         return self._apply(Z, (solve_down,), self._numbers.posterior, False)
 
     def pullback_colored(
         self, weight: float, left: Floats, right: Floats, X: Floats, X_bar: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    ) -> JointAdjoints:
         means, solved = self._mean_and_solve(np.concatenate([left, right]))
         right_bar, left_bar = np.split(solved, 2)
         white_bar = self._apply(X_bar, (solve_up,), self._numbers.posterior, False) if len(X) else X
@@ -209,7 +217,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         values_bar, weight_bar = self._reverse(weight, X, white_bar, means, swapped, project=True)
         nugget_bar = values_bar[self._plan.diagonal]
         if self._folded:
-            return values_bar, nugget_bar, left_bar, right_bar, white_bar
+            return JointAdjoints(values_bar, nugget_bar, left_bar, right_bar, white_bar)
         rest_bar = -(left_bar * right_bar).sum(axis=0)
         if len(weight_bar):
             rest_bar += self._weight * (weight - self._weight * weight_bar)
@@ -219,7 +227,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
             moved_bar * (0.5 - _MOVED) * _SMALL * (1 - small) ** 2 + floor_bar * _NEGLIGIBLE / 2
         )
         noise_bar = rest_bar + moved_bar * (_MOVED + (0.5 - _MOVED) * small**2)
-        return values_bar, noise_bar, left_bar, right_bar, white_bar
+        return JointAdjoints(values_bar, noise_bar, left_bar, right_bar, white_bar)
 
     def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
         nothing = [np.empty((0, len(self._noise)))] * 4
@@ -231,12 +239,10 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
     def color(self, Z: Floats) -> Floats:
         return self._apply(Z, (solve_down,), self._prior, True)
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         white_bar = self._apply(cotangent, (solve_up,), self._prior, True)
         values_bar, _ = self._reverse(0.0, X[:0], X[:0], -X, white_bar, project=False)
-        return values_bar, values_bar[self._plan.diagonal], white_bar
+        return ColorAdjoints(values_bar, values_bar[self._plan.diagonal], white_bar)
 
     def draw(self, Z: Floats, spare: Floats) -> Floats:
         return self.color(Z) + np.sqrt(self._rest) * spare

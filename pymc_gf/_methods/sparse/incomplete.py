@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..._geometry.neighbors import within
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs
-from ..plan import Factor, Plan, Problem, Role, diagonal_by_solves
+from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role, diagonal_by_solves
 from . import zero_fill
 from .ordering import coarse_to_fine
 
@@ -92,14 +92,12 @@ class IncompleteFactor(Factor):
     def inverse_diagonal(self) -> Floats:
         return diagonal_by_solves(self, len(self._noise))
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         white = self._substitute(np.concatenate([right, left]), self._seen, False)
         solved = self._substitute(white, self._seen, True)
         diagonal = 2 * weight * self._seen / self.state[self._plan.diagonal]
         adjoints = self._reverse(-solved, np.roll(white, len(left), axis=0), diagonal)
-        return *adjoints, solved[: len(left)], solved[len(left) :]
+        return Adjoints(*adjoints, solved[: len(left)], solved[len(left) :])
 
     def matvec(self, B: Floats) -> Floats:
         return self.color(B @ self._lower)
@@ -107,10 +105,8 @@ class IncompleteFactor(Factor):
     def color(self, Z: Floats) -> Floats:
         return Z @ self._lower.T
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        return *self._reverse(cotangent, Z, 0.0), cotangent @ self._lower
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
+        return ColorAdjoints(*self._reverse(cotangent, Z, 0.0), cotangent @ self._lower)
 
     def predict(self, B: Floats) -> Floats:
         return self.color(self._substitute(B, ~self._new, False))

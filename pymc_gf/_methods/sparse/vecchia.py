@@ -8,7 +8,7 @@ from ..._algebra.elimination import Tree, bisect
 from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.simd import LANES
-from ..plan import PrecisionFactor, PrecisionPlan, Problem, Role
+from ..plan import Adjoints, ColorAdjoints, PrecisionFactor, PrecisionPlan, Problem, Role
 from . import regressions, residuals
 from .cliques import build_cliques
 from .ordering import coarse_to_fine
@@ -104,14 +104,12 @@ class VecchiaFactor(PrecisionFactor):
         squares = self._weights**2 / self._variance[:, None]
         return 1 / self._variance + np.bincount(neighbors.ravel(), squares.ravel(), n)
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         vectors = np.concatenate([left, right])
         scaled = np.roll(self._scaled_residuals(vectors), len(left), axis=0)
         variance_bar = weight * self._seen / self._variance - np.prod(np.split(scaled, 2), 0).sum(0)
         left_bar, right_bar = np.split(self._apply(residuals.multiply_transposed, scaled), 2)
-        return *self._reverse(-scaled, vectors, variance_bar), left_bar, right_bar
+        return Adjoints(*self._reverse(-scaled, vectors, variance_bar), left_bar, right_bar)
 
     def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
         cliques, n = self._plan.cliques, len(self._variance)
@@ -130,11 +128,11 @@ class VecchiaFactor(PrecisionFactor):
     def color(self, Z: Floats) -> Floats:
         return self._apply(residuals.solve, np.sqrt(self._variance) * Z)
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         inner, sd = self._apply(residuals.solve_transposed, cotangent), np.sqrt(self._variance)
-        return *self._reverse(inner, X, (inner * Z).sum(axis=0) / (2 * sd)), sd * inner
+        return ColorAdjoints(
+            *self._reverse(inner, X, (inner * Z).sum(axis=0) / (2 * sd)), sd * inner
+        )
 
     def predict(self, B: Floats) -> Floats:
         return self._apply(residuals.solve, B * ~self._new)

@@ -6,7 +6,7 @@ from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import check_number
 from ..method import Method
 from ..plan import Plan
-from .plan import WaveletPlan
+from .factor import WaveletPlan
 
 
 @dataclass(frozen=True)

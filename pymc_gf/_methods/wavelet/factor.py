@@ -8,18 +8,16 @@ entries fade in smoothly.
 
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..._algebra.elimination import Cholesky, Dissection, symmetric_from_half
+from ..._algebra.elimination import Cholesky, symmetric_from_half
 from ..._numerics.jit import Floats, Ints, compiled
-from ..plan import Factor, Problem, Role, diagonal_by_solves
+from ..plan import Adjoints, ColorAdjoints, Factor, Problem, Role, diagonal_by_solves
 from .blocks import CORE, RIM, WIDE
-
-if TYPE_CHECKING:
-    from .plan import WaveletPlan
+from .patterns import Patterns, Structure
 
 # Noise variances, over the kernel's, between which the wide pattern fades out.
 _QUIET, _NOISY = 0.005, 0.02
@@ -28,15 +26,15 @@ _COMPENSATION = 5.0
 _NUGGETS = 10.0 ** np.arange(-7, 7)
 
 
-class Structure(NamedTuple):
-    used: Ints  #: Which entries of the pattern are factorised.
-    dissection: Dissection
+class WaveletPlan(Patterns):
+    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+        return WaveletFactor(self, problem, state)
 
 
 class WaveletFactor(Factor):
     """Data sites come first, and so do their coefficients."""
 
-    def __init__(self, plan: "WaveletPlan", problem: Problem, state: Floats | None) -> None:
+    def __init__(self, plan: Patterns, problem: Problem, state: Floats | None) -> None:
         self._plan, self._basis, self._noise = plan, plan.basis, problem.noise
         self._count = int(np.sum(plan.roles <= problem.observed))
         self._variance = problem.values[plan.assembler.diagonal]
@@ -150,9 +148,7 @@ class WaveletFactor(Factor):
     def inverse_diagonal(self) -> Floats:
         return diagonal_by_solves(self, len(self._plan.order))
 
-    def pullback(
-        self, weight: float, left: Floats, right: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         solved = self._solved(self._basis.transform(np.concatenate([right, left])))
         nothing, used = np.empty((0, self._count)), self._structure.used
         symmetric = (
@@ -160,7 +156,7 @@ class WaveletFactor(Factor):
         )
         _subtract_outer(*self._pattern[1:3], used, *np.split(solved, 2), symmetric)
         left_bar, right_bar = np.split(self._basis.inverse(solved), 2)
-        return *self._reverse(symmetric), left_bar, right_bar
+        return Adjoints(*self._reverse(symmetric), left_bar, right_bar)
 
     def matvec(self, B: Floats) -> Floats:
         return self.color(self._cholesky.times_upper(self._basis.transform(B)))
@@ -168,12 +164,10 @@ class WaveletFactor(Factor):
     def color(self, Z: Floats) -> Floats:
         return self._basis.inverse(self._cholesky.times_lower(Z))
 
-    def color_pullback(
-        self, Z: Floats, X: Floats, cotangent: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         pulled = self._basis.transform(cotangent)
         adjoints = self._reverse(self._through_factor(0.0, pulled, Z))
-        return *adjoints, self._cholesky.times_upper(pulled)
+        return ColorAdjoints(*adjoints, self._cholesky.times_upper(pulled))
 
     @cached_property
     def _matrix(self) -> Any:

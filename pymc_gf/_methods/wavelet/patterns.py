@@ -1,25 +1,32 @@
 """The plan of `Wavelet`: a pattern that is thinned once, for a whole family of kernels."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..._algebra.elimination import dissect
+from ..._algebra.elimination import Dissection, dissect
 from ..._numerics import pair_values
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.recycling import Recycler
-from ..plan import Factor, Plan, Problem, Role, single_entries
+from ..plan import Plan, Role, single_entries
 from .assembly import Assembler, Pattern
 from .basis import Basis
 from .blocks import CORE, RIM, WIDE
-from .factor import Structure, WaveletFactor
 
 # The noise variance that the core is chosen for, and how much finer the wide pattern is.
 _CORE_NOISE, _WIDER = 0.05, 7.0
 
 
-class WaveletPlan(Plan):
+class Structure(NamedTuple):
+    used: Ints  #: Which entries of the pattern are factorised.
+    dissection: Dissection
+
+
+class Patterns(Plan):
+    """All of the plan that its factor reads."""
+
     def __init__(
         self, points: Floats, roles: Ints, threshold: float, moments: int, rim: bool = True
     ) -> None:
@@ -79,6 +86,3 @@ class WaveletPlan(Plan):
         _, rows, columns, _ = self.pattern(False)
         by_level = np.argsort(np.argsort(self.basis.node, kind="stable"))
         return single_entries(by_level[rows], by_level[columns])
-
-    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
-        return WaveletFactor(self, problem, state)
