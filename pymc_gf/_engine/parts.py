@@ -7,6 +7,7 @@ the kernel at a plan's pairs. A batch of vectors has shape ``(r, size)``.
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import sparse
 
 from .._algebra.elimination import Tree
 from .._methods.plan import PrecisionPlan, Problem, Role
@@ -16,7 +17,7 @@ from .constraints import Constraints
 
 # A field has no noise of its own, and a smooth one has no precision in floating point. This share
 # of its variance is added to its diagonal.
-_LEAST_NUGGET = 1e-9
+LEAST_NUGGET = 1e-9
 # Stands in for a variance of zero.
 _LEAST_VARIANCE = 1e-100
 
@@ -61,6 +62,13 @@ class Part(ABC):
     @abstractmethod
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
         """Return the prior. If `fresh`, compute it into `state`; otherwise `state` has it."""
+
+    def times_precision(self, prior: Prior, X: Floats) -> Floats:
+        """Return ``X @ Q`` for one of this part's priors, without any `constraints`."""
+        rows, columns = self.pairs.ends()
+        entries = prior.entries / (1 + (rows == columns))
+        half = sparse.coo_array((entries, (rows, columns)), (self.size,) * 2)
+        return np.ascontiguousarray((half @ X.T + half.T @ X.T).T)
 
     def tree(self) -> Tree | None:
         """Return a tree of the unknowns in which Q has little fill, if the part knows one."""
@@ -117,6 +125,10 @@ class FieldPart(Part):
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
         return _FieldPrior(self, values, state, fresh)
 
+    def times_precision(self, prior: Prior, X: Floats) -> Floats:
+        assert isinstance(prior, _FieldPrior)
+        return np.ascontiguousarray(prior._factor.solve(np.ascontiguousarray(X)))
+
     def tree(self) -> Tree:
         return self.plan.elimination_tree()
 
@@ -124,8 +136,8 @@ class FieldPart(Part):
 class _FieldPrior(Prior):
     def __init__(self, part: FieldPart, values: Floats, state: Floats, fresh: bool) -> None:
         room, self.entries = state[: -part.count], state[-part.count :]
-        least = _LEAST_NUGGET * values[part.plan.diagonal]
-        self.variance = float(least.mean()) / _LEAST_NUGGET
+        least = LEAST_NUGGET * values[part.plan.diagonal]
+        self.variance = float(least.mean()) / LEAST_NUGGET
         self._relative = part.plan.diagonal[least > part.nugget]
         nugget = np.maximum(least, part.nugget + _LEAST_VARIANCE)
         problem = part.problem._replace(
@@ -135,7 +147,7 @@ class _FieldPrior(Prior):
         self.logdet = -self._factor.logdet() if self._factor.ok else np.nan
 
     def _with_nugget(self, values_bar: Floats) -> Floats:
-        values_bar[self._relative] *= 1 + _LEAST_NUGGET
+        values_bar[self._relative] *= 1 + LEAST_NUGGET
         return values_bar
 
     def pullback(self, entries_bar: Floats, weight: float) -> Floats:
@@ -179,6 +191,10 @@ class Copies(Part):
 
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
         return _CopiesPrior(self._part.prior(values, state, fresh), self._copies, self._part.size)
+
+    def times_precision(self, prior: Prior, X: Floats) -> Floats:
+        assert isinstance(prior, _CopiesPrior)
+        return self._part.times_precision(prior._one, prior._apart(X)).reshape(X.shape)
 
     def tree(self) -> Tree | None:
         tree = self._part.tree()

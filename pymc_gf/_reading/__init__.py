@@ -3,7 +3,7 @@
 `choice` offers all Gaussian variables to a `reader`, and drops those that it refuses. The reader
 takes each prior as parts (`gaussians`, `fields`, `meshes`), follows the variables through affine
 steps (`tracing`, `steps`, `forms`), and takes what comes after as `rows`. The result is a `problem`
-on arrays, which `checks` compares with the model's own log density.
+on arrays, which must pass the `checks` and a `comparison` with the model's own log density.
 """
 
 from .choice import read_model

@@ -11,7 +11,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from .._graph.host import Tensor
-from .checks import check_rows, compare
+from .checks import check_rows
+from .comparison import compare
 from .fields import latent_fields
 from .gaussians import GaussianVariable, is_gaussian
 from .latent_model import LatentModel

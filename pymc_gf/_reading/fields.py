@@ -123,7 +123,10 @@ def _divide_noise(gaussian: Gaussian, layout: Layout, example: Example) -> tuple
         1.0 if (gaussian.folded or not method._exact_noise) and not layout.has_repeats else _MOVED
     )
     diagonal = layout.plan.diagonal  # type: ignore[attr-defined]
-    moved = share * noise[layout.row_of_site] / layout.root_count**2
+    if layout.has_repeats:
+        moved = share / pt.zeros(len(diagonal), "float64")[layout.site_of_row].inc(1 / noise)
+    else:
+        moved = share * noise[layout.row_of_site]
     return 0.0, gaussian.values[diagonal].inc(moved), None if share == 1 else (1 - share) * noise
 
 
@@ -206,7 +209,9 @@ class _Colored(_LatentField):
         if isinstance(gaussian.planner.layout(self._places), Sum):
             return white_noise.OfSum(unknowns, int(np.prod(pieces[0].type.shape[:-1])))
         deviation = affine_of(sum(pieces[1:], pieces[0]), tracer)
-        return white_noise.OfField(gaussian, self._places, deviation)
+        return white_noise.OfField(
+            gaussian, self._places, deviation, unknowns if len(pieces) == 1 else None
+        )
 
 
 class _Whitened(_LatentField):

@@ -1,5 +1,6 @@
 """Rebuilding and evaluating a model's graph, without compiling it."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
@@ -22,6 +24,9 @@ from pytensor.tensor.shape import Shape, Shape_i
 from .._graph.array_program import ArrayProgram
 from .._graph.evaluate import interpret, is_random
 from .._graph.host import Tensor
+
+# The side of the largest matrix whose solves are read as affine steps.
+_MOST_INVERTED = 20
 
 
 def rebuilt(
@@ -69,6 +74,14 @@ def _inlined(node: Apply) -> Sequence[Tensor]:
     return rebuilt(node.op.inner_outputs, inputs, _inlined)
 
 
+def _by_inverse(solve: Apply) -> Tensor:
+    """Return the result of a `solve` as a product, whose coefficients can be read."""
+    (A, b), core = solve.inputs, solve.op.core_op if isinstance(solve.op, Blockwise) else solve.op
+    on_vectors = Blockwise(type(core)(**core._props_dict() | {"b_ndim": 1}))
+    inverse = on_vectors(A[..., None, :, :], pt.eye(A.shape[-1], dtype=b.dtype)).mT
+    return inverse @ b if core.b_ndim == 2 else (inverse * b[..., None, :]).sum(axis=-1)
+
+
 def with_present_data(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Return `tensors` with constants in place of `pm.Data`."""
     shared = (v for v in ancestors(tensors) if isinstance(v, SharedVariable))
@@ -80,19 +93,38 @@ def program(
     inputs: Sequence[Tensor], outputs: Sequence[Tensor], simplify: bool = False
 ) -> Callable[..., list[Any]]:
     """Return a function for `outputs`. Invalid parameters give a log density of ``-inf``."""
+    return _function(inputs, _prepared(outputs, simplify))
+
+
+def staged_program(
+    first: Sequence[Tensor], second: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> Callable[..., Callable[..., list[Any]]]:
+    """Return a function of the `first` inputs, which does their work and awaits the `second`."""
+    outputs = _prepared(outputs, simplify=False)
+    if _is_plain(outputs):
+        return ArrayProgram(first, second, outputs).bind
+    whole = interpret([*first, *second], outputs)
+    return lambda *arrays: functools.partial(whole, *arrays)
+
+
+def _prepared(outputs: Sequence[Tensor], simplify: bool) -> list[Tensor]:
     outputs = rebuilt(with_present_data(outputs), {}, _inlined)
     roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
     graph = FunctionGraph(roots, outputs, clone=True, copy_inputs=False)
     in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
     if simplify:
         rewrite_graph(graph, include=("canonicalize", "stabilize"))
-    return _function(inputs, list(graph.outputs))
+    return list(graph.outputs)
+
+
+def _is_plain(outputs: Sequence[Tensor]) -> bool:
+    return not any(isinstance(n.op, HasInnerGraph) or is_random(n.op) for n in toposort(outputs))
 
 
 def _function(inputs: Sequence[Tensor], outputs: list[Tensor]) -> Callable[..., list[Any]]:
-    if any(isinstance(n.op, HasInnerGraph) or is_random(n.op) for n in toposort(outputs)):
-        return interpret(inputs, outputs)
-    return ArrayProgram([], inputs, outputs).bind()
+    if _is_plain(outputs):
+        return ArrayProgram([], inputs, outputs).bind()
+    return interpret(inputs, outputs)
 
 
 def run_node(node: Apply, arrays: Sequence[Any]) -> list[Any]:
@@ -142,10 +174,16 @@ class Example:
             self._varies.update(dict.fromkeys(node.outputs, varies))
         return not self._varies.get(tensor)
 
+    def _is_small_solve(self, node: Apply) -> bool:
+        core = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+        is_solve = type(core).__name__ in ("Solve", "SolveTriangular", "CholeskySolve")
+        return is_solve and self.shape(node.inputs[0])[-1] <= _MOST_INVERTED
+
     def plain(self, tensors: Sequence[Tensor], symbols: Iterable[Tensor]) -> list[Tensor]:
         """Return `tensors` with constant data, and with no step that reads just a shape.
 
-        Only the steps that follow from `symbols` are changed. Those with inner graphs are opened.
+        Only the steps that follow from `symbols` are changed. Those with inner graphs are opened,
+        and a solve with a small matrix becomes a product with its inverse.
         """
         reached, random = set(symbols), set()
 
@@ -162,6 +200,8 @@ class Example:
                     filled = pt.broadcast_to(node.inputs[1], self.shape(node.outputs[0]))
                     reached.update([filled] if node.inputs[1] in reached else [])
                     return [filled]
+                if self._is_small_solve(node) and node.inputs[0] not in reached:
+                    return rebuilt([_by_inverse(node)], {v: v for v in node.inputs}, rule)
                 if isinstance(node.op, OpFromGraph):
                     inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
                     return rebuilt(node.op.inner_outputs, inputs, rule)

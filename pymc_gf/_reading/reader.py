@@ -175,6 +175,16 @@ class Reader:
             parents=parents,
         )
 
+    def near_start(self, spread: float, rng: np.random.Generator) -> dict[str, Any]:
+        """Return the initial point of the sampled variables, plus noise of the sd `spread`."""
+        point = {}
+        for rv in self.sampled:
+            value = self.symbols.start(rv)
+            if value.dtype.kind == "f":
+                value = value + spread * rng.standard_normal(value.shape).astype(value.dtype)
+            point[self._model.rvs_to_values[rv].name] = value
+        return point
+
     def in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return `tensors` with the model's value variables in place of the sampled symbols."""
         natural = self.symbols.natural

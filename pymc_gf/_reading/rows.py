@@ -85,7 +85,8 @@ class _Reader:
             self._tracer.names(smallest) - others or self._tracer.names(smallest),
             f"it does not reach `{self._name}` row by row, with at most {MOST_PREDICTORS} linear "
             "predictors for each row. Add, scale, index and average before any other function, "
-            "as in `exp(a + f[index])` for `exp(a) * exp(f)[index]`",
+            "as in `exp(a + f[index])` for `exp(a) * exp(f)[index]`, and `exp(A @ f)` for an "
+            "area's rate. A sum such as `A @ exp(f)` needs `pm.sample`",
         )
 
     def _steps(self, output: Tensor) -> list[steps.Step]:

@@ -106,10 +106,19 @@ class Tracer:
     def require(self, owner: str, means: Sequence[Tensor], scales: Sequence[Tensor]) -> None:
         """Refuse all that the `scales` of a Gaussian depend on, and `means` that are not affine."""
         if names := self.names(*scales):
-            raise Refusal(names, f"it sets the scale or the correlation of `{owner}`")
+            raise Refusal(
+                names,
+                f"it sets the scale or the correlation of `{owner}`. A few such numbers are "
+                "sampled well. For many, let them set a parameter of the likelihood instead, or "
+                "use `pm.sample`",
+            )
         self.check_products(means, strict=True)
         if names := self.names(*(mean for mean in means if not self.is_affine(mean))):
-            raise Refusal(names, f"the mean of `{owner}` is not linear in it")
+            raise Refusal(
+                names,
+                f"the mean of `{owner}` is not linear in it. Give `{owner}` a mean of zero, and "
+                "add that mean in the likelihood",
+            )
 
     def check_products(self, tensors: Sequence[Tensor], strict: bool) -> None:
         """Refuse the smaller side of a product of two affine tensors.

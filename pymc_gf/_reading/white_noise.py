@@ -4,10 +4,9 @@ For any root with ``C @ C.T = inv(P)``, the noise of ``x`` is ``C.T @ P @ x``.
 """
 
 import numpy as np
-from scipy import sparse
 
 from .._engine.layout import RowFactor
-from .._engine.parts import Part, Prior
+from .._engine.parts import LEAST_NUGGET
 from .._engine.posterior import Posterior
 from .._engine.sums import Sum
 from .._engine.system import Priors
@@ -19,23 +18,38 @@ from .._numerics.jit import Floats
 from .variables import Affine, Batch, WhiteNoise
 
 
-def _times_precision(part: Part, prior: Prior, X: Floats) -> Floats:
-    rows, columns = part.pairs.ends()
-    entries = prior.entries / (1 + (rows == columns))
-    half = sparse.coo_array((entries, (rows, columns)), (part.size,) * 2)
-    return np.ascontiguousarray((half @ X.T + half.T @ X.T).T)
+def _whitened(batch: Batch, unknowns: slice, fields: int) -> Floats:
+    """Return the noise from which the parts' own roots make these `unknowns`, field by field."""
+    priors, pieces = batch.priors(), []
+    system = priors.system
+    for part, prior, own in zip(system.parts, priors.each, system.unknowns, strict=True):
+        if unknowns.start <= own.start < unknowns.stop:
+            pull = part.times_precision(prior, batch.X[:, own])
+            white = prior.color_pullback(np.zeros(pull.shape), np.zeros(pull.shape), pull)[1]
+            pieces.append(white.reshape(len(pull), fields, -1))
+    return np.concatenate(pieces, axis=-1)
 
 
 class OfField(WhiteNoise):
-    """For one field, whose difference from its mean is `deviation`."""
+    """For one field, whose difference from its mean is `deviation`.
 
-    def __init__(self, gaussian: Gaussian, places: Floats, deviation: Affine) -> None:
+    If the field is one part with the model's own root, `unknowns` says where.
+    """
+
+    def __init__(
+        self, gaussian: Gaussian, places: Floats, deviation: Affine, unknowns: slice | None
+    ) -> None:
         self.tensors = gaussian.values, gaussian.noise
-        self._planner, self._places, self._deviation = gaussian.planner, places, deviation
+        self._planner, self._places = gaussian.planner, places
+        self._deviation, self._unknowns = deviation, unknowns
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        layout = self._planner.layout(self._places)
-        problem = Problem(*map(np.array, arrays), folded=True, for_gradient=True)
+        (values, noise), layout = arrays, self._planner.layout(self._places)
+        least = LEAST_NUGGET * values[layout.plan.diagonal] * layout.root_count**2
+        if self._unknowns is not None and (noise[layout.row_of_site] >= least).all():
+            white = _whitened(batch, self._unknowns, int(np.prod(self._deviation.shape[:-1])))
+            return layout.to_rows(white / layout.root_count)
+        problem = Problem(np.array(values), np.array(noise), folded=True, for_gradient=True)
         factor = RowFactor(layout, problem)
         field = self._deviation(batch.monomials, batch.X).reshape(-1, len(self._places))
         zeros = np.zeros(field.shape)
@@ -49,15 +63,7 @@ class OfSum(WhiteNoise):
         self._unknowns, self._fields = unknowns, fields
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        priors, pieces = batch.priors(), []
-        system = priors.system
-        for part, prior, own in zip(system.parts, priors.each, system.unknowns, strict=True):
-            if self._unknowns.start <= own.start < self._unknowns.stop:
-                X = batch.X[:, own]
-                zeros = np.zeros(X.shape)
-                white = prior.color_pullback(zeros, zeros, _times_precision(part, prior, X))[1]
-                pieces.append(white.reshape(len(X), self._fields, -1))
-        return np.concatenate(pieces, axis=-1)
+        return _whitened(batch, self._unknowns, self._fields)
 
 
 class OfPosterior(WhiteNoise):
@@ -89,7 +95,7 @@ class OfPosterior(WhiteNoise):
             panels = system.memory.empty(system.dissection.size)
             posterior = Posterior(priors, coefficients, 1 / noise[:, None, None], panels)
             each = zip(system.parts, priors.each, system.unknowns, strict=True)
-            pull = np.hstack([_times_precision(part, prior, X[:, i]) for part, prior, i in each])
+            pull = np.hstack([part.times_precision(prior, X[:, i]) for part, prior, i in each])
             return NOISE_SD * posterior.color_transposed(pull + posterior.from_rows(gap / noise))
         sites = len(layout.root_count)
         prior = layout.plan.factor(Problem(values, np.full(sites, self._nugget), folded=True))
