@@ -3,9 +3,11 @@
 Data come from dense SciPy, and the models use a deep tree on few points.
 """
 
+import argparse
 import logging
 import multiprocessing
 import warnings
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -14,13 +16,15 @@ import nutpie
 import pymc as pm
 from reference import matern, points, simulate
 from scipy import stats
-from speed import run_parts
 
 import pymc_gf as gf
 from pymc_gf._graph.evaluate import QUICK
 
 PRIORS = {"ls": (-1.2, 0.4), "eta": (0.0, 0.4), "sigma": (-1.0, 0.4)}
 X, KEPT = points("square", 30), 19
+# The kinds of data under a field that `gf.fit` integrates out, and their model's settings.
+INTEGRATED, SITES, INTERCEPT_SD = ("counts", "binary"), points("square", 60), 0.5
+LATENT_PRIORS = {"ls": (-1.2, 0.4), "eta": (0.2, 0.4)}
 
 
 def build(kind):
@@ -80,19 +84,88 @@ def ranks(kind, seeds):
     return found
 
 
+def build_integrated(kind):
+    """Return a model whose field and intercept `gf.fit` integrates out."""
+    with pm.Model() as model:
+        y = pm.Data("data", np.zeros(len(SITES), int))
+        ls, eta = (pm.LogNormal(name, *prior) for name, prior in LATENT_PRIORS.items())
+        cov = eta**2 * pm.gp.cov.Matern32(2, ls=ls)
+        f = gf.Latent(cov_func=cov, method=gf.HMatrix(leaf_size=16)).prior("f", SITES)
+        link = pm.Normal("b", 0, INTERCEPT_SD) + f
+        if kind == "counts":
+            pm.Poisson("y", pm.math.exp(link), observed=y)
+        else:
+            pm.Bernoulli("y", logit_p=link, observed=y)
+    return model
+
+
+def integrated_ranks(kind, seeds, exact=None):
+    """As `ranks`, for "counts" or "binary", with the total of ``exp(f)``. Also list the routes."""
+    model, found = build_integrated(kind), defaultdict(list)
+    for seed in seeds:
+        rng = np.random.default_rng([seed, kind == "counts"])
+        truth = {name: rng.lognormal(*prior) for name, prior in LATENT_PRIORS.items()}
+        K = truth["eta"] ** 2 * matern(SITES, SITES, 1.5, truth["ls"])
+        truth["f"] = simulate(K + 1e-6 * np.eye(len(SITES)), rng)
+        truth["b"] = rng.normal(0, INTERCEPT_SD)
+        rate = np.exp(truth["b"] + truth["f"])
+        y = rng.poisson(rate) if kind == "counts" else rng.binomial(1, rate / (1 + rate))
+        pm.set_data({"data": y}, model=model)
+        settings = {"chains": 1, "cores": 1, "check": False, "quiet": True, "model": model}
+        with warnings.catch_warnings(action="ignore"):
+            idata = gf.fit(
+                4 * KEPT, exact=exact, var_names=list(truth), random_seed=rng, **settings
+            )
+        draws = {name: idata.posterior[name].values[0, 3::4] for name in truth}
+        for values in (truth, draws):
+            values.update(total=np.exp(values["f"]).sum(axis=-1), f=values["f"][..., 0])
+        for name, value in truth.items():
+            found[name].append(np.sum(draws[name] < value))
+        found["route"].append(idata.sample_stats.attrs["route"])
+    return dict(found)
+
+
 def quieten():
     logging.getLogger("pymc").setLevel(logging.WARNING)
 
 
-def report(kind, simulations=150):
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), quieten) as pool:
-        halves = list(pool.map(partial(ranks, kind), [range(i, simulations, 2) for i in (0, 1)]))
-    for name in sorted(halves[0]):
-        counts = np.bincount(np.concatenate([half[name] for half in halves]) // 4, minlength=5)
-        print(
-            f"{kind}, {name}: fifths {counts}, p = {stats.chisquare(counts).pvalue:.2f}", flush=True
-        )
+def summarise(kind, batches):
+    """Test that the ranks in these `batches` are uniform."""
+    found = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    routes = found.pop("route", None)
+    short = "" if routes is None else f", {np.sum(routes == 'short cut')} by the short cut"
+    print(f"{kind}, {len(found['ls'])} simulations{short}:")
+    for name in sorted(found):
+        counts = np.bincount(found[name] // 4, minlength=5)
+        print(f"  {name}: fifths {counts}, p = {stats.chisquare(counts).pvalue:.2f}", flush=True)
+
+
+def report(kind, simulations=None, exact=None, workers=2):
+    """Print the findings so far after each batch of simulations, so that a run can be cut short."""
+    if kind in INTEGRATED:
+        task, usual, each = partial(integrated_ranks, kind, exact=exact), 500, 25
+    else:
+        # Each batch compiles its model.
+        task, usual, each = partial(ranks, kind), 150, 75
+    simulations = simulations or usual
+    seeds = [range(first, min(first + each, simulations)) for first in range(0, simulations, each)]
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), quieten) as pool:
+        batches = []
+        for batch in pool.map(task, seeds):
+            batches.append(batch)
+            if len(batches) % 4 == 0 or len(batches) == len(seeds):
+                summarise(kind, batches)
 
 
 if __name__ == "__main__":
-    run_parts({kind: partial(report, kind) for kind in ("marginal", "latent", "fit")}, __doc__)
+    kinds = ("marginal", "latent", "fit", *INTEGRATED)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(kinds)}")
+    parser.add_argument("--simulations", type=int, help="500 for counts and binary, otherwise 150")
+    parser.add_argument("--exact", action="store_const", const=True, help="for counts and binary")
+    parser.add_argument("--workers", type=int, default=2)
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(kinds):
+        parser.error(f"There is no part {unknown.pop()!r}.")
+    for part in given.parts or kinds:
+        report(part, given.simulations, given.exact, given.workers)

@@ -36,6 +36,8 @@ def given():
         "Xnew": rng.random((9, 2)),
         "y": y,
         "B": X,
+        "Z": X - 0.5,
+        "observer": np.arange(80) % 5,
         "counts": rng.poisson(np.exp(y)),
         "cov": pm.gp.cov.Matern12(2, ls=0.3),
         "t": t,

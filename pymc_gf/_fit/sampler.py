@@ -1,113 +1,42 @@
-"""The step method, and the function that prepares and runs it."""
+"""`gf.fit` itself."""
 
 import logging
 import warnings
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-import xarray as xr
-from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.initial_point import make_initial_point_fn
-from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
-from pymc.step_methods.arraystep import ArrayStepShared
 from pytensor.compile.mode import get_mode
-from pytensor.gradient import NullTypeGradError
 from rich.console import Console
 
-from .._graph.evaluate import interpret
-from .._models import workers
-from .._models.posterior import with_progress
+from .._graph.evaluate import QUICK
+from .._models.records import Record, records_in
 from .._numerics import threads
-from .._numerics.importance import smoothed_weights
-from .._numerics.jit import Floats
 from .._numerics.settings import check_number
-from .mode import Peak, find_peak
-from .surrogate import Surrogate
-from .verdict import quick_check
+from .._reading import LatentModel, read_model
+from . import verdict
+from .explore import Coordinates, Density, explore, no_parameters
+from .replicate import with_replicates
+from .route import Route, choose_route, route_without_parameters
+from .running import Run, few_full_draws, sample_integrated, sample_plain
 
 _MOST_PARAMETERS = 60
 _NOT_TAKEN = {"step", "nuts", "nuts_sampler", "target_accept", "return_inferencedata"}
+# The steps that are discarded by default: with nothing integrated, and on each route.
+_PLAIN_TUNE, _TUNE = 10, {"exact": 50, "short cut": 0}
 _log = logging.getLogger("pymc")
-
-
-class _Density:
-    """The model's log density on one unconstrained vector."""
-
-    def __init__(
-        self, model: Any, start: Mapping[str, Any], compile_kwargs: dict[str, Any]
-    ) -> None:
-        [logp], self._x = join_nonshared_inputs(start, [model.logp()], model.value_vars)
-        self._logp, self._settings = rewrite_pregrad(logp), compile_kwargs
-        self._size = sum(np.size(value) for value in start.values())
-        self.value = self._compile([self._logp])
-
-    def _compile(self, outputs: list[Any]) -> Any:
-        return pm.pytensorf.compile([self._x], outputs, allow_input_downcast=True, **self._settings)
-
-    def with_gradient(self) -> tuple[Any, int]:
-        """Return a function for value and gradient, and the evaluations that a call costs."""
-        try:
-            return self._compile([self._logp, pt.grad(self._logp, self._x)]), 1
-        except (NullTypeGradError, NotImplementedError):
-            _log.info("The model has no gradient, so gf.fit takes finite differences.")
-
-        def differenced(x: Floats) -> tuple[float, Floats]:
-            ends = [[self.value(x + s)[0] - self.value(x - s)[0]] for s in 1e-3 * np.eye(len(x))]
-            return self.value(x)[0], np.ravel(ends) / 2e-3
-
-        return differenced, 2 * self._size + 1
-
-
-class SurrogateStep(ArrayStepShared):
-    """Proposes by a move that is reversible for the surrogate, and corrects by the true density."""
-
-    name = "surrogate"
-    default_blocked = True
-    stats_dtypes_shapes: ClassVar[Any] = {
-        "accepted": (bool, []),
-        "lp": (np.float64, []),
-        "log_weight": (np.float64, []),
-    }
-
-    def __init__(
-        self, vars: Any, value: Any, peak: Peak, surrogate: Surrogate, **kwargs: Any
-    ) -> None:
-        super().__init__(vars, {})
-        self._value, self._peak, self._surrogate = value, peak, surrogate
-        self._last: tuple[Any, float, float] = (None, 0.0, 0.0)
-
-    def _weigh(self, x: Floats, u: Floats) -> tuple[Floats, float, float]:
-        with np.errstate(all="ignore"):
-            lp = float(
-                np.nan_to_num(self._value(x)[0], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-            )
-        return x, lp, lp - self._peak.height - self._surrogate.logp(u[None])[0]
-
-    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
-        centre, axes, _, _ = self._peak
-        u = np.linalg.solve(axes, q0.data - centre)
-        if not np.array_equal(self._last[0], q0.data):
-            self._last = self._weigh(q0.data, u)
-        with threads.single_blas():
-            moved = self._surrogate.move(u, self.rng)
-        proposal, accepted = self._last, False
-        if not np.array_equal(moved, u):
-            proposal = self._weigh((centre + axes @ moved).astype(q0.data.dtype), moved)
-            accepted = -self.rng.exponential() < proposal[2] - self._last[2]
-        self._last = proposal if accepted else self._last
-        stats = {"accepted": accepted, "lp": self._last[1], "log_weight": proposal[2]}
-        return RaveledVars(self._last[0], q0.point_map_info), [stats]
 
 
 def fit(
     draws: int = 500,
     *,
     chains: int = 2,
-    tune: int = 10,
+    tune: int | None = None,
+    exact: bool | None = None,
+    integrate: Sequence[Any] | None = None,
+    var_names: Sequence[str] | None = None,
     initvals: Mapping[str, Any] | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
@@ -118,23 +47,40 @@ def fit(
     compile_kwargs: dict[str, Any] | None = None,
     **kwargs: Any,
 ) -> Any:
-    r"""Sample the posterior of a model with few parameters, at about one evaluation a draw.
+    r"""Sample the posterior of a model with large Gaussian parts and few other parameters.
 
-    It finds the mode and its curvature, and refines that Gaussian into a surrogate :math:`s` from
-    a few dozen gradients. Each step draws from the surrogate and accepts with probability
+    Fields, group effects and slopes that reach the data through sums, and then row by row, are
+    integrated out by the Laplace approximation. For the parameters :math:`\theta` that remain, it
+    finds the mode and learns a surrogate :math:`s` of their posterior from a few dozen gradients.
 
-    .. math:: \min\Bigl(1,\; \frac{p(x')\, s(x)}{p(x)\, s(x')}\Bigr),
+    The exact sampler writes the integrated variables as :math:`x = m(\theta) + C(\theta) z`. It
+    alternates Hamiltonian Monte Carlo on :math:`z` with a draw from the surrogate, which it accepts
+    with probability
 
-    so the chain is exact for the model's density :math:`p` however poor the surrogate is. It warns
-    when too few steps are accepted. Like other local samplers, it can miss a second mode.
+    .. math:: \min\Bigl(1,\; \frac{p(\theta', z)\, s(\theta)}{p(\theta, z)\, s(\theta')}\Bigr),
+
+    so the chain is exact for the model's density :math:`p` however poor the surrogate is. The short
+    cut corrects the surrogate by :math:`p` at a few dozen draws, and then accepts every draw. Like
+    other local samplers, both can miss a second mode.
 
     Parameters
     ----------
     draws : int, default 500
-        For each chain. Most draws are independent.
+        For each chain. The short cut's are nearly independent.
     chains : int, default 2
-    tune : int, default 10
-        Steps to discard. Chains start from the surrogate, so few are needed.
+    tune : int, optional
+        Steps to discard: by default 50 for the exact sampler, none for the short cut, and 10 if
+        nothing is integrated. Chains start from the surrogate, so few are needed.
+    exact : bool, optional
+        True corrects every draw by the true density. By default the short cut is taken if an audit
+        shows that the Laplace approximation moves no mean by more than 0.15 sd, and no sd by more
+        than 15%. False always takes it, and warns if the audit fails. If nothing is integrated, or
+        everything is, the chain is always exact.
+    integrate : sequence of str, optional
+        The Gaussian variables to integrate out. By default all that qualify, and ``()`` for none.
+    var_names : sequence of str, optional
+        The variables to store. By default every free variable and deterministic. A field takes 16
+        bytes for each site and draw, half of them for its white noise.
     initvals : dict, optional
         Where the search for the mode starts.
     random_seed : optional
@@ -144,75 +90,208 @@ def fit(
     check : bool, default True
         End with a quick check of the approximation of every field, and warn if one fails.
     model : pm.Model, optional
-        Its free variables must be continuous, and at most 60 numbers.
+        The free variables that are not integrated must be continuous, and at most 60 numbers.
     backend, compile_kwargs, **kwargs
-        As in `pm.sample`: ``cores``, ``trace`` and ``var_names``, for example.
+        As in `pm.sample`: ``cores``, ``trace`` and ``idata_kwargs``, for example.
 
     Returns
     -------
     What `pm.sample` returns
         After Ctrl-C, with the draws so far; with `client`, the finished chains. Its
-        ``sample_stats`` have ``accepted``, and the attribute ``evaluations``. The quick check
-        adds the attributes ``check_ok``, which is 1 or 0, and ``check``, its findings in words.
+        ``sample_stats`` have ``accepted``, and the attributes ``evaluations`` and ``route``, which
+        is ``"exact"`` or ``"short cut"``. The audit adds attributes that start with ``audit_``. The
+        quick check adds ``check_ok``, which is 1 or 0, and ``check``, its findings in words.
 
     Examples
     --------
-    >>> with model:  # doctest: +SKIP
+    >>> with pm.Model():  # doctest: +SKIP
+    ...     cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 1))
+    ...     f = gf.Latent(cov_func=cov).prior("f", X)
+    ...     pm.Poisson("y", pm.math.exp(pm.Normal("b") + f), observed=counts)
     ...     idata = gf.fit(random_seed=1)
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     check_number("draws", draws, 1, whole=True)
     check_number("chains", chains, 1, whole=True)
-    check_number("tune", tune, 0, whole=True)
+    if tune is not None:
+        check_number("tune", tune, 0, whole=True)
+    if not (exact is None or isinstance(exact, bool | np.bool_)):
+        raise TypeError(f"`exact` is {exact!r}. Give True, False or None.")
     if refused := _NOT_TAKEN & set(kwargs):
         raise TypeError(
             f"gf.fit does not take {sorted(refused)}. Leave that out, or use `pm.sample`."
         )
     if client is not None and kwargs.get("trace") is not None:
         raise TypeError("Chains on a `client` cannot share a `trace`. Leave one of them out.")
-    compile_kwargs = _with_backend(compile_kwargs, backend)
-    progressbar = False if kwargs.get("quiet") else progressbar
+    settings = kwargs | {
+        "draws": draws,
+        "tune": tune,
+        "var_names": _checked_names(var_names, model),
+        "compile_kwargs": _with_backend(compile_kwargs, backend),
+    }
+    run = Run(model, chains, rng, False if kwargs.get("quiet") else progressbar, client, settings)
     start = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
-    start = {variable.name: start[variable.name] for variable in model.value_vars}
-    size = sum(np.size(value) for value in start.values())
-    if model.discrete_value_vars or not 0 < size <= _MOST_PARAMETERS:
-        raise ValueError(
-            f"gf.fit needs 1 to {_MOST_PARAMETERS} continuous parameters, and this model has "
-            f"{size}, in {', '.join(start) or 'no variable'}. Integrate the field out with "
-            "`gf.Marginal` or `gf.Laplace`, or use `pm.sample`."
-        )
-    raveled, density = DictToArrayBijection.map(start), _Density(model, start, compile_kwargs)
     with threads.at_most(kwargs.get("cores")):
-        peak, surrogate, evaluations = _explore(density, raveled.data, rng, progressbar)
-        vectors = _starts(density, peak, surrogate, chains, rng)
-    starts = _as_initvals(model, vectors, raveled)
-    step = SurrogateStep(model.value_vars, density.value, peak, surrogate, model=model)
-    settings = dict(
-        draws=draws, tune=tune, step=step, model=model, compile_kwargs=compile_kwargs, **kwargs
-    )
-    if client is None:
-        with threads.at_most(kwargs.get("cores")):
-            idata = pm.sample(
-                chains=chains, initvals=starts, random_seed=rng, progressbar=progressbar, **settings
-            )
-    else:
-        idata = _on_workers(client, settings, starts, rng, progressbar)
-    stats = idata.sample_stats
-    for name in SurrogateStep.stats_dtypes_shapes:
-        # A `ZarrTrace` puts the number of the step method before each name.
-        if name not in stats:
-            stats[name] = stats[f"sampler_0__{name}"]
-    steps = stats.sizes["chain"] * (stats.sizes["draw"] + tune + 2)
-    _warn_if_poor(peak, stats)
-    findings = {"evaluations": int(evaluations + steps)}
-    if check:
-        with threads.at_most(kwargs.get("cores")):
-            findings |= quick_check(model, idata.posterior)
-    stats.attrs.update(findings)
+        prepared = _prepare(run, start, integrate, exact)
+        idata, findings, fields, posterior = (
+            _fit_plain(run, start) if prepared is None else _fit_integrated(run, prepared, check)
+        )
+        if check:
+            findings |= verdict.quick_check(fields, posterior)
+    idata.sample_stats.attrs.update(findings)
     # A `ZarrTrace` has written its own copy of the statistics.
     if (stored := getattr(kwargs.get("trace"), "sample_stats", None)) is not None:
         stored.attrs.update(findings)
     return idata
+
+
+def _status(run: Run) -> Any:
+    return Console(stderr=True, quiet=not run.progressbar).status("Finding the mode")
+
+
+def _tuned(run: Run, default: int) -> Run:
+    given = run.settings["tune"]
+    return run._replace(settings=run.settings | {"tune": default if given is None else given})
+
+
+def _steps(run: Run, stats: Any) -> int:
+    return int(stats.sizes["chain"] * (stats.sizes["draw"] + run.settings["tune"] + 2))
+
+
+class _Prepared(NamedTuple):
+    """A model with integrated variables, ready for its chains."""
+
+    latent: LatentModel
+    coordinates: Coordinates
+    route: Route
+
+
+class _Result(NamedTuple):
+    idata: Any
+    findings: dict[str, Any]  #: Attributes for its statistics.
+    fields: list[Record]  #: What the quick check is to look at,
+    posterior: Any  #: and at which draws.
+
+
+def _say(run: Run, line: str) -> None:
+    _log.log(logging.DEBUG if run.settings.get("quiet") else logging.INFO, line)
+
+
+def _explain(run: Run, refusals: Mapping[str, str]) -> None:
+    """Say why each field is sampled. For a few numbers that hardly matters."""
+    for record in records_in(run.model):
+        if record.name in refusals:
+            _say(run, refusals[record.name])
+
+
+def _prepare(
+    run: Run, start: Mapping[str, Any], integrate: Sequence[Any] | None, exact: bool | None
+) -> _Prepared | None:
+    """Read the model and choose its route. Return None if every variable is to be sampled."""
+    model, refusals = run.model, dict[str, str]()
+    try:
+        if (latent := read_model(model, integrate, refusals)) is not None:
+            _check_parameters(model, latent, start, refusals)
+            _say(run, latent.summary)
+            _explain(run, refusals)
+            return _find_route(run, start, latent, exact)
+    except (ValueError, RuntimeError) as error:
+        if integrate is not None or not _are_few(model, model.value_vars, start):
+            raise
+        warnings.warn(
+            f"gf.fit samples every variable, since integrating failed. {error}\n`integrate=()` "
+            "does the same without this warning.",
+            stacklevel=3,
+        )
+    _check_parameters(model, None, start, refusals)
+    names = ", ".join(variable.name for variable in model.free_RVs)
+    _say(run, f"Integrating out nothing; sampling {names}.")
+    _explain(run, refusals)
+    return None
+
+
+def _find_route(
+    run: Run, start: Mapping[str, Any], latent: LatentModel, exact: bool | None
+) -> _Prepared:
+    with _status(run) as status, threads.single_blas(), np.errstate(all="ignore"):
+        if not latent.sampled:
+            none = no_parameters()
+            return _Prepared(latent, none, route_without_parameters(latent, none, run.rng))
+        # The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
+        settings = {"mode": QUICK} | run.settings["compile_kwargs"]
+        density = Density(latent.laplace_logp, latent.sampled, start, settings)
+        exploration = explore(density, run.rng, status)
+        route = choose_route(latent, density, exploration, exact, run.rng, status)
+    return _Prepared(latent, exploration.coordinates, route)
+
+
+def _fit_plain(run: Run, start: Mapping[str, Any]) -> _Result:
+    model, run = run.model, _tuned(run, _PLAIN_TUNE)
+    density = Density(model.logp(), model.value_vars, start, run.settings["compile_kwargs"])
+    with _status(run) as status:
+        exploration = explore(density, run.rng, status)
+    idata = sample_plain(run, density, exploration)
+    verdict.warn_if_poor(exploration.coordinates.peak, idata.sample_stats)
+    evaluations = exploration.evaluations + _steps(run, idata.sample_stats)
+    findings = {"evaluations": evaluations, "route": "exact"}
+    return _Result(idata, findings, records_in(model), idata.posterior)
+
+
+def _fit_integrated(run: Run, prepared: _Prepared, check: bool) -> _Result:
+    latent, coordinates, route = prepared
+    _say(run, route.reason)
+    findings = route.findings | {"integrated": latent.summary}
+    run = _tuned(run, _TUNE[findings["route"]])
+    idata = sample_integrated(run, *prepared)
+    posterior, fields = idata.posterior, records_in(run.model)
+    if findings["route"] == "exact" and latent.sampled:
+        findings["evaluations"] += _steps(run, idata.sample_stats)
+        # The weights vary with the white noise too, and so say nothing of the surrogate's tails.
+        verdict.warn_if_poor(coordinates.peak, idata.sample_stats, tails=False)
+    if run.settings.get("compute_convergence_checks", True) and not run.settings.get("quiet"):
+        verdict.log_convergence(posterior)
+    if check and fields:
+        with np.errstate(all="ignore"):
+            fields = with_replicates(fields, *prepared)
+        if run.settings["var_names"] is not None:
+            posterior = few_full_draws(run, *prepared, verdict.CHECK_DRAWS)
+    return _Result(idata, findings, fields, posterior)
+
+
+def _checked_names(var_names: Sequence[str] | None, model: Any) -> list[str] | None:
+    if var_names is None:
+        return None
+    names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
+    known = [variable.name for variable in model.unobserved_RVs]
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"`var_names` is {names}. Give one or more of {', '.join(known)}.")
+    return names
+
+
+def _size(variables: Sequence[Any], start: Mapping[str, Any]) -> int:
+    return sum(np.size(start[variable.name]) for variable in variables)
+
+
+def _are_few(model: Any, sampled: Sequence[Any], start: Mapping[str, Any]) -> bool:
+    """Say whether a surrogate can be learnt for these value variables."""
+    continuous = set(sampled).isdisjoint(model.discrete_value_vars)
+    return continuous and _size(sampled, start) <= _MOST_PARAMETERS
+
+
+def _check_parameters(
+    model: Any, latent: LatentModel | None, start: Mapping[str, Any], refusals: Mapping[str, str]
+) -> None:
+    sampled = model.value_vars if latent is None else latent.sampled
+    size = _size(sampled, start)
+    if _are_few(model, sampled, start) and (size or latent is not None):
+        return
+    names = ", ".join(variable.name for variable in sampled) or "no variable"
+    raise ValueError(
+        f"gf.fit needs 1 to {_MOST_PARAMETERS} continuous parameters besides those that it "
+        f"integrates out, and this model has {size}, in {names}. "
+        + "".join(f"{refusal} " for refusal in refusals.values())
+        + "`pm.sample` takes any model."
+    )
 
 
 def _with_backend(compile_kwargs: dict[str, Any] | None, backend: str | None) -> dict[str, Any]:
@@ -223,94 +302,3 @@ def _with_backend(compile_kwargs: dict[str, Any] | None, backend: str | None) ->
         modes = {"c": "CVM" if pm.__version__[0] != "5" else "FAST_RUN"}
         settings["mode"] = get_mode(modes.get(backend, backend.upper()))
     return settings
-
-
-def _as_initvals(model: Any, vectors: list[Floats], like: RaveledVars) -> list[dict[str, Any]]:
-    """Return points by the variables' own names. PyMC cannot read every transformed name."""
-    constrain = interpret(model.value_vars, model.replace_rvs_by_values(model.free_RVs))
-    names, starts = [rv.name for rv in model.free_RVs], []
-    for x in vectors:
-        point = DictToArrayBijection.rmap(RaveledVars(x, like.point_map_info))
-        values = constrain(*(point[variable.name] for variable in model.value_vars))
-        starts.append(dict(zip(names, values, strict=True)))
-    return starts
-
-
-def _explore(
-    density: _Density, start: Floats, rng: np.random.Generator, shown: bool
-) -> tuple[Peak, Surrogate, int]:
-    """Return the peak, the surrogate, and the evaluations that they took."""
-    (function, cost), calls, stage = density.with_gradient(), 0, "Finding the mode"
-    with Console(stderr=True, quiet=not shown).status(stage) as status:
-
-        def target(x: Floats) -> tuple[float, Floats]:
-            nonlocal calls
-            calls += 1
-            with np.errstate(all="ignore"):
-                value, slope = function(x)
-            status.update(f"{stage}: evaluation {calls}, log density {value:.1f}")
-            return float(value), np.array(slope, np.float64)
-
-        def whitened(u: Floats) -> tuple[float, Floats]:
-            value, slope = target(peak.centre + peak.axes @ u)
-            return value - peak.height, slope @ peak.axes
-
-        peak, surrogate = find_peak(target, start.astype(np.float64)), Surrogate(len(start))
-        stage = "Mapping the posterior"
-        with threads.single_blas():
-            surrogate.learn(whitened, rng)
-    return peak, surrogate, calls * cost
-
-
-def _starts(
-    density: _Density, peak: Peak, surrogate: Surrogate, chains: int, rng: np.random.Generator
-) -> list[Floats]:
-    points = peak.centre + surrogate.draws(rng, chains) @ peak.axes.T
-    with np.errstate(all="ignore"):
-        return [x if np.isfinite(density.value(x)[0]) else peak.centre for x in points]
-
-
-def _one_chain(pickled: bytes, start: Any, seed: int) -> Any:
-    # Chains on the threads of one worker must not share a step or its compiled function.
-    settings = cloudpickle.loads(pickled) | {"cores": 1, "compute_convergence_checks": False}
-    start = {name: np.array(value) for name, value in start.items()}
-    return pm.sample(chains=1, initvals=start, random_seed=seed, progressbar=False, **settings)
-
-
-def _on_workers(
-    client: Any, settings: dict[str, Any], starts: list[Any], rng: np.random.Generator, shown: bool
-) -> Any:
-    work = zip(starts, rng.integers(2**31, size=len(starts)).tolist(), strict=True)
-    chains = workers.in_order(client, _one_chain, cloudpickle.dumps(settings), work)
-    done = []
-    try:
-        for chain in with_progress(chains, len(starts), "Sampling chains", shown):
-            done.append(chain)
-    except KeyboardInterrupt:
-        if not done:
-            raise
-    idata = done[0]
-    for name in list(idata.children if hasattr(idata, "children") else idata.groups()):
-        groups = [g.to_dataset() if hasattr(g := one[name], "children") else g for one in done]
-        if "chain" in groups[0].dims:
-            idata[name] = xr.concat(groups, "chain").assign_coords(chain=np.arange(len(done)))
-    return idata
-
-
-def _warn_if_poor(peak: Peak, stats: Any) -> None:
-    rate, weights = float(stats["accepted"].mean()), stats["log_weight"].values.ravel()
-    weights = weights[np.isfinite(weights)]
-    # A heavy tail only matters if its weights are large.
-    heavy = len(weights) and weights.max() - np.median(weights) > np.log(
-        max(len(weights), 100) / 10
-    )
-    k = smoothed_weights(weights)[1] if heavy else 0.0
-    if not peak.found or rate < 0.3 or k > 0.7:
-        causes = [f"{rate:.0%} of the steps were accepted"]
-        causes += ["the search found no clear mode"] * (not peak.found)
-        causes += [f"the proposals miss a tail (Pareto k {k:.1f})"] * (k > 0.7)
-        warnings.warn(
-            f"The posterior is too far from Gaussian for gf.fit: {'; '.join(causes)}. The chain is "
-            "still exact, but may mix badly. Use `pm.sample`, or firmer priors.",
-            stacklevel=3,
-        )

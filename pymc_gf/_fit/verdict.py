@@ -1,24 +1,34 @@
-"""The quick check with which `fit` ends."""
+"""The checks with which `fit` ends: of the chains, and of each field's approximation."""
 
+import logging
 import warnings
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
 from .._models import checks
 from .._models.posterior import points_of
-from .._models.records import Record, records_in
+from .._models.records import Record
+from .._numerics.importance import smoothed_weights
+from .mode import Peak
 
 # One finer setting at this many draws costs about as much as forty draws of the chain.
-_DRAWS = 10
+CHECK_DRAWS = 10
+# The entries of each variable whose convergence is looked at.
+_MOST_ENTRIES = 20
+
+_log = logging.getLogger("pymc")
 
 
-def quick_check(model: Any, posterior: Any) -> dict[str, Any]:
-    """Check every field of `model`, and warn of failures. Return attributes that files can hold."""
+def quick_check(fields: list[Record], posterior: Any) -> dict[str, Any]:
+    """Check these `fields`, and warn of failures. Return attributes that files can hold."""
     by_process: dict[Any, list[Record]] = {}
-    for record in records_in(model):
+    for record in fields:
         by_process.setdefault(record.process, []).append(record)
     if not by_process or not posterior.sizes["draw"]:
         return {}
-    points = points_of(posterior, list(posterior.data_vars), _DRAWS, random_seed=0)
+    points = points_of(posterior, list(posterior.data_vars), CHECK_DRAWS, random_seed=0)
     findings, passed = [], True
     for records in by_process.values():
         try:
@@ -36,3 +46,44 @@ def quick_check(model: Any, posterior: Any) -> dict[str, Any]:
         findings.append(text)
         passed &= ok
     return {"check_ok": int(passed), "check": "\n".join(findings)}
+
+
+def warn_if_poor(peak: Peak, stats: Any, tails: bool = True) -> None:
+    """Warn if few proposals were accepted, or with `tails`, if their weights show a missed one."""
+    rate, weights = float(stats["accepted"].mean()), stats["log_weight"].values.ravel()
+    weights = weights[np.isfinite(weights)]
+    # A heavy tail only matters if its weights are large.
+    heavy = len(weights) and weights.max() - np.median(weights) > np.log(
+        max(len(weights), 100) / 10
+    )
+    k = smoothed_weights(weights)[1] if tails and heavy else 0.0
+    if not peak.found or rate < 0.3 or k > 0.7:
+        causes = [f"{rate:.0%} of the steps were accepted"]
+        causes += ["the search found no clear mode"] * (not peak.found)
+        causes += [f"the proposals miss a tail (Pareto k {k:.1f})"] * (k > 0.7)
+        warnings.warn(
+            f"The posterior is too far from Gaussian for gf.fit: {'; '.join(causes)}. The chain is "
+            "still exact, but may mix badly. Use `pm.sample`, or firmer priors.",
+            stacklevel=4,
+        )
+
+
+def log_convergence(posterior: Any) -> None:
+    """Report a high R-hat or few effective draws, as `pm.sample` does, from some of the entries."""
+    import arviz
+
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    if chains < 2 or draws < 100:
+        return
+    chosen = {}
+    for name, values in posterior.data_vars.items():
+        entries = np.asarray(values).reshape(chains, draws, -1)
+        entries = entries[..., :: entries.shape[-1] // _MOST_ENTRIES + 1].astype(float)
+        if (varies := np.ptp(entries, axis=(0, 1)) > 0).any():
+            chosen[name] = ("chain", "draw", f"{name}_entry"), entries[..., varies]
+    r_hat, effective = (measure(xr.Dataset(chosen)) for measure in (arviz.rhat, arviz.ess))
+    if poor := [n for n in chosen if r_hat[n].max() > 1.05 or effective[n].min() < 50 * chains]:
+        _log.warning(
+            f"The chains have not mixed well in {', '.join(poor)}: R-hat is over 1.05, or there "
+            "are fewer than 50 effective draws a chain. Take more draws."
+        )

@@ -1,0 +1,271 @@
+"""`gf.fit` on large models with latent fields, and on public data, beside its peers.
+
+`--data` is a folder with bei_trees, bei_covariates, dogfish, nyc and nyc_edges, as ``.csv.gz``.
+Times include building the model and compiling.
+"""
+
+import argparse
+import logging
+import multiprocessing
+import resource
+import time
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import sparse, stats
+from speed import apart
+
+import pymc_gf as gf
+
+QUIET = {"progressbar": False, "random_seed": 1, "compute_convergence_checks": False}
+
+
+def least_ess(idata, names):
+    effective = az.ess(idata, var_names=list(names))
+    return min(float(effective[name].min()) for name in names)
+
+
+def described(idata):
+    attrs = idata.sample_stats.attrs
+    accepted = float(idata.sample_stats["accepted"].mean())
+    return f"{attrs['route']}, audit {attrs['audit_mean_shift']:.2f} sd, {accepted:.0%} accepted"
+
+
+def survey(n, poisson):
+    """Return sites, an intercept and 10 covariates, 200 groups, and counts."""
+    rng = np.random.default_rng(0)
+    X, group = rng.random((n, 2)), rng.permutation(n) % 200
+    Z = np.column_stack([np.ones(n), rng.standard_normal((n, 10))])
+    [f] = gf.factorize(pm.gp.cov.Matern32(2, ls=0.1), X, sigma=1e-3).sample(1, random_seed=0)
+    mean = np.exp(Z @ np.append(0.5, rng.normal(0, 0.2, 10)) + rng.normal(0, 0.4, 200)[group] + f)
+    return X, Z, group, rng.poisson(mean if poisson else rng.gamma(3, mean / 3))
+
+
+def survey_model(X, Z, group, y, poisson):
+    with pm.Model() as model:
+        ls, eta = pm.LogNormal("ls", -2, 1), pm.LogNormal("eta", 0, 1)
+        f = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls)).prior("f", X)
+        u, b = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=200), pm.Normal("b", shape=11)
+        mu = pm.math.exp(Z @ b + u[group] + f)
+        if poisson:
+            pm.Poisson("y", mu, observed=y)
+        else:
+            pm.NegativeBinomial("y", mu=mu, alpha=pm.LogNormal("alpha", 1, 1), observed=y)
+    return model
+
+
+def fit_survey(n, poisson=False, draws=300):
+    """Print the time, with every variable stored. Return the seconds and the least ESS."""
+    data, start = survey(n, poisson), time.perf_counter()
+    idata = gf.fit(draws, model=survey_model(*data, poisson), **QUIET)
+    seconds = time.perf_counter() - start
+    effective = least_ess(idata, ["ls", "eta", "tau", "b", *([] if poisson else ["alpha"])])
+    own, child = (
+        resource.getrusage(who).ru_maxrss * 1024 / 1e9
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    print(
+        f"{n} counts: {seconds:.0f} s, least ESS {effective:.0f} ({described(idata)}). Peak "
+        f"{own:.1f} GB, and {child:.1f} GB in a chain's process, shared pages included.",
+        flush=True,
+    )
+    return seconds, effective
+
+
+def _gpboost_fit(X, Z, group, y):
+    import gpboost
+
+    start = time.perf_counter()
+    gpboost.GPModel(
+        gp_coords=X,
+        group_data=group,
+        likelihood="negative_binomial",
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        num_neighbors=30,
+        num_parallel_threads=2,
+    ).fit(y, X=Z)
+    print(f"GPBoost's point estimate took {time.perf_counter() - start:.0f} s.", flush=True)
+
+
+def counts(size=20_000, limit=None, **_):
+    """GPBoost is stopped after `limit` seconds: by default, four times our own time."""
+    seconds, _ = apart(fit_survey, size)
+    limit = 4 * seconds if limit is None else limit
+    if not limit:
+        return
+    peer = multiprocessing.get_context("spawn").Process(
+        target=_gpboost_fit, args=survey(size, False)
+    )
+    peer.start()
+    # Its process takes a few seconds to start.
+    peer.join(limit + 5)
+    if peer.is_alive():
+        peer.kill()
+        print(f"GPBoost had not finished after {limit:.0f} s, {limit / seconds:.1f} times ours.")
+
+
+def large(size=100_000, **_):
+    apart(fit_survey, size, True)
+
+
+def trees_model(X, Z, y, pseudo=None):
+    with pm.Model() as model:
+        ls, eta = pm.LogNormal("ls", np.log(50), 0.7), pm.LogNormal("eta", 0, 0.5)
+        beta = pm.Normal("beta", shape=3)
+        # In the mean, the slopes are whitened along with the field, which helps NUTS.
+        gp = gf.Latent(
+            mean_func=lambda _: beta[0] + Z @ beta[1:],
+            cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls),
+        )
+        f = gp.prior("f", X, pseudo_observations=pseudo)
+        pm.Poisson("trees", y.mean() * pm.math.exp(f), observed=y)
+    return model
+
+
+def bei(data, size=5000, draws=300, peer_draws=100, **_):
+    """Return the effective draws of the lengthscale a second: ours, and those of whitened NUTS."""
+    trees, covariates = (pd.read_csv(data / f"bei_{n}.csv.gz") for n in ("trees", "covariates"))
+    rows = round(np.sqrt(size / 2))
+    edges = np.linspace(0, 1000, 2 * rows + 1), np.linspace(0, 500, rows + 1)
+    y = np.histogram2d(trees.x, trees.y, edges)[0].ravel()
+    columns = covariates[["x", "y", "elev", "grad"]].to_numpy().T
+    Z = stats.binned_statistic_2d(*columns[:2], columns[2:], bins=edges).statistic
+    centres = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
+    X, Z = np.reshape(centres, (2, -1)).T, stats.zscore(Z.reshape(2, -1).T)
+
+    start = time.perf_counter()
+    ours = gf.fit(draws, exact=True, check=False, model=trees_model(X, Z, y), **QUIET)
+    rates = [_report_rate(f"gf.fit ({described(ours)})", ours, "ls", start)]
+    if peer_draws:
+        # The peer gets its pseudo-observations, and a start in the posterior, for nothing.
+        f = ours.posterior["f"].values
+        mean, precision = f.mean(axis=(0, 1)), y.mean() * np.exp(f).mean(axis=(0, 1))
+        pseudo = mean + (y - precision) / precision, precision**-0.5
+        centre = {
+            n: ours.posterior[n].mean(("chain", "draw")).values for n in ("ls", "eta", "beta")
+        }
+        start, model = time.perf_counter(), trees_model(X, Z, y, pseudo)
+        settings = {"chains": 2, "initvals": centre, "nuts_sampler": "pymc", "model": model}
+        peer = pm.sample(peer_draws, tune=peer_draws, **settings, **QUIET)
+        rates.append(_report_rate("Whitened NUTS", peer, "ls", start))
+        print(f"The ratio is {rates[0] / rates[1]:.1f}.")
+    return rates
+
+
+def _report_rate(label, idata, name, start):
+    seconds, effective = time.perf_counter() - start, least_ess(idata, [name])
+    draws = idata.posterior[name].values
+    print(
+        f"{label}: {name} {draws.mean():.3g} (sd {draws.std():.2g}), ESS {effective:.0f} in "
+        f"{seconds:.0f} s, {effective / seconds:.2f} a second.",
+        flush=True,
+    )
+    return effective / seconds
+
+
+def _beside(published, draws):
+    """Print the posterior beside published values and scales. Return the gaps in those scales."""
+    gaps = {}
+    for name, (value, scale) in published.items():
+        gaps[name] = (draws[name].mean() - value) / (scale or np.nan)
+        print(
+            f"  {name}: {draws[name].mean():.3f} (sd {draws[name].std():.3f}); published {value}"
+            + (f", a gap of {gaps[name]:.2f} times {scale}" if scale else "")
+        )
+    return gaps
+
+
+def dogfish(data, size=None, draws=300, **_):
+    """A Tweedie model with a spatial field and yearly ones, beside sdmTMB's on a coarse mesh."""
+    tows, start = pd.read_csv(data / "dogfish.csv.gz"), time.perf_counter()
+    tows = tows.sample(size or len(tows), random_state=0).sort_values("year", kind="stable")
+    with pm.Model():
+        # The range of the SPDE literature is twice the lengthscale.
+        correlation = gf.cov.Matern(2, ls=pm.LogNormal("range", np.log(40), 1) / 2, nu=1)
+        sds = {name: pm.LogNormal(name, 0.5, 1) for name in ("spatial sd", "yearly sd")}
+        spatial, yearly = (sd**2 * correlation for sd in sds.values())
+        fields = gf.Latent(cov_func=spatial).prior("spatial", tows[["X", "Y"]].to_numpy())
+        fields += pm.math.concatenate(
+            [
+                gf.Latent(cov_func=yearly).prior(f"year {year}", own[["X", "Y"]].to_numpy())
+                for year, own in tows.groupby("year")
+            ]
+        )
+        depth = np.log(tows.depth.to_numpy())
+        trend = pm.Normal("intercept", 0, 100) + pm.Normal("slope", 0, 20) * depth
+        gf.Tweedie(
+            "catch",
+            mu=tows.area_swept.to_numpy() * pm.math.exp(trend + fields),
+            phi=pm.LogNormal("dispersion", 1.5, 1),
+            p=pm.Uniform("power", 1, 2),
+            observed=tows.catch_weight.to_numpy(),
+        )
+        idata = gf.fit(draws, check=False, **QUIET)
+    print(f"Dogfish: {time.perf_counter() - start:.0f} s ({described(idata)}).")
+    published = {"intercept": (15.23, 1.54), "slope": (-2.37, 0.29), "power": (1.59, 0.05)}
+    others = {"dispersion": 5.84, "range": 39.45, "spatial sd": 2.29, "yearly sd": 1.96}
+    published |= {name: (value, None) for name, value in others.items()}
+    return _beside(published, {name: idata.posterior[name].values for name in published})
+
+
+def bym2_model(areas, edges):
+    n = len(areas)
+    W = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (n, n)).toarray().astype(int)
+    W += W.T
+    variances = np.linalg.inv(np.diag(W.sum(axis=1)) - W + 1 / n).diagonal() - 1 / n
+    scale = np.exp(np.log(variances).mean())
+    with pm.Model() as model:
+        sigma, rho = pm.HalfNormal("sigma"), pm.Beta("rho", 0.5, 0.5)
+        theta, phi = pm.Normal("theta", shape=n), pm.ICAR("phi", W=W)
+        effect = sigma * (pm.math.sqrt(1 - rho) * theta + pm.math.sqrt(rho / scale) * phi)
+        exposure = np.maximum(areas.population.to_numpy(), 10)
+        mu = exposure * pm.math.exp(pm.Normal("intercept") + effect)
+        pm.Poisson("events", mu, observed=areas.events.to_numpy())
+    return model
+
+
+def new_york(data, size=None, draws=1000, peer_draws=1000, **_):
+    """The BYM2 model of traffic injuries, beside Stan's published posterior and nutpie's speed."""
+    areas, edges = pd.read_csv(data / "nyc.csv.gz"), pd.read_csv(data / "nyc_edges.csv.gz")
+    edges = edges.to_numpy()
+    if size:
+        # The areas that are fewest steps from the first are connected.
+        graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (len(areas),) * 2).tocsr()
+        kept = np.sort(sparse.csgraph.breadth_first_order(graph, 0, directed=False)[0][:size])
+        areas, edges = areas.iloc[kept], kept.searchsorted(edges[np.isin(edges, kept).all(axis=1)])
+    model, start = bym2_model(areas, edges), time.perf_counter()
+    ours = gf.fit(draws, model=model, **QUIET)
+    rate = _report_rate(f"gf.fit ({described(ours)})", ours, "rho", start)
+    published = {"intercept": (-6.61, 0.0232), "rho": (0.54, 0.04), "sigma": (1.18, 0.0335)}
+    gaps = _beside(published, {name: ours.posterior[name].values for name in published})
+    if peer_draws:
+        import nutpie
+
+        start = time.perf_counter()
+        compiled = nutpie.compile_pymc_model(model)
+        peer = nutpie.sample(compiled, draws=peer_draws, chains=2, seed=1, progress_bar=False)
+        print(f"The ratio is {rate / _report_rate('nutpie', peer, 'rho', start):.1f}.")
+    return gaps
+
+
+if __name__ == "__main__":
+    parts = {"counts": counts, "large": large, "bei": bei, "dogfish": dogfish, "nyc": new_york}
+    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
+    parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
+    parser.add_argument("--data", type=Path, help="without it, the public data are skipped")
+    parser.add_argument("--size", type=int, help="rows, in place of the full size")
+    parser.add_argument("--limit", type=float, help="seconds for GPBoost; 0 skips it")
+    parser.add_argument("--draws", type=int, help="for each of our chains, on the public data")
+    parser.add_argument("--peer-draws", type=int, help="for each chain of NUTS; 0 skips it")
+    given = vars(parser.parse_args())
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    for part in given.pop("parts") or parts:
+        if part in ("counts", "large") or "data" in given:
+            parts[part](**given)
+        else:
+            print(f"Skipping {part}, which needs --data.")

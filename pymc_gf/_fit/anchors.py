@@ -1,0 +1,53 @@
+"""Anchors: a few values of the parameters, between which smooth quantities are interpolated."""
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+from .._numerics.jit import Floats
+
+_NUGGET = 1e-7
+
+
+class Anchors:
+    """Chosen one by one from a `sample` of the posterior, each to remove most error over it.
+
+    The first is central, and any first few are a good design by themselves.
+    """
+
+    def __init__(self, sample: Floats) -> None:
+        dim = sample.shape[1]
+        self._centre = sample.mean(axis=0)
+        centred = sample - self._centre
+        self._root = np.linalg.cholesky(centred.T @ centred / len(sample))
+        # So wide a kernel interpolates much as a polynomial of low degree does.
+        self._ls, self._radius = 1 + 3 * np.sqrt(dim), np.sqrt(dim) + 2.5
+        white = self._whiten(np.vstack([self._centre, sample]))
+        left, chosen = self._kernel(white, white), [0]
+        # Enough for a full quadratic in a few parameters, and for a plane in many.
+        count = min((dim + 1) * (dim + 2) // 2 + 2, 3 * dim + 4, dim + 24) if dim else 1
+        for _ in range(count - 1):
+            column = left[chosen[-1]]
+            left = left - np.outer(column, column) / (column[chosen[-1]] + _NUGGET)
+            gains = (left**2).sum(axis=0) / (left.diagonal() + _NUGGET)
+            gains[chosen] = -1.0
+            chosen.append(int(gains.argmax()))
+        self._white = white[chosen]
+        self.points = self._centre + self._white @ self._root.T
+        gram = self._kernel(self._white, self._white) + _NUGGET * np.eye(len(chosen))
+        self._gram_root = np.linalg.cholesky(gram)
+
+    def _whiten(self, points: Floats) -> Floats:
+        """Points far out are drawn in, since extrapolation would run wild there."""
+        white = np.linalg.solve(self._root, (points - self._centre).T).T
+        return white / np.maximum(np.linalg.norm(white, axis=1, keepdims=True) / self._radius, 1)
+
+    def _kernel(self, first: Floats, second: Floats) -> Floats:
+        return np.exp(-cdist(first, second, "sqeuclidean") / (2 * self._ls**2))
+
+    def weights(self, points: Floats, count: int | None = None) -> Floats:
+        """Return, for each of `points`, weights on the first `count` anchors that add up to one."""
+        root = self._gram_root[:count, :count], True
+        weights = linalg.cho_solve(root, self._kernel(self._white[:count], self._whiten(points))).T
+        level = linalg.cho_solve(root, np.ones(weights.shape[1]))
+        return weights + (1 - weights.sum(axis=1, keepdims=True)) * level / level.sum()

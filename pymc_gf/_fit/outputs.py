@@ -1,0 +1,64 @@
+"""From a draw of parameters and unknowns to the model's own variables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._graph.evaluate import interpret
+from .._models.posterior import Evaluator
+from .._reading import LatentModel
+from .exact import Draw
+from .explore import Coordinates
+
+
+class Outputs:
+    """Computes the free variables, deterministics and value variables that have these `names`.
+
+    `example` is any valid draw. It shows which variables the reading gives by itself.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        latent: LatentModel,
+        coordinates: Coordinates,
+        names: Sequence[str],
+        example: Draw,
+    ) -> None:
+        self._latent, self._coordinates, self.names = latent, coordinates, list(names)
+        sampled = [model.values_to_rvs[value] for value in latent.sampled]
+        self._sampled = [rv.name for rv in sampled]
+        self._constrain = interpret(latent.sampled, model.replace_rvs_by_values(sampled))
+        known = self._known(example, None, np.random.default_rng(0))
+        direct = [name for name in known if name in model.named_vars]
+        self._derived = [name for name in names if name not in known]
+        tensors = [_tensor(model, name) for name in self._derived]
+        self._derive = Evaluator(tensors, model, direct)
+        self._wanted = [name for name in direct if name in {*names, *self._derive.names}]
+        self._wanted = [name for name in self._wanted if name not in self._sampled]
+
+    def _known(
+        self, draw: Draw, names: Sequence[str] | None, rng: np.random.Generator
+    ) -> dict[str, Any]:
+        point = self._coordinates.point(draw.u)
+        natural = self._constrain(*(point[value.name] for value in self._latent.sampled))
+        known = point | dict(zip(self._sampled, natural, strict=True))
+        if names is None or names:
+            batch = self._latent.variables(point, draw.x[None], draw.priors, names, rng)
+            known |= {name: values[0] for name, values in batch.items()}
+        return known
+
+    def __call__(self, draw: Draw, rng: np.random.Generator) -> dict[str, Any]:
+        """`rng` draws the variables that no data depend on."""
+        known = self._known(draw, self._wanted, rng)
+        known |= zip(self._derived, self._derive(known), strict=True)
+        return {name: np.asarray(known[name]) for name in self.names}
+
+
+def _tensor(model: Any, name: str) -> Any:
+    """Return the variable with this name. A transformed value is a function of its variable."""
+    if name in model.named_vars and model[name] not in model.value_vars:
+        return model[name]
+    [rv] = (rv for rv in model.free_RVs if model.rvs_to_values[rv].name == name)
+    return model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs)

@@ -1,0 +1,168 @@
+"""The choice between the exact sampler and the short cut, for a model with integrated variables."""
+
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from rich.status import Status
+
+from .._numerics.jit import Floats
+from .._reading import Conditional, LatentModel
+from .anchors import Anchors
+from .audit import Audit, Shift, shift_by
+from .exact import Draw, ExactSampler
+from .explore import Coordinates, Density, Exploration
+from .guide import Guide
+from .short_cut import ShortCut, find_interpolation
+
+# The short cut is taken if the Laplace approximation moves no mean and no sd by more than this,
+_HARMLESS = Shift(mean=0.15, sd=0.15)
+# the corrected surrogate's log density errs by no more than this sd,
+_MOST_ERROR = 0.2
+# and the white noise depends no more than this on the parameters.
+_MOST_DEPENDENCE = 1.0
+# A correction larger than this leaves the anchors in the wrong place.
+_FAR = Shift(mean=0.8, sd=0.5)
+_MOST_ROUNDS, _MOST_GUIDES, _SAMPLE = 4, 3, 400
+
+
+class Route(NamedTuple):
+    """A sampler that is ready to run, and the attributes that say why it was chosen."""
+
+    sampler: ExactSampler | ShortCut
+    findings: dict[str, Any]
+    reason: str  #: One line to log.
+    example: Draw  #: Shows the shapes of a draw.
+
+
+def _example(audit: Audit) -> Draw:
+    best = audit.walkers.remainder.argmax()
+    return Draw(audit.guide.anchors.points[0], audit.walkers.x[best].copy(), None, {})
+
+
+def _conditional_at(latent: LatentModel, coordinates: Coordinates, u: Floats) -> Conditional:
+    return latent.at(coordinates.point(u))
+
+
+def _correct(
+    latent: LatentModel, exploration: Exploration, rng: np.random.Generator, status: Status
+) -> tuple[Audit, float, int]:
+    """Correct the surrogate until it agrees with fresh readings.
+
+    Return the last audit, the error that is left, and the number of readings.
+    """
+    (coordinates, surrogate, _), readings = exploration, 0
+    at = partial(_conditional_at, latent, coordinates)
+    for guides in range(1, _MOST_GUIDES + 1):
+        status.update("Fitting pseudo-observations")
+        sample = surrogate.without_tails().draws(rng, _SAMPLE)
+        audit = Audit(Guide(at, Anchors(sample), latent.is_exact), rng)
+        for _ in range(_MOST_ROUNDS):
+            audit.read_fresh(surrogate, rng, status)
+            correction, error = audit.errors_of(surrogate.uncorrected)
+            surrogate.correct(correction, rng)
+            now = surrogate.without_tails().draws(rng, _SAMPLE)
+            far = (
+                np.abs((now.mean(axis=0) - sample.mean(axis=0)) / now.std(axis=0)).max() > _FAR.mean
+            )
+            far |= np.abs(now.std(axis=0) / sample.std(axis=0) - 1).max() > _FAR.sd
+            if error < _MOST_ERROR / 2 or (far and guides < _MOST_GUIDES):
+                break
+        readings += len(audit.readings)
+        if not far:
+            break
+    return audit, error, readings
+
+
+def _laplace_shift(
+    audit: Audit, density: Density, exploration: Exploration, rng: np.random.Generator
+) -> tuple[Shift, int]:
+    """Return how far the Laplace approximation is from the truth, and the evaluations spent."""
+    coordinates, surrogate, _ = exploration
+    sample, log_weights = surrogate.without_tails().weighted_sample(rng)
+    vectors = coordinates.vectors(sample)
+    both = surrogate.uncorrected(sample) - surrogate.without_tails().logp(sample)
+    if not _harms(shift := shift_by(vectors, log_weights, both)):
+        return shift, 0
+
+    # The fault may be the surrogate's, which is mended by now. Only mode searches can tell.
+    def laplace(U: Floats) -> Floats:
+        return np.array([float(density.value(x)[0]) for x in coordinates.vectors(U)])
+
+    correction, _ = audit.errors_of(laplace)
+    return shift_by(vectors, log_weights, -correction(sample)), len(audit.readings)
+
+
+def _harms(shift: Shift) -> bool:
+    return not (shift.mean <= _HARMLESS.mean and shift.sd <= _HARMLESS.sd)
+
+
+def _faults(shift: Shift, error: float, dependence: float) -> list[str]:
+    """Return, in words, each way in which the audit failed."""
+    faults = []
+    if _harms(shift):
+        faults.append(
+            f"the Laplace approximation would move a mean by {shift.mean:.2f} sd, and an sd by "
+            f"{shift.sd:.0%}"
+        )
+    if not error <= _MOST_ERROR:
+        faults.append(f"the surrogate's log density errs by {error:.2f}")
+    if not dependence <= _MOST_DEPENDENCE:
+        faults.append(f"the field's shape changes with the parameters (by {dependence:.1f} nats)")
+    return faults
+
+
+def choose_route(
+    latent: LatentModel,
+    density: Density,
+    exploration: Exploration,
+    exact: bool | None,
+    rng: np.random.Generator,
+    status: Status,
+) -> Route:
+    """Audit and correct the surrogate. Return the sampler that `exact` and the audit ask for."""
+    audit, error, readings = _correct(latent, exploration, rng, status)
+    shift, searches = Shift(0.0, 0.0), 0
+    if not latent.is_exact:
+        shift, searches = _laplace_shift(audit, density, exploration, rng)
+    faults = "; ".join(_faults(shift, error, audit.dependence()))
+    findings: dict[str, Any] = {
+        "evaluations": exploration.evaluations + readings + searches,
+        "audit_ok": int(not faults),
+        "audit_draws": readings,
+        "audit_mean_shift": shift.mean,
+        "audit_sd_change": shift.sd,
+        "audit_error": error,
+        "audit_dependence": audit.dependence(),
+    }
+    shared = audit.guide, exploration.surrogate, audit.walkers.z, audit.pace
+    if exact or (faults and exact is None):
+        reason = "Taking the exact sampler" + ("." if exact else f", since {faults}.")
+        return Route(ExactSampler(*shared), findings | {"route": "exact"}, reason, _example(audit))
+    if faults:
+        warnings.warn(
+            f"The audit of the short cut failed: {faults}. The draws may be off. Leave out "
+            "`exact=False` to correct every draw.",
+            stacklevel=4,
+        )
+    status.update("Testing interpolation")
+    if (interpolation := find_interpolation(audit, rng)) is not None:
+        findings["interpolation_error"] = interpolation.error
+    sampler = ShortCut(*shared, exploration.coordinates.peak.height, interpolation)
+    reason = (
+        f"Taking the short cut. The audit's largest correction of a mean is {shift.mean:.2f} sd."
+    )
+    return Route(sampler, findings | {"route": "short cut"}, reason, _example(audit))
+
+
+def route_without_parameters(
+    latent: LatentModel, coordinates: Coordinates, rng: np.random.Generator
+) -> Route:
+    """Return the exact sampler, which then needs one factorisation in all."""
+    at = partial(_conditional_at, latent, coordinates)
+    audit = Audit(Guide(at, Anchors(np.empty((2, 0))), latent.is_exact), rng)
+    sampler = ExactSampler(audit.guide, None, audit.walkers.z, audit.pace)
+    return Route(
+        sampler, {"evaluations": 0, "route": "exact"}, "Taking the exact sampler.", _example(audit)
+    )

@@ -1,0 +1,249 @@
+"""`gf.fit` with variables that it integrates out, against quadrature and dense algebra."""
+
+import logging
+
+import arviz as az
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+import xarray as xr
+from reference import matern, points, simulate
+from scipy import special, stats
+from support import QUICK
+
+import pymc_gf as gf
+from pymc_gf._fit import route, running, short_cut
+
+NODES = np.linspace(-6, 6, 61)
+NORMAL = special.softmax(-(NODES**2) / 2)
+
+
+def fit(draws=300, **settings):
+    quiet = {"progressbar": False, "check": False, "compute_convergence_checks": False}
+    return gf.fit(draws, **{"chains": 1, "cores": 1, "random_seed": 0} | quiet | settings)
+
+
+def check_moments(draws, values, weights, slack=0.0):
+    """Check that a chain has the mean and sd of weighted `values`, within Monte Carlo error."""
+    draws, values = np.asarray(draws), np.broadcast_to(values, weights.shape)
+    mean = np.average(values, weights=weights)
+    sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    effective = float(az.ess(xr.Dataset({"v": (("chain", "draw"), draws)}))["v"])
+    assert effective > draws.size / 12
+    assert abs(draws.mean() - mean) < (3.5 / np.sqrt(effective) + slack) * sd
+    assert abs(draws.std() / sd - 1) < 3.5 / np.sqrt(effective) + slack
+
+
+def binary_pairs():
+    """Return a model with two binary data a group, and the exact joint weights of its first."""
+    rng = np.random.default_rng(0)
+    y = rng.random((2, 150)) < special.expit(rng.normal(0, 2.5, 150))
+    with pm.Model() as model:
+        u = pm.Normal("u", 0, pm.LogNormal("tau", 0.7, 0.5), shape=150)
+        pm.Bernoulli("y", logit_p=u[np.tile(np.arange(150), 2)], observed=y.ravel())
+    tau = np.geomspace(0.5, 12, 80)[:, None]
+    each = stats.binom.pmf(y.sum(axis=0)[:, None, None], 2, special.expit(tau * NODES)) * NORMAL
+    logs = np.log(each[1:].sum(axis=2, keepdims=True)).sum(axis=0) + np.log(each[0] + 1e-300)
+    return model, tau, special.softmax(logs + stats.norm.logpdf(np.log(tau), 0.7, 0.5))
+
+
+def test_binary_data_turn_to_the_exact_sampler(caplog):
+    model, tau, weights = binary_pairs()
+    with caplog.at_level(logging.INFO, "pymc"):
+        idata = fit(900, model=model)
+    attrs = idata.sample_stats.attrs
+    assert (attrs["route"], attrs["audit_ok"]) == ("exact", 0)
+    assert attrs["audit_mean_shift"] > 0.5
+    assert "the Laplace approximation would move a mean" in caplog.text
+    assert attrs["integrated"] in caplog.text
+    check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
+    check_moments(idata.posterior["u"][..., 0], tau * NODES, weights)
+
+
+def test_a_forced_short_cut_warns():
+    with binary_pairs()[0], pytest.warns(UserWarning, match="audit of the short cut failed"):
+        assert fit(5, exact=False).sample_stats.attrs["route"] == "short cut"
+
+
+def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
+    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "correct", lambda *_: None)
+    monkeypatch.setattr(gf._fit.guide, "_settle", lambda *_: None)
+    y = np.array([0, 0, 1, 0, 7])
+    with pm.Model():
+        pm.Poisson(
+            "y", pm.math.exp(pm.Normal("u", 0, pm.LogNormal("tau", 0.5, 0.4), shape=5)), observed=y
+        )
+        idata = fit(1500, exact=True)
+    tau = np.geomspace(0.3, 9, 60)[:, None]
+    each = stats.poisson.pmf(y[:, None, None], np.exp(tau * NODES)) * NORMAL
+    weights = each[1:].sum(axis=2, keepdims=True).prod(axis=0) * each[0]
+    weights *= stats.norm.pdf(np.log(tau), 0.5, 0.4)
+    check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
+    check_moments(idata.posterior["u"][..., 0], tau * NODES, weights)
+
+
+@pytest.mark.parametrize("way", ["exact", "interpolated", "factorised"])
+def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
+    monkeypatch.setattr(short_cut, "_TOLERANCE", 0.05 * (way == "interpolated"))
+    rng = np.random.default_rng(1)
+    y = rng.poisson(rng.gamma(2, np.exp(rng.normal(0, 0.8, 40)) / 2, (5, 40)))
+    with pm.Model():
+        u = pm.Normal("u", 0, pm.LogNormal("tau", 0, 0.5), shape=40)
+        mu, alpha = pm.math.exp(u[np.tile(np.arange(40), 5)]), pm.LogNormal("alpha", 0.7, 0.5)
+        pm.NegativeBinomial("y", mu=mu, alpha=alpha, observed=y.ravel())
+        idata = fit(600, exact=True if way == "exact" else None)
+    attrs = idata.sample_stats.attrs
+    assert attrs["route"] == ("exact" if way == "exact" else "short cut")
+    assert ("interpolation_error" in attrs) == (way == "interpolated")
+    tau, alpha = np.geomspace(0.3, 2, 25)[:, None, None], np.geomspace(0.5, 12, 25)[:, None]
+    p = alpha / (alpha + np.exp(tau * NODES))
+    each = stats.nbinom.pmf(y[..., None, None, None], alpha, p).prod(axis=0) * NORMAL
+    given = each / (marginal := each.sum(axis=-1, keepdims=True))
+    priors = stats.norm.logpdf(np.log(tau), 0, 0.5) + stats.norm.logpdf(np.log(alpha), 0.7, 0.5)
+    weights, found = special.softmax(np.log(marginal).sum(axis=0) + priors), idata.posterior
+    check_moments(np.log(found["tau"]), np.log(tau), weights)
+    check_moments(np.log(found["alpha"]), np.log(alpha), weights)
+
+    def moments_of_total(values):
+        means = (given * values).sum(axis=-1, keepdims=True)
+        variance = (given * (values - means) ** 2).sum(axis=(0, -1))[..., None]
+        return means.sum(axis=0) + np.sqrt(variance) * [-1, 1], weights * [0.5, 0.5]
+
+    # The Gaussian at the mode overstates this total by two thirds of its sd.
+    check_moments(np.exp(found["u"].values).sum(axis=-1), *moments_of_total(np.exp(tau * NODES)))
+    # This is off if the effects do not belong to the scale that is stored with them.
+    scaled = (found["u"].values ** 2).sum(axis=-1) / found["tau"].values ** 2
+    check_moments(scaled, *moments_of_total(NODES**2))
+
+
+def test_two_predictors_and_no_parameters():
+    y = np.array([[0.3, 2.5, -1.0], [1.1, 0.9, 1.2]])
+    with pm.Model():
+        m, s, group = pm.Normal("m", shape=2), pm.Normal("s", 0, 0.5, shape=2), [0, 0, 0, 1, 1, 1]
+        pm.Normal("y", m[group], pm.math.exp(s[group]), observed=y.ravel())
+        idata = fit(700)
+    assert idata.sample_stats.attrs["route"] == "exact"
+    m, s = NODES[:, None] / 2, NODES / 2
+    for k, own in enumerate(y):
+        weights = stats.norm.pdf(own[:, None, None], m, np.exp(s)).prod(axis=0)
+        weights *= stats.norm.pdf(m) * NORMAL
+        check_moments(idata.posterior["m"][..., k], m, weights)
+        check_moments(idata.posterior["s"][..., k], s, weights)
+
+
+@pytest.mark.parametrize("exact", [None, True])
+def test_a_field_under_gaussian_data_matches_dense_algebra(exact):
+    X = points("square", 90)
+    y = simulate(matern(X, X, 1.5, 0.2) + 0.25 * np.eye(90))
+    with pm.Model():
+        cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.7))
+        f = gf.Latent(cov_func=cov, method=gf.HMatrix(4, leaf_size=16)).prior("f", X)
+        pm.Normal("y", f, 0.5, observed=y)
+        found = fit(exact=exact).posterior
+    grid, logs, values = np.linspace(-3.5, 0.5, 60)[:, None], [], []
+    for [log_ls] in grid:
+        K = matern(X, X, 1.5, np.exp(log_ls))
+        logs.append(stats.multivariate_normal(cov=K + 0.25 * np.eye(90)).logpdf(y))
+        solved = np.linalg.solve(K + 0.25 * np.eye(90), K[0])
+        values.append(solved @ y + np.sqrt(1 - solved @ K[0]) * np.array([-1, 1]))
+    weights = special.softmax(np.array(logs)[:, None] + stats.norm.logpdf(grid, -1, 0.7)) * [1, 1]
+    check_moments(np.log(found["ls"]), grid, weights)
+    check_moments(found["f"][..., 0], np.array(values), weights)
+
+
+@pytest.fixture(scope="module")
+def survey():
+    X, rng = points("square", 70), np.random.default_rng(0)
+    crew, y = rng.integers(3, size=70), rng.poisson(np.exp(1 + np.sin(5 * X[:, 0])))
+    with pm.Model(coords={"site": np.arange(70) + 100, "crew": list("abc")}) as model:
+        cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5))
+        gp = gf.Latent(cov_func=cov, method=gf.HMatrix(4, leaf_size=16))
+        f = gp.prior("f", X, dims="site")
+        u = pm.ZeroSumNormal("u", 0.3, dims="crew")
+        mu = pm.Deterministic("mu", pm.math.exp(f + u[pm.Data("who", crew)]), dims="site")
+        pm.Deterministic("many", (mu > 3).sum())
+        pm.Poisson("y", mu, observed=y, dims="site")
+    return model, gp, X, crew, y
+
+
+def test_the_result_serves_as_that_of_pm_sample(survey):
+    model, gp, X, crew, y = survey
+    with model, pytensor.config.change_flags(mode=QUICK):
+        idata = fit(20, chains=2, check=True, idata_kwargs={"include_transformed": True})
+        pm.compute_log_likelihood(idata, progressbar=False)
+        predictive = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=0)
+    found = idata.posterior
+    assert set(found.data_vars) == {v.name for v in [*model.unobserved_RVs, *model.value_vars]}
+    assert found["mu"].dims == ("chain", "draw", "site")
+    assert list(found["u"].crew) == list("abc")
+    assert found["many"].dtype.kind == "i"
+    assert idata.sample_stats.attrs["check_ok"] == 1
+    np.testing.assert_array_equal(idata.observed_data["y"], y)
+    np.testing.assert_array_equal(idata.constant_data["who"], crew)
+    np.testing.assert_allclose(found["u"].sum("crew"), 0, atol=1e-9)
+    np.testing.assert_allclose(np.log(found["mu"]), found["f"] + found["u"].values[..., crew])
+    # PyMC computes this from the white noise, which must therefore give the stored field.
+    expected = stats.poisson.logpmf(y, found["mu"])
+    np.testing.assert_allclose(idata.log_likelihood["y"], expected, rtol=1e-5)
+    assert np.corrcoef(predictive.posterior_predictive["y"].mean(("chain", "draw")), y)[0, 1] > 0.6
+    again = gp.predict_posterior(idata, X[:5], progressbar=False)
+    np.testing.assert_allclose(again["mean"], found["f"].mean(("chain", "draw"))[:5], atol=0.01)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, exact):
+    settings = {"model": survey[0], "chains": 2, "exact": exact, "tune": 3}
+    first, second = fit(6, **settings), fit(6, cores=2, var_names=["mu"], check=True, **settings)
+    assert list(second.posterior.data_vars) == ["mu"]
+    assert second.sample_stats.attrs["check_ok"] == 1
+    np.testing.assert_allclose(first.posterior["mu"], second.posterior["mu"], rtol=1e-6)
+    assert not np.allclose(*first.posterior["mu"])
+
+
+def test_a_chain_can_be_sent_to_a_worker(survey, monkeypatch):
+    def here(client, task, shared, work):
+        return (task(shared, *cloudpickle.loads(cloudpickle.dumps(item))) for item in work)
+
+    monkeypatch.setattr(running.workers, "in_order", here)
+    idata = fit(5, model=survey[0], chains=2, client=object())
+    assert idata.posterior["f"].shape == (2, 5, 70)
+    assert list(idata.posterior["site"][:2]) == [100, 101]
+    assert not np.allclose(*idata.posterior["f"])
+
+
+def test_a_trace_of_the_users_and_an_interruption(survey):
+    def interrupt(trace, draw):
+        if draw.draw_idx == 6:
+            raise KeyboardInterrupt
+
+    with survey[0], pytensor.config.change_flags(mode=QUICK):
+        own = fit(20, trace=pm.backends.NDArray(), callback=interrupt).posterior
+        plain = fit(20, callback=interrupt).posterior
+    assert own.sizes["draw"] == plain.sizes["draw"] == 7
+    np.testing.assert_allclose(own["mu"], plain["mu"], rtol=1e-5)
+
+
+def test_the_short_cut_factorises_far_less_than_once_a_draw(survey, monkeypatch):
+    calls, frame = [], route.Guide.frame
+    monkeypatch.setattr(route.Guide, "frame", lambda *given: calls.append(1) or frame(*given))
+    assert fit(500, model=survey[0], var_names=["f"]).sample_stats.attrs["route"] == "short cut"
+    assert len(calls) < 100
+
+
+def test_a_field_that_does_not_qualify_is_explained():
+    X = points("square", 70)
+    with pm.Model(), pytest.raises(ValueError, match=r"(?s)has 140.*product.*pm\.sample"):
+        f, g = (gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=0.3)).prior(n, X) for n in "fg")
+        pm.Poisson("y", pm.math.exp((f * g).cumsum()), observed=np.ones(70))
+        fit()
+
+
+@pytest.mark.parametrize(
+    ("settings", "error"),
+    [({"exact": "yes"}, TypeError), ({"var_names": ["z"]}, ValueError), ({"tune": -1}, ValueError)],
+)
+def test_bad_settings_are_named(survey, settings, error):
+    with pytest.raises(error, match=next(iter(settings))):
+        fit(model=survey[0], **settings)
