@@ -106,11 +106,11 @@ def test_the_verdict_of_the_quick_check_is_kept(method, ok, recwarn):
 def test_a_funnel_is_reported():
     with pm.Model(), pytest.warns(UserWarning, match="too far from Gaussian"):
         pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=9)
-        fit(300)
+        fit(300, integrate=())
 
 
 @pytest.mark.parametrize(
-    "add", [lambda: pm.Poisson("k", 3), lambda: pm.Normal("f", shape=100), lambda: None]
+    "add", [lambda: pm.Poisson("k", 3), lambda: pm.Gamma("f", 2, 1, shape=100), lambda: None]
 )
 def test_other_models_are_refused(add):
     with pm.Model(), pytest.raises(ValueError, match=r"pm\.sample"):

@@ -1,13 +1,16 @@
 """`gf.fit` with variables that it integrates out, against quadrature and dense algebra."""
 
+import functools
 import logging
 
 import arviz as az
+import calibration
 import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+import survey as example
 import xarray as xr
 from reference import matern, points, simulate
 from scipy import special, stats
@@ -52,7 +55,7 @@ def binary_pairs():
 def test_binary_data_turn_to_the_exact_sampler(caplog):
     model, tau, weights = binary_pairs()
     with caplog.at_level(logging.INFO, "pymc"):
-        idata = fit(900, model=model)
+        idata = fit(600, model=model)
     attrs = idata.sample_stats.attrs
     assert (attrs["route"], attrs["audit_ok"]) == ("exact", 0)
     assert attrs["audit_mean_shift"] > 0.5
@@ -75,7 +78,7 @@ def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
         pm.Poisson(
             "y", pm.math.exp(pm.Normal("u", 0, pm.LogNormal("tau", 0.5, 0.4), shape=5)), observed=y
         )
-        idata = fit(1500, exact=True)
+        idata = fit(900, exact=True)
     tau = np.geomspace(0.3, 9, 60)[:, None]
     each = stats.poisson.pmf(y[:, None, None], np.exp(tau * NODES)) * NORMAL
     weights = each[1:].sum(axis=2, keepdims=True).prod(axis=0) * each[0]
@@ -87,16 +90,18 @@ def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
 @pytest.mark.parametrize("way", ["exact", "interpolated", "factorised"])
 def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
     monkeypatch.setattr(short_cut, "_TOLERANCE", 0.05 * (way == "interpolated"))
+    frames, frame = [], route.Guide.frame
+    monkeypatch.setattr(route.Guide, "frame", lambda *given: frames.append(1) or frame(*given))
     rng = np.random.default_rng(1)
     y = rng.poisson(rng.gamma(2, np.exp(rng.normal(0, 0.8, 40)) / 2, (5, 40)))
     with pm.Model():
         u = pm.Normal("u", 0, pm.LogNormal("tau", 0, 0.5), shape=40)
         mu, alpha = pm.math.exp(u[np.tile(np.arange(40), 5)]), pm.LogNormal("alpha", 0.7, 0.5)
         pm.NegativeBinomial("y", mu=mu, alpha=alpha, observed=y.ravel())
-        idata = fit(600, exact=True if way == "exact" else None)
+        idata = fit(350, exact=way == "exact")
     attrs = idata.sample_stats.attrs
-    assert attrs["route"] == ("exact" if way == "exact" else "short cut")
-    assert ("interpolation_error" in attrs) == (way == "interpolated")
+    assert (attrs["route"], attrs["audit_ok"]) == ("exact" if way == "exact" else "short cut", 1)
+    assert ("interpolation_error" in attrs) == (way == "interpolated") == (len(frames) < 100)
     tau, alpha = np.geomspace(0.3, 2, 25)[:, None, None], np.geomspace(0.5, 12, 25)[:, None]
     p = alpha / (alpha + np.exp(tau * NODES))
     each = stats.nbinom.pmf(y[..., None, None, None], alpha, p).prod(axis=0) * NORMAL
@@ -123,7 +128,7 @@ def test_two_predictors_and_no_parameters():
     with pm.Model():
         m, s, group = pm.Normal("m", shape=2), pm.Normal("s", 0, 0.5, shape=2), [0, 0, 0, 1, 1, 1]
         pm.Normal("y", m[group], pm.math.exp(s[group]), observed=y.ravel())
-        idata = fit(700)
+        idata = fit(500)
     assert idata.sample_stats.attrs["route"] == "exact"
     m, s = NODES[:, None] / 2, NODES / 2
     for k, own in enumerate(y):
@@ -141,7 +146,7 @@ def test_a_field_under_gaussian_data_matches_dense_algebra(exact):
         cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.7))
         f = gf.Latent(cov_func=cov, method=gf.HMatrix(4, leaf_size=16)).prior("f", X)
         pm.Normal("y", f, 0.5, observed=y)
-        found = fit(exact=exact).posterior
+        found = fit(200, exact=exact).posterior
     grid, logs, values = np.linspace(-3.5, 0.5, 60)[:, None], [], []
     for [log_ls] in grid:
         K = matern(X, X, 1.5, np.exp(log_ls))
@@ -168,10 +173,15 @@ def survey():
     return model, gp, X, crew, y
 
 
-def test_the_result_serves_as_that_of_pm_sample(survey):
-    model, gp, X, crew, y = survey
+@pytest.fixture(scope="module")
+def fitted(survey):
+    return fit(12, model=survey[0], chains=2, idata_kwargs={"include_transformed": True})
+
+
+@pytest.mark.filterwarnings("ignore:Detected variables likely created by GP")
+def test_the_result_serves_as_that_of_pm_sample(survey, fitted):
+    (model, gp, X, crew, y), idata = survey, fitted.copy()
     with model, pytensor.config.change_flags(mode=QUICK):
-        idata = fit(20, chains=2, check=True, idata_kwargs={"include_transformed": True})
         pm.compute_log_likelihood(idata, progressbar=False)
         predictive = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=0)
     found = idata.posterior
@@ -179,7 +189,6 @@ def test_the_result_serves_as_that_of_pm_sample(survey):
     assert found["mu"].dims == ("chain", "draw", "site")
     assert list(found["u"].crew) == list("abc")
     assert found["many"].dtype.kind == "i"
-    assert idata.sample_stats.attrs["check_ok"] == 1
     np.testing.assert_array_equal(idata.observed_data["y"], y)
     np.testing.assert_array_equal(idata.constant_data["who"], crew)
     np.testing.assert_allclose(found["u"].sum("crew"), 0, atol=1e-9)
@@ -192,14 +201,12 @@ def test_the_result_serves_as_that_of_pm_sample(survey):
     np.testing.assert_allclose(again["mean"], found["f"].mean(("chain", "draw"))[:5], atol=0.01)
 
 
-@pytest.mark.parametrize("exact", [False, True])
-def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, exact):
-    settings = {"model": survey[0], "chains": 2, "exact": exact, "tune": 3}
-    first, second = fit(6, **settings), fit(6, cores=2, var_names=["mu"], check=True, **settings)
-    assert list(second.posterior.data_vars) == ["mu"]
-    assert second.sample_stats.attrs["check_ok"] == 1
-    np.testing.assert_allclose(first.posterior["mu"], second.posterior["mu"], rtol=1e-6)
-    assert not np.allclose(*first.posterior["mu"])
+def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted):
+    again = fit(12, model=survey[0], chains=2, cores=2, var_names=["mu"], check=True)
+    assert list(again.posterior.data_vars) == ["mu"]
+    assert again.sample_stats.attrs["check_ok"] == 1
+    np.testing.assert_allclose(fitted.posterior["mu"], again.posterior["mu"], rtol=1e-6)
+    assert not np.allclose(*again.posterior["mu"])
 
 
 def test_a_chain_can_be_sent_to_a_worker(survey, monkeypatch):
@@ -207,34 +214,52 @@ def test_a_chain_can_be_sent_to_a_worker(survey, monkeypatch):
         return (task(shared, *cloudpickle.loads(cloudpickle.dumps(item))) for item in work)
 
     monkeypatch.setattr(running.workers, "in_order", here)
-    idata = fit(5, model=survey[0], chains=2, client=object())
+    idata = fit(5, model=survey[0], chains=2, tune=3, exact=True, client=object())
     assert idata.posterior["f"].shape == (2, 5, 70)
     assert list(idata.posterior["site"][:2]) == [100, 101]
     assert not np.allclose(*idata.posterior["f"])
 
 
-def test_a_trace_of_the_users_and_an_interruption(survey):
+def test_a_trace_of_the_users_and_an_interruption(survey, fitted):
     def interrupt(trace, draw):
         if draw.draw_idx == 6:
             raise KeyboardInterrupt
 
     with survey[0], pytensor.config.change_flags(mode=QUICK):
-        own = fit(20, trace=pm.backends.NDArray(), callback=interrupt).posterior
-        plain = fit(20, callback=interrupt).posterior
-    assert own.sizes["draw"] == plain.sizes["draw"] == 7
-    np.testing.assert_allclose(own["mu"], plain["mu"], rtol=1e-5)
+        own = fit(12, trace=pm.backends.NDArray(), callback=interrupt).posterior
+    np.testing.assert_allclose(own["mu"], fitted.posterior["mu"][:1, :7], rtol=1e-5)
 
 
-def test_the_short_cut_factorises_far_less_than_once_a_draw(survey, monkeypatch):
-    calls, frame = [], route.Guide.frame
-    monkeypatch.setattr(route.Guide, "frame", lambda *given: calls.append(1) or frame(*given))
-    assert fit(500, model=survey[0], var_names=["f"]).sample_stats.attrs["route"] == "short cut"
-    assert len(calls) < 100
+@pytest.mark.parametrize(("sigma", "ok"), [(1.0, True), (0.002, False)])
+def test_the_check_of_a_field_looks_as_closely_as_the_data_do(sigma, ok, recwarn):
+    X = points("square", 300)
+    y = simulate(matern(X, X, 1.5, 0.3) + sigma**2 * np.eye(300))
+    with pm.Model():
+        cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5))
+        gp = gf.Latent(cov_func=cov, method=gf.HMatrix(1.2, leaf_size=16))
+        pm.Normal("y", gp.prior("f", X), sigma, observed=y)
+        attrs = fit(10, check=True).sample_stats.attrs
+    assert attrs["check_ok"] == ok, attrs["check"]
+    assert any("quick check" in str(w.message) for w in recwarn) != ok
+
+
+def test_a_small_model_that_cannot_be_read_is_still_sampled(monkeypatch):
+    def misread(*_):
+        raise RuntimeError("It was misread.")
+
+    monkeypatch.setattr(gf._fit.sampler, "read_model", misread)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("m"), observed=3.0)
+        with pytest.warns(UserWarning, match="samples every variable.*misread"):
+            idata = fit(compile_kwargs={"mode": QUICK})
+        with pytest.raises(RuntimeError, match="misread"):
+            fit(integrate=["m"])
+    check_moments(idata.posterior["m"], 1.5 + NODES / np.sqrt(2), NORMAL)
 
 
 def test_a_field_that_does_not_qualify_is_explained():
     X = points("square", 70)
-    with pm.Model(), pytest.raises(ValueError, match=r"(?s)has 140.*product.*pm\.sample"):
+    with pm.Model(), pytest.raises(ValueError, match=r"(?s)has 70.*product.*pm\.sample"):
         f, g = (gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=0.3)).prior(n, X) for n in "fg")
         pm.Poisson("y", pm.math.exp((f * g).cumsum()), observed=np.ones(70))
         fit()
@@ -247,3 +272,17 @@ def test_a_field_that_does_not_qualify_is_explained():
 def test_bad_settings_are_named(survey, settings, error):
     with pytest.raises(error, match=next(iter(settings))):
         fit(model=survey[0], **settings)
+
+
+def test_the_example_recovers_its_truth(tmp_path, monkeypatch):
+    monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1))
+    gaps = example.main(300, 60, tmp_path / "map.png")
+    assert max(np.abs(gap).max() for gap in gaps.values()) < 3
+    assert (tmp_path / "map.png").stat().st_size > 10_000
+
+
+def test_calibration_ranks_are_spread():
+    found = [calibration.integrated_ranks(kind, [0]) for kind in calibration.INTEGRATED]
+    ranks = np.array([one[name] for one in found for name in ("ls", "eta", "b", "f", "total")])
+    assert abs(ranks.mean() - 9.5) < 5
+    assert ranks.std() > 3

@@ -74,8 +74,9 @@ def fit(
     exact : bool, optional
         True corrects every draw by the true density. By default the short cut is taken if an audit
         shows that the Laplace approximation moves no mean by more than 0.15 sd, and no sd by more
-        than 15%. False always takes it, and warns if the audit fails. If nothing is integrated, or
-        everything is, the chain is always exact.
+        than 15%. False always takes it, and warns if the audit fails. A model of at most 60
+        numbers and no field is exact by default. If nothing is integrated, or everything is, the
+        chain is always exact.
     integrate : sequence of str, optional
         The Gaussian variables to integrate out. By default all that qualify, and ``()`` for none.
     var_names : sequence of str, optional
@@ -194,7 +195,9 @@ def _prepare(
             _check_parameters(model, latent, start, refusals)
             _say(run, latent.summary)
             _explain(run, refusals)
-            return _find_route(run, start, latent, exact)
+            # With no field and so few numbers, a short cut would save next to nothing.
+            tiny = not records_in(model) and _are_few(model, model.value_vars, start)
+            return _find_route(run, start, latent, True if tiny and exact is None else exact)
     except (ValueError, RuntimeError) as error:
         if integrate is not None or not _are_few(model, model.value_vars, start):
             raise
