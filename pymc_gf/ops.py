@@ -10,8 +10,8 @@ from typing import Any
 from ._graph import inputs
 from ._graph.assembly import assemble
 from ._graph.gaussian import Gaussian
-from ._graph.host import Tensor
 from ._graph.one_field import Block, one_field
+from ._graph.tensors import Tensor
 from ._methods.method import Method
 from ._models.probe import warn_if_poor
 

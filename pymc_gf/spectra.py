@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ._graph.host import Tensor
+from ._graph.tensors import Tensor
 from .cov._base import limited
 
 __all__ = ["Matern"]

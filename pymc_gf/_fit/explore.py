@@ -12,7 +12,7 @@ from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from rich.status import Status
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics import threads
 from .._numerics.jit import Floats
 from .mode import Peak, find_peak

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from scipy import special
 
-from .host import Tensor
+from .tensors import Tensor
 
 # Scalar operations for which PyTensor names no NumPy function, or not for any number of inputs.
 _FUNCTIONS: dict[type, Callable[..., Any]] = {

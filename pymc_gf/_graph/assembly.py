@@ -13,11 +13,11 @@ from .._numerics.jit import Floats
 from . import inputs, kernels
 from .evaluate import present_value
 from .gaussian import Gaussian
-from .host import Tensor, as_float64
 from .one_field import Block, check_inputs, one_field, places_of
 from .reference import Reference
 from .sums.components import Component, Product, is_one_field, products_of, split, unsplit
 from .sums.terms import SumBuilder, Summand
+from .tensors import Tensor, as_float64
 
 
 def splits(method: Method) -> bool:

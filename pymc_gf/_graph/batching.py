@@ -16,8 +16,8 @@ from pytensor.graph.null_type import NullType
 from pytensor.graph.replace import _vectorize_node, vectorize_graph
 
 from .._numerics.jit import Floats
-from .host import Tensor
 from .op import Axis, HostOp, Length, Output, padded
+from .tensors import Tensor
 
 
 @dataclass(frozen=True)

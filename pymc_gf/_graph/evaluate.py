@@ -17,7 +17,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from .host import Tensor
+from .tensors import Tensor
 
 
 @node_rewriter([pt.add, pt.mul])

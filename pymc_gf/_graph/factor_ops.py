@@ -15,9 +15,9 @@ from .._engine.sum_factor import SumFactor
 from .._engine.sums import Sum
 from .._methods.plan import Problem, Role
 from .._numerics.jit import Floats
-from .host import Tensor
 from .op import Axis, Input, Length, Named, Output, PlannedOp, adjoints_of
 from .planner import CovariancePlanner
+from .tensors import Tensor
 
 AnyFactor = RowFactor | SumFactor
 _COVARIANCE = Input("places", smooth=False), Input("values", length=Length.PLANNED), Input("noise")

@@ -11,9 +11,9 @@ from .._methods.method import Method
 from .._methods.plan import Role
 from . import factor_ops
 from .factor_ops import CovarianceOp, as_batch, from_batch
-from .host import Tensor
 from .op import Named
 from .planner import CovariancePlanner, Planner
+from .tensors import Tensor
 
 
 class PlannedField(NamedTuple):

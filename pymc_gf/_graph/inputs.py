@@ -17,7 +17,7 @@ from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from .evaluate import is_random, present_shape, present_value
-from .host import Tensor, as_float64
+from .tensors import Tensor, as_float64
 
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 

@@ -24,8 +24,8 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from .batching import Batched
 from .evaluate import present_value
-from .host import Tensor
 from .op import HostOp, Length, padded
+from .tensors import Tensor
 
 _MOST_STATES = 4
 # New coordinates may need this many times as many pairs a row as those at the time of compiling.

@@ -15,8 +15,8 @@ from pymc.gp import cov
 from .._numerics.jit import Floats, Ints
 from . import kernels
 from .evaluate import interpret, present_shape
-from .host import Tensor, as_float64
 from .reference import NoReferenceValue, Reference
+from .tensors import Tensor, as_float64
 
 _REMEDY = (
     "Compute means, scales and the like from `X` beforehand, and pass them in as numbers; pass "

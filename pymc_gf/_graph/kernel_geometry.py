@@ -20,9 +20,9 @@ from .._geometry.coordinates import Axis, Geometry, Stretch, Warp, join, label_p
 from .._numerics.jit import Floats
 from . import kernels
 from .evaluate import interpret
-from .host import Tensor, as_float64
 from .low_rank import LowRank
 from .reference import FixedFunction, NoReferenceValue, Reference, is_diagonal
+from .tensors import Tensor, as_float64
 
 # The correlation at one unit of distance. It is high because near points decide a plan's error:
 # from 0.4 to 0.97 smooth products hardly care, and those with a rough factor do best here.

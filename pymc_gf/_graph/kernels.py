@@ -19,8 +19,8 @@ from pymc.gp import cov
 from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 
-from .host import Tensor, as_float64, safe_power
 from .pair_ops import PairSet, Profile, SamePoint
+from .tensors import Tensor, as_float64, safe_power
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 from .._engine.mode import Mode, Model
 from .._engine.sums import Numbers, Sum
 from .._numerics.jit import Floats
-from .host import Tensor
 from .op import HostOp, Input, Length, Named, Output, PlannedOp, adjoints_of
 from .row_function import BoundRows, RowFunction
+from .tensors import Tensor
 
 _MODEL = Input("places", smooth=False), *map(Input, ["values", "mean", "y", "parameters"])
 

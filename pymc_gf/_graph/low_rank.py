@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from .._numerics.jit import Floats, Ints, compiled
 from . import kernels
-from .host import Tensor, as_float64
 from .op import Axis, HostOp, Input, Output
 from .pair_ops import PairSet
+from .tensors import Tensor, as_float64
 
 
 class _Nearest(HostOp):

@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._numerics.jit import Floats
-from .host import Tensor
 from .op import HostOp, Input, Named, Output
+from .tensors import Tensor
 
 # A fraction is kept this far from 0 and 1, where all weights but one would vanish.
 _MARGIN = 1e-6

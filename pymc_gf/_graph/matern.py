@@ -7,8 +7,8 @@ from pytensor.graph.basic import Constant
 
 from .._numerics import matern
 from .._numerics.jit import Floats
-from .host import Tensor, as_float64, safe_power
 from .op import HostOp, Input, Named, Output
+from .tensors import Tensor, as_float64, safe_power
 
 
 def correlation(u: Any, nu: Tensor) -> Tensor:

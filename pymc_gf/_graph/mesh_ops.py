@@ -12,9 +12,9 @@ from scipy import fft, sparse
 from .._algebra.chebyshev import Tiles, series, tile
 from .._geometry.locate import locate
 from .._numerics.jit import Floats
-from .host import Tensor, as_float64
 from .op import Axis, HostOp, Input, Named, Output, PlannedOp, adjoints_of
 from .planner import BasePlanner
+from .tensors import Tensor, as_float64
 
 
 class Locate(HostOp):

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from . import inputs
 from .evaluate import present_value
-from .host import Tensor
+from .tensors import Tensor
 
 
 class Rows:

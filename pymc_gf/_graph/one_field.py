@@ -14,7 +14,6 @@ from .._numerics.jit import Floats
 from . import kernels
 from .evaluate import present_value
 from .gaussian import Approximation, Gaussian, PlannedField
-from .host import Tensor, as_float64
 from .kernel_checks import check_kernels
 from .kernel_geometry import geometry_of_sum
 from .pair_ops import PairSet, PlannedPairs
@@ -22,6 +21,7 @@ from .planner import Planner, planner_for
 from .program import Frozen, record
 from .reference import Reference
 from .sums.part_kernel import part_kernels
+from .tensors import Tensor, as_float64
 
 
 class Block(NamedTuple):

@@ -25,8 +25,8 @@ from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.tensor.exceptions import ShapeError
 
 from .._numerics.jit import Floats
-from .host import Tensor, as_float64
 from .planner import BasePlanner
+from .tensors import Tensor, as_float64
 
 #: Tensors by name, as attributes.
 Named = SimpleNamespace

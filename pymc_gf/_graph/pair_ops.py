@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 from .._engine.layout import Layout
 from .._numerics import pair_values
 from .._numerics.jit import Floats, Ints
-from .host import Tensor
 from .op import Axis, HostOp, Input, Length, Named, Output, PlannedOp, adjoints_of
 from .planner import Planner
+from .tensors import Tensor
 
 Profile = Callable[[Tensor], Tensor]
 

@@ -17,9 +17,9 @@ from pytensor.graph.traversal import ancestors, truncated_graph_inputs
 from .._numerics.jit import Floats, Ints
 from .._numerics.pair_values import Tabulated
 from .evaluate import interpret
-from .host import Tensor, as_float64
 from .op import HostOp, Input, Output
 from .pair_ops import PairSet, Profile, TableNodes
+from .tensors import Tensor, as_float64
 
 
 class Frozen(HostOp):

@@ -17,7 +17,7 @@ from pytensor.tensor.random.type import RandomType
 
 from .._numerics.jit import Floats
 from .evaluate import interpret, is_random, present_shape, present_value
-from .host import Tensor, as_float64
+from .tensors import Tensor, as_float64
 
 _DRAWS = 101
 

@@ -25,7 +25,7 @@ from .._numerics import packing
 from .._numerics.jit import Floats
 from .array_program import ArrayProgram
 from .evaluate import interpret, is_random
-from .host import Tensor, as_float64, pack
+from .tensors import Tensor, as_float64, pack
 
 # A constant with more entries than this is data, and is kept out of the function.
 _MOST_CONSTANT = 8

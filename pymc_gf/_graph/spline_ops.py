@@ -11,9 +11,9 @@ from scipy.sparse.linalg import splu
 from .._algebra.elimination import Cholesky, Dissection, dissect
 from .._numerics.jit import Floats
 from .._numerics.splines import SplineWavelets, design
-from .host import Tensor, as_float64
 from .op import Input, Length, Named, Output, PlannedOp, adjoints_of
 from .planner import BasePlanner
+from .tensors import Tensor, as_float64
 
 # A taper says all there is to know about its plan, so the plan's source is empty.
 _NO_SOURCE = np.empty(0)

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 
 from .._numerics import tweedie
 from .._numerics.jit import Floats
-from .host import Tensor, as_float64
 from .op import HostOp, Input, Named, Output
+from .tensors import Tensor, as_float64
 
 
 def mean_count(log_mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from .._algebra.chebyshev import Tiles
 from .._geometry.cluster_tree import cluster_tree
 from .._geometry.locate import locate
 from .._graph import inputs
-from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import Locate, TiledMatrix
+from .._graph.tensors import Tensor, as_float64
 from .._models.precision import symmetric_matrix
 from .._numerics.jit import Floats, Ints
 from .mesh import Mesh

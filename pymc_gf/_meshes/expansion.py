@@ -14,8 +14,8 @@ from .. import spectra
 from .._algebra.chebyshev import probe_traces
 from .._graph.evaluate import QUICK, interpret, unknowns
 from .._graph.factor_ops import as_batch, from_batch
-from .._graph.host import Tensor, as_float64
 from .._graph.mesh_ops import Cosine, chebyshev_nodes, cosine_coefficients
+from .._graph.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
 from .domain import Domain
 

@@ -8,7 +8,7 @@ import pymc as pm
 
 from .._graph import inputs
 from .._graph.evaluate import interpret, present_value, unknowns
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._models.factorize import apply_to_columns, check_size
 from .._models.means import mean_at
 from .._numerics.jit import Floats

@@ -11,10 +11,10 @@ from .. import spectra
 from .._engine.mesh_part import MOST_POWER, Laplacian, MeshPart
 from .._engine.sums import Reading
 from .._graph.evaluate import present_value
-from .._graph.host import Tensor, as_float64
 from .._graph.markov_terms import MarkovTerms, markov_terms
 from .._graph.sums.bases import Basis
 from .._graph.sums.part_kernel import AtDraws, Coarseness, PartKernel
+from .._graph.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
 from .domain import Domain
 from .resolution import Resolution

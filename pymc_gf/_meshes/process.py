@@ -7,11 +7,11 @@ import pymc as pm
 import xarray as xr
 
 from .._graph.evaluate import present_value
-from .._graph.host import Tensor, as_float64
 from .._graph.inputs import coordinates
 from .._graph.kernel_algebra import added
 from .._graph.observed import Rows
 from .._graph.sums.part_kernel import part_kernels
+from .._graph.tensors import Tensor, as_float64
 from .._methods.dense import Dense
 from .._models.checks import FULL
 from .._models.laplace import Laplace

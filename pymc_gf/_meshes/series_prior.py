@@ -14,8 +14,8 @@ import xarray as xr
 
 from .._algebra.chebyshev import series
 from .._graph import inputs
-from .._graph.host import Tensor
 from .._graph.mesh_ops import reported
+from .._graph.tensors import Tensor
 from .._models.checks import Effort, effect_of, values_at
 from .._models.means import mean_at, refuse_by_row
 from .._models.posterior import Evaluator, check_point, posterior_of

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from .._graph import inputs
 from .._graph.evaluate import present_value
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._models.factorize import check_size
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number

@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
-from .._graph.host import Tensor
 from .._graph.sums.components import products_of
 from .._graph.sums.part_kernel import part_kernels, with_finer_parts
+from .._graph.tensors import Tensor
 from .._methods.dense import Dense
 from .._methods.method import Method
 from .._numerics.importance import smoothed_weights

@@ -10,7 +10,6 @@ from .._graph import inputs, kernels
 from .._graph.assembly import components_of, splits, sum_components
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor, as_float64
 from .._graph.one_field import (
     Block,
     amplitude_for,
@@ -25,6 +24,7 @@ from .._graph.reference import Reference
 from .._graph.sums.components import Component, Product, is_one_field, products_of, without
 from .._graph.sums.part_kernel import part_kernels
 from .._graph.sums.terms import SumBuilder, Summand
+from .._graph.tensors import Tensor, as_float64
 from .._methods.method import Method
 from .._methods.plan import Role
 from .._numerics.jit import Floats

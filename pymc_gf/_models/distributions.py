@@ -17,8 +17,8 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.shape import Shape
 
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor
 from .._graph.planner import CovariancePlanner
+from .._graph.tensors import Tensor
 
 
 class Setting(NamedTuple):

@@ -14,10 +14,10 @@ from .._graph import inputs, laplace_ops
 from .._graph.assembly import latent_gaussian
 from .._graph.factor_ops import as_batch, from_batch
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor
 from .._graph.observed import Observed
 from .._graph.op import Named
 from .._graph.row_function import RowFunction
+from .._graph.tensors import Tensor
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._numerics.jit import Floats

@@ -13,7 +13,7 @@ from .._graph import inputs, kernels
 from .._graph.assembly import assemble, prior_gaussian
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.settings import check_number
 from .conditioning import Evidence
 from .distributions import Field

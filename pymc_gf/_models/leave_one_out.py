@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from .posterior import Evaluator, points_of, posterior_of
 

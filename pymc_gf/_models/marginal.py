@@ -11,8 +11,8 @@ from pymc.gp.util import JITTER_DEFAULT
 from .._graph import inputs
 from .._graph.assembly import assemble
 from .._graph.evaluate import present_value
-from .._graph.host import Tensor
 from .._graph.observed import Observed
+from .._graph.tensors import Tensor
 from .conditioning import Evidence
 from .distributions import Field
 from .leave_one_out import add_log_likelihood

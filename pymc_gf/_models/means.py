@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from .._graph import inputs
 from .._graph.evaluate import present_shape, present_value
-from .._graph.host import Tensor, as_float64
+from .._graph.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
 
 # What a function that is written for arrays, or for tensors, raises when it gets the other kind.

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import track
 
 from .._graph.evaluate import interpret, unknowns
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from .records import Scope

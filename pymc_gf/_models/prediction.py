@@ -9,8 +9,8 @@ import xarray as xr
 
 from .._geometry.cluster_tree import cluster_tree
 from .._graph import inputs
-from .._graph.host import Tensor
 from .._graph.reference import Reference
+from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics import memory

@@ -20,13 +20,13 @@ from .._geometry.metric import measure_sites
 from .._graph import kernels
 from .._graph.assembly import sum_components
 from .._graph.gaussian import Gaussian, PlannedField
-from .._graph.host import Tensor
 from .._graph.kernel_checks import has_rules
 from .._graph.kernel_geometry import geometry_of_sum, have_one_geometry
 from .._graph.pair_ops import PairSet, PlannedPairs, Profile
 from .._graph.planner import Planner, planner_for
 from .._graph.reference import NoReferenceValue, Reference
 from .._graph.sums.terms import MOST_EXACT
+from .._graph.tensors import Tensor
 from .._methods.dense import Dense
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method

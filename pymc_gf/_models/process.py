@@ -18,10 +18,10 @@ from pytensor.raise_op import Assert
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor
 from .._graph.kernel_algebra import added
 from .._graph.reference import Medians, NoReferenceValue, Reference
 from .._graph.sums.part_kernel import part_kernels
+from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from . import checks, means, stored

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.settings import check_number
 from .checks import Effort
 from .posterior import points_of, posterior_of

@@ -20,7 +20,7 @@ from pytensor.tensor.random.type import RandomType
 
 from .._graph import inputs
 from .._graph.evaluate import present_value
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .means import mean_at
 

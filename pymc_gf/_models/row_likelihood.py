@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 
 from .. import likelihoods
 from .._graph.evaluate import present_value
-from .._graph.host import Tensor, as_float64
 from .._graph.observed import Rows
 from .._graph.reference import NoReferenceValue, Reference
 from .._graph.row_function import BoundRows, RowFunction, cut_row_function
+from .._graph.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
 

@@ -21,8 +21,8 @@ from scipy.spatial import KDTree
 from .._graph import inputs
 from .._graph.evaluate import is_random
 from .._graph.factor_ops import Color, SolveColored
-from .._graph.host import Tensor
 from .._graph.op import HostOp, Input, Output
+from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from .distributions import White
 

@@ -17,7 +17,7 @@ from pytensor.tensor.random.basic import GammaRV, poisson
 from pytensor.tensor.random.utils import normalize_size_param
 
 from .._graph import tweedie
-from .._graph.host import Tensor, as_float64
+from .._graph.tensors import Tensor, as_float64
 
 #: The open interval in which each parameter lies.
 _BOUNDS = {"mu": (0, np.inf), "phi": (0, np.inf), "p": (1, 2)}

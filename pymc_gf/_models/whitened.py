@@ -16,7 +16,7 @@ from pymc.logprob.abstract import _logprob
 from .._graph import inputs
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from .distributions import GaussianDistribution, GaussianRV, as_logp, standard_normal
 

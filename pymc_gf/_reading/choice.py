@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .checks import check_rows
 from .comparison import compare
 from .fields import latent_fields

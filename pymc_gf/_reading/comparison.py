@@ -17,7 +17,7 @@ from .._engine.mesh_part import MeshPart
 from .._engine.mode import Mode, Model
 from .._engine.parts import Part, Prior
 from .._engine.system import Priors, System
-from .._graph.host import as_float64
+from .._graph.tensors import as_float64
 from .._numerics.jit import Floats
 from .graphs import program, staged_program
 from .latent_model import Conditional, LatentModel

@@ -21,7 +21,7 @@ from .._engine.sums import Reading, Sum
 from .._graph.evaluate import present_value
 from .._graph.factor_ops import Color
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._methods.plan import PrecisionPlan
 from .._models.distributions import FieldRV, GaussianRV
 from .._models.records import Record, records_in

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
 

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from .._engine.constraints import Constraints
 from .._engine.given_part import GivenPart
 from .._engine.sparse_part import SparsePart
-from .._graph.host import Tensor, as_float64
+from .._graph.tensors import Tensor, as_float64
 from .._numerics.jit import Ints
 from . import steps
 from .graphs import solve_lower, with_inputs

@@ -23,7 +23,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from .._graph.array_program import ArrayProgram
 from .._graph.evaluate import interpret, is_random
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 
 # The side of the largest matrix whose solves are read as affine steps.
 _MOST_INVERTED = 20

@@ -11,8 +11,8 @@ from pytensor.graph.traversal import toposort
 
 from .._engine.mode import Model, RowDensity
 from .._engine.system import Priors, System
-from .._graph.host import Tensor, pack
 from .._graph.op import PlannedOp
+from .._graph.tensors import Tensor, pack
 from .._numerics.jit import Floats
 from .graphs import program
 from .ops import LaplaceMarginal

@@ -14,8 +14,8 @@ from pytensor.graph.traversal import ancestors
 from .._algebra.chebyshev import series
 from .._engine.mesh_part import Laplacian, MeshPart
 from .._engine.sums import Reading
-from .._graph.host import Tensor, as_float64
 from .._graph.op import PlannedOp
+from .._graph.tensors import Tensor, as_float64
 from .._meshes.domain import Domain
 from .._meshes.series_prior import SeriesPrior
 from .._models.records import Record, records_in

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._engine.mode import Mode
-from .._graph.host import Tensor
 from .._graph.op import HostOp, Input, Length, Named, Output
+from .._graph.tensors import Tensor
 from .._numerics import packing
 from .._numerics.jit import Floats
 from .problem import Problem

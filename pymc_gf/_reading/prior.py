@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._engine.parts import DiagonalPart
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from . import steps
 from .problem import PlainPart, PlannedPart
 from .rows import Rows

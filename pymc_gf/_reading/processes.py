@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor, as_float64
 from .._graph.planner import Planner
 from .._graph.row_function import RowFunction
+from .._graph.tensors import Tensor, as_float64
 from .._models.distributions import FieldRV, GaussianRV
 from . import steps
 from .fields import can_be_part, read_smooth

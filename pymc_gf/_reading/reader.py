@@ -9,7 +9,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
 
-from .._graph.host import Tensor, as_float64
+from .._graph.tensors import Tensor, as_float64
 from . import processes, steps
 from .fields import affine_of
 from .graphs import rebuilt, with_inputs, with_present_data

@@ -20,8 +20,8 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._graph.host import Tensor, as_float64, pack
 from .._graph.row_function import RowFunction
+from .._graph.tensors import Tensor, as_float64, pack
 from .._numerics.jit import Floats, Ints
 from . import steps
 from .graphs import rebuilt, scalar_op

@@ -20,7 +20,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import sparse
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.jit import Ints
 from .graphs import Example, run_node, scalar_op
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc.initial_point import make_initial_point_expression
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .graphs import Example, rebuilt
 
 

@@ -12,7 +12,7 @@ from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.extra_ops import CumOp
 from scipy import sparse
 
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from . import steps
 from .forms import Atoms
 from .graphs import Example, rebuilt, scalar_op

@@ -12,7 +12,7 @@ from pytensor.tensor.random.type import RandomType
 
 from .._engine.system import Priors
 from .._graph.evaluate import interpret
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from .forms import AffineMap, Monomials
 from .graphs import program, rebuilt

@@ -11,7 +11,7 @@ from .._engine.posterior import Posterior
 from .._engine.sums import Sum
 from .._engine.system import Priors
 from .._graph.gaussian import Gaussian
-from .._graph.host import Tensor
+from .._graph.tensors import Tensor
 from .._methods.plan import Problem
 from .._models.whitened import _SCALE as NOISE_SD
 from .._numerics.jit import Floats

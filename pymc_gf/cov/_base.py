@@ -9,8 +9,8 @@ from pymc.gp.cov import Covariance
 
 from .._graph import kernels
 from .._graph.evaluate import present_shape, present_value
-from .._graph.host import Tensor, as_float64
 from .._graph.pair_ops import AllPairs, PairSet
+from .._graph.tensors import Tensor, as_float64
 
 Dims = Sequence[int] | None
 

@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from pymc.gp.cov import Stationary
 
 from .._graph import kernels
-from .._graph.host import Tensor, as_float64, safe_power
 from .._graph.matern import correlation
 from .._graph.pair_ops import PairSet
+from .._graph.tensors import Tensor, as_float64, safe_power
 from ._base import Dims, PairKernel, limited, own_rule
 
 

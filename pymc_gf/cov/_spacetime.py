@@ -3,9 +3,9 @@
 from typing import Any
 
 from .._graph import kernel_geometry, kernels
-from .._graph.host import Tensor, safe_power
 from .._graph.matern import correlation
 from .._graph.pair_ops import PairSet
+from .._graph.tensors import Tensor, safe_power
 from ._base import Dims, PairKernel, limited
 
 

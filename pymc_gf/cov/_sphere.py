@@ -10,8 +10,8 @@ from scipy import special
 
 from .._graph import inputs, kernel_geometry, kernels
 from .._graph.evaluate import present_value
-from .._graph.host import Tensor
 from .._graph.pair_ops import PairSet
+from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from ._base import PairKernel, limited
 from ._isotropic import GeneralizedCauchy, Matern, PoweredExponential, Spherical, Wendland

@@ -9,9 +9,9 @@ from pymc.gp.cov import WarpedInput
 
 from .._graph import kernel_checks, kernel_geometry, kernels
 from .._graph.evaluate import present_shape
-from .._graph.host import Tensor, as_float64
 from .._graph.matern import correlation
 from .._graph.pair_ops import PairSet
+from .._graph.tensors import Tensor, as_float64
 from ._base import Dims, PairKernel, limited
 
 

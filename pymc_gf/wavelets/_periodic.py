@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs, kernels
 from .._graph.evaluate import interpret, present_value, unknowns
-from .._graph.host import Tensor, as_float64
 from .._graph.pair_ops import AllPairs
 from .._graph.spline_ops import Taper, compress, simulate, tapered
+from .._graph.tensors import Tensor, as_float64
 from .._models.distributions import White
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number

@@ -16,9 +16,9 @@ from ..._methods.plan import PrecisionPlan, Problem, Role
 from ..._numerics.jit import Floats
 from .. import kernels
 from ..evaluate import present_value
-from ..host import Tensor
 from ..op import Input, Output, PlannedOp
 from ..planner import CovariancePlanner, Planner
+from ..tensors import Tensor
 
 
 class Basis(ABC):

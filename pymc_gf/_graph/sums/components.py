@@ -20,12 +20,12 @@ from ..._geometry.coordinates import Geometry
 from ..._numerics.jit import Floats
 from .. import kernels
 from ..evaluate import present_shape
-from ..host import Tensor, as_float64
 from ..kernel_algebra import as_factors, combined, is_scaling
 from ..kernel_geometry import geometry_of_sum
 from ..low_rank import LowRank
 from ..pair_ops import AllPairs
 from ..reference import Reference, is_diagonal
+from ..tensors import Tensor, as_float64
 from .part_kernel import PartKernel
 
 # The most products that a kernel is multiplied out into.

@@ -18,11 +18,11 @@ from ..._methods.hmatrix.factor import HMatrixPlan
 from ..._numerics.jit import Floats
 from .. import kernels
 from ..evaluate import unknowns
-from ..host import Tensor, as_float64
 from ..op import Input, Length, Output, PlannedOp
 from ..pair_ops import AllPairs, ListedPairs, PairSet
 from ..planner import BasePlanner
 from ..reference import Reference
+from ..tensors import Tensor, as_float64
 from .bases import Basis
 from .components import Loading
 

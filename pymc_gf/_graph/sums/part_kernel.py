@@ -9,8 +9,8 @@ from pymc.gp import cov
 
 from ..._numerics.jit import Floats
 from .. import kernels
-from ..host import Tensor
 from ..pair_ops import SamePoint
+from ..tensors import Tensor
 from .bases import Basis
 
 #: Returns the values of a tensor at several draws of the model's variables, along a first axis.

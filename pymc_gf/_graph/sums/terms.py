@@ -15,11 +15,11 @@ from ..._methods.plan import Role
 from .. import kernels
 from ..evaluate import present_shape
 from ..gaussian import Approximation, Gaussian, PlannedField
-from ..host import Tensor, as_float64, pack
 from ..one_field import Block, find_planner, places_of, stack_places
 from ..pair_ops import PlannedPairs
 from ..planner import digest_of
 from ..reference import NoReferenceValue, Reference, is_diagonal
+from ..tensors import Tensor, as_float64, pack
 from .bases import Basis, EachRow, Labels, Sites, SumPlanner, TermName
 from .components import Component, Product
 from .one_column import MARGIN, Lattice, Season, interpolation_error
