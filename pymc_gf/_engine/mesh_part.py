@@ -55,7 +55,7 @@ class _OnePower(Part):
             reach = reach @ links
         lower = sparse.tril(reach, format="coo")
         keys = np.sort(lower.row.astype(np.int64) * n + lower.col)
-        self.one = SparsePart(*np.divmod(keys, n), n, places)
+        self.one = SparsePart(keys // n, keys % n, n, places)
         #: The entries of ``R @ S**k @ R``.
         self.terms = np.zeros((power + 2, len(keys)))
         term = sparse.eye_array(n, format="csr")

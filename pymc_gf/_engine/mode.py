@@ -105,10 +105,8 @@ class Mode:
         fresh, head = state is None, int(padded(system.size + 1))
         size = head + system.state_size + system.dissection.size
         self.state = system.memory.empty(size) if state is None else state
-        self._panels, self._A = (
-            self.state[head + system.state_size :],
-            system.matrix(model.coefficients),
-        )
+        self._panels = self.state[head + system.state_size :]
+        self._A = system.matrix(model.coefficients)
         self._priors = Priors(system, model.values, self.state[head:], fresh)
         #: The unknowns at the mode. The state starts with ``x @ Q @ x``, or NaN on failure.
         self.x = self.state[1 : system.size + 1]
@@ -158,19 +156,16 @@ class Mode:
                 posterior = self._factor(positive_part(rows))
             if not posterior.ok:
                 return None
-            step, last_gradient, last_gain, steps = (
-                _Point(zeros, zeros, 0 * offset),
-                zeros,
-                np.inf,
-                0,
-            )
+            step, last_gradient = _Point(zeros, zeros, 0 * offset), zeros
+            last_gain, steps = np.inf, 0
             while steps < _STEPS_PER_FACTOR or gain < _BRISK * last_gain:
                 gradient = self._from_rows(rows.slope) - point.pull
                 newton = self._newton(posterior, gradient)
-                last_gain, gain = gain if steps else np.inf, gradient @ newton.x
+                last_gain, gain = gain if steps else np.inf, float(gradient @ newton.x)
                 if abs(gain) < _TOLERANCE * len(offset) and np.abs(newton.eta).max() < 1e-5:
                     return point.plus(1.0, newton)
-                step = newton.plus(max((gain - last_gradient @ newton.x) / last_gain, 0.0), step)
+                kept = np.maximum((gain - last_gradient @ newton.x) / last_gain, 0.0)
+                step = newton.plus(float(kept), step)
                 step = step if gradient @ step.x > 0 else newton
                 length, rows = self._line_search(point, rows, step)
                 point, last_gradient, steps = point.plus(length, step), gradient, steps + 1

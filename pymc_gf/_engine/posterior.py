@@ -55,7 +55,7 @@ class Posterior:
 
     def _constraints(self) -> tuple[Floats, Any, Any]:
         """Return the parts' constraints as a batch, their anchors, and Q's diagonal at those."""
-        system, anchors, diagonal = self.system, [], []
+        system, anchors, diagonal = self.system, list[int](), list[float]()
         if self.priors.ok:
             for part, prior, own in zip(
                 system.parts, self.priors.each, system.unknowns, strict=True
@@ -159,8 +159,8 @@ class OnPattern:
         for i, (part, prior) in enumerate(zip(system.parts, self._priors.each, strict=True)):
             entries_bar = system.memory.empty(len(prior.entries))
             self._cholesky.read(self._panels, system.entries[i], entries_bar)
-            own = (np.ascontiguousarray(batch[:, system.unknowns[i]]) for batch in (left, right))
-            _scale_and_add(part.pairs, float(scale), *own, entries_bar)
+            one, other = (np.ascontiguousarray(X[:, system.unknowns[i]]) for X in (left, right))
+            _scale_and_add(part.pairs, float(scale), one, other, entries_bar)
             values_bar.append(prior.pullback(entries_bar, weight))
         return values_bar
 

@@ -109,12 +109,12 @@ class SumFactor:
         """`adjoint` times `scale` is the gradient in ``H`` of all but the solve."""
         means, solved = self._mean_and_solve(np.concatenate([left, right]))
         (left_mean, right_mean), (right_bar, left_bar) = np.split(means, 2), np.split(solved, 2)
-        values_bar = adjoint.pullback(scale, -weight, left_mean, right_mean)
+        by_part = adjoint.pullback(scale, -weight, left_mean, right_mean)
         coefficients_bar += scale * adjoint.coefficients_bar()
         coefficients_bar -= self._outer(solved, np.roll(means, len(left), axis=0))
         noise_bar = self._weight * (weight - scale * self._weight * adjoint.of_rows.ravel())
         noise_bar = (noise_bar - (left_bar * right_bar).sum(axis=0)) * ~self._floored
-        values_bar = self._packed_gradient(values_bar, np.asarray(coefficients_bar))
+        values_bar = self._packed_gradient(by_part, np.asarray(coefficients_bar))
         return Adjoints(values_bar, noise_bar, left_bar, right_bar)
 
     def color_posterior(self, Z: Floats) -> Floats:
@@ -137,8 +137,8 @@ class SumFactor:
 
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         unknowns = self._priors.color(Z)
-        values_bar, Z_bar = self._priors.color_pullback(Z, unknowns, self._from_rows(cotangent))
-        values_bar = self._packed_gradient(values_bar, self._outer(cotangent, unknowns))
+        by_part, Z_bar = self._priors.color_pullback(Z, unknowns, self._from_rows(cotangent))
+        values_bar = self._packed_gradient(by_part, self._outer(cotangent, unknowns))
         return ColorAdjoints(values_bar, np.zeros_like(self._noise), Z_bar)
 
     def _widened(self, Z: Floats) -> Floats:

@@ -108,12 +108,12 @@ class System:
         """
         design = self.design
         touches = np.bincount(design.columns, minlength=self.size)
-        local = np.flatnonzero(touches <= max(50, design.count / 50))
+        local = np.flatnonzero(touches <= max(50, design.rows / 50))
         if not len(local):
             return elimination.one_node(0)
         pattern = np.ones(len(design.columns), bool), design.columns
         by_row = (*pattern, design.start[:: design.predictors])
-        touched = sparse.csr_array(by_row, (design.count, self.size))[:, local]
+        touched = sparse.csr_array(by_row, (design.rows, self.size))[:, local]
         own = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size,) * 2)
         own = own[local][:, local]
         links = sparse.tril(touched.T @ touched + own + own.T, format="coo")

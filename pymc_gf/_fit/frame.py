@@ -13,7 +13,7 @@ import numpy as np
 from .._engine.mode import times
 from .._engine.posterior import Posterior
 from .._engine.system import Priors
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .._reading import Conditional
 
 
@@ -31,7 +31,7 @@ class Walkers(NamedTuple):
     x: Floats
     remainder: Floats  #: Minus infinity where the model has no density.
 
-    def take(self, rows: Floats | slice) -> "Walkers":
+    def take(self, rows: Ints | slice) -> "Walkers":
         return Walkers(*(array[rows] for array in self))
 
 

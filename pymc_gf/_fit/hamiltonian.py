@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .frame import Frame, Walkers
 
 #: The share of trajectories that tuning aims to accept.
@@ -22,7 +22,7 @@ class Trajectory(NamedTuple):
 
     walkers: Walkers
     chance: Floats  #: The probability with which each move was accepted.
-    moved: Floats
+    moved: Ints
     steps: int
 
 

@@ -243,7 +243,7 @@ def _fit_plain(run: Run, start: Mapping[str, Any]) -> _Result:
 def _fit_integrated(run: Run, prepared: _Prepared, check: bool) -> _Result:
     latent, coordinates, route = prepared
     _say(run, route.reason)
-    findings = route.findings | {"integrated": latent.summary}
+    findings: dict[str, Any] = route.findings | {"integrated": latent.summary}
     run = _tuned(run, _TUNE[findings["route"]])
     idata = sample_integrated(run, *prepared)
     posterior, fields = idata.posterior, records_in(run.model)

@@ -8,7 +8,7 @@ the anchors' frames, which spares a factorisation for each draw.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,10 +29,10 @@ _CARE = 1.5
 
 
 class Interpolation(NamedTuple):
-    """The mean is interpolated between all anchors, and the rest between the first `count`."""
+    """The mean is interpolated between all anchors, and the rest between the first `used`."""
 
     means: Floats  #: At each anchor.
-    count: int
+    used: int
     error: float  #: In posterior sds, as for `_TOLERANCE`.
 
 
@@ -44,7 +44,7 @@ def find_interpolation(audit: Audit, rng: np.random.Generator) -> Interpolation 
         frame = guide.frame(u)
         return np.vstack([frame.mean, frame.posterior.color(noise)]) if frame.ok else None
 
-    found = threads.each(at_anchor, anchors.points)
+    found = threads.each(at_anchor, list(anchors.points))
     if any(one is None for one in found):
         return None
     table, (most, dim) = np.array(found), anchors.points.shape
@@ -66,7 +66,7 @@ def find_interpolation(audit: Audit, rng: np.random.Generator) -> Interpolation 
 
     shares = audit.shares()
     tests, repeats = np.unique(rng.choice(len(shares), _TESTS, p=shares), return_counts=True)
-    squares = np.average(threads.each(squared_errors, audit.points[tests]), 0, repeats)
+    squares = np.average(threads.each(squared_errors, list(audit.points[tests])), 0, repeats)
     for count, error in zip(counts, np.sqrt(squares.max(axis=1)), strict=True):
         if error < _TOLERANCE:
             return Interpolation(np.ascontiguousarray(table[:, 0]), count, float(error))
@@ -89,12 +89,12 @@ class ShortCut:
     ) -> tuple[Floats, list[dict[str, int]]]:
         """Return `count` draws with their statistics, and leave the walkers' ends in `starts`."""
         if self.guide.gaussian:
-            stats = [{"noise_accepted": True, "n_steps": 0}] * count
-            return rng.standard_normal((count, starts.shape[1])), stats
+            fresh = {"noise_accepted": True, "n_steps": 0}
+            return rng.standard_normal((count, starts.shape[1])), [fresh] * count
         frame = self.guide.frame(self.guide.anchors.points[0])
         walkers, rounds = frame.walkers(starts.copy()), -(-count // len(starts))
         # One walker's draws stay together, so that any autocorrelation shows in the result.
-        noise, stats = np.empty((len(starts), rounds, starts.shape[1])), []
+        noise, stats = np.empty((len(starts), rounds, starts.shape[1])), list[Any]()
         for turn in range(rounds):
             walkers, _, moved, steps = hamiltonian.move(frame, walkers, _CARE * self.pace, rng)
             noise[:, turn] = walkers.z
@@ -107,7 +107,7 @@ class ShortCut:
         anchors = self.guide.anchors
         X = anchors.weights(U) @ interpolation.means
         for u, weights in zip(
-            anchors.points, anchors.weights(U, interpolation.count).T, strict=False
+            anchors.points, anchors.weights(U, interpolation.used).T, strict=False
         ):
             posterior = self.guide.frame(u).posterior
             for first in range(0, len(Z), 2 * _WALKERS):

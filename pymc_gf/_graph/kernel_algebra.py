@@ -24,7 +24,7 @@ _MOVABLE = (
 )
 
 
-def combined(kind: type, factors: Sequence[Any]) -> Any:
+def combined(kind: Any, factors: Sequence[Any]) -> Any:
     """Return the `Add` or `Prod` of `factors`, which need not agree in `input_dim`."""
     sized = [factor for factor in factors if isinstance(factor, cov.Covariance)]
     columns = sorted({int(column) for factor in sized for column in factor.active_dims})

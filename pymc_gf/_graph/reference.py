@@ -137,7 +137,8 @@ class _Arbitrary(Reference):
 
     def _constant(self, variable: Tensor) -> Tensor:
         if variable not in self._found:
-            if None in (shape := present_shape(variable)) or variable.dtype[0] != "f":
+            shape: Any = present_shape(variable)
+            if None in shape or variable.dtype[0] != "f":
                 return super()._constant(variable)
             value = np.random.default_rng(len(self._found)).uniform(0.3, 0.7, shape)
             self._found[variable] = pt.constant(np.array(value, variable.dtype))

@@ -109,7 +109,7 @@ class RowFunction:
         return RowFunction, self._arguments
 
     @cached_property
-    def _graph(self) -> Derivatives:
+    def _graph(self) -> Any:
         eta = self.eta
         [value] = _simplified([as_float64(self._logp)])
         [slope] = _simplified([_gradient(value.sum(), eta)])

@@ -245,7 +245,7 @@ class Check:
         if self.reference == self.method and self.effect.ok and not self.dense:
             lines = [f"{self.method} is exact for {names}, so there is nothing to compare it with."]
         else:
-            verdict = _verdict(all(part.ok for part in (self.effect, *self.dense)))
+            verdict = _verdict(self.effect.ok and all(one.ok for one in self.dense))
             lines = [
                 f"{self.method} is {verdict} for {names}. Against {self.reference}, "
                 + " ".join([self.effect._words(), *(part._words() for part in self.dense)])

@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
@@ -149,7 +150,8 @@ class _LatentField(Candidate):
         tracer.require(self.name, [mean], gaussian.tensors)
         shape = tracer.example.shape(symbol)
         smooth = read_smooth(gaussian, int(np.prod(shape[:-1])), tracer)
-        pieces, parts = [tracer.symbol_for(smooth.form, shape, [self.name])], [*smooth.parts]
+        pieces = [tracer.symbol_for(smooth.form, shape, [self.name])]
+        parts: list[Any] = [*smooth.parts]
         if smooth.rest is not None:
             white = tracer.atoms.new_unknowns(int(np.prod(shape)))
             pieces.append(tracer.symbol_for(white, shape, [self.name]))

@@ -162,7 +162,7 @@ class Example:
         return self._values[tensor]
 
     def shape(self, tensor: Tensor) -> tuple[int, ...]:
-        static = getattr(tensor.type, "shape", (None,))
+        static: Any = getattr(tensor.type, "shape", (None,))
         return np.shape(self.value(tensor)) if None in static else tuple(static)
 
     def size(self, tensor: Tensor) -> int:
@@ -185,7 +185,7 @@ class Example:
         Only the steps that follow from `symbols` are changed. Those with inner graphs are opened,
         and a solve with a small matrix becomes a product with its inverse.
         """
-        reached, random = set(symbols), set()
+        reached, random = set(symbols), set[Tensor]()
 
         def rule(node: Apply) -> Sequence[Tensor]:
             if is_random(node.op) or not random.isdisjoint(node.inputs):

@@ -153,7 +153,7 @@ class Problem:
                 values.append(source.values(monomials))
                 parts.append(source.part)
             else:
-                values.append(np.require(next(of_fields), requirements="CW"))
+                values.append(np.require(next(of_fields), requirements=["C", "W"]))
                 parts.append(source.for_values(values[-1]))
         if (system := self._systems.get(key := tuple(parts))) is None:
             system = self._systems.setdefault(key, System(parts, self._design))

@@ -222,7 +222,7 @@ def product_step(node: Apply, side: int, example: Example) -> Step:
     if len(sizes) == 1:
         array = array[None] if side else array[:, None]
     batch = np.broadcast_shapes(own[:-2], sizes[:-2])
-    arrays = [array]
+    arrays: Any = [array]
     if len(sizes) > 2:
         arrays = np.broadcast_to(array, (*batch, *sizes[-2:])).reshape(-1, *sizes[-2:])
     identity = sparse.eye_array(own[-1] if side else own[-2])

@@ -27,7 +27,7 @@ class Design(NamedTuple):
     predictors: int = 1
 
     @property
-    def count(self) -> int:
+    def rows(self) -> int:
         """The number of data rows."""
         return (len(self.start) - 1) // self.predictors
 

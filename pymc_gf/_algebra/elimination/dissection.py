@@ -60,10 +60,12 @@ def find_fronts(tree: Tree, rows: Ints, columns: Ints, design: Design = NO_DESIG
     node_at = np.repeat(np.arange(len(tree.end)), np.diff(first))
     start = design.start[:: design.predictors].copy()
     links = _links_upward(position, first, node_at, rows, columns, start, design.columns)
-    boundary_start, *boundaries = _boundaries(tree.end, first, *links)
+    boundary_start, count, boundaries, in_parent = _boundaries(tree.end, first, *links)
     owned = np.diff(first)
     panel_start = running_total(owned * (owned + np.diff(boundary_start)))
-    return Fronts(tree.end, position, first, boundary_start, *boundaries, panel_start)
+    return Fronts(
+        tree.end, position, first, boundary_start, count, boundaries, in_parent, panel_start
+    )
 
 
 def dissect(rows: Ints, columns: Ints, places: Floats) -> "Dissection":
@@ -133,7 +135,7 @@ class Dissection:
     @cached_property
     def small_subtrees(self) -> tuple[Ints, Ints]:
         """The tops of the largest small subtrees, and the nodes that are in none."""
-        tops, others, node = [], [], 0
+        tops, others, node = list[int](), list[int](), 0
         while node < len(self.is_small):
             (tops if self.is_small[node] else others).append(node)
             node = int(self.arrays.end[node]) if self.is_small[node] else node + 1

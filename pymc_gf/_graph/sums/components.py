@@ -197,10 +197,10 @@ def _with_loadings(product: Product, width: int) -> Component:
         return not (finite or is_scaling(factor))
 
     plain = [factor for factor in product.factors if is_plain(factor)]
-    kept, loadings = [], []
+    kept, loadings = [], list[Loading]()
     for factor in product.factors:
         loading = None if is_plain(factor) else _loading_of(factor, plain, width)
-        copies = math.prod(one.rank for one in [*loadings, loading] if one)
+        copies = math.prod([one.rank for one in [*loadings, loading] if one is not None])
         if loading is None or (plain and copies > _MOST_COPIES and not product.has_part_kernel):
             kept.append(factor)
         else:

@@ -180,8 +180,7 @@ class SumBuilder:
             return _Fit(column, distinct, np.inf, int(counts[-1]), 0.0, 1.0)
         factors = (factor for product in component.products for factor in product.factors)
         even = all(isinstance(f, _EVEN) and kernels.kind_of(f) is not None for f in factors)
-        enough = counts[miss.share[:-1] <= self._tolerance] if even else []
-        knots = min(enough, default=np.inf)
+        knots = min(counts[even & (miss.share[:-1] <= self._tolerance)], default=np.inf)
         return _Fit(column, distinct, knots, int(counts[-1]), miss.variance[-1], miss.share[-1])
 
     def _lattices(self, components: Sequence[Component]) -> dict[Component, int]:
@@ -209,20 +208,21 @@ class SumBuilder:
                 continue
             if not has_mesh and (component is lead or along == {fit.column}):
                 # Its own sites cost little, since they lie as the tree does.
-                knots = (
-                    fit.knots
-                    if fit.knots <= (_FEW_KNOTS if component is lead else _KNOTS[-1])
-                    else np.inf
-                )
-            elif fit.knots < np.inf:
-                knots = fit.knots
-            elif fit.missed_share < np.inf and (
-                fit.distinct > MOST_EXACT or fit.missed_share <= 10 * self._tolerance
-            ):
-                knots = fit.finest
-                self._missed += fit.missed_variance * (knots < fit.distinct)
+                most = _FEW_KNOTS if component is lead else _KNOTS[-1]
+                knots = fit.knots if fit.knots <= most else np.inf
             else:
-                knots = np.inf
+                knots = self._knots_across(fit)
             if knots < fit.distinct:
                 chosen[component] = int(knots)
         return chosen
+
+    def _knots_across(self, fit: _Fit) -> float:
+        """Return the knots for a column that cuts across the tree, where own sites are costly."""
+        if fit.knots < np.inf:
+            return fit.knots
+        nearly_met = fit.missed_share <= 10 * self._tolerance
+        if not (fit.missed_share < np.inf and (nearly_met or fit.distinct > MOST_EXACT)):
+            return np.inf
+        if fit.finest < fit.distinct:
+            self._missed += fit.missed_variance
+        return fit.finest
