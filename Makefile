@@ -37,8 +37,9 @@ lint: .venv/has-lint
 	.venv/bin/mypy
 
 benchmarks: .venv/has-benchmarks
-	for name in accuracy speed posterior multiscale spacetime wavelets splines meshes adaptive \
-		estimation inference calibration soak tradeoff; do \
+	for name in accuracy speed geometry sums posterior multiscale spacetime wavelets splines meshes \
+		adaptive estimation inference latent_accuracy latent_speed white_noise calibration soak \
+		tradeoff; do \
 		.venv/bin/python benchmarks/$$name.py || exit; \
 	done
 

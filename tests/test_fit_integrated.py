@@ -78,7 +78,7 @@ def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
         pm.Poisson(
             "y", pm.math.exp(pm.Normal("u", 0, pm.LogNormal("tau", 0.5, 0.4), shape=5)), observed=y
         )
-        idata = fit(900, exact=True)
+        idata = fit(1800, exact=True)
     tau = np.geomspace(0.3, 9, 60)[:, None]
     each = stats.poisson.pmf(y[:, None, None], np.exp(tau * NODES)) * NORMAL
     weights = each[1:].sum(axis=2, keepdims=True).prod(axis=0) * each[0]
@@ -236,7 +236,7 @@ def test_the_check_of_a_field_looks_as_closely_as_the_data_do(sigma, ok, recwarn
     y = simulate(matern(X, X, 1.5, 0.3) + sigma**2 * np.eye(300))
     with pm.Model():
         cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5))
-        gp = gf.Latent(cov_func=cov, method=gf.HMatrix(1.2, leaf_size=16))
+        gp = gf.Latent(cov_func=cov, method=gf.HMatrix(1.0, leaf_size=8))
         pm.Normal("y", gp.prior("f", X), sigma, observed=y)
         attrs = fit(10, check=True).sample_stats.attrs
     assert attrs["check_ok"] == ok, attrs["check"]
