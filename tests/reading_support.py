@@ -40,7 +40,7 @@ def dense_laplace(model, point, near):
     """
     values = {value.name: value for value in model.value_vars}
     free, logp = [values[name] for name in near], model.logp()
-    function = program([*free, *(values[n] for n in point)], [logp, *pt.grad(logp, free)], True)
+    function = program([*free, *(values[n] for n in point)], [logp, *pt.grad(logp, free)])
     ends = np.cumsum([own.size for own in near.values()])
 
     def cost(x):

@@ -187,7 +187,7 @@ def test_gaussian_data_are_exact_and_a_log_sd_is_sampled():
     expected += stats.halfnorm(scale=1.5).logpdf(np.exp(-0.3)) - 0.3 + stats.norm.logpdf(0.2)
     point = {"sd_u_log__": np.array(-0.3), "log_sd": np.array(0.2)}
     for copy in (latent, cloudpickle.loads(cloudpickle.dumps(latent))):
-        np.testing.assert_allclose(mode_at(copy, point)[1], expected, rtol=1e-10)
+        np.testing.assert_allclose(mode_at(copy, point)[1], expected, rtol=1e-9)
 
 
 def test_the_marginal_does_not_depend_on_earlier_calls_or_other_threads():

@@ -10,13 +10,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.basic import Constant
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.null_type import NullType
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
@@ -25,6 +21,7 @@ from .._numerics import packing
 from .._numerics.jit import Floats
 from .array_program import ArrayProgram
 from .evaluate import interpret, is_random
+from .rewriting import rewritten
 from .tensors import Tensor, as_float64, pack
 
 # A constant with more entries than this is data, and is kept out of the function.
@@ -54,15 +51,6 @@ def _outer_tensors(outputs: Sequence[Tensor], own: Sequence[Tensor]) -> list[Ten
 
     outer = [variable for variable in ancestors(outputs, [*own, *ends]) if is_outer(variable)]
     return [variable for variable in ancestors(outputs, [*own, *outer]) if is_outer(variable)]
-
-
-def _simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """Return a copy of a graph with PyTensor's stable forms, and -inf for invalid parameters."""
-    roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
-    graph = FunctionGraph(roots, list(outputs), clone=True, copy_inputs=False)
-    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-    rewrite_graph(graph, include=("canonicalize", "stabilize"))
-    return list(graph.outputs)
 
 
 def _gradient(cost: Tensor, wrt: Any, **options: Any) -> Any:
@@ -111,17 +99,17 @@ class RowFunction:
     @cached_property
     def _graph(self) -> Any:
         eta = self.eta
-        [value] = _simplified([as_float64(self._logp)])
-        [slope] = _simplified([_gradient(value.sum(), eta)])
+        [value] = rewritten([as_float64(self._logp)])
+        [slope] = rewritten([_gradient(value.sum(), eta)])
         columns = [-_gradient(slope[:, k].sum(), eta) for k in range(eta.type.shape[1])]
-        return Derivatives(*_simplified([value, slope, pt.stack(columns, axis=1)]))
+        return Derivatives(*rewritten([value, slope, pt.stack(columns, axis=1)]))
 
     def _program(self, outputs: Sequence[Tensor], *others: Tensor) -> ArrayProgram:
         return ArrayProgram([self.y, *self.parameters], [self.eta, *others], outputs)
 
     @cached_property
     def value(self) -> ArrayProgram:
-        return self._program(_simplified([as_float64(self._logp)]))
+        return self._program(rewritten([as_float64(self._logp)]))
 
     @cached_property
     def derivatives(self) -> ArrayProgram:

@@ -172,7 +172,7 @@ class _Variable:
             raise Refusal([self._name], "its `zero_sum_stdev` is a variable. Give a number")
         self._define(self._x)
         sd, form = self._example.value(slack).item() * self._size, self._tracer.form(self._x)
-        laplacian = sparse.diags_array(W.sum(axis=1)) - W
+        laplacian = sparse.diags_array(W.sum(axis=1), dtype=float) - W
         pulled = self._times(sparse.csr_array(laplacian @ form), as_float64(sigma) ** -2)
         total = sparse.csr_array(np.full((1, self._size), 1 / sd))
         part = self._given(form, pulled, total, _in_largest_component(W))
@@ -184,7 +184,7 @@ class _Variable:
         self._require([mu], [])
         self._define(mu + self._x)
         form, degrees = self._tracer.form(self._x), W.sum(axis=0)
-        own = self._times(sparse.csr_array(sparse.diags_array(degrees) @ form), tau)
+        own = self._times(sparse.csr_array(sparse.diags_array(degrees, dtype=float) @ form), tau)
         pulled = self._atoms.total([own, self._times(-W @ form, tau * alpha)])
         rows, columns, entries = self._atoms.gram(form, pulled, self._own)
         # PyMC's density lacks the constants that the part's log-determinant brings.

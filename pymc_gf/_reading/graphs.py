@@ -7,14 +7,10 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -23,6 +19,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from .._graph.array_program import ArrayProgram
 from .._graph.evaluate import interpret, is_random
+from .._graph.rewriting import rewritten
 from .._graph.tensors import Tensor
 
 # The side of the largest matrix whose solves are read as affine steps.
@@ -108,13 +105,7 @@ def staged_program(
 
 
 def _prepared(outputs: Sequence[Tensor], simplify: bool) -> list[Tensor]:
-    outputs = rebuilt(with_present_data(outputs), {}, _inlined)
-    roots = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
-    graph = FunctionGraph(roots, outputs, clone=True, copy_inputs=False)
-    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-    if simplify:
-        rewrite_graph(graph, include=("canonicalize", "stabilize"))
-    return list(graph.outputs)
+    return rewritten(rebuilt(with_present_data(outputs), {}, _inlined), simplify)
 
 
 def _is_plain(outputs: Sequence[Tensor]) -> bool:
