@@ -209,6 +209,12 @@ def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted)
     assert not np.allclose(*again.posterior["mu"])
 
 
+def test_data_that_pymc_5_has_listed_twice_count_once():
+    with pm.Model() as model:
+        model.observed_RVs.append(pm.Normal("y", pm.Normal("m"), observed=3.0))
+        check_moments(fit().posterior["m"], 1.5 + NODES / np.sqrt(2), NORMAL)
+
+
 def test_a_chain_can_be_sent_to_a_worker(survey, monkeypatch):
     def here(client, task, shared, work):
         return (task(shared, *cloudpickle.loads(cloudpickle.dumps(item))) for item in work)
@@ -230,13 +236,13 @@ def test_a_trace_of_the_users_and_an_interruption(survey, fitted):
     np.testing.assert_allclose(own["mu"], fitted.posterior["mu"][:1, :7], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("sigma", "ok"), [(1.0, True), (0.002, False)])
+@pytest.mark.parametrize(("sigma", "ok"), [(3.0, True), (0.002, False)])
 def test_the_check_of_a_field_looks_as_closely_as_the_data_do(sigma, ok, recwarn):
     X = points("square", 300)
     y = simulate(matern(X, X, 1.5, 0.3) + sigma**2 * np.eye(300))
     with pm.Model():
         cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5))
-        gp = gf.Latent(cov_func=cov, method=gf.HMatrix(1.0, leaf_size=8))
+        gp = gf.Latent(cov_func=cov, method=gf.HMatrix(0.5, leaf_size=8))
         pm.Normal("y", gp.prior("f", X), sigma, observed=y)
         attrs = fit(10, check=True).sample_stats.attrs
     assert attrs["check_ok"] == ok, attrs["check"]

@@ -112,6 +112,7 @@ def fit(
     ...     idata = gf.fit(random_seed=1)
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    _drop_repeated_observations(model)
     check_number("draws", draws, 1, whole=True)
     check_number("chains", chains, 1, whole=True)
     if tune is not None:
@@ -144,6 +145,17 @@ def fit(
     if (stored := getattr(kwargs.get("trace"), "sample_stats", None)) is not None:
         stored.attrs.update(findings)
     return idata
+
+
+def _drop_repeated_observations(model: Any) -> None:
+    """Undo PyMC 5.28's `sample_posterior_predictive`, which lists each observed variable again.
+
+    Such a model has no log density.
+    """
+    listed = model.observed_RVs
+    for k in reversed(range(len(listed))):
+        if listed[k] in listed[:k]:
+            del listed[k]
 
 
 def _status(run: Run) -> Any:

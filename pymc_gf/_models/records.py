@@ -211,7 +211,9 @@ def _generator(rv: Tensor) -> Any:
 
 
 def _attached(model: Any) -> list[Record]:
-    found = (getattr(_generator(rv).tag, "gf_record", None) for rv in model.basic_RVs)
+    # PyMC 5.28 lists observed variables twice after `sample_posterior_predictive`.
+    variables = dict.fromkeys(model.basic_RVs)
+    found = (getattr(_generator(rv).tag, "gf_record", None) for rv in variables)
     return [record for record in found if record is not None]
 
 
