@@ -20,7 +20,7 @@ def growth(task, count):
     """Return the bytes that `count` calls add to what a fifth as many leave behind."""
     tracemalloc.start()
     sizes = []
-    for calls in (count // 5, count):
+    for calls in (-(-count // 5), count):
         for _ in range(calls):
             task()
         gc.collect()

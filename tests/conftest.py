@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pymc as pm
@@ -11,6 +12,13 @@ import pymc_gf as gf
 if "PYTEST_XDIST_WORKER" in os.environ:
     threadpool_limits(1, "blas")
     os.environ.setdefault("PYMC_GF_NUM_THREADS", "2")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _spare_the_collector():
+    """Keep what earlier modules left, such as compiled code, out of every garbage collection."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=METHODS.values(), ids=METHODS)

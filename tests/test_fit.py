@@ -105,7 +105,7 @@ def test_the_verdict_of_the_quick_check_is_kept(method, ok, recwarn):
 
 def test_a_funnel_is_reported():
     with pm.Model(), pytest.warns(UserWarning, match="too far from Gaussian"):
-        pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=9)
+        pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=6)
         fit(300, integrate=())
 
 

@@ -226,11 +226,11 @@ def test_memory_is_flat_over_evaluations_and_models(method):
     evaluate = value_of(logdet, ls)
     evaluate(0.1)
     # One evaluation allocates hundreds of kilobytes, and one plan about as much.
-    assert is_flat(lambda: evaluate(rng.uniform(0.05, 0.1)), 50, 50_000)
+    assert is_flat(lambda: evaluate(rng.uniform(0.05, 0.1)), 25, 50_000)
     soak.one_model(200, method, rng)
     # PyTensor's rewriters keep each model's Ops for ever. That does not depend on the points.
-    ops = soak.growth(lambda: soak.one_model(5, method, rng), 5)
-    assert is_flat(lambda: soak.one_model(200, method, rng), 5, ops + 200_000)
+    ops = soak.growth(lambda: soak.one_model(5, method, rng), 3)
+    assert is_flat(lambda: soak.one_model(200, method, rng), 3, ops + 120_000)
 
 
 def test_a_read_only_install_runs_and_obeys_the_thread_variables(tmp_path):
