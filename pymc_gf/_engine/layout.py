@@ -206,6 +206,11 @@ class RowFactor:
         white = self._white(Z)
         return self._colored_rows(Z, white, self._sites.color(white))
 
+    def color_transposed(self, B: Floats) -> Floats:
+        if self._layout.has_repeats:
+            return self.color_pullback(np.zeros(B.shape), np.zeros(B.shape), B).Z
+        return self._layout.to_rows(self._sites.color_transposed(self._layout.to_sites(B)))
+
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         layout = self._layout
         white, total = self._white(Z), layout.to_sites(cotangent)

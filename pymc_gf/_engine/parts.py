@@ -49,6 +49,10 @@ class Prior(ABC):
     def color_pullback(self, Z: Floats, X: Floats, X_bar: Floats) -> tuple[Floats, Floats]:
         """Return the gradients of ``sum(X_bar * X)``, ``X = color(Z)``, in the values and in Z."""
 
+    def color_transposed(self, B: Floats) -> Floats:
+        """Return ``B @ C``."""
+        return self.color_pullback(np.zeros(B.shape), np.zeros(B.shape), B)[1]
+
 
 class Part(ABC):
     """The pattern of a precision. It is never changed, so threads can share it."""
@@ -159,6 +163,9 @@ class _FieldPrior(Prior):
     def color(self, Z: Floats) -> Floats:
         return self._factor.color(Z)
 
+    def color_transposed(self, B: Floats) -> Floats:
+        return self._factor.color_transposed(B)
+
     def color_pullback(self, Z: Floats, X: Floats, X_bar: Floats) -> tuple[Floats, Floats]:
         values_bar, _, Z_bar = self._factor.color_pullback(Z, X, X_bar)
         return self._with_nugget(values_bar), Z_bar
@@ -219,6 +226,9 @@ class _CopiesPrior(Prior):
 
     def color(self, Z: Floats) -> Floats:
         return self._one.color(self._apart(Z)).reshape(Z.shape)
+
+    def color_transposed(self, B: Floats) -> Floats:
+        return self._one.color_transposed(self._apart(B)).reshape(B.shape)
 
     def color_pullback(self, Z: Floats, X: Floats, X_bar: Floats) -> tuple[Floats, Floats]:
         values_bar, Z_bar = self._one.color_pullback(*map(self._apart, (Z, X, X_bar)))

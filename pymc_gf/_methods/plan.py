@@ -108,6 +108,11 @@ class Factor(ABC):
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         """Differentiate ``sum(cotangent * X)``, where ``X = color(Z)``."""
 
+    def color_transposed(self, B: Floats) -> Floats:
+        """Return ``B @ C``. A method can spare the reverse pass that this makes."""
+        zeros = np.zeros(B.shape)
+        return self.color_pullback(zeros, zeros, B).Z
+
     def draw(self, Z: Floats, spare: Floats) -> Floats:
         """Return draws with covariance ``Sigma`` from two batches of white noise."""
         return self.color(Z)

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,10 +113,11 @@ class LatentModel:
         `priors`, if they are at hand, may save work. `rng` draws those that are `predicted`.
         """
 
+        @cache
         def get_priors() -> Priors:
             if priors is not None:
                 return priors
             system, model, *_ = self.at(point)
             return Priors(system, model.values, system.memory.empty(system.state_size))
 
-        return self._variables(self._arrays(point), X, get_priors, names, rng)
+        return self._variables(self._arrays(point), X, get_priors, priors is not None, names, rng)

@@ -39,6 +39,7 @@ class Batch(NamedTuple):
     X: Floats
     monomials: Floats
     priors: Callable[[], Priors]
+    priors_are_ready: bool  #: Otherwise asking for them costs a factorisation of each part.
 
 
 class WhiteNoise(ABC):
@@ -99,15 +100,17 @@ class Variables:
         point: Sequence[Any],
         X: Floats,
         priors: Callable[[], Priors],
+        priors_are_ready: bool,
         names: Collection[str] | None,
         rng: np.random.Generator | None,
     ) -> dict[str, Any]:
         wanted = {*self.affine, *self.noise, *self.draws} if names is None else set(names)
         monomials = self.monomials.evaluate(self._factors(*point))
         found = {name: own(monomials, X) for name, own in self.affine.items() if name in wanted}
+        batch = Batch(X, monomials, priors, priors_are_ready)
         for name, own in self.noise.items():
             if name in wanted:
-                white = own.find(Batch(X, monomials, priors), *self._for_noise[name](*point))
+                white = own.find(batch, *self._for_noise[name](*point))
                 found[name] = white.reshape(len(X), *own.shape).astype(own.dtype, copy=False)
         if not wanted.isdisjoint(self.draws):
             (simulate, generators), rng = self._simulator, np.random.default_rng(rng)

@@ -25,8 +25,7 @@ def _whitened(batch: Batch, unknowns: slice, fields: int) -> Floats:
     for part, prior, own in zip(system.parts, priors.each, system.unknowns, strict=True):
         if unknowns.start <= own.start < unknowns.stop:
             pull = part.times_precision(prior, batch.X[:, own])
-            white = prior.color_pullback(np.zeros(pull.shape), np.zeros(pull.shape), pull)[1]
-            pieces.append(white.reshape(len(pull), fields, -1))
+            pieces.append(prior.color_transposed(pull).reshape(len(pull), fields, -1))
     return np.concatenate(pieces, axis=-1)
 
 
@@ -46,14 +45,14 @@ class OfField(WhiteNoise):
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         (values, noise), layout = arrays, self._planner.layout(self._places)
         least = LEAST_NUGGET * values[layout.plan.diagonal] * layout.root_count**2
-        if self._unknowns is not None and (noise[layout.row_of_site] >= least).all():
+        # The root alone is cheaper than the priors, which also find their precisions.
+        by_priors = batch.priors_are_ready or layout.has_repeats
+        if by_priors and self._unknowns is not None and (noise[layout.row_of_site] >= least).all():
             white = _whitened(batch, self._unknowns, int(np.prod(self._deviation.shape[:-1])))
             return layout.to_rows(white / layout.root_count)
-        problem = Problem(np.array(values), np.array(noise), folded=True, for_gradient=True)
-        factor = RowFactor(layout, problem)
+        factor = RowFactor(layout, Problem(np.array(values), np.array(noise), folded=True))
         field = self._deviation(batch.monomials, batch.X).reshape(-1, len(self._places))
-        zeros = np.zeros(field.shape)
-        return factor.color_pullback(zeros, zeros, np.ascontiguousarray(factor.solve(field)))[2]
+        return factor.color_transposed(np.ascontiguousarray(factor.solve(field)))
 
 
 class OfSum(WhiteNoise):

@@ -239,8 +239,11 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
     def color(self, Z: Floats) -> Floats:
         return self._apply(Z, (solve_down,), self._prior, True)
 
+    def color_transposed(self, B: Floats) -> Floats:
+        return self._apply(B, (solve_up,), self._prior, True)
+
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
-        white_bar = self._apply(cotangent, (solve_up,), self._prior, True)
+        white_bar = self.color_transposed(cotangent)
         values_bar, _ = self._reverse(0.0, X[:0], X[:0], -X, white_bar, project=False)
         return ColorAdjoints(values_bar, values_bar[self._plan.diagonal], white_bar)
 

@@ -128,6 +128,9 @@ class VecchiaFactor(PrecisionFactor):
     def color(self, Z: Floats) -> Floats:
         return self._apply(residuals.solve, np.sqrt(self._variance) * Z)
 
+    def color_transposed(self, B: Floats) -> Floats:
+        return np.sqrt(self._variance) * self._apply(residuals.solve_transposed, B)
+
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         inner, sd = self._apply(residuals.solve_transposed, cotangent), np.sqrt(self._variance)
         return ColorAdjoints(
