@@ -15,7 +15,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import sparse, stats
+from scipy import sparse, spatial, stats
 from speed import apart
 
 import pymc_gf as gf
@@ -180,22 +180,38 @@ def _beside(published, draws):
     return gaps
 
 
-def dogfish(data, size=None, draws=300, **_):
-    """A Tweedie model with a spatial field and yearly ones, beside sdmTMB's on a coarse mesh."""
-    tows, start = pd.read_csv(data / "dogfish.csv.gz"), time.perf_counter()
-    tows = tows.sample(size or len(tows), random_state=0).sort_values("year", kind="stable")
-    with pm.Model():
+def coarse_mesh(X, vertices):
+    """Return a mesh on evenly spread rows of `X`, with a ring of 16 vertices around them."""
+    chosen, gaps = [], np.full(len(X), np.inf)
+    for _ in range(vertices - 16):
+        chosen.append(X[gaps.argmax()])
+        gaps = np.minimum(gaps, np.linalg.norm(X - chosen[-1], axis=1))
+    # The ring's sides touch the data from 16 directions, moved out by a tenth of their diameter.
+    angles = np.arange(16) * np.pi / 8
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    along = X @ normals.T
+    reach = along.max(axis=0) + 0.1 * np.ptp(along, axis=0).max()
+    ring = [np.linalg.solve(normals[[k - 1, k]], reach[[k - 1, k]]) for k in range(16)]
+    places = np.vstack([chosen, ring])
+    return gf.Mesh(places, spatial.Delaunay(places).simplices)
+
+
+def dogfish_model(tows, mesh=None):
+    """A spatial field and yearly ones: on the `mesh`, or else at the tows themselves."""
+    with pm.Model() as model:
         # The range of the SPDE literature is twice the lengthscale.
-        correlation = gf.cov.Matern(2, ls=pm.LogNormal("range", np.log(40), 1) / 2, nu=1)
+        ls = pm.LogNormal("range", np.log(40), 1) / 2
         sds = {name: pm.LogNormal(name, 0.5, 1) for name in ("spatial sd", "yearly sd")}
-        spatial, yearly = (sd**2 * correlation for sd in sds.values())
-        fields = gf.Latent(cov_func=spatial).prior("spatial", tows[["X", "Y"]].to_numpy())
-        fields += pm.math.concatenate(
-            [
-                gf.Latent(cov_func=yearly).prior(f"year {year}", own[["X", "Y"]].to_numpy())
-                for year, own in tows.groupby("year")
-            ]
-        )
+
+        def field(name, sd, rows):
+            if mesh is None:
+                process = gf.Latent(cov_func=sd**2 * gf.cov.Matern(2, ls=ls, nu=1))
+            else:
+                process = gf.MeshField(mesh, gf.spectra.Matern(ls=ls, nu=1.0, eta=sd))
+            return process.prior(name, rows[["X", "Y"]].to_numpy())
+
+        years = [field(f"year {year}", sds["yearly sd"], own) for year, own in tows.groupby("year")]
+        fields = field("spatial", sds["spatial sd"], tows) + pm.math.concatenate(years)
         depth = np.log(tows.depth.to_numpy())
         trend = pm.Normal("intercept", 0, 100) + pm.Normal("slope", 0, 20) * depth
         gf.Tweedie(
@@ -205,11 +221,20 @@ def dogfish(data, size=None, draws=300, **_):
             p=pm.Uniform("power", 1, 2),
             observed=tows.catch_weight.to_numpy(),
         )
-        idata = gf.fit(draws, check=False, **QUIET)
-    print(f"Dogfish: {time.perf_counter() - start:.0f} s ({described(idata)}).")
+    return model
+
+
+def dogfish(data, size=None, draws=300, vertices=171, **_):
+    """A Tweedie model beside sdmTMB's, whose mesh has 171 vertices. With 0 there is no mesh."""
+    tows, start = pd.read_csv(data / "dogfish.csv.gz"), time.perf_counter()
+    tows = tows.sample(size or len(tows), random_state=0).sort_values("year", kind="stable")
+    mesh = coarse_mesh(tows[["X", "Y"]].to_numpy(), vertices) if vertices else None
     published = {"intercept": (15.23, 1.54), "slope": (-2.37, 0.29), "power": (1.59, 0.05)}
     others = {"dispersion": 5.84, "range": 39.45, "spatial sd": 2.29, "yearly sd": 1.96}
     published |= {name: (value, None) for name, value in others.items()}
+    model = dogfish_model(tows, mesh)
+    idata = gf.fit(draws, check=False, var_names=list(published), model=model, **QUIET)
+    print(f"Dogfish: {time.perf_counter() - start:.0f} s ({described(idata)}).")
     return _beside(published, {name: idata.posterior[name].values for name in published})
 
 
@@ -239,7 +264,7 @@ def new_york(data, size=None, draws=1000, peer_draws=1000, **_):
         kept = np.sort(sparse.csgraph.breadth_first_order(graph, 0, directed=False)[0][:size])
         areas, edges = areas.iloc[kept], kept.searchsorted(edges[np.isin(edges, kept).all(axis=1)])
     model, start = bym2_model(areas, edges), time.perf_counter()
-    ours = gf.fit(draws, model=model, **QUIET)
+    ours = gf.fit(draws, cores=2, model=model, **QUIET)
     rate = _report_rate(f"gf.fit ({described(ours)})", ours, "rho", start)
     published = {"intercept": (-6.61, 0.0232), "rho": (0.54, 0.04), "sigma": (1.18, 0.0335)}
     gaps = _beside(published, {name: ours.posterior[name].values for name in published})
@@ -259,6 +284,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
     parser.add_argument("--data", type=Path, help="without it, the public data are skipped")
     parser.add_argument("--size", type=int, help="rows, in place of the full size")
+    parser.add_argument("--vertices", type=int, help="of the dogfish mesh; 0 for none")
     parser.add_argument("--limit", type=float, help="seconds for GPBoost; 0 skips it")
     parser.add_argument("--draws", type=int, help="for each of our chains, on the public data")
     parser.add_argument("--peer-draws", type=int, help="for each chain of NUTS; 0 skips it")
