@@ -9,6 +9,7 @@ import logging
 import multiprocessing
 import resource
 import time
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -180,20 +181,23 @@ def _beside(published, draws):
     return gaps
 
 
-def coarse_mesh(X, vertices):
-    """Return a mesh on evenly spread rows of `X`, with a ring of 16 vertices around them."""
-    chosen, gaps = [], np.full(len(X), np.inf)
-    for _ in range(vertices - 16):
-        chosen.append(X[gaps.argmax()])
-        gaps = np.minimum(gaps, np.linalg.norm(X - chosen[-1], axis=1))
+def coarse_mesh(X, cutoff):
+    """Return a mesh like sdmTMB's: on each row that is `cutoff` from all that were kept before."""
+    kept = X[:1]
+    for place in X:
+        if np.linalg.norm(kept - place, axis=1).min() > cutoff:
+            kept = np.vstack([kept, place])
     # The ring's sides touch the data from 16 directions, moved out by a tenth of their diameter.
     angles = np.arange(16) * np.pi / 8
     normals = np.column_stack([np.cos(angles), np.sin(angles)])
     along = X @ normals.T
     reach = along.max(axis=0) + 0.1 * np.ptp(along, axis=0).max()
-    ring = [np.linalg.solve(normals[[k - 1, k]], reach[[k - 1, k]]) for k in range(16)]
-    places = np.vstack([chosen, ring])
-    return gf.Mesh(places, spatial.Delaunay(places).simplices)
+    ring = np.array([np.linalg.solve(normals[[k - 1, k]], reach[[k - 1, k]]) for k in range(16)])
+    # Long sides are split, so that no triangle is a sliver.
+    for start, end in zip(ring, np.roll(ring, 1, axis=0), strict=True):
+        pieces = int(np.ceil(np.linalg.norm(end - start) / (2 * cutoff)))
+        kept = np.vstack([kept, np.linspace(start, end, pieces, endpoint=False)])
+    return gf.Mesh.mended(kept, spatial.Delaunay(kept).simplices)
 
 
 def dogfish_model(tows, mesh=None):
@@ -224,15 +228,18 @@ def dogfish_model(tows, mesh=None):
     return model
 
 
-def dogfish(data, size=None, draws=300, vertices=171, **_):
-    """A Tweedie model beside sdmTMB's, whose mesh has 171 vertices. With 0 there is no mesh."""
+def dogfish(data, size=None, draws=300, cutoff=10.0, **_):
+    """A Tweedie model beside sdmTMB's, whose mesh has a `cutoff` of 10 km. With 0 there is none."""
     tows, start = pd.read_csv(data / "dogfish.csv.gz"), time.perf_counter()
+    mesh = coarse_mesh(tows[["X", "Y"]].to_numpy(), cutoff) if cutoff else None
     tows = tows.sample(size or len(tows), random_state=0).sort_values("year", kind="stable")
-    mesh = coarse_mesh(tows[["X", "Y"]].to_numpy(), vertices) if vertices else None
     published = {"intercept": (15.23, 1.54), "slope": (-2.37, 0.29), "power": (1.59, 0.05)}
     others = {"dispersion": 5.84, "range": 39.45, "spatial sd": 2.29, "yearly sd": 1.96}
     published |= {name: (value, None) for name, value in others.items()}
-    model = dogfish_model(tows, mesh)
+    with warnings.catch_warnings():
+        # It is coarse on purpose.
+        warnings.filterwarnings("ignore", "The mesh is too coarse")
+        model = dogfish_model(tows, mesh)
     idata = gf.fit(draws, check=False, var_names=list(published), model=model, **QUIET)
     print(f"Dogfish: {time.perf_counter() - start:.0f} s ({described(idata)}).")
     return _beside(published, {name: idata.posterior[name].values for name in published})
@@ -284,7 +291,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
     parser.add_argument("--data", type=Path, help="without it, the public data are skipped")
     parser.add_argument("--size", type=int, help="rows, in place of the full size")
-    parser.add_argument("--vertices", type=int, help="of the dogfish mesh; 0 for none")
+    parser.add_argument("--cutoff", type=float, help="of the dogfish mesh in km; 0 for no mesh")
     parser.add_argument("--limit", type=float, help="seconds for GPBoost; 0 skips it")
     parser.add_argument("--draws", type=int, help="for each of our chains, on the public data")
     parser.add_argument("--peer-draws", type=int, help="for each chain of NUTS; 0 skips it")
