@@ -173,7 +173,8 @@ def _beside(published, draws):
     """Print the posterior beside published values and scales. Return the gaps in those scales."""
     gaps = {}
     for name, (value, scale) in published.items():
-        gaps[name] = (draws[name].mean() - value) / (scale or np.nan)
+        if scale:
+            gaps[name] = (draws[name].mean() - value) / scale
         print(
             f"  {name}: {draws[name].mean():.3f} (sd {draws[name].std():.3f}); published {value}"
             + (f", a gap of {gaps[name]:.2f} times {scale}" if scale else "")

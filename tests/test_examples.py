@@ -1,11 +1,13 @@
 """The examples and the long studies, at a small size."""
 
+import functools
 import re
 
 import calibration
 import co2
 import elevation
 import ensemble
+import latent_speed
 import numpy as np
 import pymc as pm
 import pytest
@@ -94,3 +96,9 @@ def test_errors_in_the_tradeoff_fall_with_the_knob():
     contenders = {"ours": (tradeoff.ours, trees), "peer": (tradeoff.by_hsgp, [6, 20])}
     for (_, coarse), (_, fine) in tradeoff.measure(CASES["C"], 200, contenders).values():
         assert fine < min(coarse / 3, 0.5)
+
+
+def test_dogfish_from_a_short_chain(monkeypatch):
+    monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1, tune=10))
+    gaps = latent_speed.dogfish(public_data("dogfish.csv.gz").parent, draws=50)
+    assert max(map(abs, gaps.values())) < 1.5
