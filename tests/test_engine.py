@@ -1,5 +1,8 @@
 """The engine on arrays: every kind of part, alone and in sums, against dense algebra."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from scipy import linalg, optimize, sparse
@@ -172,6 +175,21 @@ def test_a_posterior_matches_dense_algebra(
         np.testing.assert_allclose(posterior.color(posterior.color_transposed(B)), B @ S, atol=1e-6)
     blocks = (A @ S @ A.T).reshape(500, predictors, 500, predictors)[range(500), :, range(500)]
     np.testing.assert_allclose(posterior.covariance.of_rows, blocks, atol=1e-7)
+
+
+def test_a_posterior_frees_its_memory_without_a_garbage_collection():
+    system, values, coefficients = with_groups_and_slopes(*PARTS["HMatrix"](), 1, 2)
+    priors, panels = dense_precision(system, values)[0], np.empty(system.dissection.size)
+    alive = weakref.ref(panels)
+    gc.disable()
+    try:
+        assert Posterior(
+            priors, coefficients, np.ones((500, 1, 1)), panels
+        ).covariance.of_rows.all()
+        del panels
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_posterior_draws():

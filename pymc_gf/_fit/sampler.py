@@ -1,5 +1,6 @@
 """`gf.fit` itself."""
 
+import gc
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
@@ -139,6 +140,9 @@ def fit(
             _fit_plain(run, start) if prepared is None else _fit_integrated(run, prepared, check)
         )
         if check:
+            # A finer setting needs the memory of the engine, which graphs hold in cycles.
+            del prepared
+            gc.collect()
             findings |= verdict.quick_check(fields, posterior)
     idata.sample_stats.attrs.update(findings)
     # A `ZarrTrace` has written its own copy of the statistics.

@@ -4,6 +4,7 @@ A front's panel is ``[Y, T]``: its columns of ``L`` as rows, with ``T`` upper tr
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,16 @@ from .dissection import Dissection, Front
 _GRAIN = 200_000
 # Up to this many vectors are solved for one by one. More go together, as a matrix.
 _MOST_SINGLY = 3
+
+
+class _Reverse(NamedTuple):
+    """The seeds of a reverse pass, as columns, and the arrays that it fills."""
+
+    weight: float
+    left: Floats
+    right: Floats
+    adjoint: Floats
+    products: Floats
 
 
 class Cholesky:
@@ -190,31 +201,32 @@ class Cholesky:
         For a `weight` of one alone this is selected inversion. Return the products of the design
         with it, as `read_rows` writes them.
         """
-        plan, data, seeds = self._plan, self._data, (self._columns(left), self._columns(right))
-        products = np.empty((len(data.place), data.weights.shape[1]))
-        inverts = weight == 1 and not len(left)
-
-        def visit(node: int, outer: Floats) -> None:
-            if inverts and plan.is_small[node]:
-                subtrees.invert(plan.arrays, node, self._panels, data, outer, adjoint, products)
-                return
-            front = plan.front(node)
-            panel, bars = self._panel(front, adjoint), self._parts(front, adjoint)
-            _reverse_front(front, *self._parts(front), weight, *seeds, outer, *bars)
-            read_rows(data, node, outer, panel, products)
-
-            def descend(child: int) -> None:
-                visit(child, subtrees.inherit(plan.front(child).in_parent, outer, panel))
-
-            if plan.is_small[node]:
-                for child in front.children:
-                    descend(child)
-            else:
-                threads.each(descend, front.children)
-
+        products = np.empty((len(self._data.place), self._data.weights.shape[1]))
+        task = _Reverse(weight, self._columns(left), self._columns(right), adjoint, products)
         with threads.working():
-            visit(0, np.empty((0, 0)))
+            self._reverse_from(0, np.empty((0, 0)), task)
         return products
+
+    # A closure that called itself would keep the panels alive until a garbage collection.
+    def _reverse_from(self, node: int, outer: Floats, task: _Reverse) -> None:
+        plan, data, (weight, left, right, adjoint, products) = self._plan, self._data, task
+        if weight == 1 and not left.size and plan.is_small[node]:
+            subtrees.invert(plan.arrays, node, self._panels, data, outer, adjoint, products)
+            return
+        front = plan.front(node)
+        panel, bars = self._panel(front, adjoint), self._parts(front, adjoint)
+        _reverse_front(front, *self._parts(front), weight, left, right, outer, *bars)
+        read_rows(data, node, outer, panel, products)
+
+        def descend(child: int) -> None:
+            inherited = subtrees.inherit(plan.front(child).in_parent, outer, panel)
+            self._reverse_from(child, inherited, task)
+
+        if plan.is_small[node]:
+            for child in front.children:
+                descend(child)
+        else:
+            threads.each(descend, front.children)
 
 
 def _reverse_front(
