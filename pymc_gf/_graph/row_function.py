@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, clone_get_equiv
 from pytensor.graph.null_type import NullType
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
@@ -68,7 +68,10 @@ def cut_row_function(
     outputs = [logp] if draw is None else [logp, draw]
     outer = _outer_tensors(outputs, [eta, y])
     inner = [tensor.type() for tensor in outer]
-    outputs = graph_replace(outputs, dict(zip(outer, inner, strict=True)), strict=False)
+    # PyTensor 2's `graph_replace` fails if one of these is an ancestor of another.
+    made = dict(zip(outer, inner, strict=True))
+    made = clone_get_equiv(outer, outputs, copy_inputs=False, copy_orphans=False, memo=made)
+    outputs = [made.get(output, output) for output in outputs]
     varies = [
         tensor.dtype.startswith("float")
         and any(v.owner is None and not isinstance(v, Constant) for v in ancestors([tensor]))
