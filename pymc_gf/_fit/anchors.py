@@ -7,6 +7,9 @@ from scipy.spatial.distance import cdist
 from .._numerics.jit import Floats
 
 _NUGGET = 1e-7
+# Values at the anchors come from iterations that stop early. A design that ignored this noise would
+# huddle, to learn slopes, and interpolation would magnify the noise tenfold or more.
+_NOISE = 1e-3
 
 
 class Anchors:
@@ -28,8 +31,8 @@ class Anchors:
         count = min((dim + 1) * (dim + 2) // 2 + 2, 3 * dim + 4, dim + 24) if dim else 1
         for _ in range(count - 1):
             column = left[chosen[-1]]
-            left = left - np.outer(column, column) / (column[chosen[-1]] + _NUGGET)
-            gains = (left**2).sum(axis=0) / (left.diagonal() + _NUGGET)
+            left = left - np.outer(column, column) / (column[chosen[-1]] + _NOISE)
+            gains = (left**2).sum(axis=0) / (left.diagonal() + _NOISE)
             gains[chosen] = -1.0
             chosen.append(int(gains.argmax()))
         self._white = white[chosen]
