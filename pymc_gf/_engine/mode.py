@@ -41,6 +41,9 @@ class RowDensity(Protocol):
     def value(self, eta: Floats) -> Floats:
         """Return the log density of each row."""
 
+    def slope(self, eta: Floats) -> Floats:
+        """Return its gradient alone."""
+
     def derivatives(self, eta: Floats) -> Derivatives:
         """Return it with its first two derivatives."""
 

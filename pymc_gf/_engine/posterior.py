@@ -73,9 +73,13 @@ class Posterior:
         """Return ``X @ A.T``."""
         return (self.A @ X.T).T
 
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.A.T
+
     def from_rows(self, B: Floats) -> Floats:
         """Return ``B @ A``."""
-        return (self.A.T @ B.T).T
+        return (self._transposed @ B.T).T
 
     def solve(self, B: Floats) -> Floats:
         """Return ``B @ inv(H)``."""

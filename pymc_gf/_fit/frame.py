@@ -88,6 +88,6 @@ class Frame:
         """Return the gradient of the remainder in each row of `Z`."""
         rows = self.to_rows(self.posterior.color(Z))
         for away in rows:
-            slope = self._density.derivatives(self.eta + away).slope
+            slope = self._density.slope(self.eta + away)
             away[:] = slope - self._slope + times(self._curvature, away)
         return self.posterior.color_transposed(self.posterior.from_rows(rows.reshape(len(Z), -1)))

@@ -32,13 +32,22 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+def _switch(dtype: str, condition: Any, first: Any, second: Any) -> Any:
+    # Most switches guard against what never happens, and then no entry need be copied.
+    if (count := np.count_nonzero(condition)) in (0, np.size(condition)):
+        chosen = np.asarray(first if count else second, dtype)
+        if chosen.shape == np.broadcast(condition, first, second).shape:
+            return chosen
+    return np.where(condition, first, second).astype(dtype, copy=False)
+
+
 def _direct(node: Apply) -> Callable[..., Any] | None:
     """Return a NumPy function that does what an elementwise `node` does, if there is one."""
     if not isinstance(node.op, Elemwise) or len(node.outputs) > 1:
         return None
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, ps.Switch):
-        return lambda *arrays: np.where(*arrays).astype(dtype, copy=False)
+        return functools.partial(_switch, dtype)
     function = _FUNCTIONS.get(type(scalar))
     if function is None:
         name, count, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
@@ -54,9 +63,10 @@ def _routine(node: Apply) -> Callable[..., Sequence[Any]]:
     if (direct := _direct(node)) is not None:
         return lambda *arrays: [direct(*arrays)]
     if isinstance(node.op, DimShuffle):
-        order, drop, augment = node.op.shuffle + node.op.drop, node.op.drop, tuple(node.op.augment)
-        first = (..., *[0] * len(drop))
-        return lambda array: [np.expand_dims(np.transpose(array, order)[first], augment)]
+        order = node.op.shuffle + node.op.drop
+        kept = [None if axis == "x" else slice(None) for axis in node.op.new_order]
+        index = (*kept, *[0] * len(node.op.drop), ...)
+        return lambda array: [np.asarray(array).transpose(order)[index]]
     if isinstance(node.op, OpFromGraph):
         # Its own `perform` would compile it, and could not be shared by threads.
         return ArrayProgram([], node.op.inner_inputs, node.op.inner_outputs).bind()

@@ -115,6 +115,10 @@ class RowFunction:
         return self._program(rewritten([as_float64(self._logp)]))
 
     @cached_property
+    def slope(self) -> ArrayProgram:
+        return self._program([self._graph.slope])
+
+    @cached_property
     def derivatives(self) -> ArrayProgram:
         return self._program(self._graph)
 
@@ -181,11 +185,18 @@ class BoundRows:
         return self._function.value.bind(*self._fixed)
 
     @cached_property
+    def _slope(self) -> Callable[..., list[Any]]:
+        return self._function.slope.bind(*self._fixed)
+
+    @cached_property
     def _derivatives(self) -> Callable[..., list[Any]]:
         return self._function.derivatives.bind(*self._fixed)
 
     def value(self, eta: Floats) -> Floats:
         return self._value(eta)[0]
+
+    def slope(self, eta: Floats) -> Floats:
+        return self._slope(eta)[0]
 
     def derivatives(self, eta: Floats) -> Derivatives:
         try:

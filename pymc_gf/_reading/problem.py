@@ -77,6 +77,12 @@ class _Stacked:
     def value(self, eta: Floats) -> Floats:
         return np.concatenate([density.value(eta[own]) for density, own, _ in self._each])
 
+    def slope(self, eta: Floats) -> Floats:
+        slope = np.zeros(eta.shape)
+        for density, own, _ in self._each:
+            slope[own] = density.slope(eta[own])
+        return slope
+
     def derivatives(self, eta: Floats) -> Derivatives:
         rows = Derivatives(
             np.empty(len(eta)), np.zeros(eta.shape), np.zeros(eta.shape + eta.shape[1:])

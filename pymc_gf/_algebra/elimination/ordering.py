@@ -10,7 +10,8 @@ from ..._numerics.jit import Bools, Floats, Ints, compiled_exactly, inline
 from .design import Design
 from .symmetric import both_halves
 
-_LEAF = 96
+# A pattern without places, such as a map of areas, has few links, and so does with smaller leaves.
+_LEAF, _GRAPH_LEAF = 96, 48
 
 
 class Tree(NamedTuple):
@@ -37,6 +38,7 @@ def bisect(rows: Ints, columns: Ints, size: int, places: Floats | None = None) -
         links = sparse.csr_array((np.ones(len(neighbors), bool), neighbors, start), (size, size))
         links = (links > sparse.eye_array(size, dtype=bool)).tocsr()
     side, placed = np.zeros(size, np.int8), np.zeros(size, bool)
+    leaf = _GRAPH_LEAF if places is None else _LEAF
     ends: list[int] = []
     nodes: list[Ints] = []
 
@@ -56,7 +58,7 @@ def bisect(rows: Ints, columns: Ints, size: int, places: Floats | None = None) -
     def visit(members: Ints) -> None:
         halves, node = [], len(nodes)
         # A front passes over its whole boundary block, which only many unknowns repay.
-        if len(members) > max(_LEAF, _placed_neighbors(start, neighbors, members, placed) / 2):
+        if len(members) > max(leaf, _placed_neighbors(start, neighbors, members, placed) / 2):
             ranked, first = rank(members)
             sides = _separate(start, neighbors, ranked, first, side)
             # A cut that saves little is not worth two more fronts.
