@@ -262,28 +262,25 @@ def bym2_model(areas, edges):
     return model
 
 
-def new_york(data, size=None, draws=1000, peer_draws=1000, **_):
+def new_york(data, draws=1000, peer_draws=1000, **_):
     """The BYM2 model of traffic injuries, beside Stan's published posterior and nutpie's speed."""
     areas, edges = pd.read_csv(data / "nyc.csv.gz"), pd.read_csv(data / "nyc_edges.csv.gz")
-    edges = edges.to_numpy()
-    if size:
-        # The areas that are fewest steps from the first are connected.
-        graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (len(areas),) * 2).tocsr()
-        kept = np.sort(sparse.csgraph.breadth_first_order(graph, 0, directed=False)[0][:size])
-        areas, edges = areas.iloc[kept], kept.searchsorted(edges[np.isin(edges, kept).all(axis=1)])
-    model, start = bym2_model(areas, edges), time.perf_counter()
-    ours = gf.fit(draws, cores=2, model=model, **QUIET)
-    rate = _report_rate(f"gf.fit ({described(ours)})", ours, "rho", start)
     published = {"intercept": (-6.61, 0.0232), "rho": (0.54, 0.04), "sigma": (1.18, 0.0335)}
-    gaps = _beside(published, {name: ours.posterior[name].values for name in published})
+    model, rates = bym2_model(areas, edges.to_numpy()), []
+    for exact in (None, False):
+        start = time.perf_counter()
+        ours = gf.fit(draws, exact=exact, cores=2, model=model, **QUIET)
+        rates.append(_report_rate(f"gf.fit, exact={exact} ({described(ours)})", ours, "rho", start))
+        _beside(published, {name: ours.posterior[name].values for name in published})
     if peer_draws:
         import nutpie
 
         start = time.perf_counter()
         compiled = nutpie.compile_pymc_model(model)
         peer = nutpie.sample(compiled, draws=peer_draws, chains=2, seed=1, progress_bar=False)
-        print(f"The ratio is {rate / _report_rate('nutpie', peer, 'rho', start):.1f}.")
-    return gaps
+        ratios = np.divide(rates, _report_rate("nutpie", peer, "rho", start))
+        _beside(published, {name: peer.posterior[name].values for name in published})
+        print("The ratios are {:.1f} and {:.1f}.".format(*ratios))
 
 
 if __name__ == "__main__":

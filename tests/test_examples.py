@@ -98,6 +98,14 @@ def test_errors_in_the_tradeoff_fall_with_the_knob():
         assert fine < min(coarse / 3, 0.5)
 
 
+def test_trees_from_a_short_chain(monkeypatch, capsys):
+    monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1, tune=10))
+    latent_speed.bei(public_data("bei_trees.csv.gz").parent, size=450, draws=40, peer_draws=0)
+    found = re.search(r"(\d+)% accepted\): ls ([\d.]+)", capsys.readouterr().out)
+    assert int(found[1]) > 50
+    assert 20 < float(found[2]) < 100
+
+
 def test_dogfish_from_a_short_chain(monkeypatch):
     monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1, tune=10))
     gaps = latent_speed.dogfish(public_data("dogfish.csv.gz").parent, draws=50)

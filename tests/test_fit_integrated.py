@@ -6,7 +6,9 @@ import logging
 import arviz as az
 import calibration
 import cloudpickle
+import latent_speed
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -18,6 +20,7 @@ from support import QUICK
 
 import pymc_gf as gf
 from pymc_gf._fit import route, running, short_cut
+from pymc_gf._fit.anchors import Anchors
 
 NODES = np.linspace(-6, 6, 61)
 NORMAL = special.softmax(-(NODES**2) / 2)
@@ -121,6 +124,28 @@ def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
     # This is off if the effects do not belong to the scale that is stored with them.
     scaled = (found["u"].values ** 2).sum(axis=-1) / found["tau"].values ** 2
     check_moments(scaled, *moments_of_total(NODES**2))
+
+
+@pytest.mark.parametrize("dim", [2, 3, 6])
+def test_interpolation_follows_a_smooth_function_and_does_not_magnify_noise(dim):
+    sample, fresh = np.random.default_rng(0).standard_normal((2, 400, dim))
+    anchors = Anchors(sample)
+    weights = anchors.weights(fresh)
+    assert np.sqrt((weights**2).sum(axis=1).mean()) < 2.5
+    known, wanted = (np.exp(u.sum(axis=1) / np.sqrt(dim) / 10) for u in (anchors.points, fresh))
+    assert (weights @ known - wanted).std() < 0.1 * wanted.std()
+
+
+def test_a_map_with_an_effect_for_each_area_mixes_well():
+    rng, cells = np.random.default_rng(0), np.arange(900).reshape(30, 30)
+    edges = np.vstack([np.stack([c[:-1], c[1:]], -1).reshape(-1, 2) for c in (cells, cells.T)])
+    risk = np.sin(cells // 30 / 3) * np.cos(cells % 30 / 4) + rng.normal(0, 0.8, cells.shape)
+    areas = pd.DataFrame({"population": 10, "events": rng.poisson(2 * np.exp(risk.ravel()))})
+    idata = fit(100, tune=10, exact=True, model=latent_speed.bym2_model(areas, edges))
+    assert idata.sample_stats.attrs["audit_dependence"] < 0.7
+    assert idata.sample_stats["accepted"].mean() > 0.65
+    own = idata.posterior["sigma"] * np.sqrt(1 - idata.posterior["rho"])
+    assert abs(own.mean() - 0.8) < 3 * own.std() < 0.2
 
 
 def test_two_predictors_and_no_parameters():

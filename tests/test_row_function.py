@@ -58,6 +58,7 @@ def test_value_derivatives_and_pullbacks(dist, exact):
     bound, found = BoundRows(function, COUNTS, pack(3.0)), rows()
     np.testing.assert_allclose(found.value, exact(COUNTS, *ETA.T, 3.0), rtol=1e-7)
     np.testing.assert_allclose(bound.value(ETA), found.value, rtol=1e-12)
+    np.testing.assert_allclose(bound.slope(ETA), found.slope, rtol=1e-12)
     weights = np.cos(np.arange(160.0)).reshape(40, 2, 2)
     pulled = bound.curvature_pullback(ETA, weights)
     for k, unit in enumerate(np.eye(2)):
