@@ -1,14 +1,19 @@
 """`gf.fit`, against posteriors that are known."""
 
+import logging
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import ridges
 from reference import matern, points, simulate
 from scipy import special, stats
 from support import QUICK
 
 import pymc_gf as gf
+from pymc_gf._fit.warp import Warp, _prior_sds
 
 
 def fit(draws=500, **settings):
@@ -16,6 +21,12 @@ def fit(draws=500, **settings):
     return gf.fit(
         draws, compile_kwargs={"mode": QUICK}, compute_convergence_checks=False, **settings
     )
+
+
+@pytest.fixture
+def poor_surrogate(monkeypatch):
+    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "learn", lambda *_: None)
+    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "correct", lambda *_: None)
 
 
 @pytest.mark.filterwarnings("error:The posterior is too far")
@@ -38,8 +49,10 @@ def test_skewed_and_badly_scaled_parameters_at_about_two_evaluations_a_draw():
     assert idata.sample_stats.attrs["evaluations"] < 2.2 * az.summary(idata)["ess_bulk"].min()
 
 
-def test_a_poor_surrogate_is_still_exact(monkeypatch):
-    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "learn", lambda *_: None)
+def test_a_poor_surrogate_is_still_exact(poor_surrogate, monkeypatch):
+    monkeypatch.setattr(gf._fit.plain, "HOPELESS", np.inf)
+    # Without more of a tail, the chain sticks too long for a short test.
+    monkeypatch.setattr(gf._fit.surrogate, "_HEAVY_SHARE", 0.5)
     with pm.Model():
         pm.Gamma("a", 3, 2)
         idata = fit(2000, chains=1)
@@ -47,14 +60,19 @@ def test_a_poor_surrogate_is_still_exact(monkeypatch):
     assert stats.kstest(idata.posterior["a"][0], stats.gamma(3, scale=0.5).cdf).statistic < 0.04
 
 
-@pytest.mark.parametrize("method", [gf.HMatrix(leaf_size=16), gf.AdaptiveHMatrix()], ids=str)
-def test_a_lengthscale_matches_quadrature(method):
+@pytest.mark.parametrize(
+    "method, exact", [(gf.HMatrix(leaf_size=16), True), (gf.AdaptiveHMatrix(), None)], ids=str
+)
+def test_a_lengthscale_matches_quadrature(method, exact):
     X = points("square", 60)
     y = simulate(matern(X, X, 1.5, 0.2) + 0.09 * np.eye(60))
     with pm.Model():
         cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 1))
         gf.Marginal(cov_func=cov, method=method).marginal_likelihood("y", X, y, sigma=0.3)
-        found = np.log(fit(200).posterior["ls"].values.ravel())
+        idata = fit(200, exact=exact)
+    found, attrs = np.log(idata.posterior["ls"].values.ravel()), idata.sample_stats.attrs
+    assert attrs["route"] == ("exact" if exact else "short cut")
+    assert (attrs["evaluations"] < 200) != bool(exact)
     grid = np.linspace(-4, 1, 200)
     logs = [
         stats.multivariate_normal(cov=matern(X, X, 1.5, np.exp(g)) + 0.09 * np.eye(60)).logpdf(y)
@@ -103,10 +121,65 @@ def test_the_verdict_of_the_quick_check_is_kept(method, ok, recwarn):
     assert any("quick check" in str(w.message) for w in recwarn) != ok
 
 
-def test_a_funnel_is_reported():
-    with pm.Model(), pytest.warns(UserWarning, match="too far from Gaussian"):
-        pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=6)
-        fit(300, integrate=())
+@pytest.mark.parametrize("seed", [5, 8, 32])
+def test_the_surrogate_follows_the_ridges_of_a_matern_field(seed):
+    found = ridges.measure(seed, repeats=3)
+    assert found.route != "nuts" and found.evaluations < 400
+    assert found.mean < 0.1 and found.sd < 0.1 and found.quantile < 0.3
+
+
+def test_a_warp_is_invertible_and_keeps_the_total():
+    rng = np.random.default_rng(0)
+    warp = Warp.identity(rng.normal(size=(7, 7)))
+    sds = _prior_sds(7)
+    warp = replace(warp, coefficients=type(sds)(*(rng.normal(0, sd / 3) for sd in sds)))
+    w = rng.normal(size=7) + 1e-6 * np.eye(8, 7, -1)
+    u = warp.backward(w)
+    back, log_factor = warp.forward(u)
+    np.testing.assert_allclose(back, w, atol=1e-9)
+    assert log_factor[0] == pytest.approx(-np.linalg.slogdet((u[1:] - u[0]) / 1e-6)[1], abs=1e-3)
+
+
+def banana():
+    with pm.Model() as model:
+        pm.Normal("b", pm.Normal("a") ** 2, 0.4)
+    return model
+
+
+@pytest.mark.parametrize("noticed", ["by the audit", "by the chain"])
+def test_a_chain_that_would_stick_goes_on_by_nuts(noticed, poor_surrogate, monkeypatch, caplog):
+    if noticed == "by the chain":
+        monkeypatch.setattr(gf._fit.plain, "HOPELESS", np.inf)
+        monkeypatch.setattr(gf._fit.verdict, "_LEAST_ACCEPTED", 0.6)
+    with caplog.at_level(logging.INFO, "pymc"):
+        idata = fit(600, tune=100, chains=1, integrate=(), model=banana())
+    assert idata.sample_stats.attrs["route"] == "nuts"
+    assert ("Correcting every draw" in caplog.text) == (noticed == "by the chain")
+    a, b = (idata.posterior[name].values.ravel() for name in "ab")
+    assert stats.kstest(a, "norm").statistic < 0.15
+    assert stats.kstest((b - a**2) / 0.4, "norm").statistic < 0.12
+
+
+def test_a_forced_short_cut_warns(poor_surrogate):
+    with pytest.warns(UserWarning, match="audit of the short cut failed"):
+        attrs = fit(5, exact=False, integrate=(), model=banana()).sample_stats.attrs
+    assert (attrs["route"], attrs["audit_ok"]) == ("short cut", 0)
+
+
+@pytest.mark.filterwarnings("error:The posterior is too far")
+def test_a_funnel_is_straightened():
+    with pm.Model():
+        pm.Normal("x", 0, pm.LogNormal("s", 0, 0.7), shape=3)
+        idata = fit(300, integrate=())
+    assert idata.sample_stats.attrs["route"] == "exact"
+    assert stats.kstest(np.log(idata.posterior["s"]).values.ravel() / 0.7, "norm").statistic < 0.08
+
+
+def test_divergences_are_reported(monkeypatch):
+    monkeypatch.setattr(gf._fit.plain, "HOPELESS", 0.0)
+    with pm.Model(), pytest.warns(UserWarning, match="trajectories of NUTS diverged"):
+        pm.Potential("wall", pm.math.switch(abs(pm.Normal("a")) < 0.5, 0.0, -np.inf))
+        fit(30, tune=10, chains=1, integrate=())
 
 
 @pytest.mark.parametrize(

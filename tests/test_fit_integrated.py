@@ -90,6 +90,36 @@ def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
     check_moments(idata.posterior["u"][..., 0], tau * NODES, weights)
 
 
+def test_proposals_by_nuts_keep_the_chain_exact(monkeypatch):
+    monkeypatch.setattr(route, "HOPELESS", 0.0)
+    y = np.random.default_rng(0).poisson(np.exp(np.linspace(-1.5, 2.5, 8)))
+    with pm.Model():
+        u = pm.Normal("u", 0, pm.LogNormal("tau", 0.5, 0.4), shape=8)
+        pm.Poisson("y", pm.math.exp(u), observed=y)
+        idata = fit(200, tune=30)
+    assert idata.sample_stats.attrs["route"] == "nuts"
+    assert idata.sample_stats["gradients"].min() > 0
+    tau = np.geomspace(0.3, 9, 60)[:, None]
+    nodes = np.linspace(-6, 6, 601)
+    each = stats.poisson.pmf(y[:, None, None], np.exp(tau * nodes)) @ stats.norm.pdf(nodes)
+    weights = each.prod(axis=0)[:, None] * stats.norm.pdf(np.log(tau), 0.5, 0.4)
+    check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
+
+
+def test_the_audit_is_not_fooled_by_a_surrogate_that_is_far_off(monkeypatch):
+    def astray(surrogate, target, rng):
+        surrogate._learnt = lambda w: -(((w - 40) / 5) ** 2).sum(axis=1) / 2
+        surrogate._centre, surrogate._root = np.full(1, 40.0), 5 * np.eye(1)
+
+    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "learn", astray)
+    y = np.random.default_rng(0).normal(0, np.hypot(1, 0.5), 400)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("u", 0, pm.LogNormal("tau"), shape=400), 0.5, observed=y)
+        idata = fit(40, tune=20)
+    assert not idata.sample_stats.attrs["audit_ok"]
+    assert abs(idata.posterior["tau"].mean() - np.sqrt(y.var() - 0.25)) < 0.05
+
+
 @pytest.mark.parametrize("way", ["exact", "interpolated", "factorised"])
 def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
     monkeypatch.setattr(short_cut, "_TOLERANCE", 0.05 * (way == "interpolated"))

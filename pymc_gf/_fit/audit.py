@@ -1,35 +1,23 @@
-"""The true marginal density of the parameters at fresh draws, against which a surrogate is judged.
+"""Readings of the true marginal density of the parameters, when other variables are integrated out.
 
 Draws of the white noise at the central anchor are carried to the frame of other parameters. The
 mean of their density ratios is the ratio of the two marginal densities, with no Laplace
-approximation. That costs one factorisation and a batch of solves, and no search for a mode.
+approximation. That costs one factorisation and a batch of solves, and no search for a mode. The
+*dependence* is the sd of those log ratios: zero if the noise is independent of the parameters.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from rich.status import Status
 from scipy import special
 
-from .._numerics import threads
 from .._numerics.jit import Floats
 from . import hamiltonian
-from .correction import Correction
 from .guide import Guide
-from .surrogate import Surrogate
+from .readings import Reading, Readings
 
 # A smaller model gets more walkers, since they cost little and its rows are less Gaussian.
 _FEWEST_WALKERS, _MOST_WALKERS, _WALKER_NUMBERS = 32, 96, 250_000
-
-
-class Reading(NamedTuple):
-    """What was found at one value of the parameters."""
-
-    u: Floats
-    log_proposal: float  #: The density with which it was drawn, up to a constant.
-    log_marginal: float  #: Relative to the central anchor's. Minus infinity on failure.
-    dependence: float  #: The sd of the walkers' log ratios. Zero if noise and parameters are apart.
 
 
 class Shift(NamedTuple):
@@ -55,7 +43,7 @@ class Audit:
     """Holds draws of the unknowns at the `guide`'s central anchor, and the readings so far."""
 
     def __init__(self, guide: Guide, rng: np.random.Generator) -> None:
-        self.guide, self.readings = guide, list[Reading]()
+        self.guide = guide
         frame = guide.frame(guide.anchors.points[0])
         if not frame.ok:
             raise ValueError(
@@ -70,64 +58,15 @@ class Audit:
         #: The posterior sd of each unknown, and of each predictor, roughly.
         self.sd = self.walkers.x.std(axis=0) + 1e-100
         self.rows_sd = frame.to_rows(self.walkers.x).std(axis=0) + 1e-9
+        self.readings = Readings(self._read, guide.anchors.points.shape[1])
 
-    def _read(self, u: Floats, log_proposal: float) -> Reading:
-        with np.errstate(all="ignore"):
-            frame = self.guide.frame(u)
-            if not frame.ok:
-                return Reading(u, log_proposal, -np.inf, 0.0)
-            ratios = frame.level + frame.walkers(self._used.z).remainder - self._logs
-            ratios = ratios[np.isfinite(self._logs)]
-            marginal = special.logsumexp(ratios) - np.log(len(ratios))
-            # One walker on a wall says little about the rest.
-            spread = np.maximum(ratios, marginal - 8).std() if np.isfinite(marginal) else 0.0
-        return Reading(u, log_proposal, float(marginal), float(spread))
-
-    def read_fresh(self, surrogate: Surrogate, rng: np.random.Generator, status: Status) -> None:
-        """Add readings at draws from a flatter copy of the surrogate, which reaches its tails."""
-        core, dim = surrogate.without_tails(), surrogate.dim
-        power = max(0.5, 1 - 1 / np.sqrt(dim))
-        points = core.draws(rng, max(20, 4 * dim + 8), power)
-        logs = power * core.logp(points)
-        # Every round then has about the same total weight.
-        logs -= logs.mean()
-
-        def read(index: int) -> Reading:
-            status.update(f"Auditing the approximation: draw {len(self.readings) + index + 1}")
-            return self._read(points[index], logs[index])
-
-        self.readings += threads.each(read, range(len(points)))
-
-    def _column(self, name: str) -> Floats:
-        return np.array([getattr(reading, name) for reading in self.readings])
-
-    @property
-    def points(self) -> Floats:
-        """The parameters of the readings, one a row."""
-        return self._column("u")
-
-    def shares(self, log_density: Floats | None = None) -> Floats:
-        """Return the readings' importance weights for the true density, or for another."""
-        logs = self._column("log_marginal") if log_density is None else log_density
-        return special.softmax(np.nan_to_num(logs, neginf=-1e9) - self._column("log_proposal"))
-
-    def dependence(self) -> float:
-        """Return the root mean square of the readings' dependence over the posterior."""
-        return float(np.sqrt(self.shares() @ self._column("dependence") ** 2))
-
-    def errors_of(self, log_density: Callable[[Floats], Floats]) -> tuple[Correction, float]:
-        """Return what corrects `log_density`, and the sd of the error that would be left."""
-        points, true, dependence = map(self._column, ("u", "log_marginal", "dependence"))
-        claimed = log_density(points)
-        known = np.isfinite(true) & np.isfinite(claimed)
-        if known.sum() < 3:
-            return Correction(points, 0 * dependence, 1 + dependence), np.inf
-        true = true - np.median((true - claimed)[known])
-        # Points far down a cliff only say to keep away, and must not bend the fit elsewhere.
-        errors = np.clip(np.nan_to_num(true - claimed), -8, 8)
-        height = np.maximum(true, claimed)
-        drop = np.nan_to_num(height[known].max() - height - points.shape[1] - 4, posinf=99)
-        noise = 0.01 + 0.3 * np.maximum(drop, 0) + 0.1 * np.abs(errors) * (np.abs(errors) > 3)
-        correction = Correction(points, errors, noise + dependence**2 / 20)
-        shares = self.shares(np.maximum(true, claimed + errors - correction.residuals))
-        return correction, float(np.sqrt(shares @ correction.residuals**2))
+    def _read(self, u: Floats) -> Reading:
+        frame = self.guide.frame(u)
+        if not frame.ok:
+            return Reading(-np.inf)
+        ratios = frame.level + frame.walkers(self._used.z).remainder - self._logs
+        ratios = ratios[np.isfinite(self._logs)]
+        marginal = special.logsumexp(ratios) - np.log(len(ratios))
+        # One walker on a wall says little about the rest.
+        spread = np.maximum(ratios, marginal - 8).std() if np.isfinite(marginal) else 0.0
+        return Reading(float(marginal), float(spread))

@@ -16,6 +16,8 @@ from .._numerics.jit import Floats
 from . import hamiltonian
 from .frame import Frame, Walkers
 from .guide import Guide
+from .mode import Target
+from .proposals import NO_MOVE, proposer
 from .surrogate import Surrogate
 
 # If tuning accepts fewer of the surrogate's proposals than this, each draw adds a random walk.
@@ -51,6 +53,8 @@ class ExactSampler:
     surrogate: Surrogate | None  #: None if there are no parameters.
     noise: Floats
     pace: float
+    #: The Laplace approximation, if NUTS on it is to propose in place of the surrogate.
+    target: Target | None = None
 
     def _state(self, u: Floats, z: Floats) -> _State | None:
         frame = self.guide.frame(u)
@@ -59,7 +63,7 @@ class ExactSampler:
 
     def _start(self, rng: np.random.Generator) -> _State:
         places = [self.guide.anchors.points[0]] * 20
-        if self.surrogate is not None:
+        if self.surrogate is not None and self.target is None:
             places[:3] = self.surrogate.without_tails().draws(rng, 3)
         for u in places:
             if (state := self._state(u, rng.choice(self.noise)[None])) is not None:
@@ -83,6 +87,7 @@ class ExactSampler:
         """Yield `total` draws. The first `tune` of them adapt the moves."""
         state, pace, surrogate = self._start(rng), self.pace, self.surrogate
         chances, stride, walks = [], 1.0, False
+        propose = None if surrogate is None else proposer(surrogate, self.target, rng)
         for index in range(total):
             rate = 1.5 / (index + 10) ** 0.75 if index < tune else 0.0
             walker, [chance], [moved], steps = hamiltonian.move(
@@ -92,19 +97,17 @@ class ExactSampler:
             if pace:
                 pace *= np.exp(2 * rate * (hamiltonian.ACCEPTANCE - chance))
                 pace = float(np.clip(pace, 1.0, hamiltonian.MOST_PACE))
-            stats = {"accepted": moved, "log_weight": 0.0}
-            if surrogate is not None:
-                u = surrogate.move(state.u, rng)
-                here, there = surrogate.logp(np.array([state.u, u]))
-                state, gain = self._try(state, u, there - here, rng)
-                stats = {"accepted": state is not before, "log_weight": before.logp - here + gain}
+            stats = {"accepted": moved, "log_weight": 0.0} | NO_MOVE
+            if surrogate is not None and propose is not None:
+                move = propose(state.u, index < tune)
+                state, gain = self._try(state, move.u, move.log_odds, rng)
+                stats = {"accepted": state is not before, "log_weight": gain} | move.stats
                 if index < tune:
                     chances.append(np.exp(min(gain, 0.0)))
                     walks = index >= 10 and bool(np.mean(chances) < _POOR)
                 del before
                 if walks:
-                    step = stride * surrogate.local_step(rng)
-                    state, gain = self._try(state, state.u + step, 0.0, rng)
+                    state, gain = self._try(state, *surrogate.walk(state.u, stride, rng), rng)
                     stride *= np.exp(2 * rate * (np.exp(min(gain, 0.0)) - _WALK_ACCEPTANCE))
             stats |= {"lp": state.logp, "noise_accepted": moved, "n_steps": steps}
             yield Draw(state.u, state.walker.x[0], state.frame.priors, stats)

@@ -1,7 +1,9 @@
 """A log density of a few parameters, and the search for its mode and a surrogate."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +14,11 @@ from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from rich.status import Status
 
+from .._graph.evaluate import Locked
 from .._graph.tensors import Tensor
 from .._numerics import threads
 from .._numerics.jit import Floats
-from .mode import Peak, find_peak
+from .mode import Peak, Target, find_peak
 from .surrogate import Surrogate
 
 _log = logging.getLogger("pymc")
@@ -32,26 +35,31 @@ class Density:
         compile_kwargs: dict[str, Any],
     ) -> None:
         start = {variable.name: start[variable.name] for variable in variables}
-        [logp], self._x = join_nonshared_inputs(start, [logp], variables)
-        self._logp, self._settings = rewrite_pregrad(logp), compile_kwargs
-        self.start = DictToArrayBijection.map(start)
-        self.value = self._compile([self._logp])
+        [logp], x = join_nonshared_inputs(start, [logp], variables)
+        logp, self.start = rewrite_pregrad(logp), DictToArrayBijection.map(start)
+        #: The evaluations that a gradient takes.
+        self.gradient_cost = 1
 
-    def _compile(self, outputs: list[Any]) -> Any:
-        return pm.pytensorf.compile([self._x], outputs, allow_input_downcast=True, **self._settings)
+        def compiled(*outputs: Tensor) -> Callable[..., list[Any]]:
+            settings = {"allow_input_downcast": True} | compile_kwargs
+            return Locked(pm.pytensorf.compile([x], list(outputs), **settings))
 
-    def with_gradient(self) -> tuple[Any, int]:
-        """Return a function for value and gradient, and the evaluations that a call costs."""
+        self._value = compiled(logp)
         try:
-            return self._compile([self._logp, pt.grad(self._logp, self._x)]), 1
+            self._both = compiled(logp, pt.grad(logp, x))
         except (NullTypeGradError, NotImplementedError):
             _log.info("The model has no gradient, so gf.fit takes finite differences.")
+            self.gradient_cost = 2 * len(self.start.data) + 1
 
-        def differenced(x: Floats) -> tuple[float, Floats]:
-            ends = [[self.value(x + s)[0] - self.value(x - s)[0]] for s in 1e-3 * np.eye(len(x))]
-            return self.value(x)[0], np.ravel(ends) / 2e-3
+    def value(self, x: Floats) -> float:
+        return float(self._value(x)[0])
 
-        return differenced, 2 * len(self.start.data) + 1
+    def value_and_slope(self, x: Floats) -> tuple[float, Floats]:
+        if self.gradient_cost == 1:
+            value, slope = self._both(x)
+            return float(value), np.array(slope, np.float64)
+        ends = [self.value(x + step) - self.value(x - step) for step in 1e-3 * np.eye(len(x))]
+        return self.value(x), np.array(ends) / 2e-3
 
 
 class Coordinates(NamedTuple):
@@ -74,33 +82,41 @@ def no_parameters() -> Coordinates:
     return Coordinates(Peak(np.empty(0), np.eye(0), 0.0, True), RaveledVars(np.empty(0), ()))
 
 
-class Exploration(NamedTuple):
+@dataclass
+class Exploration:
     """What is known of a posterior before any chain runs."""
 
     coordinates: Coordinates
     surrogate: Surrogate
-    evaluations: int
+    density: Density
+    evaluations: int = 0
+
+    def value(self, u: Floats) -> float:
+        """Return the log density at ``u``, less the peak's. It is minus infinity on failure."""
+        found = self.density.value(self.coordinates.vectors(u))
+        return found - self.coordinates.peak.height if np.isfinite(found) else -np.inf
+
+    def target(self, u: Floats) -> tuple[float, Floats]:
+        """Return that, and its gradient."""
+        value, slope = self.density.value_and_slope(self.coordinates.vectors(u))
+        return value - self.coordinates.peak.height, slope @ self.coordinates.peak.axes
 
 
 def explore(density: Density, rng: np.random.Generator, status: Status) -> Exploration:
     """Find the mode, and learn the surrogate around it."""
-    (function, cost), calls, stage = density.with_gradient(), 0, "Finding the mode"
+    calls = 0
 
-    def target(x: Floats) -> tuple[float, Floats]:
+    def counted(target: Target, stage: str, point: Floats) -> tuple[float, Floats]:
         nonlocal calls
         calls += 1
-        with np.errstate(all="ignore"):
-            value, slope = function(x)
+        value, slope = target(point)
         status.update(f"{stage}: evaluation {calls}, log density {value:.1f}")
-        return float(value), np.array(slope, np.float64)
-
-    def whitened(u: Floats) -> tuple[float, Floats]:
-        value, slope = target(peak.centre + peak.axes @ u)
-        return value - peak.height, slope @ peak.axes
+        return value, slope
 
     start = density.start.data.astype(np.float64)
-    peak, surrogate = find_peak(target, start), Surrogate(len(start))
-    stage = "Mapping the posterior"
-    with threads.single_blas():
-        surrogate.learn(whitened, rng)
-    return Exploration(Coordinates(peak, density.start), surrogate, calls * cost)
+    peak = find_peak(partial(counted, density.value_and_slope, "Finding the mode"), start)
+    found = Exploration(Coordinates(peak, density.start), Surrogate(peak.axes), density)
+    with threads.single_blas(), np.errstate(all="ignore"):
+        found.surrogate.learn(partial(counted, found.target, "Mapping the posterior"), rng)
+    found.evaluations = calls * density.gradient_cost
+    return found

@@ -1,6 +1,7 @@
 """The choice between the exact sampler and the short cut, for a model with integrated variables."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ from .._reading import Conditional, LatentModel
 from .anchors import Anchors
 from .audit import Audit, Shift, shift_by
 from .exact import Draw, ExactSampler
-from .explore import Coordinates, Density, Exploration
+from .explore import Coordinates, Exploration
 from .guide import Guide
+from .proposals import HOPELESS
 from .short_cut import ShortCut, find_interpolation
 
 # The short cut is taken if the Laplace approximation moves no mean and no sd by more than this,
@@ -35,6 +37,15 @@ class Route(NamedTuple):
     reason: str  #: One line to log.
     example: Draw  #: Shows the shapes of a draw.
 
+    def by_nuts(self, exploration: Exploration) -> "Route":
+        """Return the exact route for when the surrogate is of no use."""
+        assert isinstance(self.sampler, ExactSampler)
+        return self._replace(
+            sampler=replace(self.sampler, target=exploration.target),
+            findings=self.findings | {"route": "nuts"},
+            reason="Taking the exact sampler with proposals by NUTS, since the surrogate is poor.",
+        )
+
 
 def _example(audit: Audit) -> Draw:
     best = audit.walkers.remainder.argmax()
@@ -52,15 +63,16 @@ def _correct(
 
     Return the last audit, the error that is left, and the number of readings.
     """
-    (coordinates, surrogate, _), readings = exploration, 0
-    at = partial(_conditional_at, latent, coordinates)
+    surrogate, readings = exploration.surrogate, 0
+    at = partial(_conditional_at, latent, exploration.coordinates)
     for guides in range(1, _MOST_GUIDES + 1):
         status.update("Fitting pseudo-observations")
         sample = surrogate.without_tails().draws(rng, _SAMPLE)
         audit = Audit(Guide(at, Anchors(sample), latent.is_exact), rng)
         for _ in range(_MOST_ROUNDS):
-            audit.read_fresh(surrogate, rng, status)
-            correction, error = audit.errors_of(surrogate.uncorrected)
+            # So far from the central anchor, only Gaussian rows give a precise reading.
+            audit.readings.add(surrogate.without_tails(), latent.is_exact, rng, status)
+            correction, error = audit.readings.correction(surrogate.uncorrected, surrogate.warp)
             surrogate.correct(correction, rng)
             now = surrogate.without_tails().draws(rng, _SAMPLE)
             far = (
@@ -71,15 +83,16 @@ def _correct(
                 break
         readings += len(audit.readings)
         if not far:
-            break
-    return audit, error, readings
+            return audit, error, readings
+    # The surrogate has moved away from the readings, which so cannot vouch for it.
+    return audit, np.inf, readings
 
 
 def _laplace_shift(
-    audit: Audit, density: Density, exploration: Exploration, rng: np.random.Generator
+    audit: Audit, exploration: Exploration, rng: np.random.Generator
 ) -> tuple[Shift, int]:
     """Return how far the Laplace approximation is from the truth, and the evaluations spent."""
-    coordinates, surrogate, _ = exploration
+    coordinates, surrogate = exploration.coordinates, exploration.surrogate
     sample, log_weights = surrogate.without_tails().weighted_sample(rng)
     vectors = coordinates.vectors(sample)
     both = surrogate.uncorrected(sample) - surrogate.without_tails().logp(sample)
@@ -88,10 +101,11 @@ def _laplace_shift(
 
     # The fault may be the surrogate's, which is mended by now. Only mode searches can tell.
     def laplace(U: Floats) -> Floats:
-        return np.array([float(density.value(x)[0]) for x in coordinates.vectors(U)])
+        return np.array([exploration.value(u) for u in U])
 
-    correction, _ = audit.errors_of(laplace)
-    return shift_by(vectors, log_weights, -correction(sample)), len(audit.readings)
+    correction, _ = audit.readings.correction(laplace, surrogate.warp)
+    wrong = -correction(surrogate.warp.forward(sample)[0])
+    return shift_by(vectors, log_weights, wrong), len(audit.readings)
 
 
 def _harms(shift: Shift) -> bool:
@@ -106,7 +120,9 @@ def _faults(shift: Shift, error: float, dependence: float) -> list[str]:
             f"the Laplace approximation would move a mean by {shift.mean:.2f} sd, and an sd by "
             f"{shift.sd:.0%}"
         )
-    if not error <= _MOST_ERROR:
+    if not np.isfinite(error):
+        faults.append("the surrogate has not settled")
+    elif error > _MOST_ERROR:
         faults.append(f"the surrogate's log density errs by {error:.2f}")
     if not dependence <= _MOST_DEPENDENCE:
         faults.append(f"the field's shape changes with the parameters (by {dependence:.1f} nats)")
@@ -115,7 +131,6 @@ def _faults(shift: Shift, error: float, dependence: float) -> list[str]:
 
 def choose_route(
     latent: LatentModel,
-    density: Density,
     exploration: Exploration,
     exact: bool | None,
     rng: np.random.Generator,
@@ -125,8 +140,8 @@ def choose_route(
     audit, error, readings = _correct(latent, exploration, rng, status)
     shift, searches = Shift(0.0, 0.0), 0
     if not latent.is_exact:
-        shift, searches = _laplace_shift(audit, density, exploration, rng)
-    faults = "; ".join(_faults(shift, error, audit.dependence()))
+        shift, searches = _laplace_shift(audit, exploration, rng)
+    faults = "; ".join(_faults(shift, error, audit.readings.dependence()))
     findings: dict[str, Any] = {
         "evaluations": exploration.evaluations + readings + searches,
         "audit_ok": int(not faults),
@@ -134,12 +149,16 @@ def choose_route(
         "audit_mean_shift": shift.mean,
         "audit_sd_change": shift.sd,
         "audit_error": error,
-        "audit_dependence": audit.dependence(),
+        "audit_dependence": audit.readings.dependence(),
     }
     shared = audit.guide, exploration.surrogate, audit.walkers.z, audit.pace
     if exact or (faults and exact is None):
         reason = "Taking the exact sampler" + ("." if exact else f", since {faults}.")
-        return Route(ExactSampler(*shared), findings | {"route": "exact"}, reason, _example(audit))
+        route = Route(ExactSampler(*shared), findings | {"route": "exact"}, reason, _example(audit))
+        # If only the audit finds an error, the fault is the Laplace approximation's, on which NUTS
+        # would run.
+        hopeless = min(error, exploration.surrogate.error) > HOPELESS
+        return route.by_nuts(exploration) if hopeless else route
     if faults:
         warnings.warn(
             f"The audit of the short cut failed: {faults}. The draws may be off. Leave out "

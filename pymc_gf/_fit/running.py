@@ -14,8 +14,9 @@ from .._models import workers
 from .._models.posterior import with_progress
 from .._numerics import threads
 from .._reading import LatentModel
-from .explore import Coordinates, Density, Exploration
+from .explore import Coordinates
 from .outputs import Outputs
+from .plain import PlainSampler
 from .route import Route
 from .steps import IntegratedStep, SurrogateStep, stand_in
 
@@ -31,20 +32,20 @@ class Run(NamedTuple):
     settings: dict[str, Any]  #: Further keywords of `pm.sample`, with ``draws`` and ``tune``.
 
 
-def sample_plain(run: Run, density: Density, exploration: Exploration) -> Any:
+def sample_plain(run: Run, coordinates: Coordinates, sampler: PlainSampler) -> Any:
     """Sample a model in which nothing is integrated out."""
-    model, (coordinates, surrogate, _) = run.model, exploration
-    # PyMC cannot read every transformed name, so the starts go by the variables' own.
+    model, lengths = run.model, (run.settings["tune"], run.settings["draws"])
+    # PyMC checks its own start, so that is the mode. It cannot read every transformed name.
     constrain = interpret(model.value_vars, model.replace_rvs_by_values(model.free_RVs))
-    starts = []
-    for u in surrogate.draws(run.rng, run.chains):
-        with np.errstate(all="ignore"):
-            valid = np.isfinite(density.value(coordinates.vectors(u))[0])
-        point = coordinates.point(u if valid else 0 * u)
-        values = constrain(*(point[variable.name] for variable in model.value_vars))
-        starts.append({rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)})
-    step = SurrogateStep(model.value_vars, density.value, coordinates.peak, surrogate, model=model)
-    return _sample(run, run.settings | {"step": step, "model": model}, starts)
+    mode = coordinates.point(0 * coordinates.peak.centre)
+    values = constrain(*(mode[variable.name] for variable in model.value_vars))
+    start = {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
+    step = SurrogateStep(model.value_vars, sampler, coordinates, *lengths, model=model)
+    # PyMC evaluates the density once a chain, which does not repay compiling it.
+    settings = {"mode": QUICK} | run.settings["compile_kwargs"]
+    with pytensor.config.change_flags(mode=QUICK):
+        given = {"step": step, "model": model, "compile_kwargs": settings}
+        return _sample(run, run.settings | given, [start] * run.chains)
 
 
 def sample_integrated(run: Run, latent: LatentModel, coordinates: Coordinates, route: Route) -> Any:

@@ -18,7 +18,9 @@ from .._numerics import threads
 from .._numerics.settings import check_number
 from .._reading import LatentModel, read_model
 from . import verdict
-from .explore import Coordinates, Density, explore, no_parameters
+from .explore import Coordinates, Density, Exploration, explore, no_parameters
+from .plain import choose_sampler
+from .proposals import HOPELESS
 from .replicate import with_replicates
 from .route import Route, choose_route, route_without_parameters
 from .running import Run, few_full_draws, sample_integrated, sample_plain
@@ -26,7 +28,7 @@ from .running import Run, few_full_draws, sample_integrated, sample_plain
 _MOST_PARAMETERS = 60
 _NOT_TAKEN = {"step", "nuts", "nuts_sampler", "target_accept", "return_inferencedata"}
 # The steps that are discarded by default: with nothing integrated, and on each route.
-_PLAIN_TUNE, _TUNE = 10, {"exact": 50, "short cut": 0}
+_PLAIN_TUNE, _TUNE = 10, {"exact": 50, "short cut": 0, "nuts": 300}
 _log = logging.getLogger("pymc")
 
 
@@ -137,7 +139,9 @@ def fit(
     with threads.at_most(kwargs.get("cores")):
         prepared = _prepare(run, start, integrate, exact)
         idata, findings, fields, posterior = (
-            _fit_plain(run, start) if prepared is None else _fit_integrated(run, prepared, check)
+            _fit_plain(run, start, exact)
+            if prepared is None
+            else _fit_integrated(run, prepared, check)
         )
         if check:
             # A finer setting needs the memory of the engine, which graphs hold in cycles.
@@ -172,7 +176,9 @@ def _tuned(run: Run, default: int) -> Run:
 
 
 def _steps(run: Run, stats: Any) -> int:
-    return int(stats.sizes["chain"] * (stats.sizes["draw"] + run.settings["tune"] + 2))
+    """Return the evaluations that chains took, as if tuning cost as much a step as the rest."""
+    steps = stats.sizes["chain"] * (stats.sizes["draw"] + run.settings["tune"] + 2)
+    return int(steps * (1 + stats["gradients"].values.sum() / max(stats["gradients"].size, 1)))
 
 
 class _Prepared(NamedTuple):
@@ -181,6 +187,7 @@ class _Prepared(NamedTuple):
     latent: LatentModel
     coordinates: Coordinates
     route: Route
+    exploration: Exploration | None = None  #: None if there are no parameters.
 
 
 class _Result(NamedTuple):
@@ -240,40 +247,70 @@ def _find_route(
         settings = {"mode": QUICK} | run.settings["compile_kwargs"]
         density = Density(latent.laplace_logp, latent.sampled, start, settings)
         exploration = explore(density, run.rng, status)
-        route = choose_route(latent, density, exploration, exact, run.rng, status)
-    return _Prepared(latent, exploration.coordinates, route)
+        route = choose_route(latent, exploration, exact, run.rng, status)
+    return _Prepared(latent, exploration.coordinates, route, exploration)
 
 
-def _fit_plain(run: Run, start: Mapping[str, Any]) -> _Result:
-    model, run = run.model, _tuned(run, _PLAIN_TUNE)
+def _can_repeat(run: Run, idata: Any) -> bool:
+    """Say whether another run may replace `idata`: not after Ctrl-C, nor in the user's backend."""
+    sizes = idata.sample_stats.sizes
+    whole = (sizes["chain"], sizes["draw"]) == (run.chains, run.settings["draws"])
+    return whole and run.settings.get("trace") is None
+
+
+def _fit_plain(run: Run, start: Mapping[str, Any], exact: bool | None) -> _Result:
+    model, fields = run.model, records_in(run.model)
     density = Density(model.logp(), model.value_vars, start, run.settings["compile_kwargs"])
     with _status(run) as status:
         exploration = explore(density, run.rng, status)
-    idata = sample_plain(run, density, exploration)
-    verdict.warn_if_poor(exploration.coordinates.peak, idata.sample_stats)
-    evaluations = exploration.evaluations + _steps(run, idata.sample_stats)
-    findings = {"evaluations": evaluations, "route": "exact"}
-    return _Result(idata, findings, records_in(model), idata.posterior)
+        with threads.single_blas(), np.errstate(all="ignore"):
+            # With no field, a short cut would save next to nothing.
+            exact = True if exact is None and not fields else exact
+            sampler, findings, reason = choose_sampler(exploration, exact, run.rng, status)
+    evaluations = exploration.evaluations + findings.get("audit_draws", 0)
+    while True:
+        _say(run, reason)
+        tuned = _tuned(run, _PLAIN_TUNE if sampler.route == "exact" else _TUNE[sampler.route])
+        idata = sample_plain(tuned, exploration.coordinates, sampler)
+        evaluations += _steps(tuned, idata.sample_stats) * (sampler.route != "short cut")
+        faults = verdict.faults_of_chain(idata.sample_stats, tails=True)
+        if not (faults and sampler.route == "exact" and _can_repeat(run, idata)):
+            break
+        sampler, reason = sampler.by_nuts(exploration), f"Going on by NUTS, since {faults[0]}."
+    verdict.warn_if_poor(faults, exploration.coordinates.peak, idata.sample_stats)
+    findings |= {"evaluations": evaluations, "route": sampler.route}
+    return _Result(idata, findings, fields, idata.posterior)
 
 
 def _fit_integrated(run: Run, prepared: _Prepared, check: bool) -> _Result:
-    latent, coordinates, route = prepared
-    _say(run, route.reason)
-    findings: dict[str, Any] = route.findings | {"integrated": latent.summary}
-    run = _tuned(run, _TUNE[findings["route"]])
-    idata = sample_integrated(run, *prepared)
-    posterior, fields = idata.posterior, records_in(run.model)
-    if findings["route"] == "exact" and latent.sampled:
-        findings["evaluations"] += _steps(run, idata.sample_stats)
+    latent, coordinates, route, exploration = prepared
+    steps = 0
+    while True:
+        _say(run, route.reason)
+        name = route.findings["route"]
+        tuned = _tuned(run, _TUNE[name])
+        idata = sample_integrated(tuned, latent, coordinates, route)
+        if exploration is None or name == "short cut":
+            break
+        steps += _steps(tuned, idata.sample_stats)
         # The weights vary with the white noise too, and so say nothing of the surrogate's tails.
-        verdict.warn_if_poor(coordinates.peak, idata.sample_stats, tails=False)
+        faults = verdict.faults_of_chain(idata.sample_stats, tails=False)
+        # NUTS cannot help where it is the white noise that holds the parameters back.
+        curable = name == "exact" and route.findings["audit_dependence"] < HOPELESS
+        if not (faults and curable and _can_repeat(run, idata)):
+            verdict.warn_if_poor(faults, coordinates.peak, idata.sample_stats)
+            break
+        route = route.by_nuts(exploration)
+    findings: dict[str, Any] = route.findings | {"integrated": latent.summary}
+    findings["evaluations"] += steps
+    posterior, fields = idata.posterior, records_in(run.model)
     if run.settings.get("compute_convergence_checks", True) and not run.settings.get("quiet"):
         verdict.log_convergence(posterior)
     if check and fields:
         with np.errstate(all="ignore"):
-            fields = with_replicates(fields, *prepared)
+            fields = with_replicates(fields, latent, coordinates, route)
         if run.settings["var_names"] is not None:
-            posterior = few_full_draws(run, *prepared, verdict.CHECK_DRAWS)
+            posterior = few_full_draws(run, latent, coordinates, route, verdict.CHECK_DRAWS)
     return _Result(idata, findings, fields, posterior)
 
 

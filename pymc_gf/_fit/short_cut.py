@@ -18,6 +18,7 @@ from . import hamiltonian
 from .audit import Audit
 from .exact import Draw
 from .guide import Guide
+from .proposals import NO_MOVE
 from .surrogate import Surrogate
 
 _WALKERS, _MOST_BLOCK, _BLOCK_NUMBERS = 32, 256, 26_000_000
@@ -26,6 +27,7 @@ _TOLERANCE = 0.05
 _TESTS = 8
 # Solves are cheap in batches, so shorter steps pay: fewer draws then repeat the last one's noise.
 _CARE = 1.5
+_ALWAYS = {"accepted": True, "log_weight": 0.0} | NO_MOVE
 
 
 class Interpolation(NamedTuple):
@@ -64,9 +66,11 @@ def find_interpolation(audit: Audit, rng: np.random.Generator) -> Interpolation 
             )
         return np.array(errors)
 
-    shares = audit.shares()
+    shares = audit.readings.shares()
     tests, repeats = np.unique(rng.choice(len(shares), _TESTS, p=shares), return_counts=True)
-    squares = np.average(threads.each(squared_errors, list(audit.points[tests])), 0, repeats)
+    squares = np.average(
+        threads.each(squared_errors, list(audit.readings.points[tests])), 0, repeats
+    )
     for count, error in zip(counts, np.sqrt(squares.max(axis=1)), strict=True):
         if error < _TOLERANCE:
             return Interpolation(np.ascontiguousarray(table[:, 0]), count, float(error))
@@ -141,4 +145,4 @@ class ShortCut:
                 # Parameters at which the factorisation fails have no density.
                 if draw is not None:
                     total -= 1
-                    yield draw._replace(stats=own | {"accepted": True, "log_weight": 0.0, "lp": lp})
+                    yield draw._replace(stats=own | _ALWAYS | {"lp": lp})

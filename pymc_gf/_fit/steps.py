@@ -1,70 +1,83 @@
 """The step methods by which `pm.sample` runs our chains, and so serves all of its keywords."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.blocking import RaveledVars
-from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import BlockedStep
 
 from .._numerics import threads
-from .._numerics.jit import Floats
-from .exact import Draw, ExactSampler
-from .mode import Peak
+from .exact import ExactSampler
+from .explore import Coordinates
 from .outputs import Outputs
+from .plain import PlainSampler
 from .short_cut import ShortCut
-from .surrogate import Surrogate
+
+_STATS = {
+    "accepted": (bool, []),
+    "lp": (np.float64, []),
+    "log_weight": (np.float64, []),
+    "diverging": (bool, []),
+    "gradients": (np.int64, []),
+}
 
 
-class SurrogateStep(ArrayStepShared):
-    """Proposes by a move that is reversible for the surrogate, and corrects by the true density."""
+class _ChainStep(BlockedStep):
+    """Hands on the draws of a `sampler`, which keeps its own state."""
+
+    default_blocked = True
+
+    def __init__(self, vars: Any, sampler: Any, tune: int, draws: int) -> None:
+        self.vars, self._sampler = vars, sampler
+        self._lengths, self.rng = (tune, tune + draws), np.random.default_rng()
+        self._chain: Iterator[Any] | None = None
+
+    def reset_tuning(self) -> None:
+        """PyMC calls this before each of the chains that it runs one after another."""
+        self._chain = None
+
+    @abstractmethod
+    def _convert(self, draw: Any) -> tuple[Mapping[str, Any], dict[str, Any]]:
+        """Return the values of the variables by name, and the statistics."""
+
+    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        if self._chain is None:
+            self._chain = self._sampler.chain(self.rng, *self._lengths)
+        with threads.single_blas(), np.errstate(all="ignore"):
+            values, stats = self._convert(next(self._chain))
+        return {name: values[name].astype(old.dtype) for name, old in point.items()}, [stats]
+
+
+class SurrogateStep(_ChainStep):
+    """For a model in which nothing is integrated out."""
 
     name = "surrogate"
-    default_blocked = True
-    stats_dtypes_shapes: ClassVar[Any] = {
-        "accepted": (bool, []),
-        "lp": (np.float64, []),
-        "log_weight": (np.float64, []),
-    }
+    stats_dtypes_shapes: ClassVar[Any] = _STATS
 
     def __init__(
-        self, vars: Any, value: Any, peak: Peak, surrogate: Surrogate, **kwargs: Any
+        self,
+        vars: Any,
+        sampler: PlainSampler,
+        coordinates: Coordinates,
+        tune: int,
+        draws: int,
+        **kwargs: Any,
     ) -> None:
-        super().__init__(vars, {})
-        self._value, self._peak, self._surrogate = value, peak, surrogate
-        self._last: tuple[Any, float, float] = (None, 0.0, 0.0)
+        super().__init__(vars, sampler, tune, draws)
+        self._coordinates = coordinates
 
-    def _weigh(self, x: Floats, u: Floats) -> tuple[Floats, float, float]:
-        with np.errstate(all="ignore"):
-            lp = float(
-                np.nan_to_num(self._value(x)[0], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-            )
-        return x, lp, lp - self._peak.height - self._surrogate.logp(u[None])[0]
-
-    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
-        centre, axes, _, _ = self._peak
-        u = np.linalg.solve(axes, q0.data - centre)
-        if not np.array_equal(self._last[0], q0.data):
-            self._last = self._weigh(q0.data, u)
-        with threads.single_blas():
-            moved = self._surrogate.move(u, self.rng)
-        proposal, accepted = self._last, False
-        if not np.array_equal(moved, u):
-            proposal = self._weigh((centre + axes @ moved).astype(q0.data.dtype), moved)
-            accepted = -self.rng.exponential() < proposal[2] - self._last[2]
-        self._last = proposal if accepted else self._last
-        stats = {"accepted": accepted, "lp": self._last[1], "log_weight": proposal[2]}
-        return RaveledVars(self._last[0], q0.point_map_info), [stats]
+    def _convert(self, draw: Any) -> tuple[Mapping[str, Any], dict[str, Any]]:
+        u, stats = draw
+        return self._coordinates.point(u), stats
 
 
-class IntegratedStep(BlockedStep):
-    """Hands on the draws of a `sampler`, which keeps its own state, as the values of `outputs`."""
+class IntegratedStep(_ChainStep):
+    """Gives each draw as the values of `outputs`."""
 
     name = "integrated"
-    default_blocked = True
-    stats_dtypes_shapes: ClassVar[Any] = SurrogateStep.stats_dtypes_shapes | {
+    stats_dtypes_shapes: ClassVar[Any] = _STATS | {
         "noise_accepted": (bool, []),
         "n_steps": (np.int64, []),
     }
@@ -78,21 +91,11 @@ class IntegratedStep(BlockedStep):
         draws: int,
         **kwargs: Any,
     ) -> None:
-        self.vars, self._sampler, self._outputs = vars, sampler, outputs
-        self._lengths, self.rng = (tune, tune + draws), np.random.default_rng()
-        self._chain: Iterator[Draw] | None = None
+        super().__init__(vars, sampler, tune, draws)
+        self._outputs = outputs
 
-    def reset_tuning(self) -> None:
-        """PyMC calls this before each of the chains that it runs one after another."""
-        self._chain = None
-
-    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        if self._chain is None:
-            self._chain = self._sampler.chain(self.rng, *self._lengths)
-        with threads.single_blas(), np.errstate(all="ignore"):
-            draw = next(self._chain)
-            values = self._outputs(draw, self.rng)
-        return {name: values[name].astype(old.dtype) for name, old in point.items()}, [draw.stats]
+    def _convert(self, draw: Any) -> tuple[Mapping[str, Any], dict[str, Any]]:
+        return self._outputs(draw, self.rng), draw.stats
 
 
 def stand_in(example: Mapping[str, Any]) -> Any:

@@ -17,6 +17,7 @@ from .mode import Peak
 CHECK_DRAWS = 10
 # The entries of each variable whose convergence is looked at.
 _MOST_ENTRIES = 20
+_LEAST_ACCEPTED = 0.3
 
 _log = logging.getLogger("pymc")
 
@@ -48,8 +49,8 @@ def quick_check(fields: list[Record], posterior: Any) -> dict[str, Any]:
     return {"check_ok": int(passed), "check": "\n".join(findings)}
 
 
-def warn_if_poor(peak: Peak, stats: Any, tails: bool = True) -> None:
-    """Warn if few proposals were accepted, or with `tails`, if their weights show a missed one."""
+def faults_of_chain(stats: Any, tails: bool) -> list[str]:
+    """Say if few proposals were accepted, or with `tails`, if their weights show a missed one."""
     rate, weights = float(stats["accepted"].mean()), stats["log_weight"].values.ravel()
     weights = weights[np.isfinite(weights)]
     # A heavy tail only matters if its weights are large.
@@ -57,12 +58,20 @@ def warn_if_poor(peak: Peak, stats: Any, tails: bool = True) -> None:
         max(len(weights), 100) / 10
     )
     k = smoothed_weights(weights)[1] if tails and heavy else 0.0
-    if not peak.found or rate < 0.3 or k > 0.7:
-        causes = [f"{rate:.0%} of the steps were accepted"]
-        causes += ["the search found no clear mode"] * (not peak.found)
-        causes += [f"the proposals miss a tail (Pareto k {k:.1f})"] * (k > 0.7)
+    # A few steps say little about a rate.
+    stuck = rate < _LEAST_ACCEPTED and stats["accepted"].size >= 20
+    faults = [f"{rate:.0%} of the steps were accepted"] * stuck
+    return faults + [f"the proposals miss a tail (Pareto k {k:.1f})"] * bool(k > 0.7)
+
+
+def warn_if_poor(faults: list[str], peak: Peak, stats: Any) -> None:
+    """Warn of these `faults` of a chain, of a mode that was not found, and of divergences."""
+    faults = faults + ["the search found no clear mode"] * (not peak.found)
+    if divergences := int(stats["diverging"].sum()):
+        faults.append(f"{divergences} trajectories of NUTS diverged")
+    if faults:
         warnings.warn(
-            f"The posterior is too far from Gaussian for gf.fit: {'; '.join(causes)}. The chain is "
+            f"The posterior is too far from Gaussian for gf.fit: {'; '.join(faults)}. The chain is "
             "still exact, but may mix badly. Use `pm.sample`, or firmer priors.",
             stacklevel=4,
         )

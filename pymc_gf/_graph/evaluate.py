@@ -30,7 +30,9 @@ def _two_at_a_time(fgraph: Any, node: Any) -> list[Tensor] | None:
 QUICK = Mode(linker="py", optimizer="fast_compile").register((in2out(_two_at_a_time), 48))
 
 
-class _Interpreted:
+class Locked:
+    """A PyTensor function that threads can share, and that keeps quiet about overflow."""
+
     def __init__(self, function: Any) -> None:
         # A function keeps its intermediate results in itself, so threads must take turns.
         self._function, self._lock = function, threading.Lock()
@@ -40,7 +42,7 @@ class _Interpreted:
             return self._function(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Interpreted, (self._function,)
+        return Locked, (self._function,)
 
 
 def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
@@ -49,7 +51,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[.
     The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
     """
     settings = {"mode": QUICK, "on_unused_input": "ignore", "allow_input_downcast": True}
-    return _Interpreted(pytensor.function(list(inputs), list(outputs), **settings))
+    return Locked(pytensor.function(list(inputs), list(outputs), **settings))
 
 
 def is_random(op: Op) -> bool:

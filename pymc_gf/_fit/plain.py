@@ -1,0 +1,104 @@
+"""The route of a model in which nothing is integrated out."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from rich.status import Status
+
+from .._numerics.jit import Floats
+from .explore import Exploration
+from .mode import Target
+from .proposals import HOPELESS, proposer
+from .readings import Reading, Readings
+from .surrogate import Surrogate
+
+# The short cut is taken if the log weights have a smaller sd: no mean then moves by more sds.
+_MOST_ERROR = 0.1
+_MOST_AUDITS = 4
+
+
+@dataclass(frozen=True)
+class PlainSampler:
+    """Draws from the `surrogate` that the true `value` corrects, or else by NUTS on `target`.
+
+    With neither, every draw from the surrogate is kept: the short cut.
+    """
+
+    surrogate: Surrogate
+    height: float  #: The log density at which the surrogate is zero.
+    value: Callable[[Floats], float] | None  #: The log density less `height`.
+    target: Target | None = None
+
+    @property
+    def route(self) -> str:
+        return "nuts" if self.target else "exact" if self.value else "short cut"
+
+    def by_nuts(self, exploration: Exploration) -> "PlainSampler":
+        """Return the sampler for when the surrogate is of no use."""
+        return replace(self, value=exploration.value, target=exploration.target)
+
+    def chain(
+        self, rng: np.random.Generator, tune: int, total: int
+    ) -> Iterator[tuple[Floats, dict[str, Any]]]:
+        """Yield `total` draws of ``u`` with their statistics. The first `tune` adapt the moves."""
+        surrogate = self.surrogate if self.value else self.surrogate.without_tails()
+        value = self.value or (lambda u: float(surrogate.logp(u[None])[0]))
+        propose, [u] = proposer(surrogate, self.target, rng), surrogate.draws(rng, 1)
+        if self.target or not np.isfinite(lp := value(u)):
+            lp = value(u := 0 * u)
+        for index in range(total):
+            move = propose(u, index < tune)
+            moved = not np.array_equal(move.u, u)
+            there = value(move.u) if moved and not self.target else lp + move.log_odds
+            accepted = moved and -rng.exponential() < there - lp - move.log_odds
+            weight = 0.0 if self.route != "exact" else there - surrogate.logp(move.u[None])[0]
+            if accepted:
+                u, lp = move.u, there
+            stats = {"accepted": accepted, "lp": self.height + lp, "log_weight": weight}
+            yield u, stats | move.stats
+
+
+def _audit(exploration: Exploration, rng: np.random.Generator, status: Status) -> tuple[float, int]:
+    """Test the surrogate at fresh draws, and learn from each test that fails.
+
+    Return the sd of the last test's log weights, and the number of draws.
+    """
+    surrogate = exploration.surrogate
+    readings = Readings(lambda u: Reading(exploration.value(u)), surrogate.dim)
+    for left in reversed(range(_MOST_AUDITS)):
+        fresh = readings.add(surrogate.for_probing(), True, rng, status)
+        error = readings.error(surrogate.without_tails().logp, fresh)
+        if error < _MOST_ERROR or not left:
+            break
+        surrogate.correct(readings.correction(surrogate.uncorrected, surrogate.warp)[0], rng)
+    return error, len(readings)
+
+
+def choose_sampler(
+    exploration: Exploration, exact: bool | None, rng: np.random.Generator, status: Status
+) -> tuple[PlainSampler, dict[str, Any], str]:
+    """Return the sampler that `exact` and the audit ask for, its attributes, and why in words."""
+    sampler = PlainSampler(
+        exploration.surrogate, exploration.coordinates.peak.height, exploration.value
+    )
+    if exact and exploration.surrogate.error < HOPELESS:
+        return sampler, {}, "Correcting every draw."
+    error, count = _audit(exploration, rng, status)
+    passed = error < _MOST_ERROR
+    findings = {"audit_ok": int(passed), "audit_draws": count, "audit_error": error}
+    verdict = f"the surrogate's log weights have an sd of {error:.2g}"
+    if exact is False and not passed:
+        warnings.warn(
+            f"The audit of the short cut failed: {verdict}. The draws may be off. Leave out "
+            "`exact=False` to correct every draw.",
+            stacklevel=4,
+        )
+    if exact is False or (passed and not exact):
+        reason = f"Taking the short cut: {verdict}, which bounds each mean's error in sds."
+        return replace(sampler, value=None), findings, reason
+    if error < HOPELESS:
+        return sampler, findings, f"Correcting every draw: {verdict}."
+    return sampler.by_nuts(exploration), findings, f"Going on by NUTS, since {verdict}."
