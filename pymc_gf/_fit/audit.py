@@ -58,7 +58,7 @@ class Audit:
         #: The posterior sd of each unknown, and of each predictor, roughly.
         self.sd = self.walkers.x.std(axis=0) + 1e-100
         self.rows_sd = frame.to_rows(self.walkers.x).std(axis=0) + 1e-9
-        self.readings = Readings(self._read, guide.anchors.points.shape[1])
+        self.readings = Readings(self._read, guide.anchors.points.shape[1], shareable=True)
 
     def _read(self, u: Floats) -> Reading:
         frame = self.guide.frame(u)

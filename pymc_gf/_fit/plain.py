@@ -67,7 +67,7 @@ def _audit(exploration: Exploration, rng: np.random.Generator, status: Status) -
     Return the sd of the last test's log weights, and the number of draws.
     """
     surrogate = exploration.surrogate
-    readings = Readings(lambda u: Reading(exploration.value(u)), surrogate.dim)
+    readings = Readings(lambda u: Reading(exploration.value(u)), surrogate.dim, shareable=False)
     for left in reversed(range(_MOST_AUDITS)):
         fresh = readings.add(surrogate.for_probing(), True, rng, status)
         error = readings.error(surrogate.without_tails().logp, fresh)
@@ -97,7 +97,7 @@ def choose_sampler(
             stacklevel=4,
         )
     if exact is False or (passed and not exact):
-        reason = f"Taking the short cut: {verdict}, which bounds each mean's error in sds."
+        reason = f"Taking the short cut: {verdict}."
         return replace(sampler, value=None), findings, reason
     if error < HOPELESS:
         return sampler, findings, f"Correcting every draw: {verdict}."

@@ -25,10 +25,13 @@ class Reading(NamedTuple):
 
 
 class Readings:
-    """All that `read` has found so far, with an entry or a row for each point."""
+    """All that `read` has found so far, with an entry or a row for each point.
 
-    def __init__(self, read: Callable[[Floats], Reading], dim: int) -> None:
-        self._read, self.points = read, np.empty((0, dim))
+    If it is `shareable`, threads read side by side.
+    """
+
+    def __init__(self, read: Callable[[Floats], Reading], dim: int, shareable: bool) -> None:
+        self._read, self._shareable, self.points = read, shareable, np.empty((0, dim))
         self._log_proposal, self._true, self._dependence = np.empty((3, 0))
 
     def __len__(self) -> int:
@@ -49,7 +52,8 @@ class Readings:
             with np.errstate(all="ignore"):
                 return self._read(points[index])
 
-        found, logs = threads.each(read, range(len(points))), surrogate.logp(points, power)
+        indices, logs = range(len(points)), surrogate.logp(points, power)
+        found = threads.each(read, indices) if self._shareable else list(map(read, indices))
         self.points = np.vstack([self.points, points])
         # Every round then has about the same total weight.
         straight = logs - surrogate.warp.forward(points)[1]

@@ -1,5 +1,6 @@
 """Chains on this machine or on Dask workers, for a model with or without integrated variables."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -30,6 +31,11 @@ class Run(NamedTuple):
     progressbar: Any
     client: Any
     settings: dict[str, Any]  #: Further keywords of `pm.sample`, with ``draws`` and ``tune``.
+
+    def say(self, line: str) -> None:
+        """Add a line to PyMC's log."""
+        level = logging.DEBUG if self.settings.get("quiet") else logging.INFO
+        logging.getLogger("pymc").log(level, line)
 
 
 def sample_plain(run: Run, coordinates: Coordinates, sampler: PlainSampler) -> Any:

@@ -1,7 +1,6 @@
 """`gf.fit` itself."""
 
 import gc
-import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,18 +17,15 @@ from .._numerics import threads
 from .._numerics.settings import check_number
 from .._reading import LatentModel, read_model
 from . import verdict
+from .attempts import run_integrated, run_plain
 from .explore import Coordinates, Density, Exploration, explore, no_parameters
 from .plain import choose_sampler
-from .proposals import HOPELESS
 from .replicate import with_replicates
 from .route import Route, choose_route, route_without_parameters
-from .running import Run, few_full_draws, sample_integrated, sample_plain
+from .running import Run, few_full_draws
 
 _MOST_PARAMETERS = 60
 _NOT_TAKEN = {"step", "nuts", "nuts_sampler", "target_accept", "return_inferencedata"}
-# The steps that are discarded by default: with nothing integrated, and on each route.
-_PLAIN_TUNE, _TUNE = 10, {"exact": 50, "short cut": 0, "nuts": 300}
-_log = logging.getLogger("pymc")
 
 
 def fit(
@@ -63,8 +59,9 @@ def fit(
     .. math:: \min\Bigl(1,\; \frac{p(\theta', z)\, s(\theta)}{p(\theta, z)\, s(\theta')}\Bigr),
 
     so the chain is exact for the model's density :math:`p` however poor the surrogate is. The short
-    cut corrects the surrogate by :math:`p` at a few dozen draws, and then accepts every draw. Like
-    other local samplers, both can miss a second mode.
+    cut corrects the surrogate by :math:`p` at a few dozen draws, and then accepts every draw. If
+    the surrogate is of no use, NUTS makes the exact sampler's proposals. Like other local samplers,
+    all of them can miss a second mode.
 
     Parameters
     ----------
@@ -72,14 +69,14 @@ def fit(
         For each chain. The short cut's are nearly independent.
     chains : int, default 2
     tune : int, optional
-        Steps to discard: by default 50 for the exact sampler, none for the short cut, and 10 if
-        nothing is integrated. Chains start from the surrogate, so few are needed.
+        Steps to discard: by default none for the short cut, 300 for NUTS, and 50 for the exact
+        sampler, or 10 if nothing is integrated.
     exact : bool, optional
         True corrects every draw by the true density. By default the short cut is taken if an audit
         shows that the Laplace approximation moves no mean by more than 0.15 sd, and no sd by more
-        than 15%. False always takes it, and warns if the audit fails. A model of at most 60
-        numbers and no field is exact by default. If nothing is integrated, or everything is, the
-        chain is always exact.
+        than 15%; or, if nothing is integrated, that the log weights have an sd below 0.1. False
+        always takes it, and warns if the audit fails. A model of at most 60 numbers and no field
+        is exact by default. If everything is integrated, the chain is always exact.
     integrate : sequence of str, optional
         The Gaussian variables to integrate out. By default all that qualify, and ``()`` for none.
     var_names : sequence of str, optional
@@ -103,8 +100,9 @@ def fit(
     What `pm.sample` returns
         After Ctrl-C, with the draws so far; with `client`, the finished chains. Its
         ``sample_stats`` have ``accepted``, and the attributes ``evaluations`` and ``route``, which
-        is ``"exact"`` or ``"short cut"``. The audit adds attributes that start with ``audit_``. The
-        quick check adds ``check_ok``, which is 1 or 0, and ``check``, its findings in words.
+        is ``"short cut"``, ``"exact"`` or ``"nuts"``. The audit adds attributes that start with
+        ``audit_``. The quick check adds ``check_ok``, which is 1 or 0, and ``check``, its findings
+        in words.
 
     Examples
     --------
@@ -170,17 +168,6 @@ def _status(run: Run) -> Any:
     return Console(stderr=True, quiet=not run.progressbar).status("Finding the mode")
 
 
-def _tuned(run: Run, default: int) -> Run:
-    given = run.settings["tune"]
-    return run._replace(settings=run.settings | {"tune": default if given is None else given})
-
-
-def _steps(run: Run, stats: Any) -> int:
-    """Return the evaluations that chains took, as if tuning cost as much a step as the rest."""
-    steps = stats.sizes["chain"] * (stats.sizes["draw"] + run.settings["tune"] + 2)
-    return int(steps * (1 + stats["gradients"].values.sum() / max(stats["gradients"].size, 1)))
-
-
 class _Prepared(NamedTuple):
     """A model with integrated variables, ready for its chains."""
 
@@ -197,15 +184,11 @@ class _Result(NamedTuple):
     posterior: Any  #: and at which draws.
 
 
-def _say(run: Run, line: str) -> None:
-    _log.log(logging.DEBUG if run.settings.get("quiet") else logging.INFO, line)
-
-
 def _explain(run: Run, refusals: Mapping[str, str]) -> None:
     """Say why each field is sampled. For a few numbers that hardly matters."""
     for record in records_in(run.model):
         if record.name in refusals:
-            _say(run, refusals[record.name])
+            run.say(refusals[record.name])
 
 
 def _prepare(
@@ -216,7 +199,7 @@ def _prepare(
     try:
         if (latent := read_model(model, integrate, refusals)) is not None:
             _check_parameters(model, latent, start, refusals)
-            _say(run, latent.summary)
+            run.say(latent.summary)
             _explain(run, refusals)
             # With no field and so few numbers, a short cut would save next to nothing.
             tiny = not records_in(model) and _are_few(model, model.value_vars, start)
@@ -231,7 +214,7 @@ def _prepare(
         )
     _check_parameters(model, None, start, refusals)
     names = ", ".join(variable.name for variable in model.free_RVs)
-    _say(run, f"Integrating out nothing; sampling {names}.")
+    run.say(f"Integrating out nothing; sampling {names}.")
     _explain(run, refusals)
     return None
 
@@ -251,13 +234,6 @@ def _find_route(
     return _Prepared(latent, exploration.coordinates, route, exploration)
 
 
-def _can_repeat(run: Run, idata: Any) -> bool:
-    """Say whether another run may replace `idata`: not after Ctrl-C, nor in the user's backend."""
-    sizes = idata.sample_stats.sizes
-    whole = (sizes["chain"], sizes["draw"]) == (run.chains, run.settings["draws"])
-    return whole and run.settings.get("trace") is None
-
-
 def _fit_plain(run: Run, start: Mapping[str, Any], exact: bool | None) -> _Result:
     model, fields = run.model, records_in(run.model)
     density = Density(model.logp(), model.value_vars, start, run.settings["compile_kwargs"])
@@ -267,42 +243,19 @@ def _fit_plain(run: Run, start: Mapping[str, Any], exact: bool | None) -> _Resul
             # With no field, a short cut would save next to nothing.
             exact = True if exact is None and not fields else exact
             sampler, findings, reason = choose_sampler(exploration, exact, run.rng, status)
-    evaluations = exploration.evaluations + findings.get("audit_draws", 0)
-    while True:
-        _say(run, reason)
-        tuned = _tuned(run, _PLAIN_TUNE if sampler.route == "exact" else _TUNE[sampler.route])
-        idata = sample_plain(tuned, exploration.coordinates, sampler)
-        evaluations += _steps(tuned, idata.sample_stats) * (sampler.route != "short cut")
-        faults = verdict.faults_of_chain(idata.sample_stats, tails=True)
-        if not (faults and sampler.route == "exact" and _can_repeat(run, idata)):
-            break
-        sampler, reason = sampler.by_nuts(exploration), f"Going on by NUTS, since {faults[0]}."
-    verdict.warn_if_poor(faults, exploration.coordinates.peak, idata.sample_stats)
-    findings |= {"evaluations": evaluations, "route": sampler.route}
-    return _Result(idata, findings, fields, idata.posterior)
+    run.say(reason)
+    idata, route, spent = run_plain(run, exploration, sampler)
+    spent += exploration.evaluations + findings.get("audit_draws", 0)
+    return _Result(
+        idata, findings | {"evaluations": spent, "route": route}, fields, idata.posterior
+    )
 
 
 def _fit_integrated(run: Run, prepared: _Prepared, check: bool) -> _Result:
-    latent, coordinates, route, exploration = prepared
-    steps = 0
-    while True:
-        _say(run, route.reason)
-        name = route.findings["route"]
-        tuned = _tuned(run, _TUNE[name])
-        idata = sample_integrated(tuned, latent, coordinates, route)
-        if exploration is None or name == "short cut":
-            break
-        steps += _steps(tuned, idata.sample_stats)
-        # The weights vary with the white noise too, and so say nothing of the surrogate's tails.
-        faults = verdict.faults_of_chain(idata.sample_stats, tails=False)
-        # NUTS cannot help where it is the white noise that holds the parameters back.
-        curable = name == "exact" and route.findings["audit_dependence"] < HOPELESS
-        if not (faults and curable and _can_repeat(run, idata)):
-            verdict.warn_if_poor(faults, coordinates.peak, idata.sample_stats)
-            break
-        route = route.by_nuts(exploration)
-    findings: dict[str, Any] = route.findings | {"integrated": latent.summary}
-    findings["evaluations"] += steps
+    latent, coordinates, route, _ = prepared
+    idata, name, spent = run_integrated(run, *prepared)
+    spent += route.findings["evaluations"]
+    findings = route.findings | {"integrated": latent.summary, "evaluations": spent, "route": name}
     posterior, fields = idata.posterior, records_in(run.model)
     if run.settings.get("compute_convergence_checks", True) and not run.settings.get("quiet"):
         verdict.log_convergence(posterior)

@@ -15,7 +15,7 @@ from .outputs import Outputs
 from .plain import PlainSampler
 from .short_cut import ShortCut
 
-_STATS = {
+_STATS: dict[str, Any] = {
     "accepted": (bool, []),
     "lp": (np.float64, []),
     "log_weight": (np.float64, []),

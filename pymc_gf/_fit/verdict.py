@@ -51,7 +51,7 @@ def quick_check(fields: list[Record], posterior: Any) -> dict[str, Any]:
 
 def faults_of_chain(stats: Any, tails: bool) -> list[str]:
     """Say if few proposals were accepted, or with `tails`, if their weights show a missed one."""
-    rate, weights = float(stats["accepted"].mean()), stats["log_weight"].values.ravel()
+    rate, weights = float(stats["accepted"].mean("draw").min()), stats["log_weight"].values.ravel()
     weights = weights[np.isfinite(weights)]
     # A heavy tail only matters if its weights are large.
     heavy = len(weights) and weights.max() - np.median(weights) > np.log(
@@ -59,8 +59,8 @@ def faults_of_chain(stats: Any, tails: bool) -> list[str]:
     )
     k = smoothed_weights(weights)[1] if tails and heavy else 0.0
     # A few steps say little about a rate.
-    stuck = rate < _LEAST_ACCEPTED and stats["accepted"].size >= 20
-    faults = [f"{rate:.0%} of the steps were accepted"] * stuck
+    stuck = rate < _LEAST_ACCEPTED and stats.sizes["draw"] >= 20
+    faults = [f"{rate:.0%} of a chain's steps were accepted"] * stuck
     return faults + [f"the proposals miss a tail (Pareto k {k:.1f})"] * bool(k > 0.7)
 
 
@@ -73,7 +73,7 @@ def warn_if_poor(faults: list[str], peak: Peak, stats: Any) -> None:
         warnings.warn(
             f"The posterior is too far from Gaussian for gf.fit: {'; '.join(faults)}. The chain is "
             "still exact, but may mix badly. Use `pm.sample`, or firmer priors.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

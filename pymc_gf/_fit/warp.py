@@ -68,8 +68,8 @@ def _prior_sds(dim: int) -> _Coefficients:
     earlier = np.array(_terms(np.empty((0, dim)))[1])[:, None] < np.arange(dim)
     earlier[:, _BENT:] = False
     # Among many axes, few bend each other.
-    earlier = earlier * min(1.0, 5 / dim) ** 2
-    centre, scale = _BEND * earlier, _GROWTH * earlier[: min(dim, _BENDING) + 1]
+    shares: Floats = np.where(earlier, min(1.0, 5 / dim) ** 2, 0.0)
+    centre, scale = _BEND * shares, _GROWTH * shares[: min(dim, _BENDING) + 1]
     centre[0], scale[0] = _LOOSE, 1.0
     # Linear terms of the narrow axes are left to the curvature at the mode.
     centre[_BENDING + 1 : dim + 1] = 0.0
