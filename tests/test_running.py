@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,7 +24,7 @@ from support import QUICK, value_of
 from threadpoolctl import threadpool_limits
 
 import pymc_gf as gf
-from pymc_gf._numerics import blas, memory, threads
+from pymc_gf._numerics import blas, memory, recycling, threads
 from pymc_gf._numerics.interrupts import has_null
 from pymc_gf._numerics.jit import compiled
 
@@ -260,3 +261,18 @@ def test_a_read_only_install_runs_and_obeys_the_thread_variables(tmp_path):
     file, cores, logdet = done.stdout.split()
     assert (Path(file).parent, cores) == (copy, "1")
     assert float(logdet) == pytest.approx(np.log(1 - np.exp(-2)))
+
+
+def test_idle_blocks_can_be_freed_and_lent_ones_stay():
+    recycler = recycling.Recycler()
+    lent = recycler.empty(1 << 20)
+    lent[:] = 1.0
+    tracemalloc.start()
+    try:
+        recycler.empty(1 << 20)
+        assert tracemalloc.get_traced_memory()[0] > 8e6
+        recycling.free_idle()
+        assert tracemalloc.get_traced_memory()[0] < 1e6
+    finally:
+        tracemalloc.stop()
+    assert lent.sum() == 1 << 20

@@ -13,7 +13,7 @@ import xarray as xr
 from .._graph.evaluate import QUICK, interpret
 from .._models import workers
 from .._models.posterior import with_progress
-from .._numerics import threads
+from .._numerics import recycling, threads
 from .._reading import LatentModel
 from .explore import Coordinates
 from .outputs import Outputs
@@ -74,6 +74,7 @@ def sample_integrated(run: Run, latent: LatentModel, coordinates: Coordinates, r
     settings |= {"var_names": None, "idata_kwargs": conversion, "compile_kwargs": {"mode": QUICK}}
     with pytensor.config.change_flags(mode=QUICK):
         idata = _sample(run, settings, [{}] * run.chains)
+    recycling.free_idle()
     for group in (idata[name] for name in _groups(idata) if name.endswith("posterior")):
         for name in group.data_vars:
             if group[name].dtype != example[name].dtype:

@@ -13,7 +13,7 @@ from rich.console import Console
 
 from .._graph.evaluate import QUICK
 from .._models.records import Record, records_in
-from .._numerics import threads
+from .._numerics import recycling, threads
 from .._numerics.settings import check_number
 from .._reading import LatentModel, read_model
 from . import verdict
@@ -230,7 +230,9 @@ def _find_route(
         settings = {"mode": QUICK} | run.settings["compile_kwargs"]
         density = Density(latent.laplace_logp, latent.sampled, start, settings)
         exploration = explore(density, run.rng, status)
+        recycling.free_idle()
         route = choose_route(latent, exploration, exact, run.rng, status)
+        recycling.free_idle()
     return _Prepared(latent, exploration.coordinates, route, exploration)
 
 

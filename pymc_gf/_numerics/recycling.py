@@ -13,6 +13,7 @@ from .jit import Floats
 
 _LEAST = 1 << 14
 _LINE = 8
+_recyclers: "weakref.WeakSet[Recycler]" = weakref.WeakSet()
 
 
 class Recycler:
@@ -20,6 +21,7 @@ class Recycler:
 
     def __init__(self) -> None:
         self._idle: defaultdict[int, list[Floats]] = defaultdict(list)
+        _recyclers.add(self)
 
     def empty(self, size: int) -> Floats:
         """Return an uninitialised vector; a large one starts on a cache line."""
@@ -35,6 +37,12 @@ class Recycler:
         lent = np.frombuffer(block.data)
         weakref.finalize(lent, _take_back, weakref.ref(self), block)
         return lent
+
+
+def free_idle() -> None:
+    """Free every block that is not lent, before work that needs blocks of other sizes."""
+    for recycler in list(_recyclers):
+        recycler._idle.clear()
 
 
 def _take_back(lender: "weakref.ref[Recycler]", block: Floats) -> None:
