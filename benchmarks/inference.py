@@ -35,7 +35,7 @@ def against_nuts():
     for trend in (False, True):
         model, _ = gaussian_model(X, simulate(case.covariance(X)), case, trend=trend)
         common = dict(chains=2, cores=2, model=model, random_seed=0, progressbar=False)
-        ours = gf.fit(1000, **common)
+        ours = gf.fit(1000, exact=True, **common)
         peer = pm.sample(1000, tune=500, nuts_sampler="pymc", discard_tuned_samples=False, **common)
         a, b = (az.summary(idata, round_to=8) for idata in (ours, peer))
         kept, tuning = (
