@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.op import Op
 
 from .._graph.evaluate import QUICK
@@ -53,10 +52,18 @@ def proposer(surrogate: Surrogate, target: Target | None, rng: np.random.Generat
 
 
 class _ValueAndSlope(Op):
+    """Only the value is to be used, and differentiated once."""
+
     itypes, otypes = (pt.dvector,), (pt.dscalar, pt.dvector)
 
     def __init__(self, target: Target) -> None:
         self._target = target
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * outputs[1]]
+
+    # PyTensor 2 knows it by this name.
+    L_op = pullback
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         for cell, found in zip(outputs, self._target(inputs[0]), strict=True):
@@ -71,9 +78,7 @@ class _NoUTurn:
         with pm.Model(model=None), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
             u = pm.Flat("u", shape=dim)
-            fixed = disconnected_grad(pt.cast(u, "float64"))
-            value, slope = _ValueAndSlope(target)(fixed)
-            pm.Potential("logp", value + (slope * (u - fixed)).sum())
+            pm.Potential("logp", _ValueAndSlope(target)(pt.cast(u, "float64"))[0])
             mass = QuadPotentialFullAdapt(dim, np.zeros(dim), np.eye(dim), 10, rng=rng.spawn(1)[0])
             self._step = pm.NUTS(
                 potential=mass, target_accept=0.9, rng=rng, compile_kwargs={"mode": QUICK}
@@ -81,8 +86,11 @@ class _NoUTurn:
         self._dtype = u.dtype
 
     def __call__(self, u: Floats, tuning: bool) -> Move:
+        # Another kind of move can lead to where the target fails, and NUTS cannot start there.
+        if not np.isfinite(here := self._target(u)[0]):
+            return Move(u, 0.0, gradients=1)
         self._step.tune = tuning
         point, [stats] = self._step.step({"u": u.astype(self._dtype)})
-        log_odds = float(stats["model_logp"]) - self._target(u)[0]
+        log_odds = float(stats["model_logp"]) - here
         gradients = int(stats["tree_size"]) + 2
         return Move(point["u"].astype(np.float64), log_odds, bool(stats["diverging"]), gradients)

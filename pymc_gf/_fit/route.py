@@ -163,7 +163,7 @@ def choose_route(
         warnings.warn(
             f"The audit of the short cut failed: {faults}. The draws may be off. Leave out "
             "`exact=False` to correct every draw.",
-            stacklevel=4,
+            stacklevel=5,
         )
     status.update("Testing interpolation")
     if (interpolation := find_interpolation(audit, rng)) is not None:
