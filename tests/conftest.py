@@ -1,8 +1,11 @@
 import gc
 import os
+import warnings
 
 import pymc as pm
+import pytensor
 import pytest
+from pytensor.compile.mode import get_default_mode
 from support import METHODS, QUICK
 from threadpoolctl import threadpool_limits
 
@@ -41,3 +44,17 @@ def short_chains(monkeypatch):
     monkeypatch.setattr(pm, "sample", short_sample)
     monkeypatch.setattr(gf, "fit", lambda *_, **kw: fit(15, **{"random_seed": 0} | kw | small))
     return QUICK
+
+
+# PyTensor 2 hides its C compiler while it infers shapes. If the default mode is first made just
+# then, or if the compiler is not put back, every later test of that process runs interpreted.
+get_default_mode()
+
+
+@pytest.fixture(autouse=True)
+def _keep_the_compiler():
+    compiler = pytensor.config.cxx
+    yield
+    if pytensor.config.cxx != compiler:
+        pytensor.config.cxx = compiler
+        warnings.warn("This test left PyTensor without its C compiler.", stacklevel=1)
