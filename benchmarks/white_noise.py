@@ -8,24 +8,53 @@ import time
 
 import arviz as az
 import numpy as np
+import nutpie
 import pymc as pm
+from nutpie.compiled_pyfunc import from_pyfunc
 from reference import points
+from scipy import linalg, sparse
 
 import pymc_gf as gf
+from pymc_gf._engine.layout import RowFactor
+from pymc_gf._models.factorize import fixed_problem
 
 PARAMETERS = "ls", "eta", "level"
 
 
-def build(n, method):
-    """Return a model of `n` Poisson counts, and the field that made them."""
+def data(n):
+    """Return `n` points, a field, and Poisson counts."""
     X = points("square", n)
     truth = np.sin(6 * X[:, 0]) * np.cos(5 * X[:, 1])
-    counts = np.random.default_rng(1).poisson(np.exp(1 + truth))
+    return X, truth, np.random.default_rng(1).poisson(np.exp(1 + truth))
+
+
+def build(n, method):
+    """Return a model of the counts, and the field that made them."""
+    X, truth, counts = data(n)
     with pm.Model() as model:
         ls, eta = pm.LogNormal("ls", -1.2, 0.5), pm.LogNormal("eta", 0, 0.5)
         gp = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls), method=method)
         pm.Poisson("y", pm.math.exp(pm.Normal("level", 0, 2) + gp.prior("f", X)), observed=counts)
     return model, truth
+
+
+def shape(n, method, seed, steps):
+    """Return how far the noise's posterior is from a product, at fixed parameters.
+
+    It is the Gaussian for data of precision 3, by dense algebra. ADVI is worse the larger the KL
+    divergence of the best product, and NUTS's steps shrink with the narrowest sd.
+    """
+    cov, X = 0.2 * pm.gp.cov.Matern32(2, ls=0.3), points("square", n)
+    root = gf.ops.color(cov, X, np.eye(n), method=method, sigma=1e-3).eval()
+    precision = 3 * root.T @ root + np.eye(n)
+    del root
+    factor = linalg.cholesky(precision)
+    divergence = np.log(precision.diagonal()).sum() / 2 - np.log(factor.diagonal()).sum()
+    sd = np.linalg.norm(linalg.lapack.dtrtri(factor, overwrite_c=True)[0], axis=1)
+    precision *= sd
+    precision *= sd[:, None]
+    [stiffest] = sparse.linalg.eigsh(precision, 1, return_eigenvectors=False)
+    return {"KL": divergence, "narrowest sd": stiffest**-0.5}
 
 
 def advi(n, method, seed, steps):
@@ -64,10 +93,42 @@ def nuts(n, method, seed, steps):
     }
 
 
+def nuts_fixed(n, method, seed, steps):
+    """As `nuts`, with `ls` 0.3 and `eta` 0.5. One factorisation serves, so large `n` is in reach."""
+    X, _, counts = data(n)
+    layout, problem = fixed_problem(0.25 * pm.gp.cov.Matern32(2, ls=0.3), X, method, 1e-3)
+    factor = RowFactor(layout, problem._replace(folded=True))
+
+    def log_rate(v):
+        return 2 * v[0] + factor.color(v[None, 1:].copy())[0]
+
+    def logp(v):
+        rate = np.exp(eta := np.minimum(log_rate(v), 100))
+        pull = counts - rate
+        slope = np.append(2 * pull.sum(), factor.color_transposed(pull[None])) - v
+        return counts @ eta - rate.sum() - v @ v / 2, slope
+
+    kept = np.linspace(0, n - 1, 100).astype(int)
+    compiled = from_pyfunc(
+        n + 1,
+        lambda: logp,
+        lambda *_: lambda v: {"rate": log_rate(v)[kept]},
+        [np.dtype(float)],
+        [kept.shape],
+        ["rate"],
+        make_initial_point_fn=lambda own: np.random.default_rng(own).normal(0, 0.1, n + 1),
+    )
+    idata = nutpie.sample(compiled, draws=steps, tune=300, chains=1, seed=seed, progress_bar=False)
+    gradients = idata.sample_stats["n_steps"].values.sum()
+    effective = np.median(az.ess(idata)["rate"])
+    return {"a draw": gradients / steps, "median log rate": gradients / effective}
+
+
 if __name__ == "__main__":
-    lengths = {advi: 5000, nuts: 600}
+    lengths = {shape: 0, advi: 5000, nuts: 600, nuts_fixed: 300}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samplers", nargs="+", choices=["advi", "nuts"], default=["advi", "nuts"])
+    names = [one.__name__ for one in lengths]
+    parser.add_argument("--samplers", nargs="+", choices=names, default=names)
     parser.add_argument("--methods", nargs="+", default=["HMatrix", "SparseCholesky"])
     parser.add_argument("--sizes", nargs="+", type=int, default=[1200])
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])

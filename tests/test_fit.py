@@ -51,11 +51,10 @@ def test_skewed_and_badly_scaled_parameters_at_about_two_evaluations_a_draw():
 
 def test_a_poor_surrogate_is_still_exact(poor_surrogate, monkeypatch):
     monkeypatch.setattr(gf._fit.plain, "HOPELESS", np.inf)
-    # Without more of a tail, the chain sticks too long for a short test.
-    monkeypatch.setattr(gf._fit.surrogate, "_HEAVY_SHARE", 0.5)
     with pm.Model():
         pm.Gamma("a", 3, 2)
-        idata = fit(2000, chains=1)
+        # The chain sticks in the left tail, which a short one would over- or understate.
+        idata = fit(10_000, chains=1)
     assert idata.sample_stats["accepted"].mean() < 0.93
     assert stats.kstest(idata.posterior["a"][0], stats.gamma(3, scale=0.5).cdf).statistic < 0.04
 
@@ -128,6 +127,11 @@ def test_the_surrogate_follows_the_ridges_of_a_matern_field(seed):
     assert found.mean < 0.1 and found.sd < 0.1 and found.quantile < 0.3
 
 
+def test_a_surrogate_that_misses_a_tail_is_not_trusted():
+    found = ridges.measure(5, repeats=3)
+    assert found.route == "exact" or (found.mean < 0.1 and found.sd < 0.1 and found.quantile < 0.3)
+
+
 def test_a_warp_is_invertible_and_keeps_the_total():
     rng = np.random.default_rng(0)
     warp = Warp.identity(rng.normal(size=(7, 7)))
@@ -173,6 +177,22 @@ def test_a_funnel_is_straightened():
         idata = fit(300, integrate=())
     assert idata.sample_stats.attrs["route"] == "exact"
     assert stats.kstest(np.log(idata.posterior["s"]).values.ravel() / 0.7, "norm").statistic < 0.08
+
+
+def test_a_funnel_is_reported(monkeypatch):
+    # Trajectories reach the usual limit too, but take sixteen times as long to do so.
+    monkeypatch.setattr(gf._fit.proposals, "MOST_DEPTH", 6)
+    with pm.Model(), pytest.warns(UserWarning, match="too far from Gaussian"):
+        pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=6)
+        fit(100, tune=30, chains=1, integrate=())
+
+
+def test_the_short_cut_reports_a_mode_that_was_not_found(monkeypatch):
+    find = gf._fit.explore.find_peak
+    monkeypatch.setattr(gf._fit.explore, "find_peak", lambda *a: find(*a)._replace(found=False))
+    with pm.Model(), pytest.warns(UserWarning, match="no clear mode. The draws may be off"):
+        pm.Gamma("a", 30, 2)
+        fit(5, exact=False)
 
 
 def test_divergences_are_reported(monkeypatch):

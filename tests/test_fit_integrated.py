@@ -19,7 +19,8 @@ from scipy import special, stats
 from support import QUICK
 
 import pymc_gf as gf
-from pymc_gf._fit import route, running, short_cut
+from pymc_gf._engine.layout import RowFactor
+from pymc_gf._fit import block_noise, route, running, short_cut
 from pymc_gf._fit.anchors import Anchors
 
 NODES = np.linspace(-6, 6, 61)
@@ -262,6 +263,35 @@ def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted)
     assert again.sample_stats.attrs["check_ok"] == 1
     np.testing.assert_allclose(fitted.posterior["mu"], again.posterior["mu"], rtol=1e-6)
     assert not np.allclose(*again.posterior["mu"])
+
+
+@pytest.mark.parametrize(
+    ("method", "spread", "interpolated"),
+    [
+        (gf.HMatrix(leaf_size=16), 0.1, True),
+        (gf.SparseCholesky(10), 0.1, True),
+        (gf.HMatrix(leaf_size=16), 1.0, False),
+    ],
+)
+def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolated, monkeypatch):
+    monkeypatch.setattr(block_noise, "_LEAST_SIZE", 1)
+    monkeypatch.setattr(short_cut, "_TOLERANCE", np.inf)
+    factorised, whiten = [], RowFactor.whiten
+    monkeypatch.setattr(RowFactor, "whiten", lambda *a: factorised.append(1) or whiten(*a))
+    X = points("square", 90)
+    y = np.sin(5 * X[:, 0]) + np.random.default_rng(0).normal(size=90)
+    with pm.Model():
+        ls, eta = pm.LogNormal("ls", -1.5, spread), pm.LogNormal("eta", 0, spread)
+        f = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls), method=method).prior("f", X)
+        pm.Normal("y", f, pm.LogNormal("sigma", 0, 0.2), observed=y)
+        found = fit(80, exact=False).posterior
+        again = pm.compute_deterministics(
+            xr.Dataset({name: found[name] for name in ("ls", "eta", "sigma", "f_rotated_")}),
+            progressbar=False,
+            compile_kwargs={"mode": QUICK},
+        )
+    assert (len(factorised) < 25) == interpolated
+    np.testing.assert_allclose(again["f"], found["f"], atol=1e-3 if interpolated else 1e-7)
 
 
 def test_data_that_pymc_5_has_listed_twice_count_once():

@@ -211,6 +211,11 @@ class RowFactor:
             return self.color_pullback(np.zeros(B.shape), np.zeros(B.shape), B).Z
         return self._layout.to_rows(self._sites.color_transposed(self._layout.to_sites(B)))
 
+    def whiten(self, X: Floats) -> Floats:
+        if self._layout.has_repeats:
+            return self.color_transposed(np.ascontiguousarray(self.solve(X)))
+        return self._layout.to_rows(self._sites.whiten(self._layout.to_sites(X)))
+
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         layout = self._layout
         white, total = self._white(Z), layout.to_sites(cotangent)

@@ -5,7 +5,7 @@ only, with a move of the parameters at fixed noise, which takes one factorisatio
 and the guide only make it efficient: every move is accepted by the true density.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ class Draw(NamedTuple):
     x: Floats
     priors: Priors | None  #: Those at `u`, if they are at hand.
     stats: dict[str, Any]
+    noise: Mapping[str, Floats] = {}  #: Those of the model's white noises that are known already.
 
 
 class _State(NamedTuple):
@@ -101,7 +102,8 @@ class ExactSampler:
             if surrogate is not None and propose is not None:
                 move = propose(state.u, index < tune)
                 state, gain = self._try(state, move.u, move.log_odds, rng)
-                stats = {"accepted": state is not before, "log_weight": gain} | move.stats
+                weight = before.logp + gain + move.log_odds - move.log_source
+                stats = {"accepted": state is not before, "log_weight": weight} | move.stats
                 if index < tune:
                     chances.append(np.exp(min(gain, 0.0)))
                     walks = index >= 10 and bool(np.mean(chances) < _POOR)

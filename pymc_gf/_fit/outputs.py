@@ -35,8 +35,8 @@ class Outputs:
         self._derived = [name for name in names if name not in known]
         tensors = [_tensor(model, name) for name in self._derived]
         self._derive = Evaluator(tensors, model, direct)
-        self._wanted = [name for name in direct if name in {*names, *self._derive.names}]
-        self._wanted = [name for name in self._wanted if name not in self._sampled]
+        #: The variables that are asked of the reading.
+        self.wanted = [name for name in direct if name in {*names, *self._derive.names}]
 
     def _known(
         self, draw: Draw, names: Sequence[str] | None, rng: np.random.Generator
@@ -44,6 +44,8 @@ class Outputs:
         point = self._coordinates.point(draw.u)
         natural = self._constrain(*(point[value.name] for value in self._latent.sampled))
         known = point | dict(zip(self._sampled, natural, strict=True))
+        known |= draw.noise
+        names = None if names is None else [name for name in names if name not in known]
         if names is None or names:
             batch = self._latent.variables(point, draw.x[None], draw.priors, names, rng)
             known |= {name: values[0] for name, values in batch.items()}
@@ -51,7 +53,7 @@ class Outputs:
 
     def __call__(self, draw: Draw, rng: np.random.Generator) -> dict[str, Any]:
         """`rng` draws the variables that no data depend on."""
-        known = self._known(draw, self._wanted, rng)
+        known = self._known(draw, self.wanted, rng)
         known |= zip(self._derived, self._derive(known), strict=True)
         return {name: np.asarray(known[name]) for name in self.names}
 

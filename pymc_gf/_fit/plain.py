@@ -1,6 +1,5 @@
 """The route of a model in which nothing is integrated out."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +13,7 @@ from .mode import Target
 from .proposals import HOPELESS, proposer
 from .readings import Reading, Readings
 from .surrogate import Surrogate
+from .verdict import warn_of_failed_audit
 
 # The short cut is taken if the log weights have a smaller sd: no mean then moves by more sds.
 _MOST_ERROR = 0.1
@@ -52,9 +52,9 @@ class PlainSampler:
         for index in range(total):
             move = propose(u, index < tune)
             moved = not np.array_equal(move.u, u)
-            there = value(move.u) if moved and not self.target else lp + move.log_odds
+            there = value(move.u) if moved and self.route == "exact" else lp + move.log_odds
             accepted = moved and -rng.exponential() < there - lp - move.log_odds
-            weight = 0.0 if self.route != "exact" else there - surrogate.logp(move.u[None])[0]
+            weight = 0.0 if self.route != "exact" else there - move.log_source
             if accepted:
                 u, lp = move.u, there
             stats = {"accepted": accepted, "lp": self.height + lp, "log_weight": weight}
@@ -91,11 +91,7 @@ def choose_sampler(
     findings = {"audit_ok": int(passed), "audit_draws": count, "audit_error": error}
     verdict = f"the surrogate's log weights have an sd of {error:.2g}"
     if exact is False and not passed:
-        warnings.warn(
-            f"The audit of the short cut failed: {verdict}. The draws may be off. Leave out "
-            "`exact=False` to correct every draw.",
-            stacklevel=4,
-        )
+        warn_of_failed_audit(verdict, stacklevel=4)
     if exact is False or (passed and not exact):
         reason = f"Taking the short cut: {verdict}."
         return replace(sampler, value=None), findings, reason

@@ -17,13 +17,16 @@ from .surrogate import Surrogate
 
 #: With a larger sd of its log weights, a surrogate has under a third of its draws accepted.
 HOPELESS = 1.3
+#: NUTS doubles a trajectory at most so often.
+MOST_DEPTH = 10
 
 
 class Move(NamedTuple):
     """A proposal."""
 
     u: Floats
-    log_odds: float  #: The log density of its source there, less that at the start.
+    log_source: float  #: The log density of its source there.
+    log_odds: float  #: That, less the same at the start.
     diverging: bool = False
     gradients: int = 0  #: How many it took.
 
@@ -33,7 +36,7 @@ class Move(NamedTuple):
 
 
 #: The statistics of a draw that took no move.
-NO_MOVE = Move(np.empty(0), 0.0).stats
+NO_MOVE = Move(np.empty(0), 0.0, 0.0).stats
 #: Takes the chain's ``u``, and whether it is still tuning.
 Proposer = Callable[[Floats, bool], Move]
 
@@ -46,7 +49,7 @@ def proposer(surrogate: Surrogate, target: Target | None, rng: np.random.Generat
     def propose(u: Floats, tuning: bool) -> Move:
         moved = surrogate.move(u, rng)
         here, there = surrogate.logp(np.array([u, moved]))
-        return Move(moved, there - here)
+        return Move(moved, there, there - here)
 
     return propose
 
@@ -81,16 +84,21 @@ class _NoUTurn:
             pm.Potential("logp", _ValueAndSlope(target)(pt.cast(u, "float64"))[0])
             mass = QuadPotentialFullAdapt(dim, np.zeros(dim), np.eye(dim), 10, rng=rng.spawn(1)[0])
             self._step = pm.NUTS(
-                potential=mass, target_accept=0.9, rng=rng, compile_kwargs={"mode": QUICK}
+                potential=mass,
+                target_accept=0.9,
+                max_treedepth=MOST_DEPTH,
+                early_max_treedepth=MOST_DEPTH - 2,
+                rng=rng,
+                compile_kwargs={"mode": QUICK},
             )
         self._dtype = u.dtype
 
     def __call__(self, u: Floats, tuning: bool) -> Move:
         # Another kind of move can lead to where the target fails, and NUTS cannot start there.
         if not np.isfinite(here := self._target(u)[0]):
-            return Move(u, 0.0, gradients=1)
+            return Move(u, 0.0, 0.0, gradients=1)
         self._step.tune = tuning
         point, [stats] = self._step.step({"u": u.astype(self._dtype)})
-        log_odds = float(stats["model_logp"]) - here
+        moved, there = point["u"].astype(np.float64), float(stats["model_logp"])
         gradients = int(stats["tree_size"]) + 2
-        return Move(point["u"].astype(np.float64), log_odds, bool(stats["diverging"]), gradients)
+        return Move(moved, there, there - here, bool(stats["diverging"]), gradients)

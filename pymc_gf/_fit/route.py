@@ -1,6 +1,5 @@
 """The choice between the exact sampler and the short cut, for a model with integrated variables."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from .explore import Coordinates, Exploration
 from .guide import Guide
 from .proposals import HOPELESS
 from .short_cut import ShortCut, find_interpolation
+from .verdict import warn_of_failed_audit
 
 # The short cut is taken if the Laplace approximation moves no mean and no sd by more than this,
 _HARMLESS = Shift(mean=0.15, sd=0.15)
@@ -160,11 +160,7 @@ def choose_route(
         hopeless = min(error, exploration.surrogate.error) > HOPELESS
         return route.by_nuts(exploration) if hopeless else route
     if faults:
-        warnings.warn(
-            f"The audit of the short cut failed: {faults}. The draws may be off. Leave out "
-            "`exact=False` to correct every draw.",
-            stacklevel=5,
-        )
+        warn_of_failed_audit(faults, stacklevel=5)
     status.update("Testing interpolation")
     if (interpolation := find_interpolation(audit, rng)) is not None:
         findings["interpolation_error"] = interpolation.error

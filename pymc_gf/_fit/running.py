@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -15,10 +16,12 @@ from .._models import workers
 from .._models.posterior import with_progress
 from .._numerics import recycling, threads
 from .._reading import LatentModel
+from .block_noise import BlockNoise
 from .explore import Coordinates
 from .outputs import Outputs
 from .plain import PlainSampler
 from .route import Route
+from .short_cut import ShortCut
 from .steps import IntegratedStep, SurrogateStep, stand_in
 
 
@@ -65,7 +68,9 @@ def sample_integrated(run: Run, latent: LatentModel, coordinates: Coordinates, r
     with np.errstate(all="ignore"):
         example = outputs(draw, np.random.default_rng(0))
     recorder = model if own_trace else stand_in(example)
-    step = IntegratedStep(recorder.value_vars, route.sampler, outputs, *lengths, model=recorder)
+    if isinstance(sampler := route.sampler, ShortCut):
+        sampler = replace(sampler, model_noise=BlockNoise(latent, coordinates, outputs.wanted))
+    step = IntegratedStep(recorder.value_vars, sampler, outputs, *lengths, model=recorder)
     # PyMC would spend minutes on the diagnostics of every site.
     settings |= {"step": step, "model": recorder, "compute_convergence_checks": False}
     if own_trace:

@@ -17,7 +17,7 @@ from .._numerics import recycling, threads
 from .._numerics.settings import check_number
 from .._reading import LatentModel, read_model
 from . import verdict
-from .attempts import run_integrated, run_plain
+from .attempts import carry_out, integrated_attempt, plain_attempt
 from .explore import Coordinates, Density, Exploration, explore, no_parameters
 from .plain import choose_sampler
 from .replicate import with_replicates
@@ -134,6 +134,9 @@ def fit(
     }
     run = Run(model, chains, rng, False if kwargs.get("quiet") else progressbar, client, settings)
     start = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
+    # With no field and so few numbers, a short cut would save next to nothing.
+    if exact is None and not records_in(model) and _are_few(model, model.value_vars, start):
+        exact = True
     with threads.at_most(kwargs.get("cores")):
         prepared = _prepare(run, start, integrate, exact)
         idata, findings, fields, posterior = (
@@ -174,7 +177,7 @@ class _Prepared(NamedTuple):
     latent: LatentModel
     coordinates: Coordinates
     route: Route
-    exploration: Exploration | None = None  #: None if there are no parameters.
+    exploration: Exploration | None = None  #: Kept only while NUTS may have to take over.
 
 
 class _Result(NamedTuple):
@@ -201,9 +204,7 @@ def _prepare(
             _check_parameters(model, latent, start, refusals)
             run.say(latent.summary)
             _explain(run, refusals)
-            # With no field and so few numbers, a short cut would save next to nothing.
-            tiny = not records_in(model) and _are_few(model, model.value_vars, start)
-            return _find_route(run, start, latent, True if tiny and exact is None else exact)
+            return _find_route(run, start, latent, exact)
     except (ValueError, RuntimeError) as error:
         if integrate is not None or not _are_few(model, model.value_vars, start):
             raise
@@ -233,7 +234,8 @@ def _find_route(
         recycling.free_idle()
         route = choose_route(latent, exploration, exact, run.rng, status)
         recycling.free_idle()
-    return _Prepared(latent, exploration.coordinates, route, exploration)
+    kept = exploration if route.findings["route"] == "exact" else None
+    return _Prepared(latent, exploration.coordinates, route, kept)
 
 
 def _fit_plain(run: Run, start: Mapping[str, Any], exact: bool | None) -> _Result:
@@ -242,11 +244,9 @@ def _fit_plain(run: Run, start: Mapping[str, Any], exact: bool | None) -> _Resul
     with _status(run) as status:
         exploration = explore(density, run.rng, status)
         with threads.single_blas(), np.errstate(all="ignore"):
-            # With no field, a short cut would save next to nothing.
-            exact = True if exact is None and not fields else exact
             sampler, findings, reason = choose_sampler(exploration, exact, run.rng, status)
     run.say(reason)
-    idata, route, spent = run_plain(run, exploration, sampler)
+    idata, route, spent = carry_out(run, plain_attempt(exploration, sampler))
     spent += exploration.evaluations + findings.get("audit_draws", 0)
     return _Result(
         idata, findings | {"evaluations": spent, "route": route}, fields, idata.posterior
@@ -255,7 +255,8 @@ def _fit_plain(run: Run, start: Mapping[str, Any], exact: bool | None) -> _Resul
 
 def _fit_integrated(run: Run, prepared: _Prepared, check: bool) -> _Result:
     latent, coordinates, route, _ = prepared
-    idata, name, spent = run_integrated(run, *prepared)
+    run.say(route.reason)
+    idata, name, spent = carry_out(run, integrated_attempt(*prepared))
     spent += route.findings["evaluations"]
     findings = route.findings | {"integrated": latent.summary, "evaluations": spent, "route": name}
     posterior, fields = idata.posterior, records_in(run.model)

@@ -6,8 +6,9 @@ that noise in the frame of its own parameters. Where it is accurate, they are in
 the anchors' frames, which spares a factorisation for each draw.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from .guide import Guide
 from .proposals import NO_MOVE
 from .surrogate import Surrogate
 
-_WALKERS, _MOST_BLOCK, _BLOCK_NUMBERS = 32, 256, 26_000_000
+_WALKERS, _MOST_BLOCK, _BLOCK_NUMBERS = 32, 512, 26_000_000
 # The root mean square error, in posterior sds, that interpolation may add to any part or the rows.
 _TOLERANCE = 0.05
 _TESTS = 8
@@ -87,6 +88,8 @@ class ShortCut:
     pace: float
     height: float  #: The log density at which the surrogate is zero.
     interpolation: Interpolation | None
+    #: Takes a block's parameters and unknowns, and returns some of the model's white noises.
+    model_noise: Callable[[Floats, Floats], dict[str, Floats]] | None = None
 
     def _noise(
         self, starts: Floats, count: int, rng: np.random.Generator
@@ -123,7 +126,9 @@ class ShortCut:
     def _block(self, U: Floats, Z: Floats) -> Iterator[Draw | None]:
         if self.interpolation is not None:
             X = self._interpolated(U, Z, self.interpolation)
-            yield from (Draw(u, x, None, {}) for u, x in zip(U, X, strict=True))
+            noises = {} if self.model_noise is None else self.model_noise(U, X)
+            for k, (u, x) in enumerate(zip(U, X, strict=True)):
+                yield Draw(u, x, None, {}, {name: noise[k] for name, noise in noises.items()})
             return
         for u, z in zip(U, Z, strict=True):
             frame = self.guide.frame(u)
@@ -138,7 +143,8 @@ class ShortCut:
         largest = _WALKERS * int(np.clip(_BLOCK_NUMBERS // size, _WALKERS, _MOST_BLOCK) // _WALKERS)
         [u] = surrogate.draws(rng, 1)
         while total > 0:
-            Z, stats = self._noise(starts, min(largest, total), rng)
+            # Each block costs factorisations, so none is left small.
+            Z, stats = self._noise(starts, ceil(total / ceil(total / largest)), rng)
             U = np.array([u := surrogate.move(u, rng) for _ in Z])
             logs = self.height + surrogate.logp(U)
             for draw, own, lp in zip(self._block(U, Z), stats, logs, strict=True):

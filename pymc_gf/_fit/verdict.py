@@ -11,13 +11,14 @@ from .._models import checks
 from .._models.posterior import points_of
 from .._models.records import Record
 from .._numerics.importance import smoothed_weights
+from . import proposals
 from .mode import Peak
 
 # One finer setting at this many draws costs about as much as forty draws of the chain.
 CHECK_DRAWS = 10
 # The entries of each variable whose convergence is looked at.
 _MOST_ENTRIES = 20
-_LEAST_ACCEPTED = 0.3
+_LEAST_ACCEPTED, _MOST_CUT_SHORT = 0.3, 0.05
 
 _log = logging.getLogger("pymc")
 
@@ -64,15 +65,27 @@ def faults_of_chain(stats: Any, tails: bool) -> list[str]:
     return faults + [f"the proposals miss a tail (Pareto k {k:.1f})"] * bool(k > 0.7)
 
 
-def warn_if_poor(faults: list[str], peak: Peak, stats: Any) -> None:
-    """Warn of these `faults` of a chain, of a mode that was not found, and of divergences."""
+def warn_of_failed_audit(faults: str, stacklevel: int) -> None:
+    """Warn that the short cut is taken in spite of these `faults`."""
+    warnings.warn(
+        f"The audit of the short cut failed: {faults}. The draws may be off. Leave out "
+        "`exact=False` to correct every draw.",
+        stacklevel=stacklevel + 1,
+    )
+
+
+def warn_if_poor(faults: list[str], peak: Peak, stats: Any, exact: bool) -> None:
+    """Warn of these `faults` of a chain, of a mode that was not found, and of trouble in NUTS."""
     faults = faults + ["the search found no clear mode"] * (not peak.found)
     if divergences := int(stats["diverging"].sum()):
         faults.append(f"{divergences} trajectories of NUTS diverged")
+    if (share := float((stats["gradients"] > 2**proposals.MOST_DEPTH).mean())) > _MOST_CUT_SHORT:
+        faults.append(f"{share:.0%} of the trajectories of NUTS were cut short")
     if faults:
+        risk = "The chain is still exact, but may mix badly" if exact else "The draws may be off"
         warnings.warn(
-            f"The posterior is too far from Gaussian for gf.fit: {'; '.join(faults)}. The chain is "
-            "still exact, but may mix badly. Use `pm.sample`, or firmer priors.",
+            f"The posterior is too far from Gaussian for gf.fit: {'; '.join(faults)}. {risk}. Use "
+            "`pm.sample`, or firmer priors.",
             stacklevel=5,
         )
 

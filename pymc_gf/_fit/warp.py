@@ -144,7 +144,9 @@ class Warp:
         """Return the evaluations of the same distribution in ``w``."""
         if self.coefficients is None:
             return found
-        stencil, values = self._stencil(found)
+        return self._carried(*self._stencil(found))
+
+    def _carried(self, stencil: Floats, values: Floats) -> Evaluations:
         w, log_factor = self.forward(stencil)
         data = _differenced(values - log_factor.reshape(values.shape))
         return Evaluations(w[:: values.shape[1]], data[:, 0], data[:, 1:])
@@ -156,7 +158,7 @@ class Warp:
         prior = np.concatenate([*(sd[at] for sd, at in zip(sds, free, strict=True)), [100.0]])
         stencil, values = self._stencil(found)
         v, data = stencil @ self.turn, _differenced(values)
-        terms, own = np.column_stack(_terms(v)[0]), self.carry(found)
+        terms, own = np.column_stack(_terms(v)[0]), self._carried(stencil, values)
         # Far down a cliff only relative errors matter.
         drop = np.maximum(own.values.max() - own.values - len(self.turn) + 3, 0.0)
         noise = np.empty(data.shape)

@@ -113,6 +113,10 @@ class Factor(ABC):
         zeros = np.zeros(B.shape)
         return self.color_pullback(zeros, zeros, B).Z
 
+    def whiten(self, X: Floats) -> Floats:
+        """Return the least noise `Z` for which ``color(Z)`` is `X`."""
+        return self.color_transposed(np.ascontiguousarray(self.solve(X)))
+
     def draw(self, Z: Floats, spare: Floats) -> Floats:
         """Return draws with covariance ``Sigma`` from two batches of white noise."""
         return self.color(Z)

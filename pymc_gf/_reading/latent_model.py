@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from .._engine.mode import Model, RowDensity
 from .._engine.system import Priors, System
@@ -98,6 +98,15 @@ class LatentModel:
             )
         log_prior = -np.inf if np.isnan(log_prior) else float(log_prior)
         return Conditional(system, model, density, log_prior)
+
+    def costly_noise(self, least_size: int) -> dict[str, list[str]]:
+        """Return the large white noises that take a factorisation, and the values that it reads."""
+        return {
+            name: [value.name for value in self.sampled if value in read]
+            for name, own in self._variables.noise.items()
+            if own.find.is_costly and np.prod(own.shape) >= least_size
+            for read in [set(ancestors(own.tensors))]
+        }
 
     def variables(
         self,

@@ -47,6 +47,8 @@ class WhiteNoise(ABC):
 
     #: What it needs of the parameters.
     tensors: Sequence[Tensor] = ()
+    #: Whether it takes a factorisation, which depends on `tensors` alone, and is quick after that.
+    is_costly = False
 
     @abstractmethod
     def __call__(self, batch: Batch, *arrays: Any) -> Floats:

@@ -35,6 +35,8 @@ class OfField(WhiteNoise):
     If the field is one part with the model's own root, `unknowns` says where.
     """
 
+    is_costly = True
+
     def __init__(
         self, gaussian: Gaussian, places: Floats, deviation: Affine, unknowns: slice | None
     ) -> None:
@@ -52,7 +54,7 @@ class OfField(WhiteNoise):
             return layout.to_rows(white / layout.root_count)
         factor = RowFactor(layout, Problem(np.array(values), np.array(noise), folded=True))
         field = self._deviation(batch.monomials, batch.X).reshape(-1, len(self._places))
-        return factor.color_transposed(np.ascontiguousarray(factor.solve(field)))
+        return factor.whiten(field)
 
 
 class OfSum(WhiteNoise):

@@ -24,7 +24,7 @@ from ..plan import (
 )
 from .fronts import Numbers, Seeds
 from .skeletons import Tree, build_tree
-from .substitution import solve_down, solve_up, squared_rows, times_precision
+from .substitution import solve_down, solve_up, squared_rows, times_precision, times_transposed
 from .sweeps import Sweeper
 
 # Part of the noise moves into K, which keeps the fronts of smooth kernels well conditioned and
@@ -241,6 +241,9 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
 
     def color_transposed(self, B: Floats) -> Floats:
         return self._apply(B, (solve_up,), self._prior, True)
+
+    def whiten(self, X: Floats) -> Floats:
+        return self._apply(X, (times_transposed,), self._prior)
 
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         white_bar = self.color_transposed(cotangent)

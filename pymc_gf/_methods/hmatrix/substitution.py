@@ -7,7 +7,8 @@ The owned block of a panel is lower triangular in ``U`` and upper triangular in 
 import numpy as np
 
 from ..._numerics.jit import Floats, compiled
-from ..._numerics.tiles import add_scaled, dot
+from ..._numerics.simd import address, keep
+from ..._numerics.tiles import ONE, add_scaled, blank, dot, matrix, multiply, padded
 from .fronts import panel, sizes
 from .skeletons import Tree
 
@@ -69,6 +70,28 @@ def times_precision(tree: Tree, panels: Floats, batch: Floats) -> None:
     for r in range(len(batch)):
         for a in range(batch.shape[1]):
             batch[r, a] = product[r, a]
+
+
+@compiled
+def times_transposed(tree: Tree, panels: Floats, batch: Floats) -> None:
+    """Apply ``F.T``, to all vectors at once."""
+    count, width = len(batch), padded(len(batch))
+    by_site = matrix(batch.shape[1], width)
+    for site in range(batch.shape[1]):
+        for r in range(count):
+            by_site[site, r] = batch[r, site]
+    for node in range(len(tree.end)):
+        s, o, m = sizes(tree, node)
+        rows, sites = panel(tree, node, panels), tree.sites[tree.front_start[node] :]
+        x, y = blank(m, width), matrix(o, width)
+        for a in range(m):
+            for r in range(width):
+                x[a, r] = by_site[sites[a], r]
+        multiply(o, width, m, 1.0, address(rows), m, ONE, address(x), width, address(y), width)
+        for r in range(count):
+            for k in range(tree.owned[node]):
+                batch[r, sites[s + k]] = y[k, r]
+        keep((rows, x))
 
 
 @compiled

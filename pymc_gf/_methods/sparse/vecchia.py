@@ -131,6 +131,9 @@ class VecchiaFactor(PrecisionFactor):
     def color_transposed(self, B: Floats) -> Floats:
         return np.sqrt(self._variance) * self._apply(residuals.solve_transposed, B)
 
+    def whiten(self, X: Floats) -> Floats:
+        return self._apply(residuals.multiply, X) / np.sqrt(self._variance)
+
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         inner, sd = self._apply(residuals.solve_transposed, cotangent), np.sqrt(self._variance)
         return ColorAdjoints(

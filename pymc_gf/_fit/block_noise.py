@@ -1,0 +1,57 @@
+"""The white noise of large fields, for a block of the short cut's draws.
+
+Finding a field's white noise takes a factorisation of its prior at each draw's parameters, which
+would be most of a fit's time. But the noise is smooth in the kernel's few parameters. So the whole
+block is whitened at a few of its draws, and each draw gets a polynomial through the results.
+"""
+
+from collections.abc import Collection
+from functools import partial
+
+import numpy as np
+
+from .._numerics.interpolation import Interpolator
+from .._numerics.jit import Floats
+from .._reading import LatentModel
+from .explore import Coordinates
+
+# Smaller fields factorise too quickly to gain.
+_LEAST_SIZE = 2000
+# No entry of the noise may err by more at the tests. Typical errors are a hundred times smaller.
+_TOLERANCE, _TESTS = 1e-3, 2
+_LEAST_DEGREE, _MOST_DEGREE, _DRAWS_A_NODE = 3, 4, 5
+
+
+class BlockNoise:
+    """Finds those variables among `names` that are costly white noise, where that is accurate."""
+
+    def __init__(
+        self, latent: LatentModel, coordinates: Coordinates, names: Collection[str]
+    ) -> None:
+        self._latent, self._coordinates = latent, coordinates
+        costly = latent.costly_noise(_LEAST_SIZE)
+        self._parameters = {name: own for name, own in costly.items() if name in names}
+
+    def __call__(self, U: Floats, X: Floats) -> dict[str, Floats]:
+        """Return the noise for each row of parameters `U` and unknowns `X`, by name."""
+        found = {name: self._interpolated(name, U, X) for name in self._parameters}
+        return {name: noise for name, noise in found.items() if noise is not None}
+
+    def _whiten(self, name: str, u: Floats, X: Floats) -> Floats:
+        return self._latent.variables(self._coordinates.point(u), X, names=[name])[name]
+
+    def _interpolated(self, name: str, U: Floats, X: Floats) -> Floats | None:
+        places = [
+            np.concatenate([[], *(np.ravel(point[one]) for one in self._parameters[name])])
+            for point in map(self._coordinates.point, U)
+        ]
+        through = Interpolator(np.array(places), len(U) // _DRAWS_A_NODE, _MOST_DEGREE, _TESTS)
+        if through.degree < _LEAST_DEGREE:
+            return None
+        whiten, noise = partial(self._whiten, name), 0.0
+        for node, weights in zip(through.nodes, through.weights().T, strict=True):
+            term = whiten(U[node], X)
+            term *= weights.reshape(-1, *[1] * (term.ndim - 1))
+            noise = np.add(term, noise, out=term)
+        errors = [np.abs(whiten(U[k], X[[k]]) - noise[k]).max() for k in through.tests]
+        return noise if np.max(errors, initial=0.0) < _TOLERANCE else None
