@@ -94,7 +94,7 @@ def nuts(n, method, seed, steps):
 
 
 def nuts_fixed(n, method, seed, steps):
-    """As `nuts`, with `ls` 0.3 and `eta` 0.5. One factorisation serves, so large `n` is in reach."""
+    """As `nuts`, with `ls` 0.3 and `eta` 0.5. One factorisation serves, which suits large `n`."""
     X, _, counts = data(n)
     layout, problem = fixed_problem(0.25 * pm.gp.cov.Matern32(2, ls=0.3), X, method, 1e-3)
     factor = RowFactor(layout, problem._replace(folded=True))

@@ -10,6 +10,7 @@ from scipy import stats
 from support import METHODS, posterior, value_of
 
 import pymc_gf as gf
+from pymc_gf._models.posterior import Evaluator
 from pymc_gf._numerics.importance import smoothed_weights
 
 rng = np.random.default_rng(0)
@@ -165,3 +166,24 @@ def test_block_structure(figures):
     }
     assert filled.pop("Dense") == 1
     assert 0 < min(filled.values()) <= max(filled.values()) < 0.6
+
+
+@pytest.mark.filterwarnings("ignore:.*approximates this kernel poorly")
+def test_the_weights_of_a_large_model_are_interpolated(monkeypatch):
+    X, rng = points("square", 1000), np.random.default_rng(0)
+    with pm.Model():
+        cov = pm.gp.cov.Matern52(2, ls=pm.LogNormal("ls"))
+        gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky(4))
+        y = simulate(matern(X, X, 2.5, 0.3) + 0.1 * np.eye(1000))
+        gp.marginal_likelihood("y", X, y, sigma=pm.LogNormal("sigma"))
+    draws = posterior(ls=rng.lognormal(-1.2, 0.15, 60), sigma=rng.lognormal(-1.15, 0.03, 60))
+    asked, over = [], Evaluator.over
+    monkeypatch.setattr(Evaluator, "over", lambda e, p, *a: asked.extend(p) or over(e, p, *a))
+    effects, costs = [], []
+    for least in (1000, np.inf):
+        monkeypatch.setattr(gf._models.checks, "_LEAST_TO_INTERPOLATE", least)
+        effects.append(gp.check(draws, method=gf.HMatrix(3), progressbar=False).effect)
+        costs.append(len(asked) - sum(costs))
+    assert costs[0] < costs[1] / 3
+    assert effects[0].spread == pytest.approx(effects[1].spread, rel=0.05)
+    assert effects[0].offset == pytest.approx(effects[1].offset, abs=0.05 * effects[1].spread)

@@ -195,6 +195,49 @@ def test_the_short_cut_reports_a_mode_that_was_not_found(monkeypatch):
         fit(5, exact=False)
 
 
+def two_modes(weight):
+    with pm.Model() as model:
+        parts = pm.Normal.dist([-2.5, 0.5], 0.15)
+        pm.Mixture("a", [weight, 1 - weight], parts, initval=0.4)
+        pm.Gamma("b", 30, 10)
+    return model
+
+
+def test_the_heavier_of_two_modes_is_sampled_and_the_other_is_named():
+    with pytest.warns(UserWarning, match=r"another mode, near a=0\.5.*roughly 20%"):
+        idata = fit(50, chains=1, model=two_modes(0.8))
+    assert float(idata.posterior["a"].median()) == pytest.approx(-2.5, abs=0.1)
+
+
+@pytest.mark.filterwarnings("error:The posterior has another")
+@pytest.mark.parametrize(("weight", "initvals"), [(0.8, {"a": 0.6}), (0.001, None)])
+def test_a_chosen_or_dominant_mode_draws_no_warning(weight, initvals):
+    idata = fit(50, chains=1, initvals=initvals, model=two_modes(weight))
+    assert float(idata.posterior["a"].median()) == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("funnel", [False, True])
+def test_many_parameters_go_on_by_nuts(funnel):
+    rates = np.geomspace(1, 1e4, 70)
+    with pm.Model():
+        if not funnel:
+            pm.Gamma("x", 20, rates)
+        else:
+            # The density piles up at a scale of zero, where next to no mass lies.
+            effects = pm.StudentT("x", nu=30, sigma=pm.LogNormal("scale", 0, 1), shape=70)
+            pm.Normal("y", effects, 1, observed=2 * stats.norm.ppf(np.linspace(0.01, 0.99, 70)))
+        with pytest.raises(ValueError, match="no short cut"):
+            fit(exact=False)
+        idata = fit(100, tune=100, chains=1)
+    assert idata.sample_stats.attrs["route"] == "nuts"
+    if funnel:
+        assert float(idata.posterior["scale"].mean()) == pytest.approx(1.6, abs=0.15)
+    else:
+        scaled = (idata.posterior["x"].values * rates).ravel()
+        assert stats.kstest(scaled, stats.gamma(20).cdf).statistic < 0.03
+        assert idata.sample_stats["gradients"].mean() < 20
+
+
 def test_divergences_are_reported(monkeypatch):
     monkeypatch.setattr(gf._fit.plain, "HOPELESS", 0.0)
     with pm.Model(), pytest.warns(UserWarning, match="trajectories of NUTS diverged"):
@@ -203,7 +246,7 @@ def test_divergences_are_reported(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "add", [lambda: pm.Poisson("k", 3), lambda: pm.Gamma("f", 2, 1, shape=100), lambda: None]
+    "add", [lambda: pm.Poisson("k", 3), lambda: pm.Gamma("f", 2, 1, shape=3000), lambda: None]
 )
 def test_other_models_are_refused(add):
     with pm.Model(), pytest.raises(ValueError, match=r"pm\.sample"):

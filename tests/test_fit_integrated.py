@@ -107,6 +107,23 @@ def test_proposals_by_nuts_keep_the_chain_exact(monkeypatch):
     check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
 
 
+def test_many_parameters_beside_integrated_ones(monkeypatch):
+    monkeypatch.setattr(gf._fit.explore, "MOST_FOR_SURROGATE", 7)
+    y = np.random.default_rng(0).poisson(2, 8)
+    with pm.Model():
+        own = pm.Gamma("own", 4, 4, shape=8)
+        pm.Poisson("y", own * pm.math.exp(pm.Normal("u", 0.5, 0.5, shape=8)), observed=y)
+        idata = fit(150, tune=30)
+    assert idata.sample_stats.attrs["route"] == "nuts"
+    # Given `u`, a count is negative binomial.
+    u = 0.5 + 0.5 * NODES
+    weights = stats.nbinom.pmf(y[:, None], 4, 4 / (4 + np.exp(u))) * NORMAL
+    weights /= weights.sum(axis=1, keepdims=True)
+    mean, found = weights @ u, idata.posterior["u"].values[0]
+    scores = (found - mean) / np.sqrt(weights @ u**2 - mean**2)
+    assert abs(scores.mean()) < 0.1 and abs(scores.std() - 1) < 0.1
+
+
 def test_the_audit_is_not_fooled_by_a_surrogate_that_is_far_off(monkeypatch):
     def astray(surrogate, target, rng):
         surrogate._learnt = lambda w: -(((w - 40) / 5) ** 2).sum(axis=1) / 2
@@ -124,8 +141,10 @@ def test_the_audit_is_not_fooled_by_a_surrogate_that_is_far_off(monkeypatch):
 @pytest.mark.parametrize("way", ["exact", "interpolated", "factorised"])
 def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
     monkeypatch.setattr(short_cut, "_TOLERANCE", 0.05 * (way == "interpolated"))
-    frames, frame = [], route.Guide.frame
-    monkeypatch.setattr(route.Guide, "frame", lambda *given: frames.append(1) or frame(*given))
+    frames, frame = [], gf._fit.guide.Guide.frame
+    monkeypatch.setattr(
+        gf._fit.guide.Guide, "frame", lambda *given: frames.append(1) or frame(*given)
+    )
     rng = np.random.default_rng(1)
     y = rng.poisson(rng.gamma(2, np.exp(rng.normal(0, 0.8, 40)) / 2, (5, 40)))
     with pm.Model():

@@ -40,11 +40,11 @@ def shift_by(sample: Floats, log_weights: Floats, log_ratio: Floats) -> Shift:
 
 
 class Audit:
-    """Holds draws of the unknowns at the `guide`'s central anchor, and the readings so far."""
+    """Holds draws of the unknowns at the `guide`'s centre, and the readings so far."""
 
     def __init__(self, guide: Guide, rng: np.random.Generator) -> None:
         self.guide = guide
-        frame = guide.frame(guide.anchors.points[0])
+        frame = guide.frame(guide.centre)
         if not frame.ok:
             raise ValueError(
                 "The integrated variables have no proper posterior at the centre of the "
@@ -58,7 +58,7 @@ class Audit:
         #: The posterior sd of each unknown, and of each predictor, roughly.
         self.sd = self.walkers.x.std(axis=0) + 1e-100
         self.rows_sd = frame.to_rows(self.walkers.x).std(axis=0) + 1e-9
-        self.readings = Readings(self._read, guide.anchors.points.shape[1], shareable=True)
+        self.readings = Readings(self._read, len(guide.centre), shareable=True)
 
     def _read(self, u: Floats) -> Reading:
         frame = self.guide.frame(u)

@@ -48,8 +48,8 @@ class BlockNoise:
         through = Interpolator(np.array(places), len(U) // _DRAWS_A_NODE, _MOST_DEGREE, _TESTS)
         if through.degree < _LEAST_DEGREE:
             return None
-        whiten, noise = partial(self._whiten, name), 0.0
-        for node, weights in zip(through.nodes, through.weights().T, strict=True):
+        whiten, noise = partial(self._whiten, name), np.zeros(())
+        for node, weights in zip(through.nodes, through.weights(through.degree).T, strict=True):
             term = whiten(U[node], X)
             term *= weights.reshape(-1, *[1] * (term.ndim - 1))
             noise = np.add(term, noise, out=term)

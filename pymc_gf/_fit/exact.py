@@ -63,7 +63,7 @@ class ExactSampler:
         return state if state is not None and np.isfinite(state.logp) else None
 
     def _start(self, rng: np.random.Generator) -> _State:
-        places = [self.guide.anchors.points[0]] * 20
+        places = [self.guide.centre] * 20
         if self.surrogate is not None and self.target is None:
             places[:3] = self.surrogate.without_tails().draws(rng, 3)
         for u in places:

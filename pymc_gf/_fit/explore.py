@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,10 +18,19 @@ from .._graph.evaluate import Locked
 from .._graph.tensors import Tensor
 from .._numerics import threads
 from .._numerics.jit import Floats
-from .mode import Peak, Target, find_peak
+from .mode import NOT_FINITE, Peak, Target, find_peak
+from .starts import Rival, best_of_several
 from .surrogate import Surrogate
 
 _log = logging.getLogger("pymc")
+
+#: A surrogate is learnt for up to so many parameters, and NUTS is run on up to so many.
+MOST_FOR_SURROGATE, MOST_FOR_NUTS = 60, 2000
+TOO_MANY = f"there are more than {MOST_FOR_SURROGATE} parameters"
+# Beyond this many parameters, measuring the curvature costs more than NUTS takes to tune.
+_MOST_FOR_CURVATURE = 500
+# Another mode is reported if it has this share of the posterior, and the surrogate lacks it.
+_LEAST_SHARE, _MOST_NATS = 0.02, 2.0
 
 
 class Density:
@@ -90,6 +99,12 @@ class Exploration:
     surrogate: Surrogate
     density: Density
     evaluations: int = 0
+    missed: list[Rival] = field(default_factory=list)  #: The modes that the surrogate lacks.
+
+    @property
+    def has_surrogate(self) -> bool:
+        """False if there are too many parameters to learn one."""
+        return self.surrogate.dim <= MOST_FOR_SURROGATE
 
     def value(self, u: Floats) -> float:
         """Return the log density at ``u``, less the peak's. It is minus infinity on failure."""
@@ -102,8 +117,36 @@ class Exploration:
         return value - self.coordinates.peak.height, slope @ self.coordinates.peak.axes
 
 
-def explore(density: Density, rng: np.random.Generator, status: Status) -> Exploration:
-    """Find the mode, and learn the surrogate around it."""
+def _peak_of_many(target: Target, start: Floats, rng: np.random.Generator) -> Peak:
+    """Return the mode if the posterior is near it, and otherwise `start` with unit axes.
+
+    The mode of many effects and their scale lies in a narrow neck, where NUTS would stick.
+    """
+    dim = len(start)
+    if dim <= _MOST_FOR_CURVATURE and (peak := find_peak(target, start, rounds=2)).found:
+        U = rng.standard_normal((9, dim))
+        misfits = [target(peak.centre + peak.axes @ u)[0] - peak.height + u @ u / 2 for u in U]
+        if np.median(np.abs(misfits)) < dim / 10:
+            return peak
+    if not np.isfinite(height := target(start)[0]):
+        raise ValueError(NOT_FINITE)
+    return Peak(start, np.eye(dim), height, True)
+
+
+def _lacks(found: Exploration, rival: Rival) -> bool:
+    peak = found.coordinates.peak
+    u = np.linalg.solve(peak.axes, rival.peak.centre - peak.centre)
+    claimed = peak.height + found.surrogate.uncorrected(u[None])[0]
+    return rival.share > _LEAST_SHARE and not claimed > rival.peak.height - _MOST_NATS
+
+
+def explore(
+    density: Density, rng: np.random.Generator, status: Status, several: bool = False
+) -> Exploration:
+    """Find the mode, and learn the surrogate around it.
+
+    The search has `several` starts if that is asked for, or if the first finds no clear mode.
+    """
     calls = 0
 
     def counted(target: Target, stage: str, point: Floats) -> tuple[float, Floats]:
@@ -114,9 +157,15 @@ def explore(density: Density, rng: np.random.Generator, status: Status) -> Explo
         return value, slope
 
     start = density.start.data.astype(np.float64)
-    peak = find_peak(partial(counted, density.value_and_slope, "Finding the mode"), start)
+    target, rivals = partial(counted, density.value_and_slope, "Finding the mode"), list[Rival]()
+    if len(start) > MOST_FOR_SURROGATE:
+        peak = _peak_of_many(target, start, rng)
+    elif not (peak := find_peak(target, start)).found or several:
+        peak, rivals = best_of_several(target, start, peak)
     found = Exploration(Coordinates(peak, density.start), Surrogate(peak.axes), density)
     with threads.single_blas(), np.errstate(all="ignore"):
-        found.surrogate.learn(partial(counted, found.target, "Mapping the posterior"), rng)
+        if found.has_surrogate:
+            found.surrogate.learn(partial(counted, found.target, "Mapping the posterior"), rng)
+        found.missed = [rival for rival in rivals if _lacks(found, rival)]
     found.evaluations = calls * density.gradient_cost
     return found

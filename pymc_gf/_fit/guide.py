@@ -7,7 +7,9 @@ and interpolated. The expectation is taken anew at each value of the parameters,
 pseudo-observations follow a dispersion at once.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,29 +115,69 @@ def _at_mode(conditional: Conditional) -> tuple[Marginals, PseudoObservations] |
     return marginals, _matching(mode.eta, mode.rows.slope, mode.rows.curvature)
 
 
-class Guide:
+def _at_central_mode(conditional: Conditional) -> tuple[Marginals, PseudoObservations]:
+    if (found := _at_mode(conditional)) is None:
+        raise ValueError(
+            "The integrated variables have no mode at the centre of the posterior. Give "
+            "`initvals` or firmer priors, or use `pm.sample`."
+        )
+    return found
+
+
+class Guide(ABC):
     """Gives the frame at any parameters. It never changes, so a chain that uses it is Markov.
 
     `conditional_at` takes the parameters. Rows that are `gaussian` stand for themselves.
     """
 
     def __init__(
+        self, conditional_at: Callable[[Floats], Conditional], centre: Floats, gaussian: bool
+    ) -> None:
+        self._conditional_at, self.centre, self.gaussian = conditional_at, centre, gaussian
+
+    @abstractmethod
+    def _pseudo_observations(self, conditional: Conditional, u: Floats) -> PseudoObservations: ...
+
+    def frame(self, u: Floats) -> Frame:
+        """Return the frame at the parameters `u`."""
+        conditional = self._conditional_at(u)
+        if not self.gaussian:
+            return Frame(conditional, self._pseudo_observations(conditional, u))
+        offset = conditional.model.offset
+        _, slope, curvature = conditional.density.derivatives(offset)
+        pseudo = PseudoObservations(slope + times(curvature, offset), np.array(curvature))
+        return Frame(conditional, pseudo)
+
+
+class SolvingGuide(Guide):
+    """Solves for the pseudo-observations anew at each value. It needs no anchors, but is slow."""
+
+    @cached_property
+    def _fallback(self) -> PseudoObservations:
+        return _at_central_mode(self._conditional_at(self.centre))[1]
+
+    def _pseudo_observations(self, conditional: Conditional, u: Floats) -> PseudoObservations:
+        if (found := _at_mode(conditional)) is None:
+            return self._fallback
+        settled = _settle(conditional, *found)
+        return found[1] if settled is None else expected(conditional.density, settled, found[1])
+
+
+class AnchoredGuide(Guide):
+    """Interpolates between its `anchors`."""
+
+    def __init__(
         self, conditional_at: Callable[[Floats], Conditional], anchors: Anchors, gaussian: bool
     ) -> None:
-        self._conditional_at, self.anchors, self.gaussian = conditional_at, anchors, gaussian
-        self._count = 0
+        super().__init__(conditional_at, anchors.points[0], gaussian)
+        self.anchors, self._count = anchors, 0
         self._table: Any = None
         if not gaussian:
             self._solve_at_anchors()
 
     def _solve_at_anchors(self) -> None:
         points = self.anchors.points
-        if (found := _at_mode(self._conditional_at(points[0]))) is None:
-            raise ValueError(
-                "The integrated variables have no mode at the centre of the posterior. Give "
-                "`initvals` or firmer priors, or use `pm.sample`."
-            )
-        guess, self._fallback = found
+        guess, self._fallback = _at_central_mode(self._conditional_at(self.centre))
         self._table = Marginals(*(np.empty((len(points), *array.shape)) for array in guess))
         for index, u in enumerate(points):
             conditional = self._conditional_at(u)
@@ -151,13 +193,5 @@ class Guide:
         [weights] = self.anchors.weights(u[None], self._count)
         return Marginals(*(np.tensordot(weights, table[: self._count], 1) for table in self._table))
 
-    def frame(self, u: Floats) -> Frame:
-        """Return the frame at the parameters `u`."""
-        conditional = self._conditional_at(u)
-        if self.gaussian:
-            offset = conditional.model.offset
-            _, slope, curvature = conditional.density.derivatives(offset)
-            pseudo = PseudoObservations(slope + times(curvature, offset), np.array(curvature))
-        else:
-            pseudo = expected(conditional.density, self._interpolate(u), self._fallback)
-        return Frame(conditional, pseudo)
+    def _pseudo_observations(self, conditional: Conditional, u: Floats) -> PseudoObservations:
+        return expected(conditional.density, self._interpolate(u), self._fallback)

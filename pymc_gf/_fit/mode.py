@@ -13,6 +13,10 @@ Target = Callable[[Floats], tuple[float, Floats]]
 
 # In nats: what a Newton step may still promise at the mode.
 _CLOSE = 0.1
+NOT_FINITE = (
+    "The log density or its gradient is not finite at the starting point. Give `initvals` with "
+    "plausible values; `model.debug()` shows which variable is at fault."
+)
 
 
 class Peak(NamedTuple):
@@ -21,12 +25,14 @@ class Peak(NamedTuple):
     centre: Floats
     axes: Floats
     height: float
-    #: Whether the search ended at a point with no slope and a downward curvature.
+    #: False if a search ended elsewhere than at a point with no slope and a downward curvature.
     found: bool
 
 
-def _climb(target: Target, centre: Floats, axes: Floats) -> tuple[Floats, float, Floats]:
-    """Return the best point that L-BFGS finds, with its value and gradient."""
+def climb(
+    target: Target, centre: Floats, axes: Floats, arrived: Callable[[Floats], bool] | None = None
+) -> tuple[Floats, float, Floats]:
+    """Return the best point that L-BFGS finds, or one that has `arrived`, its value and slope."""
     best: list[Any] = [centre, -np.inf, None]
     heights: list[float] = []
 
@@ -43,6 +49,8 @@ def _climb(target: Target, centre: Floats, axes: Floats) -> tuple[Floats, float,
         heights.append(-intermediate_result.fun)
         if len(heights) > 3 and heights[-1] - heights[-4] < _CLOSE:
             raise StopIteration
+        if arrived is not None and arrived(best[0]):
+            raise StopIteration
 
     options = {"maxcor": 50, "maxfun": 60 + 10 * len(centre), "ftol": 0.0, "gtol": 1e-3}
     optimize.minimize(
@@ -54,18 +62,15 @@ def _climb(target: Target, centre: Floats, axes: Floats) -> tuple[Floats, float,
         callback=stop_when_level,
     )
     if best[2] is None:
-        raise ValueError(
-            "The log density or its gradient is not finite at the starting point. Give `initvals` "
-            "with plausible values; `model.debug()` shows which variable is at fault."
-        )
+        raise ValueError(NOT_FINITE)
     return best[0], best[1], best[2]
 
 
-def find_peak(target: Target, start: Floats) -> Peak:
+def find_peak(target: Target, start: Floats, rounds: int = 8) -> Peak:
     """Alternate climbing with measuring the curvature, which rescales the next climb."""
     centre, axes, step = start, np.eye(len(start)), 1e-4
-    for _ in range(8):
-        centre, height, slope = _climb(target, centre, axes)
+    for _ in range(rounds):
+        centre, height, slope = climb(target, centre, axes)
         hessian = np.array([(slope - target(centre + step * axis)[1]) @ axes for axis in axes.T])
         if not np.isfinite(hessian).all():
             break

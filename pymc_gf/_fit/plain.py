@@ -8,7 +8,7 @@ import numpy as np
 from rich.status import Status
 
 from .._numerics.jit import Floats
-from .explore import Exploration
+from .explore import TOO_MANY, Exploration
 from .mode import Target
 from .proposals import HOPELESS, proposer
 from .readings import Reading, Readings
@@ -46,8 +46,9 @@ class PlainSampler:
         """Yield `total` draws of ``u`` with their statistics. The first `tune` adapt the moves."""
         surrogate = self.surrogate if self.value else self.surrogate.without_tails()
         value = self.value or (lambda u: float(surrogate.logp(u[None])[0]))
-        propose, [u] = proposer(surrogate, self.target, rng), surrogate.draws(rng, 1)
-        if self.target or not np.isfinite(lp := value(u)):
+        propose = proposer(surrogate, self.target, rng)
+        [u] = np.zeros((1, surrogate.dim)) if self.target else surrogate.draws(rng, 1)
+        if not np.isfinite(lp := value(u)):
             lp = value(u := 0 * u)
         for index in range(total):
             move = propose(u, index < tune)
@@ -84,6 +85,8 @@ def choose_sampler(
     sampler = PlainSampler(
         exploration.surrogate, exploration.coordinates.peak.height, exploration.value
     )
+    if not exploration.has_surrogate:
+        return sampler.by_nuts(exploration), {}, f"Going on by NUTS, since {TOO_MANY}."
     if exact and exploration.surrogate.error < HOPELESS:
         return sampler, {}, "Correcting every draw."
     error, count = _audit(exploration, rng, status)

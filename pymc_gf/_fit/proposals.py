@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFullAdapt
 from pytensor.graph.op import Op
 
 from .._graph.evaluate import QUICK
@@ -19,6 +19,8 @@ from .surrogate import Surrogate
 HOPELESS = 1.3
 #: NUTS doubles a trajectory at most so often.
 MOST_DEPTH = 10
+# Tuning is too short to learn the correlations of more parameters.
+_MOST_FOR_FULL_MASS = 60
 
 
 class Move(NamedTuple):
@@ -82,7 +84,10 @@ class _NoUTurn:
             warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
             u = pm.Flat("u", shape=dim)
             pm.Potential("logp", _ValueAndSlope(target)(pt.cast(u, "float64"))[0])
-            mass = QuadPotentialFullAdapt(dim, np.zeros(dim), np.eye(dim), 10, rng=rng.spawn(1)[0])
+            full = dim <= _MOST_FOR_FULL_MASS
+            kind = QuadPotentialFullAdapt if full else QuadPotentialDiagAdapt
+            unit = np.eye(dim) if full else np.ones(dim)
+            mass = kind(dim, np.zeros(dim), unit, 10, rng=rng.spawn(1)[0])
             self._step = pm.NUTS(
                 potential=mass,
                 target_accept=0.9,

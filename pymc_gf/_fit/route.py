@@ -12,8 +12,8 @@ from .._reading import Conditional, LatentModel
 from .anchors import Anchors
 from .audit import Audit, Shift, shift_by
 from .exact import Draw, ExactSampler
-from .explore import Coordinates, Exploration
-from .guide import Guide
+from .explore import TOO_MANY, Coordinates, Exploration
+from .guide import AnchoredGuide, SolvingGuide
 from .proposals import HOPELESS
 from .short_cut import ShortCut, find_interpolation
 from .verdict import warn_of_failed_audit
@@ -49,7 +49,7 @@ class Route(NamedTuple):
 
 def _example(audit: Audit) -> Draw:
     best = audit.walkers.remainder.argmax()
-    return Draw(audit.guide.anchors.points[0], audit.walkers.x[best].copy(), None, {})
+    return Draw(audit.guide.centre, audit.walkers.x[best].copy(), None, {})
 
 
 def _conditional_at(latent: LatentModel, coordinates: Coordinates, u: Floats) -> Conditional:
@@ -68,7 +68,7 @@ def _correct(
     for guides in range(1, _MOST_GUIDES + 1):
         status.update("Fitting pseudo-observations")
         sample = surrogate.without_tails().draws(rng, _SAMPLE)
-        audit = Audit(Guide(at, Anchors(sample), latent.is_exact), rng)
+        audit = Audit(AnchoredGuide(at, Anchors(sample), latent.is_exact), rng)
         for _ in range(_MOST_ROUNDS):
             # So far from the central anchor, only Gaussian rows give a precise reading.
             audit.readings.add(surrogate.without_tails(), latent.is_exact, rng, status)
@@ -137,6 +137,8 @@ def choose_route(
     status: Status,
 ) -> Route:
     """Audit and correct the surrogate. Return the sampler that `exact` and the audit ask for."""
+    if not exploration.has_surrogate:
+        return _route_of_many(latent, exploration, rng)
     audit, error, readings = _correct(latent, exploration, rng, status)
     shift, searches = Shift(0.0, 0.0), 0
     if not latent.is_exact:
@@ -151,7 +153,9 @@ def choose_route(
         "audit_error": error,
         "audit_dependence": audit.readings.dependence(),
     }
-    shared = audit.guide, exploration.surrogate, audit.walkers.z, audit.pace
+    guide = audit.guide
+    assert isinstance(guide, AnchoredGuide)
+    shared = guide, exploration.surrogate, audit.walkers.z, audit.pace
     if exact or (faults and exact is None):
         reason = "Taking the exact sampler" + ("." if exact else f", since {faults}.")
         route = Route(ExactSampler(*shared), findings | {"route": "exact"}, reason, _example(audit))
@@ -162,7 +166,7 @@ def choose_route(
     if faults:
         warn_of_failed_audit(faults, stacklevel=5)
     status.update("Testing interpolation")
-    if (interpolation := find_interpolation(audit, rng)) is not None:
+    if (interpolation := find_interpolation(guide, audit, rng)) is not None:
         findings["interpolation_error"] = interpolation.error
     sampler = ShortCut(*shared, exploration.coordinates.peak.height, interpolation)
     reason = (
@@ -171,12 +175,24 @@ def choose_route(
     return Route(sampler, findings | {"route": "short cut"}, reason, _example(audit))
 
 
+def _route_of_many(
+    latent: LatentModel, exploration: Exploration, rng: np.random.Generator
+) -> Route:
+    """Return the exact sampler with proposals by NUTS, for too many parameters to interpolate."""
+    at, surrogate = partial(_conditional_at, latent, exploration.coordinates), exploration.surrogate
+    audit = Audit(SolvingGuide(at, np.zeros(surrogate.dim), latent.is_exact), rng)
+    sampler = ExactSampler(audit.guide, surrogate, audit.walkers.z, audit.pace, exploration.target)
+    reason = f"Taking the exact sampler with proposals by NUTS, since {TOO_MANY}."
+    findings = {"evaluations": exploration.evaluations, "route": "nuts"}
+    return Route(sampler, findings, reason, _example(audit))
+
+
 def route_without_parameters(
     latent: LatentModel, coordinates: Coordinates, rng: np.random.Generator
 ) -> Route:
     """Return the exact sampler, which then needs one factorisation in all."""
     at = partial(_conditional_at, latent, coordinates)
-    audit = Audit(Guide(at, Anchors(np.empty((2, 0))), latent.is_exact), rng)
+    audit = Audit(AnchoredGuide(at, Anchors(np.empty((2, 0))), latent.is_exact), rng)
     sampler = ExactSampler(audit.guide, None, audit.walkers.z, audit.pace)
     return Route(
         sampler, {"evaluations": 0, "route": "exact"}, "Taking the exact sampler.", _example(audit)

@@ -1,6 +1,7 @@
 """`gf.fit` itself."""
 
 import gc
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,20 +12,30 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.mode import get_mode
 from rich.console import Console
 
-from .._graph.evaluate import QUICK
+from .._graph.evaluate import QUICK, present_shape
 from .._models.records import Record, records_in
 from .._numerics import recycling, threads
 from .._numerics.settings import check_number
 from .._reading import LatentModel, read_model
 from . import verdict
 from .attempts import carry_out, integrated_attempt, plain_attempt
-from .explore import Coordinates, Density, Exploration, explore, no_parameters
+from .explore import (
+    MOST_FOR_NUTS,
+    MOST_FOR_SURROGATE,
+    TOO_MANY,
+    Coordinates,
+    Density,
+    Exploration,
+    explore,
+    no_parameters,
+)
 from .plain import choose_sampler
 from .replicate import with_replicates
 from .route import Route, choose_route, route_without_parameters
 from .running import Run, few_full_draws
 
-_MOST_PARAMETERS = 60
+# Further starts take as many evaluations again, which only a small model can spare.
+_MOST_FOR_SEVERAL_STARTS = 1500
 _NOT_TAKEN = {"step", "nuts", "nuts_sampler", "target_accept", "return_inferencedata"}
 
 
@@ -60,8 +71,9 @@ def fit(
 
     so the chain is exact for the model's density :math:`p` however poor the surrogate is. The short
     cut corrects the surrogate by :math:`p` at a few dozen draws, and then accepts every draw. If
-    the surrogate is of no use, NUTS makes the exact sampler's proposals. Like other local samplers,
-    all of them can miss a second mode.
+    the surrogate is of no use, or there are more than 60 parameters, NUTS makes the exact sampler's
+    proposals. All of them sample one mode. A small model is searched from five starts, with a
+    warning if another mode matters.
 
     Parameters
     ----------
@@ -83,7 +95,7 @@ def fit(
         The variables to store. By default every free variable and deterministic. A field takes 16
         bytes for each site and draw, half of them for its white noise.
     initvals : dict, optional
-        Where the search for the mode starts.
+        Where the search for the mode starts. It then has no other start, unless this one fails.
     random_seed : optional
     progressbar : bool, default True
     client : dask.distributed.Client, optional
@@ -91,7 +103,7 @@ def fit(
     check : bool, default True
         End with a quick check of the approximation of every field, and warn if one fails.
     model : pm.Model, optional
-        The free variables that are not integrated must be continuous, and at most 60 numbers.
+        The free variables that are not integrated must be continuous, and at most 2,000 numbers.
     backend, compile_kwargs, **kwargs
         As in `pm.sample`: ``cores``, ``trace`` and ``idata_kwargs``, for example.
 
@@ -137,10 +149,11 @@ def fit(
     # With no field and so few numbers, a short cut would save next to nothing.
     if exact is None and not records_in(model) and _are_few(model, model.value_vars, start):
         exact = True
+    search = _Search(start, not initvals and _is_small(model, start))
     with threads.at_most(kwargs.get("cores")):
-        prepared = _prepare(run, start, integrate, exact)
+        prepared = _prepare(run, search, integrate, exact)
         idata, findings, fields, posterior = (
-            _fit_plain(run, start, exact)
+            _fit_plain(run, search, exact)
             if prepared is None
             else _fit_integrated(run, prepared, check)
         )
@@ -171,6 +184,13 @@ def _status(run: Run) -> Any:
     return Console(stderr=True, quiet=not run.progressbar).status("Finding the mode")
 
 
+class _Search(NamedTuple):
+    """Where the search for the mode starts."""
+
+    start: Mapping[str, Any]
+    several: bool  #: Whether to try other starts too.
+
+
 class _Prepared(NamedTuple):
     """A model with integrated variables, ready for its chains."""
 
@@ -195,16 +215,16 @@ def _explain(run: Run, refusals: Mapping[str, str]) -> None:
 
 
 def _prepare(
-    run: Run, start: Mapping[str, Any], integrate: Sequence[Any] | None, exact: bool | None
+    run: Run, search: _Search, integrate: Sequence[Any] | None, exact: bool | None
 ) -> _Prepared | None:
     """Read the model and choose its route. Return None if every variable is to be sampled."""
-    model, refusals = run.model, dict[str, str]()
+    model, start, refusals = run.model, search.start, dict[str, str]()
     try:
         if (latent := read_model(model, integrate, refusals)) is not None:
             _check_parameters(model, latent, start, refusals)
             run.say(latent.summary)
             _explain(run, refusals)
-            return _find_route(run, start, latent, exact)
+            return _find_route(run, search, latent, exact)
     except (ValueError, RuntimeError) as error:
         if integrate is not None or not _are_few(model, model.value_vars, start):
             raise
@@ -220,17 +240,25 @@ def _prepare(
     return None
 
 
-def _find_route(
-    run: Run, start: Mapping[str, Any], latent: LatentModel, exact: bool | None
-) -> _Prepared:
+def _explore(
+    run: Run, density: Density, search: _Search, exact: bool | None, status: Any
+) -> Exploration:
+    if exact is False and len(density.start.data) > MOST_FOR_SURROGATE:
+        raise ValueError(f"There is no short cut, since {TOO_MANY}. Leave out `exact=False`.")
+    exploration = explore(density, run.rng, status, search.several)
+    verdict.warn_of_other_modes(exploration, run.model)
+    return exploration
+
+
+def _find_route(run: Run, search: _Search, latent: LatentModel, exact: bool | None) -> _Prepared:
     with _status(run) as status, threads.single_blas(), np.errstate(all="ignore"):
         if not latent.sampled:
             none = no_parameters()
             return _Prepared(latent, none, route_without_parameters(latent, none, run.rng))
         # The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
         settings = {"mode": QUICK} | run.settings["compile_kwargs"]
-        density = Density(latent.laplace_logp, latent.sampled, start, settings)
-        exploration = explore(density, run.rng, status)
+        density = Density(latent.laplace_logp, latent.sampled, search.start, settings)
+        exploration = _explore(run, density, search, exact, status)
         recycling.free_idle()
         route = choose_route(latent, exploration, exact, run.rng, status)
         recycling.free_idle()
@@ -238,11 +266,11 @@ def _find_route(
     return _Prepared(latent, exploration.coordinates, route, kept)
 
 
-def _fit_plain(run: Run, start: Mapping[str, Any], exact: bool | None) -> _Result:
+def _fit_plain(run: Run, search: _Search, exact: bool | None) -> _Result:
     model, fields = run.model, records_in(run.model)
-    density = Density(model.logp(), model.value_vars, start, run.settings["compile_kwargs"])
+    density = Density(model.logp(), model.value_vars, search.start, run.settings["compile_kwargs"])
     with _status(run) as status:
-        exploration = explore(density, run.rng, status)
+        exploration = _explore(run, density, search, exact, status)
         with threads.single_blas(), np.errstate(all="ignore"):
             sampler, findings, reason = choose_sampler(exploration, exact, run.rng, status)
     run.say(reason)
@@ -284,23 +312,33 @@ def _size(variables: Sequence[Any], start: Mapping[str, Any]) -> int:
     return sum(np.size(start[variable.name]) for variable in variables)
 
 
-def _are_few(model: Any, sampled: Sequence[Any], start: Mapping[str, Any]) -> bool:
-    """Say whether a surrogate can be learnt for these value variables."""
-    continuous = set(sampled).isdisjoint(model.discrete_value_vars)
-    return continuous and _size(sampled, start) <= _MOST_PARAMETERS
+def _is_small(model: Any, start: Mapping[str, Any]) -> bool:
+    """Say whether no variable has so many numbers that further starts would be slow."""
+    data = (present_shape(model.rvs_to_values[rv]) for rv in model.observed_RVs)
+    sizes = [math.prod(length or 1 for length in shape) for shape in data]
+    return max([0, *sizes, *map(np.size, start.values())]) <= _MOST_FOR_SEVERAL_STARTS
+
+
+def _are_few(
+    model: Any, sampled: Sequence[Any], start: Mapping[str, Any], most: int = MOST_FOR_SURROGATE
+) -> bool:
+    """Say whether these value variables are continuous, and have at `most` so many numbers."""
+    return set(sampled).isdisjoint(model.discrete_value_vars) and _size(sampled, start) <= most
 
 
 def _check_parameters(
     model: Any, latent: LatentModel | None, start: Mapping[str, Any], refusals: Mapping[str, str]
 ) -> None:
     sampled = model.value_vars if latent is None else latent.sampled
-    size = _size(sampled, start)
-    if _are_few(model, sampled, start) and (size or latent is not None):
+    # NUTS on a whole field is what `pm.sample` does, and does faster.
+    has_field = any(record.name in refusals for record in records_in(model))
+    size, most = _size(sampled, start), MOST_FOR_SURROGATE if has_field else MOST_FOR_NUTS
+    if _are_few(model, sampled, start, most) and (size or latent is not None):
         return
     names = ", ".join(variable.name for variable in sampled) or "no variable"
     raise ValueError(
-        f"gf.fit needs 1 to {_MOST_PARAMETERS} continuous parameters besides those that it "
-        f"integrates out, and this model has {size}, in {names}. "
+        f"gf.fit needs 1 to {most} continuous parameters besides those that it integrates out, "
+        f"and this model has {size}, in {names}. "
         + "".join(f"{refusal} " for refusal in refusals.values())
         + "`pm.sample` takes any model."
     )

@@ -18,7 +18,7 @@ from .._numerics.jit import Floats
 from . import hamiltonian
 from .audit import Audit
 from .exact import Draw
-from .guide import Guide
+from .guide import AnchoredGuide
 from .proposals import NO_MOVE
 from .surrogate import Surrogate
 
@@ -39,9 +39,11 @@ class Interpolation(NamedTuple):
     error: float  #: In posterior sds, as for `_TOLERANCE`.
 
 
-def find_interpolation(audit: Audit, rng: np.random.Generator) -> Interpolation | None:
+def find_interpolation(
+    guide: AnchoredGuide, audit: Audit, rng: np.random.Generator
+) -> Interpolation | None:
     """Return the cheapest interpolation that reproduces frames at fresh parameters, if any does."""
-    guide, anchors, noise = audit.guide, audit.guide.anchors, audit.walkers.z[:2]
+    anchors, noise = guide.anchors, audit.walkers.z[:2]
 
     def at_anchor(u: Floats) -> Floats | None:
         frame = guide.frame(u)
@@ -82,7 +84,7 @@ def find_interpolation(audit: Audit, rng: np.random.Generator) -> Interpolation 
 class ShortCut:
     """The walkers start from rows of `noise`."""
 
-    guide: Guide
+    guide: AnchoredGuide
     surrogate: Surrogate
     noise: Floats
     pace: float
@@ -98,7 +100,7 @@ class ShortCut:
         if self.guide.gaussian:
             fresh = {"noise_accepted": True, "n_steps": 0}
             return rng.standard_normal((count, starts.shape[1])), [fresh] * count
-        frame = self.guide.frame(self.guide.anchors.points[0])
+        frame = self.guide.frame(self.guide.centre)
         walkers, rounds = frame.walkers(starts.copy()), -(-count // len(starts))
         # One walker's draws stay together, so that any autocorrelation shows in the result.
         noise, stats = np.empty((len(starts), rounds, starts.shape[1])), list[Any]()

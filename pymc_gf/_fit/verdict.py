@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._graph.evaluate import interpret
 from .._models import checks
 from .._models.posterior import points_of
 from .._models.records import Record
 from .._numerics.importance import smoothed_weights
 from . import proposals
+from .explore import Exploration
 from .mode import Peak
 
 # One finer setting at this many draws costs about as much as forty draws of the chain.
@@ -48,6 +50,24 @@ def quick_check(fields: list[Record], posterior: Any) -> dict[str, Any]:
         findings.append(text)
         passed &= ok
     return {"check_ok": int(passed), "check": "\n".join(findings)}
+
+
+def warn_of_other_modes(exploration: Exploration, model: Any) -> None:
+    """Warn of each mode that the chains will leave out, and say where it is."""
+    for peak, share in exploration.missed:
+        point = exploration.coordinates._replace(peak=peak).point(0 * peak.centre)
+        values = [value for value in model.value_vars if value.name in point]
+        rvs = [model.values_to_rvs[value] for value in values]
+        found = interpret(values, model.replace_rvs_by_values(rvs))(
+            *(point[v.name] for v in values)
+        )
+        texts = (np.array2string(np.asarray(x), precision=3, threshold=6) for x in found)
+        where = ", ".join(f"{rv.name}={text}" for rv, text in zip(rvs, texts, strict=True))
+        warnings.warn(
+            f"The posterior has another mode, near {where}, with roughly {share:.0%} of its mass. "
+            "The draws may leave it out. Choose one by `initvals`, or rule one out by the priors.",
+            stacklevel=6,
+        )
 
 
 def faults_of_chain(stats: Any, tails: bool) -> list[str]:

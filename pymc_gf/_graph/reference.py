@@ -55,6 +55,11 @@ class Reference:
             return list(tensors)
         return clone_replace(list(tensors), constants, rebuild_strict=False)
 
+    def given_so_far(self) -> dict[str, Floats]:
+        """Return the values that it has taken from its `point`."""
+        names = (variable.name for variable in self._found)
+        return {name: np.array(self._point[name]) for name in names if name in self._point}
+
     def _is_end(self, variable: Tensor) -> bool:
         if variable.owner is None:
             return isinstance(variable.type, pt.TensorType) and not isinstance(variable, Constant)

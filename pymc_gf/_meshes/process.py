@@ -17,6 +17,7 @@ from .._models.checks import FULL
 from .._models.laplace import Laplace
 from .._models.latent import Latent
 from .._models.marginal import Integrated, Marginal
+from .._models.prediction_average import Draws
 from .._models.process import Process
 from .._models.recorder import points_to_check
 from .._models.records import enclosing_model
@@ -203,7 +204,7 @@ class MeshProcess:
         Xnew: Any = None,
         *,
         pred_noise: bool = False,
-        draws: int | None = 100,
+        draws: Draws = "auto",
         random_seed: Any = None,
         progressbar: bool = True,
         client: Any = None,

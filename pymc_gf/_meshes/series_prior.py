@@ -19,7 +19,7 @@ from .._graph.tensors import Tensor
 from .._models.checks import Effort, effect_of, values_at
 from .._models.means import mean_at, refuse_by_row
 from .._models.posterior import Evaluator, check_point, posterior_of
-from .._models.prediction import predict_over
+from .._models.prediction_average import predict_over
 from .._models.recorder import Recorder
 from .._models.records import Record, Scope
 from .._models.report import Check, MeshEffect

@@ -18,6 +18,7 @@ from .._methods.dense import Dense
 from .._methods.method import Method
 from .._numerics.importance import smoothed_weights
 from .._numerics.jit import Floats, Ints
+from .log_weights import AtDraws, log_weights
 from .posterior import Evaluator
 from .prediction import Predictor, predict_at
 from .records import Record, Scope
@@ -27,6 +28,8 @@ from .report import Check, DenseComparison, Effect, MeshEffect, PredictionEffect
 _MOST_FOR_EXACT_PREDICTIONS = 3000
 # A prior has no noise, and exact algebra may fail without. It is given this share of its variance.
 _NOISE_FOR_PRIORS = 0.01
+# With fewer values, a log density is cheap enough to evaluate at every draw.
+_LEAST_TO_INTERPOLATE = 1000
 
 
 @dataclass(frozen=True)
@@ -41,18 +44,18 @@ class Effort:
 FULL, QUICK = Effort(3, 1500, 3), Effort(1, 800, 1)
 
 
-def effect_of(log_weights: Floats, points: list[dict[str, Any]]) -> Effect:
+def effect_of(logs: Floats, points: list[dict[str, Any]]) -> Effect:
     """Return what giving the `points` of a posterior these weights would do to it."""
-    if not np.isfinite(log_weights).all():
+    if not np.isfinite(logs).all():
         return Effect(np.inf, np.inf, {})
-    weights, k = smoothed_weights(log_weights)
+    weights, k = smoothed_weights(logs)
     shifts = {}
     for name in (name for name, value in points[0].items() if np.size(value) <= 10):
         values = np.array([np.ravel(point[name]) for point in points], float)
         centred, sd = values - values.mean(axis=0), values.std(axis=0)
         moved = weights @ centred / np.where(np.ptp(values, axis=0) > 0, sd, np.inf)
         shifts[name] = float(moved[np.abs(moved).argmax()])
-    return Effect(float(log_weights.std()), k, shifts, float(log_weights.mean()))
+    return Effect(float(logs.std()), k, shifts, float(logs.mean()))
 
 
 def values_at(scope: Scope, points: list[dict[str, Any]], tensor: Tensor) -> Floats:
@@ -76,9 +79,7 @@ class Measurement:
         """Climb from the fitted method through more accurate settings, until one passes."""
         process, method = self.records[0].process, self.records[0].method
         errors = [process._own_error(record) for record in self.records]
-        laplace = (
-            None if errors[0] is None else effect_of(self._at_draws(errors, "Laplace"), self.points)
-        )
+        laplace = None if errors[0] is None else self._effect(self._at_draws(errors, "Laplace"))
         settings, logps, reports = [method], [self._log_density(method)], []
         for _ in range(self.effort.settings):
             setting, reference = settings[-1], finer or settings[-1]._finer()
@@ -97,7 +98,7 @@ class Measurement:
         )
         return self._with_meshes(report, logps[0]) if part_kernels(process.cov_func) else report
 
-    def _with_meshes(self, report: Check, logp: Floats) -> Check:
+    def _with_meshes(self, report: Check, logp: AtDraws) -> Check:
         """Add the findings on the process's mesh fields, which no method changes."""
         process, meshes = self.records[0].process, []
         fields = part_kernels(process.cov_func)
@@ -115,7 +116,7 @@ class Measurement:
             return replace(report, method=None, reference=None, recommended=None)
         return report
 
-    def _compare(self, method: Method, reference: Method, logp: Floats, finer: Floats) -> Check:
+    def _compare(self, method: Method, reference: Method, logp: AtDraws, finer: AtDraws) -> Check:
         dense = () if isinstance(method, Dense) else (s.compare(method) for s in self._subsets)
         return Check(
             method,
@@ -135,19 +136,24 @@ class Measurement:
     def _subsets(self) -> list["_Subset"]:
         return [_Subset(r, self._few_points, self.effort.dense_rows) for r in self.records]
 
-    def _at_draws(self, terms: list[Tensor], label: Any) -> Floats:
+    def _at_draws(self, terms: list[Tensor], label: Any) -> AtDraws:
         total = sum(term.sum() for term in terms)
         evaluator = Evaluator([total], self.records[0].scope, list(self.points[0]))
-        values = evaluator.over(self.points, f"Checking {label}", self.shown)
-        return np.array([value for [value] in values])
+        return AtDraws(evaluator, self.points, f"Checking {label}", self.shown)
 
-    def _log_density(self, method: Method) -> Floats:
+    def _log_density(self, method: Method) -> AtDraws:
         return self._at_draws([r.process._log_density(r, method) for r in self.records], method)
 
-    def _difference(self, logp: Floats, finer: Floats) -> Effect:
-        with np.errstate(invalid="ignore"):
-            effect = effect_of(finer - logp, self.points)
-        return replace(effect, allowed=allowed_offset(sum(s.count for s in self._subsets)))
+    @property
+    def _count(self) -> int:
+        return sum(subset.count for subset in self._subsets)
+
+    def _effect(self, better: AtDraws, worse: AtDraws | None = None) -> Effect:
+        logs = log_weights(better, worse, self._count >= _LEAST_TO_INTERPOLATE)
+        return effect_of(logs, self.points)
+
+    def _difference(self, logp: AtDraws, finer: AtDraws) -> Effect:
+        return replace(self._effect(finer, logp), allowed=allowed_offset(self._count))
 
     def _predictions(self, method: Method, reference: Method) -> PredictionEffect | None:
         if self.predictor is None:

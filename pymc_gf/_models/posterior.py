@@ -54,6 +54,12 @@ def points_of(
     return [{name: array[at] for name, array in arrays.items()} for at in places]
 
 
+def as_rows(points: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Floats:
+    """Return these variables with a row for each point. Positive ones are on a log scale."""
+    rows = np.array([np.concatenate([[], *(np.ravel(p[name]) for name in names)]) for p in points])
+    return np.log(rows, out=rows, where=(rows > 0).all(axis=0))
+
+
 def with_progress(items: Iterable[T], total: int, label: str, shown: bool) -> Iterable[T]:
     """Yield `items` under a progress bar."""
     return track(items, label, total, console=Console(stderr=True), disable=not shown)

@@ -1,11 +1,11 @@
-"""Predictive moments as numbers: at one point of the parameters, or over a posterior."""
+"""Predictive moments at fixed new points, as a function of the parameters."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-import xarray as xr
 
 from .._geometry.cluster_tree import cluster_tree
 from .._graph import inputs
@@ -15,11 +15,10 @@ from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
-from . import workers
 from .conditioning import Evidence, Target, joint_gaussian, white_at_new
 from .factorize import NOT_POSITIVE_DEFINITE
 from .means import mean_at
-from .posterior import Evaluator, points_of, with_progress
+from .posterior import Evaluator
 
 # New points are planned with the data in tiles as large as the data, but within these bounds.
 _LEAST_TILE, _MOST_TILE = 50_000, 250_000
@@ -53,32 +52,69 @@ class Predictor:
         self._by_point = Evaluator(by_point, model, names)
         self.names = list(dict.fromkeys(self._by_tile.names + self._by_point.names))
         self._planner, self._kept_plans = gaussian.planner, gaussian.places.tag.plan
-        self._tile_size = min(max(_LEAST_TILE, len(inputs.coordinates(evidence.X)[1])), _MOST_TILE)
+        self._model, self._known = model, names
+        self._gaussian, self._tile, self._residual = gaussian, tile, evidence.residual
+        self._jitter, self.data_count = jitter, len(inputs.coordinates(evidence.X)[1])
+        self.has_replicates = evidence.residual.ndim > 1
+        self.tile_size = min(max(_LEAST_TILE, self.data_count), _MOST_TILE, len(self.points))
         if gaussian.approximation is not None and not gaussian.approximation.fields:
             # New points add no unknowns, so each tile would repeat all the work.
-            self._tile_size = max(self._tile_size, len(self.points))
+            self.tile_size = len(self.points)
+
+    def _evaluator(self, outputs: list[Tensor], *symbols: Tensor) -> Evaluator:
+        return Evaluator(outputs, self._model, self._known, *symbols)
+
+    @cached_property
+    def kernel_names(self) -> list[str]:
+        """The variables on which the covariance of data and new points depends."""
+        return self._evaluator(list(self._gaussian.tensors), self._tile).names
+
+    @cached_property
+    def residual(self) -> Evaluator:
+        """Gives the data less their prior mean."""
+        return self._evaluator([self._residual])
+
+    @cached_property
+    def jitter(self) -> Evaluator:
+        return self._evaluator([self._jitter])
 
     def tiles(self) -> list[Ints]:
         """Split the new points into compact groups."""
-        tree = cluster_tree(self.points, self._tile_size)
+        tree = cluster_tree(self.points, self.tile_size)
         leaves = range(len(tree.start) // 2, len(tree.start))
         return [np.sort(tree.order[tree.start[leaf] : tree.stop[leaf]]) for leaf in leaves]
 
-    def moments(
-        self, point: Mapping[str, Any], rows: Ints, full: bool = False
+    def given_data(
+        self,
+        point: Mapping[str, Any],
+        rows: Ints,
+        full: bool = False,
+        residual: Floats | None = None,
     ) -> tuple[Floats, Floats]:
-        """Return the mean, and the variance or `full` covariance, at these `rows` of new points."""
-        places, values, noise, residual = self._by_tile(point, self.points[rows])
-        prior_mean, white = self._by_point(point)
+        """As `moments`, less the prior mean and white noise, perhaps for another `residual`."""
+        places, values, noise, own = self._by_tile(point, self.points[rows])
+        residual = own if residual is None else residual
         factor = self._planner.factor(self._planner.layout(places), Problem(values, noise))
         if not factor.ok or factor.singular:
             raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
         known = np.zeros((residual[..., 0].size, len(noise)))
         known[:, : residual.shape[-1]] = residual.reshape(len(known), -1)
-        mean = prior_mean[..., rows] + factor.predict(known).reshape(*residual.shape[:-1], -1)
-        if full:
-            return mean, factor.predict_covariance() + np.diag(white[rows])
-        return mean, np.maximum(factor.predict_variance(), 0.0) + white[rows]
+        deviation = factor.predict(known).reshape(*residual.shape[:-1], -1)
+        return deviation, factor.predict_covariance() if full else factor.predict_variance()
+
+    def with_prior(
+        self, point: Mapping[str, Any], rows: Ints, deviation: Floats, spread: Floats
+    ) -> tuple[Floats, Floats]:
+        """Add the prior mean and white noise to what `given_data` returns."""
+        mean, white = (array[..., rows] for array in self._by_point(point))
+        spread = spread + np.diag(white) if spread.ndim == 2 else np.maximum(spread, 0.0) + white
+        return mean + deviation, spread
+
+    def moments(
+        self, point: Mapping[str, Any], rows: Ints, full: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Return the mean, and the variance or `full` covariance, at these `rows` of new points."""
+        return self.with_prior(point, rows, *self.given_data(point, rows, full))
 
 
 def predict_at(predictor: Predictor, point: Mapping[str, Any], diag: bool) -> tuple[Floats, Floats]:
@@ -89,56 +125,11 @@ def predict_at(predictor: Predictor, point: Mapping[str, Any], diag: bool) -> tu
         return predictor.moments(point, np.arange(len(predictor.points)), full=True)
     tiles = predictor.tiles()
     means, variances = zip(*(predictor.moments(point, rows) for rows in tiles), strict=True)
-    return _join(means, tiles), _join(variances, tiles)
+    return join(means, tiles), join(variances, tiles)
 
 
-def _join(parts: Sequence[Floats], tiles: list[Ints]) -> Floats:
+def join(parts: Sequence[Floats], tiles: list[Ints]) -> Floats:
+    """Return the results for these `tiles` in the order of the new points."""
     if len(parts) == 1:
         return parts[0]
     return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(tiles))]
-
-
-def _moments(predictor: Any, point: Mapping[str, Any], rows: Any) -> tuple[Floats, Floats]:
-    return predictor.moments(point, rows)
-
-
-def predict_over(
-    predictor: Any,
-    posterior: Any,
-    draws: int | None,
-    random_seed: Any,
-    progressbar: bool,
-    client: Any,
-) -> xr.Dataset:
-    """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
-    points, tiles = points_of(posterior, predictor.names, draws, random_seed), predictor.tiles()
-    mixtures = [_Mixture() for _ in tiles]
-    # Tile by tile, so that a plan serves many draws.
-    results = workers.in_order(client, _moments, predictor, ((p, t) for t in tiles for p in points))
-    steps = len(tiles) * len(points)
-    for step, moments in enumerate(with_progress(results, steps, "Predicting", progressbar)):
-        mixtures[step // len(points)].add(*moments)
-    mean = _join([mixture.mean for mixture in mixtures], tiles)
-    sd = _join([mixture.sd for mixture in mixtures], tiles)
-    leading = ["replicate"] if mean.ndim == 2 else [f"replicate_{i}" for i in range(mean.ndim - 1)]
-    dims = (*leading, "point")
-    return xr.Dataset({"mean": (dims, mean), "sd": (dims, sd)}, attrs={"draws": len(points)})
-
-
-class _Mixture:
-    """The running mean and spread of equally weighted Gaussians, by Welford's update."""
-
-    def __init__(self) -> None:
-        self._count = 0
-        self.mean: Any = 0.0
-        self._spread: Any = 0.0
-
-    def add(self, mean: Floats, variance: Floats) -> None:
-        self._count += 1
-        step = mean - self.mean
-        self.mean = self.mean + step / self._count
-        self._spread = self._spread + step * (mean - self.mean) + variance
-
-    @property
-    def sd(self) -> Floats:
-        return np.sqrt(self._spread / self._count)

@@ -23,15 +23,18 @@ from .._graph.reference import Medians, NoReferenceValue, Reference
 from .._graph.sums.part_kernel import part_kernels
 from .._graph.tensors import Tensor
 from .._methods.method import Method
+from .._numerics import recycling
 from .._numerics.jit import Floats
 from . import checks, means, stored
 from .conditioning import Evidence, Target, joint_gaussian, white_at_new
 from .distributions import Conditional
-from .posterior import Evaluator, check_point, posterior_of
-from .prediction import Predictor, predict_at, predict_over
+from .posterior import check_point, posterior_of
+from .prediction import Predictor, predict_at
+from .prediction_average import Draws, predict_over
 from .recorder import Conditioned, Recorder, points_to_check
 from .records import Record, Scope, all_rows, enclosing_model
 from .report import Check
+from .reuse import LastPredictor, Same
 
 _ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
 
@@ -71,7 +74,7 @@ class Process(Recorder):
         self.mean_func = mean_func
         self.cov_func = inputs.check_kernel(cov_func)
         self.method = inputs.check_method(self._default_method if method is None else method)
-        self._method_given = method
+        self._method_given, self._last_predictor = method, LastPredictor()
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Process | pm.gp.gp.Base):
@@ -208,18 +211,29 @@ class Process(Recorder):
         method: Method | None = None,
     ) -> Predictor:
         """Return a function of the variables in `typical`, which is planned at those values."""
-        target = self._target(pred_noise)
-        return Predictor(
-            method or self._method_within(basis.whole),
-            self.mean_func,
-            basis.evidence,
-            target,
-            self._new_points(basis, target, Xnew)[0],
-            basis.jitter,
-            basis.scope,
-            list(typical),
-            Reference(ChainMap(basis.scope.fixed_values(), typical)),  # type: ignore[arg-type]
-        )
+        target, method = self._target(pred_noise), method or self._method_within(basis.whole)
+        scope, whole = basis.scope, basis.whole
+
+        def build(reference: Reference) -> Predictor:
+            return Predictor(
+                method,
+                self.mean_func,
+                basis.evidence,
+                target,
+                self._new_points(basis, target, Xnew)[0],
+                basis.jitter,
+                scope,
+                list(typical),
+                reference,
+            )
+
+        parts = [
+            (one.mean_func, one.cov_func, getattr(one, "method", None)) for one in (self, whole)
+        ]
+        data = dict(basis.data), Xnew, scope.model and scope.model.data_vars
+        setting = [Same(self._records), Same(scope.model), method, pred_noise, basis.jitter]
+        values = ChainMap(scope.fixed_values(), typical)  # type: ignore[arg-type]
+        return self._last_predictor.get([parts, data, setting], values, build)
 
     def _conditional(
         self,
@@ -264,6 +278,9 @@ class Process(Recorder):
             \mu_* = m(X_*) + K_{*X} \Sigma^{-1} (y - m(X)), \qquad
             C_* = K_{**} - K_{*X} \Sigma^{-1} K_{X*}
 
+        A call with the same array `Xnew` as the last one reuses its graph and plan, unless `point`
+        changes the kernel's geometry, or the kernel or mean holds a function of your own.
+
         Parameters
         ----------
         Xnew : array_like, shape (m, d)
@@ -291,11 +308,11 @@ class Process(Recorder):
         >>> mean, variance = gp.predict(Xnew, point=pm.find_MAP(), diag=True)  # doctest: +SKIP
         """
         point, basis = check_point(point), self._basis(given, jitter, model)
-        mean, spread = predict_at(self._predictor(basis, Xnew, pred_noise, point), point, diag)
+        predictor = self._predictor(basis, Xnew, pred_noise, point)
+        mean, spread = predict_at(predictor, point, diag)
         if not diag and not pred_noise:
-            spread.flat[:: len(spread) + 1] += Evaluator([basis.jitter], basis.scope, list(point))(
-                point
-            )[0]
+            spread.flat[:: len(spread) + 1] += predictor.jitter(point)[0]
+        recycling.free_idle()
         return mean, spread
 
     def predict_posterior(
@@ -304,7 +321,7 @@ class Process(Recorder):
         Xnew: Any,
         *,
         pred_noise: bool = False,
-        draws: int | None = 100,
+        draws: Draws = "auto",
         method: Method | None = None,
         given: Mapping[str, Any] | None = None,
         client: Any = None,
@@ -318,7 +335,7 @@ class Process(Recorder):
         .. math:: \text{mean} = \overline{\mu_s}, \qquad
             \text{sd}^2 = \overline{v_s} + \overline{(\mu_s - \text{mean})^2}.
 
-        Draws are taken one at a time and new points in tiles, so memory stays bounded.
+        New points are taken in tiles, so memory stays bounded.
 
         Parameters
         ----------
@@ -327,8 +344,11 @@ class Process(Recorder):
         Xnew : array_like, shape (m, d)
         pred_noise : bool, default False
             Include the observation noise.
-        draws : int or None, default 100
-            The most posterior draws to use, chosen at random. None uses all of them.
+        draws : int, None or "auto", default "auto"
+            The most posterior draws to use, chosen at random, at one factorisation each. None uses
+            all of them. "auto" uses 100. With 1,000 points or more it factorises only at a few of
+            those and interpolates between them, adding more until the answer has settled to about
+            0.01 sd.
         method : optional
             A method to predict with, in place of this process's own.
         given : dict, optional
@@ -343,7 +363,8 @@ class Process(Recorder):
         -------
         xarray.Dataset
             ``mean`` and ``sd`` along ``point``, after ``replicate`` if there are several. Its
-            attribute ``draws`` is the number of draws used.
+            attribute ``draws`` is the number of draws used, and ``evaluations`` that of the
+            factorisations.
 
         Examples
         --------
@@ -353,7 +374,9 @@ class Process(Recorder):
         posterior, basis = posterior_of(idata), self._basis(given, idata=idata)
         method = None if method is None else inputs.check_method(method)
         predictor = self._predictor(basis, Xnew, pred_noise, Medians(posterior), method)
-        return predict_over(predictor, posterior, draws, random_seed, progressbar, client)
+        found = predict_over(predictor, posterior, draws, random_seed, progressbar, client)
+        recycling.free_idle()
+        return found
 
     def check(
         self,
@@ -371,6 +394,9 @@ class Process(Recorder):
         the log of an importance weight. Both the spread and the mean of those must be small. A
         finer setting can share a fault of geometry, so up to 1,500 rows are also compared with
         exact algebra. On failure, up to two more settings are tried, to find one that passes.
+
+        With 1,000 values or more and few parameters, the weights are interpolated between a few
+        draws, if they are smooth enough.
 
         It covers every variable that this process made in the model.
         For `Latent` the weights concern the whole field, so the verdict is on the safe side.

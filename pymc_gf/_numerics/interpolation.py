@@ -14,11 +14,20 @@ class Interpolator:
     The polynomials have the highest `degree`, up to `most_degree`, that `most_nodes` determine.
     Each node is the draw at which the earlier ones leave the next term of the polynomial least
     known (Leja's rule). So the nodes of a lower degree come first, and the `tests`, which would be
-    the next nodes, are where the error is about largest.
+    the next nodes, are where the error is about largest. `central` nodes keep to the bulk of
+    the draws instead, which suits an average over them.
     """
 
-    def __init__(self, points: Floats, most_nodes: int, most_degree: int, tests: int = 0) -> None:
+    def __init__(
+        self,
+        points: Floats,
+        most_nodes: int,
+        most_degree: int,
+        tests: int = 0,
+        central: bool = False,
+    ) -> None:
         white = _whitened(points)
+        favour = np.exp(-(white**2).sum(axis=1) / 6) if central else 1.0
         self._dim = dim = white.shape[1]
         self.degree = max(k for k in range(most_degree + 1) if not k or self.size(k) <= most_nodes)
         count, terms = self.size(self.degree), list[Floats]()
@@ -30,7 +39,7 @@ class Interpolator:
         # Column k becomes the polynomial that is one at node k, and zero at the earlier nodes.
         self._basis, chosen = np.column_stack(terms), list[int]()
         for k, column in enumerate(self._basis.T):
-            chosen.append(node := int(np.abs(column).argmax()))
+            chosen.append(node := int(np.abs(favour * column).argmax()))
             # Draws that repeat, or that lie on a curve, may leave a term nothing to add.
             column /= column[node] if abs(column[node]) > 1e-7 else np.inf
             self._basis[:, k + 1 :] -= np.outer(column, self._basis[node, k + 1 :])
@@ -41,10 +50,11 @@ class Interpolator:
         """Return how many nodes this degree needs."""
         return comb(self._dim + degree, degree)
 
-    def weights(self) -> Floats:
-        """Return the weight of each node for each draw, with shape ``(draws, nodes)``."""
-        basis = self._basis[:, : len(self.nodes)]
-        at_nodes = np.tril(basis[self.nodes], -1) + np.eye(len(self.nodes))
+    def weights(self, degree: int) -> Floats:
+        """Return the weight of each of this degree's nodes, with shape ``(draws, nodes)``."""
+        count = self.size(degree)
+        basis = self._basis[:, :count]
+        at_nodes = np.tril(basis[self.nodes[:count]], -1) + np.eye(count)
         return np.linalg.solve(at_nodes.T, basis.T).T
 
 
@@ -52,5 +62,7 @@ def _whitened(points: Floats) -> Floats:
     """Return uncorrelated columns of unit variance, without the directions that do not vary."""
     varies = np.ptp(points, axis=0) > 0
     centred = points[:, varies] - points[:, varies].mean(axis=0)
+    if not varies.any():
+        return centred
     left, spread, _ = np.linalg.svd(centred / centred.std(axis=0), full_matrices=False)
     return left[:, spread > 1e-6 * np.sqrt(len(points))] * np.sqrt(len(points))

@@ -1,0 +1,56 @@
+"""Differences of log densities at many draws, from their values at a few where they are smooth."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._numerics.interpolation import Interpolator
+from .._numerics.jit import Floats
+from .posterior import Evaluator, as_rows
+
+# A difference has settled once a degree changes it by less than this many nats, or this share of
+# its sd, in root mean square over the draws.
+_SETTLED, _SETTLED_SHARE = 0.02, 0.25
+_MOST_DEGREE, _MOST_NUMBERS = 4, 10
+
+
+class AtDraws:
+    """One number at each of the `points`, which the `evaluator` computes when it is asked for."""
+
+    def __init__(
+        self, evaluator: Evaluator, points: list[dict[str, Any]], label: str, shown: bool
+    ) -> None:
+        self.names, self.points = evaluator.names, points
+        self._evaluator, self._label, self._shown = evaluator, label, shown
+        self._known: dict[int, Any] = {}
+
+    def at(self, indices: Sequence[int]) -> Floats:
+        if fresh := [index for index in dict.fromkeys(indices) if index not in self._known]:
+            found = self._evaluator.over([self.points[k] for k in fresh], self._label, self._shown)
+            self._known |= {index: value for index, [value] in zip(fresh, found, strict=True)}
+        return np.array([self._known[index] for index in indices])
+
+
+def log_weights(better: AtDraws, worse: AtDraws | None, interpolate: bool) -> Floats:
+    """Return `better` less `worse` at every point.
+
+    With `interpolate` and few parameters, polynomials of rising degree stand in, if they settle.
+    """
+    points, names = better.points, sorted({*better.names, *(worse.names if worse else ())})
+
+    def at(indices: Any) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return better.at(indices) - (worse.at(indices) if worse else 0.0)
+
+    if interpolate and sum(np.size(points[0][name]) for name in names) <= _MOST_NUMBERS:
+        through = Interpolator(as_rows(points, names), len(points) * 2 // 5, _MOST_DEGREE)
+        # Nodes at the edges of the posterior show a tail, and the second degree shows a bend.
+        for degree in range(2, through.degree + 1):
+            if not np.isfinite(values := at(through.nodes[: through.size(degree)])).all():
+                break
+            last = through.weights(degree - 1) @ values[: through.size(degree - 1)]
+            found = through.weights(degree) @ values
+            if np.sqrt(np.mean((found - last) ** 2)) < max(_SETTLED, _SETTLED_SHARE * found.std()):
+                return found
+    return at(range(len(points)))

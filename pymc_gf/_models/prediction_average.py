@@ -1,0 +1,57 @@
+"""Predictive moments over a posterior."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import xarray as xr
+
+from .._numerics.jit import Floats, Ints
+from . import workers
+from .mixture import Mixture
+from .posterior import points_of, with_progress
+from .prediction import Predictor, join
+from .prediction_design import design_for
+
+Draws = int | Literal["auto"] | None
+_USUAL_DRAWS = 100
+
+
+def _moments(predictor: Any, point: Mapping[str, Any], rows: Any) -> tuple[Floats, Floats]:
+    return predictor.moments(point, rows)
+
+
+def predict_over(
+    predictor: Any, posterior: Any, draws: Draws, random_seed: Any, progressbar: bool, client: Any
+) -> xr.Dataset:
+    """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
+    automatic = isinstance(draws, str) and draws == "auto"
+    count: Any = _USUAL_DRAWS if automatic else draws
+    points, tiles = points_of(posterior, predictor.names, count, random_seed), predictor.tiles()
+    mixtures, evaluations = list[Mixture](), 0
+    if automatic and isinstance(predictor, Predictor):
+        design = design_for(predictor, points, client, progressbar)
+        while design and len(mixtures) < len(tiles):
+            mixture = design.mixture(tiles[len(mixtures)])
+            evaluations = design.evaluations
+            if mixture is None:
+                break
+            mixtures.append(mixture)
+    if left := tiles[len(mixtures) :]:
+        mixtures += _draw_by_draw(predictor, points, left, progressbar, client)
+    mean = join([mixture.mean for mixture in mixtures], tiles)
+    sd = join([mixture.sd for mixture in mixtures], tiles)
+    leading = ["replicate"] if mean.ndim == 2 else [f"replicate_{i}" for i in range(mean.ndim - 1)]
+    dims = (*leading, "point")
+    attrs = {"draws": len(points), "evaluations": evaluations + len(left) * len(points)}
+    return xr.Dataset({"mean": (dims, mean), "sd": (dims, sd)}, attrs=attrs)
+
+
+def _draw_by_draw(
+    predictor: Any, points: list[dict[str, Any]], tiles: list[Ints], shown: bool, client: Any
+) -> list[Mixture]:
+    mixtures, steps = [Mixture() for _ in tiles], len(tiles) * len(points)
+    # Tile by tile, so that a plan serves many draws.
+    results = workers.in_order(client, _moments, predictor, ((p, t) for t in tiles for p in points))
+    for step, moments in enumerate(with_progress(results, steps, "Predicting", shown)):
+        mixtures[step // len(points)].add(*moments)
+    return mixtures

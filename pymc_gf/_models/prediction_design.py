@@ -1,0 +1,126 @@
+"""Predictive moments over many draws, from factorisations at a few of them.
+
+The variance, and the weights that turn data into a mean, are smooth in the kernel's parameters. So
+they are interpolated by polynomials, whose degree rises until the answer settles. The data less
+their mean, which may be a whole field, enter linearly, and are those of each draw.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.interpolation import Interpolator
+from .._numerics.jit import Floats, Ints
+from . import workers
+from .mixture import Mixture
+from .posterior import as_rows, with_progress
+from .prediction import Predictor
+
+Point = Mapping[str, Any]
+
+# With fewer rows of data and new points, or fewer draws, there is too little to gain.
+_LEAST_ROWS, _LEAST_DRAWS = 1000, 25
+_MOST_DEGREE, _MOST_NUMBERS = 4, 2e8
+# The answer has settled once a degree changes no point's mean or sd by more than this, in sds and
+# in root mean square over the draws. The error that is left in their average is far smaller.
+_SETTLED = 0.06
+# The draws whose means are computed together.
+_BATCH = 16
+
+
+class _Residuals(NamedTuple):
+    """The residual of each draw is its row of `loadings` times the `basis`."""
+
+    loadings: Floats
+    basis: Floats | None  #: None if the kernel's parameters fix the residual.
+
+
+def _residuals(predictor: Predictor, points: Sequence[Point]) -> _Residuals:
+    if set(predictor.residual.names) <= set(predictor.kernel_names):
+        return _Residuals(np.ones((len(points), 1)), None)
+    found = np.array([predictor.residual(point)[0] for point in points])
+    flat = found.reshape(len(points), -1)
+    # A mean with a few coefficients gives a few directions, and so few solves.
+    spectrum, loadings = np.linalg.eigh(flat @ flat.T)
+    loadings = loadings[:, spectrum >= 1e-14 * spectrum[-1]]
+    return _Residuals(loadings, np.tensordot(loadings.T, found, 1))
+
+
+def _at_node(shared: Any, point: Point, rows: Ints) -> tuple[Floats, Floats]:
+    predictor, basis = shared
+    deviation, variance = predictor.given_data(point, rows, residual=basis)
+    return deviation[None] if basis is None else deviation, variance
+
+
+class Design:
+    """Averages the `predictor` over the `points`. Use `design_for` to make one."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        points: Sequence[Point],
+        replicates: int,
+        client: Any,
+        shown: bool,
+    ) -> None:
+        self._predictor, self._points, self._client, self._shown = predictor, points, client, shown
+        self._residuals = _residuals(predictor, points)
+        basis = self._residuals.basis
+        vectors = replicates if basis is None else basis[..., 0].size
+        most = min(len(points) * 2 // 5, _MOST_NUMBERS / ((vectors + 1) * predictor.tile_size))
+        places = as_rows(points, predictor.kernel_names)
+        self._through = Interpolator(places, int(most), _MOST_DEGREE, central=True)
+        #: The factorisations so far.
+        self.evaluations = 0
+
+    def mixture(self, rows: Ints) -> Mixture | None:
+        """Return the mixture at these `rows` of the new points, or None if it does not settle."""
+        through, found = self._through, list[tuple[Floats, Floats]]()
+        shared = self._predictor, self._residuals.basis
+        for degree in range(1, through.degree + 1):
+            fresh = through.nodes[len(found) : through.size(degree)]
+            work = ((self._points[node], rows) for node in fresh)
+            results = workers.in_order(self._client, _at_node, shared, work)
+            found += with_progress(results, len(fresh), "Predicting", self._shown)
+            self.evaluations += len(fresh)
+            weights = through.weights(degree)
+            last = np.zeros(weights.shape)
+            last[:, : through.size(degree - 1)] = through.weights(degree - 1)
+            mixture = Mixture()
+            for point, moments in zip(self._points, self._draws(found, weights), strict=True):
+                mixture.add(*self._predictor.with_prior(point, rows, *moments))
+            sd, squares = mixture.sd + 1e-300, np.zeros((2, *mixture.sd.shape))
+            for mean, variance in self._draws(found, weights - last):
+                squares[0] += (mean / sd) ** 2
+                squares[1] += (variance / sd / (2 * sd)) ** 2
+            if np.sqrt(squares.max() / len(weights)) < _SETTLED:
+                return mixture
+        return None
+
+    def _draws(
+        self, found: Sequence[tuple[Floats, Floats]], weights: Floats
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """Yield what these `weights` of the nodes give for each draw."""
+        variances = np.array([variance for _, variance in found])
+        for first in range(0, len(weights), _BATCH):
+            own = weights[first : first + _BATCH]
+            loadings = self._residuals.loadings[first : first + _BATCH]
+            means: Any = sum(
+                np.tensordot(column[:, None] * loadings, deviations, 1)
+                for column, (deviations, _) in zip(own.T, found, strict=True)
+            )
+            yield from zip(means, own @ variances, strict=True)
+
+
+def design_for(
+    predictor: Predictor, points: Sequence[Point], client: Any, shown: bool
+) -> Design | None:
+    """Return a design, or None if the problem is too small to gain, or too large to hold."""
+    rows = predictor.data_count + len(predictor.points)
+    if rows < _LEAST_ROWS or len(points) < _LEAST_DRAWS:
+        return None
+    replicates = predictor.residual(points[0])[0][..., 0].size if predictor.has_replicates else 1
+    if len(points) * replicates * predictor.data_count > _MOST_NUMBERS:
+        return None
+    return Design(predictor, points, replicates, client, shown)
