@@ -128,7 +128,7 @@ def trees_model(X, Z, y, pseudo=None):
     return model
 
 
-def bei(data, size=5000, draws=300, peer_draws=100, **_):
+def bei(data, size=5000, draws=300, peer_draws=120, **_):
     """Return the effective draws of the lengthscale a second: ours, and those of whitened NUTS."""
     trees, covariates = (pd.read_csv(data / f"bei_{n}.csv.gz") for n in ("trees", "covariates"))
     rows = round(np.sqrt(size / 2))
@@ -151,10 +151,17 @@ def bei(data, size=5000, draws=300, peer_draws=100, **_):
             n: ours.posterior[n].mean(("chain", "draw")).values for n in ("ls", "eta", "beta")
         }
         start, model = time.perf_counter(), trees_model(X, Z, y, pseudo)
-        settings = {"chains": 2, "initvals": centre, "nuts_sampler": "pymc", "model": model}
-        peer = pm.sample(peer_draws, tune=peer_draws, **settings, **QUIET)
+        # A limit on the depth spares it long trajectories while it tunes.
+        step = pm.NUTS(model=model, max_treedepth=6, early_max_treedepth=5)
+        settings = {"chains": 1, "initvals": centre, "step": step, "model": model}
+        peer = pm.sample(peer_draws, tune=2 * peer_draws // 3, **settings, **QUIET)
         rates.append(_report_rate("Whitened NUTS", peer, "ls", start))
-        print(f"The ratio is {rates[0] / rates[1]:.1f}.")
+        steps = peer.sample_stats
+        tuned = least_ess(peer, ["ls"]) / float(steps["perf_counter_diff"].sum())
+        print(
+            f"The ratio is {rates[0] / rates[1]:.1f}, or {rates[0] / tuned:.1f} without the peer's "
+            f"compiling and tuning. It takes {float(steps['n_steps'].mean()):.0f} gradients a draw."
+        )
     return rates
 
 

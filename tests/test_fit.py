@@ -182,6 +182,7 @@ def test_a_funnel_is_straightened():
 def test_a_funnel_is_reported(monkeypatch):
     # Trajectories reach the usual limit too, but take sixteen times as long to do so.
     monkeypatch.setattr(gf._fit.proposals, "MOST_DEPTH", 6)
+    monkeypatch.setattr(gf._fit.surrogate, "_MOST_ROUNDS", 3)
     with pm.Model(), pytest.warns(UserWarning, match="too far from Gaussian"):
         pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=6)
         fit(100, tune=30, chains=1, integrate=())
@@ -189,7 +190,8 @@ def test_a_funnel_is_reported(monkeypatch):
 
 def test_the_short_cut_reports_a_mode_that_was_not_found(monkeypatch):
     find = gf._fit.explore.find_peak
-    monkeypatch.setattr(gf._fit.explore, "find_peak", lambda *a: find(*a)._replace(found=False))
+    for module in gf._fit.explore, gf._fit.starts:
+        monkeypatch.setattr(module, "find_peak", lambda *a: find(*a)._replace(found=False))
     with pm.Model(), pytest.warns(UserWarning, match="no clear mode. The draws may be off"):
         pm.Gamma("a", 30, 2)
         fit(5, exact=False)
