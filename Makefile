@@ -38,7 +38,7 @@ lint: .venv/has-lint
 
 benchmarks: .venv/has-benchmarks
 	for name in accuracy speed geometry sums posterior multiscale spacetime wavelets splines meshes \
-		adaptive estimation inference ridges latent_accuracy latent_speed white_noise calibration soak \
+		adaptive estimation inference answers ridges latent_accuracy latent_speed white_noise calibration soak \
 		tradeoff; do \
 		.venv/bin/python benchmarks/$$name.py || exit; \
 	done

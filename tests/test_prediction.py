@@ -2,12 +2,14 @@
 
 import pickle
 
+import answers
 import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
 from reference import matern, points
+from support import public_data
 
 import pymc_gf as gf
 from pymc_gf._models import prediction, prediction_design
@@ -147,3 +149,7 @@ def test_another_geometry_or_a_function_of_the_users_gets_a_new_predictor(built)
     for level[0] in (0.0, 5.0):
         mean, _ = gp.predict([[9.0, 0.5]], {"ls": np.full(2, 0.1)}, diag=True)
         assert mean == pytest.approx(level)
+
+
+def test_house_prices_are_predicted_as_by_exact_algebra():
+    assert answers.house(public_data("house.csv.gz").parent).max() < 0.05

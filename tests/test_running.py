@@ -258,6 +258,7 @@ def test_a_read_only_install_runs_and_obeys_the_thread_variables(tmp_path):
         env=environment | {"OMP_NUM_THREADS": "1"},
     )
     assert done.returncode == 0, done.stderr
+    assert done.stderr.count("pymc_gf is compiling") == 1
     file, cores, logdet = done.stdout.split()
     assert (Path(file).parent, cores) == (copy, "1")
     assert float(logdet) == pytest.approx(np.log(1 - np.exp(-2)))

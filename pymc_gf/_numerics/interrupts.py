@@ -16,7 +16,9 @@ def has_null(result: Any) -> bool:
     return type(result) is tuple and len(gc.get_referents(result)) < len(result)
 
 
-class _Interruptible(CPUDispatcher):
+class Interruptible(CPUDispatcher):
+    """The dispatcher of each routine that this package compiles."""
+
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         try:
             result = super().__call__(*arguments, **keywords)
@@ -36,5 +38,5 @@ def interruptible(dispatcher: Any) -> Any:
     """Patch `dispatcher` in place. Compiled callers still call it directly, as with no patch."""
     # With `NUMBA_DISABLE_JIT` it is a plain function.
     if isinstance(dispatcher, CPUDispatcher):
-        dispatcher.__class__ = _Interruptible
+        dispatcher.__class__ = Interruptible
     return dispatcher

@@ -10,6 +10,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from .interrupts import interruptible
+from .notice import announce_compilation
+
+announce_compilation()
 
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]

@@ -1,0 +1,157 @@
+"""The time to a posterior and to its predictions beside GPBoost, and whether they are right.
+
+`--data` is a folder with house and kaust2021_nu15, as ``.csv.gz``. Times include building the model.
+"""
+
+import argparse
+import logging
+import time
+import warnings
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+from inference import gaussian_model
+from latent_speed import QUIET, least_ess
+from reference import CASES, matern, points, simulate
+
+import pymc_gf as gf
+
+CASE = CASES["B"]
+
+
+def simulated(n):
+    X = points("square", n)
+    return X, gf.factorize(CASE.kernel(), X, sigma=CASE.sigma).sample(1, random_seed=0)[0]
+
+
+def timed(task, *arguments, **keywords):
+    start = time.perf_counter()
+    return task(*arguments, **keywords), time.perf_counter() - start
+
+
+def gpboost_fit(X, y):
+    import gpboost
+
+    model = gpboost.GPModel(
+        gp_coords=X,
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        num_neighbors=30,
+        num_parallel_threads=2,
+    )
+    model.fit(y)
+    return model
+
+
+def fit_gaussian(X, y, method):
+    model, gp = gaussian_model(X, y, CASE, method)
+    return gp, gf.fit(250, model=model, **QUIET)
+
+
+def speed(size=100_000, plain_draws=0, **_):
+    """Fit case B, and predict at as many new points."""
+    (X, y), Xnew = simulated(size), points("square", size, seed=1)
+    peer, fit_time = timed(gpboost_fit, X, y)
+    _, predict_time = timed(peer.predict, gp_coords_pred=Xnew, predict_var=True)
+    print(f"GPBoost fits in {fit_time:.0f} s, and predicts in {predict_time:.1f} s.", flush=True)
+    for method in gf.SparseCholesky(), gf.HMatrix():
+        (gp, idata), seconds = timed(fit_gaussian, X, y, method)
+        attrs, effective = idata.sample_stats.attrs, least_ess(idata, ["ls", "eta", "sigma"])
+        print(
+            f"{method}: ESS {effective:.0f} in {seconds:.0f} s, {seconds / fit_time:.2f} of that "
+            f"({attrs['route']}, {attrs['evaluations']} evaluations).",
+            flush=True,
+        )
+        found, seconds = timed(gp.predict_posterior, idata, Xnew, progressbar=False)
+        print(
+            f"  It predicts in {seconds:.0f} s, {seconds / predict_time:.1f} times that, from "
+            f"{found.attrs['evaluations']} factorisations.",
+            flush=True,
+        )
+        if plain_draws:
+            plain = gp.predict_posterior(idata, Xnew, draws=plain_draws, progressbar=False)
+            gap = float((abs(found - plain) / plain["sd"]).to_array().max())
+            print(f"  That is within {gap:.3f} sd of {plain_draws} plain draws.", flush=True)
+
+
+def house(data, **_):
+    """Predict at the published estimates, beside the authors' exact predictions."""
+    table = pd.read_csv(data / "house.csv.gz")
+    X, known = table[["long", "lat"]].to_numpy(), (table.set == "train").to_numpy()
+    y = table.log_price.to_numpy()[known]
+    with pm.Model():
+        gp = gf.Marginal(cov_func=0.48967779 * pm.gp.cov.Matern32(2, ls=618.21557))
+        gp.marginal_likelihood("y", X[known], y - y.mean(), sigma=np.sqrt(0.07871528))
+    mean, variance = gp.predict(X[~known], diag=True, pred_noise=True)
+    sd = np.sqrt(table.exact_var[~known])
+    gaps = (mean - table.exact_mean[~known]) / sd, np.sqrt(variance) / sd - 1
+    found = np.sqrt(np.mean(np.square(gaps), axis=1))
+    print("House: means {:.4f} sd and sds {:.4f} from exact, in root mean square.".format(*found))
+    return found
+
+
+def kaust(data, size=None, **_):
+    """Fit the smoothness too. Return which true values lie inside their 95% intervals."""
+    table = pd.read_csv(data / "kaust2021_nu15.csv.gz").query("train == 1")
+    table = table.sample(size or len(table), random_state=0)
+    with pm.Model():
+        variance, scale = pm.LogNormal("variance", 0, 1), pm.LogNormal("scale", -2.3, 1)
+        nu = pm.LogNormal("nu", 0, 0.5)
+        # Their argument of the Bessel function is the distance over `scale`.
+        cov = variance * gf.cov.Matern(2, ls=scale * pm.math.sqrt(2 * nu), nu=nu)
+        gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky())
+        X, y = table[["x", "y"]].to_numpy(), table.Measure.to_numpy()
+        gp.marginal_likelihood("y", X, y, sigma=0, jitter=1e-10)
+        idata, seconds = timed(gf.fit, 500, **QUIET)
+    print(f"KAUST: {seconds:.0f} s ({idata.sample_stats.attrs['route']}).")
+    inside = {}
+    for name, truth in {"variance": 1.5, "scale": 0.06324, "nu": 1.5}.items():
+        low, high = np.quantile(idata.posterior[name].values, [0.025, 0.975])
+        inside[name] = low < truth < high
+        print(f"  {name}: {low:.4g} to {high:.4g}; the truth is {truth}")
+    return inside
+
+
+def free_smoothness(seed, size):
+    """Return the model of a field with a random smoothness, and a range of up to twice the domain."""
+    rng, X = np.random.default_rng(seed), points("square", size, seed=seed)
+    nu, ls, sigma = np.exp(rng.uniform(np.log([0.3, 0.05, 0.05]), np.log([2.5, 1.0, 0.6])))
+    y = simulate(matern(X, X, nu, ls) + sigma**2 * np.eye(size), seed)
+    with pm.Model() as model:
+        nu, ls = pm.LogNormal("nu", -0.3, 0.5), pm.LogNormal("ls", -1, 1)
+        cov = pm.LogNormal("eta", 0, 1) ** 2 * gf.cov.Matern(2, ls=ls, nu=nu)
+        gf.Marginal(cov_func=cov).marginal_likelihood("y", X, y, sigma=pm.HalfNormal("sigma"))
+    return model
+
+
+def ridges(size=600, count=20, **_):
+    """Fit `count` such fields with the default settings."""
+    for seed in range(count):
+        with warnings.catch_warnings(record=True) as caught:
+            idata, seconds = timed(gf.fit, model=free_smoothness(seed, size), check=False, **QUIET)
+        summary = az.summary(idata, round_to=4)
+        print(
+            f"Field {seed}: ESS {summary.ess_bulk.min():.0f}, R-hat {summary.r_hat.max():.3f}, "
+            f"{idata.sample_stats.attrs['route']}, {seconds:.0f} s, {len(caught)} warnings",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, ridges, house, kaust)}
+    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
+    parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
+    parser.add_argument("--data", type=Path, help="without it, the public data are skipped")
+    parser.add_argument("--size", type=int, help="rows, in place of the full size")
+    parser.add_argument("--plain-draws", type=int, help="to compare the predictions with")
+    given = vars(parser.parse_args())
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    for part in given.pop("parts") or parts:
+        if part in ("speed", "ridges") or "data" in given:
+            parts[part](**given)
+        else:
+            print(f"Skipping {part}, which needs --data.")
