@@ -1,6 +1,6 @@
 """The time to a posterior and to its predictions beside GPBoost, and whether they are right.
 
-`--data` is a folder with house and kaust2021_nu15, as ``.csv.gz``. Times include building the model.
+`--data` is a folder with house and kaust2021_nu15, as ``.csv.gz``. Times include building.
 """
 
 import argparse
@@ -117,7 +117,7 @@ def kaust(data, size=None, **_):
 
 
 def free_smoothness(seed, size):
-    """Return the model of a field with a random smoothness, and a range of up to twice the domain."""
+    """Return the model of a field of random smoothness, with a range of up to twice the domain."""
     rng, X = np.random.default_rng(seed), points("square", size, seed=seed)
     nu, ls, sigma = np.exp(rng.uniform(np.log([0.3, 0.05, 0.05]), np.log([2.5, 1.0, 0.6])))
     y = simulate(matern(X, X, nu, ls) + sigma**2 * np.eye(size), seed)

@@ -1,7 +1,6 @@
 """`gf.fit` itself."""
 
 import gc
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.mode import get_mode
 from rich.console import Console
 
-from .._graph.evaluate import QUICK, present_shape
+from .._graph.evaluate import QUICK
 from .._models.records import Record, records_in
 from .._numerics import recycling, threads
 from .._numerics.settings import check_number
@@ -20,7 +19,6 @@ from .._reading import LatentModel, read_model
 from . import verdict
 from .attempts import carry_out, integrated_attempt, plain_attempt
 from .explore import (
-    MOST_FOR_NUTS,
     MOST_FOR_SURROGATE,
     TOO_MANY,
     Coordinates,
@@ -33,9 +31,8 @@ from .plain import choose_sampler
 from .replicate import with_replicates
 from .route import Route, choose_route, route_without_parameters
 from .running import Run, few_full_draws
+from .sizes import are_few, check_parameters, is_small
 
-# Further starts take as many evaluations again, which only a small model can spare.
-_MOST_FOR_SEVERAL_STARTS = 1500
 _NOT_TAKEN = {"step", "nuts", "nuts_sampler", "target_accept", "return_inferencedata"}
 
 
@@ -147,9 +144,9 @@ def fit(
     run = Run(model, chains, rng, False if kwargs.get("quiet") else progressbar, client, settings)
     start = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
     # With no field and so few numbers, a short cut would save next to nothing.
-    if exact is None and not records_in(model) and _are_few(model, model.value_vars, start):
+    if exact is None and not records_in(model) and are_few(model, model.value_vars, start):
         exact = True
-    search = _Search(start, not initvals and _is_small(model, start))
+    search = _Search(start, not initvals and is_small(model, start))
     with threads.at_most(kwargs.get("cores")):
         prepared = _prepare(run, search, integrate, exact)
         idata, findings, fields, posterior = (
@@ -207,11 +204,13 @@ class _Result(NamedTuple):
     posterior: Any  #: and at which draws.
 
 
-def _explain(run: Run, refusals: Mapping[str, str]) -> None:
-    """Say why each field is sampled. For a few numbers that hardly matters."""
-    for record in records_in(run.model):
-        if record.name in refusals:
-            run.say(refusals[record.name])
+def _explain(run: Run, start: Mapping[str, Any], refusals: Mapping[str, str]) -> None:
+    """Say why each field or large variable is sampled. For a few numbers that hardly matters."""
+    values = run.model.rvs_to_values
+    large = [rv for rv in run.model.free_RVs if not are_few(run.model, [values[rv]], start)]
+    for name in dict.fromkeys(one.name for one in [*records_in(run.model), *large]):
+        if name in refusals:
+            run.say(refusals[name])
 
 
 def _prepare(
@@ -221,22 +220,22 @@ def _prepare(
     model, start, refusals = run.model, search.start, dict[str, str]()
     try:
         if (latent := read_model(model, integrate, refusals)) is not None:
-            _check_parameters(model, latent, start, refusals)
+            check_parameters(model, latent, start, refusals)
             run.say(latent.summary)
-            _explain(run, refusals)
+            _explain(run, start, refusals)
             return _find_route(run, search, latent, exact)
     except (ValueError, RuntimeError) as error:
-        if integrate is not None or not _are_few(model, model.value_vars, start):
+        if integrate is not None or not are_few(model, model.value_vars, start):
             raise
         warnings.warn(
             f"gf.fit samples every variable, since integrating failed. {error}\n`integrate=()` "
             "does the same without this warning.",
             stacklevel=3,
         )
-    _check_parameters(model, None, start, refusals)
+    check_parameters(model, None, start, refusals)
     names = ", ".join(variable.name for variable in model.free_RVs)
     run.say(f"Integrating out nothing; sampling {names}.")
-    _explain(run, refusals)
+    _explain(run, start, refusals)
     return None
 
 
@@ -306,42 +305,6 @@ def _checked_names(var_names: Sequence[str] | None, model: Any) -> list[str] | N
     if not names or not set(names) <= set(known):
         raise ValueError(f"`var_names` is {names}. Give one or more of {', '.join(known)}.")
     return names
-
-
-def _size(variables: Sequence[Any], start: Mapping[str, Any]) -> int:
-    return sum(np.size(start[variable.name]) for variable in variables)
-
-
-def _is_small(model: Any, start: Mapping[str, Any]) -> bool:
-    """Say whether no variable has so many numbers that further starts would be slow."""
-    data = (present_shape(model.rvs_to_values[rv]) for rv in model.observed_RVs)
-    sizes = [math.prod(length or 1 for length in shape) for shape in data]
-    return max([0, *sizes, *map(np.size, start.values())]) <= _MOST_FOR_SEVERAL_STARTS
-
-
-def _are_few(
-    model: Any, sampled: Sequence[Any], start: Mapping[str, Any], most: int = MOST_FOR_SURROGATE
-) -> bool:
-    """Say whether these value variables are continuous, and have at `most` so many numbers."""
-    return set(sampled).isdisjoint(model.discrete_value_vars) and _size(sampled, start) <= most
-
-
-def _check_parameters(
-    model: Any, latent: LatentModel | None, start: Mapping[str, Any], refusals: Mapping[str, str]
-) -> None:
-    sampled = model.value_vars if latent is None else latent.sampled
-    # NUTS on a whole field is what `pm.sample` does, and does faster.
-    has_field = any(record.name in refusals for record in records_in(model))
-    size, most = _size(sampled, start), MOST_FOR_SURROGATE if has_field else MOST_FOR_NUTS
-    if _are_few(model, sampled, start, most) and (size or latent is not None):
-        return
-    names = ", ".join(variable.name for variable in sampled) or "no variable"
-    raise ValueError(
-        f"gf.fit needs 1 to {most} continuous parameters besides those that it integrates out, "
-        f"and this model has {size}, in {names}. "
-        + "".join(f"{refusal} " for refusal in refusals.values())
-        + "`pm.sample` takes any model."
-    )
 
 
 def _with_backend(compile_kwargs: dict[str, Any] | None, backend: str | None) -> dict[str, Any]:
