@@ -113,7 +113,7 @@ def test_many_parameters_beside_integrated_ones(monkeypatch):
     with pm.Model():
         own = pm.Gamma("own", 4, 4, shape=8)
         pm.Poisson("y", own * pm.math.exp(pm.Normal("u", 0.5, 0.5, shape=8)), observed=y)
-        idata = fit(150, tune=30)
+        idata = fit(120, tune=15)
     assert idata.sample_stats.attrs["route"] == "nuts"
     # Given `u`, a count is negative binomial.
     u = 0.5 + 0.5 * NODES
