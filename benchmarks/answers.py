@@ -74,7 +74,7 @@ def speed(size=100_000, plain_draws=0, **_):
         )
         if plain_draws:
             plain = gp.predict_posterior(idata, Xnew, draws=plain_draws, progressbar=False)
-            gap = float((abs(found - plain) / plain["sd"]).to_array().max())
+            gap = max(float(one.max()) for one in (abs(found - plain) / plain["sd"]).values())
             print(f"  That is within {gap:.3f} sd of {plain_draws} plain draws.", flush=True)
 
 

@@ -1,11 +1,9 @@
 import gc
 import os
-import warnings
 
 import pymc as pm
 import pytensor
 import pytest
-from pytensor.compile.mode import get_default_mode
 from support import METHODS, QUICK
 from threadpoolctl import threadpool_limits
 
@@ -42,19 +40,16 @@ def short_chains(monkeypatch):
         return sample(**{"random_seed": 0} | settings | {"progressbar": False})
 
     monkeypatch.setattr(pm, "sample", short_sample)
-    monkeypatch.setattr(gf, "fit", lambda *_, **kw: fit(15, **{"random_seed": 0} | kw | small))
+    usual = {"random_seed": 0, "tune": 15}
+    monkeypatch.setattr(gf, "fit", lambda *_, **settings: fit(15, **usual | settings | small))
+    monkeypatch.setattr(gf._fit.proposals, "MOST_DEPTH", 4)
     return QUICK
 
 
-# PyTensor 2 hides its C compiler while it infers shapes. If the default mode is first made just
-# then, or if the compiler is not put back, every later test of that process runs interpreted.
-get_default_mode()
-
-
 @pytest.fixture(autouse=True)
-def _keep_the_compiler():
-    compiler = pytensor.config.cxx
+def _leave_the_default_mode():
+    """A test that changed it would have all later ones in its process run without a compiler."""
+    before = pytensor.config.mode
     yield
-    if pytensor.config.cxx != compiler:
-        pytensor.config.cxx = compiler
-        warnings.warn("This test left PyTensor without its C compiler.", stacklevel=1)
+    after, pytensor.config.mode = pytensor.config.mode, before
+    assert after is before

@@ -104,7 +104,7 @@ def test_counts_and_replicates_agree_with_plain_draws():
             for count in ("auto", 30)
         )
         assert found.attrs["evaluations"] <= 5 and plain.attrs["evaluations"] == 30
-        assert float((abs(found - plain) / plain["sd"]).to_array().max()) < 0.01
+        assert all(gap.max() < 0.01 for gap in (abs(found - plain) / plain["sd"]).values())
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Reading plain PyMC models, against Laplace's method on their own densities by dense algebra."""
 
+import functools
 import threading
 
 import cloudpickle
@@ -194,11 +195,13 @@ def test_the_marginal_does_not_depend_on_earlier_calls_or_other_threads():
     latent = read_model(built(lambda: counts(eta())))
     node, found = latent.laplace_logp, {}
 
-    def run(order):
-        evaluate = pytensor.function(latent.sampled, node, mode="FAST_COMPILE")
+    def run(order, evaluate):
         found[order] = {value: evaluate(value) for value in order}
 
-    threads = [threading.Thread(target=run, args=[o]) for o in [(-3.0, 0.0, 2.0), (2.0, -3.0, 0.0)]]
+    # PyTensor sets its global mode while it compiles. Two threads doing so would leave it changed.
+    compiled = functools.partial(pytensor.function, latent.sampled, node, mode="FAST_COMPILE")
+    orders = (-3.0, 0.0, 2.0), (2.0, -3.0, 0.0)
+    threads = [threading.Thread(target=run, args=[order, compiled()]) for order in orders]
     for action in (threading.Thread.start, threading.Thread.join):
         for thread in threads:
             action(thread)
