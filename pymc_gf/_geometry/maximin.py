@@ -70,5 +70,7 @@ def _pick_all(tree: ClusterTree, gap2: Floats, first: int) -> tuple[Ints, Floats
         node = 0
         while node < nodes // 2:
             node = 2 * node + 1 + (largest[2 * node + 2] > largest[2 * node + 1])
-        row = start[node] + np.argmax(gap2[start[node] : stop[node]])
+        row = start[node]
+        for other in range(row + 1, stop[node]):
+            row = other if gap2[other] > gap2[row] else row
     return picked, scale2

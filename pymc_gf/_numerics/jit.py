@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 from .interrupts import interruptible
@@ -21,10 +22,26 @@ Bools = NDArray[np.bool_]
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning, because they
 # are how a failed factorisation is detected.
 _FAST = {"contract", "reassoc", "nsz"}
+# The wrappers by which C and Python call a function can take longer to compile than it does.
+_ALWAYS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _Inner(CPUDispatcher):
+    """The dispatcher of a function without a wrapper, where Numba's own would crash."""
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        raise TypeError(f"Only compiled code can call {self.py_func.__name__}.")
+
+
+def _inner(dispatcher: Any) -> Any:
+    # With `NUMBA_DISABLE_JIT` it is a plain function.
+    if isinstance(dispatcher, CPUDispatcher):
+        dispatcher.__class__ = _Inner
+    return dispatcher
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options.update(nogil=True, error_model="numpy")
+    options = {"_nrt": True, "nogil": True, **_ALWAYS, **options}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -46,6 +63,11 @@ def compiled_exactly(function: Callable[..., Any]) -> Any:
 def compiled_bare(function: Callable[..., Any]) -> Any:
     """As `compiled`, for code that allocates nothing. Threads then share no reference counts."""
     return _compile(function, fastmath=_FAST, _nrt=False)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """As `compiled_bare`, for a function that only compiled code calls."""
+    return _inner(_compile(function, fastmath=_FAST, _nrt=False, no_cpython_wrapper=True))
 
 
 def compiled_for_views(function: Callable[..., Any]) -> Any:
@@ -73,6 +95,16 @@ def compiled_for_views(function: Callable[..., Any]) -> Any:
     return call
 
 
+def pasted(function: Callable[..., Any]) -> Any:
+    """Paste the source of `function` into its callers, and never compile it alone.
+
+    Numba optimises all that a function calls again with it, so each layer above a large routine
+    repeats that work. This removes a layer, and suits a function that is short or called once.
+    """
+    return _inner(numba.njit(inline="always")(function))
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper that is always pasted into its callers."""
-    return numba.njit(forceinline=True, fastmath=_FAST, error_model="numpy")(function)
+    """Compile a small function whose machine code always becomes part of its callers'."""
+    options = {"forceinline": True, "fastmath": _FAST, "no_cpython_wrapper": True, **_ALWAYS}
+    return _inner(numba.njit(**options)(function))

@@ -10,9 +10,9 @@ from collections import defaultdict
 import numpy as np
 
 from .jit import Floats
+from .tiles import aligned
 
 _LEAST = 1 << 14
-_LINE = 8
 _recyclers: "weakref.WeakSet[Recycler]" = weakref.WeakSet()
 
 
@@ -30,9 +30,7 @@ class Recycler:
         try:
             block = self._idle[int(size)].pop()
         except IndexError:
-            block = np.empty(size + _LINE)
-            skip = -(block.ctypes.data // 8) % _LINE
-            block = block[skip : skip + size]
+            block = aligned(size)
         # Through a memoryview, views of `lent` keep `lent` itself alive and not just `block`.
         lent = np.frombuffer(block.data)
         weakref.finalize(lent, _take_back, weakref.ref(self), block)

@@ -12,8 +12,9 @@ triangle; what lies below the diagonal is scratch, which never reaches a result.
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
-from .jit import Floats, compiled, inline
+from .jit import Floats, compiled, helper, inline, pasted
 from .simd import LANES, address, fma, fnma, keep, lane_sum, load, shift, splat, store
 
 PAD = 8
@@ -24,10 +25,17 @@ _DEPTH = 256
 _BREADTH = 240
 
 
-@compiled
+@register_jitable
 def padded(size: Any) -> Any:
     """Round `size` up to a multiple of `PAD`."""
     return -(-size // PAD) * PAD
+
+
+def aligned(size: int) -> Floats:
+    """Return an uninitialised vector that starts on a cache line."""
+    raw = np.empty(size + PAD)
+    skip = -(raw.ctypes.data // 8) % PAD
+    return raw[skip : skip + size]
 
 
 @inline
@@ -49,22 +57,22 @@ def blank(rows: int, columns: int) -> Floats:
 
 
 @inline
-def dot(a: Floats, b: Floats) -> float:
-    """Return the inner product of two vectors."""
+def dot(n: int, a: Any, b: Any) -> float:
+    """Return the inner product of two vectors of length `n`."""
     total = splat(0.0)
-    for i in range(0, len(a), LANES):
-        total = fma(load(address(a), i), load(address(b), i), total)
+    for i in range(0, n, LANES):
+        total = fma(load(a, i), load(b, i), total)
     return lane_sum(total)
 
 
 @inline
-def add_scaled(scale: float, a: Floats, b: Floats) -> None:
-    """Add ``scale * a`` to the vector `b`."""
-    for i in range(0, len(a), LANES):
-        store(address(b), i, fma(splat(scale), load(address(a), i), load(address(b), i)))
+def add_scaled(n: int, scale: float, a: Any, b: Any) -> None:
+    """Add ``scale * a`` to the vector `b` of length `n`."""
+    for i in range(0, n, LANES):
+        store(b, i, fma(splat(scale), load(a, i), load(b, i)))
 
 
-@compiled
+@helper
 def transpose(m: int, n: int, a: Any, lda: int, b: Any, ldb: int) -> None:
     """Write the transpose of A, m by n, to B."""
     for i0 in range(0, m, PAD):
@@ -118,7 +126,7 @@ def _tile(
         _add_column(shift(c, 2 * LANES), ldc, scale, z0, z1, z2, z3)
 
 
-@compiled
+@helper
 def _strip(
     n: int,
     k: int,
@@ -167,8 +175,8 @@ def _product(
         return
     # A block of B is copied, strip after strip, to stay in the second cache level, and 8 rows of
     # A in the first.
-    buffer = blank(_DEPTH, _BREADTH + PAD)
-    block = address(buffer)
+    buffer = np.empty(_DEPTH * (_BREADTH + PAD) + PAD)
+    block = shift(address(buffer), -(np.int64(buffer.ctypes.data) // 8) % PAD)
     band = shift(block, _DEPTH * _BREADTH)
     for l0 in range(0, k, _DEPTH):
         depth = min(_DEPTH, k - l0)
@@ -205,7 +213,7 @@ def _product(
     keep(buffer)
 
 
-@compiled
+@pasted
 def multiply(
     m: int,
     n: int,
@@ -223,7 +231,7 @@ def multiply(
     _product(m, n, k, alpha, a, a_row, a_step, b, ldb, c, ldc, np.int64(0))
 
 
-@compiled
+@helper
 def multiply_short(
     m: int, n: int, k: int, a: Any, a_row: int, a_step: int, b: Any, ldb: int, c: Any, ldc: int
 ) -> None:
@@ -234,7 +242,7 @@ def multiply_short(
             _strip(min(_BREADTH, n - j), k, 1.0, rows, a_row, a_step, shift(b, j), ldb, out, ldc)
 
 
-@compiled
+@pasted
 def multiply_upper(
     m: int, k: int, alpha: float, a: Any, lda: int, b: Any, ldb: int, c: Any, ldc: int
 ) -> None:
@@ -268,7 +276,7 @@ def _block_rows(m: int, n: int) -> int:
     return max(m, PAD) if m * n <= 2 * _DEPTH * _BREADTH else _DEPTH // 2
 
 
-@compiled
+@helper
 def solve_transposed(m: int, n: int, r: Any, ldr: int, b: Any, ldb: int) -> None:
     """Overwrite B, m by n, with ``inv(R.T) @ B``."""
     block = _block_rows(m, n)
@@ -295,7 +303,7 @@ def solve_transposed(m: int, n: int, r: Any, ldr: int, b: Any, ldb: int) -> None
         )
 
 
-@compiled
+@helper
 def solve(m: int, n: int, r: Any, ldr: int, b: Any, ldb: int) -> None:
     """Overwrite B, m by n, with ``inv(R) @ B``."""
     block = _block_rows(m, n)
@@ -343,7 +351,7 @@ def _factor_corner(a: Any, lda: int) -> bool:
 
 @compiled
 def _cholesky_block(m: int, a: Any, lda: int) -> bool:
-    saved = np.empty((4, 4))
+    saved = np.empty(16)
     corner = address(saved)
     for i in range(0, m, 4):
         left = i - i % LANES
@@ -351,17 +359,17 @@ def _cholesky_block(m: int, a: Any, lda: int) -> bool:
         _strip(m - left, i, -1.0, shift(a, i), ONE, lda, shift(a, left), lda, rows, lda)
         for p in range(4):
             for q in range(4):
-                saved[p, q] = diagonal[p * lda + q]
+                saved[4 * p + q] = diagonal[p * lda + q]
         if not _factor_corner(corner, 4):
             return False
         _substitute(m - left, corner, ONE, 4, rows, lda)
         for p in range(4):
             for q in range(left - i, 4):
-                diagonal[p * lda + q] = saved[p, q] if q >= p else 0.0
+                diagonal[p * lda + q] = saved[4 * p + q] if q >= p else 0.0
     return True
 
 
-@compiled
+@helper
 def cholesky(m: int, a: Any, lda: int) -> bool:
     """Overwrite A with R, where ``A = R.T @ R``; return False if A is not positive definite."""
     block = _block_rows(m, m // 2)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics import threads
-from ..._numerics.jit import Floats, compiled, compiled_bare
+from ..._numerics.jit import Floats, compiled, helper
 from ..._numerics.simd import LANES, address, fma, keep, load, pick, shift, splat, store
 from .tiling import Tiles
 
@@ -89,7 +89,7 @@ def _advance(
     return dots
 
 
-@compiled_bare
+@helper
 def _step_one(
     start: Any, columns: Any, entries: Any, groups: int, scale: float, x: Any, y: Any
 ) -> None:
@@ -102,7 +102,7 @@ def _step_one(
         store(y, at, splat(scale) * total - load(y, at))
 
 
-@compiled_bare
+@helper
 def _step_lanes(
     start: Any, columns: Any, entries: Any, groups: int, scale: float, x: Any, y: Any
 ) -> None:
@@ -118,7 +118,7 @@ def _step_lanes(
             store(y, at + LANES, splat(scale) * b - load(y, at + LANES))
 
 
-@compiled_bare
+@helper
 def _accumulate(count: int, c: float, x: Any, total: Any, z: Any, dot: Floats) -> None:
     for k in range(count):
         total[k] += c * x[k]

@@ -143,7 +143,7 @@ def solve_up(
         s, taken = m - o, np.zeros(m)
         for k in range(o):
             own[k] = (own[k] - taken[s + k]) / panel[k, s + k]
-            add_scaled(own[k], panel[k], taken)
+            add_scaled(m, own[k], address(panel[k]), address(taken))
         for a in range(fronts.boundary_count[node]):
             if boundary[a] < fronts.first[first]:
                 above[boundary[a]] -= taken[a]
@@ -161,4 +161,5 @@ def solve_down(fronts: Fronts, first: int, stop: int, panels: Floats, x: Floats)
         for a in range(fronts.boundary_count[node]):
             known[a] = x[boundary[a]]
         for k in range(o - 1, -1, -1):
-            own[k] = known[s + k] = (own[k] - dot(panel[k], known)) / panel[k, s + k]
+            given = dot(m, address(panel[k]), address(known))
+            own[k] = known[s + k] = (own[k] - given) / panel[k, s + k]

@@ -20,8 +20,9 @@ class HMatrix(Method):
     .. math:: p(f) \approx \prod_{\text{nodes}} p(f_\text{owned} \mid f_\text{skeleton}).
 
     A point at distance :math:`\ell` from all coarser points stays in the skeletons within
-    :math:`\rho \ell` of it. Observation noise is added exactly, after this compression. For
-    ``n`` points in a plane, time grows as :math:`n^{1.5}` and memory as :math:`n \log n`.
+    :math:`\rho \ell` of it, or less for nodes much smaller than :math:`\ell`. Observation noise
+    is added exactly, after this compression. For ``n`` points in a plane, time grows as
+    :math:`n^{1.5}` and memory as :math:`n \log n`.
 
     Parameters
     ----------
@@ -29,7 +30,7 @@ class HMatrix(Method):
         The accuracy knob. The error falls about tenfold with each unit, and the time about triples.
         Prediction uses one unit more.
     leaf_size : int, optional
-        The most points that a leaf may own. By default 56, and a problem of up to 256 points is
+        The most points that a leaf may own. By default 64, and a problem of up to 256 points is
         one leaf, which is exact.
     metric : array_like or callable, optional
         Which points count as near; by default this is taken from the kernel, at the prior medians
@@ -58,7 +59,7 @@ class HMatrix(Method):
             check_number("leaf_size", self.leaf_size, 1, whole=True)
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        leaf_size = len(points) if self._is_one_leaf(len(points)) else self.leaf_size or 56
+        leaf_size = len(points) if self._is_one_leaf(len(points)) else self.leaf_size or 64
         # A map shows the error at its worst point, where a density averages it out.
         rho = self.rho + bool((roles == Role.NEW).any())
         return HMatrixPlan(points, roles, float(rho), int(leaf_size))

@@ -22,7 +22,8 @@ from ..plan import (
     Problem,
     Role,
 )
-from .fronts import Numbers, Seeds
+from .fronts import Numbers
+from .reverse import Seeds
 from .skeletons import Tree, build_tree
 from .substitution import solve_down, solve_up, squared_rows, times_precision, times_transposed
 from .sweeps import Sweeper
@@ -48,7 +49,7 @@ class HMatrixPlan(PrecisionPlan):
         self.roles = roles[self.order]
         self.pairs = _pairs(self.tree)
         self.diagonal = self.pairs.start[1:] - 1
-        self.sweeper = Sweeper(self.tree)
+        self.sweeper = Sweeper(self.tree, self.memory)
 
     def footprint(self) -> float:
         tree = self.tree

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._geometry.cluster_tree import box_distance2
-from ..._numerics.jit import Floats, Ints, compiled_exactly
+from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import running_total
 from ..._numerics.tiles import PAD, padded
 
-# Skeletons reach a little farther than `rho`: it costs little, and rough fields gain most from it.
-_FARTHER = 1.15
+# A skeleton may reach this much farther than `rho`, until it has so many sites times its square.
+_FARTHER, _CHEAP = 1.15, 20
+# A site that is coarser than this share of a cell's diameter reaches less far to that cell.
+_COARSE = 0.2
 
 
 class Tree(NamedTuple):
@@ -25,6 +26,7 @@ class Tree(NamedTuple):
     product, which ADVI and NUTS with a diagonal mass rely on.
     """
 
+    parent: Ints  #: The root is its own.
     end: Ints  #: One past the last node of each subtree.
     skeleton: Ints  #: Sites in each skeleton.
     owned: Ints  #: Sites that each node owns.
@@ -36,107 +38,116 @@ class Tree(NamedTuple):
     root_start: Ints  #: Where the packed Cholesky factor of each front starts, if it owns sites.
 
 
+class _Cell(NamedTuple):
+    """A box that is still to be cut, with the `rows` in it and those of its parent's front."""
+
+    parent: int
+    low: Floats
+    high: Floats
+    rows: Ints
+    above: Ints
+
+
 def build_tree(points: Floats, scale: Floats, rho: float, leaf_size: int) -> tuple[Tree, Ints]:
     """Return the tree, and the row of `points` for each of its sites."""
-    # Without a finite reach the first site would give 0 * inf; any value beyond the box will do.
-    reach = rho * np.minimum(scale, 1e150)
-    parent, skeleton, owned, rows, in_parent = _bisect(points, reach, leaf_size)
-    end = _subtree_ends(parent)
-    padded_owned = padded(owned)
-    front = padded(skeleton) + padded_owned
-    front_start = running_total(front)
-    place = np.arange(len(rows)) - np.repeat(front_start[:-1] + front - padded_owned, front)
-    order = rows[(place >= 0) & (rows >= 0)]
-    site_of_row = np.full(len(points) + 1, len(points), np.int32)
-    site_of_row[order] = np.arange(len(points))
-    values = running_total(owned * skeleton + owned * (owned + 1) // 2)
-    panels = running_total(padded_owned * front)
-    roots = running_total((owned > 0) * front * (front + 1) // 2)
-    sites = site_of_row[rows]
-    return Tree(end, skeleton, owned, front_start, sites, in_parent, values, panels, roots), order
+    n, columns = len(points), np.ascontiguousarray(points.T)
+    # Without a finite scale the first site would give 0 * inf; any value beyond the box will do.
+    scale = np.clip(scale, 1e-150, 1e150)
+    parents, in_parents, owneds, fronts = list[int](), list[Ints](), list[Ints](), list[Ints]()
+    pending = [_Cell(0, points.min(axis=0), points.max(axis=0), np.arange(n), np.arange(0))]
+    while pending:
+        cell = pending.pop()
+        in_parent = _skeleton(columns, scale, rho, cell)
+        owned, parts = _cut(columns, scale, rho, cell, leaf_size)
+        front = np.concatenate([_filled(cell.above[in_parent], n), _filled(owned, n)])
+        pending += [part._replace(parent=len(parents), above=front) for part in parts]
+        parents.append(cell.parent)
+        in_parents.append(in_parent)
+        owneds.append(owned)
+        fronts.append(front)
+
+    skeleton, count, size = (np.array([*map(len, each)]) for each in (in_parents, owneds, fronts))
+    order, front_start = np.concatenate(owneds), running_total(size)
+    site_of_row = np.full(n + 1, n, np.int32)
+    site_of_row[order] = np.arange(n)
+    places = np.full(front_start[-1], -1, np.int32)
+    end = np.arange(1, len(parents) + 1)
+    for node in range(len(parents) - 1, 0, -1):
+        end[parents[node]] = max(end[parents[node]], end[node])
+        places[front_start[node] :][: skeleton[node]] = in_parents[node]
+    return Tree(
+        parent=np.array(parents),
+        end=end,
+        skeleton=skeleton,
+        owned=count,
+        front_start=front_start,
+        sites=site_of_row[np.concatenate(fronts)],
+        in_parent=places,
+        value_start=running_total(count * skeleton + count * (count + 1) // 2),
+        panel_start=running_total(padded(count) * size),
+        root_start=running_total((count > 0) * size * (size + 1) // 2),
+    ), order
 
 
-@compiled_exactly
-def _subtree_ends(parent: Ints) -> Ints:
-    end = np.arange(1, len(parent) + 1)
-    for node in range(len(parent) - 1, 0, -1):
-        end[parent[node]] = max(end[parent[node]], end[node])
-    return end
+def _filled(rows: Ints, dummy: int) -> Ints:
+    return np.concatenate([rows, np.full(-len(rows) % PAD, dummy)]) if len(rows) % PAD else rows
 
 
-@compiled_exactly
-def _bounds(points: Floats, rows: Ints) -> tuple[Floats, Floats]:
-    low, high = np.full((1, points.shape[1]), np.inf), np.full((1, points.shape[1]), -np.inf)
-    for row in rows:
-        for axis in range(points.shape[1]):
-            low[0, axis] = min(low[0, axis], points[row, axis])
-            high[0, axis] = max(high[0, axis], points[row, axis])
-    return low, high
+def _least(scores: Floats, count: int) -> Ints:
+    """Return where the `count` least scores are, and as many more as padding would cost anyway.
+
+    Sorts are stable and powers are taken by square roots, so that ties break alike anywhere.
+    """
+    return np.sort(scores.argsort(kind="stable")[: -(-count // PAD) * PAD])
 
 
-@compiled_exactly
-def _cut_width(count: int) -> float:
+def _skeleton(columns: Floats, scale: Floats, rho: float, cell: _Cell) -> Ints:
+    """Return the places in the parent's front that the cell is conditioned on."""
+    places = np.flatnonzero(cell.above < len(scale))
+    rows = cell.above[places]
+    where, own = columns[:, rows], scale[rows]
+    gaps = np.maximum(np.maximum(cell.low[:, None] - where, where - cell.high[:, None]), 0.0)
+    reaches = np.sqrt((gaps * gaps).sum(axis=0)) / (rho * own)
+    # The finer sites around a small cell screen it from coarse sites far away.
+    diameter = np.sqrt(np.square(cell.high - cell.low).sum()) + 1e-150
+    coarseness = np.sqrt(np.maximum(own / (_COARSE * diameter), 1.0))
+    scores = reaches * coarseness * np.sqrt(coarseness)
+    cheap = min(np.count_nonzero(reaches <= _FARTHER), int(_CHEAP * rho**2))
+    return places[_least(scores, max(np.count_nonzero(scores <= 1), cheap))]
+
+
+def _cut_width(count: int, share: Floats) -> Floats:
     """Return the fraction of its reach within which a site belongs to the cut of `count` sites.
 
     The error grows with the total length of the cuts, most of which is near the leaves, while the
     cost lies near the root. Narrowing the large cuts halves the work at the same error a point.
+    Sites whose scale is a large `share` of the box are few, and noise does not hide their error.
     """
-    return 0.5 * min(max((count / 1000) ** -0.1, 2 / 3), 1.15)
+    by_scale = np.sqrt(np.sqrt(np.sqrt(np.sqrt(np.minimum(np.maximum(50 * share, 0.18), 3.5)))))
+    return 0.475 * min(max((count / 1000) ** -0.08, 0.71), 1.05) * by_scale
 
 
-@compiled_exactly
-def _bisect(points: Floats, reach: Floats, leaf_size: int) -> tuple[Ints, Ints, Ints, Ints, Ints]:
-    parents, skeletons, owneds = [0][:0], [0][:0], [0][:0]
-    fronts, places = [0][:0], [0][:0]
-    everything = np.arange(len(points))
-    pending = [(-1, 0, 0, everything, _bounds(points, everything))]
-    while pending:
-        parent, above_start, above_stop, rows, (low, high) = pending.pop()
-        node, start = len(parents), len(fronts)
-        for position in range(above_start, above_stop):
-            row = fronts[position]
-            if (
-                row >= 0
-                and box_distance2(points[row], low, high, 0) <= (_FARTHER * reach[row]) ** 2
-            ):
-                fronts.append(row)
-                places.append(position - above_start)
-        skeletons.append(len(fronts) - start)
-        while len(fronts) % PAD:
-            fronts.append(-1)
-            places.append(-1)
-
-        least, most = _bounds(points, rows)
-        axis = int(np.argmax(most[0] - least[0]))
-        plane = (least[0, axis] + most[0, axis]) / 2
-        side = np.zeros(len(rows), np.int8)
-        if len(rows) > leaf_size and least[0, axis] < plane < most[0, axis]:
-            width = _cut_width(len(rows))
-            for i in range(len(rows)):
-                offset = points[rows[i], axis] - plane
-                if abs(offset) > width * reach[rows[i]]:
-                    side[i] = 1 if offset > 0 else -1
-        owned = rows[side == 0]
-        # The sort is stable, so that ties break alike anywhere.
-        owned = owned[np.argsort(-reach[owned], kind="mergesort")]
-        for site in owned:
-            fronts.append(site)
-            places.append(-1)
-        while len(fronts) % PAD:
-            fronts.append(-1)
-            places.append(-1)
-        parents.append(parent)
-        owneds.append(len(owned))
-        for sign in (1, -1):
-            part = rows[side == sign]
-            if len(part):
-                cell = low.copy(), high.copy()
-                cell[0 if sign > 0 else 1][0, axis] = plane
-                pending.append((node, start, len(fronts), part, cell))
-    return (
-        np.array(parents),
-        np.array(skeletons),
-        np.array(owneds),
-        np.array(fronts),
-        np.array(places).astype(np.int32),
-    )
+def _cut(
+    columns: Floats, scale: Floats, rho: float, cell: _Cell, leaf_size: int
+) -> tuple[Ints, list[_Cell]]:
+    """Return the rows that the cell owns, from coarse to fine, and the cells on either side."""
+    rows, parts = cell.rows, []
+    if len(rows) > leaf_size:
+        where, own = columns[:, rows], scale[rows]
+        least, most = where.min(axis=1), where.max(axis=1)
+        axis = int((most - least).argmax())
+        if least[axis] < (plane := (least[axis] + most[axis]) / 2) < most[axis]:
+            offset, width = where[axis] - plane, most[axis] - least[axis]
+            scores = np.abs(offset) / (_cut_width(len(rows), own / width) * rho * own)
+            near = np.flatnonzero(scores <= 2)
+            taken = near[_least(scores[near], np.count_nonzero(scores <= 1))]
+            offset[taken] = 0.0
+            low, high = cell.low.copy(), cell.high.copy()
+            low[axis] = high[axis] = plane
+            parts = [
+                cell._replace(low=low, rows=rows[offset > 0]),
+                cell._replace(high=high, rows=rows[offset < 0]),
+            ]
+            rows = rows[taken]
+    owned = rows[np.argsort(-scale[rows], kind="stable")]
+    return owned, [part for part in parts if len(part.rows)]

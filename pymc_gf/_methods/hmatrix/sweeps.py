@@ -1,136 +1,146 @@
 """Depth-first passes over the tree: small subtrees in one compiled call, large ones on threads.
 
-Only the fronts on the path to the present node are alive, so a pass needs little memory.
+Only the desks on the path to the present node are alive, so a pass needs little memory.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._numerics import threads
-from ..._numerics.jit import Floats, compiled
-from ..._numerics.tiles import matrix
-from . import fronts
-from .fronts import Numbers, Seeds
+from ..._numerics.jit import Floats, Ints, compiled_bare, inline
+from ..._numerics.recycling import Recycler
+from ..._numerics.simd import address, shift
+from . import forward, fronts, reverse
+from .fronts import Node, Numbers
+from .reverse import Seeds
 from .skeletons import Tree
 
 # In multiply-adds: a few milliseconds of work, below which another thread does not pay.
 _LEAST_TASK = 8e6
-_ABSENT = np.empty((0, 0))
+
+
+class _Walk(NamedTuple):
+    """Some of the steps of a pass, all at or below the node `top`."""
+
+    top: int
+    steps: Ints  #: A node's number on the way down, and its complement on the way up.
+    desk_start: Ints  #: Where each desk would start if those of all its ancestors lay before it.
+    desks: Floats  #: Starts with that of `top`.
+    above: Floats  #: The desk of its parent.
 
 
 class Sweeper:
     """Runs the passes of one tree."""
 
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
+    def __init__(self, tree: Tree, memory: Recycler) -> None:
+        self._tree, self._memory, nodes = tree, memory, np.arange(len(tree.end))
         m = np.diff(tree.front_start).astype(np.float64)
         total = np.concatenate([[0.0], np.cumsum(m * m * (tree.owned + m / 16))])
-        cost = total[tree.end] - total[:-1]
-        is_leaf = tree.end == np.arange(len(m)) + 1
+        cost, is_leaf = total[tree.end] - total[:-1], tree.end == nodes + 1
         # The upper bound also returns control to Python often enough for Ctrl-C.
         self._whole = is_leaf | (cost <= np.clip(total[-1] / 128, _LEAST_TASK, 100 * _LEAST_TASK))
 
-    def _children(self, node: int, visit: Callable[[int], Floats]) -> tuple[Floats, Floats]:
-        second = int(self._tree.end[node + 1])
-        if second == self._tree.end[node]:
-            return visit(node + 1), _ABSENT
-        return threads.both(partial(visit, node + 1), partial(visit, second))
+        own, scratch = fronts.desk_sizes(tree)
+        self._desk_start, self._room = _sum_over_ancestors(tree, own), own + scratch
+        ends = self._desk_start + self._room
+        for node in np.flatnonzero(self._whole & ~is_leaf):
+            self._room[node] = ends[node : tree.end[node]].max() - self._desk_start[node]
 
-    def factor(self, numbers: Numbers, node: int = 0, above: Floats = _ABSENT) -> Floats:
-        """Fill the outputs of `numbers` for the subtree of `node`, and return its message."""
-        tree = self._tree
+        self._down = 2 * nodes - _sum_over_ancestors(tree, np.ones_like(nodes))
+        self._up = self._down + 2 * (tree.end - nodes) - 1
+        self._steps = np.empty(2 * len(nodes), np.int64)
+        self._steps[self._down], self._steps[self._up] = nodes, ~nodes
+
+    def factor(self, numbers: Numbers) -> None:
+        """Fill the outputs of `numbers`."""
+        hands_up = len(numbers.posterior) + len(numbers.precision) > 0
+        self._visit(partial(_factor, self._tree, numbers), hands_up, 0, np.empty(0))
+
+    def reverse(self, numbers: Numbers, seeds: Seeds) -> None:
+        """Fill the outputs of `seeds`."""
+        hands_up = len(seeds.values_bar) > 0
+        self._visit(partial(_reverse, self._tree, numbers, seeds), hands_up, 0, np.empty(0))
+
+    def _visit(
+        self, run: Callable[[_Walk, bool], bool], hands_up: bool, node: int, above: Floats
+    ) -> Floats | None:
+        """Take all steps in the subtree of `node`. Return its desk, or None on failure."""
+        tree, down, up = self._tree, self._down[node], self._up[node]
+        # With only a few sizes, blocks serve again. Pages that are never touched cost nothing.
+        desks = self._memory.empty(1 << int(self._room[node]).bit_length())
+
+        def walk(first: int, last: int) -> bool:
+            steps = self._steps[first : last + 1]
+            return run(_Walk(node, steps, self._desk_start, desks, above), hands_up)
+
         if self._whole[node]:
-            return _factor_subtree(tree, node, numbers, above)
-        covariance, u = fronts.factor_down(tree, node, numbers, above)
-        if np.isnan(numbers.logdet[node]):
-            return _ABSENT
-        messages = self._children(node, partial(self.factor, numbers, above=covariance))
-        del covariance
-        return _finish_factor(tree, node, numbers, u, *messages)
-
-    def reverse(
-        self,
-        numbers: Numbers,
-        seeds: Seeds,
-        node: int = 0,
-        above: tuple[Floats, Floats] = (_ABSENT, _ABSENT),
-    ) -> Floats:
-        """Fill the outputs of `seeds` for the subtree of `node`, and return its adjoint front."""
-        tree = self._tree
-        if self._whole[node]:
-            return _reverse_subtree(tree, node, numbers, seeds, *above)
-        covariance, posterior, u, h = fronts.reverse_down(tree, node, numbers, seeds, *above)
-        messages = self._children(
-            node, partial(self.reverse, numbers, seeds, above=(covariance, posterior))
-        )
-        del covariance, posterior
-        return _finish_reverse(tree, node, seeds, u, h, *messages)
+            return desks if walk(down, up) else None
+        if not walk(down, down):
+            return None
+        children = [one for one in (node + 1, int(tree.end[node + 1])) if one < tree.end[node]]
+        found = threads.each(lambda child: self._visit(run, hands_up, child, desks), children)
+        for child in children:
+            if (theirs := found.pop(0)) is None:
+                return None
+            if hands_up:
+                _hand_up(tree, child, theirs, desks)
+        del theirs
+        return desks if walk(up, up) else None
 
 
-@compiled
-def _finish_factor(
-    tree: Tree, node: int, numbers: Numbers, u: Floats, first: Floats, second: Floats
-) -> Floats:
-    if len(numbers.posterior) == len(numbers.precision) == 0:
-        return matrix(0, 0)
-    front = fronts.gather_children(tree, node, first, second)
-    if len(numbers.precision):
-        fronts.precision_up(tree, node, numbers, u, front)
-    else:
-        fronts.factor_up(tree, node, numbers, u, front)
-    return front
+def _sum_over_ancestors(tree: Tree, amounts: Ints) -> Ints:
+    changes = np.concatenate([[0], amounts])
+    np.subtract.at(changes, tree.end, amounts)
+    return np.cumsum(changes[:-1])
 
 
-@compiled
-def _finish_reverse(
-    tree: Tree, node: int, seeds: Seeds, u: Floats, h: Floats, first: Floats, second: Floats
-) -> Floats:
-    if len(seeds.values_bar) == 0:
-        return matrix(0, 0)
-    front = fronts.gather_children(tree, node, first, second)
-    fronts.reverse_up(tree, node, seeds, u, h, front)
-    return front
+@compiled_bare
+def _hand_up(tree: Tree, node: int, desk: Floats, above: Floats) -> None:
+    parent = fronts.node_at(tree, tree.parent[node], address(above))
+    fronts.hand_up(fronts.node_at(tree, node, address(desk)), parent)
 
 
-@compiled
-def _pop_messages(tree: Tree, node: int, messages: list[Floats]) -> tuple[Floats, Floats]:
-    first = second = messages[0]
-    if tree.end[node] > node + 1:
-        if tree.end[node + 1] < tree.end[node]:
-            second = messages.pop()
-        first = messages.pop()
-    return first, second
+@inline
+def _with_parent(tree: Tree, walk: _Walk, number: int) -> tuple[Node, Node]:
+    desks: Any = shift(address(walk.desks), -walk.desk_start[walk.top])
+    parent = tree.parent[number]
+    above = address(walk.above) if number == walk.top else shift(desks, walk.desk_start[parent])
+    node = fronts.node_at(tree, number, shift(desks, walk.desk_start[number]))
+    return node, fronts.node_at(tree, parent, above)
 
 
-@compiled
-def _factor_subtree(tree: Tree, top: int, numbers: Numbers, above: Floats) -> Floats:
-    messages = [matrix(0, 0)]
-    path = [(top - 1, above, above)]
-    for node in range(top, tree.end[top]):
-        covariance, u = fronts.factor_down(tree, node, numbers, path[-1][1])
-        if np.isnan(numbers.logdet[node]):
-            return messages[0]
-        path.append((node, covariance, u))
-        while len(path) > 1 and tree.end[path[-1][0]] == node + 1:
-            done, _, u = path.pop()
-            first, second = _pop_messages(tree, done, messages)
-            messages.append(_finish_factor(tree, done, numbers, u, first, second))
-    return messages[-1]
+@compiled_bare
+def _factor(tree: Tree, numbers: Numbers, walk: _Walk, hands_up: bool) -> bool:
+    for step in walk.steps:
+        node, parent = _with_parent(tree, walk, max(step, ~step))
+        ok = True
+        if step >= 0:
+            ok = forward.down(node, parent, numbers)
+        elif hands_up:
+            if node.is_leaf:
+                fronts.clear_front(node)
+            ok = forward.up(node, numbers)
+            if node.number != walk.top:
+                fronts.hand_up(node, parent)
+        if not ok:
+            numbers.logdet[node.number] = np.nan
+            return False
+    return True
 
 
-@compiled
-def _reverse_subtree(
-    tree: Tree, top: int, numbers: Numbers, seeds: Seeds, k_above: Floats, s_above: Floats
-) -> Floats:
-    messages = [matrix(0, 0)]
-    path = [(top - 1, (k_above, s_above, k_above, k_above))]
-    for node in range(top, tree.end[top]):
-        above = path[-1][1]
-        path.append((node, fronts.reverse_down(tree, node, numbers, seeds, above[0], above[1])))
-        while len(path) > 1 and tree.end[path[-1][0]] == node + 1:
-            done, (_, _, u, h) = path.pop()
-            first, second = _pop_messages(tree, done, messages)
-            messages.append(_finish_reverse(tree, done, seeds, u, h, first, second))
-    return messages[-1]
+@compiled_bare
+def _reverse(tree: Tree, numbers: Numbers, seeds: Seeds, walk: _Walk, hands_up: bool) -> bool:
+    for step in walk.steps:
+        node, parent = _with_parent(tree, walk, max(step, ~step))
+        if step >= 0:
+            reverse.down(node, parent, numbers, seeds)
+        elif hands_up:
+            if node.is_leaf:
+                fronts.clear_front(node)
+            reverse.up(node, fronts.prior_panel(node, numbers.prior), address(seeds.values_bar))
+            if node.number != walk.top:
+                fronts.hand_up(node, parent)
+    return True

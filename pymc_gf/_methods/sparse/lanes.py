@@ -6,7 +6,7 @@ reciprocals of the diagonal. A failed pivot turns its lane to NaN or infinity.
 
 from typing import Any
 
-from ..._numerics.jit import compiled, inline
+from ..._numerics.jit import helper, inline
 from ..._numerics.simd import LANES, fnma, load, root, shift, splat, store
 
 
@@ -24,7 +24,7 @@ def _finish(row: Any, at: int, x: Any, y: Any, corner: Any) -> None:
     store(row, at + LANES, fnma(x, corner[1], y) * corner[2])
 
 
-@compiled
+@helper
 def cholesky(m: int, matrix: Any) -> None:
     """Overwrite `matrix` with its factor, two columns and four rows at a time."""
     for j in range(0, m, 2):
@@ -59,7 +59,7 @@ def cholesky(m: int, matrix: Any) -> None:
             _finish(d, at, d0, d1, corner)
 
 
-@compiled
+@helper
 def solve(m: int, factor: Any, x: Any) -> None:
     """Overwrite `x` with ``inv(L) @ x``."""
     for j in range(0, m, 2):
@@ -72,7 +72,7 @@ def solve(m: int, factor: Any, x: Any) -> None:
         _finish(x, at, s0 + t0, s1 + t1, (load(p, at), load(q, at), load(q, at + LANES)))
 
 
-@compiled
+@helper
 def solve_transposed(m: int, factor: Any, x: Any) -> None:
     """Overwrite `x` with ``inv(L.T) @ x``."""
     for j in range(m - 2, -1, -2):

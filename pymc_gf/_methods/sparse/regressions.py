@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import Floats, Ints, compiled, inline
+from ..._numerics.jit import Floats, Ints, compiled, helper, inline
 from ..._numerics.simd import LANES, address, fma, fnma, keep, load, shift, splat, store
 from ..._numerics.tiles import blank
 from . import lanes
@@ -30,7 +30,7 @@ def _row(cliques: Cliques, batch: int, lane: int) -> int:
     return min(batch * LANES + lane, len(cliques.neighbors) - 1)
 
 
-@compiled
+@helper
 def _factor_batch(cliques: Cliques, batch: int, values: Floats, noise: Floats, work: Any) -> None:
     """Fill `work` with the cliques' covariances, and factorise the neighbours' block."""
     m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
@@ -87,7 +87,7 @@ def regress(
     keep((buffer, weights))
 
 
-@compiled
+@helper
 def _seed_batch(
     cliques: Cliques, batch: int, weights: Floats, seeds: Seeds, g: Any, v: Any
 ) -> None:

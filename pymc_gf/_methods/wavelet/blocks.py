@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import Floats, Ints, compiled_bare, inline
+from ..._numerics.jit import Floats, Ints, compiled_bare, helper, inline
 from ..._numerics.simd import LANES, address, fma, lane_sum, load, shift, splat
 from ..._numerics.tiles import ONE, multiply_short
 from .schedule import FAR, LEAVES, Schedule
@@ -50,7 +50,7 @@ def _value_steps(schedule: Schedule, task: int, rows: int, columns: int) -> tupl
     return (columns, ONE) if schedule.row[task] >= schedule.column[task] else (ONE, rows)
 
 
-@compiled_bare
+@helper
 def _far(
     schedule: Schedule, task: int, values: Floats, out: Any, stride: int, scratch: Any, back: bool
 ) -> None:
@@ -86,7 +86,7 @@ def _far(
     multiply_short(m, w, columns, scratch, padded, ONE, lagrange, w, out, stride)
 
 
-@compiled_bare
+@helper
 def _inner_products(rows: int, m: int, w: int, a: Any, b: Any, stride: int, out: Any) -> None:
     """Write ``a @ b.T``, where `a` has `rows` rows of `w`, and `b` has `m`."""
     for i in range(rows):
@@ -103,7 +103,7 @@ def _inner_products(rows: int, m: int, w: int, a: Any, b: Any, stride: int, out:
             at[0], at[1], at[2], at[3] = lane_sum(t0), lane_sum(t1), lane_sum(t2), lane_sum(t3)
 
 
-@compiled_bare
+@helper
 def _leaves(schedule: Schedule, task: int, values: Floats, work: Any, back: bool) -> None:
     """Copy the kernel values of two leaves to `work`, or back."""
     start, size = schedule.leaf_start, schedule.rotation.shape[1]
@@ -119,7 +119,7 @@ def _leaves(schedule: Schedule, task: int, values: Floats, work: Any, back: bool
                 work[i * size + j] = f[i * down + j * across]
 
 
-@compiled_bare
+@helper
 def _rotate_columns(rotation: Floats, w: int, work: Any, scratch: Any, back: bool) -> None:
     size, m = len(rotation), len(rotation) // 2
     q, turned, result = shift(scratch, size * size), scratch, shift(scratch, 2 * size * size)
@@ -151,7 +151,7 @@ def slots(schedule: Schedule, task: int, i: int) -> tuple[int, int]:
     return row, (schedule.column[task] - before) * w
 
 
-@compiled_bare
+@helper
 def _grade(schedule: Schedule, task: int, block: Any, grading: Grading) -> None:
     """Raise the grades of cells whose column is finer than their row, or on its level and later."""
     w, m = width(schedule, schedule.level[task]), schedule.rotation.shape[1] // 2
