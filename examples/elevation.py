@@ -78,9 +78,7 @@ def main(points=20_000, draws=400, stride=4, output=Path("output/elevation.png")
     print(az.summary(idata).to_string())
 
     grid, heights, used = (array[::stride, ::stride] for array in (grid, heights, used))
-    field = gp.predict_posterior(
-        idata, grid.reshape(-1, 2), pred_noise=True, draws=16, random_seed=1
-    )
+    field = gp.predict_posterior(idata, grid.reshape(-1, 2), pred_noise=True, random_seed=1)
     mean, sd = (field[name].values.reshape(heights.shape) for name in ("mean", "sd"))
     scores = []
     for label, cells in [

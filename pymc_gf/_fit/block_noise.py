@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from .._models.posterior import as_rows
 from .._numerics.interpolation import Interpolator
 from .._numerics.jit import Floats
 from .._reading import LatentModel
@@ -17,7 +18,7 @@ from .explore import Coordinates
 
 # Smaller fields factorise too quickly to gain.
 _LEAST_SIZE = 2000
-# No entry of the noise may err by more at the tests. Typical errors are a hundred times smaller.
+# No entry of the noise may err by more at the tests.
 _TOLERANCE, _TESTS = 1e-3, 2
 _LEAST_DEGREE, _MOST_DEGREE, _DRAWS_A_NODE = 3, 4, 5
 
@@ -41,11 +42,8 @@ class BlockNoise:
         return self._latent.variables(self._coordinates.point(u), X, names=[name])[name]
 
     def _interpolated(self, name: str, U: Floats, X: Floats) -> Floats | None:
-        places = [
-            np.concatenate([[], *(np.ravel(point[one]) for one in self._parameters[name])])
-            for point in map(self._coordinates.point, U)
-        ]
-        through = Interpolator(np.array(places), len(U) // _DRAWS_A_NODE, _MOST_DEGREE, _TESTS)
+        places = as_rows([*map(self._coordinates.point, U)], self._parameters[name], logs=False)
+        through = Interpolator(places, len(U) // _DRAWS_A_NODE, _MOST_DEGREE, _TESTS)
         if through.degree < _LEAST_DEGREE:
             return None
         whiten, noise = partial(self._whiten, name), np.zeros(())
@@ -53,5 +51,7 @@ class BlockNoise:
             term = whiten(U[node], X)
             term *= weights.reshape(-1, *[1] * (term.ndim - 1))
             noise = np.add(term, noise, out=term)
-        errors = [np.abs(whiten(U[k], X[[k]]) - noise[k]).max() for k in through.tests]
-        return noise if np.max(errors, initial=0.0) < _TOLERANCE else None
+        # With a fixed kernel there is one node, and any other draw tests it.
+        tests = through.tests if len(through.tests) else [len(U) - 1]
+        errors = [np.abs(whiten(U[k], X[[k]]) - noise[k]).max() for k in tests]
+        return noise if np.max(errors) < _TOLERANCE else None

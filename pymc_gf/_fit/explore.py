@@ -14,18 +14,18 @@ from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from rich.status import Status
 
-from .._graph.evaluate import Locked
+from .._graph.evaluate import Locked, interpret
 from .._graph.tensors import Tensor
 from .._numerics import threads
 from .._numerics.jit import Floats
 from .mode import NOT_FINITE, Peak, Target, find_peak
 from .starts import Rival, best_of_several
-from .surrogate import Surrogate
+from .surrogate import MOST_FOR_SURROGATE, Surrogate
 
 _log = logging.getLogger("pymc")
 
-#: A surrogate is learnt for up to so many parameters, and NUTS is run on up to so many.
-MOST_FOR_SURROGATE, MOST_FOR_NUTS = 60, 2000
+#: NUTS is run on up to so many parameters.
+MOST_FOR_NUTS = 2000
 TOO_MANY = f"there are more than {MOST_FOR_SURROGATE} parameters"
 # Beyond this many parameters, measuring the curvature costs more than NUTS takes to tune.
 _MOST_FOR_CURVATURE = 500
@@ -84,6 +84,19 @@ class Coordinates(NamedTuple):
     def point(self, u: Floats) -> dict[str, Any]:
         """Return the value variables by name."""
         return DictToArrayBijection.rmap(RaveledVars(self.vectors(u), self.like.point_map_info))
+
+
+class NaturalScale:
+    """Turns a point of these value `variables` into the model's own variables, by name."""
+
+    def __init__(self, model: Any, variables: Sequence[Tensor]) -> None:
+        rvs = [model.values_to_rvs[variable] for variable in variables]
+        self._inputs, self._names = [one.name for one in variables], [rv.name for rv in rvs]
+        self._constrain = interpret(variables, model.replace_rvs_by_values(rvs))
+
+    def __call__(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        found = self._constrain(*(point[name] for name in self._inputs))
+        return dict(zip(self._names, found, strict=True))
 
 
 def no_parameters() -> Coordinates:

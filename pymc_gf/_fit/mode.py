@@ -13,6 +13,11 @@ Target = Callable[[Floats], tuple[float, Floats]]
 
 # In nats: what a Newton step may still promise at the mode.
 _CLOSE = 0.1
+# With so few parameters the curvature costs less than crawling along a ridge without it. So a climb
+# then ends at a step that gains less than this share of all before.
+_FEW, _CRAWL = 8, 1e-3
+# In sds.
+_LONGEST_LEAP = 10.0
 NOT_FINITE = (
     "The log density or its gradient is not finite at the starting point. Give `initvals` with "
     "plausible values; `model.debug()` shows which variable is at fault."
@@ -30,7 +35,11 @@ class Peak(NamedTuple):
 
 
 def climb(
-    target: Target, centre: Floats, axes: Floats, arrived: Callable[[Floats], bool] | None = None
+    target: Target,
+    centre: Floats,
+    axes: Floats,
+    arrived: Callable[[Floats], bool] | None = None,
+    hasty: bool = False,
 ) -> tuple[Floats, float, Floats]:
     """Return the best point that L-BFGS finds, or one that has `arrived`, its value and slope."""
     best: list[Any] = [centre, -np.inf, None]
@@ -41,13 +50,18 @@ def climb(
         if not (np.isfinite(value) and np.isfinite(slope).all()):
             # A steep, finite wall makes the line search step back; infinity would end it.
             return 10 * abs(best[1]) + 1e3, np.zeros_like(u)
+        if not heights:
+            heights.append(value)
         if value > best[1]:
             best[:] = x, value, slope
         return -value, -slope @ axes
 
     def stop_when_level(intermediate_result: Any) -> None:
         heights.append(-intermediate_result.fun)
-        if len(heights) > 3 and heights[-1] - heights[-4] < _CLOSE:
+        if len(heights) > 4 and heights[-1] - heights[-4] < _CLOSE:
+            raise StopIteration
+        least = max(_CLOSE / 5, _CRAWL * (heights[-1] - heights[0]))
+        if hasty and len(heights) > 2 and heights[-1] - heights[-2] < least:
             raise StopIteration
         if arrived is not None and arrived(best[0]):
             raise StopIteration
@@ -66,17 +80,38 @@ def climb(
     return best[0], best[1], best[2]
 
 
-def find_peak(target: Target, start: Floats, rounds: int = 8) -> Peak:
+def _remembering(target: Target) -> Target:
+    """Return `target`, with no point evaluated twice. A point without a slope has no value."""
+    known: dict[bytes, tuple[float, Floats]] = {}
+
+    def remembered(x: Floats) -> tuple[float, Floats]:
+        if (key := x.tobytes()) not in known:
+            value, slope = target(x)
+            known[key] = value if np.isfinite(slope).all() else -np.inf, slope
+        return known[key]
+
+    return remembered
+
+
+def find_peak(target: Target, start: Floats, rounds: int = 9) -> Peak:
     """Alternate climbing with measuring the curvature, which rescales the next climb."""
     centre, axes, step = start, np.eye(len(start)), 1e-4
-    for _ in range(rounds):
-        centre, height, slope = climb(target, centre, axes)
+    target, leap = _remembering(target), None
+    for done in range(rounds):
+        # L-BFGS starts with a step of one sd, however far Newton's method would go.
+        if leap is not None and target(centre + leap)[0] > target(centre)[0]:
+            centre = centre + leap
+        hasty = len(start) <= _FEW and done < 2
+        centre, height, slope = climb(target, centre, axes, hasty=hasty)
         hessian = np.array([(slope - target(centre + step * axis)[1]) @ axes for axis in axes.T])
         if not np.isfinite(hessian).all():
             break
         curvature, turn = np.linalg.eigh((hessian + hessian.T) / (2 * step))
         # A flat direction grows by a bounded factor each round.
         axes, step = axes @ turn / np.sqrt(np.maximum(np.abs(curvature), 1e-4)), 1e-3
-        if curvature[0] > 1e-4 and np.sum((slope @ axes) ** 2) / 2 < _CLOSE:
+        distance = np.linalg.norm(slope @ axes)
+        if curvature[0] > 1e-4 and distance**2 / 2 < _CLOSE:
             return Peak(centre, axes, height, True)
+        shortened = _LONGEST_LEAP / max(distance, _LONGEST_LEAP)
+        leap = shortened * axes @ (slope @ axes) if curvature[0] > 1e-4 else None
     return Peak(centre, axes, height, False)

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._graph.evaluate import interpret
 from .._models.posterior import Evaluator
 from .._reading import LatentModel
 from .exact import Draw
-from .explore import Coordinates
+from .explore import Coordinates, NaturalScale
 
 
 class Outputs:
@@ -27,9 +26,7 @@ class Outputs:
         example: Draw,
     ) -> None:
         self._latent, self._coordinates, self.names = latent, coordinates, list(names)
-        sampled = [model.values_to_rvs[value] for value in latent.sampled]
-        self._sampled = [rv.name for rv in sampled]
-        self._constrain = interpret(latent.sampled, model.replace_rvs_by_values(sampled))
+        self._natural = NaturalScale(model, latent.sampled)
         known = self._known(example, None, np.random.default_rng(0))
         direct = [name for name in known if name in model.named_vars]
         self._derived = [name for name in names if name not in known]
@@ -42,9 +39,7 @@ class Outputs:
         self, draw: Draw, names: Sequence[str] | None, rng: np.random.Generator
     ) -> dict[str, Any]:
         point = self._coordinates.point(draw.u)
-        natural = self._constrain(*(point[value.name] for value in self._latent.sampled))
-        known = point | dict(zip(self._sampled, natural, strict=True))
-        known |= draw.noise
+        known = point | self._natural(point) | draw.noise
         names = None if names is None else [name for name in names if name not in known]
         if names is None or names:
             batch = self._latent.variables(point, draw.x[None], draw.priors, names, rng)

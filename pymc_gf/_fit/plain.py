@@ -10,13 +10,15 @@ from rich.status import Status
 from .._numerics.jit import Floats
 from .explore import TOO_MANY, Exploration
 from .mode import Target
-from .proposals import HOPELESS, proposer
+from .proposals import HOPELESS, UNCORRECTED, proposer
 from .readings import Reading, Readings
 from .surrogate import Surrogate
 from .verdict import warn_of_failed_audit
 
 # The short cut is taken if the log weights have a smaller sd: no mean then moves by more sds.
 _MOST_ERROR = 0.1
+# A few dozen draws can miss a thin tail, so a larger sd than this must pass twice running.
+_SURE = 0.04
 _MOST_AUDITS = 4
 
 
@@ -44,8 +46,13 @@ class PlainSampler:
         self, rng: np.random.Generator, tune: int, total: int
     ) -> Iterator[tuple[Floats, dict[str, Any]]]:
         """Yield `total` draws of ``u`` with their statistics. The first `tune` adapt the moves."""
-        surrogate = self.surrogate if self.value else self.surrogate.without_tails()
-        value = self.value or (lambda u: float(surrogate.logp(u[None])[0]))
+        if (value := self.value) is None:
+            surrogate = self.surrogate.without_tails()
+            U = surrogate.chain(rng, total)
+            for u, lp in zip(U, self.height + surrogate.logp(U), strict=True):
+                yield u, UNCORRECTED | {"lp": lp}
+            return
+        surrogate = self.surrogate
         propose = proposer(surrogate, self.target, rng)
         [u] = np.zeros((1, surrogate.dim)) if self.target else surrogate.draws(rng, 1)
         if not np.isfinite(lp := value(u)):
@@ -63,15 +70,17 @@ class PlainSampler:
 
 
 def _audit(exploration: Exploration, rng: np.random.Generator, status: Status) -> tuple[float, int]:
-    """Test the surrogate at fresh draws, and learn from each test that fails.
+    """Test the surrogate at fresh draws, and learn from each test that leaves a doubt.
 
-    Return the sd of the last test's log weights, and the number of draws.
+    Return the sd of the log weights, and the number of draws. Unless the last test is sure, that is
+    the larger of the last two.
     """
-    surrogate = exploration.surrogate
+    surrogate, last = exploration.surrogate, np.inf
     readings = Readings(lambda u: Reading(exploration.value(u)), surrogate.dim, shareable=False)
     for left in reversed(range(_MOST_AUDITS)):
         fresh = readings.add(surrogate.for_probing(), True, rng, status)
-        error = readings.error(surrogate.without_tails().logp, fresh)
+        now = readings.error(surrogate.without_tails().logp, fresh)
+        error, last = now if now < _SURE else max(now, last), now
         if error < _MOST_ERROR or not left:
             break
         surrogate.correct(readings.correction(surrogate.uncorrected, surrogate.warp)[0], rng)

@@ -13,14 +13,12 @@ from pytensor.graph.op import Op
 from .._graph.evaluate import QUICK
 from .._numerics.jit import Floats
 from .mode import Target
-from .surrogate import Surrogate
+from .surrogate import MOST_FOR_SURROGATE, Surrogate
 
 #: With a larger sd of its log weights, a surrogate has under a third of its draws accepted.
 HOPELESS = 1.3
 #: NUTS doubles a trajectory at most so often.
 MOST_DEPTH = 10
-# Tuning is too short to learn the correlations of more parameters.
-_MOST_FOR_FULL_MASS = 60
 
 
 class Move(NamedTuple):
@@ -39,6 +37,8 @@ class Move(NamedTuple):
 
 #: The statistics of a draw that took no move.
 NO_MOVE = Move(np.empty(0), 0.0, 0.0).stats
+#: Those of a draw of the short cut.
+UNCORRECTED = {"accepted": True, "log_weight": 0.0} | NO_MOVE
 #: Takes the chain's ``u``, and whether it is still tuning.
 Proposer = Callable[[Floats, bool], Move]
 
@@ -84,7 +84,8 @@ class _NoUTurn:
             warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
             u = pm.Flat("u", shape=dim)
             pm.Potential("logp", _ValueAndSlope(target)(pt.cast(u, "float64"))[0])
-            full = dim <= _MOST_FOR_FULL_MASS
+            # Tuning is too short to learn the correlations of more parameters.
+            full = dim <= MOST_FOR_SURROGATE
             kind = QuadPotentialFullAdapt if full else QuadPotentialDiagAdapt
             unit = np.eye(dim) if full else np.ones(dim)
             mass = kind(dim, np.zeros(dim), unit, 10, rng=rng.spawn(1)[0])

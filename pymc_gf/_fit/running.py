@@ -11,13 +11,13 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from .._graph.evaluate import QUICK, interpret
+from .._graph.evaluate import QUICK
 from .._models import workers
 from .._models.posterior import with_progress
 from .._numerics import recycling, threads
 from .._reading import LatentModel
 from .block_noise import BlockNoise
-from .explore import Coordinates
+from .explore import Coordinates, NaturalScale
 from .outputs import Outputs
 from .plain import PlainSampler
 from .route import Route
@@ -45,15 +45,15 @@ def sample_plain(run: Run, coordinates: Coordinates, sampler: PlainSampler) -> A
     """Sample a model in which nothing is integrated out."""
     model, lengths = run.model, (run.settings["tune"], run.settings["draws"])
     # PyMC checks its own start, so that is the mode. It cannot read every transformed name.
-    constrain = interpret(model.value_vars, model.replace_rvs_by_values(model.free_RVs))
-    mode = coordinates.point(0 * coordinates.peak.centre)
-    values = constrain(*(mode[variable.name] for variable in model.value_vars))
-    start = {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
+    start = NaturalScale(model, model.value_vars)(coordinates.point(0 * coordinates.peak.centre))
     step = SurrogateStep(model.value_vars, sampler, coordinates, *lengths, model=model)
     # PyMC evaluates the density once a chain, which does not repay compiling it.
     settings = {"mode": QUICK} | run.settings["compile_kwargs"]
     with pytensor.config.change_flags(mode=QUICK):
         given = {"step": step, "model": model, "compile_kwargs": settings}
+        if sampler.route == "short cut":
+            # Its draws take less time than starting a process.
+            given["cores"] = 1
         return _sample(run, run.settings | given, [start] * run.chains)
 
 

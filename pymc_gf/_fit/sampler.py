@@ -9,9 +9,13 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.mode import get_mode
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from rich.console import Console
 
 from .._graph.evaluate import QUICK
+from .._graph.pair_ops import Gather
+from .._graph.tensors import Tensor
 from .._models.records import Record, records_in
 from .._numerics import recycling, threads
 from .._numerics.settings import check_number
@@ -19,7 +23,6 @@ from .._reading import LatentModel, read_model
 from . import verdict
 from .attempts import carry_out, integrated_attempt, plain_attempt
 from .explore import (
-    MOST_FOR_SURROGATE,
     TOO_MANY,
     Coordinates,
     Density,
@@ -32,6 +35,7 @@ from .replicate import with_replicates
 from .route import Route, choose_route, route_without_parameters
 from .running import Run, few_full_draws
 from .sizes import are_few, check_parameters, is_small
+from .surrogate import MOST_FOR_SURROGATE
 
 _NOT_TAKEN = {"step", "nuts", "nuts_sampler", "target_accept", "return_inferencedata"}
 
@@ -265,9 +269,17 @@ def _find_route(run: Run, search: _Search, latent: LatentModel, exact: bool | No
     return _Prepared(latent, exploration.coordinates, route, kept)
 
 
+def _repays_compiling(logp: Tensor) -> bool:
+    """Say whether a graph has heavy work outside our Ops: a loop, or arithmetic pair by pair."""
+    return any(isinstance(node.op, Scan | Gather) for node in toposort([logp]))
+
+
 def _fit_plain(run: Run, search: _Search, exact: bool | None) -> _Result:
     model, fields = run.model, records_in(run.model)
-    density = Density(model.logp(), model.value_vars, search.start, run.settings["compile_kwargs"])
+    logp, settings = model.logp(), run.settings["compile_kwargs"]
+    if fields and not _repays_compiling(logp):
+        settings = {"mode": QUICK} | settings
+    density = Density(logp, model.value_vars, search.start, settings)
     with _status(run) as status:
         exploration = _explore(run, density, search, exact, status)
         with threads.single_blas(), np.errstate(all="ignore"):

@@ -19,7 +19,7 @@ from . import hamiltonian
 from .audit import Audit
 from .exact import Draw
 from .guide import AnchoredGuide
-from .proposals import NO_MOVE
+from .proposals import UNCORRECTED
 from .surrogate import Surrogate
 
 _WALKERS, _MOST_BLOCK, _BLOCK_NUMBERS = 32, 512, 26_000_000
@@ -28,7 +28,6 @@ _TOLERANCE = 0.05
 _TESTS = 8
 # Solves are cheap in batches, so shorter steps pay: fewer draws then repeat the last one's noise.
 _CARE = 1.5
-_ALWAYS = {"accepted": True, "log_weight": 0.0} | NO_MOVE
 
 
 class Interpolation(NamedTuple):
@@ -143,14 +142,13 @@ class ShortCut:
         # The chains share their starts, and part in this move.
         self._noise(starts, len(starts), rng)
         largest = _WALKERS * int(np.clip(_BLOCK_NUMBERS // size, _WALKERS, _MOST_BLOCK) // _WALKERS)
-        [u] = surrogate.draws(rng, 1)
         while total > 0:
             # Each block costs factorisations, so none is left small.
             Z, stats = self._noise(starts, ceil(total / ceil(total / largest)), rng)
-            U = np.array([u := surrogate.move(u, rng) for _ in Z])
+            U = surrogate.chain(rng, len(Z))
             logs = self.height + surrogate.logp(U)
             for draw, own, lp in zip(self._block(U, Z), stats, logs, strict=True):
                 # Parameters at which the factorisation fails have no density.
                 if draw is not None:
                     total -= 1
-                    yield draw._replace(stats=own | _ALWAYS | {"lp": lp})
+                    yield draw._replace(stats=own | UNCORRECTED | {"lp": lp})

@@ -9,7 +9,8 @@ import numpy as np
 from .._graph.evaluate import present_shape
 from .._models.records import records_in
 from .._reading import LatentModel
-from .explore import MOST_FOR_NUTS, MOST_FOR_SURROGATE
+from .explore import MOST_FOR_NUTS
+from .surrogate import MOST_FOR_SURROGATE
 
 # Further starts take as many evaluations again, which only a small model can spare.
 _MOST_FOR_SEVERAL_STARTS = 1500

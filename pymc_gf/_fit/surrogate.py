@@ -17,6 +17,8 @@ from .._numerics.jit import Floats
 from .mode import Target
 from .warp import Evaluations, Warp
 
+#: A surrogate is learnt for up to so many parameters.
+MOST_FOR_SURROGATE = 60
 _CANDIDATES, _FREEDOM, _HEAVY_SHARE = 500, 5.0, 0.02
 # The surrogate is good enough when its log density errs by this sd at its own draws.
 _GOOD = 0.25
@@ -129,6 +131,22 @@ class Surrogate:
         chosen = rng.choice(len(choices), p=self._shares(choices))
         return self.warp.backward(choices[[chosen]])[0] if chosen else u
 
+    def chain(self, rng: np.random.Generator, count: int) -> Floats:
+        """Return `count` nearly independent draws, by such moves with fewer candidates."""
+        pool = self._candidates(rng, 4 * _CANDIDATES)
+        shares = self._shares(pool)
+        # With so many candidates, about one move in fifty stays where it is.
+        each = int(min(50 * len(pool) * (shares @ shares), _CANDIDATES))
+        draws = [rng.choice(pool, p=shares)]
+        while len(draws) <= count:
+            w = np.vstack([draws[-1], self._candidates(rng, 20 * _CANDIDATES // each * each)])
+            logs, here = self._mixture(w) - self._student(w), 0
+            for first in range(1, len(w), each):
+                choices = np.append(here, first + np.arange(each))
+                here = choices[(logs[choices] + rng.gumbel(size=each + 1)).argmax()]
+                draws.append(w[here])
+        return self.warp.backward(np.array(draws[1 : count + 1]))
+
     def walk(self, u: Floats, stride: float, rng: np.random.Generator) -> tuple[Floats, float]:
         """Return a point about `stride` sds away, and the log odds of the step to its reverse."""
         w, here = self.warp.forward(u[None])
@@ -208,7 +226,7 @@ class Surrogate:
                 self._centre + rate * (centre - self._centre),
                 np.linalg.cholesky(spread),
             )
-            self._heavy = np.log(_HEAVY_SHARE / len(w)) + special.logsumexp(logs)
+            self._heavy = np.log(_HEAVY_SHARE / len(w)) + np.logaddexp.reduce(logs)
 
     def learn(self, target: Target, rng: np.random.Generator) -> None:
         """Evaluate `target` at the surrogate's own draws, round by round, until they agree."""

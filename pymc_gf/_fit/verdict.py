@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._graph.evaluate import interpret
 from .._models import checks
 from .._models.posterior import points_of
 from .._models.records import Record
 from .._numerics.importance import smoothed_weights
 from . import proposals
-from .explore import Exploration
+from .explore import Exploration, NaturalScale
 from .mode import Peak
 
-# One finer setting at this many draws costs about as much as forty draws of the chain.
+#: The draws of the quick check.
 CHECK_DRAWS = 10
 # The entries of each variable whose convergence is looked at.
 _MOST_ENTRIES = 20
@@ -57,12 +56,10 @@ def warn_of_other_modes(exploration: Exploration, model: Any) -> None:
     for peak, share in exploration.missed:
         point = exploration.coordinates._replace(peak=peak).point(0 * peak.centre)
         values = [value for value in model.value_vars if value.name in point]
-        rvs = [model.values_to_rvs[value] for value in values]
-        found = interpret(values, model.replace_rvs_by_values(rvs))(
-            *(point[v.name] for v in values)
+        where = ", ".join(
+            f"{name}={np.array2string(np.asarray(value), precision=3, threshold=6)}"
+            for name, value in NaturalScale(model, values)(point).items()
         )
-        texts = (np.array2string(np.asarray(x), precision=3, threshold=6) for x in found)
-        where = ", ".join(f"{rv.name}={text}" for rv, text in zip(rvs, texts, strict=True))
         warnings.warn(
             f"The posterior has another mode, near {where}, with roughly {share:.0%} of its mass. "
             "The draws may leave it out. Choose one by `initvals`, or rule one out by the priors.",

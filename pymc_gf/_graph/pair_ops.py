@@ -92,7 +92,7 @@ class PlannedPairs:
     def ends(self, features: Tensor) -> tuple[Tensor, Tensor]:
         matrix = pt.atleast_2d(features)
         first, second = (
-            _Gather(self._planner, partner).apply(places=self._places, features=matrix).gathered
+            Gather(self._planner, partner).apply(places=self._places, features=matrix).gathered
             for partner in (False, True)
         )
         return (first[0], second[0]) if features.ndim == 1 else (first, second)
@@ -172,7 +172,7 @@ class _TableAdjoint(PlannedOp):
 
 
 @dataclass(frozen=True)
-class _Gather(PlannedOp):
+class Gather(PlannedOp):
     """Return `features`, of shape ``(k, n)``, at the first row of each pair or at its `partner`."""
 
     partner: bool

@@ -1,18 +1,18 @@
 """Differences of log densities at many draws, from their values at a few where they are smooth."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._numerics.interpolation import Interpolator
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .posterior import Evaluator, as_rows
 
 # A difference has settled once a degree changes it by less than this many nats, or this share of
 # its sd, in root mean square over the draws.
 _SETTLED, _SETTLED_SHARE = 0.02, 0.25
-_MOST_DEGREE, _MOST_NUMBERS = 4, 10
+_MOST_DEGREE, _MOST_NUMBERS, _LEAST_FOR_CURVES = 4, 10, 15
 
 
 class AtDraws:
@@ -44,13 +44,32 @@ def log_weights(better: AtDraws, worse: AtDraws | None, interpolate: bool) -> Fl
             return better.at(indices) - (worse.at(indices) if worse else 0.0)
 
     if interpolate and sum(np.size(points[0][name]) for name in names) <= _MOST_NUMBERS:
-        through = Interpolator(as_rows(points, names), len(points) * 2 // 5, _MOST_DEGREE)
-        # Nodes at the edges of the posterior show a tail, and the second degree shows a bend.
-        for degree in range(2, through.degree + 1):
-            if not np.isfinite(values := at(through.nodes[: through.size(degree)])).all():
-                break
-            last = through.weights(degree - 1) @ values[: through.size(degree - 1)]
-            found = through.weights(degree) @ values
-            if np.sqrt(np.mean((found - last) ** 2)) < max(_SETTLED, _SETTLED_SHARE * found.std()):
-                return found
+        # The few draws of a quick check allow no more than a plane.
+        interpolated = _by_plane if len(points) < _LEAST_FOR_CURVES else _by_polynomials
+        if (found := interpolated(at, as_rows(points, names))) is not None:
+            return found
     return at(range(len(points)))
+
+
+def _has_settled(change: Floats, found: Floats) -> bool:
+    return np.sqrt(np.mean(change**2)) < max(_SETTLED, _SETTLED_SHARE * found.std())
+
+
+def _by_plane(at: Callable[[Ints], Floats], places: Floats) -> Floats | None:
+    through = Interpolator(places, len(places) - 2, 1, tests=1)
+    if through.degree < 1 or not np.isfinite(values := at(through.nodes)).all():
+        return None
+    found, tests = through.weights(1) @ values, through.tests
+    return found if len(tests) and _has_settled(at(tests) - found[tests], found) else None
+
+
+def _by_polynomials(at: Callable[[Ints], Floats], places: Floats) -> Floats | None:
+    through = Interpolator(places, len(places) * 2 // 5, _MOST_DEGREE)
+    # Nodes at the edges of the posterior show a tail, and the second degree shows a bend.
+    for degree in range(2, through.degree + 1):
+        if not np.isfinite(values := at(through.nodes[: through.size(degree)])).all():
+            break
+        found = through.weights(degree) @ values
+        if _has_settled(through.change(degree) @ values, found):
+            return found
+    return None

@@ -54,10 +54,10 @@ def points_of(
     return [{name: array[at] for name, array in arrays.items()} for at in places]
 
 
-def as_rows(points: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Floats:
-    """Return these variables with a row for each point. Positive ones are on a log scale."""
+def as_rows(points: Sequence[Mapping[str, Any]], names: Sequence[str], logs: bool = True) -> Floats:
+    """Return these variables with a row for each point, and the `logs` of positive ones."""
     rows = np.array([np.concatenate([[], *(np.ravel(p[name]) for name in names)]) for p in points])
-    return np.log(rows, out=rows, where=(rows > 0).all(axis=0))
+    return np.log(rows, out=rows, where=logs & (rows > 0).all(axis=0))
 
 
 def with_progress(items: Iterable[T], total: int, label: str, shown: bool) -> Iterable[T]:

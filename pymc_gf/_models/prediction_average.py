@@ -27,22 +27,17 @@ def predict_over(
     automatic = isinstance(draws, str) and draws == "auto"
     count: Any = _USUAL_DRAWS if automatic else draws
     points, tiles = points_of(posterior, predictor.names, count, random_seed), predictor.tiles()
-    mixtures, evaluations = list[Mixture](), 0
-    if automatic and isinstance(predictor, Predictor):
-        design = design_for(predictor, points, client, progressbar)
-        while design and len(mixtures) < len(tiles):
-            mixture = design.mixture(tiles[len(mixtures)])
-            evaluations = design.evaluations
-            if mixture is None:
-                break
-            mixtures.append(mixture)
-    if left := tiles[len(mixtures) :]:
-        mixtures += _draw_by_draw(predictor, points, left, progressbar, client)
+    can_design = automatic and isinstance(predictor, Predictor)
+    if design := can_design and design_for(predictor, points, client, progressbar):
+        mixtures = [design.mixture(tile) for tile in tiles]
+    else:
+        mixtures = _draw_by_draw(predictor, points, tiles, progressbar, client)
     mean = join([mixture.mean for mixture in mixtures], tiles)
     sd = join([mixture.sd for mixture in mixtures], tiles)
     leading = ["replicate"] if mean.ndim == 2 else [f"replicate_{i}" for i in range(mean.ndim - 1)]
     dims = (*leading, "point")
-    attrs = {"draws": len(points), "evaluations": evaluations + len(left) * len(points)}
+    evaluations = design.evaluations if design else len(tiles) * len(points)
+    attrs = {"draws": len(points), "evaluations": evaluations}
     return xr.Dataset({"mean": (dims, mean), "sd": (dims, sd)}, attrs=attrs)
 
 

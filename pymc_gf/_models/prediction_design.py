@@ -5,7 +5,7 @@ they are interpolated by polynomials, whose degree rises until the answer settle
 their mean, which may be a whole field, enter linearly, and are those of each draw.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from .posterior import as_rows, with_progress
 from .prediction import Predictor
 
 Point = Mapping[str, Any]
+#: What the data add to the mean, and the variance.
+_Moments = tuple[Floats, Floats]
 
 # With fewer rows of data and new points, or fewer draws, there is too little to gain.
 _LEAST_ROWS, _LEAST_DRAWS = 1000, 25
@@ -25,6 +27,8 @@ _MOST_DEGREE, _MOST_NUMBERS = 4, 2e8
 # The answer has settled once a degree changes no point's mean or sd by more than this, in sds and
 # in root mean square over the draws. The error that is left in their average is far smaller.
 _SETTLED = 0.06
+# A larger change, up to the first of these, will do if the next node is met to the second.
+_SMOOTH, _MOST_ERROR = 0.3, 0.03
 # The draws whose means are computed together.
 _BATCH = 16
 
@@ -47,7 +51,7 @@ def _residuals(predictor: Predictor, points: Sequence[Point]) -> _Residuals:
     return _Residuals(loadings, np.tensordot(loadings.T, found, 1))
 
 
-def _at_node(shared: Any, point: Point, rows: Ints) -> tuple[Floats, Floats]:
+def _at_node(shared: Any, point: Point, rows: Ints) -> _Moments:
     predictor, basis = shared
     deviation, variance = predictor.given_data(point, rows, residual=basis)
     return deviation[None] if basis is None else deviation, variance
@@ -70,47 +74,74 @@ class Design:
         vectors = replicates if basis is None else basis[..., 0].size
         most = min(len(points) * 2 // 5, _MOST_NUMBERS / ((vectors + 1) * predictor.tile_size))
         places = as_rows(points, predictor.kernel_names)
-        self._through = Interpolator(places, int(most), _MOST_DEGREE, central=True)
+        self._through = Interpolator(places, int(most), _MOST_DEGREE, tests=1, central=True)
         #: The factorisations so far.
         self.evaluations = 0
 
-    def mixture(self, rows: Ints) -> Mixture | None:
-        """Return the mixture at these `rows` of the new points, or None if it does not settle."""
-        through, found = self._through, list[tuple[Floats, Floats]]()
-        shared = self._predictor, self._residuals.basis
+    def mixture(self, rows: Ints) -> Mixture:
+        """Return the mixture at these `rows` of the new points."""
+        through, found = self._through, list[_Moments]()
+        nodes, loadings = np.append(through.nodes, through.tests), self._residuals.loadings
         for degree in range(1, through.degree + 1):
-            fresh = through.nodes[len(found) : through.size(degree)]
-            work = ((self._points[node], rows) for node in fresh)
-            results = workers.in_order(self._client, _at_node, shared, work)
-            found += with_progress(results, len(fresh), "Predicting", self._shown)
-            self.evaluations += len(fresh)
-            weights = through.weights(degree)
-            last = np.zeros(weights.shape)
-            last[:, : through.size(degree - 1)] = through.weights(degree - 1)
-            mixture = Mixture()
-            for point, moments in zip(self._points, self._draws(found, weights), strict=True):
-                mixture.add(*self._predictor.with_prior(point, rows, *moments))
-            sd, squares = mixture.sd + 1e-300, np.zeros((2, *mixture.sd.shape))
-            for mean, variance in self._draws(found, weights - last):
-                squares[0] += (mean / sd) ** 2
-                squares[1] += (variance / sd / (2 * sd)) ** 2
-            if np.sqrt(squares.max() / len(weights)) < _SETTLED:
+            size, weights = through.size(degree), through.weights(degree)
+            found += self._evaluate(nodes[len(found) : size], rows)
+            mixture = self._mix(rows, _combine(found, weights, loadings))
+            change = _largest_in_sds(_combine(found, through.change(degree), loadings), mixture)
+            if change < _SETTLED:
                 return mixture
-        return None
+            if change < _SMOOTH and size < len(nodes):
+                found += self._evaluate(test := nodes[size : size + 1], rows)
+                wrong = _combine(found, np.append(weights[test], -1.0)[None], loadings[test])
+                if _largest_in_sds(wrong, mixture) < _MOST_ERROR:
+                    return mixture
+        return self._mix(rows, self._each_draw(rows, dict(zip(nodes, found, strict=False))))
 
-    def _draws(
-        self, found: Sequence[tuple[Floats, Floats]], weights: Floats
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """Yield what these `weights` of the nodes give for each draw."""
-        variances = np.array([variance for _, variance in found])
-        for first in range(0, len(weights), _BATCH):
-            own = weights[first : first + _BATCH]
-            loadings = self._residuals.loadings[first : first + _BATCH]
-            means: Any = sum(
-                np.tensordot(column[:, None] * loadings, deviations, 1)
-                for column, (deviations, _) in zip(own.T, found, strict=True)
-            )
-            yield from zip(means, own @ variances, strict=True)
+    def _evaluate(self, draws: Ints, rows: Ints, whole: bool = True) -> Iterator[_Moments]:
+        """Yield the moments at some draws: for the `whole` basis, or for their own residual."""
+        shared = self._predictor, self._residuals.basis if whole else None
+        work = ((self._points[draw], rows) for draw in draws)
+        self.evaluations += len(draws)
+        results = workers.in_order(self._client, _at_node, shared, work)
+        return iter(with_progress(results, len(draws), "Predicting", self._shown))
+
+    def _each_draw(self, rows: Ints, known: Mapping[int, _Moments]) -> Iterator[_Moments]:
+        """Yield the moments of every draw, with no interpolation."""
+        loadings = self._residuals.loadings
+        others = self._evaluate(np.setdiff1d(range(len(loadings)), list(known)), rows, False)
+        for draw, own in enumerate(loadings):
+            deviations, variance = known[draw] if draw in known else next(others)
+            yield np.tensordot(own, deviations, 1) if draw in known else deviations[0], variance
+        # The progress bar ends only when it is asked for more.
+        next(others, None)
+
+    def _mix(self, rows: Ints, draws: Iterable[_Moments]) -> Mixture:
+        mixture = Mixture()
+        for point, moments in zip(self._points, draws, strict=True):
+            mixture.add(*self._predictor.with_prior(point, rows, *moments))
+        return mixture
+
+
+def _combine(found: Sequence[_Moments], weights: Floats, loadings: Floats) -> Iterator[_Moments]:
+    """Yield what each row of `weights` makes of the first nodes, for that row of `loadings`."""
+    found = found[: weights.shape[1]]
+    variances = np.array([variance for _, variance in found])
+    for first in range(0, len(weights), _BATCH):
+        own = weights[first : first + _BATCH]
+        means: Any = sum(
+            np.tensordot(column[:, None] * loadings[first : first + _BATCH], deviations, 1)
+            for column, (deviations, _) in zip(own.T, found, strict=True)
+        )
+        yield from zip(means, own @ variances, strict=True)
+
+
+def _largest_in_sds(changes: Iterable[_Moments], mixture: Mixture) -> float:
+    """Return the root mean square of some changes, for the mean or sd where it is largest."""
+    sd, squares, count = mixture.sd + 1e-300, np.zeros((2, *mixture.sd.shape)), 0
+    for mean, variance in changes:
+        squares[0] += (mean / sd) ** 2
+        squares[1] += (variance / sd / (2 * sd)) ** 2
+        count += 1
+    return float(np.sqrt(squares.max() / count))
 
 
 def design_for(

@@ -9,10 +9,10 @@ from .jit import Floats
 
 def smoothed_weights(log_weights: Floats) -> tuple[Floats, float]:
     """Return weights that add up to one, and the Pareto k of their tail; NaN if they have none."""
-    import arviz
-
     logs, k = log_weights - log_weights.max(), np.nan
     if len(np.unique(logs.round(9))) > len(logs) / 2 >= 12:
+        import arviz
+
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             if arviz.__version__.startswith("0."):

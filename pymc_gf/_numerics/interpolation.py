@@ -57,6 +57,12 @@ class Interpolator:
         at_nodes = np.tril(basis[self.nodes[:count]], -1) + np.eye(count)
         return np.linalg.solve(at_nodes.T, basis.T).T
 
+    def change(self, degree: int) -> Floats:
+        """Return those weights, less the weights of the degree before."""
+        weights = self.weights(degree)
+        weights[:, : self.size(degree - 1)] -= self.weights(degree - 1)
+        return weights
+
 
 def _whitened(points: Floats) -> Floats:
     """Return uncorrelated columns of unit variance, without the directions that do not vary."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._geometry.neighbors import nearest_earlier
+from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints, compiled_exactly
-from ..._numerics.pairs import Pairs
+from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.simd import address, keep, shift
 
 
@@ -18,6 +19,13 @@ class Cliques(NamedTuple):
     neighbors: Ints
     #: Where the values hold the packed lower triangle of the kernel on the neighbours and the site.
     slots: Ints
+
+
+class _Memberships(NamedTuple):
+    """Site by site, its `places` ``i * (m + 1) + position`` in the cliques."""
+
+    start: Ints
+    places: Ints
 
 
 def build_cliques(points: Floats, count: int, first: int) -> tuple[Cliques, Pairs, Ints]:
@@ -36,13 +44,22 @@ def build_cliques(points: Floats, count: int, first: int) -> tuple[Cliques, Pair
     np.minimum(neighbors, sites[first:, None], out=neighbors)
     m = neighbors.shape[1]
     slots = np.empty((n - first, (m + 1) * (m + 2) // 2), np.uint32)
-    start, partners = _number_pairs(neighbors, first, slots)
+    members = _Memberships(*_memberships(neighbors, first))
+    parts = threads.over_ranges(
+        lambda *span: _number_pairs(neighbors, members, *span, slots),
+        members.start,
+        1_000_000 // m,
+    )
+    start = running_total(np.concatenate([lengths for lengths, _ in parts]))
+    partners = np.concatenate([partners for _, partners in parts])
     if start[-1] >= 2**32:
         raise ValueError(
             f"{n} points with {count} neighbours need {start[-1]} kernel values, and the limit is "
             "2**32. Use fewer neighbours or fewer points."
         )
-    return Cliques(first, neighbors, slots), Pairs(sites, start, start[:-1], partners), order
+    cliques = Cliques(first, neighbors, slots)
+    threads.over_ranges(lambda *span: _add_starts(cliques, *span, start), n - first, 2000)
+    return cliques, Pairs(sites, start, start[:-1], partners), order
 
 
 @compiled_exactly
@@ -69,7 +86,6 @@ def _parents_first(parents: Ints, wanted: Ints, first: int) -> Ints:
 
 @compiled_exactly
 def _memberships(neighbors: Ints, first: int) -> tuple[Ints, Ints]:
-    """Return, site by site, its places ``i * (m + 1) + position`` in the cliques."""
     rows, m = neighbors.shape
     start = np.zeros(first + rows + 2, np.int64)
     for i in range(rows):
@@ -86,29 +102,47 @@ def _memberships(neighbors: Ints, first: int) -> tuple[Ints, Ints]:
 
 
 @compiled_exactly
-def _number_pairs(neighbors: Ints, first: int, slots: Ints) -> tuple[Ints, Ints]:
-    """Give each site a run: itself, then the earlier sites that share a clique with it."""
-    n, m = first + len(neighbors), neighbors.shape[1]
-    member_start, places = _memberships(neighbors, first)
-    start, slot_of = np.zeros(n + 1, np.int64), np.full(n, -1)
-    partners, total = np.empty(2 * n + 3 * neighbors.size, np.int32), 0
-    for site in range(n):
-        if total + n > len(partners):
+def _number_pairs(
+    neighbors: Ints, members: _Memberships, begin: int, end: int, slots: Ints
+) -> tuple[Ints, Ints]:
+    """Give some sites a run: itself, then the earlier sites that share a clique with it.
+
+    Return the runs' lengths and partners. The `slots` count from the start of their run.
+    """
+    m, memberships = neighbors.shape[1], members.start[end] - members.start[begin]
+    lengths, slot_of = np.zeros(end - begin, np.int64), np.full(end, -1)
+    partners, total = np.empty(2 * end + 3 * memberships, np.int32), 0
+    for site in range(begin, end):
+        if total + end > len(partners):
             partners = np.concatenate((partners, partners))
         run = total
         partners[run], slot_of[site] = site, run
         total += 1
-        for place in places[member_start[site] : member_start[site + 1]]:
+        for place in members.places[members.start[site] : members.start[site + 1]]:
             i, a = divmod(place, m + 1)
-            members = shift(address(neighbors), i * m)
+            others = shift(address(neighbors), i * m)
             row = shift(address(slots), i * slots.shape[1] + a * (a + 1) // 2)
             for b in range(a):
-                other = members[b]
+                other = others[b]
                 if slot_of[other] < run:
                     partners[total], slot_of[other] = other, total
                     total += 1
-                row[b] = slot_of[other]
-            row[a] = run
-        start[site + 1] = total
+                row[b] = slot_of[other] - run
+            row[a] = 0
+        lengths[site - begin] = total - run
     keep((neighbors, slots))
-    return start, partners[:total].copy()
+    return lengths, partners[:total]
+
+
+@compiled_exactly
+def _add_starts(cliques: Cliques, begin: int, end: int, start: Ints) -> None:
+    """Make the slots of some cliques count from the start of all runs."""
+    m, slots = cliques.neighbors.shape[1], cliques.slots
+    row = shift(address(slots), begin * slots.shape[1])
+    for i in range(begin, end):
+        for a in range(m + 1):
+            run = start[cliques.neighbors[i, a] if a < m else cliques.first + i]
+            for b in range(a + 1):
+                row[b] += run
+            row = shift(row, a + 1)
+    keep(slots)

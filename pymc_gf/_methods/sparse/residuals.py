@@ -4,8 +4,6 @@ Row ``first + i`` of ``A`` is one on the diagonal and ``-weights[i]`` at the nei
 routine overwrites a batch of shape ``(r, n)``.
 """
 
-import heapq
-
 import numpy as np
 
 from ..._numerics.jit import Floats, compiled, inline
@@ -69,31 +67,46 @@ def solve_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> None:
     keep(batch)
 
 
+@inline
+def _highest_bit(word: int) -> int:
+    return (np.float64(word).view(np.int64) >> 52) - 1023
+
+
 @compiled
 def variances(cliques: Cliques, weights: Floats, residual: Floats) -> Floats:
     """Return the variance of each site from `first` on, given the sites before it.
 
     A site is a sum of the independent residuals of its ancestors, which are visited latest first.
+    Their queue is a bit for each site in `words` of 32, and a bit for each word in `groups`.
     """
-    first, count = cliques.first, len(weights)
-    total, share = np.zeros(first + count), np.zeros(first + count)
-    queued_for = np.full(first + count, -1)
-    for site in range(first, first + count):
-        least = _NEGLIGIBLE**2 * residual[site]
-        queue, share[site] = [-site], 1.0
-        while queue:
-            ancestor = -heapq.heappop(queue)
-            part = share[ancestor]
-            total[site] += part * part * residual[ancestor]
-            if part * part * total[ancestor] < least:
+    first, (count, m) = cliques.first, weights.shape
+    total, share = np.zeros(first + count), np.zeros(count)
+    words, groups = np.zeros((count >> 5) + 1, np.int64), np.zeros((count >> 10) + 1, np.int64)
+    for own in range(count):
+        least, variance, group = _NEGLIGIBLE**2 * residual[first + own], 0.0, own >> 10
+        share[own], words[own >> 5], groups[group] = 1.0, 1 << (own & 31), 1 << (own >> 5 & 31)
+        while group >= 0:
+            if groups[group] == 0:
+                group -= 1
                 continue
-            for a in range(weights.shape[1]):
-                parent = np.int64(cliques.neighbors[ancestor - first, a])
-                if first <= parent < ancestor:
-                    if queued_for[parent] != site:
-                        queued_for[parent], share[parent] = site, 0.0
-                        heapq.heappush(queue, -parent)  # type: ignore[misc]
-                    share[parent] += part * weights[ancestor - first, a]
+            word = (group << 5) + _highest_bit(groups[group])
+            ancestor = (word << 5) + _highest_bit(words[word])
+            words[word] ^= 1 << (ancestor & 31)
+            groups[group] ^= np.int64(words[word] == 0) << (word & 31)
+            part, share[ancestor] = share[ancestor], 0.0
+            variance += part * part * residual[first + ancestor]
+            if ancestor < own and part * part * total[first + ancestor] < least:
+                continue
+            # Members rise, so the sites that are given come last in this order.
+            for a in range(m - 1, -1, -1):
+                parent = cliques.neighbors[ancestor, a] - first
+                if parent < 0:
+                    break
+                if parent < ancestor:
+                    words[parent >> 5] |= 1 << (parent & 31)
+                    groups[parent >> 10] |= 1 << (parent >> 5 & 31)
+                    share[parent] += part * weights[ancestor, a]
+        total[first + own] = variance
     return total
 
 
