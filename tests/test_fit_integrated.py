@@ -20,7 +20,7 @@ from support import QUICK
 
 import pymc_gf as gf
 from pymc_gf._engine.layout import RowFactor
-from pymc_gf._fit import block_noise, route, running, short_cut
+from pymc_gf._fit import between_frames, block_noise, route, running
 from pymc_gf._fit.anchors import Anchors
 
 NODES = np.linspace(-6, 6, 61)
@@ -138,9 +138,11 @@ def test_the_audit_is_not_fooled_by_a_surrogate_that_is_far_off(monkeypatch):
     assert abs(idata.posterior["tau"].mean() - np.sqrt(y.var() - 0.25)) < 0.05
 
 
-@pytest.mark.parametrize("way", ["exact", "interpolated", "factorised"])
+@pytest.mark.parametrize("way", ["exact", "kept", "remade", "factorised"])
 def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
-    monkeypatch.setattr(short_cut, "_TOLERANCE", 0.05 * (way == "interpolated"))
+    interpolated = way in ("kept", "remade")
+    monkeypatch.setattr(between_frames, "_TOLERANCE", 0.05 * interpolated)
+    monkeypatch.setattr(between_frames, "_FEW", 40 * (way == "kept"))
     frames, frame = [], gf._fit.guide.Guide.frame
     monkeypatch.setattr(
         gf._fit.guide.Guide, "frame", lambda *given: frames.append(1) or frame(*given)
@@ -154,7 +156,7 @@ def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
         idata = fit(350, exact=way == "exact")
     attrs = idata.sample_stats.attrs
     assert (attrs["route"], attrs["audit_ok"]) == ("exact" if way == "exact" else "short cut", 1)
-    assert ("interpolation_error" in attrs) == (way == "interpolated") == (len(frames) < 100)
+    assert ("interpolation_error" in attrs) == interpolated == (len(frames) < 100)
     tau, alpha = np.geomspace(0.3, 2, 25)[:, None, None], np.geomspace(0.5, 12, 25)[:, None]
     p = alpha / (alpha + np.exp(tau * NODES))
     each = stats.nbinom.pmf(y[..., None, None, None], alpha, p).prod(axis=0) * NORMAL
@@ -290,27 +292,51 @@ def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted)
         (gf.HMatrix(leaf_size=16), 0.1, True),
         (gf.SparseCholesky(10), 0.1, True),
         (gf.HMatrix(leaf_size=16), 1.0, False),
+        (gf.HMatrix(leaf_size=16), 0.0, True),
     ],
 )
 def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolated, monkeypatch):
     monkeypatch.setattr(block_noise, "_LEAST_SIZE", 1)
-    monkeypatch.setattr(short_cut, "_TOLERANCE", np.inf)
+    monkeypatch.setattr(between_frames, "_TOLERANCE", np.inf)
     factorised, whiten = [], RowFactor.whiten
     monkeypatch.setattr(RowFactor, "whiten", lambda *a: factorised.append(1) or whiten(*a))
     X = points("square", 90)
     y = np.sin(5 * X[:, 0]) + np.random.default_rng(0).normal(size=90)
     with pm.Model():
-        ls, eta = pm.LogNormal("ls", -1.5, spread), pm.LogNormal("eta", 0, spread)
+        ls = pm.LogNormal("ls", -1.5, spread) if spread else 0.2
+        eta = pm.LogNormal("eta", 0, spread) if spread else 1.0
         f = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls), method=method).prior("f", X)
         pm.Normal("y", f, pm.LogNormal("sigma", 0, 0.2), observed=y)
         found = fit(80, exact=False).posterior
         again = pm.compute_deterministics(
-            xr.Dataset({name: found[name] for name in ("ls", "eta", "sigma", "f_rotated_")}),
+            xr.Dataset({name: found[name] for name in found.data_vars if name != "f"}),
             progressbar=False,
             compile_kwargs={"mode": QUICK},
         )
     assert (len(factorised) < 25) == interpolated
     np.testing.assert_allclose(again["f"], found["f"], atol=1e-3 if interpolated else 1e-7)
+
+
+def test_a_draw_of_slopes_under_a_marginal_field_takes_no_factorisation(monkeypatch):
+    made, make = [], RowFactor.__init__
+    monkeypatch.setattr(RowFactor, "__init__", lambda *a: made.append(1) or make(*a))
+    X, rng = points("square", 120), np.random.default_rng(0)
+    y = simulate(matern(X, X, 1.5, 0.2) + 0.09 * np.eye(120)) + 2 * X[:, 0]
+    with pm.Model():
+        mean = pm.gp.mean.Linear(pm.Normal("slopes", 0, 3, shape=2))
+        cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1.6, 0.3))
+        gp = gf.Marginal(mean_func=mean, cov_func=cov, method=gf.HMatrix(3, leaf_size=16))
+        gp.marginal_likelihood("y", X, y, sigma=0.3)
+        found = fit(1000).posterior
+    assert len(made) < 1000
+    standardised = []
+    for k in rng.choice(1000, 400, replace=False):
+        weighted = np.linalg.solve(matern(X, X, 1.5, found.ls.values[0, k]) + 0.09 * np.eye(120), X)
+        precision = X.T @ weighted + np.eye(2) / 9
+        gap = found.slopes.values[0, k] - np.linalg.solve(precision, y @ weighted)
+        standardised.append(gap @ np.linalg.cholesky(precision))
+    np.testing.assert_allclose(np.mean(standardised, axis=0), 0, atol=0.2)
+    np.testing.assert_allclose(np.cov(np.transpose(standardised)), np.eye(2), atol=0.25)
 
 
 def test_data_that_pymc_5_has_listed_twice_count_once():

@@ -8,7 +8,6 @@ carried along with ``x``, since a step ``d = inv(H) @ b`` has ``Q @ d = b - A.T 
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
 
 from .._numerics.jit import Floats
 from .._numerics.tiles import padded
@@ -257,7 +256,7 @@ class Mode:
         for node, weight in zip(*np.polynomial.hermite_e.hermegauss(24), strict=True):
             value = self._density.value(self.eta + node * np.sqrt(variance)[:, None])
             logs.append(value - share * (node + away) ** 2 / 2 + node**2 / 2 + np.log(weight))
-        return special.logsumexp(logs, axis=0) + np.log(share / (2 * np.pi)) / 2
+        return np.logaddexp.reduce(logs) + np.log(share / (2 * np.pi)) / 2
 
 
 def _finite(rows: Derivatives) -> bool:

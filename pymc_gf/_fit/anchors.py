@@ -12,14 +12,19 @@ _NUGGET = 1e-7
 _NOISE = 1e-3
 
 
+def usual_count(dim: int) -> int:
+    """Return enough anchors for a full quadratic in a few parameters, and for a plane in many."""
+    return min((dim + 1) * (dim + 2) // 2 + 2, 3 * dim + 4, dim + 24) if dim else 1
+
+
 class Anchors:
     """Chosen one by one from a `sample` of the posterior, each to remove most error over it.
 
     The first is central, and any first few are a good design by themselves.
     """
 
-    def __init__(self, sample: Floats) -> None:
-        dim = sample.shape[1]
+    def __init__(self, sample: Floats, count: int | None = None) -> None:
+        self._sample, dim = sample, sample.shape[1]
         self._centre = sample.mean(axis=0)
         centred = sample - self._centre
         self._root = np.linalg.cholesky(centred.T @ centred / len(sample))
@@ -27,9 +32,7 @@ class Anchors:
         self._ls, self._radius = 1 + 3 * np.sqrt(dim), np.sqrt(dim) + 2.5
         white = self._whiten(np.vstack([self._centre, sample]))
         left, chosen = self._kernel(white, white), [0]
-        # Enough for a full quadratic in a few parameters, and for a plane in many.
-        count = min((dim + 1) * (dim + 2) // 2 + 2, 3 * dim + 4, dim + 24) if dim else 1
-        for _ in range(count - 1):
+        for _ in range((count or usual_count(dim)) - 1):
             column = left[chosen[-1]]
             left = left - np.outer(column, column) / (column[chosen[-1]] + _NOISE)
             gains = (left**2).sum(axis=0) / (left.diagonal() + _NOISE)
@@ -39,6 +42,10 @@ class Anchors:
         self.points = self._centre + self._white @ self._root.T
         gram = self._kernel(self._white, self._white) + _NUGGET * np.eye(len(chosen))
         self._gram_root = np.linalg.cholesky(gram)
+
+    def extended(self, count: int) -> "Anchors":
+        """Return these anchors and the next, `count` in all."""
+        return Anchors(self._sample, count)
 
     def _whiten(self, points: Floats) -> Floats:
         """Points far out are drawn in, since extrapolation would run wild there."""

@@ -66,7 +66,8 @@ class Audit:
             return Reading(-np.inf)
         ratios = frame.level + frame.walkers(self._used.z).remainder - self._logs
         ratios = ratios[np.isfinite(self._logs)]
-        marginal = special.logsumexp(ratios) - np.log(len(ratios))
+        # SciPy's `logsumexp` may import JAX, which fails on two threads at once.
+        marginal = np.logaddexp.reduce(ratios) - np.log(len(ratios))
         # One walker on a wall says little about the rest.
         spread = np.maximum(ratios, marginal - 8).std() if np.isfinite(marginal) else 0.0
         return Reading(float(marginal), float(spread))

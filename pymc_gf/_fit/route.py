@@ -11,11 +11,12 @@ from .._numerics.jit import Floats
 from .._reading import Conditional, LatentModel
 from .anchors import Anchors
 from .audit import Audit, Shift, shift_by
+from .between_frames import find_interpolation
 from .exact import Draw, ExactSampler
 from .explore import TOO_MANY, Coordinates, Exploration
 from .guide import AnchoredGuide, SolvingGuide
 from .proposals import HOPELESS
-from .short_cut import ShortCut, find_interpolation
+from .short_cut import ShortCut
 from .verdict import warn_of_failed_audit
 
 # The short cut is taken if the Laplace approximation moves no mean and no sd by more than this,
@@ -58,17 +59,17 @@ def _conditional_at(latent: LatentModel, coordinates: Coordinates, u: Floats) ->
 
 def _correct(
     latent: LatentModel, exploration: Exploration, rng: np.random.Generator, status: Status
-) -> tuple[Audit, float, int]:
+) -> tuple[Audit, Anchors, float, int]:
     """Correct the surrogate until it agrees with fresh readings.
 
-    Return the last audit, the error that is left, and the number of readings.
+    Return the last audit and its anchors, the error that is left, and the number of readings.
     """
     surrogate, readings = exploration.surrogate, 0
     at = partial(_conditional_at, latent, exploration.coordinates)
     for guides in range(1, _MOST_GUIDES + 1):
         status.update("Fitting pseudo-observations")
         sample = surrogate.without_tails().draws(rng, _SAMPLE)
-        audit = Audit(AnchoredGuide(at, Anchors(sample), latent.is_exact), rng)
+        audit = Audit(AnchoredGuide(at, anchors := Anchors(sample), latent.is_exact), rng)
         for _ in range(_MOST_ROUNDS):
             # So far from the central anchor, only Gaussian rows give a precise reading.
             audit.readings.add(surrogate.without_tails(), latent.is_exact, rng, status)
@@ -83,9 +84,9 @@ def _correct(
                 break
         readings += len(audit.readings)
         if not far:
-            return audit, error, readings
+            return audit, anchors, error, readings
     # The surrogate has moved away from the readings, which so cannot vouch for it.
-    return audit, np.inf, readings
+    return audit, anchors, np.inf, readings
 
 
 def _laplace_shift(
@@ -139,7 +140,7 @@ def choose_route(
     """Audit and correct the surrogate. Return the sampler that `exact` and the audit ask for."""
     if not exploration.has_surrogate:
         return _route_of_many(latent, exploration, rng)
-    audit, error, readings = _correct(latent, exploration, rng, status)
+    audit, anchors, error, readings = _correct(latent, exploration, rng, status)
     shift, searches = Shift(0.0, 0.0), 0
     if not latent.is_exact:
         shift, searches = _laplace_shift(audit, exploration, rng)
@@ -153,9 +154,7 @@ def choose_route(
         "audit_error": error,
         "audit_dependence": audit.readings.dependence(),
     }
-    guide = audit.guide
-    assert isinstance(guide, AnchoredGuide)
-    shared = guide, exploration.surrogate, audit.walkers.z, audit.pace
+    shared = audit.guide, exploration.surrogate, audit.walkers.z, audit.pace
     if exact or (faults and exact is None):
         reason = "Taking the exact sampler" + ("." if exact else f", since {faults}.")
         route = Route(ExactSampler(*shared), findings | {"route": "exact"}, reason, _example(audit))
@@ -166,7 +165,7 @@ def choose_route(
     if faults:
         warn_of_failed_audit(faults, stacklevel=5)
     status.update("Testing interpolation")
-    if (interpolation := find_interpolation(guide, audit, rng)) is not None:
+    if (interpolation := find_interpolation(audit, anchors, rng)) is not None:
         findings["interpolation_error"] = interpolation.error
     sampler = ShortCut(*shared, exploration.coordinates.peak.height, interpolation)
     reason = (

@@ -28,7 +28,7 @@ _MOST_DEGREE, _MOST_NUMBERS = 4, 2e8
 # in root mean square over the draws. The error that is left in their average is far smaller.
 _SETTLED = 0.06
 # A larger change, up to the first of these, will do if the next node is met to the second.
-_SMOOTH, _MOST_ERROR = 0.3, 0.03
+_SMOOTH, _MOST_ERROR = 0.3, 0.05
 # The draws whose means are computed together.
 _BATCH = 16
 

@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
 from .._engine.system import Priors
 from .._graph.evaluate import interpret
+from .._graph.op import PlannedOp
 from .._graph.tensors import Tensor
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .forms import AffineMap, Monomials
 from .graphs import program, rebuilt
 
@@ -31,6 +33,17 @@ class Affine(NamedTuple):
         for axis in range(-self.zero_sum_axes, 0):
             values = values - values.mean(axis=axis, keepdims=True)
         return values.astype(self.dtype, copy=False)
+
+
+class _OnDemand:
+    """Stands for the monomials. Those that are NaN among the `cheap` ones need the `whole`."""
+
+    def __init__(self, cheap: Floats, whole: Callable[[], Floats]) -> None:
+        self._cheap, self._whole = cheap, cache(whole)
+
+    def __getitem__(self, used: Ints) -> Floats:
+        found = self._cheap[used]
+        return self._whole()[used] if np.isnan(found).any() else found
 
 
 class Batch(NamedTuple):
@@ -86,6 +99,16 @@ class Variables:
         return program(self.sampled, self.factors)
 
     @cached_property
+    def _cheap_factors(self) -> Callable[..., list[Any]]:
+        """Gives NaN for those that take a factorisation, which as a rule only the data read."""
+
+        def is_costly(factor: Tensor) -> bool:
+            return any(isinstance(node.op, PlannedOp) for node in toposort([factor]))
+
+        cheap = [pt.constant(np.nan) if is_costly(one) else one for one in self.factors]
+        return program(self.sampled, cheap)
+
+    @cached_property
     def _for_noise(self) -> dict[str, Callable[..., list[Any]]]:
         return {name: program(self.sampled, own.tensors) for name, own in self.noise.items()}
 
@@ -107,7 +130,10 @@ class Variables:
         rng: np.random.Generator | None,
     ) -> dict[str, Any]:
         wanted = {*self.affine, *self.noise, *self.draws} if names is None else set(names)
-        monomials = self.monomials.evaluate(self._factors(*point))
+        evaluate = self.monomials.evaluate
+        monomials: Any = _OnDemand(
+            evaluate(self._cheap_factors(*point)), lambda: evaluate(self._factors(*point))
+        )
         found = {name: own(monomials, X) for name, own in self.affine.items() if name in wanted}
         batch = Batch(X, monomials, priors, priors_are_ready)
         for name, own in self.noise.items():

@@ -1,0 +1,127 @@
+"""The short cut's unknowns by interpolation between frames, which spares a factorisation a draw."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics import threads
+from .._numerics.jit import Floats
+from .anchors import Anchors, usual_count
+from .audit import Audit
+from .guide import Guide
+
+# The root mean square error, in posterior sds, that interpolation may add to any part or the rows.
+_TOLERANCE = 0.05
+_TESTS, _BATCH = 8, 64
+# The frames of so few unknowns are kept as dense matrices.
+_FEW = 64
+
+
+class _Tests(NamedTuple):
+    points: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class KeptFrames:
+    """For few unknowns: a mean, and below it the rows of a root, at each of the first anchors."""
+
+    anchors: Anchors
+    table: Floats
+    error: float  #: In posterior sds, as for `_TOLERANCE`.
+
+    def unknowns(self, U: Floats, Z: Floats) -> Floats:
+        """Return those for each row of parameters `U` and white noise `Z`."""
+        frames = np.tensordot(self.anchors.weights(U, len(self.table)), self.table, 1)
+        return frames[:, 0] + np.einsum("dk,dkl->dl", Z, frames[:, 1:])
+
+
+@dataclass(frozen=True)
+class RemadeFrames:
+    """For many: the `means` at all anchors, and roots that are made again at the first `used`."""
+
+    guide: Guide
+    anchors: Anchors
+    means: Floats
+    used: int
+    error: float
+
+    def unknowns(self, U: Floats, Z: Floats) -> Floats:
+        """Return those for each row of parameters `U` and white noise `Z`."""
+        X, by_anchor = self.anchors.weights(U) @ self.means, self.anchors.weights(U, self.used).T
+        for u, weights in zip(self.anchors.points, by_anchor, strict=False):
+            posterior = self.guide.frame(u).posterior
+            for first in range(0, len(Z), _BATCH):
+                rows = slice(first, first + _BATCH)
+                X[rows] += weights[rows, None] * posterior.color(Z[rows])
+            del posterior
+        return X
+
+
+Interpolation = KeptFrames | RemadeFrames
+
+
+def find_interpolation(
+    audit: Audit, anchors: Anchors, rng: np.random.Generator
+) -> Interpolation | None:
+    """Return the cheapest interpolation that reproduces frames at fresh parameters, if any does."""
+    shares = audit.readings.shares()
+    chosen, repeats = np.unique(rng.choice(len(shares), _TESTS, p=shares), return_counts=True)
+    tests = _Tests(audit.readings.points[chosen], repeats)
+    find = _keep_frames if audit.walkers.z.shape[1] <= _FEW else _remake_frames
+    return find(audit, anchors, tests)
+
+
+def _table(guide: Guide, points: Floats, noise: Floats) -> Floats:
+    """Return, for each of `points`, the mean and then what `noise` adds to it. NaN on failure."""
+
+    def at(u: Floats) -> Floats:
+        if not (frame := guide.frame(u)).ok:
+            return np.full((1 + len(noise), noise.shape[1]), np.nan)
+        return np.vstack([frame.mean, frame.posterior.color(noise)])
+
+    return np.array(threads.each(at, list(points)))
+
+
+def _keep_frames(audit: Audit, anchors: Anchors, tests: _Tests) -> KeptFrames | None:
+    unit, usual = np.eye(audit.walkers.z.shape[1]), usual_count(tests.points.shape[1])
+    true, anchors = _table(audit.guide, tests.points, unit), anchors.extended(4 * usual)
+    table, to_white = true[:0], np.linalg.inv(true[:, 1:])
+    for count in usual * np.arange(1, 5):
+        fresh = _table(audit.guide, anchors.points[len(table) : count], unit)
+        table = np.concatenate([table, fresh])
+        wrong = (np.tensordot(anchors.weights(tests.points, count), table, 1) - true) @ to_white
+        error = np.sqrt(np.average((wrong**2).sum(axis=1), 0, tests.weights).max())
+        if error < _TOLERANCE:
+            return KeptFrames(anchors, table, float(error))
+        if not np.isfinite(error):
+            break
+    return None
+
+
+def _remake_frames(audit: Audit, anchors: Anchors, tests: _Tests) -> RemadeFrames | None:
+    guide, noise, (most, dim) = audit.guide, audit.walkers.z[:2], anchors.points.shape
+    if not np.isfinite(table := _table(guide, anchors.points, noise)).all():
+        return None
+    counts = sorted({min(count, most) for count in (dim + 1, 2 * dim + 1, most)})
+
+    def squared_errors(u: Floats) -> Floats:
+        frame, errors = guide.frame(u), []
+        wrong_mean = anchors.weights(u[None])[0] @ table[:, 0] - frame.unknowns(noise)
+        for count in counts:
+            wrong = wrong_mean + np.tensordot(
+                anchors.weights(u[None], count)[0], table[:count, 1:], 1
+            )
+            scaled = (wrong / audit.sd) ** 2
+            errors.append([scaled[:, part].mean() for part in frame.priors.system.unknowns])
+            errors[-1].append(
+                np.sum((frame.to_rows(wrong) / audit.rows_sd) ** 2) / max(2 * frame.eta.size, 1)
+            )
+        return np.array(errors)
+
+    squares = np.average(threads.each(squared_errors, list(tests.points)), 0, tests.weights)
+    for count, error in zip(counts, np.sqrt(squares.max(axis=1)), strict=True):
+        if error < _TOLERANCE:
+            return RemadeFrames(guide, anchors, table[:, 0].copy(), count, float(error))
+    return None
