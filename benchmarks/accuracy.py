@@ -1,8 +1,11 @@
-"""Print each method's error against dense algebra, on 4,000 points."""
+"""Print each method's error against dense algebra, on 4,000 points, and at a large size."""
+
+from functools import partial
 
 import numpy as np
 import pymc as pm
 from reference import CASES, case_divergence, krige, matern, points, simulate
+from speed import run_parts
 
 import pymc_gf as gf
 
@@ -29,11 +32,14 @@ def print_row(label, numbers):
     print(f"| {label} | " + " | ".join(f"{number:.2g}" for number in numbers) + " |", flush=True)
 
 
-def main():
+def cases():
     print("KL in nats for cases A, B, C, D; then the largest kriging errors in mean and sd")
     for name, method in METHODS.items():
         row = [case_divergence(case, points("square", 4000), method) for case in CASES.values()]
         print_row(name, [*row, *kriging_errors(method)])
+
+
+def geometries():
     for name, method in METHODS.items():
         if method == type(method)():
             print(f"{name}: KL for cases A, B, C on other geometries")
@@ -42,5 +48,19 @@ def main():
                 print_row(geometry, [case_divergence(CASES[case], X, method) for case in "ABC"])
 
 
+def estimated_divergence(case, X, method, reference, draws):
+    """Return half the variance of the log density ratio, which is KL while errors are slight."""
+    factorize = partial(gf.factorize, case.kernel(), X, sigma=case.sigma)
+    finer, ours = factorize(method=reference), factorize(method=method)
+    Y = finer.sample(draws, random_seed=0).T
+    return np.var(np.sum(Y * (ours.solve(Y) - finer.solve(Y)), axis=0) / 2, ddof=1) / 2
+
+
+def large():
+    print("HMatrix() against rho=4 on 100,000 points, from 100 draws: cases A, B, C, D")
+    settings = points("square", 100_000), gf.HMatrix(), gf.HMatrix(rho=4), 100
+    print_row("KL", [estimated_divergence(case, *settings) for case in CASES.values()])
+
+
 if __name__ == "__main__":
-    main()
+    run_parts({"cases": cases, "geometries": geometries, "large": large}, __doc__)

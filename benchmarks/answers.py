@@ -3,19 +3,18 @@
 `--data` is a folder with house and kaust2021_nu15, as ``.csv.gz``. Times include building.
 """
 
-import argparse
 import logging
-import time
 import warnings
-from pathlib import Path
+from functools import partial
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 from inference import gaussian_model
-from latent_speed import QUIET, least_ess
+from latent_speed import least_ess
 from reference import CASES, matern, points, simulate
+from running import QUIET, gpboost_model, run_with_data, side_by_side, timed
 
 import pymc_gf as gf
 
@@ -27,22 +26,8 @@ def simulated(n):
     return X, gf.factorize(CASE.kernel(), X, sigma=CASE.sigma).sample(1, random_seed=0)[0]
 
 
-def timed(task, *arguments, **keywords):
-    start = time.perf_counter()
-    return task(*arguments, **keywords), time.perf_counter() - start
-
-
 def gpboost_fit(X, y):
-    import gpboost
-
-    model = gpboost.GPModel(
-        gp_coords=X,
-        cov_function="matern",
-        cov_fct_shape=1.5,
-        gp_approx="vecchia",
-        num_neighbors=30,
-        num_parallel_threads=2,
-    )
+    model = gpboost_model(X)
     model.fit(y)
     return model
 
@@ -52,7 +37,7 @@ def fit_gaussian(X, y, method):
     return gp, gf.fit(250, model=model, **QUIET)
 
 
-def speed(size=100_000, plain_draws=0, **_):
+def speed(size=100_000, **_):
     """Fit case B, and predict at as many new points."""
     (X, y), Xnew = simulated(size), points("square", size, seed=1)
     peer, fit_time = timed(gpboost_fit, X, y)
@@ -72,10 +57,23 @@ def speed(size=100_000, plain_draws=0, **_):
             f"{found.attrs['evaluations']} factorisations.",
             flush=True,
         )
-        if plain_draws:
-            plain = gp.predict_posterior(idata, Xnew, draws=plain_draws, progressbar=False)
-            gap = max(float(one.max()) for one in (abs(found - plain) / plain["sd"]).values())
-            print(f"  That is within {gap:.3f} sd of {plain_draws} plain draws.", flush=True)
+
+
+def design(size=20_000, plain_draws=200, **_):
+    """Compare the default prediction with one that factorises at each of other draws."""
+    (X, y), Xnew = simulated(size), points("square", size, seed=1)
+    for method in gf.SparseCholesky(), gf.HMatrix():
+        gp, idata = fit_gaussian(X, y, method)
+        found, plain = (
+            gp.predict_posterior(idata, Xnew, draws=draws, random_seed=seed, progressbar=False)
+            for seed, draws in enumerate(["auto", plain_draws])
+        )
+        gap = max(float(one.max()) for one in (abs(found - plain) / plain["sd"]).values())
+        print(
+            f"{method}: {found.attrs['evaluations']} factorisations are within {gap:.3f} sd of "
+            f"{plain_draws} plain draws.",
+            flush=True,
+        )
 
 
 def house(data, **_):
@@ -128,30 +126,24 @@ def free_smoothness(seed, size):
     return model
 
 
+def fit_free_smoothness(seed, size):
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    with warnings.catch_warnings(record=True) as caught:
+        idata = gf.fit(model=free_smoothness(seed, size), check=False, cores=1, **QUIET)
+    summary, route = az.summary(idata, round_to=4), idata.sample_stats.attrs["route"]
+    return summary.ess_bulk.min(), summary.r_hat.max(), route, len(caught)
+
+
 def ridges(size=600, count=20, **_):
     """Fit `count` such fields with the default settings."""
-    for seed in range(count):
-        with warnings.catch_warnings(record=True) as caught:
-            idata, seconds = timed(gf.fit, model=free_smoothness(seed, size), check=False, **QUIET)
-        summary = az.summary(idata, round_to=4)
-        print(
-            f"Field {seed}: ESS {summary.ess_bulk.min():.0f}, R-hat {summary.r_hat.max():.3f}, "
-            f"{idata.sample_stats.attrs['route']}, {seconds:.0f} s, {len(caught)} warnings",
-            flush=True,
-        )
+    for found in side_by_side(partial(fit_free_smoothness, size=size), range(count)):
+        print("ESS {:.0f}, R-hat {:.3f}, {}, {} warnings".format(*found), flush=True)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, ridges, house, kaust)}
-    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
-    parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
-    parser.add_argument("--data", type=Path, help="without it, the public data are skipped")
-    parser.add_argument("--size", type=int, help="rows, in place of the full size")
-    parser.add_argument("--plain-draws", type=int, help="to compare the predictions with")
-    given = vars(parser.parse_args())
-    logging.getLogger("pymc").setLevel(logging.WARNING)
-    for part in given.pop("parts") or parts:
-        if part in ("speed", "ridges") or "data" in given:
-            parts[part](**given)
-        else:
-            print(f"Skipping {part}, which needs --data.")
+    run_with_data(
+        __doc__,
+        {"speed": speed, "design": design, "ridges": ridges},
+        {"house": house, "kaust": kaust},
+        plain_draws=(int, "to compare the design with"),
+    )

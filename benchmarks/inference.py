@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from reference import CASES, laplace, points, simulate
+from running import gpboost_model
 from scipy import stats
 from speed import apart, data, gradient_seconds, run_parts, seconds
 
@@ -77,20 +78,10 @@ def against_dense(n=500):
 
 
 def against_gpboost():
-    import gpboost
-
     X = points("square", 20_000)
     [f] = gf.factorize(CASES["B"].kernel(), X, sigma=1e-3).sample(1, random_seed=0)
     y = np.random.default_rng(0).poisson(np.exp(f))
-    peer = gpboost.GPModel(
-        gp_coords=X,
-        likelihood="poisson",
-        cov_function="matern",
-        cov_fct_shape=1.5,
-        gp_approx="vecchia",
-        num_neighbors=30,
-        num_parallel_threads=2,
-    )
+    peer = gpboost_model(X, likelihood="poisson")
     theirs = seconds(lambda: peer.neg_log_likelihood(np.array([1.0, 0.1]), y), 3)
     print(f"GPBoost's value takes {theirs:.2f} s. Our value and gradient:")
     for method in TREES:

@@ -4,24 +4,20 @@
 Times include building the model and compiling.
 """
 
-import argparse
-import logging
 import multiprocessing
 import resource
 import time
 import warnings
-from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from running import QUIET, gpboost_model, run_with_data
 from scipy import sparse, spatial, stats
 from speed import apart
 
 import pymc_gf as gf
-
-QUIET = {"progressbar": False, "random_seed": 1, "compute_convergence_checks": False}
 
 
 def least_ess(idata, names):
@@ -77,19 +73,8 @@ def fit_survey(n, poisson=False, draws=300):
 
 
 def _gpboost_fit(X, Z, group, y):
-    import gpboost
-
     start = time.perf_counter()
-    gpboost.GPModel(
-        gp_coords=X,
-        group_data=group,
-        likelihood="negative_binomial",
-        cov_function="matern",
-        cov_fct_shape=1.5,
-        gp_approx="vecchia",
-        num_neighbors=30,
-        num_parallel_threads=2,
-    ).fit(y, X=Z)
+    gpboost_model(X, group_data=group, likelihood="negative_binomial").fit(y, X=Z)
     print(f"GPBoost's point estimate took {time.perf_counter() - start:.0f} s.", flush=True)
 
 
@@ -291,19 +276,12 @@ def new_york(data, draws=1000, peer_draws=1000, **_):
 
 
 if __name__ == "__main__":
-    parts = {"counts": counts, "large": large, "bei": bei, "dogfish": dogfish, "nyc": new_york}
-    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
-    parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
-    parser.add_argument("--data", type=Path, help="without it, the public data are skipped")
-    parser.add_argument("--size", type=int, help="rows, in place of the full size")
-    parser.add_argument("--cutoff", type=float, help="of the dogfish mesh in km; 0 for no mesh")
-    parser.add_argument("--limit", type=float, help="seconds for GPBoost; 0 skips it")
-    parser.add_argument("--draws", type=int, help="for each of our chains, on the public data")
-    parser.add_argument("--peer-draws", type=int, help="for each chain of NUTS; 0 skips it")
-    given = vars(parser.parse_args())
-    logging.getLogger("pymc").setLevel(logging.WARNING)
-    for part in given.pop("parts") or parts:
-        if part in ("counts", "large") or "data" in given:
-            parts[part](**given)
-        else:
-            print(f"Skipping {part}, which needs --data.")
+    run_with_data(
+        __doc__,
+        {"counts": counts, "large": large},
+        {"bei": bei, "dogfish": dogfish, "nyc": new_york},
+        cutoff=(float, "of the dogfish mesh in km; 0 for no mesh"),
+        limit=(float, "seconds for GPBoost; 0 skips it"),
+        draws=(int, "for each of our chains, on the public data"),
+        peer_draws=(int, "for each chain of NUTS; 0 skips it"),
+    )

@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pymc as pm
 from reference import CASES, points
+from running import gpboost_model
 
 import pymc_gf as gf
 
@@ -88,21 +89,9 @@ def against_pymc():
 
 
 def against_gpboost():
-    import gpboost
-
     X, y = data(100_000)
 
-    def set_up():
-        return gpboost.GPModel(
-            gp_coords=X,
-            cov_function="matern",
-            cov_fct_shape=1.5,
-            gp_approx="vecchia",
-            num_neighbors=30,
-            num_parallel_threads=2,
-        )
-
-    peer_set_up, model = seconds(set_up, 3), set_up()
+    peer_set_up, model = seconds(lambda: gpboost_model(X), 3), gpboost_model(X)
     peer = seconds(lambda: model.neg_log_likelihood(np.array([0.1, 1.0, 0.1]), y))
     print(f"100,000 points, GPBoost: set-up {peer_set_up:.2f} s, value alone {peer:.2f} s")
     for name, method in METHODS.items():

@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from reference import CASES, points
+from running import gpboost_model
 from scipy import linalg
 from speed import seconds
 
@@ -42,16 +43,7 @@ def ours(method, case, X):
 
 
 def by_gpboost(count, case, X):
-    import gpboost
-
-    model = gpboost.GPModel(
-        gp_coords=X,
-        cov_function="matern",
-        cov_fct_shape=case.nu,
-        gp_approx="vecchia",
-        num_neighbors=count,
-        num_parallel_threads=2,
-    )
+    model = gpboost_model(X, case.nu, count)
     return lambda y: -model.neg_log_likelihood(np.array([case.noise_variance, 1.0, case.ls]), y)
 
 

@@ -1,5 +1,7 @@
 """Leave-one-out densities, `check`, and the pictures."""
 
+from types import SimpleNamespace
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import stats
 from support import METHODS, posterior, value_of
 
 import pymc_gf as gf
+from pymc_gf._models.log_weights import log_weights
 from pymc_gf._models.posterior import Evaluator
 from pymc_gf._numerics.importance import smoothed_weights
 
@@ -187,3 +190,16 @@ def test_the_weights_of_a_large_model_are_interpolated(monkeypatch):
     assert costs[0] < costs[1] / 3
     assert effects[0].spread == pytest.approx(effects[1].spread, rel=0.05)
     assert effects[0].offset == pytest.approx(effects[1].offset, abs=0.05 * effects[1].spread)
+
+
+@pytest.mark.parametrize(("bend", "evaluations"), [(0.0, 4), (3.0, 10)])
+def test_a_quick_check_takes_a_plane_only_if_a_further_draw_lies_on_it(bend, evaluations):
+    a, b = np.random.default_rng(0).normal(size=(2, 10))
+    true, asked = 2 * a - b + bend * (a**2 + a * b + b**2), set()
+    at_draws = SimpleNamespace(
+        names=["a", "b"],
+        points=[{"a": x, "b": y} for x, y in zip(a, b, strict=True)],
+        at=lambda indices: asked.update(indices) or true[list(indices)],
+    )
+    np.testing.assert_allclose(log_weights(at_draws, None, True), true, atol=1e-12)
+    assert len(asked) == evaluations

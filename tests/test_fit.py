@@ -3,11 +3,13 @@
 import logging
 from dataclasses import replace
 
+import answers
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 import ridges
+import short_cut
 from reference import matern, points, simulate
 from scipy import special, stats
 from support import QUICK
@@ -254,3 +256,43 @@ def test_other_models_are_refused(add):
     with pm.Model(), pytest.raises(ValueError, match=r"pm\.sample"):
         add()
         fit()
+
+
+@pytest.mark.parametrize(
+    ("errors", "route"),
+    [
+        ([0.03], "short cut"),
+        ([0.09, 0.08], "short cut"),
+        ([0.09, 0.3, 0.03], "short cut"),
+        ([0.09, 0.3, 0.3, 0.09], "exact"),
+    ],
+)
+def test_an_audit_that_passes_narrowly_must_pass_again(errors, route, monkeypatch):
+    left = list(errors)
+    monkeypatch.setattr(gf._fit.readings.Readings, "error", lambda *_: left.pop(0))
+    with pm.Model():
+        gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(1, ls=pm.LogNormal("ls")))
+        gp.marginal_likelihood("y", np.arange(9.0)[:, None], np.sin(np.arange(9)), sigma=0.3)
+        idata = gf.fit(5, chains=1, check=False, progressbar=False, random_seed=0)
+    assert (idata.sample_stats.attrs["route"], left) == (route, [])
+
+
+@pytest.mark.parametrize("pair_by_pair", [False, True])
+def test_a_density_is_compiled_only_if_its_kernel_works_pair_by_pair(pair_by_pair):
+    with pm.Model() as model:
+        cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls"))
+        if pair_by_pair:
+            cov = pm.gp.cov.ScaledCov(2, cov, lambda x, a: 1 + a * x[:, 0], pm.HalfNormal("a"))
+        gf.Marginal(cov_func=cov).marginal_likelihood("y", points("square", 300), np.ones(300), 1)
+    assert gf._fit.sampler._repays_compiling(model.logp()) == pair_by_pair
+
+
+def test_the_short_cut_has_the_posterior_of_the_exact_sampler():
+    found, _ = short_cut.compare(seed=3, draws=600)
+    # Three and a half Monte Carlo errors, for these few draws.
+    assert found.mean < 0.2 and found.sd < 0.25 and found.quantile < 0.8
+
+
+def test_a_field_with_a_free_smoothness_mixes():
+    effective, r_hat, _, warned = answers.fit_free_smoothness(seed=0, size=200)
+    assert effective > 200 and r_hat < 1.02 and not warned

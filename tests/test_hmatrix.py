@@ -1,5 +1,6 @@
 """The accuracy of `HMatrix`, and the order of its white noise."""
 
+import accuracy
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -138,3 +139,9 @@ def test_each_row_keeps_its_own_white_noise_when_rows_are_shuffled(geometry):
     # In some order the root is triangular: an entry moves its own row, and none that comes before.
     assert (np.diag(root) > 0).all()
     assert not np.triu(root * root.T, 1).any()
+
+
+def test_the_estimate_of_the_divergence_for_large_problems():
+    case, X, method = CASES["D"], points("square", 900), gf.HMatrix()
+    estimate = accuracy.estimated_divergence(case, X, method, gf.Dense(), 1500)
+    assert estimate == pytest.approx(case_divergence(case, X, method), rel=0.2)

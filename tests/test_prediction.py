@@ -59,7 +59,7 @@ def test_interpolation_is_exact_for_polynomials_on_repeated_and_dependent_draws(
     np.testing.assert_allclose(through.weights(3) @ values[through.nodes], values, atol=1e-9)
 
 
-@pytest.mark.parametrize(("spread", "most"), [(0.005, 3), (0.15, 15), (1.5, 115)])
+@pytest.mark.parametrize(("spread", "most"), [(0.005, 3), (0.15, 15), (1.5, 100)])
 def test_the_design_grows_with_the_posterior_and_matches_dense_algebra(spread, most):
     with pm.Model():
         ls, sigma, slope = pm.LogNormal("ls"), pm.LogNormal("sigma"), pm.Normal("slope", shape=2)
@@ -153,3 +153,12 @@ def test_another_geometry_or_a_function_of_the_users_gets_a_new_predictor(built)
 
 def test_house_prices_are_predicted_as_by_exact_algebra():
     assert answers.house(public_data("house.csv.gz").parent).max() < 0.05
+
+
+def test_sparse_variances_at_many_points_are_the_diagonal_of_their_covariance():
+    with pm.Model():
+        gp = gf.Marginal(cov_func=pm.gp.cov.Matern12(2, 0.3), method=gf.SparseCholesky(4))
+        gp.marginal_likelihood("y", X[:50], Y[:50], 0.3)
+        Xnew = points("square", 1300, seed=2)
+        variances, covariance = (gp.predict(Xnew, diag=diag, jitter=0)[1] for diag in (True, False))
+    np.testing.assert_allclose(variances, covariance.diagonal(), rtol=1e-3)

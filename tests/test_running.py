@@ -277,3 +277,8 @@ def test_idle_blocks_can_be_freed_and_lent_ones_stay():
     finally:
         tracemalloc.stop()
     assert lent.sum() == 1 << 20
+
+
+def test_python_cannot_call_a_routine_that_has_no_wrapper():
+    with pytest.raises(TypeError, match="Only compiled code"):
+        gf._numerics.tiles.cholesky(8, None, 8)

@@ -62,7 +62,7 @@ class PlainSampler:
             moved = not np.array_equal(move.u, u)
             there = value(move.u) if moved and self.route == "exact" else lp + move.log_odds
             accepted = moved and -rng.exponential() < there - lp - move.log_odds
-            weight = 0.0 if self.route != "exact" else there - move.log_source
+            weight = there - move.log_source if self.route == "exact" else 0.0
             if accepted:
                 u, lp = move.u, there
             stats = {"accepted": accepted, "lp": self.height + lp, "log_weight": weight}

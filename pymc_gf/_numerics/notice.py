@@ -17,8 +17,8 @@ class _Notice(event.Listener):
         if not self.given and isinstance(started.data["dispatcher"], Interruptible):
             self.given = True
             logging.getLogger("pymc").info(
-                "pymc_gf is compiling routines that it has not used before. That can take a "
-                "minute. They are cached, if a cache folder can be written."
+                "pymc_gf is compiling routines that it has not used before. That can take "
+                "half a minute. They are cached, if a cache folder can be written."
             )
 
     def on_end(self, ended: Any) -> None:
