@@ -107,6 +107,7 @@ def choose_sampler(
     if exact is False or (passed and not exact):
         reason = f"Taking the short cut: {verdict}."
         return replace(sampler, value=None), findings, reason
-    if error < HOPELESS:
+    # One edge can make the audit fail badly. If its tail matters, the chain's weights will show it.
+    if min(error, exploration.surrogate.error) < HOPELESS:
         return sampler, findings, f"Correcting every draw: {verdict}."
     return sampler.by_nuts(exploration), findings, f"Going on by NUTS, since {verdict}."

@@ -124,7 +124,7 @@ def _cut_width(count: int, share: Floats) -> Floats:
     Sites whose scale is a large `share` of the box are few, and noise does not hide their error.
     """
     by_scale = np.sqrt(np.sqrt(np.sqrt(np.sqrt(np.minimum(np.maximum(50 * share, 0.18), 3.5)))))
-    return 0.475 * min(max((count / 1000) ** -0.08, 0.71), 1.05) * by_scale
+    return 0.475 * min(max((count / 1000) ** -0.08, 0.71), 1.1) * by_scale
 
 
 def _cut(
