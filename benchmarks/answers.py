@@ -34,7 +34,7 @@ def gpboost_fit(X, y):
 
 def fit_gaussian(X, y, method):
     model, gp = gaussian_model(X, y, CASE, method)
-    return gp, gf.fit(250, model=model, **QUIET)
+    return gp, gf.fit(model=model, **QUIET)
 
 
 def speed(size=100_000, **_):

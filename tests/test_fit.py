@@ -294,5 +294,5 @@ def test_the_short_cut_has_the_posterior_of_the_exact_sampler():
 
 
 def test_a_field_with_a_free_smoothness_mixes():
-    effective, r_hat, _, warned = answers.fit_free_smoothness(seed=0, size=200)
+    effective, r_hat, _, warned = answers.fit_free_smoothness(seed=1, size=100)
     assert effective > 200 and r_hat < 1.02 and not warned

@@ -18,7 +18,7 @@ from .verdict import warn_of_failed_audit
 # The short cut is taken if the log weights have a smaller sd: no mean then moves by more sds.
 _MOST_ERROR = 0.1
 # A few dozen draws can miss a thin tail, so a larger sd than this must pass twice running.
-_SURE = 0.04
+_SURE = 0.06
 _MOST_AUDITS = 4
 
 

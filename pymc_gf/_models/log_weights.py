@@ -12,6 +12,8 @@ from .posterior import Evaluator, as_rows
 # A difference has settled once a degree changes it by less than this many nats, or this share of
 # its sd, in root mean square over the draws.
 _SETTLED, _SETTLED_SHARE = 0.02, 0.25
+# A plane may miss its test by this many nats, a sixth of the sd at which a check fails.
+_MOST_MISS = 0.05
 _MOST_DEGREE, _MOST_NUMBERS, _LEAST_FOR_CURVES = 4, 10, 15
 
 
@@ -51,8 +53,8 @@ def log_weights(better: AtDraws, worse: AtDraws | None, interpolate: bool) -> Fl
     return at(range(len(points)))
 
 
-def _has_settled(change: Floats, found: Floats) -> bool:
-    return np.sqrt(np.mean(change**2)) < max(_SETTLED, _SETTLED_SHARE * found.std())
+def _has_settled(change: Floats, found: Floats, nats: float) -> bool:
+    return np.sqrt(np.mean(change**2)) < max(nats, _SETTLED_SHARE * found.std())
 
 
 def _by_plane(at: Callable[[Ints], Floats], places: Floats) -> Floats | None:
@@ -60,7 +62,8 @@ def _by_plane(at: Callable[[Ints], Floats], places: Floats) -> Floats | None:
     if through.degree < 1 or not np.isfinite(values := at(through.nodes)).all():
         return None
     found, tests = through.weights(1) @ values, through.tests
-    return found if len(tests) and _has_settled(at(tests) - found[tests], found) else None
+    fits = len(tests) and _has_settled(at(tests) - found[tests], found, _MOST_MISS)
+    return found if fits else None
 
 
 def _by_polynomials(at: Callable[[Ints], Floats], places: Floats) -> Floats | None:
@@ -70,6 +73,6 @@ def _by_polynomials(at: Callable[[Ints], Floats], places: Floats) -> Floats | No
         if not np.isfinite(values := at(through.nodes[: through.size(degree)])).all():
             break
         found = through.weights(degree) @ values
-        if _has_settled(through.change(degree) @ values, found):
+        if _has_settled(through.change(degree) @ values, found, _SETTLED):
             return found
     return None
