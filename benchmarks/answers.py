@@ -136,8 +136,9 @@ def fit_free_smoothness(seed, size):
 
 def ridges(size=600, count=20, **_):
     """Fit `count` such fields with the default settings."""
-    for found in side_by_side(partial(fit_free_smoothness, size=size), range(count)):
-        print("ESS {:.0f}, R-hat {:.3f}, {}, {} warnings".format(*found), flush=True)
+    results = side_by_side(partial(fit_free_smoothness, size=size), range(count))
+    for seed, found in enumerate(results):
+        print(seed, "ESS {:.0f}, R-hat {:.3f}, {}, {} warnings".format(*found), flush=True)
 
 
 if __name__ == "__main__":

@@ -221,3 +221,12 @@ def test_a_variable_outside_its_range_has_no_density():
     logdet = value_of(gf.ops.logdet(cov.PoweredExponential(3, 0.5, alpha), X, sigma=1.0), alpha)
     assert np.isfinite(logdet(2.0))
     assert logdet(2.01) == np.inf
+
+
+@pytest.mark.parametrize("nu", [1e7, 2e8, 1e40, 1e300])
+def test_a_huge_smoothness_is_the_gaussian_limit(nu):
+    u = np.array([0.0, 0.3, 2.0, 9.0, 1e200])
+    value, log_slope, nu_slope = gf._numerics.matern.matern(u, nu, (0, 1, 2))
+    np.testing.assert_allclose(value, np.exp(-u / 2), atol=1e-7)
+    np.testing.assert_allclose(log_slope, -u / 2 * np.exp(-u / 2), atol=1e-7)
+    np.testing.assert_allclose(nu_slope, 0, atol=1e-11)

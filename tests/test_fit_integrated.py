@@ -339,6 +339,20 @@ def test_a_draw_of_slopes_under_a_marginal_field_takes_no_factorisation(monkeypa
     np.testing.assert_allclose(np.cov(np.transpose(standardised)), np.eye(2), atol=0.25)
 
 
+def test_a_few_effects_that_sum_to_zero_are_interpolated():
+    y = np.random.default_rng(0).normal(np.linspace(-1, 1, 12), 0.5, (4, 12))
+    with pm.Model():
+        u = pm.ZeroSumNormal("u", pm.LogNormal("tau", 0, 0.5), shape=12)
+        pm.Normal("y", u, 0.5, observed=y)
+        idata = fit(1000, exact=False)
+    assert idata.sample_stats.attrs["interpolation_error"] < 0.05
+    u, tau = (idata.posterior[name].values[0] for name in ("u", "tau"))
+    variance = 1 / (16 + tau[:, None] ** -2)
+    white = (u - 16 * variance * (y.mean(axis=0) - y.mean())) / np.sqrt(variance)
+    np.testing.assert_allclose(np.cov(white.T), np.eye(12) - 1 / 12, atol=0.15)
+    np.testing.assert_allclose(u.sum(axis=1), 0, atol=1e-8)
+
+
 def test_data_that_pymc_5_has_listed_twice_count_once():
     with pm.Model() as model:
         model.observed_RVs.append(pm.Normal("y", pm.Normal("m"), observed=3.0))

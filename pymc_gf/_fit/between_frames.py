@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import threads
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .anchors import Anchors, usual_count
 from .audit import Audit
 from .guide import Guide
@@ -20,7 +20,7 @@ _FEW = 64
 
 class _Tests(NamedTuple):
     points: Floats
-    weights: Floats
+    weights: Ints
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,11 @@ def _table(guide: Guide, points: Floats, noise: Floats) -> Floats:
 def _keep_frames(audit: Audit, anchors: Anchors, tests: _Tests) -> KeptFrames | None:
     unit, usual = np.eye(audit.walkers.z.shape[1]), usual_count(tests.points.shape[1])
     true, anchors = _table(audit.guide, tests.points, unit), anchors.extended(4 * usual)
-    table, to_white = true[:0], np.linalg.inv(true[:, 1:])
-    for count in usual * np.arange(1, 5):
+    if not np.isfinite(true).all():
+        return None
+    # A sum to zero makes a root singular.
+    table, to_white = true[:0], np.linalg.pinv(true[:, 1:] / audit.sd, 1e-8) / audit.sd[:, None]
+    for count in range(usual, 5 * usual, usual):
         fresh = _table(audit.guide, anchors.points[len(table) : count], unit)
         table = np.concatenate([table, fresh])
         wrong = (np.tensordot(anchors.weights(tests.points, count), table, 1) - true) @ to_white

@@ -39,7 +39,7 @@ class Outputs:
         self, draw: Draw, names: Sequence[str] | None, rng: np.random.Generator
     ) -> dict[str, Any]:
         point = self._coordinates.point(draw.u)
-        known = point | self._natural(point) | draw.noise
+        known = {**point, **self._natural(point), **draw.noise}
         names = None if names is None else [name for name in names if name not in known]
         if names is None or names:
             batch = self._latent.variables(point, draw.x[None], draw.priors, names, rng)

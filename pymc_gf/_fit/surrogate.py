@@ -136,7 +136,7 @@ class Surrogate:
         pool = self._candidates(rng, 4 * _CANDIDATES)
         shares = self._shares(pool)
         # With so many candidates, about one move in fifty stays where it is.
-        each = int(min(50 * len(pool) * (shares @ shares), _CANDIDATES))
+        each = min(int(50 * len(pool) * (shares @ shares)), _CANDIDATES)
         draws = [rng.choice(pool, p=shares)]
         while len(draws) <= count:
             w = np.vstack([draws[-1], self._candidates(rng, 20 * _CANDIDATES // each * each)])

@@ -1,6 +1,6 @@
 """A balanced binary tree of boxes over points."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def _build(
     start, stop = np.zeros(nodes, np.int64), np.full(nodes, n)
     low, high = np.full((nodes, dim), np.inf), np.full((nodes, dim), -np.inf)
     for node in range(nodes):
-        widest = np.int64(0)
+        widest: Any = np.int64(0)
         for axis in range(dim):
             for row in range(start[node], stop[node]):
                 low[node, axis] = min(low[node, axis], points[row, axis])

@@ -15,6 +15,9 @@ from .simd import address, keep, shift
 #: Indices of the correlation, of ``u`` times its derivative in ``u``, and of that in ``nu``.
 VALUE, LOG_SLOPE, NU_SLOPE = range(3)
 
+# Beyond this `nu`, two terms in ``1 / nu`` are more accurate than the sum, whose steps would in the
+# end be lost to rounding and never stop.
+_NEARLY_GAUSSIAN = 1e8
 _TOP = 20
 _FIRST, _LEAST, _MOST = tables.first_interval(_TOP), 2.0 ** (_TOP - tables.OCTAVES), 2.0**_TOP
 
@@ -44,7 +47,7 @@ def _log_normaliser(nu: float) -> float:
         return float(special.gammaln(nu) + nu - nu * np.log(nu))
     # Stirling's series, because the terms above would cancel.
     return float(
-        np.log(2 * np.pi / nu) / 2 + (1 - (1 - 2 / (7 * nu**2)) / (30 * nu**2)) / (12 * nu)
+        np.log(2 * np.pi / nu) / 2 + (1 - (1 - 2 / (7 * nu * nu)) / (30 * nu * nu)) / (12 * nu)
     )
 
 
@@ -55,6 +58,10 @@ def _integrate(u: float, shape: tuple[float, float, float]) -> tuple[float, floa
         return 1.0, 0.0, 0.0
     if not u > 0:
         return np.nan, np.nan, np.nan
+    if nu > _NEARLY_GAUSSIAN:
+        limit, u = np.exp(-u / 2), min(u, 2000.0)
+        bend = limit * u * (u - 4) / (8 * nu)
+        return limit + bend, -u / 2 * (limit + bend) + limit * u * (u - 2) / (4 * nu), -bend / nu
     mode = (1 + np.sqrt(1 + 2 * u / nu)) / 2
     centre = np.log(mode)
     if not nu * (centre - mode + 1) - u / (2 * mode) > -700:

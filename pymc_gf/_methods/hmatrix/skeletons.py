@@ -1,6 +1,6 @@
 """The tree of nested skeletons, from points and their maximin scales alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def _filled(rows: Ints, dummy: int) -> Ints:
     return np.concatenate([rows, np.full(-len(rows) % PAD, dummy)]) if len(rows) % PAD else rows
 
 
-def _least(scores: Floats, count: int) -> Ints:
+def _least(scores: Floats, count: Any) -> Ints:
     """Return where the `count` least scores are, and as many more as padding would cost anyway.
 
     Sorts are stable and powers are taken by square roots, so that ties break alike anywhere.

@@ -4,6 +4,8 @@ Row ``first + i`` of ``A`` is one on the diagonal and ``-weights[i]`` at the nei
 routine overwrites a batch of shape ``(r, n)``.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._numerics.jit import Floats, compiled, inline
@@ -68,7 +70,7 @@ def solve_transposed(cliques: Cliques, weights: Floats, batch: Floats) -> None:
 
 
 @inline
-def _highest_bit(word: int) -> int:
+def _highest_bit(word: int) -> Any:
     return (np.float64(word).view(np.int64) >> 52) - 1023
 
 
