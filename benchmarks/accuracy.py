@@ -57,8 +57,8 @@ def estimated_divergence(case, X, method, reference, draws):
 
 
 def large():
-    print("HMatrix() against rho=4 on 100,000 points, from 100 draws: cases A, B, C, D")
-    settings = points("square", 100_000), gf.HMatrix(), gf.HMatrix(rho=4), 100
+    print("HMatrix() against rho=4 on 100,000 points, from 40 draws: cases A, B, C, D")
+    settings = points("square", 100_000), gf.HMatrix(), gf.HMatrix(rho=4), 40
     print_row("KL", [estimated_divergence(case, *settings) for case in CASES.values()])
 
 
