@@ -58,6 +58,6 @@ benchmarks: .venv/has-benchmarks
 # nutpie is left out, since it needs a later xarray than the package does.
 .venv-lowest/has-test: pyproject.toml .ci/lowest.py
 	$(PYTHON_PYMC5) -m venv --clear .venv-lowest
-	.venv-lowest/bin/python .ci/lowest.py dask jax plot test > .venv-lowest/pins.txt
+	.venv-lowest/bin/python .ci/lowest.py dask jax mesh plot test > .venv-lowest/pins.txt
 	.venv-lowest/bin/python -m pip install -q --no-compile -e . -r .venv-lowest/pins.txt
 	touch $@

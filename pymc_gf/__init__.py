@@ -6,12 +6,15 @@ from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
 from ._fit.sampler import fit
 from ._meshes.field import MeshField
 from ._meshes.mesh import Mesh
+from ._meshes.point_pattern import point_pattern
+from ._meshes.shaping import stretch
 from ._meshes.sphere import SphereField
 from ._methods.adaptive import AdaptiveHMatrix
 from ._methods.dense import Dense
 from ._methods.hmatrix import HMatrix
 from ._methods.sparse import SparseCholesky
 from ._methods.wavelet import Wavelet
+from ._models.across import AR1, RandomWalk
 from ._models.components import sparse_pca
 from ._models.factorize import Factorization, factorize
 from ._models.laplace import Laplace
@@ -23,6 +26,7 @@ from ._models.tweedie import Tweedie
 from .cov._sphere import sphere_points
 
 __all__ = [
+    "AR1",
     "AdaptiveHMatrix",
     "Check",
     "Dense",
@@ -34,6 +38,7 @@ __all__ = [
     "Mesh",
     "MeshField",
     "PrecisionFactorization",
+    "RandomWalk",
     "SparseCholesky",
     "SphereField",
     "Tweedie",
@@ -46,10 +51,12 @@ __all__ = [
     "likelihoods",
     "ops",
     "plot",
+    "point_pattern",
     "priors",
     "sparse_pca",
     "spectra",
     "sphere_points",
+    "stretch",
     "wavelets",
 ]
 __version__ = _version("pymc_gf")

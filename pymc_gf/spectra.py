@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from ._graph.evaluate import present_shape
+from ._graph.inputs import as_tensor
 from ._graph.tensors import Tensor
 from .cov._base import limited
 
 __all__ = ["Matern"]
+
+
+def _by_vertex(value: Any, name: str) -> Tensor:
+    shape = present_shape(value := as_tensor(value, name))
+    return limited(value, name, scalar=len(shape) != 1 or shape == (1,))
 
 
 class Matern:
@@ -26,10 +33,11 @@ class Matern:
 
     Parameters
     ----------
-    ls : scalar
+    ls : scalar or shape (n,)
     nu : scalar, default 1
-    eta : scalar, default 1
-        Each may be a model variable.
+    eta : scalar or shape (n,), default 1
+        Each may be a model variable. In a `MeshField` with ``nu + dim / 2 = 2``, `ls` and `eta`
+        may have a value for each vertex, and so follow covariates.
 
     Examples
     --------
@@ -38,10 +46,18 @@ class Matern:
     """
 
     def __init__(self, ls: Any, nu: Any = 1.0, eta: Any = 1.0) -> None:
-        self.ls, self.nu, self.eta = limited(ls, "ls"), limited(nu, "nu"), limited(eta, "eta")
+        self.ls, self.nu, self.eta = _by_vertex(ls, "ls"), limited(nu, "nu"), _by_vertex(eta, "eta")
+
+    @property
+    def _varies(self) -> bool:
+        return bool(self.ls.ndim or self.eta.ndim)
 
     def _form(self, dim: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return the level, c and alpha of ``level * (1 + c * eigenvalue)**-alpha``."""
+        if self._varies:
+            raise ValueError(
+                "`ls` or `eta` is a vector, which only a `gf.MeshField` takes. Give one number."
+            )
         c, alpha = self.ls**2 / (2 * self.nu), self.nu + dim / 2
         gammas = pt.exp(pt.gammaln(alpha) - pt.gammaln(self.nu))
         return self.eta**2 * gammas * (4 * np.pi * c) ** (dim / 2), c, alpha

@@ -5,6 +5,7 @@ the kernel at a plan's pairs. A batch of vectors has shape ``(r, size)``.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -77,6 +78,10 @@ class Part(ABC):
     def tree(self) -> Tree | None:
         """Return a tree of the unknowns in which Q has little fill, if the part knows one."""
         return None
+
+    def other_trees(self) -> Iterator[Tree]:
+        """Yield trees that may suit a system better than that one."""
+        yield from ()
 
     def for_values(self, values: Floats) -> "Part":
         """Return the part to use. Only a mesh field's pattern changes, with its smoothness."""

@@ -32,6 +32,13 @@ class SparsePart(Part):
     def tree(self) -> Tree:
         return self._tree
 
+    def products(self, left: Floats, right: Floats) -> Floats:
+        """Return the gradient in the values of ``sum(left @ Q * right)``, for two batches."""
+        (rows, columns), total = self.pairs.ends(), np.zeros(self.count)
+        for one, other in zip(left, right, strict=True):
+            total += one[rows] * other[columns] + one[columns] * other[rows]
+        return total * self.twice / 2
+
 
 class _SparsePrior(Prior):
     def __init__(self, part: SparsePart, entries: Floats, state: Floats, fresh: bool) -> None:

@@ -3,9 +3,9 @@
 With ``x`` all the unknowns, part after part, the predictors are ``eta = offset + A @ x``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,10 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
     return [
         slice(int(start), int(stop)) for start, stop in pairwise(running_total(np.array(sizes)))
     ]
+
+
+def _work(fronts: Fronts) -> float:
+    return float(fronts.work().sum())
 
 
 class System:
@@ -79,11 +83,29 @@ class System:
             return elimination.find_fronts(whole, rows, columns, self.design)
 
         lead, tree = self._leading_tree()
-        fronts = fronts_from(tree._replace(order=tree.order + self.unknowns[lead].start))
-        if (work := fronts.work().sum()) > _CHEAP and work > self._expected_work(lead, tree):
-            other = fronts_from(self._tree_from_links(rows, columns))
-            fronts = other if other.work().sum() < work else fronts
+        fronts = fronts_from(self._placed(tree, lead))
+        if _work(fronts) > _CHEAP:
+            others = map(fronts_from, self._other_trees(lead, tree))
+            fronts = min(chain([fronts], others), key=_work)
+        if _work(fronts) > _CHEAP and _work(fronts) > self._expected_work(lead, tree):
+            fronts = min(fronts, fronts_from(self._tree_from_links(rows, columns)), key=_work)
         return Dissection(fronts, rows, columns, self.design)
+
+    def _placed(self, tree: Tree, part: int) -> Tree:
+        """Return a tree of a `part` in the system's numbers."""
+        return tree._replace(order=tree.order + self.unknowns[part].start)
+
+    def _other_trees(self, lead: int, tree: Tree) -> Iterator[Tree]:
+        """Yield those of the part `lead`, and one for all parts that have its own `tree`."""
+        for other in self.parts[lead].other_trees():
+            yield self._placed(other, lead)
+        alike = [
+            self._placed(own, i)
+            for i, part in enumerate(self.parts)
+            if (own := part.tree()) is not None and np.array_equal(own.end, tree.end)
+        ]
+        if len(alike) > 1:
+            yield elimination.merged(alike)
 
     def _leading_tree(self) -> tuple[int, Tree]:
         """Return the largest part that has a tree, and that tree. It is empty if none has."""
@@ -98,7 +120,7 @@ class System:
             return 0.0
         if len(tree.order) == self.size:
             return np.inf
-        own = elimination.find_fronts(tree, *self.parts[lead].pairs.ends()).work().sum()
+        own = _work(elimination.find_fronts(tree, *self.parts[lead].pairs.ends()))
         return _TOLERATED * own * self.size / len(tree.order)
 
     def _tree_from_links(self, rows: Ints, columns: Ints) -> Tree:

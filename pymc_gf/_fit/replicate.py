@@ -6,20 +6,24 @@ leave at each site, so that its marginal density feels a method's error as the r
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from .._models.latent import Latent
 from .._models.marginal import Marginal
+from .._models.posterior import Evaluator
 from .._models.records import Record
 from .._numerics.jit import Floats
 from .._reading import LatentModel
-from .explore import Coordinates
+from .explore import Coordinates, NaturalScale
 from .frame import Frame
 from .route import Route
 
 # A site that no row reads gets this share of the mean precision.
 _LEAST_SHARE = 1e-6
+_ZERO_MEAN = pm.gp.mean.Zero()
 
 
 def _precision_from_rows(frame: Frame) -> Floats:
@@ -42,24 +46,41 @@ def with_replicates(
     records: list[Record], latent: LatentModel, coordinates: Coordinates, route: Route
 ) -> list[Record]:
     """Return `records`, with a replicate in place of each field that was integrated out."""
-    if not (names := [record.name for record in records if _has_replicate(record)]):
+    if not any(map(_has_replicate, records)):
         return records
     u, x, *_ = route.example
     precision = _precision_from_rows(route.sampler.guide.frame(u))
     # A field is affine in the unknowns, so this also carries their precision to its sites.
-    fields = latent.variables(coordinates.point(u), np.array([x, x + precision]), names=names)
+    point, X = coordinates.point(u), np.array([x, x + precision])
+    # A stack's mean may read any other variable.
+    has_stack = any("stack" in record.data for record in records)
+    fields = latent.variables(point, X, names=None if has_stack else [r.name for r in records])
     rng, stand_ins, replaced = np.random.default_rng(0), {}, []
     for record in records:
-        draw, moved = fields.get(record.name, np.zeros((2, 1)))
-        weights = np.abs(moved - draw).reshape(-1, draw.shape[-1]).max(axis=0)
-        if weights.any():
+        process, X, mean_func = record.process, record.data["X"], record.process.mean_func
+        name = record.data.get("stack", record.variable).name
+        draw, moved = (
+            fields[name] if _has_replicate(record) and name in fields else np.zeros((2, 1))
+        )
+        weights = np.abs(moved - draw)
+        if weights.any() and "stack" in record.data:
+            known = NaturalScale(record.scope.model, latent.sampled)(point)
+            draw, root = _unmixed(record, known | {key: own[0] for key, own in fields.items()})
+            X, mean_func, weights = record.data["sites"], _ZERO_MEAN, root.T**2 @ weights
+        if (weights := weights.reshape(-1, draw.shape[-1]).max(axis=0)).any():
             sigma = (weights + _LEAST_SHARE * weights.mean()) ** -0.5
-            process = record.process
-            if process not in stand_ins:
-                stand_ins[process] = Marginal(
-                    mean_func=process.mean_func, cov_func=process.cov_func, method=process.method
+            if (key := (process, id(mean_func))) not in stand_ins:
+                stand_ins[key] = Marginal(
+                    mean_func=mean_func, cov_func=process.cov_func, method=process.method
                 )
-            data = {"X": record.data["X"], "y": rng.normal(draw, sigma), "sigma": sigma}
-            record = replace(record, process=stand_ins[process], data=data, white_noise=None)
+            data = {"X": X, "y": rng.normal(draw, sigma), "sigma": sigma}
+            record = replace(record, process=stand_ins[key], data=data, white_noise=None)
         replaced.append(record)
     return replaced
+
+
+def _unmixed(record: Record, known: dict[str, Any]) -> list[Floats]:
+    """Return a stack's independent fields, and the root that mixes them, at `known` values."""
+    evidence = record.process._observe(record.process, record.data, record.jitter)
+    outputs = [evidence.residual, record.data["stacking"].root]
+    return Evaluator(outputs, record.scope, list(known))(known)

@@ -25,6 +25,11 @@ def safe_power(base: Tensor, exponent: Any) -> Tensor:
     return pt.switch(vanished, 0.0, pt.switch(vanished, 1.0, base) ** exponent)
 
 
+def solve_lower(root: Tensor, B: Any) -> Tensor:
+    """Return ``inv(root) @ B`` for a lower triangle, which may be NaN."""
+    return pt.linalg.solve_triangular(root, B, lower=True, b_ndim=2, check_finite=False)
+
+
 def pack(tensors: Sequence[Tensor]) -> Tensor:
     """Return `tensors`, each flattened, as the one vector that `packing.unpack` takes apart."""
     vectors = [as_float64(tensor).ravel() for tensor in tensors]

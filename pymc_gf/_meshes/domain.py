@@ -39,8 +39,9 @@ class Domain:
                 raise ValueError(f"`dim` is for graphs. This mesh has dimension {mesh.dim}.")
             stiffness, mass = mesh.stiffness(anisotropy), mesh.mass(True, anisotropy).diagonal()
             self.dim, places = mesh.dim, mesh.vertices
-            #: A mesh's typical edge in each cell, in the units of the lengthscale.
-            self.edge_lengths = _edge_lengths(mesh._edges(anisotropy))
+            #: A mesh's edges at each cell's first vertex, in the units of the lengthscale.
+            self.spans = mesh._edges(anisotropy)
+            self.edge_lengths = _edge_lengths(self.spans)
         else:
             stiffness = _graph_laplacian(mesh, anisotropy)
             mass, self.dim, places = np.ones(stiffness.shape[0]), dim or 2, _embed(stiffness)
@@ -54,7 +55,11 @@ class Domain:
         self.S = sparse.csr_array((scaled, (i, j)))
         bounds = abs(stiffness).sum(axis=1) / mass
         self.largest = max(float(bounds.max()), 1e-300)  #: Gershgorin's bound on the eigenvalues.
-        typical = float(np.median(bounds))
+        self._bounds = bounds
+
+    def warn_if_uneven(self) -> None:
+        """Warn if a few cells make a series needlessly long."""
+        bounds, typical = self._bounds, float(np.median(self._bounds))
         if self.mesh is not None and self.largest > 400 * typical:
             warnings.warn(
                 f"Thin or tiny cells, worst at vertex {bounds.argmax()}, make a Chebyshev series "
@@ -100,7 +105,12 @@ class Domain:
         return Points(np.tile(self.position[:, None], count), np.eye(1, count).repeat(self.n, 0))
 
     def locate(self, X: Any, name: str) -> Points:
-        """Return the positions around each point of `X` as it is now, and their weights."""
+        """Return the positions around each point of `X` as it is now, and their weights.
+
+        A sparse `X` holds those weights itself, with a column for each vertex.
+        """
+        if sparse.issparse(X):
+            return self._weighted(sparse.csr_array(X, dtype=np.float64), name)
         if X is not None and self.mesh is not None:
             now = np.array(inputs.coordinates(X, name, self.places.shape[1])[1])
             return Points(*locate(self.places, self.position[self.mesh.cells], now))
@@ -113,14 +123,26 @@ class Domain:
             raise ValueError(f"On a graph, `{name}` lists nodes: integers from 0 to {self.n - 1}.")
         return Points(self.position[nodes, None], np.ones((len(nodes), 1)))
 
-    def points(self, X: Any, name: str) -> tuple[Tensor, Tensor, int]:
-        """As `locate`, in tensors and with the count. Data is located again at each evaluation."""
-        found = self.locate(X, name)
-        corners, weights = map(as_float64, found)
+    def _weighted(self, matrix: Any, name: str) -> Points:
+        if matrix.shape[1:] != (self.n,) or not matrix.nnz or not np.isfinite(matrix.data).all():
+            raise ValueError(
+                f"`{name}` is a sparse matrix of shape {matrix.shape}. It needs finite weights, "
+                f"and a column for each of the {self.n} vertices, as `mesh.averaging` gives."
+            )
+        counts = np.diff(matrix.indptr)[:, None]
+        within = np.arange(counts.max())
+        # A short row repeats its last vertex, with no weight.
+        entries = matrix.indptr[:-1, None] + np.minimum(within, counts - 1)
+        weights = np.where(within < counts, matrix.data[entries], 0.0)
+        return Points(self.position[matrix.indices[entries]], weights)
+
+    def points(self, X: Any, name: str) -> tuple[Tensor, Tensor]:
+        """As `locate`, in tensors. Data is located again at each evaluation."""
+        corners, weights = map(as_float64, self.locate(X, name))
         if self.mesh is not None and isinstance(X, Variable):
             cells = self.position[self.mesh.cells]
             corners, weights = Locate()(self.places, cells, inputs.coordinates(X, name)[0])
-        return corners, weights, len(found.corners)
+        return corners, weights
 
 
 def _edge_lengths(spans: Floats) -> Floats:

@@ -134,14 +134,14 @@ def spectra_in_range(
 ) -> tuple[list[Callable[[Floats], Floats]], bool]:
     """Return the spectrum across the range of its parameters, and whether priors gave it."""
     output = variance_function(spectrum, domain.dim)(symbol := pt.dvector())
-    given, samples = _parameter_range(output, symbol, bounds)
+    given, samples = parameter_range(output, [symbol], bounds)
     evaluate = interpret([*given, symbol], [output])
     variances: list[Any] = [lambda x, s=sample: evaluate(*s, x)[0] for sample in samples]
     return variances, len(given) > len(bounds)
 
 
-def _parameter_range(
-    output: Tensor, symbol: Tensor, bounds: Mapping[Any, Any]
+def parameter_range(
+    output: Tensor, symbols: list[Tensor], bounds: Mapping[Any, Any]
 ) -> tuple[list[Tensor], list[tuple[Any, ...]]]:
     """Return the parameters, and values: the corners of `bounds`, with prior draws for the rest."""
     for variable, pair in bounds.items():
@@ -150,7 +150,7 @@ def _parameter_range(
                 f"`bounds` has {variable!r}: {pair!r}. Its keys are the variables in the spectrum, "
                 "not their names, and its values are pairs (low, high)."
             )
-    drawn = unknowns([output], [symbol, *bounds])
+    drawn = unknowns([output], [*symbols, *bounds])
     corners = list(itertools.product(*bounds.values()))
     if not drawn:
         return list(bounds), corners

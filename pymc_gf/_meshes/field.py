@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
 
+from .. import spectra
 from .._graph import inputs
 from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.tensors import Tensor
@@ -13,12 +16,16 @@ from .._models.factorize import apply_to_columns, check_size
 from .._models.means import mean_at
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
+from ..cov._base import limited
 from .domain import Domain
 from .expansion import Expansion, variance_function
 from .kernel import MeshKernel
+from .operator import Barrier, Operator, OperatorKernel, has_operator
+from .prior import MeshPrior
 from .process import MeshProcess
 from .resolution import Resolution
-from .series_prior import SeriesPrior, color
+from .roots import Root, SeriesRoot
+from .shaping import barrier_cells, split_anisotropy
 
 
 class MeshField(MeshProcess):
@@ -31,6 +38,14 @@ class MeshField(MeshProcess):
 
     and it is linear between them. The root of the spectrum :math:`S` is a Chebyshev series, after
     Lang and Pereira. Nothing flows through a boundary, so correlation goes round holes.
+
+    With a `barrier`, an `anisotropy` that is learned, or an `ls` or `eta` for each vertex, the
+    spectrum must be Matern with ``nu + dim / 2 = 2``: in a plane, ``nu=1``. The field then solves
+
+    .. math:: u - \nabla \cdot r^2 \nabla u \propto r^{d/2}\, \text{noise}, \qquad f = m + \eta u,
+
+    with lengths in each cell's own lengthscales, and :math:`r` one outside the barrier. That takes
+    one sparse solve, and no series.
 
     Fields can be added to each other, and to a `Marginal`, `Latent` or `Laplace`, which gives a
     process of that kind. The first columns of its `X` are then the places on the mesh.
@@ -45,7 +60,11 @@ class MeshField(MeshProcess):
     anisotropy : array_like or callable, optional
         A matrix of shape ``(space, space)`` whose columns are the principal axes, each scaled by
         its factor on the lengthscale; or one for each cell; or a function from the cells' centres
-        to those.
+        to those. It may depend on model variables: see `stretch`.
+    barrier : array_like of bool, shape (c,), or callable or Shapely geometry, optional
+        The cells that correlation goes round, after Bakka et al.: `Mesh.outside`, for one.
+    barrier_range : scalar, default 0.2
+        The range in the barrier, as a share of that elsewhere. It may be a model variable.
     tol : float, default 1e-3
         The accuracy knob: the error of the series, relative to the field.
     bounds : dict, optional
@@ -73,6 +92,8 @@ class MeshField(MeshProcess):
         *,
         mean_func: Any = None,
         anisotropy: Any = None,
+        barrier: Any = None,
+        barrier_range: Any = 0.2,
         tol: float = 1e-3,
         bounds: Mapping[Any, Any] | None = None,
         probes: int = 512,
@@ -84,25 +105,39 @@ class MeshField(MeshProcess):
         check_number("dim", 1 if dim is None else dim, 1, whole=True)
         check_number("order", order, 1, whole=True)
         self.mesh, self.spectrum = mesh, spectrum
-        self._domain = Domain(mesh, anisotropy, dim)
-        variance_function(spectrum, self._domain.dim)
+        fixed, learned = split_anisotropy(mesh, anisotropy)
+        self._domain = domain = Domain(mesh, fixed, dim)
         self._tol, self._bounds, self._probes = tol, dict(bounds or {}), probes
-        self._resolution = Resolution(self._domain, spectrum, self._bounds)
-        self._expansions: dict[bool, Expansion] = {}
-        self._evaluate_root: Any = None
-        kernel = MeshKernel(self._domain, spectrum, self._resolution, order)
+        self._series: dict[bool, SeriesRoot] = {}
+        self._operator: Operator | None = None
+        self._functions: dict[str, Any] = {}
+        varies = isinstance(spectrum, spectra.Matern) and spectrum._varies
+        if varies or learned is not None or barrier is not None:
+            _require_operator(domain, spectrum)
+            if barrier is not None:
+                share = limited(barrier_range, "barrier_range", high=1)
+                barrier = Barrier(barrier_cells(mesh, barrier), share)
+            self._operator = Operator(domain, spectrum, learned, barrier)
+            kernel: MeshKernel = OperatorKernel(self._operator, spectrum, self._bounds)
+        else:
+            variance_function(spectrum, domain.dim)
+            domain.warn_if_uneven()
+            kernel = MeshKernel(domain, spectrum, Resolution(domain, spectrum, self._bounds), order)
+        self._resolution = kernel.resolution
         super().__init__(mean_func or pm.gp.mean.Zero(), [kernel])
 
-    def _expansion(self, centred: bool = False) -> Expansion:
-        if centred not in self._expansions:
-            settings = self.spectrum, self._tol, self._bounds, centred
-            self._expansions[centred] = Expansion(self._domain, *settings)
-        return self._expansions[centred]
+    def _root(self, centred: bool = False) -> Root:
+        if self._operator is not None:
+            return self._operator
+        if centred not in self._series:
+            expansion = Expansion(self._domain, self.spectrum, self._tol, self._bounds, centred)
+            self._series[centred] = SeriesRoot(expansion, self._probes)
+        return self._series[centred]
 
     @property
     def degree(self) -> int:
-        """The degree of the series: the sparse products that one draw costs."""
-        return self._expansion().degree
+        """The degree of the series: the sparse products that one draw costs. Zero without one."""
+        return root.expansion.degree if isinstance(root := self._root(), SeriesRoot) else 0
 
     def prior(  # type: ignore[override]
         self,
@@ -110,21 +145,31 @@ class MeshField(MeshProcess):
         X: Any = None,
         n_outputs: int = 1,
         reparameterize: bool = True,
+        *,
+        across: Any = None,
+        index: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         """Add the field at the vertices, or at `X` of shape ``(m, space)``, to the model.
 
-        The trace also gets ``name + "_series_error"``, and a draw warns if that exceeds `tol`.
+        With a series, the trace also gets ``name + "_series_error"``, and a draw warns if that
+        exceeds `tol`. For a stack, or without a series, it gets the fields at the vertices less
+        their mean, as ``name + "_vertices_"``: with an `index`, those that some row reads.
 
         Parameters
         ----------
         name : str
-        X : array_like or pm.Data, optional
+        X : array_like, pm.Data or sparse matrix, optional
+            A sparse matrix of shape ``(m, n)`` holds each row's weights on the vertices, as
+            `Mesh.averaging` gives them.
         n_outputs : int, default 1
-            The number of independent fields, along a first axis.
+            The number of fields, along a first axis.
         reparameterize : bool, default True
             Sample white noise, named ``name + "_rotated_"``. Otherwise sample the centred values at
             the vertices, ``name + "_vertices_"``, whose density needs `logdet`.
+        across, index : optional
+            Make a stack of the fields, as in `Latent.prior`. If ``nu + dim / 2`` is 2, it needs no
+            series.
         **kwargs
             Passed to `pm.Deterministic`: ``dims``, for one.
 
@@ -133,52 +178,71 @@ class MeshField(MeshProcess):
         >>> pm.Poisson("counts", pm.math.exp(field.prior("f", X)), observed=y)  # doctest: +SKIP
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
-        expansion = self._expansion(not reparameterize)
+        is_stack, centred = across is not None or index is not None, not reparameterize
+        if is_stack and self._operator is None and has_operator(self._domain, self.spectrum):
+            root: Root = Operator(self._domain, self.spectrum)
+        else:
+            root = self._root(centred)
         self._resolution.warn_if_coarse(X)
-        new = SeriesPrior(self.mean_func, self._kernels[0], self._probes)
-        return self._use(SeriesPrior, new).add(name, X, n_outputs, expansion, kwargs)
+        prior = self._use(MeshPrior, MeshPrior(self.mean_func, self._kernels[0]))
+        return prior.add(name, X, root, centred, n_outputs, across, index, kwargs)
 
     def logdet(self) -> tuple[Tensor, Tensor]:
         r"""Return the log-determinant of the covariance at the vertices, and an error estimate.
 
         Both are scalar tensors. The first is :math:`\sum_k c_k \operatorname{tr} T_k(L) -
         \log\det M` for the series of :math:`\log S`, and is differentiable. The second is three
-        standard errors of the probes, plus the effect of ending the series.
+        standard errors of the probes, plus the effect of ending the series. Without a series, the
+        first is exact and the second zero.
         """
         self._resolution.warn_if_coarse()
-        return self._expansion(True).logdet(self._probes)
+        return self._root(True).logdet()
 
-    def _fixed_root(self) -> Floats:
-        if self._evaluate_root is None:
-            if unknowns([root := self._expansion().root]):
+    def _with_numbers(self, method: str, batch: Floats) -> Floats:
+        """Apply a method of the root to vectors in the domain's order."""
+        if method not in self._functions:
+            if unknowns((root := self._root()).parameters):
                 raise ValueError("This needs fixed numbers. For model variables, use `prior`.")
-            self._evaluate_root = interpret([], [root])
-        return self._evaluate_root()[0]
+            found = getattr(root, method)(symbol := pt.dmatrix(), *root.parameters)
+            self._functions[method] = interpret([symbol], [found])
+        return self._functions[method](batch)[0]
 
     def simulate(self, size: int = 1, X: Any = None, random_seed: Any = None) -> Floats:
         """Return draws for fixed parameters, shape ``(size, m)``, at the vertices or at `X`."""
-        domain, root, rng = self._domain, self._fixed_root(), np.random.default_rng(random_seed)
-        mean = 0.0
+        domain, rng, mean = self._domain, np.random.default_rng(random_seed), 0.0
         if type(self.mean_func) is not pm.gp.mean.Zero:
-            places = inputs.coordinates(domain.everywhere if X is None else X)[0]
-            mean = present_value(mean_at(self.mean_func, places))
+            places = domain.everywhere if X is None or sparse.issparse(X) else X
+            mean = present_value(mean_at(self.mean_func, inputs.coordinates(places)[0]))
         if mean is None:
             raise ValueError("This needs fixed numbers in `mean_func`. For variables, use `prior`.")
         points = domain.locate(X, "X")
+        mean = X @ mean if sparse.issparse(X) and np.ndim(mean) else mean
         self._resolution.warn_if_coarse(X)
         draws = np.empty((check_size(size), len(points.corners)))
         for first in range(0, size, 32):
-            white = rng.standard_normal((min(32, size - first), self._domain.n))
-            draws[first : first + 32] = mean + points.interpolate(color(domain, root, white))
+            white = rng.standard_normal((min(32, size - first), domain.n))
+            draws[first : first + 32] = mean + points.interpolate(
+                self._with_numbers("color", white)
+            )
         return draws
 
     def matvec(self, B: Any) -> Floats:
         """Return the covariance at the vertices times `B`, of shape ``(n,)`` or ``(n, k)``."""
-        domain, root = self._domain, self._fixed_root()
+        domain = self._domain
         self._resolution.warn_if_coarse()
 
         def product(batch: Floats) -> Floats:
-            half = color(domain, root, batch.take(domain.order, axis=1) / domain.root) * domain.root
-            return color(domain, root, half)[:, domain.position]
+            ordered = batch.take(domain.order, axis=1)
+            return self._with_numbers("times_covariance", ordered)[:, domain.position]
 
         return apply_to_columns(product, B, domain.n, owner="mesh.vertices")
+
+
+def _require_operator(domain: Domain, spectrum: Any) -> None:
+    if not has_operator(domain, spectrum):
+        raise ValueError(
+            "A `barrier`, a learned `anisotropy`, and an `ls` or `eta` for each vertex need a "
+            f"`gf.Mesh` and `gf.spectra.Matern` with `nu={2 - domain.dim / 2:g}`. With another "
+            "spectrum, cut the land out of the mesh, fix the anisotropy, or multiply the field by "
+            "its amplitude."
+        )

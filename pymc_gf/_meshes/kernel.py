@@ -9,6 +9,7 @@ from pytensor.graph.basic import Constant
 
 from .. import spectra
 from .._engine.mesh_part import MOST_POWER, Laplacian, MeshPart
+from .._engine.parts import Part
 from .._engine.sums import Reading
 from .._graph.evaluate import present_value
 from .._graph.markov_terms import MarkovTerms, markov_terms
@@ -16,7 +17,7 @@ from .._graph.sums.bases import Basis
 from .._graph.sums.part_kernel import AtDraws, Coarseness, PartKernel
 from .._graph.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
-from .domain import Domain
+from .domain import Domain, Points
 from .resolution import Resolution
 
 # Each of these added to the order of a rational approximation makes it about ten times closer.
@@ -24,24 +25,25 @@ _ORDER_STEP = 2
 
 
 @dataclass(frozen=True)
-class _Vertices(Basis):
+class Vertices(Basis):
     """Some Markov `fields` at the vertices. A row reads their sum, at the corners of its cell."""
 
     domain: Domain = field(compare=False, repr=False)
     digest: bytes
     fields: int
 
+    def part(self) -> Part:
+        return MeshPart(Laplacian(self.domain.S, self.domain.root, self.domain.places), self.fields)
+
+    def reading(self, points: Points) -> Reading:
+        corners = np.hstack([points.corners + i * self.domain.n for i in range(self.fields)])
+        return Reading(self.part(), corners, np.tile(points.weights, self.fields))
+
     def read(self, places: Floats) -> Reading:
         domain, roles = self.domain, places[:, -1]
         blocks = np.split(places[:, : domain.width], np.flatnonzero(np.diff(roles)) + 1)
-        found = [domain.locate_rows(block) for block in blocks]
-        corners = np.vstack([points.corners for points in found])
-        weights = np.vstack([points.weights for points in found])
-        return Reading(
-            MeshPart(Laplacian(domain.S, domain.root, domain.places), self.fields),
-            np.hstack([corners + i * domain.n for i in range(self.fields)]),
-            np.tile(weights, self.fields),
-        )
+        found = zip(*map(domain.locate_rows, blocks), strict=True)
+        return self.reading(Points(*map(np.vstack, found)))
 
 
 class MeshKernel(PartKernel):
@@ -49,7 +51,7 @@ class MeshKernel(PartKernel):
 
     def __init__(self, domain: Domain, spectrum: Any, resolution: Resolution, order: int) -> None:
         super().__init__(domain.width)
-        self.domain, self._spectrum, self._resolution = domain, spectrum, resolution
+        self.domain, self._spectrum, self.resolution = domain, spectrum, resolution
         self.order = order
 
     @property
@@ -70,20 +72,28 @@ class MeshKernel(PartKernel):
             raise ValueError("`nu` is too high for a sparse precision. Lower it, or use `prior`.")
         return markov_terms(level, c, alpha, self._is_exact, self.domain.largest, self.order)
 
+    def why_no_part(self) -> str | None:
+        """Return why it has no sparse precision, if it has none."""
+        try:
+            self.values(as_float64(1.0))
+        except (TypeError, ValueError):
+            return "only `gf.spectra.Matern` with a moderate `nu` has a sparse precision"
+        return None
+
     def with_order(self, order: int) -> "MeshKernel":
         if order == self.order or self._is_exact:
             return self
-        return MeshKernel(self.domain, self._spectrum, self._resolution, order)
+        return MeshKernel(self.domain, self._spectrum, self.resolution, order)
 
-    def basis(self) -> Basis:
-        return _Vertices(self.domain, self.domain.digest, 1 if self._is_exact else self.order)
+    def basis(self) -> Vertices:
+        return Vertices(self.domain, self.domain.digest, 1 if self._is_exact else self.order)
 
     def values(self, amplitude: Tensor) -> Tensor:
         a, b, c, power = self.terms()
         return pt.concatenate([pt.stack([power, c]), a / amplitude, b / amplitude])
 
     def nominal_variance(self) -> Tensor:
-        return as_float64(self._spectrum.eta) ** 2
+        return (as_float64(self._spectrum.eta) ** 2).mean()
 
     def finer(self) -> "MeshKernel":
         return self.with_order(self.order + _ORDER_STEP)
@@ -95,7 +105,7 @@ class MeshKernel(PartKernel):
     def warn_if_coarse(self, X_now: Floats, name: str) -> None:
         X = self._unless_everywhere(X_now)
         if X is not None or name == "X":
-            self._resolution.warn_if_coarse(X, name)
+            self.resolution.warn_if_coarse(X, name)
 
     def coarseness(self, X_now: Floats, at_draws: AtDraws) -> Coarseness:
-        return self._resolution.at_draws(self._unless_everywhere(X_now), at_draws)
+        return self.resolution.at_draws(self._unless_everywhere(X_now), at_draws)

@@ -15,6 +15,7 @@ from .._geometry.mending import mend
 from .._graph import inputs
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
+from . import outlines
 from .files import read_cells
 
 _MOST_VERTICES = 5e7
@@ -39,6 +40,8 @@ class Mesh:
         After `read`, `mended` or `subset`: for each vertex of the source, its number here, or -1.
     source_rows : array, shape (n,)
         For each vertex here, its row in the source. Data on the source is ``data[source_rows]``.
+    outside : array of bool, shape (c,)
+        After `from_polygon`: the cells beyond the region, in its buffer or its filled holes.
     repairs : dict
         What was mended, with counts.
 
@@ -64,7 +67,8 @@ class Mesh:
         self.source_rows: Ints = self.vertex_map
         self.repairs: dict[str, int] = {}
         self._radius: float | None = None
-        #: The cells that `from_points` made larger on purpose.
+        self.outside = np.zeros(len(self.cells), bool)
+        #: The cells of a buffer, which are larger on purpose.
         self._in_buffer = np.zeros(len(self.cells), bool)
 
     def __repr__(self) -> str:
@@ -134,6 +138,60 @@ class Mesh:
         return cls.rectangle(low, high, np.ceil((high - low) / spacing).astype(int))
 
     @classmethod
+    def from_polygon(
+        cls,
+        outline: Any,
+        holes: Any = None,
+        spacing: float | None = None,
+        buffer: float = 0.0,
+        *,
+        near: Any = None,
+        fill_holes: bool = False,
+        simplify: float = 0.0,
+    ) -> "Mesh":
+        """Return a mesh of a region of the plane, whose edges follow its shores. It needs Shapely.
+
+        No angle is below 25 degrees, except beside a corner of the outline that is sharper than 60.
+        So triangles are small where the outline has fine detail.
+
+        Parameters
+        ----------
+        outline : array_like of shape (corners, 2), or Shapely geometry
+            A geometry may have several pieces, and holes of its own.
+        holes : sequence of such, optional
+            Islands. They are cut out.
+        spacing : float, optional
+            The length of an edge: aim for ``ls / 3`` or less. By default a 50th of the extent.
+        buffer : float, default 0
+            A margin beyond the outline, of triangles that grow to four times the `spacing`.
+        near : array_like, shape (m, 2), optional
+            The places of the data. Triangles then have the `spacing` near them, and grow elsewhere.
+        fill_holes : bool, default False
+            Mesh the holes too. With the buffer they are `outside`, and can be a field's `barrier`.
+        simplify : float, default 0
+            How far the shores may move, to be rid of their fine detail.
+
+        Examples
+        --------
+        >>> import pymc_gf as gf
+        >>> lake, island = [[0, 0], [4, 0], [4, 3], [0, 3]], [[1, 1], [2, 1], [2, 2], [1, 2]]
+        >>> round(gf.Mesh.from_polygon(lake, [island], spacing=0.2).volume, 9)
+        11.0
+        """
+        region = outlines.with_holes(outline, holes)
+        extent = np.subtract(region.bounds[2:], region.bounds[:2])
+        spacing = extent.max() / 50 if spacing is None else spacing
+        check_number("spacing", spacing, 1e-300)
+        check_number("buffer", buffer, 0)
+        check_number("simplify", simplify, 0)
+        _check_size(np.prod((extent + 2 * buffer) / spacing))
+        near = None if near is None else inputs.coordinates(near, "near", 2)[1]
+        found = outlines.cover(region, spacing, buffer, near, fill_holes, simplify)
+        mesh = cls(found.vertices, found.cells)
+        mesh.outside = mesh._in_buffer = found.outside
+        return mesh
+
+    @classmethod
     def mended(cls, vertices: Any, cells: Any, tolerance: float = 1e-7) -> "Mesh":
         """Return a mesh after welding vertices, and dropping flat or repeated cells and strays.
 
@@ -177,27 +235,30 @@ class Mesh:
             if self._radius:
                 vertices *= self._radius / np.linalg.norm(vertices, axis=1, keepdims=True)
         mesh = type(self)(vertices, cells)
-        mesh._in_buffer = self._in_buffer.repeat(len(cells) // len(self.cells))
+        mesh._mark_like(self, np.arange(len(self.cells)).repeat(len(cells) // len(self.cells)))
         mesh._radius = self._radius
         return mesh
 
     def subset(self, keep: Callable[[Floats], Any]) -> "Mesh":
         """Return the cells at whose centres, shape ``(c, space)``, `keep` is true: to cut holes."""
-        chosen = np.asarray(keep(self.vertices[self.cells].mean(axis=1)))
+        chosen = np.asarray(keep(self.centres))
         if chosen.dtype != bool or chosen.shape != (len(self.cells),) or not chosen.any():
             raise ValueError("`keep` must return True or False for each centre, and True for some.")
         mesh = self.mended(self.vertices, self.cells[chosen], 0.0)
         if len(mesh.cells) == chosen.sum():
-            mesh._in_buffer = self._in_buffer[chosen]
+            mesh._mark_like(self, np.flatnonzero(chosen))
         mesh._radius = self._radius
         return mesh
+
+    def _mark_like(self, source: "Mesh", cells: Ints) -> None:
+        self.outside, self._in_buffer = source.outside[cells], source._in_buffer[cells]
 
     def _edges(self, anisotropy: Any = None) -> Floats:
         edges = elements.spans(self.vertices, self.cells)
         if anisotropy is None:
             return edges
         if callable(anisotropy):
-            anisotropy = anisotropy(self.vertices[self.cells].mean(axis=1))
+            anisotropy = anisotropy(self.centres)
         axes, space = inputs.numbers(anisotropy, "anisotropy"), edges.shape[2]
         shapes = (space, space), (len(edges), space, space)
         if axes.shape not in shapes or not np.all(np.linalg.cond(np.nan_to_num(axes)) < 1e12):
@@ -207,6 +268,11 @@ class Mesh:
             )
         inputs.require_finite(axes, "anisotropy")
         return np.linalg.solve(axes, edges.swapaxes(1, 2)).swapaxes(1, 2)
+
+    @property
+    def centres(self) -> Floats:
+        """The centre of each cell: shape ``(c, space)``."""
+        return self.vertices[self.cells].mean(axis=1)
 
     @property
     def volume(self) -> float:
@@ -239,6 +305,44 @@ class Mesh:
         return sparse.csr_array(
             (weights.ravel(), corners.ravel(), start), (len(X), len(self.vertices))
         )
+
+    def _require_plane(self, purpose: str) -> None:
+        if (self.dim, self.vertices.shape[1]) != (2, 2):
+            raise ValueError(f"{purpose} needs triangles in a plane. Project the coordinates.")
+
+    def integration_weights(self, region: Any = None) -> Floats:
+        r"""Return :math:`\int_{\text{region}} \psi_i` for each vertex: shape ``(n,)``.
+
+        Their product with a function's values at the vertices is its integral. `region` is a
+        polygon, as `from_polygon` takes. By default it is all cells that are not `outside`.
+        """
+        if region is not None:
+            self._require_plane("`region`")
+            regions = [outlines.as_region(region, "region")]
+            return outlines.integrals(self.vertices, self.cells, regions, "region").toarray()[0]
+        if (self._in_buffer & ~self.outside).any():
+            raise ValueError("This mesh has a buffer but no outline. Give the `region` to cover.")
+        shares = elements.volumes(self._edges()) * ~self.outside / (self.dim + 1)
+        return np.bincount(self.cells.ravel(), shares.repeat(self.dim + 1))
+
+    def averaging(self, polygons: Any) -> Any:
+        r"""Return the sparse matrix, shape ``(m, n)``, from values at the vertices to their means.
+
+        Its entries are :math:`\int_{P_k} \psi_i / |P_k|`, exactly, for a sequence of `polygons`
+        such as `from_polygon` takes. A field's `prior` takes the matrix in place of `X`.
+
+        Examples
+        --------
+        >>> import pymc_gf as gf
+        >>> mesh = gf.Mesh.rectangle([0, 0], [3, 3], 4)
+        >>> (mesh.averaging([[[0, 0], [3, 0], [0, 1.5]]]) @ mesh.vertices).round(9)
+        array([[1. , 0.5]])
+        """
+        self._require_plane("`averaging`")
+        if not (regions := outlines.as_regions(polygons, "polygons")):
+            raise ValueError("`polygons` is empty. Give one or more.")
+        totals = outlines.integrals(self.vertices, self.cells, regions, "polygons")
+        return sparse.csr_array(sparse.diags_array(1 / totals.sum(axis=1)) @ totals)
 
 
 def _checked(vertices: Any, cells: Any) -> tuple[Floats, Ints]:

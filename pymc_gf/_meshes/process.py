@@ -5,6 +5,7 @@ from typing import Any
 
 import pymc as pm
 import xarray as xr
+from scipy import sparse
 
 from .._graph.evaluate import present_value
 from .._graph.inputs import coordinates
@@ -22,11 +23,12 @@ from .._models.process import Process
 from .._models.recorder import points_to_check
 from .._models.records import enclosing_model
 from .._models.report import Check
+from .._models.stacking import refuse_index
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from ..likelihoods import Likelihood
 from .kernel import MeshKernel
-from .series_prior import SeriesPrior
+from .prior import MeshPrior
 
 
 class MeshProcess:
@@ -35,7 +37,7 @@ class MeshProcess:
     def __init__(self, mean_func: Any, kernels: list[MeshKernel]) -> None:
         self.mean_func, self._kernels = mean_func, kernels
         #: What has made its variables, by kind and settings. The last used comes last.
-        self._uses: dict[Any, Process | SeriesPrior] = {}
+        self._uses: dict[Any, Process | MeshPrior] = {}
 
     @property
     def cov_func(self) -> Any:
@@ -82,6 +84,11 @@ class MeshProcess:
     def _places(self, X: Any, name: str, strict: bool = True) -> Any:
         """Return `X`, or the vertices for None. If `strict`, it must hold only places."""
         domains = [kernel.domain for kernel in self._kernels]
+        if sparse.issparse(X):
+            raise TypeError(
+                f"`{name}` is a sparse matrix, which only one field's own `prior` takes. Use that "
+                "with any likelihood: `gf.fit` integrates it out."
+            )
         if X is None:
             if len({domain.everywhere.tobytes() for domain in domains}) > 1:
                 raise ValueError(f"The fields have different meshes, so `{name}` must be given.")
@@ -149,7 +156,7 @@ class MeshProcess:
         given = dict(given or {})
         whole = given.pop("gp", self)
         fitted = whole._used()[-1] if isinstance(whole, MeshProcess) else whole
-        if isinstance(fitted, SeriesPrior):
+        if isinstance(fitted, MeshPrior):
             if given or whole is not self:
                 raise ValueError("A field's `prior` fixes it everywhere, so it takes no `given`.")
             return fitted, Xnew, None
@@ -173,15 +180,21 @@ class MeshProcess:
         pred_noise: bool = False,
         *,
         given: Mapping[str, Any] | None = None,
+        index: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         """Add the field at `Xnew`, or at the vertices, for `pm.sample_posterior_predictive`.
 
-        To predict one summand of a sum of processes, pass ``given={"gp": total}``.
+        To predict one summand of a sum of processes, pass ``given={"gp": total}``. For a stack,
+        `index` is as in `Latent.conditional`. After `prior`, `Xnew` may be a sparse matrix too.
         """
         process, Xnew, given = self._predicting(Xnew, given)
-        if isinstance(process, SeriesPrior):
-            return process.conditional(name, Xnew, pred_noise, **kwargs)
+        if isinstance(process, MeshPrior):
+            return process.conditional(name, Xnew, pred_noise, index, **kwargs)
+        if isinstance(process, Latent):
+            kwargs["index"] = index
+        else:
+            refuse_index(index)
         return process._conditional(name, Xnew, pred_noise, given, None, kwargs)
 
     def predict(
@@ -191,12 +204,13 @@ class MeshProcess:
         pred_noise: bool = False,
         *,
         given: Mapping[str, Any] | None = None,
+        index: Any = None,
     ) -> tuple[Floats, Floats]:
         """Return the mean and the variance at `Xnew`, or at the vertices, for one `point`."""
         process, Xnew, given = self._predicting(Xnew, given)
-        if isinstance(process, SeriesPrior):
-            return process.predict(Xnew, point, pred_noise)
-        return process.predict(Xnew, point, True, pred_noise, given)
+        if isinstance(process, MeshPrior):
+            return process.predict(Xnew, point, pred_noise, index)
+        return process.predict(Xnew, point, True, pred_noise, given, index=index)
 
     def predict_posterior(
         self,
@@ -209,6 +223,7 @@ class MeshProcess:
         progressbar: bool = True,
         client: Any = None,
         given: Mapping[str, Any] | None = None,
+        index: Any = None,
     ) -> xr.Dataset:
         """Return the mean and sd at `Xnew`, or at the vertices, as `Marginal.predict_posterior`."""
         process, Xnew, given = self._predicting(Xnew, given)
@@ -220,6 +235,7 @@ class MeshProcess:
             random_seed=random_seed,
             progressbar=progressbar,
             client=client,
+            index=index,
             **({"given": given} if given else {}),
         )
 
@@ -255,7 +271,7 @@ class MeshProcess:
         """
         Xnew, reports = None if Xnew is None else self._places(Xnew, "Xnew"), []
         for use in self._used():
-            if isinstance(use, SeriesPrior):
+            if isinstance(use, MeshPrior):
                 points = points_to_check(idata, draws, random_seed)
                 reports.append(use._measure(use._all_fitted(), points, FULL))
             else:

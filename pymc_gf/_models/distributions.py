@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Shape
 
 from .._graph.gaussian import Gaussian
 from .._graph.planner import CovariancePlanner
-from .._graph.tensors import Tensor
+from .._graph.tensors import Tensor, solve_lower
 
 
 class Setting(NamedTuple):
@@ -188,6 +188,39 @@ def _field_start(op: FieldRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_:
     return pt.broadcast_to(mean, (*leading_shape(size, mean), mean.shape[-1])).astype(rv.dtype)
 
 
+class StackRV(GaussianRV):
+    """A stack of fields. The parameters start with its mean, and the root that mixes its fields."""
+
+    name = "stacked_fields"
+    extended_signature = "[rng],[size],(k,n),(k,k),(n,d),(p),(n)->[rng],(k,n)"
+    _print_name = ("StackedFields", "\\operatorname{StackedFields}")
+
+    @classmethod
+    def simulate(
+        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> Any:
+        mean, root = vectors
+        rng, white = standard_normal((2, *_stack_shape(size, mean)), rng)
+        return rng, mean + root @ gaussian.draw(white[0], white[1])
+
+
+def _stack_shape(size: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
+    return tuple(mean.shape) if rv_size_is_none(size) else (*size, *tuple(mean.shape)[-2:])
+
+
+@_logprob.register(StackRV)
+def _stack_logp(op: StackRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
+    [value], (gaussian, [mean, root]) = values, op.setting.unpack(params)
+    scales = pt.log(pt.diagonal(root, axis1=-2, axis2=-1))
+    each = gaussian.logp(solve_lower(root, value - mean)) - value.shape[-1] * scales
+    return as_logp(each.sum(axis=-1))
+
+
+@_support_point.register(StackRV)
+def _stack_start(op: StackRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
+    return pt.broadcast_to(mean, _stack_shape(size, mean)).astype(rv.dtype)
+
+
 def _zeros_for(gaussian: Gaussian, leading: Any) -> Tensor:
     return pt.zeros((*leading, gaussian.noise.shape[0]), "float64")
 
@@ -223,6 +256,11 @@ class GaussianDistribution(Continuous):
 class Field(GaussianDistribution):
     rv_type = FieldRV
     rv_op = FieldRV.rv_op
+
+
+class Stacked(GaussianDistribution):
+    rv_type = StackRV
+    rv_op = StackRV.rv_op
 
 
 class Conditional(GaussianDistribution):

@@ -1,6 +1,7 @@
 """A Gaussian process as a prior, for any likelihood."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pymc as pm
@@ -14,13 +15,16 @@ from .._graph.assembly import assemble, prior_gaussian
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.tensors import Tensor
+from .._methods.method import Method
 from .._numerics.settings import check_number
 from .conditioning import Evidence
 from .distributions import Field
 from .means import mean_at
 from .probe import warn_if_poor
-from .process import Process
+from .process import Basis, Process
 from .recorder import Conditioned
+from .stacked import StackPredictor, add_stack, conditional_stack
+from .stacking import Stacking, refuse_index
 from .stored import NOISE_SUFFIX, anchored, white_noise
 from .whitened import whitened_field
 
@@ -53,8 +57,12 @@ class Latent(Process):
     f = Conditioned()
 
     def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
-        X, X_now = inputs.coordinates(data["X"])
-        residual = inputs.vectors(data["f"], len(X_now), "f") - mean_at(whole.mean_func, X)
+        if "stack" in data:
+            X = inputs.coordinates(data["sites"])[0]
+            residual = data["stacking"].unmix(data["stack"] - data["stack_mean"])
+        else:
+            X, X_now = inputs.coordinates(data["X"])
+            residual = inputs.vectors(data["f"], len(X_now), "f") - mean_at(whole.mean_func, X)
         return Evidence(X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0))
 
     def prior(
@@ -65,6 +73,8 @@ class Latent(Process):
         reparameterize: bool = True,
         jitter: float = JITTER_DEFAULT,
         *,
+        across: Any = None,
+        index: Any = None,
         pseudo_observations: Any = None,
         **kwargs: Any,
     ) -> Tensor:
@@ -75,7 +85,7 @@ class Latent(Process):
         name : str
         X : array_like or pm.Data, shape (n, d)
         n_outputs : int, default 1
-            The number of independent fields. They share one factorisation.
+            The number of fields. They share one factorisation.
         reparameterize : bool, default True
             Sample white noise ``z``, named ``name + "_rotated_"``, and set :math:`f = m + C z`
             with :math:`C C^\top = K`. Otherwise sample `f` itself, which mixes better when the
@@ -83,6 +93,12 @@ class Latent(Process):
             unknown of each part.
         jitter : float, default 1e-6
             A variance added to the diagonal.
+        across : AR1, RandomWalk or a covariance of shape (n_outputs, n_outputs), optional
+            How the fields are correlated. By default they are independent.
+        index : array_like of int or pm.Data, shape (n,), optional
+            The field that each row reads, counted from zero. The result then has shape ``(n,)``.
+            The fields that some row reads are stored, at the distinct points and less the mean,
+            as ``name + "_sites_"``.
         pseudo_observations : (values, sd), each of shape (n,), optional
             Fixed Gaussian data that roughly stand in for the real ones, such as
             `Laplace.pseudo_observations` returns. The sampled noise then drives the field's
@@ -98,23 +114,43 @@ class Latent(Process):
         Examples
         --------
         >>> f = gp.prior("f", X, dims="site")  # doctest: +SKIP
+        >>> g = gp.prior("g", X, 10, across=gf.AR1(rho), index=year)  # doctest: +SKIP
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
         points, X_now = inputs.coordinates(X)
         kwargs = _size_as_shape(inputs.variable_keywords(kwargs), len(X_now), reparameterize)
         inputs.check_dims(kwargs, len(X_now), "X")
-        variance = inputs.check_jitter(jitter)
-        mean = mean_at(self.mean_func, points)
-        leading = (n_outputs,) if n_outputs > 1 else tuple(mean.shape)[:-1]
-        if not any(kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")):
-            kwargs["shape"] = (*leading, points.shape[0])
-        elif n_outputs > 1:
+        inputs.check_jitter(jitter)
+        if n_outputs > 1 and index is None:
             _check_outputs(kwargs, n_outputs)
-        if pseudo_observations is not None:
+        mean, whitened = mean_at(self.mean_func, points), pseudo_observations is not None
+        leading = (n_outputs,) if n_outputs > 1 else tuple(mean.shape)[:-1]
+        is_stack = across is not None or index is not None
+        if whitened:
             inputs.require_part(self.method, "`pseudo_observations`")
-            if leading or not reparameterize:
+            if leading or is_stack or not reparameterize:
                 raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
-        z, has_white = None, kernels.white_variance(self.cov_func, points) is not None
+        gaussian_at = partial(self._prior_gaussian, name, jitter, reparameterize, whitened)
+        if is_stack:
+            stacking = Stacking.of(n_outputs, across, index, len(X_now))
+            settings = stacking, index, gaussian_at, not reparameterize, kwargs
+            data, z = add_stack(name, X, self, *settings)
+        else:
+            if not any(
+                kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")
+            ):
+                kwargs["shape"] = (*leading, points.shape[0])
+            settings = gaussian_at(X), reparameterize, pseudo_observations, kwargs
+            data, z = self._add_field(name, X, mean, *settings)
+        self._warn_if_jitter_is_large(jitter, points)
+        self.n_outputs, data["X"] = n_outputs, X if isinstance(X, Variable) else X_now
+        self._record(data["f"], data, jitter, n_outputs=n_outputs, white_noise=z)
+        return data["f"]
+
+    def _prior_gaussian(
+        self, name: str, jitter: Any, reparameterize: bool, whitened: bool, X: Any
+    ) -> Gaussian:
+        (points, X_now), variance = inputs.coordinates(X), inputs.check_jitter(jitter)
         if reparameterize:
             gaussian = prior_gaussian(
                 self.method,
@@ -122,30 +158,88 @@ class Latent(Process):
                 points,
                 X_now,
                 variance,
-                whitened=pseudo_observations is not None,
+                whitened=whitened,
                 planned_at=anchored(name, points, X_now),
             )
         else:
             # Only a square root needs a kernel's own white noise to be compressed along with it.
+            folded = kernels.white_variance(self.cov_func, points) is None
             gaussian = assemble(
-                self.method, [self.cov_func], points, X_now, variance, folded=not has_white
+                self.method, [self.cov_func], points, X_now, variance, folded=folded
             )
         warn_if_poor(gaussian, X_now, latent=True)
-        if reparameterize:
-            if pseudo_observations is None:
-                z, field = _colored(name, gaussian, points, kwargs)
-            else:
-                z, field = whitened_field(
-                    name + NOISE_SUFFIX, gaussian, mean, pseudo_observations, len(X_now), has_white
-                )
-            field = (mean + field).astype(pytensor.config.floatX)
-            f = pm.Deterministic(name, field, dims=kwargs.get("dims"))
+        return gaussian
+
+    def _add_field(
+        self,
+        name: str,
+        X: Any,
+        mean: Tensor,
+        gaussian: Gaussian,
+        reparameterize: bool,
+        pseudo_observations: Any,
+        kwargs: dict[str, Any],
+    ) -> tuple[dict[str, Any], Tensor | None]:
+        """Add fields that are no stack. Return the data of their record, and any white noise."""
+        if not reparameterize:
+            return {"f": Field(name, gaussian, mean, **kwargs)}, None
+        points, X_now = inputs.coordinates(X)
+        if pseudo_observations is None:
+            z, field = _colored(name, gaussian, points, kwargs)
         else:
-            f = Field(name, gaussian, mean, **kwargs)
-        self._warn_if_jitter_is_large(jitter, points)
-        self.n_outputs, data = n_outputs, {"X": X if isinstance(X, Variable) else X_now, "f": f}
-        self._record(f, data, jitter, n_outputs=n_outputs, white_noise=z)
-        return f
+            has_white = kernels.white_variance(self.cov_func, points) is not None
+            z, field = whitened_field(
+                name + NOISE_SUFFIX, gaussian, mean, pseudo_observations, len(X_now), has_white
+            )
+        field = (mean + field).astype(pytensor.config.floatX)
+        return {"f": pm.Deterministic(name, field, dims=kwargs.get("dims"))}, z
+
+    def _unmixed(self, basis: Basis, Xnew: Any, pred_noise: bool) -> "Latent":
+        """Check new points for a stack. Return the process of its independent fields."""
+        self._new_points(basis, self._target(pred_noise), Xnew)
+        return Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
+
+    def _chosen_predictor(
+        self,
+        basis: Basis,
+        Xnew: Any,
+        pred_noise: bool,
+        typical: Mapping[str, Any],
+        method: Method | None,
+        index: Any,
+        diag: bool,
+    ) -> Any:
+        if (stacking := basis.data.get("stacking")) is None:
+            return super()._chosen_predictor(basis, Xnew, pred_noise, typical, method, index, diag)
+        if not diag:
+            raise ValueError("For a stack, pass `diag=True`. `conditional` gives joint draws.")
+        process = self._unmixed(basis, Xnew, pred_noise)
+        unmixed = process._predictor(basis, Xnew, pred_noise, typical, method)
+        choice = stacking.choose(index, len(unmixed.points))
+        return StackPredictor(unmixed, self, Xnew, stacking, choice, basis.scope, list(typical))
+
+    def _conditional(
+        self,
+        name: str,
+        Xnew: Any,
+        pred_noise: bool,
+        given: Any,
+        jitter: Any,
+        kwargs: dict[str, Any],
+    ) -> Tensor:
+        basis, target = self._basis(given, jitter), self._target(pred_noise)
+        index, kwargs = kwargs.get("index"), {k: v for k, v in kwargs.items() if k != "index"}
+        if "stack" not in basis.data:
+            refuse_index(index)
+            return self._conditional_on(basis, name, Xnew, target, kwargs)
+        process = self._unmixed(basis, Xnew, pred_noise)
+
+        def kriged_at(label: str, X: Any) -> Tensor:
+            return process._conditional_on(basis, label, X, target, {})
+
+        return conditional_stack(
+            name, Xnew, self.mean_func, process, basis, index, kriged_at, kwargs
+        )
 
     def conditional(
         self,
@@ -153,6 +247,8 @@ class Latent(Process):
         Xnew: Any,
         given: Mapping[str, Any] | None = None,
         jitter: float | None = None,
+        *,
+        index: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         r"""Add the field at new points, :math:`f_* \mid f`, to the model.
@@ -166,6 +262,9 @@ class Latent(Process):
             on other values, give ``"X"`` and ``"f"``.
         jitter : float, optional
             By default, the one that was fitted.
+        index : array_like of int or pm.Data, shape (m,), optional
+            For a stack, the field that each point reads. It may be one that no row read, or lie
+            beyond `n_outputs`: a forecast. Without it, the result has shape ``(n_outputs, m)``.
         **kwargs
             Passed to the variable.
 
@@ -174,7 +273,7 @@ class Latent(Process):
         >>> gp.conditional("f_new", Xnew)  # doctest: +SKIP
         >>> pm.sample_posterior_predictive(idata, var_names=["f_new"])  # doctest: +SKIP
         """
-        return self._conditional(name, Xnew, False, given, jitter, kwargs)
+        return self._conditional(name, Xnew, False, given, jitter, kwargs | {"index": index})
 
 
 def _colored(

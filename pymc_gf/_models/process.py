@@ -35,11 +35,12 @@ from .recorder import Conditioned, Recorder, points_to_check
 from .records import Record, Scope, all_rows, enclosing_model
 from .report import Check
 from .reuse import LastPredictor, Same
+from .stacking import refuse_index
 
 _ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
 
 
-class _Basis(NamedTuple):
+class Basis(NamedTuple):
     """All that a prediction starts from."""
 
     whole: Any  #: The process that the data are evidence of.
@@ -134,7 +135,7 @@ class Process(Recorder):
         jitter: Any = None,
         model: Any = None,
         idata: Any = None,
-    ) -> _Basis:
+    ) -> Basis:
         """Return what to condition on: the data `given`, or else those of the last variable."""
         data, names = dict(given or {}), self._conditioned_on
         whole = data.pop("gp", self)
@@ -156,11 +157,11 @@ class Process(Recorder):
         if jitter is None:
             jitter = records[-1].jitter if records else JITTER_DEFAULT
         evidence = self._observe(whole, data, records[-1].jitter if records else jitter)
-        return _Basis(whole, data, evidence, inputs.check_jitter(jitter), scope)
+        return Basis(whole, data, evidence, inputs.check_jitter(jitter), scope)
 
     def _own_data(self, records: list[Record], idata: Any) -> dict[str, Any]:
         data = dict(records[-1].data if records else self._assigned)
-        if set(data) != set(self._conditioned_on):
+        if not set(data) >= set(self._conditioned_on):
             raise AttributeError(
                 f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
                 f"pass `given` with the keys {self._conditioned_on}."
@@ -184,7 +185,7 @@ class Process(Recorder):
             )
         return Target(self.cov_func, pred_noise)
 
-    def _new_points(self, basis: _Basis, target: Target, Xnew: Any) -> tuple[Tensor, Floats]:
+    def _new_points(self, basis: Basis, target: Target, Xnew: Any) -> tuple[Tensor, Floats]:
         """Check `Xnew`. What is given row by row holds only at the rows of the data."""
         X, X_now = inputs.coordinates(basis.data["X"])
         Xnew, Xnew_now = inputs.coordinates(basis.scope.carry(Xnew), "Xnew", X_now.shape[1])
@@ -204,7 +205,7 @@ class Process(Recorder):
 
     def _predictor(
         self,
-        basis: _Basis,
+        basis: Basis,
         Xnew: Any,
         pred_noise: bool,
         typical: Mapping[str, Any],
@@ -235,6 +236,20 @@ class Process(Recorder):
         values = ChainMap(scope.fixed_values(), typical)  # type: ignore[arg-type]
         return self._last_predictor.get([parts, data, setting], values, build)
 
+    def _chosen_predictor(
+        self,
+        basis: Basis,
+        Xnew: Any,
+        pred_noise: bool,
+        typical: Mapping[str, Any],
+        method: Method | None,
+        index: Any,
+        diag: bool,
+    ) -> Any:
+        """As `_predictor`, for the fields of a stack that `index` chooses."""
+        refuse_index(index)
+        return self._predictor(basis, Xnew, pred_noise, typical, method)
+
     def _conditional(
         self,
         name: str,
@@ -244,10 +259,17 @@ class Process(Recorder):
         jitter: Any,
         kwargs: dict[str, Any],
     ) -> Tensor:
-        target, basis = self._target(pred_noise), self._basis(given, jitter)
+        basis = self._basis(given, jitter)
+        return self._conditional_on(basis, name, Xnew, self._target(pred_noise), kwargs)
+
+    def _conditional_on(
+        self, basis: Basis, name: str, Xnew: Any, target: Target, kwargs: dict[str, Any]
+    ) -> Tensor:
         evidence, jitter = basis.evidence, basis.jitter
         Xnew, Xnew_now = self._new_points(basis, target, Xnew)
-        noise = white_at_new(evidence, target, Xnew, Xnew_now) + (0.0 if pred_noise else jitter)
+        noise = white_at_new(evidence, target, Xnew, Xnew_now) + (
+            0.0 if target.with_noise else jitter
+        )
         method, reference = self._method_within(basis.whole), Reference(basis.scope.fixed_values())
         gaussian = joint_gaussian(
             method, evidence, target, Xnew, Xnew_now, jitter, noise, reference
@@ -270,6 +292,8 @@ class Process(Recorder):
         given: Mapping[str, Any] | None = None,
         jitter: float | None = None,
         model: Any = None,
+        *,
+        index: Any = None,
     ) -> tuple[Floats, Floats]:
         r"""Return the conditional mean and covariance at new points, for one set of parameters.
 
@@ -297,6 +321,8 @@ class Process(Recorder):
             default, the one that was fitted.
         model : pm.Model, optional
             By default the enclosing model, or else the one that this process was used in.
+        index : array_like of int, shape (m,), optional
+            For a stack of `Latent` fields, the one that each point reads. A stack needs `diag`.
 
         Returns
         -------
@@ -308,7 +334,7 @@ class Process(Recorder):
         >>> mean, variance = gp.predict(Xnew, point=pm.find_MAP(), diag=True)  # doctest: +SKIP
         """
         point, basis = check_point(point), self._basis(given, jitter, model)
-        predictor = self._predictor(basis, Xnew, pred_noise, point)
+        predictor = self._chosen_predictor(basis, Xnew, pred_noise, point, None, index, diag)
         mean, spread = predict_at(predictor, point, diag)
         if not diag and not pred_noise:
             spread.flat[:: len(spread) + 1] += predictor.jitter(point)[0]
@@ -327,6 +353,7 @@ class Process(Recorder):
         client: Any = None,
         random_seed: Any = None,
         progressbar: bool = True,
+        index: Any = None,
     ) -> xr.Dataset:
         r"""Return the predictive mean and sd at new points, over the posterior.
 
@@ -358,6 +385,8 @@ class Process(Recorder):
         random_seed : optional
             Seeds the choice of draws.
         progressbar : bool, default True
+        index : array_like of int, shape (m,), optional
+            For a stack of `Latent` fields, the one that each point reads.
 
         Returns
         -------
@@ -373,7 +402,8 @@ class Process(Recorder):
         """
         posterior, basis = posterior_of(idata), self._basis(given, idata=idata)
         method = None if method is None else inputs.check_method(method)
-        predictor = self._predictor(basis, Xnew, pred_noise, Medians(posterior), method)
+        typical = Medians(posterior)
+        predictor = self._chosen_predictor(basis, Xnew, pred_noise, typical, method, index, True)
         found = predict_over(predictor, posterior, draws, random_seed, progressbar, client)
         recycling.free_idle()
         return found

@@ -76,7 +76,7 @@ def anchored(name: str, X: Tensor, X_now: Floats) -> Tensor | None:
     return _Anchored(name, tuple((extent * spacing / 2).tolist()))(X, X_now)
 
 
-def white_noise(name: str, ok: Tensor, X: Tensor, **kwargs: Any) -> Tensor:
+def white_noise(name: str, ok: Tensor, X: Tensor | None, **kwargs: Any) -> Tensor:
     """Add the noise of the field `name`. The model's density is ``-inf`` unless `ok` holds."""
     # PyMC 5 draws a variable from its prior again once any data among its parents have changed.
     if pm.__version__.startswith("5.") and inputs.can_change(ok, ignoring=[X]):

@@ -17,14 +17,14 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from .._engine.layout import Layout
-from .._engine.parts import FieldPart, Part
+from .._engine.parts import DiagonalPart, FieldPart, Part
 from .._engine.sums import Reading, Sum
 from .._graph.evaluate import present_value
 from .._graph.factor_ops import Color
 from .._graph.gaussian import Gaussian
 from .._graph.tensors import Tensor
 from .._methods.plan import PrecisionPlan
-from .._models.distributions import FieldRV, GaussianRV
+from .._models.distributions import FieldRV, GaussianRV, StackRV
 from .._models.records import Record, records_in
 from .._numerics.jit import Floats
 from . import steps, white_noise
@@ -83,14 +83,17 @@ def read_copies(reading: Reading, fields: int, copies: int, tracer: Tracer) -> A
     return matrix @ tracer.atoms.new_unknowns(size)
 
 
-def read_smooth(gaussian: Gaussian, fields: int, tracer: Tracer) -> Smooth:
-    """Return that many independent `fields` with the covariance of `gaussian`, in symbols."""
+def read_smooth(gaussian: Gaussian, fields: int, tracer: Tracer, band: int = 0) -> Smooth:
+    """Return that many `fields` with the covariance of `gaussian`, in symbols.
+
+    With a `band` their parts are stacks, whose values the caller completes.
+    """
     places, example = tracer.example.value(gaussian.places), tracer.example
     layout, keeper = gaussian.planner.layout(places), gaussian.planner.keeper()
     silent = example.is_fixed(gaussian.noise) and not example.value(gaussian.noise).any()
     if isinstance(layout, Layout):
         nugget, values, rest = _divide_noise(gaussian, layout, example)
-        part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields)
+        part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields, 1, band)
         form = read_copies(Reading.one_each(part.one, layout.site_of_row), fields, 1, tracer)
         return Smooth(form, [part], [values], None if silent else rest)
     loaded = [term for term in layout.terms if term.copies]
@@ -102,7 +105,7 @@ def read_smooth(gaussian: Gaussian, fields: int, tracer: Tracer) -> Smooth:
     for index, term in enumerate(layout.terms):
         copies = max(term.copies, 1)
         make = functools.partial(_term_part, keeper, places, index)
-        parts.append(PlannedPart(make, fields * copies))
+        parts.append(PlannedPart(make, fields, copies, band))
         form = read_copies(term.reading, fields, copies, tracer)
         if term.copies:
             monomials = tracer.atoms.factor(next(loadings), len(places) * copies)
@@ -134,6 +137,9 @@ def _divide_noise(gaussian: Gaussian, layout: Layout, example: Example) -> tuple
 class _LatentField(Candidate):
     """A field with this `mean` and the covariance of `gaussian`."""
 
+    #: For correlated fields, the band of their `Stack` and the root that mixes them.
+    _band, _mixing = 0, list[Tensor]()
+
     def __init__(self, rv: Tensor, value: Tensor, gaussian: Gaussian, mean: Tensor) -> None:
         self.name, self.rv, self.value = value.name, rv, value
         self._gaussian, self._mean = gaussian, mean
@@ -146,21 +152,29 @@ class _LatentField(Candidate):
 
     def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
         gaussian, first = in_symbols_of(self._gaussian, in_symbols), tracer.atoms.size
-        symbol, mean = in_symbols([self.value, self._mean])
-        tracer.require(self.name, [mean], gaussian.tensors)
+        symbol, mean, *mixing = in_symbols([self.value, self._mean, *self._mixing])
+        tracer.require(self.name, [mean], [*gaussian.tensors, *mixing])
         shape = tracer.example.shape(symbol)
-        smooth = read_smooth(gaussian, int(np.prod(shape[:-1])), tracer)
+        smooth = read_smooth(gaussian, int(np.prod(shape[:-1])), tracer, self._band)
         pieces = [tracer.symbol_for(smooth.form, shape, [self.name])]
         parts: list[Any] = [*smooth.parts]
+        values = [*smooth.values]
         if smooth.rest is not None:
             white = tracer.atoms.new_unknowns(int(np.prod(shape)))
             pieces.append(tracer.symbol_for(white, shape, [self.name]))
-            parts.append(independent(smooth.rest, shape, tracer))
+            if mixing:
+                parts.append(
+                    PlannedPart(functools.partial(DiagonalPart, shape[1]), shape[0], 1, self._band)
+                )
+                values.append(smooth.rest + pt.zeros(shape[1], "float64"))
+            else:
+                parts.append(independent(smooth.rest, shape, tracer))
         tracer.define(symbol, sum(pieces, mean))
         noise = self._white_noise(
             gaussian, slice(first, tracer.atoms.size), pieces, in_symbols, tracer
         )
-        return Prior(parts, values=smooth.values, stored={self.name: symbol}, white_noise=noise)
+        values = [with_mixing(vector, mixing) for vector in values]
+        return Prior(parts, values=values, stored={self.value.name: symbol}, white_noise=noise)
 
     def _white_noise(
         self,
@@ -172,6 +186,11 @@ class _LatentField(Candidate):
     ) -> WhiteNoise | None:
         """Return what finds the noise. The field is its mean plus the smooth and white `pieces`."""
         return None
+
+
+def with_mixing(values: Tensor, mixing: Sequence[Tensor]) -> Tensor:
+    """Return the values of a part's `Stack` with the root in `mixing`, or without one its own."""
+    return pt.concatenate([values, mixing[0].ravel()]) if mixing else values
 
 
 def affine_of(tensor: Tensor, tracer: Tracer, zero_sum_axes: int = 0) -> Affine:
@@ -191,11 +210,11 @@ def _coloring(record: Record) -> Apply | None:
 
 
 class _Colored(_LatentField):
-    def __init__(self, record: Record, color: Apply) -> None:
+    def __init__(self, record: Record, color: Apply, value: Tensor, mean: Tensor) -> None:
         op, given = color.op, color.op.name_inputs(color.inputs)
         tensors = given["places"], given["values"], given["noise"]
         gaussian = Gaussian(op.planner, *tensors, folded=op.folded, nugget=op.nugget)
-        super().__init__(record.white_noise, record.variable, gaussian, record.mean)
+        super().__init__(record.white_noise, value, gaussian, mean)
 
     def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
         return (*noise[:-1], len(self._places))
@@ -211,9 +230,8 @@ class _Colored(_LatentField):
         if isinstance(gaussian.planner.layout(self._places), Sum):
             return white_noise.OfSum(unknowns, int(np.prod(pieces[0].type.shape[:-1])))
         deviation = affine_of(sum(pieces[1:], pieces[0]), tracer)
-        return white_noise.OfField(
-            gaussian, self._places, deviation, unknowns if len(pieces) == 1 else None
-        )
+        own = unknowns if len(pieces) == 1 else None
+        return white_noise.OfField(gaussian, self._places, deviation, own, in_symbols(self._mixing))
 
 
 class _Whitened(_LatentField):
@@ -238,6 +256,25 @@ class _Whitened(_LatentField):
         return white_noise.OfPosterior(gaussian, self._places, sd, gap, unknowns, rows)
 
 
+def _stack(record: Record) -> _LatentField | None:
+    rv, stack, stacking = record.white_noise, record.data["stack"], record.data["stacking"]
+    assert rv is not None
+    if isinstance(rv.owner.op, StackRV):
+        gaussian, [mean, root] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
+        field = _LatentField(rv, rv, gaussian, mean)
+    elif (color := _coloring(record)) is None:
+        return None
+    else:
+        mean, root = record.scope.translate([record.data["stack_mean"], stacking.root])
+        field = _Colored(record, color, stack, mean)
+    field.name, field._band, field._mixing = (
+        record.name,
+        stacking.band,
+        [root] * bool(stacking.band),
+    )
+    return field
+
+
 def latent_fields(model: Any) -> list[Candidate]:
     """Return the fields of the model's `gf.Latent` priors."""
     fields: list[Candidate] = []
@@ -246,9 +283,13 @@ def latent_fields(model: Any) -> list[Candidate]:
             gaussian, [mean] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
             fields.append(_LatentField(rv, rv, gaussian, mean))
     for record in records_in(model):
-        if record.white_noise in model.free_RVs and record.variable in model.deterministics:
+        if record.white_noise not in model.free_RVs:
+            continue
+        if "stack" in record.data:
+            fields += filter(None, [_stack(record)])
+        elif record.variable in model.deterministics and "vertices" not in record.data:
             if isinstance(record.white_noise.owner.op, GaussianRV):  # type: ignore[union-attr]
                 fields.append(_Whitened(record))
             elif (color := _coloring(record)) is not None:
-                fields.append(_Colored(record, color))
+                fields.append(_Colored(record, color, record.variable, record.mean))
     return fields

@@ -15,10 +15,10 @@ from scipy.sparse.csgraph import connected_components
 from .._engine.constraints import Constraints
 from .._engine.given_part import GivenPart
 from .._engine.sparse_part import SparsePart
-from .._graph.tensors import Tensor, as_float64
+from .._graph.tensors import Tensor, as_float64, solve_lower
 from .._numerics.jit import Ints
 from . import steps
-from .graphs import solve_lower, with_inputs
+from .graphs import with_inputs
 from .prior import Candidate, InSymbols, Prior, independent
 from .problem import PlainPart
 from .tracing import Refusal, Tracer

@@ -59,11 +59,6 @@ def scalar_op(node: Apply) -> Any:
     return node.op.scalar_op if isinstance(node.op, Elemwise) else None
 
 
-def solve_lower(root: Tensor, B: Any) -> Tensor:
-    """Return ``inv(root) @ B`` for a lower triangle, which may be NaN."""
-    return pt.linalg.solve_triangular(root, B, lower=True, b_ndim=2, check_finite=False)
-
-
 def _inlined(node: Apply) -> Sequence[Tensor]:
     if not isinstance(node.op, OpFromGraph) or is_random(node.op):
         return node.outputs

@@ -1,30 +1,31 @@
 """The priors of `gf.MeshField`, as Markov fields at the vertices.
 
-The model's own prior is a Chebyshev series that approximates this field to the `tol` that it was
+If the model's own prior is a Chebyshev series, it approximates this field to the `tol` that it was
 given. A fractional smoothness is a sum of Markov fields, as in `MeshField.marginal_likelihood`.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
+from scipy import sparse
 
 from .._algebra.chebyshev import series
-from .._engine.mesh_part import Laplacian, MeshPart
 from .._engine.sums import Reading
 from .._graph.op import PlannedOp
 from .._graph.tensors import Tensor, as_float64
 from .._meshes.domain import Domain
-from .._meshes.series_prior import SeriesPrior
+from .._meshes.operator import Operator
+from .._meshes.prior import MeshPrior
+from .._meshes.roots import SeriesRoot
 from .._models.records import Record, records_in
 from .._numerics.jit import Floats
-from .fields import affine_of, read_copies
+from .fields import affine_of, read_copies, with_mixing
 from .prior import Candidate, InSymbols, Prior
 from .problem import PlannedPart
 from .tracing import Tracer
 from .variables import Affine, Batch, WhiteNoise
+from .white_noise import unmixed
 
 # The white noise is refined for this many steps, or until it reproduces the field so closely.
 _MOST_STEPS, _CLOSE = 8, 1e-9
@@ -36,15 +37,15 @@ class _SeriesNoise(WhiteNoise):
     Where the spectrum is below the series' own error, no white noise can reproduce the field.
     """
 
-    def __init__(self, domain: Domain, root: Tensor, inverse: Tensor, colored: Affine) -> None:
-        self._domain, self._colored, self.tensors = domain, colored, (root, inverse)
+    def __init__(self, domain: Domain, colored: Affine, tensors: list[Tensor]) -> None:
+        self._domain, self._colored, self.tensors = domain, colored, tensors
 
     def _apply(self, coefficients: Floats, Z: Floats) -> Floats:
         return series(self._domain.tiles, np.array(coefficients), Z, Z[:0])[0]
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        root, inverse = arrays
-        target = self._colored(batch.monomials, batch.X).reshape(-1, self._domain.n).copy()
+        root, inverse, *mixing = arrays
+        target = unmixed(self._colored(batch.monomials, batch.X), mixing)
         white = self._apply(inverse, target)
         residual = target - self._apply(root, white)
         for _ in range(_MOST_STEPS):
@@ -56,6 +57,19 @@ class _SeriesNoise(WhiteNoise):
         return white
 
 
+class _OperatorNoise(WhiteNoise):
+    def __init__(self, operator: Operator, colored: Affine, tensors: list[Tensor]) -> None:
+        self._ends = operator.pattern.rows, operator.pattern.columns
+        self._colored, self.tensors = colored, tensors
+
+    def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
+        K, W, *mixing = arrays
+        half = sparse.csr_array((K / (1 + np.equal(*self._ends)), self._ends))
+        return (
+            unmixed(self._colored(batch.monomials, batch.X), mixing) @ (half + half.T) * np.sqrt(W)
+        )
+
+
 def _series_of(field: Tensor, noise: Tensor) -> Tensor | None:
     """Return the series that is applied to white `noise` on the way to a `field`, if one is."""
     planned = (
@@ -65,51 +79,58 @@ def _series_of(field: Tensor, noise: Tensor) -> Tensor | None:
 
 
 class _MeshPrior(Candidate):
+    """Its value is the model's variable for the vertices, or if there is none the series."""
+
     def __init__(self, rv: Tensor, record: Record) -> None:
-        self.name, self.rv, self._stored = record.name, rv, record.variable
-        self._kernel, self._expansion = record.process.kernel, record.data["expansion"]
-        self._scope = record.scope
-        colored = _series_of(self._stored, rv)
-        self.value = rv if colored is None else colored
-        self.tolerance = 0.0 if colored is None else self._expansion.tol
+        self.name, self.rv, self._record = record.name, rv, record
+        self._kernel, self._root = record.process.kernel, record.data["root"]
+        self._is_named = record.data["stored"] is not None
+        self.value = record.data["stored"] if self._is_named else _series_of(record.variable, rv)
+        if self.value is not rv and isinstance(self._root, SeriesRoot):
+            self.tolerance = self._root.expansion.tol
 
     def why_not(self, model: Any) -> str | None:
-        try:
-            self._kernel.terms()
-        except (TypeError, ValueError):
-            return (
-                "only `gf.spectra.Matern` with a moderate `nu` has a sparse precision. Use that, "
-                "or `pm.sample`"
-            )
+        if (reason := self._kernel.why_no_part()) is not None:
+            return f"{reason}. Use that, or `pm.sample`"
         return super().why_not(model)
 
     def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
-        return int(np.prod(noise[:-1])), noise[-1]
+        return noise if self._is_named else (int(np.prod(noise[:-1])), noise[-1])
 
     def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
         def own(*tensors: Any) -> list[Tensor]:
-            return in_symbols(self._scope.translate([as_float64(tensor) for tensor in tensors]))
+            return in_symbols(self._record.scope.translate([as_float64(one) for one in tensors]))
 
-        domain, centred = self._kernel.domain, self.value is self.rv
-        a, b, c, power = own(*self._kernel.terms())
-        symbol, stored = in_symbols([self.value, self._stored])
-        tracer.require(self.name, [stored], [a, b, c, power])
-        shape, count = tracer.example.shape(symbol), tracer.example.size(a)
-        fields = int(np.prod(shape[:-1]))
-        make = functools.partial(MeshPart, Laplacian(domain.S, domain.root, domain.places), count)
-        part = PlannedPart(make, fields)
-        # Centred values are in the mesh's order. The series is in the domain's, and has its scale.
-        vertices = domain.position if centred else np.arange(domain.n)
-        corners = vertices[:, None] + domain.n * np.arange(count)
-        weights = np.ones(corners.shape) * (1.0 if centred else domain.root[:, None])
+        domain, basis, stacking = (
+            self._kernel.domain,
+            self._kernel.basis(),
+            self._record.data["stacking"],
+        )
+        band = 0 if stacking is None else stacking.band
+        values, *mixing = own(
+            self._kernel.values(as_float64(1.0)), *([stacking.root] if band else [])
+        )
+        symbol, field = in_symbols([self.value, self._record.variable])
+        tracer.require(self.name, [field], [values, *mixing])
+        shape = tracer.example.shape(symbol)
+        part = PlannedPart(basis.part, fields := int(np.prod(shape[:-1])), 1, band)
+        # A named variable is in the mesh's order. The series is in the domain's, and has its scale.
+        vertices = domain.position if self._is_named else np.arange(domain.n)
+        corners = vertices[:, None] + domain.n * np.arange(basis.fields)
+        weights = np.ones(corners.shape) * (1.0 if self._is_named else domain.root[:, None])
         form = read_copies(Reading(part.one, corners, weights), fields, 1, tracer)
         tracer.define(symbol, tracer.symbol_for(form, shape, [self.name]))
-        noise = None
-        if not centred:
-            root, inverse = own(self._expansion.root, self._expansion.inverse)
-            noise = _SeriesNoise(domain, root, inverse, affine_of(symbol, tracer))
-        values = pt.concatenate([pt.stack([power, c]), a, b])
-        return Prior([part], values=[values], stored={self.name: stored}, white_noise=noise)
+        stored = {self.name: field} | ({self.value.name: symbol} if self._is_named else {})
+        noise: WhiteNoise | None = None
+        ordered = symbol[..., domain.order] if self._is_named else symbol
+        if self.value is not self.rv and isinstance(root := self._root, SeriesRoot):
+            colored = affine_of(ordered * domain.root if self._is_named else ordered, tracer)
+            series = own(root.expansion.root, root.expansion.inverse)
+            noise = _SeriesNoise(domain, colored, [*series, *mixing])
+        elif self.value is not self.rv:
+            tensors = [*own(*self._root.parameters), *mixing]
+            noise = _OperatorNoise(self._root, affine_of(ordered, tracer), tensors)
+        return Prior([part], values=[with_mixing(values, mixing)], stored=stored, white_noise=noise)
 
 
 def mesh_fields(model: Any) -> list[Candidate]:
@@ -117,5 +138,5 @@ def mesh_fields(model: Any) -> list[Candidate]:
     return [
         _MeshPrior(record.white_noise, record)
         for record in records_in(model)
-        if isinstance(record.process, SeriesPrior) and record.white_noise in model.free_RVs
+        if isinstance(record.process, MeshPrior) and record.white_noise in model.free_RVs
     ]

@@ -14,6 +14,7 @@ import numpy as np
 from .._algebra.elimination import Design
 from .._engine.mode import Derivatives, Mode, Model, RowDensity
 from .._engine.parts import Copies, Part
+from .._engine.stacks import Independent, Stack
 from .._engine.system import System
 from .._graph.row_function import BoundRows, RowFunction
 from .._numerics import packing
@@ -29,17 +30,18 @@ class PlainPart(NamedTuple):
 
 
 class PlannedPart:
-    """Independent `copies` of the part that `make` returns. Its values are a source.
+    """Some `fields`, each with `copies` of the part that `make` returns. Its values are a source.
 
-    A plan may depend on the processor, so it is made again after pickling.
+    With a `band` the fields are a `Stack`, and otherwise independent. A plan may depend on the
+    processor, so it is made again after pickling.
     """
 
-    def __init__(self, make: Callable[[], Part], copies: int) -> None:
-        self._make, self._copies = make, copies
+    def __init__(self, make: Callable[[], Part], fields: int, copies: int, band: int) -> None:
+        self._make, self._fields, self._copies, self._band = make, fields, copies, band
         self._copied: dict[Part, Part] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PlannedPart, (self._make, self._copies)
+        return PlannedPart, (self._make, self._fields, self._copies, self._band)
 
     @cached_property
     def one(self) -> Part:
@@ -47,8 +49,14 @@ class PlannedPart:
 
     def for_values(self, values: Floats) -> Part:
         if (one := self.one.for_values(values)) not in self._copied:
-            self._copied.setdefault(one, one if self._copies == 1 else Copies(one, self._copies))
+            self._copied.setdefault(one, self._whole(one))
         return self._copied[one]
+
+    def _whole(self, one: Part) -> Part:
+        field = one if self._copies == 1 else Copies(one, self._copies)
+        if self._band:
+            return Stack(field, self._fields, self._band)
+        return field if self._fields == 1 else Independent(field, self._fields)
 
     def release(self) -> None:
         self._copied = {}

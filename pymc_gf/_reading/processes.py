@@ -9,12 +9,11 @@ from scipy import sparse
 from .._graph.gaussian import Gaussian
 from .._graph.planner import Planner
 from .._graph.row_function import RowFunction
-from .._graph.tensors import Tensor, as_float64
+from .._graph.tensors import Tensor, as_float64, solve_lower
 from .._models.distributions import FieldRV, GaussianRV
 from . import steps
 from .fields import can_be_part, read_smooth
 from .forms import NO_UNKNOWN
-from .graphs import solve_lower
 from .prior import Prior
 from .rows import Rows
 from .tracing import Refusal, Tracer

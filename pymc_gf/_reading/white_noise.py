@@ -3,6 +3,8 @@
 For any root with ``C @ C.T = inv(P)``, the noise of ``x`` is ``C.T @ P @ x``.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._engine.layout import RowFactor
@@ -16,6 +18,12 @@ from .._methods.plan import Problem
 from .._models.whitened import _SCALE as NOISE_SD
 from .._numerics.jit import Floats
 from .variables import Affine, Batch, WhiteNoise
+
+
+def unmixed(fields: Floats, mixing: Sequence[Floats]) -> Floats:
+    """Return `fields` with a row each, and independent if `mixing` has the root that mixed them."""
+    independent = np.linalg.inv(mixing[0]) @ fields if len(mixing) else fields
+    return np.ascontiguousarray(independent, np.float64).reshape(-1, fields.shape[-1])
 
 
 def _whitened(batch: Batch, unknowns: slice, fields: int) -> Floats:
@@ -32,20 +40,26 @@ def _whitened(batch: Batch, unknowns: slice, fields: int) -> Floats:
 class OfField(WhiteNoise):
     """For one field, whose difference from its mean is `deviation`.
 
-    If the field is one part with the model's own root, `unknowns` says where.
+    If the field is one part with the model's own root, `unknowns` says where. `mixing` has the
+    root that mixes correlated fields, or is empty.
     """
 
     is_costly = True
 
     def __init__(
-        self, gaussian: Gaussian, places: Floats, deviation: Affine, unknowns: slice | None
+        self,
+        gaussian: Gaussian,
+        places: Floats,
+        deviation: Affine,
+        unknowns: slice | None,
+        mixing: Sequence[Tensor],
     ) -> None:
-        self.tensors = gaussian.values, gaussian.noise
+        self.tensors = gaussian.values, gaussian.noise, *mixing
         self._planner, self._places = gaussian.planner, places
         self._deviation, self._unknowns = deviation, unknowns
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        (values, noise), layout = arrays, self._planner.layout(self._places)
+        (values, noise, *mixing), layout = arrays, self._planner.layout(self._places)
         least = LEAST_NUGGET * values[layout.plan.diagonal] * layout.root_count**2
         # The root alone is cheaper than the priors, which also find their precisions.
         by_priors = batch.priors_are_ready or layout.has_repeats
@@ -53,8 +67,7 @@ class OfField(WhiteNoise):
             white = _whitened(batch, self._unknowns, int(np.prod(self._deviation.shape[:-1])))
             return layout.to_rows(white / layout.root_count)
         factor = RowFactor(layout, Problem(np.array(values), np.array(noise), folded=True))
-        field = self._deviation(batch.monomials, batch.X).reshape(-1, len(self._places))
-        return factor.whiten(field)
+        return factor.whiten(unmixed(self._deviation(batch.monomials, batch.X), mixing))
 
 
 class OfSum(WhiteNoise):

@@ -63,7 +63,8 @@ def limited(
         if not np.all((now >= least if closed else now > least) & (now <= most) & np.isfinite(now)):
             bounds = f"{'of at least' if closed else 'above'} {float(least):g}"
             bounds += f" and at most {float(most):g}" if most < np.inf else ""
-            raise ValueError(f"`{name}` is {now.tolist()}. Give a finite value {bounds}.{why}")
+            shown = now.tolist() if now.size < 9 else f"between {now.min()} and {now.max()}"
+            raise ValueError(f"`{name}` is {shown}. Give a finite value {bounds}.{why}")
         if now is getattr(tensor, "data", None):
             return tensor
     return pt.switch((tensor >= low if closed else tensor > low) & (tensor <= high), tensor, np.nan)

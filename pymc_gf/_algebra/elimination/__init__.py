@@ -13,7 +13,7 @@ The matrix is given by its entries, plus ``A.T @ W @ A`` if there is a `Design` 
 from .design import Design
 from .dissection import Dissection, Fronts, dissect, find_fronts
 from .frontal import Cholesky
-from .ordering import Tree, bisect, extend, one_node
+from .ordering import Tree, bisect, extend, joined, merged, one_node
 from .symmetric import symmetric_from_half
 
 __all__ = [
@@ -26,6 +26,8 @@ __all__ = [
     "dissect",
     "extend",
     "find_fronts",
+    "joined",
+    "merged",
     "one_node",
     "symmetric_from_half",
 ]

@@ -19,6 +19,8 @@ from .dissection import Dissection, Front
 _GRAIN = 200_000
 # Up to this many vectors are solved for one by one. More go together, as a matrix.
 _MOST_SINGLY = 3
+# A node with many children holds so many of their updates at once.
+_MOST_UPDATES = 16
 
 
 class _Reverse(NamedTuple):
@@ -75,13 +77,15 @@ class Cholesky:
             ok, update = subtrees.factor(plan.arrays, node, self._panels, self._data)
             return update if ok else None
         front = plan.front(node)
-        updates = threads.each(self._eliminate, front.children)
-        if any(update is None for update in updates):
-            return None
         panel, (y, t) = self._panel(front), self._parts(front)
         update = np.zeros((y.shape[1],) * 2)
-        for child in front.children:
-            subtrees.absorb(updates.pop(0), plan.front(child).in_parent, update, panel)
+        for first in range(0, len(front.children), _MOST_UPDATES):
+            children = front.children[first : first + _MOST_UPDATES]
+            updates = threads.each(self._eliminate, children)
+            if any(one is None for one in updates):
+                return None
+            for child in children:
+                subtrees.absorb(updates.pop(0), plan.front(child).in_parent, update, panel)
         add_rows(self._data, node, update, panel)
         if not blocks.cholesky(t):
             return None

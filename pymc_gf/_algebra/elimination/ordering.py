@@ -1,5 +1,6 @@
 """Trees of unknowns, in which any two that are linked lie on one path from the root."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,24 @@ class Tree(NamedTuple):
 def one_node(size: int) -> Tree:
     """Return the tree of a dense matrix."""
     return Tree(np.array([1]), np.array([size]), np.arange(size))
+
+
+def joined(owned: Ints, children: Sequence[Tree]) -> Tree:
+    """Return the tree whose root has these unknowns and these subtrees."""
+    firsts = np.cumsum([1, *(len(child.end) for child in children)])
+    ends = (child.end + first for child, first in zip(children, firsts, strict=False))
+    return Tree(
+        np.concatenate([firsts[-1:], *ends]),
+        np.concatenate([[len(owned)], *(child.owned for child in children)]),
+        np.concatenate([owned, *(child.order for child in children)]),
+    )
+
+
+def merged(trees: Sequence[Tree]) -> Tree:
+    """Return the tree whose nodes own all that they do in these `trees` of one shape."""
+    node = np.concatenate([np.repeat(np.arange(len(tree.end)), tree.owned) for tree in trees])
+    order = np.concatenate([tree.order for tree in trees])[np.argsort(node, kind="stable")]
+    return Tree(trees[0].end, np.sum([tree.owned for tree in trees], axis=0), order)
 
 
 def bisect(rows: Ints, columns: Ints, size: int, places: Floats | None = None) -> Tree:

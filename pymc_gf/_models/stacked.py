@@ -1,0 +1,153 @@
+"""A stack of `Latent` fields: its prior, and its fields at new points.
+
+Unmixed, the fields are independent. So they share one plan and one factorisation, and are kriged as
+replicates are. A stack's record has four more entries in its data: the `sites`, the variable
+`stack` that holds the sampled fields there, its `stack_mean`, and the `stacking`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from .._geometry.sites import distinct_rows
+from .._graph import inputs, kernels
+from .._graph.assembly import assemble
+from .._graph.gaussian import Gaussian
+from .._graph.tensors import Tensor
+from .._numerics.jit import Floats, Ints
+from .distributions import Field, Stacked
+from .means import mean_at
+from .posterior import Evaluator
+from .prediction import Predictor
+from .process import Basis
+from .records import Scope
+from .stacking import Choice, Stacking
+from .stored import white_noise
+
+
+class Sites(NamedTuple):
+    """The places at which all fields of a stack are made."""
+
+    X: Any
+    of_row: Any  #: The site of each point.
+
+    @classmethod
+    def of(cls, X: Any, cov_func: Any, merge: bool) -> "Sites":
+        """Return the points `X`. With `merge`, fixed ones without white noise may share a site."""
+        points, X_now = inputs.coordinates(X)
+        if (
+            not merge
+            or inputs.can_change(X)
+            or kernels.white_variance(cov_func, points) is not None
+        ):
+            return cls(X, pt.arange(points.shape[0]))
+        first, group = distinct_rows(X_now)
+        return cls(X_now[np.sort(first)], np.argsort(np.argsort(first))[group])
+
+
+def add_stack(
+    name: str,
+    X: Any,
+    process: Any,
+    stacking: Stacking,
+    index: Any,
+    gaussian_at: Callable[[Any], Gaussian],
+    centred: bool,
+    kwargs: Mapping[str, Any],
+) -> tuple[dict[str, Any], Tensor]:
+    """Add a stack to the enclosing model. Return the data of its record, and its free variable."""
+    (points, X_now), count = inputs.coordinates(X), len(stacking.labels)
+    choice, mean = stacking.choose(index, len(X_now)), mean_at(process.mean_func, points)
+    sites = Sites.of(X, process.cov_func, merge=index is not None)
+    gaussian, at = gaussian_at(sites.X), inputs.coordinates(sites.X)[0]
+    others = {key: value for key, value in kwargs.items() if key not in ("dims", "shape")}
+    # Without an index, the stack is the variable that the user asked for.
+    label, own = (name, {"dims": kwargs.get("dims")}) if index is None else (f"{name}_sites_", {})
+    stack_mean = pt.zeros((count, at.shape[0]), "float64") + (mean if index is None else 0.0)
+    if centred:
+        stack = free = Stacked(label, gaussian, stack_mean, stacking.root, **own, **others)
+    else:
+        ok = gaussian.ok & stacking.ok
+        free = white_noise(name, ok, at, shape=(count, gaussian.white_length), **others)
+        # The density is -inf after a failure, and NaN in the fields would hide that.
+        fields = stack_mean + pt.switch(ok, stacking.mix(gaussian.color(free)), free[:, :1])
+        stack = pm.Deterministic(label, fields.astype(pytensor.config.floatX), **own)
+    f = stack
+    if index is not None:
+        f = _named(name, choice.own_mean(mean) + choice.pick(stack, sites.of_row), kwargs)
+    data = {"sites": sites.X, "stack": stack, "stack_mean": stack_mean, "stacking": stacking}
+    return data | {"f": f}, free
+
+
+def _named(name: str, field: Tensor, kwargs: Mapping[str, Any]) -> Tensor:
+    return pm.Deterministic(name, field.astype(pytensor.config.floatX), dims=kwargs.get("dims"))
+
+
+def conditional_stack(
+    name: str,
+    Xnew: Any,
+    mean_func: Any,
+    process: Any,
+    basis: Basis,
+    index: Any,
+    kriged_at: Callable[[str, Any], Tensor],
+    kwargs: Mapping[str, Any],
+) -> Tensor:
+    """Add the stack at new points. `kriged_at` adds the unmixed fields at some, under a name."""
+    stacking, scope = basis.data["stacking"], Scope(pm.modelcontext(None).root, basis.scope.source)
+    points, Xnew_now = inputs.coordinates(Xnew, "Xnew")
+    choice = stacking.choose(index, len(Xnew_now))
+    inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
+    sites = Sites.of(Xnew, process.cov_func, merge=index is not None)
+
+    def fresh(count: int) -> Tensor:
+        at, now = inputs.coordinates(sites.X)
+        gaussian = assemble(process.method, [process.cov_func], at, now, basis.jitter)
+        places, values, noise = scope.translate(gaussian.tensors)
+        gaussian = replace(gaussian, places=places, values=values, noise=noise)
+        return Field(f"{name}_fresh_", gaussian, pt.zeros((count, at.shape[0]), "float64"))
+
+    fields = stacking.mix(kriged_at(f"{name}_unmixed_", sites.X))
+    field = choice.pick(stacking.extend(fields, choice.added, fresh), sites.of_row)
+    [field] = scope.translate([choice.own_mean(mean_at(mean_func, points)) + field])
+    return _named(name, field, kwargs)
+
+
+class StackPredictor:
+    """The moments of a stack at new points, from those that `unmixed` gives of a mean of zero."""
+
+    def __init__(
+        self,
+        unmixed: Predictor,
+        process: Any,
+        Xnew: Any,
+        stacking: Stacking,
+        choice: Choice,
+        scope: Scope,
+        names: list[str],
+    ) -> None:
+        points = inputs.coordinates(Xnew, "Xnew")[0]
+        means, variance, rows = pt.dmatrix(), pt.dvector(), pt.lvector()
+        own = kernels.variance(process.cov_func, points)
+        own += kernels.total_white([process.cov_func], points)
+        explained, left = stacking.variances(choice.added)
+        fields = stacking.extend(stacking.mix(means), choice.added, None)
+        spreads = explained[:, None] * variance + left[:, None] * own[rows]
+        mean = choice.own_mean(mean_at(process.mean_func, points))[..., rows]
+        if choice.index is not None:
+            choice = choice._replace(places=pt.as_tensor(choice.places)[rows])
+        found = [choice.pick(each, pt.arange(rows.size)) for each in (fields, spreads)]
+        self._unmixed = unmixed
+        self._mix = Evaluator([mean + found[0], found[1]], scope, names, means, variance, rows)
+        self.names = list(dict.fromkeys(unmixed.names + self._mix.names))
+
+    def tiles(self) -> list[Ints]:
+        return self._unmixed.tiles()
+
+    def moments(self, point: Mapping[str, Any], rows: Ints) -> list[Floats]:
+        return self._mix(point, *self._unmixed.moments(point, rows), rows)  # type: ignore[arg-type]
