@@ -113,8 +113,8 @@ def trees_model(X, Z, y, pseudo=None):
     return model
 
 
-def bei(data, size=5000, draws=300, peer_draws=120, **_):
-    """Return the effective draws of the lengthscale a second: ours, and those of whitened NUTS."""
+def binned_trees(data, size):
+    """Return the centres of about `size` cells, the mean elevation and slope there, and counts."""
     trees, covariates = (pd.read_csv(data / f"bei_{n}.csv.gz") for n in ("trees", "covariates"))
     rows = round(np.sqrt(size / 2))
     edges = np.linspace(0, 1000, 2 * rows + 1), np.linspace(0, 500, rows + 1)
@@ -122,9 +122,13 @@ def bei(data, size=5000, draws=300, peer_draws=120, **_):
     columns = covariates[["x", "y", "elev", "grad"]].to_numpy().T
     Z = stats.binned_statistic_2d(*columns[:2], columns[2:], bins=edges).statistic
     centres = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
-    X, Z = np.reshape(centres, (2, -1)).T, stats.zscore(Z.reshape(2, -1).T)
+    return np.reshape(centres, (2, -1)).T, Z.reshape(2, -1).T, y
 
-    start = time.perf_counter()
+
+def bei(data, size=5000, draws=300, peer_draws=120, **_):
+    """Return the effective draws of the lengthscale a second: ours, and those of whitened NUTS."""
+    X, Z, y = binned_trees(data, size)
+    Z, start = stats.zscore(Z), time.perf_counter()
     ours = gf.fit(draws, exact=True, check=False, model=trees_model(X, Z, y), **QUIET)
     rates = [_report_rate(f"gf.fit ({described(ours)})", ours, "ls", start)]
     if peer_draws:
@@ -180,6 +184,11 @@ def coarse_mesh(X, cutoff):
     for place in X:
         if np.linalg.norm(kept - place, axis=1).min() > cutoff:
             kept = np.vstack([kept, place])
+    return mesh_on(kept, X, 2 * cutoff)
+
+
+def mesh_on(knots, X, longest):
+    """Return a mesh on the `knots`, and on a ring round `X` whose sides are at most `longest`."""
     # The ring's sides touch the data from 16 directions, moved out by a tenth of their diameter.
     angles = np.arange(16) * np.pi / 8
     normals = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -188,9 +197,9 @@ def coarse_mesh(X, cutoff):
     ring = np.array([np.linalg.solve(normals[[k - 1, k]], reach[[k - 1, k]]) for k in range(16)])
     # Long sides are split, so that no triangle is a sliver.
     for start, end in zip(ring, np.roll(ring, 1, axis=0), strict=True):
-        pieces = int(np.ceil(np.linalg.norm(end - start) / (2 * cutoff)))
-        kept = np.vstack([kept, np.linspace(start, end, pieces, endpoint=False)])
-    return gf.Mesh.mended(kept, spatial.Delaunay(kept).simplices)
+        pieces = int(np.ceil(np.linalg.norm(end - start) / longest))
+        knots = np.vstack([knots, np.linspace(start, end, pieces, endpoint=False)])
+    return gf.Mesh.mended(knots, spatial.Delaunay(knots).simplices)
 
 
 def dogfish_model(tows, mesh=None):

@@ -5,7 +5,6 @@ the kernel at a plan's pairs. A batch of vectors has shape ``(r, size)``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -63,6 +62,7 @@ class Part(ABC):
     pairs: Pairs  #: One of each pair of entries that Q may have, and all of its diagonal.
     state_size: int = 0  #: The numbers that a prior keeps.
     constraints: Constraints | None = None  #: Dense terms of Q that its entries leave out.
+    is_stack = False  #: Whether it has several fields, so that its tree cuts only through space.
 
     @abstractmethod
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
@@ -79,9 +79,9 @@ class Part(ABC):
         """Return a tree of the unknowns in which Q has little fill, if the part knows one."""
         return None
 
-    def other_trees(self) -> Iterator[Tree]:
-        """Yield trees that may suit a system better than that one."""
-        yield from ()
+    def other_tree(self) -> Tree | None:
+        """Return a second tree, if the part has one that may suit a system better."""
+        return None
 
     def for_values(self, values: Floats) -> "Part":
         """Return the part to use. Only a mesh field's pattern changes, with its smoothness."""

@@ -1,32 +1,28 @@
 """Stacks: several fields of one kind, which are independent or correlated with each other."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from .._algebra.elimination import Tree, joined
+from .._algebra.elimination import Tree, side_by_side
 from .._numerics.jit import Floats
 from .._numerics.pairs import Pairs, pairs_from_sorted
 from .parts import Copies, Part, Prior, repeat_pairs, repeat_tree
-
-# Fronts are eliminated by recursion, which a longer chain of fields would take too deep.
-_MOST_CUTS = 128
-
-
-def _from_field(tree: Tree, first: int, size: int) -> Tree:
-    """Return `tree` for the fields from number `first` on. Each has `size` unknowns."""
-    return tree._replace(order=tree.order + first * size)
 
 
 class Independent(Copies):
     """Copies of which a row, as a rule, reads only one."""
 
-    def other_trees(self) -> Iterator[Tree]:
-        if (tree := self._part.tree()) is not None:
-            each = [_from_field(tree, k, self._part.size) for k in range(self._copies)]
-            yield joined(np.arange(0), each)
+    is_stack = True
+
+    def other_tree(self) -> Tree | None:
+        if (tree := self._part.tree()) is None:
+            return None
+        size = self._part.size
+        return side_by_side(
+            [tree._replace(order=tree.order + k * size) for k in range(self._copies)]
+        )
 
 
 class Stack(Part):
@@ -36,8 +32,10 @@ class Stack(Part):
     of ``L @ L.T`` must have no entry more than `band` places from its diagonal.
     """
 
+    is_stack = True
+
     def __init__(self, part: Part, fields: int, band: int) -> None:
-        self.one, self.fields, self._band, n = part, fields, band, part.size
+        self.one, self.fields, n = part, fields, part.size
         self.size, self.count, self.state_size = fields * n, part.count + fields**2, part.state_size
         later, earlier = np.tril_indices(fields, -1)
         #: The two fields of each block below the diagonal.
@@ -63,27 +61,6 @@ class Stack(Part):
     def tree(self) -> Tree | None:
         tree = self.one.tree()
         return None if tree is None else repeat_tree(tree, self.fields)
-
-    def other_trees(self) -> Iterator[Tree]:
-        """Cut the stack at every few fields, which makes its cost linear in their number."""
-        if self._band == 1 and (tree := self.one.tree()) is not None:
-            for step in (1, 2, 3, 4, 6, 8, 12, 16, 32, 64):
-                if 2 * step <= self.fields <= _MOST_CUTS * step:
-                    yield self._cut(tree, step)
-
-    def _cut(self, tree: Tree, step: int) -> Tree:
-        """Return two chains of cuts that meet in the middle, with a slab between any two cuts."""
-        n = self.one.size
-
-        def subtrees(first: int, stop: int, cut: int) -> list[Tree]:
-            """Return those of the fields in a range, whose top node is `cut` if it is in range."""
-            if stop - first < step:
-                slab = [repeat_tree(tree, stop - first)] if stop > first else []
-                return [_from_field(one, first, n) for one in slab]
-            sides = subtrees(first, cut, cut - step) + subtrees(cut + 1, stop, cut + step)
-            return [joined(cut * n + np.arange(n), sides)]
-
-        return subtrees(0, self.fields, self.fields // 2)[0]
 
 
 def _moved(pairs: Pairs, down: int, right: int) -> Pairs:

@@ -3,9 +3,9 @@
 With ``x`` all the unknowns, part after part, the predictors are ``eta = offset + A @ x``.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from .parts import Part
 _CHEAP = 3e7
 # How much more work than its own a part's tree may come to, for each unknown of another part.
 _TOLERATED = 10
+# In multiply-adds: about what it takes to order a pattern by its links, for each entry.
+_ORDERING = 2000
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
@@ -83,29 +85,13 @@ class System:
             return elimination.find_fronts(whole, rows, columns, self.design)
 
         lead, tree = self._leading_tree()
-        fronts = fronts_from(self._placed(tree, lead))
-        if _work(fronts) > _CHEAP:
-            others = map(fronts_from, self._other_trees(lead, tree))
-            fronts = min(chain([fronts], others), key=_work)
+        first = self.unknowns[lead].start
+        fronts = fronts_from(tree._replace(order=tree.order + first))
+        if _work(fronts) > _CHEAP and (other := self.parts[lead].other_tree()) is not None:
+            fronts = min(fronts, fronts_from(other._replace(order=other.order + first)), key=_work)
         if _work(fronts) > _CHEAP and _work(fronts) > self._expected_work(lead, tree):
             fronts = min(fronts, fronts_from(self._tree_from_links(rows, columns)), key=_work)
         return Dissection(fronts, rows, columns, self.design)
-
-    def _placed(self, tree: Tree, part: int) -> Tree:
-        """Return a tree of a `part` in the system's numbers."""
-        return tree._replace(order=tree.order + self.unknowns[part].start)
-
-    def _other_trees(self, lead: int, tree: Tree) -> Iterator[Tree]:
-        """Yield those of the part `lead`, and one for all parts that have its own `tree`."""
-        for other in self.parts[lead].other_trees():
-            yield self._placed(other, lead)
-        alike = [
-            self._placed(own, i)
-            for i, part in enumerate(self.parts)
-            if (own := part.tree()) is not None and np.array_equal(own.end, tree.end)
-        ]
-        if len(alike) > 1:
-            yield elimination.merged(alike)
 
     def _leading_tree(self) -> tuple[int, Tree]:
         """Return the largest part that has a tree, and that tree. It is empty if none has."""
@@ -118,6 +104,8 @@ class System:
         """Return the work up to which the tree of the part `lead` suits the other parts too."""
         if 4 * len(tree.order) < self.size:
             return 0.0
+        if self.parts[lead].is_stack:
+            return _ORDERING * float(self.entries[-1].stop)
         if len(tree.order) == self.size:
             return np.inf
         own = _work(elimination.find_fronts(tree, *self.parts[lead].pairs.ends()))
@@ -138,10 +126,7 @@ class System:
         touched = sparse.csr_array(by_row, (design.rows, self.size))[:, local]
         own = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size,) * 2)
         own = own[local][:, local]
-        links = sparse.tril(touched.T @ touched + own + own.T, format="coo")
-        tree = elimination.bisect(
-            links.row.astype(np.int32), links.col.astype(np.int32), len(local)
-        )
+        tree = elimination.by_separators(sparse.csr_array(touched.T @ touched + own + own.T))
         return tree._replace(order=local[tree.order])
 
 

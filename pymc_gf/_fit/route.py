@@ -27,6 +27,12 @@ _MOST_ERROR = 0.2
 _MOST_DEPENDENCE = 1.0
 # A correction larger than this leaves the anchors in the wrong place.
 _FAR = Shift(mean=0.8, sd=0.5)
+_NO_SHIFT = Shift(0.0, 0.0)
+# An error above this must fall by a fifth in a round, or there is no further one.
+_STALLED = 0.6
+# With more parameters, flattened draws overstate a surrogate's error. It is tried before NUTS, which
+# takes a hundred times as long, unless its error is twice the hopeless one.
+_FEW = 8
 _MOST_ROUNDS, _MOST_GUIDES, _SAMPLE = 4, 3, 400
 
 
@@ -57,20 +63,26 @@ def _conditional_at(latent: LatentModel, coordinates: Coordinates, u: Floats) ->
     return latent.at(coordinates.point(u))
 
 
+class _Corrected(NamedTuple):
+    audit: Audit  #: The last one.
+    anchors: Anchors
+    error: float  #: What is left of it.
+    readings: int  #: Of all audits.
+
+
 def _correct(
     latent: LatentModel, exploration: Exploration, rng: np.random.Generator, status: Status
-) -> tuple[Audit, Anchors, float, int]:
-    """Correct the surrogate until it agrees with fresh readings.
-
-    Return the last audit and its anchors, the error that is left, and the number of readings.
-    """
+) -> _Corrected:
+    """Correct the surrogate until it agrees with fresh readings, or no longer improves."""
     surrogate, readings = exploration.surrogate, 0
     at = partial(_conditional_at, latent, exploration.coordinates)
     for guides in range(1, _MOST_GUIDES + 1):
         status.update("Fitting pseudo-observations")
         sample = surrogate.without_tails().draws(rng, _SAMPLE)
         audit = Audit(AnchoredGuide(at, anchors := Anchors(sample), latent.is_exact), rng)
+        error = np.inf
         for _ in range(_MOST_ROUNDS):
+            most = max(_STALLED, 0.8 * error)
             # So far from the central anchor, only Gaussian rows give a precise reading.
             audit.readings.add(surrogate.without_tails(), latent.is_exact, rng, status)
             correction, error = audit.readings.correction(surrogate.uncorrected, surrogate.warp)
@@ -80,24 +92,27 @@ def _correct(
                 np.abs((now.mean(axis=0) - sample.mean(axis=0)) / now.std(axis=0)).max() > _FAR.mean
             )
             far |= np.abs(now.std(axis=0) / sample.std(axis=0) - 1).max() > _FAR.sd
-            if error < _MOST_ERROR / 2 or (far and guides < _MOST_GUIDES):
+            if not _MOST_ERROR / 2 <= error <= most or (far and guides < _MOST_GUIDES):
                 break
         readings += len(audit.readings)
         if not far:
-            return audit, anchors, error, readings
+            return _Corrected(audit, anchors, error, readings)
     # The surrogate has moved away from the readings, which so cannot vouch for it.
-    return audit, anchors, np.inf, readings
+    return _Corrected(audit, anchors, np.inf, readings)
 
 
 def _laplace_shift(
-    audit: Audit, exploration: Exploration, rng: np.random.Generator
+    audit: Audit, exploration: Exploration, searching: bool, rng: np.random.Generator
 ) -> tuple[Shift, int]:
-    """Return how far the Laplace approximation is from the truth, and the evaluations spent."""
+    """Return how far the Laplace approximation is from the truth, and the evaluations spent.
+
+    Without `searching`, that includes the error of the surrogate before its correction.
+    """
     coordinates, surrogate = exploration.coordinates, exploration.surrogate
     sample, log_weights = surrogate.without_tails().weighted_sample(rng)
     vectors = coordinates.vectors(sample)
     both = surrogate.uncorrected(sample) - surrogate.without_tails().logp(sample)
-    if not _harms(shift := shift_by(vectors, log_weights, both)):
+    if not (_harms(shift := shift_by(vectors, log_weights, both)) and searching):
         return shift, 0
 
     # The fault may be the surrogate's, which is mended by now. Only mode searches can tell.
@@ -141,10 +156,12 @@ def choose_route(
     if not exploration.has_surrogate:
         return _route_of_many(latent, exploration, rng)
     audit, anchors, error, readings = _correct(latent, exploration, rng, status)
-    shift, searches = Shift(0.0, 0.0), 0
+    shift, searches, dependence = _NO_SHIFT, 0, audit.readings.dependence()
+    # Searches for modes are costly, and cannot save a short cut that has another fault.
+    is_open = exact is False or not _faults(_NO_SHIFT, error, dependence)
     if not latent.is_exact:
-        shift, searches = _laplace_shift(audit, exploration, rng)
-    faults = "; ".join(_faults(shift, error, audit.readings.dependence()))
+        shift, searches = _laplace_shift(audit, exploration, is_open, rng)
+    faults = "; ".join(_faults(shift if is_open else _NO_SHIFT, error, dependence))
     findings: dict[str, Any] = {
         "evaluations": exploration.evaluations + readings + searches,
         "audit_ok": int(not faults),
@@ -152,7 +169,7 @@ def choose_route(
         "audit_mean_shift": shift.mean,
         "audit_sd_change": shift.sd,
         "audit_error": error,
-        "audit_dependence": audit.readings.dependence(),
+        "audit_dependence": dependence,
     }
     shared = audit.guide, exploration.surrogate, audit.walkers.z, audit.pace
     if exact or (faults and exact is None):
@@ -160,7 +177,8 @@ def choose_route(
         route = Route(ExactSampler(*shared), findings | {"route": "exact"}, reason, _example(audit))
         # If only the audit finds an error, the fault is the Laplace approximation's, on which NUTS
         # would run.
-        hopeless = min(error, exploration.surrogate.error) > HOPELESS
+        surrogate = exploration.surrogate
+        hopeless = min(error, surrogate.error) > HOPELESS * (1 if surrogate.dim <= _FEW else 2)
         return route.by_nuts(exploration) if hopeless else route
     if faults:
         warn_of_failed_audit(faults, stacklevel=5)

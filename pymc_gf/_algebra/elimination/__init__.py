@@ -13,7 +13,8 @@ The matrix is given by its entries, plus ``A.T @ W @ A`` if there is a `Design` 
 from .design import Design
 from .dissection import Dissection, Fronts, dissect, find_fronts
 from .frontal import Cholesky
-from .ordering import Tree, bisect, extend, joined, merged, one_node
+from .ordering import Tree, bisect, extend, one_node, side_by_side
+from .separators import by_separators
 from .symmetric import symmetric_from_half
 
 __all__ = [
@@ -23,11 +24,11 @@ __all__ = [
     "Fronts",
     "Tree",
     "bisect",
+    "by_separators",
     "dissect",
     "extend",
     "find_fronts",
-    "joined",
-    "merged",
     "one_node",
+    "side_by_side",
     "symmetric_from_half",
 ]

@@ -28,22 +28,15 @@ def one_node(size: int) -> Tree:
     return Tree(np.array([1]), np.array([size]), np.arange(size))
 
 
-def joined(owned: Ints, children: Sequence[Tree]) -> Tree:
-    """Return the tree whose root has these unknowns and these subtrees."""
-    firsts = np.cumsum([1, *(len(child.end) for child in children)])
-    ends = (child.end + first for child, first in zip(children, firsts, strict=False))
+def side_by_side(trees: Sequence[Tree]) -> Tree:
+    """Return the tree whose root owns nothing, and has these subtrees."""
+    firsts = np.cumsum([1, *(len(tree.end) for tree in trees)])
+    ends = (tree.end + first for tree, first in zip(trees, firsts, strict=False))
     return Tree(
         np.concatenate([firsts[-1:], *ends]),
-        np.concatenate([[len(owned)], *(child.owned for child in children)]),
-        np.concatenate([owned, *(child.order for child in children)]),
+        np.concatenate([[0], *(tree.owned for tree in trees)]),
+        np.concatenate([tree.order for tree in trees]),
     )
-
-
-def merged(trees: Sequence[Tree]) -> Tree:
-    """Return the tree whose nodes own all that they do in these `trees` of one shape."""
-    node = np.concatenate([np.repeat(np.arange(len(tree.end)), tree.owned) for tree in trees])
-    order = np.concatenate([tree.order for tree in trees])[np.argsort(node, kind="stable")]
-    return Tree(trees[0].end, np.sum([tree.owned for tree in trees], axis=0), order)
 
 
 def bisect(rows: Ints, columns: Ints, size: int, places: Floats | None = None) -> Tree:
