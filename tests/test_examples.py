@@ -1,26 +1,34 @@
 """The examples and the long studies, at a small size."""
 
 import functools
+import logging
 import re
 
 import calibration
 import co2
+import coast
+import coasts
+import dogfish
 import elevation
 import ensemble
 import latent_speed
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import satellite
 import spacetime
+import stacks
 import surface
 import temperature
 import tradeoff
 import trees
+from reading_support import check_gradient, point_of
 from reference import CASES
 from support import public_data
 
 import pymc_gf as gf
+from pymc_gf._reading import read_model
 
 
 def test_elevation(tmp_path, short_chains):
@@ -70,6 +78,22 @@ def test_surface(tmp_path, short_chains, capsys):
     assert (tmp_path / "surface.png").stat().st_size > 10_000
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_dogfish(tmp_path, short_chains):
+    data = public_data("dogfish.csv.gz"), public_data("dogfish_grid.csv.gz")
+    biomass = dogfish.main(*data, since=2016, spacing=30, output=tmp_path / "maps.png")
+    spread = np.log(biomass).std(axis=0)
+    # 2018 has a survey, and neither 2020 nor the last forecast.
+    assert spread[2] < min(spread[4], spread[-1])
+    assert 1e3 < np.median(biomass) < 1e5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_coast(tmp_path, short_chains):
+    data = public_data("archipelago.csv.gz"), public_data("archipelago_water.csv.gz")
+    assert 3 < coast.main(*data, spacing=1.2, simplify=0.2, output=tmp_path / "maps.png") < 30
+
+
 def test_ensemble(tmp_path):
     before, after, coverage = ensemble.main(6, 100, tmp_path / "maps.png")
     assert after < before / 3
@@ -110,3 +134,39 @@ def test_dogfish_from_a_short_chain(monkeypatch):
     monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1, tune=10))
     gaps = latent_speed.dogfish(public_data("dogfish.csv.gz").parent, draws=50)
     assert max(map(abs, gaps.values())) < 1.5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_owls_from_a_short_chain(short_chains):
+    inside = stacks.owls(public_data("snowy_owls.csv.gz").parent, size=3000, cutoff=4.0)
+    assert inside["slope"] or inside["range"]
+
+
+def test_the_delta_model_of_dogfish_is_integrated_out():
+    tows = pd.read_csv(public_data("dogfish.csv.gz")).query("year > 2019")
+    with pytest.warns(UserWarning, match="too coarse"):
+        model = stacks.delta_model(tows, latent_speed.coarse_mesh(tows[["X", "Y"]].to_numpy(), 40))
+    assert len((latent := read_model(model)).sampled) == 16
+    check_gradient(latent, point_of(model, latent))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_nickel_and_zinc_predict_cadmium(short_chains):
+    soil = pd.read_csv(public_data("jura.csv.gz")).head(70)
+    known = np.arange(70) < 45
+    errors = (stacks.predict_cadmium(soil, known, [0.5], True, 15) - soil.Cd)[~known]
+    assert errors.abs().mean() < (soil.Cd[known].median() - soil.Cd[~known]).abs().mean()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_barrier_suits_the_horseshoe(monkeypatch):
+    monkeypatch.setattr(logging.getLogger("pymc"), "setLevel", lambda level: None)
+    plain, barrier = coasts.horseshoe_errors(
+        0, public_data("horseshoe_truth.csv.gz").parent, 0.25, 3
+    )
+    assert barrier < plain / 3
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_trees_as_points_have_the_slopes_of_bins(short_chains):
+    assert np.abs(coasts.bei(public_data("bei_trees.csv.gz").parent, size=450)).max() < 2

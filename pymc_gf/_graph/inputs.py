@@ -73,9 +73,16 @@ def numbers(value: Any, name: str) -> Floats:
     return array
 
 
+def is_symbolic(value: Any) -> bool:
+    """Say whether `value` is a tensor, or nested lists that hold one."""
+    if isinstance(value, list | tuple):
+        return any(map(is_symbolic, value))
+    return isinstance(value, Variable)
+
+
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return `value`, symbolic or not, as a float64 tensor."""
-    return as_float64(value if isinstance(value, Variable) else numbers(value, name))
+    return as_float64(pt.stacklists(value) if is_symbolic(value) else numbers(value, name))
 
 
 def changeable(values: Sequence[Any], ignoring: Sequence[Tensor] = ()) -> list[Tensor]:

@@ -64,7 +64,8 @@ class Domain:
             warnings.warn(
                 f"Thin or tiny cells, worst at vertex {bounds.argmax()}, make a Chebyshev series "
                 f"{np.sqrt(self.largest / typical):.0f} times longer than the typical cell "
-                "needs. A more even mesh would be faster.",
+                "needs. A more even mesh would be faster. So would `tol=0`, which needs no series, "
+                f"if the spectrum is Matern with `nu={2 - self.dim / 2:g}`.",
                 stacklevel=3,
             )
 

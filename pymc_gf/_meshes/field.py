@@ -66,7 +66,8 @@ class MeshField(MeshProcess):
     barrier_range : scalar, default 0.2
         The range in the barrier, as a share of that elsewhere. It may be a model variable.
     tol : float, default 1e-3
-        The accuracy knob: the error of the series, relative to the field.
+        The accuracy knob: the error of the series, relative to the field. Zero asks for the sparse
+        solve, which is exact, and far faster on an uneven mesh or for a long range.
     bounds : dict, optional
         ``{variable: (low, high)}``: the range that the degree must cover. For other variables in
         the spectrum, it covers 100 draws from their prior, with a margin.
@@ -100,7 +101,8 @@ class MeshField(MeshProcess):
         dim: int | None = None,
         order: int = 4,
     ) -> None:
-        check_number("tol", tol, 1e-11)
+        if tol != 0:
+            check_number("tol", tol, 1e-11)
         check_number("probes", probes, 16, whole=True)
         check_number("dim", 1 if dim is None else dim, 1, whole=True)
         check_number("order", order, 1, whole=True)
@@ -112,7 +114,7 @@ class MeshField(MeshProcess):
         self._operator: Operator | None = None
         self._functions: dict[str, Any] = {}
         varies = isinstance(spectrum, spectra.Matern) and spectrum._varies
-        if varies or learned is not None or barrier is not None:
+        if varies or learned is not None or barrier is not None or tol == 0:
             _require_operator(domain, spectrum)
             if barrier is not None:
                 share = limited(barrier_range, "barrier_range", high=1)
@@ -241,8 +243,8 @@ class MeshField(MeshProcess):
 def _require_operator(domain: Domain, spectrum: Any) -> None:
     if not has_operator(domain, spectrum):
         raise ValueError(
-            "A `barrier`, a learned `anisotropy`, and an `ls` or `eta` for each vertex need a "
-            f"`gf.Mesh` and `gf.spectra.Matern` with `nu={2 - domain.dim / 2:g}`. With another "
-            "spectrum, cut the land out of the mesh, fix the anisotropy, or multiply the field by "
-            "its amplitude."
+            "A `barrier`, a learned `anisotropy`, an `ls` or `eta` for each vertex, and `tol=0` "
+            f"need a `gf.Mesh` and `gf.spectra.Matern` with `nu={2 - domain.dim / 2:g}`. With "
+            "another spectrum, cut the land out of the mesh, fix the anisotropy, or multiply the "
+            "field by its amplitude."
         )

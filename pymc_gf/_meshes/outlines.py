@@ -101,6 +101,11 @@ def with_holes(outline: Any, holes: Any) -> Any:
     return region
 
 
+def _filled(region: Any) -> Any:
+    shapely = _shapely()
+    return shapely.union_all(shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(region))))
+
+
 class Triangles(NamedTuple):
     vertices: Floats
     cells: Ints
@@ -118,21 +123,19 @@ def cover(
     """Return triangles over a `region` and its buffer, whose edges follow the region's."""
     shapely = _shapely()
     region = region.simplify(simplify)
-    filled = shapely.union_all(
-        shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(region)))
-    )
+    filled = _filled(region)
     whole = filled.buffer(buffer).simplify(buffer / 20) if buffer else filled
     if fill_holes:
-        whole = shapely.union_all(
-            shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(whole)))
-        )
+        whole = _filled(whole)
     else:
         whole = whole.difference(filled.difference(region)) if buffer else region
     lines = shapely.get_parts(shapely.union(region.boundary, whole.boundary))
     ends, line = shapely.get_coordinates(lines, return_index=True)
     first, corner = distinct_rows(ends + 0.0)
     segments = np.column_stack([corner[:-1], corner[1:]])[line[:-1] == line[1:]]
-    data = KDTree(shapely.get_coordinates(lines_of(region, spacing)) if near is None else near)
+    data = KDTree(
+        shapely.get_coordinates(region.boundary.segmentize(spacing)) if near is None else near
+    )
 
     def size(points: Floats) -> Floats:
         distance = np.maximum(data.query(points)[0] - (1 if near is None else 2) * spacing, 0.0)
@@ -144,11 +147,6 @@ def cover(
         ends[first], segments, spacing, size, lambda points: contains(whole, points)
     )
     return Triangles(vertices, cells, ~contains(region, vertices[cells].mean(axis=1)))
-
-
-def lines_of(region: Any, spacing: float) -> Any:
-    """Return the shore of a `region`, with corners at most `spacing` apart."""
-    return region.boundary.segmentize(spacing)
 
 
 def integrals(vertices: Floats, cells: Ints, regions: list[Any], name: str) -> Any:

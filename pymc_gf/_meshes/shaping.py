@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
 
 from .._graph import inputs
 from .._graph.evaluate import present_shape, present_value
-from .._graph.tensors import Tensor, as_float64
+from .._graph.tensors import Tensor
 from . import outlines
 from .mesh import Mesh
 
@@ -46,21 +45,15 @@ def stretch(v: Any) -> Tensor:
     return pt.stack([pt.stack(row, axis=-1) for row in ([level + a, b], [b, level - a])], axis=-2)
 
 
-def _holds_tensor(thing: Any) -> bool:
-    if isinstance(thing, list | tuple):
-        return any(map(_holds_tensor, thing))
-    return isinstance(thing, Variable)
-
-
 def split_anisotropy(mesh: Any, anisotropy: Any) -> tuple[Any, Tensor | None]:
     """Return it as fixed numbers, or else as a tensor that is learned. The other is None."""
     if not isinstance(mesh, Mesh):
         return anisotropy, None
     if callable(anisotropy):
         anisotropy = anisotropy(mesh.centres)
-    if not _holds_tensor(anisotropy):
+    if not inputs.is_symbolic(anisotropy):
         return anisotropy, None
-    axes, space = as_float64(pt.stacklists(anisotropy)), mesh.vertices.shape[1]
+    axes, space = inputs.as_tensor(anisotropy, "anisotropy"), mesh.vertices.shape[1]
     if not inputs.can_change(axes) and (now := present_value(axes)) is not None:
         return now, None
     shapes, found = [(space, space), (len(mesh.cells), space, space)], present_shape(axes)
