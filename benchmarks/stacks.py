@@ -62,7 +62,7 @@ def cost_of(years, side, draws):
     return gradient, factor, seconds, peak
 
 
-def years(counts=(10, 100), side=21, draws=250, **_):
+def years(counts=(10, 100), side=21, draws=100, **_):
     """An AR1 stack on 506 vertices. Memory is the most that one process adds to an idle one's."""
     few, many = (apart(cost_of, count, side, draws) for count in counts)
     ratios = np.divide(many, few)

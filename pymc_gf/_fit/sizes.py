@@ -12,8 +12,9 @@ from .._reading import LatentModel
 from .explore import MOST_FOR_NUTS
 from .surrogate import MOST_FOR_SURROGATE
 
-# Further starts take as many evaluations again, which only a small model can spare.
-_MOST_FOR_SEVERAL_STARTS = 1500
+# Further starts take as many evaluations again, which only a small model can spare: one with no
+# more data than this in any variable, and no more numbers in any free one.
+_MOST_DATA, _MOST_FREE = 1500, 3000
 
 
 def _size(variables: Sequence[Any], start: Mapping[str, Any]) -> int:
@@ -24,7 +25,8 @@ def is_small(model: Any, start: Mapping[str, Any]) -> bool:
     """Say whether no variable has so many numbers that further starts would be slow."""
     data = (present_shape(model.rvs_to_values[rv]) for rv in model.observed_RVs)
     sizes = [math.prod(length or 1 for length in shape) for shape in data]
-    return max([0, *sizes, *map(np.size, start.values())]) <= _MOST_FOR_SEVERAL_STARTS
+    free = max(map(np.size, start.values()), default=0)
+    return max(sizes, default=free) <= _MOST_DATA and free <= _MOST_FREE
 
 
 def are_few(

@@ -11,6 +11,8 @@ from .mode import Peak, Target, climb, find_peak
 
 # The starts lie so far from the first in each unconstrained parameter, or else so many of its sds.
 _SPREAD, _SDS = 2.0, 4.0
+# With more parameters there are only two further starts, and nearer ones.
+_FEW = 8
 # A climb that ends so many nats below the best mode has found nothing that matters.
 _NEGLIGIBLE = 12.0
 
@@ -31,6 +33,9 @@ def _starts(first: Floats, peak: Peak) -> Floats:
     """Return up to four corners of a box, in opposite pairs."""
     spread = np.maximum(_SPREAD, np.minimum(_SDS * np.linalg.norm(peak.axes, axis=1), 1e6))
     signs = np.array([np.ones(len(first)), (-1.0) ** np.arange(len(first))])[: len(first)]
+    if len(first) > _FEW:
+        # A corner then lies far out, where each step of a long climb is slow.
+        signs = signs[:1] * np.sqrt(_FEW / 2 / len(first))
     return first + spread * np.vstack([signs, -signs])
 
 
