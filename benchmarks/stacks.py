@@ -3,6 +3,7 @@
 `--data` is a folder with dogfish, snowy_owls and jura, as ``.csv.gz``. Times include building.
 """
 
+import logging
 import resource
 import time
 import warnings
@@ -42,7 +43,9 @@ def counts_over(years, side=21, rows=200):
 
 def cost_of(years, side, draws):
     """Return the seconds of a gradient and of a fit, and the bytes of a factor and at the peak."""
-    gf.fit(5, model=counts_over(2, 4, 30), cores=1, **QUIET)
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        gf.fit(5, model=counts_over(2, 4, 30), cores=1, **QUIET)
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     latent = read_model(model := counts_over(years, side))
     density = Density(latent.laplace_logp, latent.sampled, model.initial_point(), {"mode": QUICK})
@@ -50,7 +53,9 @@ def cost_of(years, side, draws):
     gradient = np.median([timed(density.value_and_slope, point)[1] for point in points])
     factor = 8 * latent.at(model.initial_point()).system.dissection.size
     del latent, density
-    idata, seconds = timed(lambda: gf.fit(draws, model=counts_over(years, side), **QUIET))
+    idata, seconds = timed(
+        lambda: gf.fit(draws, exact=False, model=counts_over(years, side), **QUIET)
+    )
     who = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
     peak = 1024 * (max(resource.getrusage(one).ru_maxrss for one in who) - idle)
     print(
@@ -63,7 +68,7 @@ def cost_of(years, side, draws):
 
 
 def years(counts=(10, 100), side=21, draws=100, **_):
-    """An AR1 stack on 506 vertices. Memory is the most that one process adds to an idle one's."""
+    """An AR1 stack on 506 vertices, by the short cut. Memory is what a fit adds to a process."""
     few, many = (apart(cost_of, count, side, draws) for count in counts)
     ratios = np.divide(many, few)
     print("The ratios are {:.1f} and {:.1f}; and for the fit {:.1f} and {:.1f}.".format(*ratios))

@@ -154,15 +154,15 @@ def test_data_on_polygons_have_the_dense_marginal_and_predictions():
 
 def test_a_point_pattern_has_the_likelihood_of_a_poisson_process():
     mesh, rng = (
-        gf.Mesh.from_polygon(LAKE[[0, 1, 2]], spacing=0.05, buffer=0.5),
+        gf.Mesh.from_polygon(LAKE[[0, 1, 2]], spacing=0.4, buffer=0.5),
         np.random.default_rng(0),
     )
     points, slopes = rng.dirichlet([1, 1, 1], 30) @ LAKE[:3], np.array([0.5, -0.8])
     mass = integrate.dblquad(lambda y, x: np.exp(slopes @ [x, y]), 0, 4, 0, lambda x: 0.75 * x)[0]
-    for region, on in [(None, mesh), (LAKE[:3], gf.Mesh.rectangle([-1, -1], [5, 4], 100))]:
+    for region, on in [(None, mesh), (LAKE[:3], gf.Mesh.rectangle([-1, -1], [5, 4], 30))]:
         with pm.Model():
             terms = gf.point_pattern("trees", on, on.vertices @ slopes, points, region=region)
-        assert value_of(terms.sum()) == pytest.approx((points @ slopes).sum() - mass, abs=0.01)
+        assert value_of(terms.sum()) == pytest.approx((points @ slopes).sum() - mass, abs=2e-3)
 
 
 def test_a_cox_process_is_integrated_out():
@@ -175,7 +175,11 @@ def test_a_cox_process_is_integrated_out():
     check_gradient(latent := read_model(model), point := point_of(model, latent))
     found = latent.variables(point, mode_at(latent, point)[0].x[None])
     intensity = np.exp(found["level"] + found["f"][0])
-    assert MESH.integration_weights() @ intensity == pytest.approx(200, rel=1e-4)
+    fine = MESH.refine(3)
+    total = fine.integration_weights() @ np.exp(
+        MESH.interpolation(fine.vertices) @ np.log(intensity)
+    )
+    assert total == pytest.approx(200, rel=1e-3)
     assert intensity[0] > 20 * intensity[-1]
 
 

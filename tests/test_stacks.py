@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -99,7 +100,7 @@ def observed(kind, across, centred=False):
     return model, process
 
 
-def at_truth(model):
+def at_truth():
     ends = (RHO + 0.9) / (0.9 - RHO)
     return {"ls_log__": np.log(np.array(LS)), "rho_interval__": np.log(np.array(ends))}
 
@@ -120,7 +121,7 @@ def test_the_prior_has_the_dense_covariance(kind, across):
 @pytest.mark.parametrize(("kind", "across"), PAIRS)
 def test_integrating_out_gives_the_dense_marginal(kind, across, centred):
     model, _ = observed(kind, across, centred)
-    latent, point = read_model(model), at_truth(model)
+    latent, point = read_model(model), at_truth()
     assert not latent.refusals
     total = dense(kind, across, X, INDEX) + 0.25 * np.eye(len(X))
     mode, found = mode_at(latent, point)
@@ -139,10 +140,8 @@ def test_integrating_out_gives_the_dense_marginal(kind, across, centred):
 @pytest.mark.parametrize(("kind", "across"), [p for p in PAIRS if p[1] != "independent"])
 def test_the_centred_stack_has_the_dense_density_and_draws(kind, across):
     places = MESH.vertices if kind in ("mesh", "series") else X[:60]
-    every = np.tile(places, (T, 1)), np.arange(T).repeat(len(places))
-    exact = np.kron(dense(kind, across, X[[0] * T], np.arange(T), X[[0] * T], np.arange(T)), 1)
-    exact /= KINDS[kind].exact(X[:1], X[:1])
-    exact = np.kron(exact, dense(kind, "independent", places, 0 * every[1][: len(places)]))
+    one = dense(kind, "independent", places, np.zeros(len(places), int))
+    exact = np.kron(ACROSS[across][1](*np.indices((T, T))), one)
     with pm.Model() as model:
         KINDS[kind].process(LS).prior("f", places, T, False, across=ACROSS[across][0](RHO))
     [free] = model.free_RVs
@@ -229,9 +228,7 @@ def test_a_fit_with_lkj_is_stored_checked_and_predicted(kind, short_chains):
 def test_an_index_can_be_data(kind):
     with pm.Model():
         index = pm.Data("index", INDEX)
-        process = KINDS[kind].process(LS, lambda _: np.arange(T)[:, None] + np.zeros(len(X)) * 1.0)
-        if kind == "mesh":
-            process.mean_func = lambda A: 1.0 * np.arange(T)[:, None] + 0 * A[:, 0]
+        process = KINDS[kind].process(LS, lambda A: np.arange(T)[:, None] + 0 * A[:, 0])
         f = process.prior("f", X, T, across=1e-12 * B, index=index)
         pm.set_data({"index": np.full(len(X), 2)})
         np.testing.assert_allclose(pm.draw(f, mode=QUICK), 2, atol=1e-4)
@@ -247,6 +244,26 @@ def test_a_correlation_beyond_one_has_no_density(kind):
     logp, start = model.compile_logp(mode=QUICK), model.initial_point()
     assert np.isfinite(logp(start))
     assert logp(start | {"rho": np.array(1.2)}) == -np.inf
+
+
+def test_given_chooses_among_stacks():
+    model, process, point, *_ = drawn_stack("HMatrix", "AR1")
+    expected = process.predict(XNEW, point, diag=True, index=NEW_INDEX)
+    with model:
+        process.prior("later", X[:9], 2, across=gf.RandomWalk())
+    given = {"X": X, "f": model["f"]}
+    found = process.predict(XNEW, point, diag=True, given=given, index=NEW_INDEX)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_pickled_stack_has_the_same_gradient_when_compiled():
+    model, _ = observed("mesh", "AR1")
+    point = {
+        name: np.asarray(rng.normal(value, 0.3)) for name, value in model.initial_point().items()
+    }
+    expected = model.compile_dlogp(mode=QUICK)(point)
+    found = cloudpickle.loads(cloudpickle.dumps(model)).compile_dlogp(mode="NUMBA")(point)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_a_long_autoregression_costs_in_proportion_to_its_years():

@@ -73,8 +73,8 @@ def fit(
     so the chain is exact for the model's density :math:`p` however poor the surrogate is. The short
     cut corrects the surrogate by :math:`p` at a few dozen draws, and then accepts every draw. If
     the surrogate is of no use, or there are more than 60 parameters, NUTS makes the exact sampler's
-    proposals. All of them sample one mode. A small model is searched from five starts, with a
-    warning if another mode matters.
+    proposals. All of them sample one mode. A small model is searched from several starts,
+    with a warning if another mode matters.
 
     Parameters
     ----------

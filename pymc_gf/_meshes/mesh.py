@@ -316,14 +316,18 @@ class Mesh:
         Their product with a function's values at the vertices is its integral. `region` is a
         polygon, as `from_polygon` takes. By default it is all cells that are not `outside`.
         """
+        return self._pieces(region).integrals(self.cells, len(self.vertices)).toarray()[0]
+
+    def _pieces(self, region: Any) -> outlines.Pieces:
         if region is not None:
             self._require_plane("`region`")
             regions = [outlines.as_region(region, "region")]
-            return outlines.integrals(self.vertices, self.cells, regions, "region").toarray()[0]
+            return outlines.pieces_of(self.vertices, self.cells, regions, "region")
         if (self._in_buffer & ~self.outside).any():
             raise ValueError("This mesh has a buffer but no outline. Give the `region` to cover.")
-        shares = elements.volumes(self._edges()) * ~self.outside / (self.dim + 1)
-        return np.bincount(self.cells.ravel(), shares.repeat(self.dim + 1))
+        cell = np.flatnonzero(~self.outside)
+        centroid = np.full((len(cell), self.dim + 1), 1 / (self.dim + 1))
+        return outlines.Pieces(0 * cell, cell, elements.volumes(self._edges())[cell], centroid)
 
     def averaging(self, polygons: Any) -> Any:
         r"""Return the sparse matrix, shape ``(m, n)``, from values at the vertices to their means.
@@ -341,7 +345,8 @@ class Mesh:
         self._require_plane("`averaging`")
         if not (regions := outlines.as_regions(polygons, "polygons")):
             raise ValueError("`polygons` is empty. Give one or more.")
-        totals = outlines.integrals(self.vertices, self.cells, regions, "polygons")
+        pieces = outlines.pieces_of(self.vertices, self.cells, regions, "polygons")
+        totals = pieces.integrals(self.cells, len(self.vertices))
         return sparse.csr_array(sparse.diags_array(1 / totals.sum(axis=1)) @ totals)
 
 

@@ -149,8 +149,24 @@ def cover(
     return Triangles(vertices, cells, ~contains(region, vertices[cells].mean(axis=1)))
 
 
-def integrals(vertices: Floats, cells: Ints, regions: list[Any], name: str) -> Any:
-    """Return the integral of each vertex's hat function over each region, as a sparse matrix."""
+class Pieces(NamedTuple):
+    """What some regions cover of a mesh's cells, with an entry or a row for each piece."""
+
+    region: Ints
+    cell: Ints
+    volume: Floats
+    centroid: Floats  #: As weights on the cell's vertices.
+
+    def integrals(self, cells: Ints, count: int) -> Any:
+        """Return the integral over each region of each of `count` hat functions."""
+        # A hat function is linear in a cell, so its mean over a piece is its value at the centroid.
+        entries = (self.volume[:, None] * self.centroid).ravel()
+        where = self.region.repeat(cells.shape[1]), cells[self.cell].ravel()
+        return sparse.csr_array((entries, where), (self.region.max() + 1, count))
+
+
+def pieces_of(vertices: Floats, cells: Ints, regions: list[Any], name: str) -> Pieces:
+    """Return the pieces into which triangles cut some `regions`, which must lie on them."""
     shapely, corners = _shapely(), vertices[cells]
     triangles, areas = shapely.polygons(corners), shapely.area(regions)
     which, cell = shapely.STRtree(triangles).query(regions, "intersects")
@@ -167,11 +183,8 @@ def integrals(vertices: Floats, cells: Ints, regions: list[Any], name: str) -> A
             f"{100 * lost.max():.3g}% of `{which_one}` is off the mesh. Give the mesh a buffer, or "
             "clip the polygon to it."
         )
-    # A hat function is linear in a cell, so its mean over a piece is its value at the centroid.
     centroids = shapely.get_coordinates(shapely.centroid(pieces)) - corners[cell, 0]
     edges = (corners[cell, 1:] - corners[cell, :1]).swapaxes(1, 2)
     shares = np.linalg.solve(edges, centroids[..., None])[..., 0]
     shares = np.maximum(np.column_stack([1 - shares.sum(axis=1), shares]), 0.0)
-    entries = (shapely.area(pieces)[:, None] * shares).ravel()
-    where = which.repeat(3), cells[cell].ravel()
-    return sparse.csr_array((entries, where), (len(regions), len(vertices)))
+    return Pieces(which, cell, shapely.area(pieces), shares)

@@ -7,9 +7,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from .._geometry import elements
 from .._graph import inputs
 from .._graph.evaluate import present_shape
 from .._graph.tensors import Tensor
+from .._numerics.jit import Floats, Ints
 from . import outlines
 from .mesh import Mesh
 
@@ -20,9 +22,10 @@ def point_pattern(
     r"""Add the likelihood of a Poisson process to the model, with no binning.
 
     With a field in :math:`\eta` this is a log-Gaussian Cox process. The log intensity is linear
-    between the vertices :math:`v`, and its integral uses the mesh's own weights :math:`w`:
+    between the vertices. Its integral takes ``dim + 1`` nodes :math:`q` in each cell, which share
+    the cell's size as their weights :math:`w`, and are exact for quadratics:
 
-    .. math:: \log p = \sum_i \eta(x_i) - \sum_v w_v \exp \eta_v
+    .. math:: \log p = \sum_i \eta(x_i) - \sum_q w_q \exp \eta(q)
 
     Parameters
     ----------
@@ -37,8 +40,8 @@ def point_pattern(
 
     Returns
     -------
-    tensor, shape (n,)
-        A `pm.Potential`, so it has no predictive draws. It has a term for each vertex.
+    scalar tensor
+        A `pm.Potential`, so it has no predictive draws.
 
     Examples
     --------
@@ -51,10 +54,8 @@ def point_pattern(
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` is of type {type(mesh).__name__}. Give a `gf.Mesh`.")
-    weights, eta = (
-        mesh.integration_weights(region),
-        inputs.as_tensor(log_intensity, "log_intensity"),
-    )
+    pieces, eta = mesh._pieces(region), inputs.as_tensor(log_intensity, "log_intensity")
+    weights = pieces.integrals(mesh.cells, len(mesh.vertices)).toarray()[0]
     if present_shape(eta) not in [(), weights.shape, (None,)]:
         raise ValueError(
             f"`log_intensity` has shape {present_shape(eta)} but the mesh has {len(weights)} "
@@ -72,6 +73,21 @@ def point_pattern(
                 f"region ({strays.sum()} of {len(points)} do). Widen it, or leave them out."
             )
         counts = shares.sum(axis=0)
-    # Where nothing was looked for, the intensity may be anything.
-    eta = pt.switch(weights > 0, eta, 0.0)
-    return pm.Potential(name, (counts * eta - weights * pt.exp(eta)).astype(pytensor.config.floatX))
+    eta, seen = eta + pt.zeros(len(weights), "float64"), np.flatnonzero(counts)
+    corners, shares, sizes = _quadrature(mesh, pieces)
+    expected = (sizes * pt.exp((eta[corners] * shares).sum(axis=1))).sum()
+    logp = (counts[seen] * eta[seen]).sum() - expected if len(seen) else -expected
+    return pm.Potential(name, logp.astype(pytensor.config.floatX))
+
+
+def _quadrature(mesh: Mesh, pieces: outlines.Pieces) -> tuple[Ints, Floats, Floats]:
+    """Return the vertices around each node, their shares in it, and its weight.
+
+    Nodes at the vertices would overstate the integral of a rough field, and so smooth it: on the
+    trees of Barro Colorado they more than double the range. In a cut cell, the nodes shrink with the piece.
+    """
+    count, whole = mesh.dim + 1, elements.volumes(mesh._edges())[pieces.cell]
+    reach = (pieces.volume / whole) ** (1 / mesh.dim) / np.sqrt(count + 1)
+    shares = pieces.centroid[:, None] + reach[:, None, None] * (np.eye(count) - 1 / count)
+    corners = mesh.cells[pieces.cell].repeat(count, axis=0)
+    return corners, shares.reshape(-1, count), (pieces.volume / count).repeat(count)

@@ -155,7 +155,8 @@ class MeshPrior(Recorder):
         refuse_by_row([self.mean_func], inputs.coordinates(record.data["X"])[1], Xnew_now)
         self.kernel.warn_if_coarse(Xnew_now, "Xnew")
         if (stacking := record.data["stacking"]) is None:
-            return record, refuse_index(index)  # type: ignore[func-returns-value]
+            refuse_index(index)
+            return record, None
         return record, stacking.choose(index, count)
 
     def _at_new(self, record: Record, Xnew: Any, choice: Choice | None, fresh: Any) -> Tensor:

@@ -150,6 +150,9 @@ class Process(Recorder):
         scope = records[-1].scope if records else Scope.of(enclosing_model(model))
         if data:
             data = {key: scope.carry(all_rows(value)) for key, value in data.items()}
+            # A stack's own variable stands for all that was sampled with it.
+            stacks = (r.data for r in records if "stack" in r.data and r.variable is data["f"])
+            data = dict(next(stacks, data))
         elif not has_data and isinstance(whole, pm.gp.gp.Base):
             data = {key: getattr(whole, key) for key in names}
         else:
@@ -166,6 +169,8 @@ class Process(Recorder):
                 f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
                 f"pass `given` with the keys {self._conditioned_on}."
             )
+        if "stack" in data and self._assigned:
+            raise ValueError("The `X` and `f` of a stack cannot be assigned. Call `prior` again.")
         if len(records) > 1 and not self._assigned:
             warnings.warn(
                 f"This process made {', '.join(repr(r.name) for r in records)}, which are "

@@ -135,8 +135,10 @@ class _MeshPrior(Candidate):
 
 def mesh_fields(model: Any) -> list[Candidate]:
     """Return the fields of the model's `gf.MeshField` priors."""
-    return [
+    priors = (
         _MeshPrior(record.white_noise, record)
         for record in records_in(model)
         if isinstance(record.process, MeshPrior) and record.white_noise in model.free_RVs
-    ]
+    )
+    # After `pm.do` on a field, its noise drives nothing.
+    return [one for one in priors if one.value is not None and one.rv in ancestors([one.value])]
