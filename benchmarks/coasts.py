@@ -72,16 +72,15 @@ def archipelago(data, spacing=0.5, simplify=0.03, draws=400, **_):
             pm.Poisson("smelt", mu, observed=larvae["y.smelt"].to_numpy())
             idata = gf.fit(draws, cores=2, var_names=names, **QUIET)
         print(
-            f"Archipelago, {mesh}, {count} covariates: {time.perf_counter() - start:.0f} s, least ESS "
-            f"{least_ess(idata, names):.0f} ({described(idata)})."
+            f"Archipelago, {mesh}, {count} covariates: {time.perf_counter() - start:.0f} s, "
+            f"least ESS {least_ess(idata, names):.0f} ({described(idata)})."
         )
         # The last is published as a log precision.
         for name, power, mode in zip(names, (1, 1, -2), published, strict=True):
             logs = power * np.log(idata.posterior[name].values)
-            gaps.append((mode - np.median(logs)) / logs.std())
-            print(
-                f"  {name}: {np.median(logs):.2f} (sd {logs.std():.2f}); {mode} is {gaps[-1]:+.2f} sd away"
-            )
+            middle, sd = np.median(logs), logs.std()
+            gaps.append((mode - middle) / sd)
+            print(f"  {name}: {middle:.2f} (sd {sd:.2f}); {mode} is {gaps[-1]:+.2f} sd away")
     return gaps
 
 

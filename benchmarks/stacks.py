@@ -23,7 +23,7 @@ from pymc_gf._reading import read_model
 
 
 def counts_over(years, side=21, rows=200):
-    """Return the model of so many counts a year, on a mesh of ``(side + 1) * (side + 2)`` vertices."""
+    """Return the model of so many counts a year, on ``(side + 1) * (side + 2)`` vertices."""
     rng, mesh = np.random.default_rng(0), gf.Mesh.rectangle([0, 0], [1, 1], [side, side + 1])
     X, year = rng.random((years * rows, 2)), np.arange(years).repeat(rows)
     with pm.Model():
@@ -83,8 +83,8 @@ def fit_beside(label, build, published, draws):
         model = build()
     idata = gf.fit(draws, check=False, cores=2, var_names=list(published), model=model, **QUIET)
     print(
-        f"{label}: {time.perf_counter() - start:.0f} s, least ESS {least_ess(idata, published):.0f} "
-        f"({described(idata)})."
+        f"{label}: {time.perf_counter() - start:.0f} s, least ESS "
+        f"{least_ess(idata, published):.0f} ({described(idata)})."
     )
     inside = {}
     for name, value in published.items():
@@ -183,37 +183,39 @@ def owls(data, size=None, cutoff=1.5, draws=250, **_):
     return fit_beside(f"Owls, {mesh}", lambda: owls_model(counts, mesh), published, draws)
 
 
-def predict_cadmium(soil, known, ranges, logs, draws):
-    """Return the median of cadmium at each site, from its `known` rows and all nickel and zinc."""
+def metals_model(soil, known, ranges, logs):
+    """Return the model of cadmium's `known` rows and all nickel and zinc, by range."""
     values = soil[["Cd", "Ni", "Zn"]].to_numpy().T
     values, sites = np.log(values) if logs else values, soil[["Xloc", "Yloc"]].to_numpy()
     seen = np.array([known, *np.ones((2, len(soil)), bool)])
     centre, sd = values.mean(axis=1, where=seen), values.std(axis=1, where=seen)
     (metal, site), level = np.indices(values.shape).reshape(2, -1), (values.T - centre) / sd
-    with pm.Model():
+    with pm.Model() as model:
         total = pm.Normal("mean", shape=3)[metal]
         for k, typical in enumerate(ranges):
             kernel = pm.gp.cov.Matern12(2, pm.LogNormal(f"ls {k}", np.log(typical), 0.7))
             chol, *_ = pm.LKJCholeskyCov(f"B {k}", n=3, eta=2, sd_dist=pm.LogNormal.dist(-0.5, 0.5))
             gp = gf.Latent(cov_func=kernel, method=gf.SparseCholesky())
             total += gp.prior(f"f {k}", sites[site], 3, across=chol @ chol.T, index=metal)
-        pm.Deterministic("cadmium", total[: len(soil)])
+        pm.Deterministic("cadmium", centre[0] + sd[0] * total[: len(soil)])
         sigma, rows = pm.LogNormal("sigma", -1.5, 0.5, shape=3), np.flatnonzero(seen)
         pm.Normal("y", total[rows], sigma[metal[rows]], observed=level.T[seen])
-        idata = gf.fit(draws, check=False, var_names=["cadmium"], **QUIET)
-    mean = centre[0] + sd[0] * idata.posterior["cadmium"].values.mean(axis=(0, 1))
-    return np.exp(mean) if logs else mean
+    return model
 
 
 def jura(data, size=None, draws=200, **_):
-    """Choose a model by a third of the training rows. Return its mean absolute error on the test."""
+    """Choose a model by a third of the training rows. Return its mean absolute test error."""
     soil = pd.read_csv(data / "jura.csv.gz")
     soil = soil.sample(size or len(soil), random_state=0)
     train = soil[soil.train == 1]
 
     def error(table, known, ranges, logs):
-        found, seconds = timed(predict_cadmium, table, known, ranges, logs, draws)
-        mae = np.abs(found - table.Cd)[~known].mean()
+        model = metals_model(table, known, ranges, logs)
+        idata, seconds = timed(
+            gf.fit, draws, check=False, var_names=["cadmium"], model=model, **QUIET
+        )
+        mean = idata.posterior["cadmium"].values.mean(axis=(0, 1))
+        mae = np.abs((np.exp(mean) if logs else mean) - table.Cd)[~known].mean()
         print(f"  {len(ranges)} stacks, {'logs' if logs else 'raw'}: {mae:.4f} in {seconds:.0f} s")
         return mae
 

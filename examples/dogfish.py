@@ -1,8 +1,8 @@
 """A trawl survey in space and time: maps and the total biomass, with gaps and a forecast.
 
 The data are the tables `dogfish` and `wcvi_grid` of the R package sdmTMB: Pacific spiny dogfish off
-the west coast of Vancouver Island, mostly every second year. Give them as CSV files. Both have X and
-Y in km, and depth; the tows also have year, catch_weight in kg and area_swept in square km.
+the west coast of Vancouver Island, mostly every second year. Give them as CSV files. Both have X
+and Y in km, and depth; the tows also have year, catch_weight in kg and area_swept in square km.
 """
 
 import argparse
@@ -43,7 +43,9 @@ def build(tows, grid, mesh):
         fields = lasting.prior("lasting", X)
         fields += yearly.prior("yearly", X, year.max() + 1, across=across, index=year)
         # Dogfish swim in packs, so tows differ by more than any smooth field does.
-        fields += pm.Normal("tow", 0, pm.LogNormal("tow_sd", 0, 0.5), shape=len(tows))
+        # The mean of these effects leaves the expected catch as the fields have it.
+        tow_sd = pm.LogNormal("tow_sd", 0, 0.5)
+        fields += pm.Normal("tow", -(tow_sd**2) / 2, tow_sd, shape=len(tows))
         mu = tows.area_swept.to_numpy() * pm.math.exp(depth_terms(tows) @ b + fields)
         phi, p = pm.LogNormal("phi", 1.5, 1), pm.Uniform("p", 1, 2)
         gf.Tweedie("catch", mu=mu, phi=phi, p=p, observed=tows.catch_weight.to_numpy())
@@ -90,7 +92,7 @@ def main(tows, grid, since=2004, spacing=7.0, output=Path("output/dogfish.png"))
     model, add_maps = build(tows, grid, mesh)
     years = np.arange(tows.year.min(), tows.year.max() + 1 + FORECAST_YEARS)
     with model:
-        idata = gf.fit(200, cores=2, random_seed=1)
+        idata = gf.fit(300, cores=2, random_seed=1)
         add_maps(len(years))
         found = pm.sample_posterior_predictive(idata, var_names=["maps"], random_seed=1)
     print(az.summary(idata, var_names=PARAMETERS).to_string())

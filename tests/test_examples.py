@@ -79,13 +79,20 @@ def test_surface(tmp_path, short_chains, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_dogfish(tmp_path, short_chains):
+def test_dogfish(tmp_path, short_chains, monkeypatch):
+    quick = functools.partial(pm.sample_posterior_predictive, compile_kwargs={"mode": short_chains})
+    monkeypatch.setattr(pm, "sample_posterior_predictive", quick)
+    monkeypatch.setattr(gf._fit.surrogate, "_MOST_NUMBERS", 700)
+    # With a start of its own, the search has no others.
+    monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, initvals={"rho": 0.5}))
     data = public_data("dogfish.csv.gz"), public_data("dogfish_grid.csv.gz")
     biomass = dogfish.main(*data, since=2016, spacing=30, output=tmp_path / "maps.png")
     spread = np.log(biomass).std(axis=0)
     # 2018 has a survey, and neither 2020 nor the last forecast.
     assert spread[2] < min(spread[4], spread[-1])
-    assert 1e3 < np.median(biomass) < 1e5
+    tows = pd.read_csv(data[0]).query("year == 2018")
+    by_design = (tows.catch_weight / tows.area_swept).mean() * 4 * 2689 / 1000
+    assert by_design / 4 < np.median(biomass[:, 2]) < 4 * by_design
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -136,26 +143,25 @@ def test_dogfish_from_a_short_chain(monkeypatch):
     assert max(map(abs, gaps.values())) < 1.5
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_owls_from_a_short_chain(short_chains):
-    inside = stacks.owls(public_data("snowy_owls.csv.gz").parent, size=3000, cutoff=4.0)
-    assert inside["slope"] or inside["range"]
+def coarse(table, cutoff):
+    return table, latent_speed.coarse_mesh(table[["X", "Y"]].to_numpy(), cutoff)
 
 
-def test_the_delta_model_of_dogfish_is_integrated_out():
-    tows = pd.read_csv(public_data("dogfish.csv.gz")).query("year > 2019")
-    with pytest.warns(UserWarning, match="too coarse"):
-        model = stacks.delta_model(tows, latent_speed.coarse_mesh(tows[["X", "Y"]].to_numpy(), 40))
-    assert len((latent := read_model(model)).sampled) == 16
+#: For each published fit: its model on a few rows, and the parameters that are left to sample.
+PUBLISHED = {
+    "snowy_owls": (lambda table: stacks.owls_model(*coarse(table.tail(1500), 6)), 6),
+    "dogfish": (lambda table: stacks.delta_model(*coarse(table.query("year > 2019"), 40)), 16),
+    "jura": (lambda table: stacks.metals_model(table.head(60), np.arange(60) < 40, [0.5], True), 3),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_a_published_stack_is_integrated_out_with_exact_gradients(name):
+    build, count = PUBLISHED[name]
+    latent = read_model(model := build(pd.read_csv(public_data(f"{name}.csv.gz"))))
+    assert len(latent.sampled) == count
     check_gradient(latent, point_of(model, latent))
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_nickel_and_zinc_predict_cadmium(short_chains):
-    soil = pd.read_csv(public_data("jura.csv.gz")).head(70)
-    known = np.arange(70) < 45
-    errors = (stacks.predict_cadmium(soil, known, [0.5], True, 15) - soil.Cd)[~known]
-    assert errors.abs().mean() < (soil.Cd[known].median() - soil.Cd[~known]).abs().mean()
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -12,6 +12,7 @@ from scipy import linalg, stats
 from support import QUICK, check_draws, check_gradients, posterior, value_of
 
 import pymc_gf as gf
+from pymc_gf._models.records import substitute
 from pymc_gf._reading import read_model
 
 MESH, LS, P = gf.Mesh.rectangle([0, 0], [1, 1], 12), 0.35, 0.4
@@ -97,11 +98,14 @@ def test_the_prior_has_the_dense_density_and_exact_gradients(kind, centred):
         pm.Normal("y", f, 0.5, observed=Y)
     exact, free = kind[1](), model.free_RVs[2]
     if centred:
-        value = rng.multivariate_normal(np.zeros(N), exact)
+        value = np.random.default_rng(1).multivariate_normal(np.zeros(N), exact)
         found = model.compile_logp([free], mode=QUICK)(POINT | {free.name: value})
         assert found == pytest.approx(stats.multivariate_normal(cov=exact).logpdf(value))
     else:
-        color, value = value_of(model["f_vertices_"], *model.free_RVs), rng.standard_normal(N)
+        color, value = (
+            value_of(model["f_vertices_"], *model.free_RVs),
+            np.random.default_rng(1).standard_normal(N),
+        )
         root = np.array([color(LS, P, unit) for unit in np.eye(N)])
         np.testing.assert_allclose(root.T @ root, exact, atol=1e-9)
 
@@ -137,9 +141,9 @@ def test_a_sum_with_a_slope_has_exact_draws_and_gradients():
         with pm.Model() as model:
             slope = gf.Latent(cov_func=pm.gp.cov.Linear(2, 0.0, active_dims=[0]))
             f = (FIELDS["covariates"][0](*parameters()) + slope).prior("f", X)
-        return graph_replace(f, dict(zip(model.free_RVs, (ls, p, z), strict=True)))
+        return substitute([f], dict(zip(model.free_RVs, (ls, p, z), strict=True)))[0]
 
-    check_gradients(prior, LS, P, rng.standard_normal(N + 1))
+    check_gradients(prior, LS, P, np.random.default_rng(1).standard_normal(N + 1))
     symbols = pt.dscalar(), pt.dscalar(), pt.tensor(shape=(N + 1,), dtype="float64")
     color = value_of(prior(*symbols), *symbols)
     root = np.array([color(LS, P, unit) for unit in np.eye(N + 1)])
@@ -167,6 +171,15 @@ def test_anisotropy_is_learned_on_curves_surfaces_and_volumes(mesh, nu):
     fixed = gf.MeshField(mesh, gf.spectra.Matern(LS, nu), anisotropy=axes, tol=0)
     np.testing.assert_allclose(fixed.matvec(np.eye(len(exact))), exact, atol=1e-9)
     assert value_of(field.logdet()[0]) == pytest.approx(np.linalg.slogdet(exact)[1])
+
+
+def test_an_anisotropy_for_each_cell_has_exact_gradients():
+    def logdet(v):
+        with pm.Model():
+            field = gf.MeshField(MESH, gf.spectra.Matern(LS), anisotropy=gf.stretch(v))
+            return field.logdet()[0]
+
+    check_gradients(logdet, 0.3 * np.sin(5 * MESH.centres))
 
 
 def test_a_barrier_parts_its_two_sides():

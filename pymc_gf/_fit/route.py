@@ -30,8 +30,8 @@ _FAR = Shift(mean=0.8, sd=0.5)
 _NO_SHIFT = Shift(0.0, 0.0)
 # An error above this must fall by a fifth in a round, or there is no further one.
 _STALLED = 0.6
-# With more parameters, flattened draws overstate a surrogate's error. It is tried before NUTS, which
-# takes a hundred times as long, unless its error is twice the hopeless one.
+# With more parameters, flattened draws overstate a surrogate's error. It is tried before NUTS,
+# which takes tens of gradients a draw, unless its error is twice the hopeless one.
 _FEW = 8
 _MOST_ROUNDS, _MOST_GUIDES, _SAMPLE = 4, 3, 400
 

@@ -5,8 +5,10 @@ its *disc*, the one of which it is a diameter. A poor triangle gets a vertex at 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree
 
 from .._numerics.jit import Bools, Floats, Ints
@@ -17,7 +19,7 @@ LEAST_ANGLE = 25.0
 _LONGEST, _WIDEST, _CLEARANCE = 1.3, 0.8, 0.7
 _MOST_ROUNDS = 300
 
-ByPoint = Callable[[Floats], Floats]
+ByPoint = Callable[[Floats], NDArray[Any]]
 
 
 class _Outline:
@@ -83,7 +85,8 @@ def _seeds(outline: _Outline, spacing: float, size: ByPoint, inside: ByPoint) ->
     i, j = np.indices((int(extent[0]) + 2, int(extent[1] / 0.75**0.5) + 2)).reshape(2, -1)
     i = i - j // 2
     points = low + spacing * np.column_stack([i + j / 2, j * 0.75**0.5])
-    i, j, points = (array[kept] for kept in [inside(points)] for array in (i, j, points))
+    kept = inside(points)
+    i, j, points = i[kept], j[kept], points[kept]
     step = 2 ** np.floor(np.log2(size(points) / spacing) + 0.2).astype(np.int64)
     clear = KDTree(outline.points).query(points)[0] > (_CLEARANCE + 0.15) * spacing * step
     return points[clear & (i % step == 0) & (j % step == 0)]

@@ -31,6 +31,53 @@ class Locate(HostOp):
         return {"corners": corners, "weights": weights}
 
 
+class CellShapes(HostOp):
+    """Measure each cell in the units of `axes`, of shape ``(cells or 1, space, space)``.
+
+    With ``G`` the products of its edges `spans`, return ``G``, its inverse and ``sqrt(det(G))``.
+    """
+
+    inputs = Input("spans", smooth=False), Input("axes")
+    _SQUARE = Axis("spans", 0), Axis("spans", 1), Axis("spans", 1)
+    outputs = Output("gram", _SQUARE), Output("inverse", _SQUARE), Output("size", _SQUARE[:1])
+
+    def compute(self, spans: Floats, axes: Floats) -> Any:
+        edges = spans @ _inverses(axes).mT
+        gram = edges @ edges.mT
+        with np.errstate(invalid="ignore"):
+            return {"gram": gram, "inverse": _inverses(gram), "size": np.sqrt(np.linalg.det(gram))}
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        given = {"inverse": outputs.inverse, "inverse_bar": bars.inverse, "gram_bar": bars.gram}
+        return vars(_ShapesAdjoint().apply(**vars(inputs), **given, pull=bars.size * outputs.size))
+
+
+class _ShapesAdjoint(HostOp):
+    inputs = *CellShapes.inputs, *map(Input, ["inverse", "inverse_bar", "gram_bar", "pull"])
+    outputs = adjoints_of("axes")
+
+    def compute(  # type: ignore[override]
+        self,
+        spans: Floats,
+        axes: Floats,
+        inverse: Floats,
+        inverse_bar: Floats,
+        gram_bar: Floats,
+        pull: Floats,
+    ) -> Any:
+        bar = gram_bar + pull[:, None, None] / 2 * inverse - inverse @ inverse_bar @ inverse
+        edges = spans @ (undone := _inverses(axes).mT)
+        axes_bar = -undone @ edges.mT @ (bar + bar.mT) @ edges
+        return {"axes": axes_bar.sum(axis=0, keepdims=True) if len(axes) == 1 else axes_bar}
+
+
+def _inverses(matrices: Floats) -> Floats:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.full(matrices.shape, np.nan)
+
+
 def cosine_coefficients(values: Floats) -> Floats:
     """Return the Chebyshev coefficients of a function from its values at `chebyshev_nodes`."""
     coefficients = fft.dct(values) / len(values)

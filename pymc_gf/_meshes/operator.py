@@ -5,7 +5,6 @@ In each cell, lengths are measured in lengthscales. In those units the field sol
 the range. That is the equation of ``nu + dim / 2 = 2``, and one sparse solve gives a draw.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,6 +21,8 @@ from .. import spectra
 from .._engine.operator_part import OperatorPart
 from .._engine.parts import Part
 from .._graph.evaluate import interpret, present_shape
+from .._graph.mesh_ops import CellShapes
+from .._graph.op import Named
 from .._graph.sparse_ops import SparsePattern
 from .._graph.sums.part_kernel import AtDraws
 from .._graph.tensors import Tensor, as_float64
@@ -50,31 +51,11 @@ def _lower_triangle(domain: Domain) -> tuple[Ints, Ints]:
     return lower.row[order].astype(np.int64), lower.col[order].astype(np.int64)
 
 
-def _determinant(entries: list[list[Any]]) -> Any:
-    """Return it for a small matrix, whose entries are arrays or tensors."""
-    if not entries:
-        return 1.0
-    return sum(entry * _cofactor(entries, 0, j) for j, entry in enumerate(entries[0]))
-
-
-def _cofactor(entries: list[list[Any]], i: int, j: int) -> Any:
-    minor = [row[:j] + row[j + 1 :] for row in entries[:i] + entries[i + 1 :]]
-    return -_determinant(minor) if (i + j) % 2 else _determinant(minor)
-
-
-def _inverse(entries: list[list[Any]]) -> list[list[Any]]:
-    determinant, indices = _determinant(entries), range(len(entries))
-    return [[_cofactor(entries, j, i) / determinant for j in indices] for i in indices]
-
-
-def _gram(domain: Domain, anisotropy: Tensor | None) -> list[list[Any]]:
-    """Return the products of the edges at each cell's first vertex, with an entry for each cell."""
-    edges = [list(edge) for edge in domain.spans.transpose(1, 2, 0)]
+def _shapes(domain: Domain, anisotropy: Tensor | None) -> Named:
+    """Return the outputs of `CellShapes`: as arrays, unless there is an `anisotropy` to learn."""
     if anisotropy is not None:
-        axes = range(len(edges[0]))
-        inverse = _inverse([[anisotropy[..., i, j] for j in axes] for i in axes])
-        edges = [[sum(row[k] * edge[k] for k in axes) for row in inverse] for edge in edges]
-    return [[sum(a * b for a, b in zip(u, v, strict=True)) for v in edges] for u in edges]
+        return CellShapes().apply(spans=domain.spans, axes=pt.atleast_3d(anisotropy))
+    return Named(**CellShapes().compute(domain.spans, np.eye(domain.spans.shape[2])[None]))
 
 
 class Operator(Root):
@@ -96,18 +77,18 @@ class Operator(Root):
                     f"{domain.n} vertices. Give one number, or one for each vertex."
                 )
         self.pattern = SparsePattern(*_lower_triangle(domain), domain.places)
-        ls, nu, gram = spectrum.ls, 2 - dim / 2, _gram(domain, anisotropy)
+        ls, nu, shapes = spectrum.ls, 2 - dim / 2, _shapes(domain, anisotropy)
         if ls.ndim:
             ls = pt.exp(pt.log(pt.specify_shape(ls, domain.n))[cells].mean(axis=1))
         c, share = ls**2 / (2 * nu), as_float64(1.0)
         if barrier is not None:
             share = pt.switch(barrier.cells, barrier.share, 1.0)
-        volume = _determinant(gram) ** 0.5 / math.factorial(dim) / c ** (dim / 2)
+        volume = shapes.size / math.factorial(dim) / c ** (dim / 2)
         #: The mean square of each cell's edges, in those units.
-        self.squared_edges = (
-            (dim + 1) * sum(gram[i][i] for i in range(dim)) - sum(map(sum, gram))
-        ) / (c * math.comb(dim + 1, 2))
-        entries = self._assembled(volume / (dim + 1), volume * c * share**2, _inverse(gram))
+        self.squared_edges = (shapes.gram * ((dim + 1) * np.eye(dim) - 1)).sum(axis=(1, 2)) / (
+            c * math.comb(dim + 1, 2)
+        )
+        entries = self._assembled(volume / (dim + 1), volume * c * share**2, shapes.inverse)
         noise = self._lumped(volume * share**dim / (dim + 1))
         noise *= (4 * np.pi) ** (dim / 2) / math.gamma(nu)
         eta = (spectrum.eta + pt.zeros(domain.n, "float64"))[domain.order]
@@ -123,18 +104,21 @@ class Operator(Root):
         every = pt.concatenate([by_cell] * len(self._corners))
         return pt.zeros(self.domain.n, "float64")[self._corners.ravel()].inc(every)
 
-    def _assembled(self, mass: Tensor, conductance: Tensor, inverse: list[list[Any]]) -> Tensor:
+    def _assembled(self, mass: Tensor, conductance: Tensor, inverse: Any) -> Tensor:
         """Return the entries of the lumped mass plus the stiffness."""
-        rest = [[-sum(row), *row] for row in inverse]
-        local = [[-sum(column) for column in zip(*rest, strict=True)], *rest]
-        n, places, terms = self.domain.n, [], []
-        for i, j in itertools.combinations_with_replacement(range(len(local)), 2):
-            ends = self._corners[[i, j]]
-            places.append(ends.max(axis=0) * n + ends.min(axis=0))
-            terms.append(conductance * local[i][j] + (mass if i == j else 0.0))
-        keys = self.pattern.rows * n + self.pattern.columns
-        total = pt.zeros(len(keys), "float64")
-        return total[keys.searchsorted(np.concatenate(places))].inc(pt.concatenate(terms))
+        n, dim = self.domain.n, self.domain.dim
+        # The gradient of each corner's hat function along the edges, and the pairs of corners.
+        slopes, (i, j) = np.vstack([-np.ones(dim), np.eye(dim)]), np.triu_indices(dim + 1)
+        products = (slopes[i, :, None] * slopes[j, None, :]).reshape(len(i), -1)
+        terms = (
+            conductance * (products @ inverse.reshape((-1, dim**2)).T) + mass * (i == j)[:, None]
+        )
+        ends = self._corners[i], self._corners[j]
+        keys, places = (
+            self.pattern.rows * n + self.pattern.columns,
+            np.maximum(*ends) * n + np.minimum(*ends),
+        )
+        return pt.zeros(len(keys), "float64")[keys.searchsorted(places.ravel())].inc(terms.ravel())
 
     def color(self, z: Tensor, *parameters: Tensor) -> Tensor:
         K, W = parameters

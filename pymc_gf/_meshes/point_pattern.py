@@ -84,7 +84,8 @@ def _quadrature(mesh: Mesh, pieces: outlines.Pieces) -> tuple[Ints, Floats, Floa
     """Return the vertices around each node, their shares in it, and its weight.
 
     Nodes at the vertices would overstate the integral of a rough field, and so smooth it: on the
-    trees of Barro Colorado they more than double the range. In a cut cell, the nodes shrink with the piece.
+    trees of Barro Colorado they more than double the range. In a cut cell, the nodes shrink with
+    the piece.
     """
     count, whole = mesh.dim + 1, elements.volumes(mesh._edges())[pieces.cell]
     reach = (pieces.volume / whole) ** (1 / mesh.dim) / np.sqrt(count + 1)

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-import pytensor.tensor as pt
 
 from .._graph.tensors import Tensor
 from .domain import Domain
@@ -38,7 +37,7 @@ class Root(ABC):
 
     @property
     def ok(self) -> Tensor:
-        return pt.isfinite(sum(vector.sum() for vector in self.parameters))
+        return sum(abs(vector).sum() for vector in self.parameters) < np.inf
 
 
 class SeriesRoot(Root):

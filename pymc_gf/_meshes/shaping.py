@@ -77,8 +77,8 @@ def barrier_cells(mesh: Mesh, barrier: Any) -> NDArray[np.bool_]:
     if cells.dtype != bool or cells.shape != (len(mesh.cells),):
         raise ValueError(
             f"`barrier` has shape {cells.shape} and type {cells.dtype}. Give True or False for "
-            f"each of the {len(mesh.cells)} cells, such as `mesh.outside`; or a function from their "
-            "centres to that; or a Shapely geometry of the land."
+            f"each of the {len(mesh.cells)} cells, such as `mesh.outside`; or a function from "
+            "their centres to that; or a Shapely geometry of the land."
         )
     if cells.all() or not cells.any():
         raise ValueError(

@@ -133,15 +133,17 @@ class Latent(Process):
         gaussian_at = partial(self._prior_gaussian, name, jitter, reparameterize, whitened)
         if is_stack:
             stacking = Stacking.of(n_outputs, across, index, len(X_now))
-            settings = stacking, index, gaussian_at, not reparameterize, kwargs
-            data, z = add_stack(name, X, self, *settings)
+            data, z = add_stack(
+                name, X, self, stacking, index, gaussian_at, not reparameterize, kwargs
+            )
         else:
             if not any(
                 kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")
             ):
                 kwargs["shape"] = (*leading, points.shape[0])
-            settings = gaussian_at(X), reparameterize, pseudo_observations, kwargs
-            data, z = self._add_field(name, X, mean, *settings)
+            data, z = self._add_field(
+                name, X, mean, gaussian_at(X), reparameterize, pseudo_observations, kwargs
+            )
         self._warn_if_jitter_is_large(jitter, points)
         self.n_outputs, data["X"] = n_outputs, X if isinstance(X, Variable) else X_now
         self._record(data["f"], data, jitter, n_outputs=n_outputs, white_noise=z)

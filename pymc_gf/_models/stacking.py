@@ -64,7 +64,7 @@ class Stacking:
 
     @property
     def ok(self) -> Tensor:
-        return pt.isfinite(self.root).all()
+        return abs(self.root).sum() < np.inf
 
     def mix(self, independent: Tensor) -> Tensor:
         """Return the sampled fields, a row each, from as many independent ones."""
@@ -79,7 +79,7 @@ class Stacking:
         if index is not None:
             wanted = _labels_in(index, rows, count, f"`across` covers {count} fields")
         if changes := inputs.can_change(index):
-            wanted = np.arange(max(self.count, wanted.max() + 1))
+            wanted = np.arange(max(self.count, int(wanted.max()) + 1))
         added = np.setdiff1d(wanted, self.labels)
         every = np.append(self.labels, added)
         order = np.argsort(every)
