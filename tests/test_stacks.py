@@ -6,6 +6,7 @@ from typing import NamedTuple
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from meshes import dense_covariance, matern_spectrum
@@ -270,6 +271,18 @@ def test_a_pickled_stack_has_the_same_gradient():
     expected = model.compile_dlogp(mode=QUICK)(point)
     found = cloudpickle.loads(cloudpickle.dumps(model)).compile_dlogp(mode=QUICK)(point)
     np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def test_a_stack_under_counts_has_a_mode_in_single_precision():
+    def marginal():
+        with pm.Model() as model:
+            f = on_mesh(1.0).process(LS).prior("f", X, T, across=gf.AR1(RHO), index=INDEX)
+            pm.Poisson("y", pm.math.exp(1 + f), observed=np.round(Y**2))
+        return mode_at(read_model(model), {})[1]
+
+    with pytensor.config.change_flags(floatX="float32"):
+        single = marginal()
+    assert single == pytest.approx(marginal(), abs=1e-2)
 
 
 def test_a_long_autoregression_costs_in_proportion_to_its_years():

@@ -172,12 +172,12 @@ class _Reader:
         ):
             whole = np.array_equal(own, own[0] % width + width * np.arange(count))
             entries = eta[:, int(own[0])] if whole else eta.ravel()[own]
-            changes[predictor] = _reshaped(entries, example.shape(predictor)).astype(
-                predictor.dtype
-            )
+            changes[predictor] = _reshaped(entries, example.shape(predictor))
         parameters = self._parameters()
         inner = [pt.tensor(dtype=v.dtype, shape=example.shape(v)) for v in parameters]
-        terms = rebuilt(self._terms, changes | dict(zip(parameters, inner, strict=True)))
+        terms = rebuilt(
+            self._terms, changes | dict(zip(parameters, inner, strict=True)), _unrounded
+        )
         ends, shares = np.cumsum([example.size(term) for term in self._terms]), []
         for term, rows in zip(terms, np.split(row_of_entry, ends[:-1]), strict=True):
             share = _reshaped(as_float64(term), (len(rows),))
@@ -211,6 +211,12 @@ class _Reader:
             and not self._tracer.names(v)
             and not self._example.is_fixed(v)
         ]
+
+
+def _unrounded(node: Apply) -> Sequence[Tensor]:
+    """Undo a cast to single precision, under which the search for the mode could not settle."""
+    rounds = isinstance(scalar_op(node), ps.Cast) and node.outputs[0].dtype == "float32"
+    return node.inputs if rounds and node.inputs[0].dtype == "float64" else node.outputs
 
 
 def _reshaped(tensor: Tensor, sizes: tuple[int, ...]) -> Tensor:
