@@ -1,7 +1,6 @@
 """A Gaussian process as a prior, for any likelihood."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import pymc as pm
@@ -23,7 +22,7 @@ from .means import mean_at
 from .probe import warn_if_poor
 from .process import Basis, Process
 from .recorder import Conditioned
-from .stacked import StackPredictor, add_stack, conditional_stack
+from .stacked import Sites, StackPredictor, add_stack, conditional_stack
 from .stacking import Stacking, refuse_index
 from .stored import NOISE_SUFFIX, anchored, white_noise
 from .whitened import whitened_field
@@ -130,11 +129,13 @@ class Latent(Process):
             inputs.require_part(self.method, "`pseudo_observations`")
             if leading or is_stack or not reparameterize:
                 raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
-        gaussian_at = partial(self._prior_gaussian, name, jitter, reparameterize, whitened)
-        if is_stack:
-            stacking = Stacking.of(n_outputs, across, index, len(X_now))
+        stacking = Stacking.of(n_outputs, across, index, len(X_now)) if is_stack else None
+        sites = Sites.of(X, self.cov_func, merge=index is not None)
+        gaussian = self._prior_gaussian(name, sites.X, jitter, reparameterize, whitened)
+        warn_if_poor(gaussian, inputs.coordinates(sites.X)[1], latent=True)
+        if stacking is not None:
             data, z = add_stack(
-                name, X, self, stacking, index, gaussian_at, not reparameterize, kwargs
+                name, X, mean, stacking, index, sites, gaussian, not reparameterize, kwargs
             )
         else:
             if not any(
@@ -142,7 +143,7 @@ class Latent(Process):
             ):
                 kwargs["shape"] = (*leading, points.shape[0])
             data, z = self._add_field(
-                name, X, mean, gaussian_at(X), reparameterize, pseudo_observations, kwargs
+                name, X, mean, gaussian, reparameterize, pseudo_observations, kwargs
             )
         self._warn_if_jitter_is_large(jitter, points)
         self.n_outputs, data["X"] = n_outputs, X if isinstance(X, Variable) else X_now
@@ -150,7 +151,7 @@ class Latent(Process):
         return data["f"]
 
     def _prior_gaussian(
-        self, name: str, jitter: Any, reparameterize: bool, whitened: bool, X: Any
+        self, name: str, X: Any, jitter: Any, reparameterize: bool, whitened: bool
     ) -> Gaussian:
         (points, X_now), variance = inputs.coordinates(X), inputs.check_jitter(jitter)
         if reparameterize:
@@ -169,7 +170,6 @@ class Latent(Process):
             gaussian = assemble(
                 self.method, [self.cov_func], points, X_now, variance, folded=folded
             )
-        warn_if_poor(gaussian, X_now, latent=True)
         return gaussian
 
     def _add_field(

@@ -53,18 +53,17 @@ class Sites(NamedTuple):
 def add_stack(
     name: str,
     X: Any,
-    process: Any,
+    mean: Tensor,
     stacking: Stacking,
     index: Any,
-    gaussian_at: Callable[[Any], Gaussian],
+    sites: Sites,
+    gaussian: Gaussian,
     centred: bool,
     kwargs: Mapping[str, Any],
 ) -> tuple[dict[str, Any], Tensor]:
     """Add a stack to the enclosing model. Return the data of its record, and its free variable."""
-    (points, X_now), count = inputs.coordinates(X), len(stacking.labels)
-    choice, mean = stacking.choose(index, len(X_now)), mean_at(process.mean_func, points)
-    sites = Sites.of(X, process.cov_func, merge=index is not None)
-    gaussian, at = gaussian_at(sites.X), inputs.coordinates(sites.X)[0]
+    choice = stacking.choose(index, len(inputs.coordinates(X)[1]))
+    at, count = inputs.coordinates(sites.X)[0], len(stacking.labels)
     others = {key: value for key, value in kwargs.items() if key not in ("dims", "shape")}
     # Without an index, the stack is the variable that the user asked for.
     label, own = (name, {"dims": kwargs.get("dims")}) if index is None else (f"{name}_sites_", {})
