@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from latent_speed import coarse_mesh, described, least_ess, mesh_on
 from running import QUIET, run_with_data, timed
 from scipy.cluster.vq import kmeans2
@@ -129,10 +130,10 @@ def delta_model(tows, mesh):
         v = pm.Normal("stretch", 0, 1.5, shape=2)
         length = pm.math.sqrt((v**2).sum())
         pm.Deterministic("ratio of the axes", (pm.math.sqrt(1 + length**2) + length) ** 2)
-        pm.Deterministic("angle", pm.math.arctan2(v[1], v[0]) * 90 / np.pi % 180)
+        pm.Deterministic("angle", pt.arctan2(v[1], v[0]) * 90 / np.pi % 180)
         log_groups = np.log(tows.area_swept.to_numpy()) + predictor(1, gf.stretch(v))
         groups, catch = pm.math.exp(log_groups), tows.catch_weight.to_numpy()
-        log_met, sigma = pm.math.log1mexp(-groups), pm.LogNormal("dispersion", 0, 1)
+        log_met, sigma = pt.log1mexp(-groups), pm.LogNormal("dispersion", 0, 1)
         pm.Bernoulli("met", logit_p=groups + log_met, observed=catch > 0)
         mu = log_groups + predictor(2, gf.stretch(v)) - log_met - sigma**2 / 2
         pm.LogNormal("catch", mu[catch > 0], sigma, observed=catch[catch > 0])
