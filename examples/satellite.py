@@ -38,10 +38,9 @@ def main(data, stride=1, draws=500, output=Path("output/satellite.png")):
     summarise(idata)
     fitted = time.perf_counter()
 
-    # The clouds are wide, so the far field matters, and `HMatrix` keeps it. Prediction adds
-    # one to `rho`.
+    # The clouds are wide, so the far field matters, and `HMatrix` keeps it.
     field = gp.predict_posterior(
-        idata, X[unseen], pred_noise=True, method=gf.HMatrix(rho=1.5), random_seed=1
+        idata, X[unseen], pred_noise=True, method=gf.HMatrix(), random_seed=1
     )
     found = scores(y[unseen], field)
     print(in_words(found))

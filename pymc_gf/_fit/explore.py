@@ -18,6 +18,7 @@ from .._graph.evaluate import Locked, interpret
 from .._graph.tensors import Tensor
 from .._numerics import threads
 from .._numerics.jit import Floats
+from .draft import mend
 from .mode import NOT_FINITE, Peak, Target, find_peak
 from .starts import Rival, best_of_several
 from .surrogate import MOST_FOR_SURROGATE, Surrogate
@@ -81,6 +82,11 @@ class Coordinates(NamedTuple):
         """Return the unconstrained parameters for one ``u``, or for each row."""
         return self.peak.centre + u @ self.peak.axes.T
 
+    def relative(self, target: Target, u: Floats) -> tuple[float, Floats]:
+        """Return a log density of the parameters less the peak's, and its gradient in ``u``."""
+        value, slope = target(self.vectors(u))
+        return value - self.peak.height, slope @ self.peak.axes
+
     def point(self, u: Floats) -> dict[str, Any]:
         """Return the value variables by name."""
         return DictToArrayBijection.rmap(RaveledVars(self.vectors(u), self.like.point_map_info))
@@ -126,8 +132,7 @@ class Exploration:
 
     def target(self, u: Floats) -> tuple[float, Floats]:
         """Return that, and its gradient."""
-        value, slope = self.density.value_and_slope(self.coordinates.vectors(u))
-        return value - self.coordinates.peak.height, slope @ self.coordinates.peak.axes
+        return self.coordinates.relative(self.density.value_and_slope, u)
 
 
 def _peak_of_many(target: Target, start: Floats, rng: np.random.Generator) -> Peak:
@@ -154,31 +159,44 @@ def _lacks(found: Exploration, rival: Rival) -> bool:
 
 
 def explore(
-    density: Density, rng: np.random.Generator, status: Status, several: bool = False
+    density: Density,
+    rng: np.random.Generator,
+    status: Status,
+    several: bool = False,
+    draft: Density | None = None,
 ) -> Exploration:
-    """Find the mode, and learn the surrogate around it.
+    """Find the mode, and learn the surrogate around it: on the `draft`, if that can be mended.
 
     The search has `several` starts if that is asked for, or if the first finds no clear mode.
     """
-    calls = 0
+    calls, stage = 0, "Finding the mode"
 
-    def counted(target: Target, stage: str, point: Floats) -> tuple[float, Floats]:
+    def target(point: Floats, of: Density = density) -> tuple[float, Floats]:
         nonlocal calls
-        calls += 1
-        value, slope = target(point)
-        status.update(f"{stage}: evaluation {calls}, log density {value:.1f}")
+        calls += of is density
+        value, slope = of.value_and_slope(point)
+        which = f"evaluation {calls}" if of is density else "on a coarser setting"
+        status.update(f"{stage}: {which}, log density {value:.1f}")
         return value, slope
 
-    start = density.start.data.astype(np.float64)
-    target, rivals = partial(counted, density.value_and_slope, "Finding the mode"), list[Rival]()
+    start, rivals = density.start.data.astype(np.float64), list[Rival]()
+    mended = draft and mend(partial(target, of=draft), target, start, rng)
     if len(start) > MOST_FOR_SURROGATE:
         peak = _peak_of_many(target, start, rng)
-    elif not (peak := find_peak(target, start)).found or several:
+    elif mended is None:
+        peak = find_peak(target, start)
+    elif mended.target is None:
+        peak = find_peak(target, mended.peak.centre, axes=mended.peak.axes)
+    else:
+        peak = mended.peak
+    if len(start) <= MOST_FOR_SURROGATE and (several or not peak.found):
         peak, rivals = best_of_several(target, start, peak)
     found = Exploration(Coordinates(peak, density.start), Surrogate(peak.axes), density)
+    teacher, stage = (mended and mended.target) or target, "Mapping the posterior"
+    cheap = teacher is not target
     with threads.single_blas(), np.errstate(all="ignore"):
         if found.has_surrogate:
-            found.surrogate.learn(partial(counted, found.target, "Mapping the posterior"), rng)
+            found.surrogate.learn(partial(found.coordinates.relative, teacher), rng, cheap)
         found.missed = [rival for rival in rivals if _lacks(found, rival)]
     found.evaluations = calls * density.gradient_cost
     return found

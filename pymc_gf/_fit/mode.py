@@ -93,9 +93,13 @@ def _remembering(target: Target) -> Target:
     return remembered
 
 
-def find_peak(target: Target, start: Floats, rounds: int = 9) -> Peak:
-    """Alternate climbing with measuring the curvature, which rescales the next climb."""
-    centre, axes, step = start, np.eye(len(start)), 1e-4
+def find_peak(target: Target, start: Floats, rounds: int = 9, axes: Floats | None = None) -> Peak:
+    """Alternate climbing with measuring the curvature, which rescales the next climb.
+
+    The `axes` of a like density's peak scale the first.
+    """
+    centre, step = start, 1e-4 if axes is None else 1e-3
+    axes = np.eye(len(start)) if axes is None else axes
     target, leap = _remembering(target), None
     for done in range(rounds):
         # L-BFGS starts with a step of one sd, however far Newton's method would go.

@@ -22,6 +22,7 @@ from .._numerics.settings import check_number
 from .._reading import LatentModel, read_model
 from . import verdict
 from .attempts import carry_out, integrated_attempt, plain_attempt
+from .draft import MOST_FOR_DRAFT, draft_model
 from .explore import (
     TOO_MANY,
     Coordinates,
@@ -243,12 +244,38 @@ def _prepare(
     return None
 
 
+def _draft_density(
+    model: Any, latent: LatentModel | None, start: Mapping[str, Any], settings: dict[str, Any]
+) -> Density | None:
+    """Return the density of the parameters on a draft of the model, if that would gain."""
+    sampled = model.value_vars if latent is None else latent.sampled
+    if not are_few(model, sampled, start, MOST_FOR_DRAFT):
+        return None
+    if (draft := draft_model(model, latent is not None)) is None:
+        return None
+    if latent is None:
+        return Density(draft.logp(), sampled, start, settings)
+    rough = read_model(draft)
+    if rough is None or rough.sampled != sampled:
+        return None
+    return Density(rough.laplace_logp, sampled, start, settings)
+
+
 def _explore(
-    run: Run, density: Density, search: _Search, exact: bool | None, status: Any
+    run: Run, latent: LatentModel | None, search: _Search, exact: bool | None, status: Any
 ) -> Exploration:
+    """Explore the posterior of the parameters: all variables, or those that `latent` samples."""
+    model, settings = run.model, run.settings["compile_kwargs"]
+    logp = model.logp() if latent is None else latent.laplace_logp
+    # If the heavy work is inside our Ops, compiling would cost seconds and save nothing.
+    if latent is not None or (records_in(model) and not _repays_compiling(logp)):
+        settings = {"mode": QUICK} | settings
+    sampled = model.value_vars if latent is None else latent.sampled
+    density = Density(logp, sampled, search.start, settings)
     if exact is False and len(density.start.data) > MOST_FOR_SURROGATE:
         raise ValueError(f"There is no short cut, since {TOO_MANY}. Leave out `exact=False`.")
-    exploration = explore(density, run.rng, status, search.several)
+    draft = _draft_density(model, latent, search.start, settings)
+    exploration = explore(density, run.rng, status, search.several, draft)
     verdict.warn_of_other_modes(exploration, run.model)
     return exploration
 
@@ -258,10 +285,7 @@ def _find_route(run: Run, search: _Search, latent: LatentModel, exact: bool | No
         if not latent.sampled:
             none = no_parameters()
             return _Prepared(latent, none, route_without_parameters(latent, none, run.rng))
-        # The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
-        settings = {"mode": QUICK} | run.settings["compile_kwargs"]
-        density = Density(latent.laplace_logp, latent.sampled, search.start, settings)
-        exploration = _explore(run, density, search, exact, status)
+        exploration = _explore(run, latent, search, exact, status)
         recycling.free_idle()
         route = choose_route(latent, exploration, exact, run.rng, status)
         recycling.free_idle()
@@ -275,21 +299,15 @@ def _repays_compiling(logp: Tensor) -> bool:
 
 
 def _fit_plain(run: Run, search: _Search, exact: bool | None) -> _Result:
-    model, fields = run.model, records_in(run.model)
-    logp, settings = model.logp(), run.settings["compile_kwargs"]
-    if fields and not _repays_compiling(logp):
-        settings = {"mode": QUICK} | settings
-    density = Density(logp, model.value_vars, search.start, settings)
     with _status(run) as status:
-        exploration = _explore(run, density, search, exact, status)
+        exploration = _explore(run, None, search, exact, status)
         with threads.single_blas(), np.errstate(all="ignore"):
             sampler, findings, reason = choose_sampler(exploration, exact, run.rng, status)
     run.say(reason)
     idata, route, spent = carry_out(run, plain_attempt(exploration, sampler))
     spent += exploration.evaluations + findings.get("audit_draws", 0)
-    return _Result(
-        idata, findings | {"evaluations": spent, "route": route}, fields, idata.posterior
-    )
+    findings |= {"evaluations": spent, "route": route}
+    return _Result(idata, findings, records_in(run.model), idata.posterior)
 
 
 def _fit_integrated(run: Run, prepared: _Prepared, check: bool) -> _Result:

@@ -228,9 +228,12 @@ class Surrogate:
             )
             self._heavy = np.log(_HEAVY_SHARE / len(w)) + np.logaddexp.reduce(logs)
 
-    def learn(self, target: Target, rng: np.random.Generator) -> None:
-        """Evaluate `target` at the surrogate's own draws, round by round, until they agree."""
-        count = max(6, 2 * self.dim - 4)
+    def learn(self, target: Target, rng: np.random.Generator, cheap: bool = False) -> None:
+        """Evaluate `target` at the surrogate's own draws, round by round, until they agree.
+
+        A `cheap` target gets one round more, which can spare a second audit.
+        """
+        count, spare = max(6, 2 * self.dim - 4), cheap
         points = np.zeros((1, self.dim))
         found = [target(points[0])]
         for _ in range(_MOST_ROUNDS):
@@ -252,7 +255,9 @@ class Surrogate:
                 known = Evaluations(points[finite], values[finite], slopes[finite])
                 self._refit(known, rng)
             if self.error < _GOOD:
-                return
+                if not spare:
+                    return
+                spare = False
 
     def _refit(self, known: Evaluations, rng: np.random.Generator) -> None:
         if self.error > _GOOD or self.warp.coefficients is not None:

@@ -41,6 +41,10 @@ class Method(ABC):
     def _finer(self) -> "Method":
         """Return a setting that is several times more accurate."""
 
+    def _coarser(self) -> "Method | None":
+        """Return a setting that is several times faster and has about the same mode, if any."""
+        return None
+
     def __str__(self) -> str:
         """Return the call that makes this setting."""
         shown = [f for f in fields(self) if f.repr and getattr(self, f.name) != f.default]

@@ -153,6 +153,9 @@ class Laplace(Integrated):
         residual = mode.deviation + noise * mode.slope
         return Evidence(rows.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0), noise)
 
+    def _covariance(self, record: Record, method: Method) -> Gaussian:
+        return self._recorded(record, method).gaussian
+
     def _log_density(self, record: Record, method: Method) -> Tensor:
         return self._recorded(record, method).apply(laplace_ops.LaplaceDensity).logp
 

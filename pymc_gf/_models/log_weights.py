@@ -8,6 +8,7 @@ import numpy as np
 from .._numerics.interpolation import Interpolator
 from .._numerics.jit import Floats, Ints
 from .posterior import Evaluator, as_rows
+from .report import HARMLESS_SPREAD
 
 # A difference has settled once a degree changes it by less than this many nats, or this share of
 # its sd, in root mean square over the draws.
@@ -63,7 +64,11 @@ def _by_plane(at: Callable[[Ints], Floats], places: Floats) -> Floats | None:
         return None
     found, tests = through.weights(1) @ values, through.tests
     fits = len(tests) and _has_settled(at(tests) - found[tests], found, _MOST_MISS)
-    return found if fits else None
+    found[tests] = at(tests)
+    # If the values at hand alone make the check fail, the others could only say by how much.
+    known = found[np.append(through.nodes, tests)]
+    fails = np.sum((known - known.mean()) ** 2) > len(found) * HARMLESS_SPREAD**2
+    return found if fits or fails else None
 
 
 def _by_polynomials(at: Callable[[Ints], Floats], places: Floats) -> Floats | None:

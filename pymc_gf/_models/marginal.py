@@ -11,8 +11,10 @@ from pymc.gp.util import JITTER_DEFAULT
 from .._graph import inputs
 from .._graph.assembly import assemble
 from .._graph.evaluate import present_value
+from .._graph.gaussian import Gaussian
 from .._graph.observed import Observed
 from .._graph.tensors import Tensor
+from .._methods.method import Method
 from .conditioning import Evidence
 from .distributions import Field
 from .leave_one_out import add_log_likelihood
@@ -34,6 +36,10 @@ class Integrated(Process):
     @abstractmethod
     def _leave_one_out(self, record: Record) -> Tensor:
         """Return the log density of each observation, given all the others."""
+
+    def _covariance(self, record: Record, method: Method) -> Gaussian:
+        """Return the Gaussian that a recorded variable would have under this `method`."""
+        return self._gaussian(record, method)[0]
 
     def log_likelihood(
         self, idata: Any, *, overwrite: bool = False, progressbar: bool = True

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._methods.method import Method
 
-# If the log weights have a smaller sd, no posterior mean moves by more than that many sds.
-_HARMLESS = 0.3
+#: If the log weights have a smaller sd, no posterior mean moves by more than that many sds.
+HARMLESS_SPREAD = 0.3
 # The divergence from the exact Gaussian that a good approximation may have, in nats for each value.
 _NATS_PER_VALUE = 0.002
 # The factor by which a predictive sd may be off.
@@ -55,7 +55,7 @@ class Effect:
     @property
     def ok(self) -> bool:
         """Whether `spread` is below 0.3, and `offset` is within what is `allowed`."""
-        return bool(self.spread < _HARMLESS and abs(self.offset) <= self.allowed)
+        return bool(self.spread < HARMLESS_SPREAD and abs(self.offset) <= self.allowed)
 
     def _words(self) -> str:
         if not np.isfinite(self.spread):
@@ -64,7 +64,7 @@ class Effect:
         text += f" (up to {self.allowed:.3g} pass), " if np.isfinite(self.allowed) else ", "
         text += f"and the log weights have sd {self.spread:.2g}"
         text += f" and Pareto k {self.pareto_k:.2f}. " if np.isfinite(self.pareto_k) else ". "
-        if self.spread < _HARMLESS:
+        if self.spread < HARMLESS_SPREAD:
             return f"{text}No posterior mean can move by more than about {self.spread:.2g} sd."
         name = max(self.shifts, key=lambda key: abs(self.shifts[key]), default=None)
         text += f"The mean of {name} moves by {self.shifts[name]:+.1f} sd" if name else "It moves"
@@ -126,7 +126,7 @@ class PredictionEffect:
     def ok(self) -> bool:
         """Whether `shift` is below 0.3, and `sd_ratio` within a factor of 1.2."""
         return bool(
-            self.shift < _HARMLESS and 1 / _HARMLESS_RATIO < self.sd_ratio < _HARMLESS_RATIO
+            self.shift < HARMLESS_SPREAD and 1 / _HARMLESS_RATIO < self.sd_ratio < _HARMLESS_RATIO
         )
 
     def _words(self) -> str:

@@ -72,3 +72,6 @@ class HMatrix(Method):
 
     def _finer(self) -> Method:
         return replace(self, rho=self.rho + 1)
+
+    def _coarser(self) -> Method | None:
+        return replace(self, rho=self.rho / 4, leaf_size=32) if self.rho >= 2 else None

@@ -75,6 +75,10 @@ class SparseCholesky(Method):
             return HMatrix(3.0, metric=self.metric)
         return replace(self, n_neighbors=max(2 * self.n_neighbors, 30))
 
+    def _coarser(self) -> Method | None:
+        gains = self.rho is None and self.n_neighbors >= 24
+        return replace(self, n_neighbors=self.n_neighbors // 3) if gains else None
+
     @property
     def _can_be_part(self) -> bool:  # type: ignore[override]
         return self.rho is None
