@@ -7,7 +7,8 @@ from reference import matern, points, simulate
 from scipy import special, stats
 
 import pymc_gf as gf
-from pymc_gf._fit import draft
+from pymc_gf._fit import draft, explore
+from pymc_gf._fit.mending import MendedDraft
 
 CENTRE, PRECISION = np.array([1.0, -2.0]), np.array([[400.0, 150.0], [150.0, 100.0]])
 
@@ -26,20 +27,27 @@ def spoilt_by(error):
 
 def test_a_smooth_error_is_mended_from_a_few_true_gradients():
     calls = []
-    rough = spoilt_by(lambda x: (50 + 30 * x[0] - 20 * x[1] ** 2, np.array([30, -40 * x[1]])))
-    found = draft.mend(
-        rough, lambda x: calls.append(x) or gaussian(x), np.zeros(2), np.random.default_rng(0)
-    )
-    assert len(calls) == 6
-    assert gaussian(found.peak.centre)[0] > -0.1
+    rough = spoilt_by(lambda x: (50 + 9 * x[0] - 2 * x[1] ** 2, np.array([9, -4 * x[1]])))
+    mended = MendedDraft(rough, lambda x: calls.append(x) or gaussian(x))
+    peak = mended.find_peak(np.zeros(2), np.random.default_rng(0))
+    assert len(calls) == 6 and mended.is_sure
+    assert gaussian(peak.centre)[0] > -0.1
     for x in CENTRE + np.array([[0.1, -0.3], [-0.2, 0.2]]):
-        np.testing.assert_allclose(found.target(x)[0], gaussian(x)[0], atol=1e-3)
+        np.testing.assert_allclose(mended(x)[0], gaussian(x)[0], atol=1e-3)
 
 
-def test_a_rough_error_leaves_only_a_start():
-    rough = spoilt_by(lambda x: (np.sin(40 * x[1]), np.array([0, 40 * np.cos(40 * x[1])])))
-    found = draft.mend(rough, gaussian, np.zeros(2), np.random.default_rng(0))
-    assert found is None or found.target is None
+@pytest.mark.parametrize(
+    "error",
+    [
+        lambda x: (np.sin(20 * x[1]), np.array([0, 20 * np.cos(20 * x[1])])),
+        lambda x: (150 * x[0], np.array([150, 0])),
+    ],
+    ids=["rough", "large"],
+)
+def test_another_error_leaves_only_a_start(error):
+    mended = MendedDraft(spoilt_by(error), gaussian)
+    assert mended.find_peak(np.zeros(2), np.random.default_rng(0)).found
+    assert not mended.is_close
 
 
 @pytest.mark.parametrize("level_sd", [0, 2])
@@ -49,10 +57,8 @@ def test_the_posterior_is_that_of_the_true_setting(method, level_sd, monkeypatch
     monkeypatch.setattr(draft, "_LEAST_ROWS_TO_READ", 0)
     # Two neighbours make a draft whose own posterior is far off.
     monkeypatch.setattr(gf.SparseCholesky, "_coarser", lambda _: gf.SparseCholesky(2))
-    results, mend = [], draft.mend
-    monkeypatch.setattr(
-        gf._fit.explore, "mend", lambda *given: results.append(mend(*given)) or results[-1]
-    )
+    used, learn = [], explore._learn_from_draft
+    monkeypatch.setattr(explore, "_learn_from_draft", lambda *a: used.append(learn(*a)) or used[-1])
     X = points("square", 300)
 
     def covariance(ls):
@@ -64,7 +70,7 @@ def test_the_posterior_is_that_of_the_true_setting(method, level_sd, monkeypatch
         cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 1, initval=0.5))
         gf.Marginal(mean_func=mean, cov_func=cov, method=method).marginal_likelihood("y", X, y, 0.3)
         idata = gf.fit(400, cores=1, check=False, progressbar=False, random_seed=0)
-    assert results[0].target is not None
+    assert used == [True]
     grid = np.linspace(-2.4, -0.8, 41)
     logs = [stats.multivariate_normal(cov=covariance(np.exp(g))).logpdf(y) for g in grid]
     shares = special.softmax(logs + stats.norm(-1, 1).logpdf(grid))

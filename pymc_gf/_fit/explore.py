@@ -18,7 +18,7 @@ from .._graph.evaluate import Locked, interpret
 from .._graph.tensors import Tensor
 from .._numerics import threads
 from .._numerics.jit import Floats
-from .draft import mend
+from .mending import MOST_MISS, MendedDraft
 from .mode import NOT_FINITE, Peak, Target, find_peak
 from .starts import Rival, best_of_several
 from .surrogate import MOST_FOR_SURROGATE, Surrogate
@@ -32,6 +32,8 @@ TOO_MANY = f"there are more than {MOST_FOR_SURROGATE} parameters"
 _MOST_FOR_CURVATURE = 500
 # Another mode is reported if it has this share of the posterior, and the surrogate lacks it.
 _LEAST_SHARE, _MOST_NATS = 0.02, 2.0
+# A mended draft is tested at most so often, before the true density takes its place.
+_MOST_TESTS = 3
 
 
 class Density:
@@ -158,6 +160,24 @@ def _lacks(found: Exploration, rival: Rival) -> bool:
     return rival.share > _LEAST_SHARE and not claimed > rival.peak.height - _MOST_NATS
 
 
+def _learn_from_draft(found: Exploration, mended: MendedDraft, rng: np.random.Generator) -> bool:
+    """Teach the surrogate by the `mended` draft. Say whether that holds out to its edges."""
+    if not mended.is_close:
+        return False
+    surrogate, coordinates = found.surrogate, found.coordinates
+    teacher = partial(coordinates.relative, mended)
+    surrogate.learn(teacher, rng, cheap=True)
+    if mended.is_sure:
+        return True
+    for _ in range(_MOST_TESTS):
+        probes = surrogate.for_probing().probes(rng, 2)
+        miss = mended.read(coordinates.vectors(probes), coordinates.peak)
+        surrogate.learn_again(teacher, probes, rng)
+        if miss < MOST_MISS:
+            return True
+    return False
+
+
 def explore(
     density: Density,
     rng: np.random.Generator,
@@ -180,23 +200,22 @@ def explore(
         return value, slope
 
     start, rivals = density.start.data.astype(np.float64), list[Rival]()
-    mended = draft and mend(partial(target, of=draft), target, start, rng)
+    mended = None if draft is None else MendedDraft(partial(target, of=draft), target)
+    peak = mended.find_peak(start, rng) if mended else None
     if len(start) > MOST_FOR_SURROGATE:
         peak = _peak_of_many(target, start, rng)
-    elif mended is None:
+    elif peak is None:
         peak = find_peak(target, start)
-    elif mended.target is None:
-        peak = find_peak(target, mended.peak.centre, axes=mended.peak.axes)
-    else:
-        peak = mended.peak
+    elif mended and not mended.is_close:
+        peak = find_peak(target, peak.centre, axes=peak.axes)
     if len(start) <= MOST_FOR_SURROGATE and (several or not peak.found):
         peak, rivals = best_of_several(target, start, peak)
     found = Exploration(Coordinates(peak, density.start), Surrogate(peak.axes), density)
-    teacher, stage = (mended and mended.target) or target, "Mapping the posterior"
-    cheap = teacher is not target
+    stage = "Mapping the posterior"
     with threads.single_blas(), np.errstate(all="ignore"):
-        if found.has_surrogate:
-            found.surrogate.learn(partial(found.coordinates.relative, teacher), rng, cheap)
+        if found.has_surrogate and not (mended and _learn_from_draft(found, mended, rng)):
+            found.surrogate = Surrogate(peak.axes)
+            found.surrogate.learn(partial(found.coordinates.relative, target), rng)
         found.missed = [rival for rival in rivals if _lacks(found, rival)]
     found.evaluations = calls * density.gradient_cost
     return found

@@ -80,7 +80,7 @@ def climb(
     return best[0], best[1], best[2]
 
 
-def _remembering(target: Target) -> Target:
+def remembering(target: Target) -> Target:
     """Return `target`, with no point evaluated twice. A point without a slope has no value."""
     known: dict[bytes, tuple[float, Floats]] = {}
 
@@ -100,7 +100,7 @@ def find_peak(target: Target, start: Floats, rounds: int = 9, axes: Floats | Non
     """
     centre, step = start, 1e-4 if axes is None else 1e-3
     axes = np.eye(len(start)) if axes is None else axes
-    target, leap = _remembering(target), None
+    target, leap = remembering(target), None
     for done in range(rounds):
         # L-BFGS starts with a step of one sd, however far Newton's method would go.
         if leap is not None and target(centre + leap)[0] > target(centre)[0]:

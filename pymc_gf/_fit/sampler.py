@@ -22,7 +22,7 @@ from .._numerics.settings import check_number
 from .._reading import LatentModel, read_model
 from . import verdict
 from .attempts import carry_out, integrated_attempt, plain_attempt
-from .draft import MOST_FOR_DRAFT, draft_model
+from .draft import draft_model
 from .explore import (
     TOO_MANY,
     Coordinates,
@@ -31,6 +31,7 @@ from .explore import (
     explore,
     no_parameters,
 )
+from .mending import MOST_TO_MEND
 from .plain import choose_sampler
 from .replicate import with_replicates
 from .route import Route, choose_route, route_without_parameters
@@ -249,7 +250,7 @@ def _draft_density(
 ) -> Density | None:
     """Return the density of the parameters on a draft of the model, if that would gain."""
     sampled = model.value_vars if latent is None else latent.sampled
-    if not are_few(model, sampled, start, MOST_FOR_DRAFT):
+    if not are_few(model, sampled, start, MOST_TO_MEND):
         return None
     if (draft := draft_model(model, latent is not None)) is None:
         return None

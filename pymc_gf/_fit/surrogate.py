@@ -49,6 +49,7 @@ class Surrogate:
         self.error = np.inf
         self._ls, self._reach, self._top, self._most_rise = 1.0, np.inf, 0.0, 0.0
         self._points, self._weights = np.zeros((1, dim)), np.zeros((1, dim + 1))
+        self._taught = self._points
         # The heavy-tailed density, and the log of its factor in the mixture.
         self._centre, self._root = np.zeros(dim), np.eye(dim)
         self._heavy = np.log(_HEAVY_SHARE) + dim * np.log(2 * np.pi) / 2
@@ -243,23 +244,31 @@ class Surrogate:
                 return
             fresh = self.for_probing().probes(rng, count)
             found += [target(u) for u in fresh]
-            points = np.vstack([points, fresh])
+            self._taught = points = np.vstack([points, fresh])
             values, slopes = (np.array(part) for part in zip(*found, strict=True))
             w, log_factor = self.warp.forward(fresh)
             true, claimed = values[-len(fresh) :] - log_factor, self._core(w)
             matters = np.fmax(true, claimed) > -self.dim - 5
             errors = np.nan_to_num(true - claimed, nan=-9, neginf=-9)[matters]
             self.error = np.sqrt(np.mean(errors**2)) if len(errors) > 2 else np.inf
-            finite = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
-            if finite.sum() > 2:
-                known = Evaluations(points[finite], values[finite], slopes[finite])
-                self._refit(known, rng)
+            self._refit(Evaluations(points, values, slopes), rng)
             if self.error < _GOOD:
                 if not spare:
                     return
                 spare = False
 
-    def _refit(self, known: Evaluations, rng: np.random.Generator) -> None:
+    def learn_again(self, target: Target, more: Floats, rng: np.random.Generator) -> None:
+        """Fit a `target` that has changed a little, at the same points and some `more`."""
+        most = _MOST_NUMBERS // (self.dim + 1)
+        self._taught = np.vstack([self._taught, more])[-most:]
+        found = zip(*map(target, self._taught), strict=True)
+        self._refit(Evaluations(self._taught, *map(np.array, found)), rng)
+
+    def _refit(self, every: Evaluations, rng: np.random.Generator) -> None:
+        finite = np.isfinite(every.values) & np.isfinite(every.slopes).all(axis=1)
+        if finite.sum() <= 2:
+            return
+        known = Evaluations(*(array[finite] for array in every))
         if self.error > _GOOD or self.warp.coefficients is not None:
             self.warp = self.warp.fitted(known).fitted(known)
             self._centre, self._root = np.zeros(self.dim), np.eye(self.dim)
