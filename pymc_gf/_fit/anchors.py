@@ -1,5 +1,7 @@
 """Anchors: a few values of the parameters, between which smooth quantities are interpolated."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
@@ -46,6 +48,10 @@ class Anchors:
     def extended(self, count: int) -> "Anchors":
         """Return these anchors and the next, `count` in all."""
         return Anchors(self._sample, count)
+
+    def reach(self, points: Floats) -> Any:
+        """Say for each of `points` whether it lies near enough to be interpolated where it is."""
+        return np.linalg.norm(self._whiten(points), axis=1) < 0.999 * self._radius
 
     def _whiten(self, points: Floats) -> Floats:
         """Points far out are drawn in, since extrapolation would run wild there."""

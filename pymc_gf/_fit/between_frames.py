@@ -25,8 +25,12 @@ class _Tests(NamedTuple):
 
 @dataclass(frozen=True)
 class KeptFrames:
-    """For few unknowns: a mean, and below it the rows of a root, at each of the first anchors."""
+    """For few unknowns: a mean, and below it the rows of a root, at each of the first anchors.
 
+    The rare parameters that the anchors do not reach get a frame of their own.
+    """
+
+    guide: Guide
     anchors: Anchors
     table: Floats
     error: float  #: In posterior sds, as for `_TOLERANCE`.
@@ -34,7 +38,11 @@ class KeptFrames:
     def unknowns(self, U: Floats, Z: Floats) -> Floats:
         """Return those for each row of parameters `U` and white noise `Z`."""
         frames = np.tensordot(self.anchors.weights(U, len(self.table)), self.table, 1)
-        return frames[:, 0] + np.einsum("dk,dkl->dl", Z, frames[:, 1:])
+        X = frames[:, 0] + np.einsum("dk,dkl->dl", Z, frames[:, 1:])
+        for far in np.flatnonzero(~self.anchors.reach(U)):
+            if (frame := self.guide.frame(U[far])).ok:
+                X[far] = frame.unknowns(Z[far, None])[0]
+        return X
 
 
 @dataclass(frozen=True)
@@ -67,10 +75,14 @@ def find_interpolation(
 ) -> Interpolation | None:
     """Return the cheapest interpolation that reproduces frames at fresh parameters, if any does."""
     shares = audit.readings.shares()
-    chosen, repeats = np.unique(rng.choice(len(shares), _TESTS, p=shares), return_counts=True)
+    if keeps := audit.walkers.z.shape[1] <= _FEW:
+        shares = shares * anchors.reach(audit.readings.points)
+    if not shares.any():
+        return None
+    drawn = rng.choice(len(shares), _TESTS, p=shares / shares.sum())
+    chosen, repeats = np.unique(drawn, return_counts=True)
     tests = _Tests(audit.readings.points[chosen], repeats)
-    find = _keep_frames if audit.walkers.z.shape[1] <= _FEW else _remake_frames
-    return find(audit, anchors, tests)
+    return (_keep_frames if keeps else _remake_frames)(audit, anchors, tests)
 
 
 def _table(guide: Guide, points: Floats, noise: Floats) -> Floats:
@@ -97,7 +109,7 @@ def _keep_frames(audit: Audit, anchors: Anchors, tests: _Tests) -> KeptFrames | 
         wrong = (np.tensordot(anchors.weights(tests.points, count), table, 1) - true) @ to_white
         error = np.sqrt(np.average((wrong**2).sum(axis=1), 0, tests.weights).max())
         if error < _TOLERANCE:
-            return KeptFrames(anchors, table, float(error))
+            return KeptFrames(audit.guide, anchors, table, float(error))
         if not np.isfinite(error):
             break
     return None
