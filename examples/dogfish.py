@@ -6,6 +6,7 @@ and Y in km, and depth; the tows also have year, catch_weight in kg and area_swe
 """
 
 import argparse
+import time
 from pathlib import Path
 
 import arviz as az
@@ -27,7 +28,7 @@ def depth_terms(table):
 
 
 def build(tows, grid, mesh):
-    """Return the model, and a function that adds the log density on the grid in some years."""
+    """Return the model, and a function that adds the density and the total in some years."""
     X, year = tows[["X", "Y"]].to_numpy(), (tows.year - tows.year.min()).to_numpy()
     with pm.Model() as model:
         ls = pm.LogNormal("range_km", np.log(80), 0.7) / 2
@@ -50,28 +51,33 @@ def build(tows, grid, mesh):
         phi, p = pm.LogNormal("phi", 1.5, 1), pm.Uniform("p", 1, 2)
         gf.Tweedie("catch", mu=mu, phi=phi, p=p, observed=tows.catch_weight.to_numpy())
 
-    def add_maps(count):
-        cells = grid[["X", "Y"]].to_numpy()
+    def add_maps(years):
+        cells, count = grid[["X", "Y"]].to_numpy(), len(years)
+        model.add_coords({"year": years, "cell": grid.index})
         index = np.arange(count).repeat(len(cells))
         changing = yearly.conditional("changing", np.tile(cells, (count, 1)), index=index)
         fixed = depth_terms(grid) @ b + lasting.conditional("fixed", cells)
-        pm.Deterministic("maps", fixed + changing.reshape((count, -1)))
+        density = pm.math.exp(fixed + changing.reshape((count, -1)))
+        pm.Deterministic("density", density, dims=("year", "cell"))
+        pm.Deterministic("biomass", CELL_KM2 * density.sum(axis=1) / 1000, dims="year")
 
     return model, add_maps
 
 
-def draw(tows, grid, years, maps, biomass, path):
+def draw(tows, grid, density, biomass, path):
     figure, axes = plt.subplot_mosaic("abcd;eeee", figsize=(13, 7), layout="constrained")
-    surveyed, mean = np.isin(years, tows.year), maps.mean(axis=0) / np.log(10)
-    gap = np.flatnonzero(~surveyed)[0]
-    for key, k in zip("abcd", [0, gap, np.flatnonzero(surveyed)[-1], -1], strict=True):
-        dots = axes[key].scatter(grid.X, grid.Y, 5, mean[k], marker="s", vmin=0, vmax=4)
-        axes[key].plot(*tows[tows.year == years[k]][["X", "Y"]].to_numpy().T, "r.", markersize=2)
-        note = "tows in red" if surveyed[k] else "forecast" if k < 0 else "no survey"
-        axes[key].set(title=f"{years[k]}, {note}", aspect="equal", xlabel="km east")
-    axes["a"].set(ylabel="km north")
-    figure.colorbar(dots, ax=axes["d"], label="log10 of kg per km²", shrink=0.7, extend="both")
-    low, middle, high = np.quantile(biomass, [0.05, 0.5, 0.95], axis=0)
+    years = biomass["year"].values
+    surveyed = np.isin(years, tows.year)
+    shown = [years[0], years[~surveyed][0], years[surveyed][-1], years[-1]]
+    panels, style = [axes[key] for key in "abcd"], {"norm": "log", "vmin": 1, "vmax": 1e4}
+    maps, places = density.sel(year=shown), grid[["X", "Y"]]
+    gf.plot.field(maps, places, ax=panels, label="median density", units="kg per km²", **style)
+    for axis, year in zip(panels, shown, strict=True):
+        axis.plot(*tows[tows.year == year][["X", "Y"]].to_numpy().T, "r.", markersize=2)
+        note = "forecast" if year > tows.year.max() else "no survey"
+        note = "tows in red" if year in years[surveyed] else note
+        axis.set(title=f"{year}, {note}", xlabel="km east", ylabel="km north" * (axis is axes["a"]))
+    low, middle, high = biomass.values
     axes["e"].fill_between(years, low, high, alpha=0.3, label="90% interval")
     axes["e"].plot(years, middle, label="median")
     axes["e"].plot(years[surveyed], middle[surveyed], "ko", label="a survey")
@@ -83,7 +89,7 @@ def draw(tows, grid, years, maps, biomass, path):
 
 
 def main(tows, grid, since=2004, spacing=7.0, output=Path("output/dogfish.png")):
-    """Fit, print and draw. Return draws of the total biomass, with a column for each year."""
+    """Fit, print and draw. Return the 5%, 50% and 95% quantiles of each year's biomass."""
     tows, grid = pd.read_csv(tows), pd.read_csv(grid)
     places = np.vstack([table[["X", "Y"]] for table in (tows, grid)])
     shelf = shapely.concave_hull(shapely.multipoints(places), 0.3)
@@ -92,15 +98,18 @@ def main(tows, grid, since=2004, spacing=7.0, output=Path("output/dogfish.png"))
     model, add_maps = build(tows, grid, mesh)
     years = np.arange(tows.year.min(), tows.year.max() + 1 + FORECAST_YEARS)
     with model:
+        start = time.perf_counter()
         idata = gf.fit(300, cores=2, random_seed=1)
-        add_maps(len(years))
-        found = pm.sample_posterior_predictive(idata, var_names=["maps"], random_seed=1)
+        fitted = time.perf_counter()
+        add_maps(years)
+        biomass = gf.predict(idata, "biomass", quantiles=[0.05, 0.5, 0.95], random_seed=1)
+        predicted = time.perf_counter()
+        density = gf.predict(idata, "density", quantiles=0.5, random_seed=1)
     print(az.summary(idata, var_names=PARAMETERS).to_string())
-    maps = found.posterior_predictive["maps"].values.reshape(-1, len(years), len(grid))
-    biomass = CELL_KM2 * np.exp(maps).sum(axis=2) / 1000
-    draw(tows, grid, years, maps, biomass, output)
+    print(f"The fit took {fitted - start:.0f} s, and the biomass {predicted - fitted:.0f} s.")
+    draw(tows, grid, density["quantiles"], biomass["quantiles"], output)
     print(f"Picture saved to {output}")
-    return biomass
+    return biomass["quantiles"]
 
 
 if __name__ == "__main__":

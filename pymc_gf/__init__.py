@@ -3,7 +3,10 @@
 from importlib.metadata import version as _version
 
 from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
+from ._answers.predict import predict
+from ._answers.validation import cross_validate
 from ._fit.sampler import fit
+from ._graph.labelled import grid_cells
 from ._meshes.field import MeshField
 from ._meshes.mesh import Mesh
 from ._meshes.point_pattern import point_pattern
@@ -44,14 +47,17 @@ __all__ = [
     "Tweedie",
     "Wavelet",
     "cov",
+    "cross_validate",
     "estimate",
     "factorize",
     "factorize_precision",
     "fit",
+    "grid_cells",
     "likelihoods",
     "ops",
     "plot",
     "point_pattern",
+    "predict",
     "priors",
     "sparse_pca",
     "spectra",

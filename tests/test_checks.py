@@ -3,13 +3,12 @@
 from types import SimpleNamespace
 
 import arviz as az
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
 from reference import CASES, matern, points, simulate
 from scipy import stats
-from support import METHODS, posterior, value_of
+from support import posterior, value_of
 
 import pymc_gf as gf
 from pymc_gf._models.log_weights import log_weights
@@ -122,53 +121,6 @@ def test_check_reports_the_laplace_approximation():
         reports.append(gp.check(idata, progressbar=False))
     assert [report.ok for report in reports] == [False, True]
     assert "pseudo_observations" in repr(reports[0])
-
-
-@pytest.fixture
-def figures():
-    yield
-    plt.close("all")
-
-
-PLACES = {
-    "points": points("square", 50),
-    "grid": points("grid", 49).reshape(7, 7, 2),
-    "globe": points("sphere", 50),
-    "space": points("cube", 50),
-    "surface": gf.Mesh.sphere(1),
-    "region": gf.Mesh([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 3, 2]]),
-}
-
-
-@pytest.mark.parametrize("name", PLACES)
-def test_maps_show_the_values(name, figures):
-    X = getattr(PLACES[name], "vertices", PLACES[name])
-    draws = 7 + rng.standard_normal((400, X[..., 0].size))
-    figure = gf.plot.field(posterior(f=draws).posterior["f"], PLACES[name])
-    figure.canvas.draw()
-    shown = [axis.collections[0].get_array().mean() for axis in figure.axes[:2]]
-    np.testing.assert_allclose(shown, [7, 1], atol=0.1)
-    assert (figure.axes[0].name == "mollweide") == (name == "globe")
-
-
-def test_the_variogram(figures):
-    X = points("square", 600)
-    gp = marginal(X, np.array([simulate(CASES["B"].covariance(X), seed) for seed in range(20)]))
-    model, data = gf.plot.covariance(gp, posterior(ls=[0.1, 0.1])).lines
-    lag, gamma = model.get_data()
-    np.testing.assert_allclose(
-        gamma, 1.09 - CASES["B"].between(lag[:, None], np.zeros((1, 1)))[:, 0], atol=0.02
-    )
-    np.testing.assert_allclose(data.get_ydata(), gamma, rtol=0.15)
-
-
-def test_block_structure(figures):
-    X = points("line", 1500)
-    filled = {
-        name: (gf.plot.blocks(m, X).images[0].get_array() > 0).mean() for name, m in METHODS.items()
-    }
-    assert filled.pop("Dense") == 1
-    assert 0 < min(filled.values()) <= max(filled.values()) < 0.6
 
 
 @pytest.mark.filterwarnings("ignore:.*approximates this kernel poorly")

@@ -80,19 +80,18 @@ def test_surface(tmp_path, short_chains, capsys):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_dogfish(tmp_path, short_chains, monkeypatch):
-    quick = functools.partial(pm.sample_posterior_predictive, compile_kwargs={"mode": short_chains})
-    monkeypatch.setattr(pm, "sample_posterior_predictive", quick)
+    monkeypatch.setattr(gf, "predict", functools.partial(gf.predict, draws=30))
     monkeypatch.setattr(gf._fit.surrogate, "_MOST_NUMBERS", 700)
     # With a start of its own, the search has no others.
     monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, initvals={"rho": 0.5}))
     data = public_data("dogfish.csv.gz"), public_data("dogfish_grid.csv.gz")
     biomass = dogfish.main(*data, since=2016, spacing=30, output=tmp_path / "maps.png")
-    spread = np.log(biomass).std(axis=0)
+    spread = np.log(biomass[2] / biomass[0])
     # 2018 has a survey, and neither 2020 nor the last forecast.
     assert spread[2] < min(spread[4], spread[-1])
     tows = pd.read_csv(data[0]).query("year == 2018")
     by_design = (tows.catch_weight / tows.area_swept).mean() * 4 * 2689 / 1000
-    assert by_design / 4 < np.median(biomass[:, 2]) < 4 * by_design
+    assert by_design / 4 < biomass[1, 2] < 4 * by_design
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -76,7 +76,7 @@ def test_a_forced_short_cut_warns():
 
 def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
     monkeypatch.setattr(gf._fit.surrogate.Surrogate, "correct", lambda *_: None)
-    monkeypatch.setattr(gf._fit.guide, "_settle", lambda *_: None)
+    monkeypatch.setattr(gf._fit.guide, "settle", lambda *_: None)
     y = np.array([0, 0, 1, 0, 7])
     with pm.Model():
         pm.Poisson(

@@ -46,7 +46,7 @@ def test_imports_point_down(level):
 
 
 def test_optional_packages_are_imported_only_when_used():
-    optional = {"dask", "distributed", "matplotlib", "jax", "shapely"}
+    optional = {"dask", "distributed", "matplotlib", "jax", "shapely", "geopandas", "pyproj"}
     for path in set(ROOT.rglob("*.py")) - {ROOT / "_graph" / "jax_dispatch.py"}:
         assert not optional & set(re.findall(r"^(?:import|from) (\w+)", path.read_text(), re.M)), (
             path
@@ -88,7 +88,7 @@ def test_every_direct_import_is_declared():
 
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     declared = names(project["dependencies"]) | {"pymc_gf"} | sys.stdlib_module_names
-    for extra in ("dask", "jax", "mesh", "plot"):
+    for extra in ("dask", "geo", "jax", "mesh", "plot"):
         declared |= names(project["optional-dependencies"][extra])
     declared |= {"distributed", "mpl_toolkits"}  # These come with dask and matplotlib.
     found = {

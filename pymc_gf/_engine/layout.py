@@ -6,14 +6,22 @@ site are independent of the field.
 """
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._geometry.metric import measure_sites
 from .._geometry.sites import distinct_rows
 from .._methods.method import Method
-from .._methods.plan import Adjoints, ColorAdjoints, ExactNoiseFactor, JointAdjoints, Problem, Role
+from .._methods.plan import (
+    Adjoints,
+    ColorAdjoints,
+    ExactNoiseFactor,
+    JointAdjoints,
+    Plan,
+    Problem,
+    Role,
+)
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
@@ -35,6 +43,45 @@ def _warn_of_many_dimensions(method: Method, points: Floats) -> None:
             )
 
 
+class FoundSites(NamedTuple):
+    """The distinct places among some rows, sorted by role."""
+
+    first: Ints  #: A row of each.
+    group: Ints  #: The one that each row is at.
+    points: Floats  #: Their coordinates, measured in the metric.
+
+
+def find_sites(
+    method: Method, columns: tuple[int, ...], places: Floats, as_part: bool
+) -> FoundSites:
+    """Return the sites of a `Layout` with these arguments."""
+    X = places[:, :-1]
+    if not np.isfinite(X).all():
+        row = np.flatnonzero(~np.isfinite(X).all(axis=1))[0]
+        raise ValueError(
+            f"The coordinates hold NaN or infinity (first: {X[row].tolist()}). "
+            "Remove or fill in those rows."
+        )
+    first, group = distinct_rows(places[:, list(columns or [-1]) if as_part else [-1, *columns]])
+    if as_part:
+        by_role = np.argsort(places[first, -1], kind="stable")
+        first, group = first[by_role], np.argsort(by_role)[group]
+    points = np.ascontiguousarray(measure_sites(X, first, method.metric, columns))
+    _warn_of_many_dimensions(method, points)
+    return FoundSites(first, group, points)
+
+
+def checked_plan(method: Method, points: Floats, roles: Ints, as_part: bool) -> Plan:
+    """Return the plan of some sites, if there is memory enough to use it."""
+    plan = (method._plan_part if as_part else method._plan)(points, roles)
+    memory.require(
+        plan.footprint(),
+        f"{method} on {len(points)} points",
+        "Use a coarser setting, `gf.SparseCholesky()` or fewer points",
+    )
+    return plan
+
+
 class Layout:
     """A plan for the rows of `places`, whose columns are the coordinates and then the role.
 
@@ -44,34 +91,16 @@ class Layout:
     def __init__(
         self, method: Method, columns: tuple[int, ...], places: Floats, as_part: bool = False
     ) -> None:
-        X, self.row_roles = places[:, :-1], places[:, -1].astype(np.int8)
-        if not np.isfinite(X).all():
-            row = np.flatnonzero(~np.isfinite(X).all(axis=1))[0]
-            raise ValueError(
-                f"The coordinates hold NaN or infinity (first: {X[row].tolist()}). "
-                "Remove or fill in those rows."
-            )
-        first, group = distinct_rows(
-            places[:, list(columns or [-1]) if as_part else [-1, *columns]]
-        )
-        if as_part:
-            by_role = np.argsort(self.row_roles[first], kind="stable")
-            first, group = first[by_role], np.argsort(by_role)[group]
-        points = np.ascontiguousarray(measure_sites(X, first, method.metric, columns))
-        _warn_of_many_dimensions(method, points)
-        self.plan = (method._plan_part if as_part else method._plan)(points, self.row_roles[first])
-        memory.require(
-            self.plan.footprint(),
-            f"{method} on {len(points)} points",
-            "Use a coarser setting, `gf.SparseCholesky()` or fewer points",
-        )
+        self.row_roles = places[:, -1].astype(np.int8)
+        first, group, points = find_sites(method, columns, places, as_part)
+        self.plan = checked_plan(method, points, self.row_roles[first], as_part)
         self.row_of_site = first[self.plan.order]
         site_of_group = np.empty(len(first), np.int64)
         site_of_group[self.plan.order] = np.arange(len(first))
         self.site_of_row = site_of_group[group]
         count = np.bincount(self.site_of_row)
         self.repeated, self.root_count = count[self.site_of_row] > 1, np.sqrt(count)
-        self.has_repeats = len(first) < len(X)
+        self.has_repeats = len(first) < len(places)
         if self.has_repeats:
             self._rows_by_site = np.argsort(self.site_of_row, kind="stable")
             self._site_start = running_total(count)[:-1]
@@ -261,7 +290,8 @@ class RowFactor:
             covariance[first : first + 128] = self._sites.times_conditional(units)[:, sites]
         return ((covariance + covariance.T) / 2)[np.ix_(rows, rows)]
 
-    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+    def draw_new(self, B: Floats, Z: Floats, spare: Floats) -> Floats:
+        """Return draws at the new rows with their noise, given `B` at the data rows."""
         white = self._white(Z)
         deviation = self._sites.predict_deviation(white, self._white(spare))
-        return self._colored_rows(Z, white, deviation)[:, self.new_rows]
+        return self.predict(B) + self._colored_rows(Z, white, deviation)[:, self.new_rows]

@@ -7,6 +7,7 @@ elsewhere, ``inv(Sigma) = W - W @ A @ inv(H) @ A.T @ W``.
 import numpy as np
 
 from .._methods.plan import Adjoints, ColorAdjoints, JointAdjoints, Problem, Role
+from .._numerics import packing
 from .._numerics.jit import Floats, Ints
 from .layout import require_one_each
 from .posterior import OnPattern, Posterior
@@ -15,6 +16,19 @@ from .system import Priors
 
 # Noise below this fraction of a field's variance would be lost to rounding in ``H``.
 _NEGLIGIBLE = 1e-10
+
+
+def seeded_noise(Z: Floats, length: int, *stream: int) -> Floats:
+    """Return white noise of a `length` that only a plan knows, with each row seeded by one of `Z`.
+
+    Zero stays zero, so that a draw from no noise is the mean. Each `stream` is independent.
+    """
+    white = np.zeros((len(Z), length))
+    for seed, out in zip(Z, white, strict=True):
+        if seed.any():
+            entropy = np.random.SeedSequence(seed[:16].copy().view(np.uint32), spawn_key=stream)
+            np.random.default_rng(entropy).standard_normal(out=out)
+    return white
 
 
 class SumFactor:
@@ -32,8 +46,10 @@ class SumFactor:
         self._layout, self._packed, self._noise = layout, problem.values, noise
         self._system, values, coefficients = layout.unpack(problem.values)
         system, self._A = self._system, self._system.matrix(coefficients)
-        size = system.state_size + (0 if problem.folded else system.dissection.size)
-        self.state = system.memory.empty(size) if state is None or fresh else state
+        if state is None or fresh:
+            size = self.state_size(layout, problem)
+            state = system.memory.empty(size) if problem.room is None else problem.room
+        self.state = state
         self._priors = Priors(system, values, self.state, fresh)
         self.ok, self.singular = self._priors.ok and bool(np.isfinite(coefficients).all()), False
         if problem.folded:
@@ -51,6 +67,11 @@ class SumFactor:
         self._posterior = Posterior(self._priors, coefficients, weights, panels, fresh)
         self.ok &= self._posterior.ok and (signed or bool(np.all((noise >= 0) & (noise < np.inf))))
 
+    @staticmethod
+    def state_size(layout: Sum, problem: Problem) -> int:
+        system = layout.system(packing.unpack(problem.values))
+        return system.state_size + (0 if problem.folded else system.dissection.size)
+
     def _least_noise(self) -> float:
         """Return what can stand in for no noise, or zero: that needs an unknown for each row."""
         for term, prior in zip(self._layout.terms, self._priors.each, strict=True):
@@ -58,6 +79,7 @@ class SumFactor:
                 not term.copies
                 and term.reading.part.size >= self._seen.sum()
                 and not term.first_row
+                and len(term.reading.corners)
             ):
                 return _NEGLIGIBLE * prior.variance
         return 0.0
@@ -141,19 +163,8 @@ class SumFactor:
         values_bar = self._packed_gradient(by_part, self._outer(cotangent, unknowns))
         return ColorAdjoints(values_bar, np.zeros_like(self._noise), Z_bar)
 
-    def _widened(self, Z: Floats) -> Floats:
-        """Return white noise for the unknowns, whose number only the plan knows, seeded by `Z`.
-
-        Zero stays zero, so that a draw from no noise is the mean.
-        """
-        white = np.zeros((len(Z), self._system.size))
-        for seed, out in zip(Z, white, strict=True):
-            if seed.any():
-                np.random.default_rng(seed[:16].copy().view(np.uint32)).standard_normal(out=out)
-        return white
-
     def draw(self, Z: Floats, spare: Floats) -> Floats:
-        return self.color(self._widened(Z)) + np.sqrt(self._noise) * spare
+        return self.color(seeded_noise(Z, self._system.size)) + np.sqrt(self._noise) * spare
 
     @property
     def new_rows(self) -> Ints:
@@ -173,7 +184,12 @@ class SumFactor:
             covariance[first : first + 128] = (new @ solved.T).T
         return (covariance + covariance.T) / 2
 
-    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
+    def draw_unknowns(self, B: Floats, Z: Floats) -> Floats:
+        """Return draws of the unknowns given `B` at the data rows. `Z` seeds them."""
+        pulled = self._posterior.color_transposed(self._from_rows(self._weight * B))
+        return self._posterior.color(pulled + seeded_noise(Z, self._system.size))
+
+    def draw_new(self, B: Floats, Z: Floats, spare: Floats) -> Floats:
         new = self.new_rows
-        smooth = self.color_posterior(self._widened(Z))[:, new]
+        smooth = self._to_rows(self.draw_unknowns(B, Z))[:, new]
         return smooth + np.sqrt(self._noise[new]) * spare[:, new]

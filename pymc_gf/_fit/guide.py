@@ -31,7 +31,8 @@ class Marginals(NamedTuple):
     root: Floats  #: Shape (rows, p, p).
 
 
-def _marginals(mean: Floats, covariance: Floats) -> Marginals:
+def marginals_of(mean: Floats, covariance: Floats) -> Marginals:
+    """Return the marginals with these moments."""
     if mean.shape[1] == 1:
         return Marginals(mean, np.sqrt(np.maximum(covariance, 0.0)))
     # Unlike a Cholesky factor, the symmetric root exists for a row that lacks a predictor.
@@ -76,7 +77,7 @@ def expected(
     return pseudo
 
 
-def _settle(
+def settle(
     conditional: Conditional, start: Marginals, fallback: PseudoObservations
 ) -> Marginals | None:
     """Return the marginals that their own pseudo-observations reproduce, or None on failure."""
@@ -85,7 +86,7 @@ def _settle(
         frame = Frame(conditional, expected(conditional.density, marginals, fallback), priors)
         if not frame.ok:
             return None
-        found = _marginals(frame.eta, frame.posterior.covariance.of_rows)
+        found = marginals_of(frame.eta, frame.posterior.covariance.of_rows)
         del frame
         if not np.isfinite(change := _change(marginals, found)):
             return None
@@ -107,16 +108,17 @@ def _settle(
     return marginals if last_change < 0.5 else None
 
 
-def _at_mode(conditional: Conditional) -> tuple[Marginals, PseudoObservations] | None:
+def at_mode(conditional: Conditional) -> tuple[Marginals, PseudoObservations] | None:
+    """Return the marginals and pseudo-observations of Laplace's method, or None on failure."""
     mode = Mode(conditional.system, conditional.model, conditional.density)
     if not mode.ok:
         return None
-    marginals = _marginals(mode.eta, mode.posterior.covariance.of_rows)
+    marginals = marginals_of(mode.eta, mode.posterior.covariance.of_rows)
     return marginals, _matching(mode.eta, mode.rows.slope, mode.rows.curvature)
 
 
 def _at_central_mode(conditional: Conditional) -> tuple[Marginals, PseudoObservations]:
-    if (found := _at_mode(conditional)) is None:
+    if (found := at_mode(conditional)) is None:
         raise ValueError(
             "The integrated variables have no mode at the centre of the posterior. Give "
             "`initvals` or firmer priors, or use `pm.sample`."
@@ -157,9 +159,9 @@ class SolvingGuide(Guide):
         return _at_central_mode(self._conditional_at(self.centre))[1]
 
     def _pseudo_observations(self, conditional: Conditional, u: Floats) -> PseudoObservations:
-        if (found := _at_mode(conditional)) is None:
+        if (found := at_mode(conditional)) is None:
             return self._fallback
-        settled = _settle(conditional, *found)
+        settled = settle(conditional, *found)
         return found[1] if settled is None else expected(conditional.density, settled, found[1])
 
 
@@ -182,10 +184,10 @@ class AnchoredGuide(Guide):
         for index, u in enumerate(points):
             conditional = self._conditional_at(u)
             guess = self._interpolate(u) if index else guess
-            settled = _settle(conditional, guess, self._fallback)
-            if settled is None and index and (found := _at_mode(conditional)) is not None:
+            settled = settle(conditional, guess, self._fallback)
+            if settled is None and index and (found := at_mode(conditional)) is not None:
                 guess = found[0]
-                settled = _settle(conditional, guess, self._fallback)
+                settled = settle(conditional, guess, self._fallback)
             self._table.mean[index], self._table.root[index] = settled or guess
             self._count += 1
 

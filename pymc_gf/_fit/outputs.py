@@ -30,7 +30,7 @@ class Outputs:
         known = self._known(example, None, np.random.default_rng(0))
         direct = [name for name in known if name in model.named_vars]
         self._derived = [name for name in names if name not in known]
-        tensors = [_tensor(model, name) for name in self._derived]
+        tensors = [tensor_named(model, name) for name in self._derived]
         self._derive = Evaluator(tensors, model, direct)
         #: The variables that are asked of the reading.
         self.wanted = [name for name in direct if name in {*names, *self._derive.names}]
@@ -53,7 +53,7 @@ class Outputs:
         return {name: np.asarray(known[name]) for name in self.names}
 
 
-def _tensor(model: Any, name: str) -> Any:
+def tensor_named(model: Any, name: str) -> Any:
     """Return the variable with this name. A transformed value is a function of its variable."""
     if name in model.named_vars and model[name] not in model.value_vars:
         return model[name]

@@ -13,9 +13,11 @@ from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.type import RandomType
 
 from .tensors import Tensor
 
@@ -52,6 +54,20 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[.
     """
     settings = {"mode": QUICK, "on_unused_input": "ignore", "allow_input_downcast": True}
     return Locked(pytensor.function(list(inputs), list(outputs), **settings))
+
+
+class Simulator:
+    """Interprets a graph that draws random numbers, from a generator that comes with each call."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        found = ancestors(outputs, blockers=inputs)
+        shared = [v for v in found if isinstance(v.type, RandomType) and not v.owner]
+        generators = {generator: generator.type() for generator in shared}
+        outputs = graph_replace(list(outputs), generators, strict=False)
+        self._run, self._count = interpret([*inputs, *generators.values()], outputs), len(shared)
+
+    def __call__(self, rng: np.random.Generator, *arguments: Any) -> list[Any]:
+        return self._run(*arguments, *rng.spawn(self._count))
 
 
 def is_random(op: Op) -> bool:

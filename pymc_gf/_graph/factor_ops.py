@@ -238,7 +238,7 @@ class DrawNew(_FactorOp):
 
     def with_factor(self, factor: AnyFactor, B: Floats, Z: Floats, spare: Floats) -> Any:
         draws = np.zeros_like(B)
-        draws[:, factor.new_rows] = factor.predict(B) + factor.predict_deviation(Z, spare)
+        draws[:, factor.new_rows] = factor.draw_new(B, Z, spare)
         return {"draws": draws}
 
 

@@ -17,6 +17,7 @@ from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from .evaluate import is_random, present_shape, present_value
+from .labelled import labelled
 from .tensors import Tensor, as_float64
 
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
@@ -116,7 +117,7 @@ def require_finite(array: Floats, name: str, axis: int = 0) -> None:
 
 def coordinates(X: Any, name: str = "X", width: int | None = None) -> tuple[Tensor, Floats]:
     """Return `X` as a tensor of shape ``(n, d)``, and its present value."""
-    tensor = as_tensor(X, name)
+    tensor = as_tensor(labelled(X, name) or X, name)
     if tensor.ndim == 1:
         tensor = tensor[:, None]
     if tensor.ndim != 2:

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from . import inputs
 from .evaluate import present_value
+from .labelled import labelled
 from .tensors import Tensor
 
 
@@ -83,7 +84,8 @@ class Observed(Rows):
 
     def __init__(self, X: Any, y: Any) -> None:
         self.everywhere, now = inputs.coordinates(X)
-        super().__init__(y, len(now))
+        places = labelled(X)
+        super().__init__(y if places is None else places.values_of(y), len(now))
         self.given = X if isinstance(X, Variable) else now, self.given_y
         self.X, self.X_now = self.everywhere, now
         if not self._whole:

@@ -1,11 +1,11 @@
-"""A kernel as a program, for a method that chooses its pairs while it factorises.
+"""A kernel as a program, for pairs that no plan lists: adaptive ones, or an extension's.
 
 The kernel's expression is cut in two. What does not depend on the pairs, such as tables and scaled
 points, stays in the model's graph and arrives as one vector. The rest is the program.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors, truncated_graph_inputs
 
 from .._numerics.jit import Floats, Ints
 from .._numerics.pair_values import Tabulated
+from .._numerics.pairs import Pairs
 from .evaluate import interpret
 from .op import HostOp, Input, Output
 from .pair_ops import PairSet, Profile, TableNodes
@@ -114,8 +115,8 @@ class Program:
         function = interpret(self._inputs, [self._output])
         return lambda *arguments: function(*arguments)[0]
 
-    def bind(self, vector: Floats, rows: Ints) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
-        """Return the kernel between two lists of sites, and the variances. Sites are at `rows`."""
+    def _steps(self, vector: Floats, rows: Ints) -> list[tuple[str, Any]]:
+        """Return the kind and the source of each input, for sites at these `rows`."""
         arrays, sources = _unpack(vector), []  # type: Any, list[Any]
         for kind in self._kinds:
             array = next(arrays)
@@ -123,7 +124,16 @@ class Program:
                 sources.append(Tabulated(array[rows], next(arrays)))
             else:
                 sources.append(array if kind == "plain" else array[..., rows])
-        steps, function = list(zip(self._kinds, sources, strict=True)), self._function
+        return list(zip(self._kinds, sources, strict=True))
+
+    def _variances(self, steps: list[tuple[str, Any]], count: int) -> Floats:
+        return self._function(
+            *(np.full(count, s.at_zero) if kind == "radial" else s for kind, s in steps)
+        )
+
+    def bind(self, vector: Floats, rows: Ints) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
+        """Return the kernel between two lists of sites, and the variances. Sites are at `rows`."""
+        steps, function = self._steps(vector, rows), self._function
 
         def entries(first: Ints, second: Ints) -> Floats:
             def fill(kind: str, source: Any) -> Floats:
@@ -135,5 +145,20 @@ class Program:
 
             return function(*(fill(*step) for step in steps)).reshape(len(first), len(second))
 
-        own = (np.full(len(rows), s.at_zero) if kind == "radial" else s for kind, s in steps)
-        return entries, function(*own)
+        return entries, self._variances(steps, len(rows))
+
+    def bind_pairs(self, vector: Floats, rows: Ints) -> tuple[Callable[[Pairs], Floats], Floats]:
+        """As `bind`, for the kernel at some pairs of sites."""
+        steps, function = self._steps(vector, rows), self._function
+
+        def values(pairs: Pairs) -> Floats:
+            ends = cache(pairs.ends)
+
+            def fill(kind: str, source: Any) -> Floats:
+                if kind == "radial":
+                    return source.at(pairs)
+                return source if kind == "plain" else source[..., ends()[kind == "second"]]
+
+            return function(*(fill(*step) for step in steps))
+
+        return values, self._variances(steps, len(rows))

@@ -12,15 +12,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, clone_get_equiv
 from pytensor.graph.null_type import NullType
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.random.type import RandomType
 
 from .._engine.mode import Derivatives
 from .._numerics import packing
 from .._numerics.jit import Floats
 from .array_program import ArrayProgram
-from .evaluate import interpret, is_random
+from .evaluate import Simulator, is_random
 from .rewriting import rewritten
 from .tensors import Tensor, as_float64, pack
 
@@ -154,23 +152,17 @@ class RowFunction:
         ]
 
     @cached_property
-    def _simulator(self) -> tuple[Callable[..., list[Any]], int]:
+    def _simulator(self) -> Simulator:
         if self._draw is None:
             raise NotImplementedError(
                 "This likelihood has a log density but no `dist`, so data cannot be drawn from it. "
                 "Give it one, or draw the field with `conditional`."
             )
-        shared = [
-            v for v in ancestors([self._draw]) if isinstance(v.type, RandomType) and not v.owner
-        ]
-        generators = [generator.type() for generator in shared]
-        draw = graph_replace(self._draw, dict(zip(shared, generators, strict=True)), strict=False)
-        return interpret([self.eta, *self.parameters, *generators], [draw]), len(generators)
+        return Simulator([self.eta, *self.parameters], [self._draw])
 
     def draw(self, eta: Floats, packed: Floats, rng: np.random.Generator) -> Floats:
         """Return random data for these predictors."""
-        simulate, generators = self._simulator
-        return simulate(eta, *self.arrays(packed), *rng.spawn(generators))[0]
+        return self._simulator(rng, eta, *self.arrays(packed))[0]
 
 
 class BoundRows:

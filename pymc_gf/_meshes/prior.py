@@ -18,6 +18,7 @@ from .._engine.sums import Sum, Term
 from .._engine.system import Priors
 from .._graph import inputs
 from .._graph.evaluate import interpret
+from .._graph.labelled import labelled, require_system, tagged, with_labels
 from .._graph.mesh_ops import reported
 from .._graph.tensors import Tensor, as_float64, pack, solve_lower
 from .._models.checks import Effort, effect_of, values_at
@@ -120,12 +121,14 @@ class MeshPrior(Recorder):
         f = pm.Deterministic(name, field.astype(pytensor.config.floatX), **kwargs)
         data = {"X": self._places(X), "f": f, "root": root, "stacking": stacking}
         data |= {"vertices": vertices, "stored": stored}
-        self._record(f, data, 0.0, n_outputs=n_outputs, white_noise=free)
+        self._record(f, X, data, 0.0, n_outputs=n_outputs, white_noise=free)
         return f
 
     def _places(self, X: Any) -> Any:
         """Return where the mean is evaluated: for averages, at the vertices."""
-        return self.kernel.domain.everywhere if X is None or sparse.issparse(X) else X
+        if X is None or sparse.issparse(X):
+            return self.kernel.domain.everywhere
+        return X if (places := labelled(X)) is None else places.X
 
     def _mean(self, X: Any, choice: Choice | None) -> Tensor:
         mean = mean_at(self.mean_func, inputs.coordinates(self._places(X))[0])
@@ -150,6 +153,7 @@ class MeshPrior(Recorder):
                 f"{record.name!r}, alone. Use a `gf.MeshField` of its own for each.",
                 stacklevel=4,
             )
+        require_system(record.crs, Xnew)
         count = len(self.kernel.domain.locate(Xnew, "Xnew").corners)
         Xnew_now = inputs.coordinates(self._places(Xnew), "Xnew")[1]
         refuse_by_row([self.mean_func], inputs.coordinates(record.data["X"])[1], Xnew_now)
@@ -176,7 +180,7 @@ class MeshPrior(Recorder):
 
         field = self._at_new(record, Xnew, choice, fresh)
         [field] = Scope(pm.modelcontext(None).root, record.scope.source).translate([field])
-        return pm.Deterministic(name, field, **kwargs)
+        return tagged(pm.Deterministic(name, field, **kwargs), Xnew)
 
     def _predictor(
         self, Xnew: Any, pred_noise: bool, index: Any, names: list[str]
@@ -206,7 +210,7 @@ class MeshPrior(Recorder):
     ) -> xr.Dataset:
         posterior = posterior_of(idata)
         predictor = self._predictor(Xnew, pred_noise, index, list(posterior.data_vars))
-        return predict_over(predictor, posterior, **settings)
+        return with_labels(predict_over(predictor, posterior, **settings), Xnew)
 
     def _measure(
         self, records: Sequence[Record], points: list[dict[str, Any]], effort: Effort

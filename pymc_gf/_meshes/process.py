@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import sparse
 
 from .._graph.evaluate import present_value
-from .._graph.inputs import coordinates
 from .._graph.kernel_algebra import added
-from .._graph.observed import Rows
+from .._graph.labelled import require_system
+from .._graph.observed import Observed, Rows
 from .._graph.sums.part_kernel import part_kernels
 from .._graph.tensors import Tensor, as_float64
 from .._methods.dense import Dense
@@ -148,7 +148,7 @@ class MeshProcess:
         if likelihood is not None:
             process = self._as(Laplace, order)
             return process.marginal_likelihood(name, X, y, likelihood, jitter=0.0, **kwargs)
-        _require_noise(sigma, Rows(y, len(coordinates(X)[1])))
+        _require_noise(sigma, Observed(X, y))
         return self._as(Marginal, order).marginal_likelihood(name, X, y, sigma, 0.0, **kwargs)
 
     def _predicting(self, Xnew: Any, given: Mapping[str, Any] | None) -> tuple[Any, Any, Any]:
@@ -162,6 +162,7 @@ class MeshProcess:
             return fitted, Xnew, None
         if not isinstance(fitted, Process):
             raise TypeError("`given['gp']` must be the sum of processes that has the data.")
+        require_system(fitted._all_fitted()[-1].crs, Xnew)
         Xnew = self._places(Xnew, "Xnew", strict=isinstance(whole, MeshProcess))
         if whole is self:
             return fitted, Xnew, given

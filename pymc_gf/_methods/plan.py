@@ -40,9 +40,9 @@ class Problem(NamedTuple):
     #: For a method with exact noise: a variance that joins the kernel, so that none of the noise
     #: has to, and the approximation of the kernel does not depend on the noise.
     nugget: float | None = None
-    #: For a folded problem of a `PrecisionPlan`: where to put the state, in place of a new array.
+    #: For a sum, or a folded problem of a `PrecisionPlan`: where to put the state.
     room: Floats | None = None
-    #: For the same: receives the precision ``inv(Sigma)`` at the plan's pairs.
+    #: For the latter: receives the precision ``inv(Sigma)`` at the plan's pairs.
     precision: Floats | None = None
 
 

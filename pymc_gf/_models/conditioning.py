@@ -22,6 +22,7 @@ from .._graph.one_field import (
 from .._graph.pair_ops import PairSet
 from .._graph.reference import Reference
 from .._graph.sums.components import Component, Product, is_one_field, products_of, without
+from .._graph.sums.extended import ExtendedBuilder
 from .._graph.sums.part_kernel import part_kernels
 from .._graph.sums.terms import SumBuilder, Summand
 from .._graph.tensors import Tensor, as_float64
@@ -32,6 +33,8 @@ from .._numerics.jit import Floats
 # As fractions of the prior variance: the least noise at a new point, which keeps close points
 # factorisable, and the noise at points whose own noise does not enter the result.
 _LEAST_NOISE, _HARMLESS_NOISE = 1e-10, 1e-6
+# Up to this many new points are planned with the data, also for draws.
+_MOST_PLANNED = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,26 +79,29 @@ def joint_gaussian(
     jitter: Tensor,
     new_noise: Tensor | None,
     reference: Reference | None = None,
+    extended: bool = False,
 ) -> Gaussian:
     """Return the Gaussian of the data rows and then the new rows, which get `new_noise`.
 
     Moments leave that noise out. For them pass None, and it is chosen for good conditioning.
-    The geometry is planned at the `reference` values, by default the prior medians.
+    The geometry is planned at the `reference` values, by default the prior medians. One that is
+    `extended` gives only draws, in a time that is linear in the new rows.
     """
     blocks = [Block(evidence.X, present_value(evidence.X)), Block(Xnew, Xnew_now, Role.NEW)]
     # A mesh refuses points that are not on it.
-    if not part_kernels(evidence.cov_func):
+    if not (extended or part_kernels(evidence.cov_func)):
         inputs.warn_if_unlike(blocks[0].now, Xnew_now)
     whole, reference = [evidence.cov_func, evidence.noise], reference or Reference()
-    check_inputs([*whole, target.cov_func], blocks)
+    if not extended:
+        check_inputs([*whole, target.cov_func], blocks)
     noise = kernels.total_white(whole, evidence.X) + jitter
     if evidence.pseudo_noise is not None:
         noise += evidence.pseudo_noise
     method = method if _is_whole(evidence, target) else method._for_summands()
-    summands = _summands(method, evidence, target, blocks[0].now, reference)
+    summands = _summands(method, evidence, target, blocks[0].now, reference, extended)
     if summands is None:
         return _one_joint_field(method, evidence, target, blocks, noise, new_noise, reference)
-    builder = SumBuilder(method, blocks, reference)
+    builder = (ExtendedBuilder if extended else SumBuilder)(method, blocks, reference)
     if method.metric is not None:
         builder.columns = columns_of(whole, Xnew_now.shape[1])
     builder.add(summands, simplify=splits(method) and len(summands) > 1)
@@ -105,13 +111,26 @@ def joint_gaussian(
     )
 
 
+def repays_extending(method: Method, evidence: Evidence, Xnew: Tensor, count: int) -> bool:
+    """Say whether draws at `Xnew`, which now has `count` rows, are better made by extension."""
+    on_mesh = all(product.has_part_kernel for product in products_of([evidence.cov_func]))
+    can_extend = method._can_be_part and (method._geometric or on_mesh)
+    # A few points in `pm.Data` often stand for the many that are set later.
+    return can_extend and (count > _MOST_PLANNED or inputs.can_change(Xnew))
+
+
 def _is_whole(evidence: Evidence, target: Target) -> bool:
     """Say whether the target is all that is not white in the evidence."""
     return target.cov_func is evidence.cov_func and kernels.is_white(evidence.noise)
 
 
 def _summands(
-    method: Method, evidence: Evidence, target: Target, X_now: Floats, reference: Reference
+    method: Method,
+    evidence: Evidence,
+    target: Target,
+    X_now: Floats,
+    reference: Reference,
+    extended: bool,
 ) -> list[Summand] | None:
     """Return the parts of data and new points, or None if one field of both serves."""
     whole = products_of([evidence.cov_func, evidence.noise])
@@ -119,7 +138,7 @@ def _summands(
     # Dense algebra needs no parts to be exact, and the other methods cannot have any.
     wants_parts = method._can_be_part and method._geometric and not _is_whole(evidence, target)
     is_signed = evidence.pseudo_noise is not None and method._can_be_part
-    if found is None and not (wants_parts or is_signed):
+    if found is None and not (wants_parts or is_signed or extended):
         return None
 
     def summands(products: list[Product], *roles: Role) -> list[Summand]:

@@ -28,6 +28,10 @@ class Setting(NamedTuple):
     folded: bool
     nugget: float | None
 
+    @classmethod
+    def of(cls, gaussian: Gaussian) -> "Setting":
+        return cls(gaussian.planner, gaussian.folded, gaussian.nugget)
+
     def unpack(self, params: Any) -> tuple[Gaussian, list[Tensor]]:
         """Return the Gaussian in a variable's parameters, and the vectors that come before it."""
         *vectors, places, values, noise = params
@@ -177,6 +181,22 @@ class ConditionalRV(GaussianRV):
         return mean + gaussian.draw_new(known, z, spare)[..., n : n + mean.shape[-1]]
 
 
+class ExtendedRV(ConditionalRV):
+    """The same, drawn by extension.
+
+    The tensors of the Gaussian that draws it follow the residuals, and `option` is its setting.
+    """
+
+    extended_signature = "[rng],[size],(m),(n),(a,d),(q),(a),(a,d),(p),(a)->[rng],(m)"
+
+    @classmethod
+    def simulate(
+        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> Any:
+        extended, own = option.unpack(vectors)
+        return ConditionalRV.simulate(rng, size, extended, None, *own)
+
+
 @_logprob.register(FieldRV)
 def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
     [value], (gaussian, [mean]) = values, op.setting.unpack(params)
@@ -229,7 +249,7 @@ def _zeros_for(gaussian: Gaussian, leading: Any) -> Tensor:
 def _conditional_logp(
     op: ConditionalRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
 ) -> Tensor:
-    [value], (gaussian, [mean, residual]) = values, op.setting.unpack(params)
+    [value], (gaussian, [mean, residual, *_extension]) = values, op.setting.unpack(params)
     deviation = value - mean
     n, m = residual.shape[-1], deviation.shape[-1]
     rows = _zeros_for(gaussian, pt.broadcast_shape(deviation[..., 0], residual[..., 0]))
@@ -240,6 +260,8 @@ def _conditional_logp(
 @_support_point.register(ConditionalRV)
 def _conditional_start(op: ConditionalRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
     gaussian, vectors = op.setting.unpack(params)
+    if isinstance(op, ExtendedRV):
+        gaussian, vectors = op.option.unpack(vectors)
     still = _zeros_for(gaussian, leading_shape(size, *vectors))
     return op.transform(gaussian, still, still, *vectors).astype(rv.dtype)
 
@@ -249,7 +271,7 @@ class GaussianDistribution(Continuous):
     def dist(
         cls, gaussian: Gaussian, *vectors: Tensor, option: Any = None, **kwargs: Any
     ) -> Tensor:
-        setting = Setting(gaussian.planner, gaussian.folded, gaussian.nugget)
+        setting = Setting.of(gaussian)
         return super().dist([*vectors, *gaussian.tensors], setting=setting, option=option, **kwargs)
 
 
@@ -266,6 +288,11 @@ class Stacked(GaussianDistribution):
 class Conditional(GaussianDistribution):
     rv_type = ConditionalRV
     rv_op = ConditionalRV.rv_op
+
+
+class Extended(GaussianDistribution):
+    rv_type = ExtendedRV
+    rv_op = ExtendedRV.rv_op
 
 
 class WhiteRV(SymbolicRandomVariable):

@@ -202,7 +202,7 @@ class Laplace(Integrated):
         )
         self._warn_if_jitter_is_large(jitter, data.X)
         given["X"], given["y"] = data.given
-        self._record(variable, given, jitter)
+        self._record(variable, X, given, jitter)
         return variable
 
     def conditional(

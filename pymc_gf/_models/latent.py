@@ -13,6 +13,7 @@ from .._graph import inputs, kernels
 from .._graph.assembly import assemble, prior_gaussian
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
+from .._graph.labelled import tagged
 from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .._numerics.settings import check_number
@@ -147,7 +148,7 @@ class Latent(Process):
             )
         self._warn_if_jitter_is_large(jitter, points)
         self.n_outputs, data["X"] = n_outputs, X if isinstance(X, Variable) else X_now
-        self._record(data["f"], data, jitter, n_outputs=n_outputs, white_noise=z)
+        self._record(data["f"], X, data, jitter, n_outputs=n_outputs, white_noise=z)
         return data["f"]
 
     def _prior_gaussian(
@@ -239,9 +240,10 @@ class Latent(Process):
         def kriged_at(label: str, X: Any) -> Tensor:
             return process._conditional_on(basis, label, X, target, {})
 
-        return conditional_stack(
+        field = conditional_stack(
             name, Xnew, self.mean_func, process, basis, index, kriged_at, kwargs
         )
+        return tagged(field, Xnew)
 
     def conditional(
         self,

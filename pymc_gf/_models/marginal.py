@@ -157,11 +157,11 @@ class Marginal(Integrated):
         variable = Field(name, gaussian, mean, **keywords)
         if (known := present_value(data.y)) is not None:
             inputs.warn_if_jitter_is_large(jitter, known.var(), "`y`")
-        X, y = data.given if is_observed else (data.given[0], y)
+        points, y = data.given if is_observed else (data.given[0], y)
         # As in `pm.gp`, the attribute `sigma` is a kernel, unless rows are taken from it.
         if len(data.rows) == data.count and all_rows(sigma) is sigma:
             sigma = summands[1]
-        self._record(variable, {"X": X, "y": y, "sigma": sigma}, jitter)
+        self._record(variable, X, {"X": points, "y": y, "sigma": sigma}, jitter)
         return variable
 
     def conditional(

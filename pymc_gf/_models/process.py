@@ -4,7 +4,6 @@ import warnings
 from abc import abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +18,7 @@ from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.kernel_algebra import added
+from .._graph.labelled import labelled, require_system, system_of, tagged, with_labels
 from .._graph.reference import Medians, NoReferenceValue, Reference
 from .._graph.sums.part_kernel import part_kernels
 from .._graph.tensors import Tensor
@@ -26,8 +26,8 @@ from .._methods.method import Method
 from .._numerics import recycling
 from .._numerics.jit import Floats
 from . import checks, means, stored
-from .conditioning import Evidence, Target, joint_gaussian, white_at_new
-from .distributions import Conditional
+from .conditioning import Evidence, Target, joint_gaussian, repays_extending, white_at_new
+from .distributions import Conditional, Extended, Setting
 from .posterior import check_point, posterior_of
 from .prediction import Predictor, predict_at
 from .prediction_average import Draws, predict_over
@@ -48,6 +48,7 @@ class Basis(NamedTuple):
     evidence: Evidence
     jitter: Tensor
     scope: Scope
+    crs: str | None  #: The reference system of the data's places, if they have one.
 
 
 class Process(Recorder):
@@ -160,7 +161,8 @@ class Process(Recorder):
         if jitter is None:
             jitter = records[-1].jitter if records else JITTER_DEFAULT
         evidence = self._observe(whole, data, records[-1].jitter if records else jitter)
-        return Basis(whole, data, evidence, inputs.check_jitter(jitter), scope)
+        crs = system_of(data["X"]) or (records[-1].crs if records else None)
+        return Basis(whole, data, evidence, inputs.check_jitter(jitter), scope, crs)
 
     def _own_data(self, records: list[Record], idata: Any) -> dict[str, Any]:
         data = dict(records[-1].data if records else self._assigned)
@@ -192,6 +194,7 @@ class Process(Recorder):
 
     def _new_points(self, basis: Basis, target: Target, Xnew: Any) -> tuple[Tensor, Floats]:
         """Check `Xnew`. What is given row by row holds only at the rows of the data."""
+        require_system(basis.crs, Xnew)
         X, X_now = inputs.coordinates(basis.data["X"])
         Xnew, Xnew_now = inputs.coordinates(basis.scope.carry(Xnew), "Xnew", X_now.shape[1])
         fitted = means.terms_of(basis.whole.mean_func)
@@ -270,23 +273,29 @@ class Process(Recorder):
     def _conditional_on(
         self, basis: Basis, name: str, Xnew: Any, target: Target, kwargs: dict[str, Any]
     ) -> Tensor:
-        evidence, jitter = basis.evidence, basis.jitter
+        evidence, jitter, places = basis.evidence, basis.jitter, labelled(Xnew, "Xnew")
         Xnew, Xnew_now = self._new_points(basis, target, Xnew)
         noise = white_at_new(evidence, target, Xnew, Xnew_now) + (
             0.0 if target.with_noise else jitter
         )
         method, reference = self._method_within(basis.whole), Reference(basis.scope.fixed_values())
-        gaussian = joint_gaussian(
-            method, evidence, target, Xnew, Xnew_now, jitter, noise, reference
-        )
+        joint = partial(joint_gaussian, method, evidence, target, Xnew, Xnew_now, jitter, noise)
+        gaussian = joint(reference)
         inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
+        extends = repays_extending(method, evidence, Xnew, len(Xnew_now))
+        extension = joint(reference, extended=True) if extends else None
+        vectors = [means.mean_at(self.mean_func, Xnew), evidence.residual]
+        vectors += extension.tensors if extension else ()
         # The new variable must depend on those of its own model, whichever that is.
         scope = Scope(pm.modelcontext(None).root, basis.scope.source)
-        mean, residual, places, values, noise = scope.translate(
-            [means.mean_at(self.mean_func, Xnew), evidence.residual, *gaussian.tensors]
+        gaussian, vectors = Setting.of(gaussian).unpack(
+            scope.translate([*vectors, *gaussian.tensors])
         )
-        gaussian = replace(gaussian, places=places, values=values, noise=noise)
-        return Conditional(name, gaussian, mean, residual, **inputs.variable_keywords(kwargs))
+        kwargs = inputs.variable_keywords(kwargs)
+        if extension is None:
+            return tagged(Conditional(name, gaussian, *vectors, **kwargs), places)
+        option = Setting.of(extension)
+        return tagged(Extended(name, gaussian, *vectors, option=option, **kwargs), places)
 
     def predict(
         self,
@@ -411,7 +420,7 @@ class Process(Recorder):
         predictor = self._chosen_predictor(basis, Xnew, pred_noise, typical, method, index, True)
         found = predict_over(predictor, posterior, draws, random_seed, progressbar, client)
         recycling.free_idle()
-        return found
+        return with_labels(found, Xnew)
 
     def check(
         self,

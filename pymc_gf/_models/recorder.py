@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from .._graph.labelled import labelled, system_of, tagged, warn_if_in_degrees
 from .._graph.tensors import Tensor
 from .._numerics.settings import check_number
 from .checks import Effort
@@ -50,9 +51,15 @@ class Recorder(ABC):
     ) -> Check:
         """Check the approximation behind some of its `records`, at `points` of a posterior."""
 
-    def _record(self, variable: Tensor, data: Mapping[str, Any], jitter: Any, **more: Any) -> None:
-        """Note a `variable` that was just added to the enclosing model."""
+    def _record(
+        self, variable: Tensor, X: Any, data: Mapping[str, Any], jitter: Any, **more: Any
+    ) -> None:
+        """Note a `variable` that was just added to the enclosing model, at the places `X`."""
         data = {key: all_rows(value) for key, value in data.items()}
+        places = labelled(X)
+        warn_if_in_degrees(places)
+        tagged(variable, places)
+        more["crs"] = system_of(places)
         record = Record(self, Scope.of(enclosing_model()), variable, data, jitter, **more)
         record.attach()
         self._records, self._assigned = [*self._records, record], {}

@@ -135,6 +135,7 @@ class Record:
     jitter: Any
     n_outputs: int = 1
     white_noise: Tensor | None = None  #: The free variable that drives a non-centred prior.
+    crs: str | None = None  #: The reference system of its places, if they have one.
     #: The same in all copies of the model, and after pickling.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 

@@ -26,7 +26,7 @@ class Interpolator:
         tests: int = 0,
         central: bool = False,
     ) -> None:
-        white = _whitened(points)
+        white = whitened(points)
         favour = np.exp(-(white**2).sum(axis=1) / 6) if central else 1.0
         self._dim = dim = white.shape[1]
         self.degree = max(k for k in range(most_degree + 1) if not k or self.size(k) <= most_nodes)
@@ -64,7 +64,7 @@ class Interpolator:
         return weights
 
 
-def _whitened(points: Floats) -> Floats:
+def whitened(points: Floats) -> Floats:
     """Return uncorrelated columns of unit variance, without the directions that do not vary."""
     varies = np.ptp(points, axis=0) > 0
     centred = points[:, varies] - points[:, varies].mean(axis=0)

@@ -3,7 +3,10 @@
 An Op has a fixed list of inputs, and so takes a varying number of tensors in this form.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
+
+import numpy as np
 
 from .jit import Floats
 from .pairs import running_total
@@ -12,6 +15,11 @@ from .pairs import running_total
 def header_length(packed: Floats) -> int:
     """Return how many numbers come before the entries."""
     return 1 + int(packed[0])
+
+
+def pack(vectors: Sequence[Floats]) -> Floats:
+    """Return the one vector that holds these."""
+    return np.concatenate([[len(vectors), *map(len, vectors)], *vectors])
 
 
 def unpack(packed: Floats) -> list[Floats]:

@@ -57,6 +57,14 @@ class Tabulated:
         """Return the matrix of its values between two lists of points."""
         return _between(rows, columns, *self._arguments)
 
+    def at(self, pairs: Any) -> Floats:
+        """Return its values at some `pairs`, on this thread."""
+        values, first = np.empty(pairs.start[-1]), self._arguments[2]
+        if first is None:
+            return np.full_like(values, np.nan)
+        _interpolate(pairs, 0, len(pairs.site), *self._arguments, values)
+        return values
+
 
 def table_adjoint(pairs: Any, Z: Floats, cotangent: Floats) -> Floats:
     """Return the gradient of ``cotangent @ interpolate(...)`` in the table."""

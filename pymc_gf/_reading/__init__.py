@@ -6,7 +6,7 @@ steps (`tracing`, `steps`, `forms`), and takes what comes after as `rows`. The r
 on arrays, which must pass the `checks` and a `comparison` with the model's own log density.
 """
 
-from .choice import read_model
+from .choice import read_entries, read_model
 from .latent_model import Conditional, LatentModel
 
-__all__ = ["Conditional", "LatentModel", "read_model"]
+__all__ = ["Conditional", "LatentModel", "read_entries", "read_model"]

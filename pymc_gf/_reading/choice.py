@@ -13,11 +13,13 @@ from pytensor.tensor.random.op import RandomVariable
 from .._graph.tensors import Tensor
 from .checks import check_rows
 from .comparison import compare
+from .entries import Entries, EntryReader
 from .fields import latent_fields
 from .gaussians import GaussianVariable, is_gaussian
 from .latent_model import LatentModel
 from .meshes import mesh_fields
 from .prior import Candidate
+from .processes import is_process
 from .reader import Reader
 from .symbols import Symbols
 from .tracing import Refusal, listed
@@ -36,7 +38,27 @@ def read_model(
     refusals : dict, optional
         Receives what `LatentModel.refusals` has, even if the result is None.
     """
-    model, refusals = pm.modelcontext(model), {} if refusals is None else refusals
+    found = _read(pm.modelcontext(model), integrate, {} if refusals is None else refusals)
+    return found and found[1]
+
+
+def read_entries(model: Any, names: Sequence[str]) -> tuple[LatentModel, list[Entries]]:
+    """Return `model` as `read_model` does, and the entries of these observed variables."""
+    found = _read(model, None, refusals := dict[str, str](), apart=names)
+    entries = {} if found is None else found[0].entries(found[1])
+    if found is None or len(entries) < len(names):
+        raise ValueError(
+            f"{listed(set(names) - set(entries))} reads no field or Gaussian effect that can be "
+            f"integrated out. {' '.join([*refusals.values(), ''])}Name other variables in "
+            "`var_names`, or use `pm.compute_log_likelihood` and `az.loo`."
+        )
+    return found[1], [entries[name] for name in names]
+
+
+def _read(
+    model: Any, integrate: Any, refusals: dict[str, str], apart: Collection[str] = ()
+) -> tuple[Any, LatentModel] | None:
+    """Return the reader that succeeded, and what it read. It keeps some entries `apart`."""
     candidates = _candidates(model)
     if integrate is not None:
         named = _named(integrate, model, candidates)
@@ -48,15 +70,19 @@ def read_model(
         if integrate is not None:
             raise ValueError(f"`integrate` cannot take {listed(names)}: {reason}.") from None
         for name in names:
+            if name not in candidates:
+                raise ValueError(f"The data of `{name}` cannot be left out: {reason}.") from None
             refusals[name] = f"`{name}` is not integrated out: {reason}."
             del candidates[name]
 
     for name, one in list(candidates.items()):
         if (reason := one.why_not(model)) is not None:
             refuse([name], reason)
-    symbols = Symbols(model) if candidates else None
-    while symbols is not None and candidates:
-        reader = Reader(symbols, list(candidates.values()), predicted)
+    has_field = any(rv.name in apart and is_process(rv) for rv in model.observed_RVs)
+    symbols = Symbols(model) if candidates or has_field else None
+    while symbols is not None and (candidates or has_field):
+        arguments = symbols, list(candidates.values()), predicted
+        reader = EntryReader(*arguments, apart) if apart else Reader(*arguments)
         try:
             latent = reader.read()
             latent.is_exact = check_rows(reader, latent)
@@ -65,7 +91,7 @@ def read_model(
         else:
             compare(reader, latent)
             latent.refusals, latent.summary = dict(refusals), _summary(reader)
-            return latent
+            return reader, latent
     return None
 
 

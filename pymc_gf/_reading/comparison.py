@@ -87,8 +87,9 @@ class _Comparison:
         self._own_terms = staged_program(latent.sampled, later, list(terms.values()))
         excess = sum((prior.excess for prior in reader.priors.values()), as_float64(0.0))
         self._excess = program(latent.sampled, reader.in_values([excess]))
-        self._tolerance = max(_TOLERANCE.get(value.dtype, 0.0) for value in model.value_vars)
-        if any(p.parts and p.terms for n, p in reader.priors.items() if self._is_process(n)):
+        types = ["float64", *(value.dtype for value in model.value_vars)]
+        self._tolerance = max(_TOLERANCE.get(kind, 0.0) for kind in types)
+        if any(p.parts and not p.rows for n, p in reader.priors.items() if self._is_process(n)):
             self._tolerance = _WITH_MARGINAL
 
     def _is_process(self, name: str) -> bool:
@@ -123,7 +124,7 @@ class _Comparison:
         if not np.isfinite(total) and (spread or not np.isfinite(sum(read))):
             return False
         allowed = self._tolerance * (1 + np.abs(read).sum() + np.abs(rows.value).sum())
-        slack = 3 * max(one.tolerance for one in self._reader.chosen)
+        slack = 3 * max((one.tolerance for one in self._reader.chosen), default=0.0)
         allowed += slack * np.linalg.norm(rows.slope) * np.abs(shift).max()
         _require_close("its log density", total, sum(read), allowed)
         for name, rv in self._fields.items():

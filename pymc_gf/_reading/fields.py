@@ -83,16 +83,19 @@ def read_copies(reading: Reading, fields: int, copies: int, tracer: Tracer) -> A
     return matrix @ tracer.atoms.new_unknowns(size)
 
 
-def read_smooth(gaussian: Gaussian, fields: int, tracer: Tracer, band: int = 0) -> Smooth:
+def read_smooth(
+    gaussian: Gaussian, fields: int, tracer: Tracer, band: int = 0, jitter_is_noise: bool = False
+) -> Smooth:
     """Return that many `fields` with the covariance of `gaussian`, in symbols.
 
-    With a `band` their parts are stacks, whose values the caller completes.
+    With a `band` their parts are stacks, whose values the caller completes. Data need noise, so
+    for them `jitter_is_noise`; otherwise it joins the field.
     """
     places, example = tracer.example.value(gaussian.places), tracer.example
     layout, keeper = gaussian.planner.layout(places), gaussian.planner.keeper()
     silent = example.is_fixed(gaussian.noise) and not example.value(gaussian.noise).any()
     if isinstance(layout, Layout):
-        nugget, values, rest = _divide_noise(gaussian, layout, example)
+        nugget, values, rest = _divide_noise(gaussian, layout, example, jitter_is_noise)
         part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields, 1, band)
         form = read_copies(Reading.one_each(part.one, layout.site_of_row), fields, 1, tracer)
         return Smooth(form, [part], [values], None if silent else rest)
@@ -115,12 +118,14 @@ def read_smooth(gaussian: Gaussian, fields: int, tracer: Tracer, band: int = 0) 
     return Smooth(tracer.atoms.total(forms), parts, values, None if silent else gaussian.noise)
 
 
-def _divide_noise(gaussian: Gaussian, layout: Layout, example: Example) -> tuple[Any, Tensor, Any]:
+def _divide_noise(
+    gaussian: Gaussian, layout: Layout, example: Example, jitter_is_noise: bool
+) -> tuple[Any, Tensor, Any]:
     """Return one field's fixed nugget, its values, and the variance that is left for each row."""
     noise, fixed = gaussian.noise, example.is_fixed(gaussian.noise)
     if gaussian.nugget is not None:
         return gaussian.nugget, gaussian.values, noise
-    if fixed and (now := example.value(noise)).max() <= _JITTER:
+    if fixed and not jitter_is_noise and (now := example.value(noise)).max() <= _JITTER:
         return now[layout.row_of_site] / layout.root_count**2, gaussian.values, None
     method = gaussian.planner.method  # type: ignore[attr-defined]
     share = (

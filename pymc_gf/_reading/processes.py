@@ -55,7 +55,7 @@ def read_process(name: str, rv: Tensor, y: Tensor, tracer: Tracer) -> Prior:
                 f"{_MOST}. Use `gf.HMatrix`",
             )
     smooth = read_smooth(gaussian, int(np.prod(shape[:-1])), tracer)
-    eta = mean + tracer.symbol_for(smooth.form, shape, tracer.names(mean))
+    eta = mean + tracer.symbol_for(smooth.form, shape, tracer.names(mean) or [name])
     if not isinstance(op, FieldRV):
         layout = np.arange(shape[-1])[:, None]
         rows = Rows(name, op.option, parameters[0], [eta], layout, example.value(as_float64(y)))
@@ -64,8 +64,11 @@ def read_process(name: str, rv: Tensor, y: Tensor, tracer: Tracer) -> Prior:
         raise Refusal(
             tracer.names(mean), f"`{name}` has no noise. Give it some, or use `gf.Latent`"
         )
-    term = -((y - eta) ** 2 / smooth.rest + pt.log(2 * np.pi * smooth.rest)) / 2
-    return Prior(smooth.parts, terms=[term], values=smooth.values)
+    return Prior(smooth.parts, terms=[normal_term(y, eta, smooth.rest)], values=smooth.values)
+
+
+def normal_term(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    return -((y - mean) ** 2 / variance + pt.log(2 * np.pi * variance)) / 2
 
 
 def _through_solves(

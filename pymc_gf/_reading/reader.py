@@ -88,19 +88,28 @@ class Reader:
                 self._add_term(variable.name, term)
             return bool(tracer.names(term))
         rv = with_inputs(variable, self._in_symbols(variable.owner.inputs))
-        # In PyMC, the observed part of a variable has no density without the missing part.
-        if not tracer.names(rv) and not any(v in self.predicted for v in variable.owner.outputs):
+        if not self._reads_unknowns(variable, rv):
             return False
         if processes.is_process(rv) and variable in model.observed_RVs:
-            [y] = self._in_symbols([variable])
-            self.priors[variable.name] = processes.read_process(variable.name, rv, y, tracer)
+            self._add_process(variable.name, rv, *self._in_symbols([variable]))
             return True
         tracer.check_products(rv.owner.inputs, strict=True)
         # PyMC rewrites what it is given, so the affine steps are hidden from it.
         hidden = {v: tracer.stand_in(v) for v in tracer.predictors([rv], False)}
-        rv = with_inputs(rv, rebuilt(rv.owner.inputs, hidden))
-        self._add_term(variable.name, *tracer.plain([self._logp(variable, rv)]))
+        self._add_density(variable, with_inputs(rv, rebuilt(rv.owner.inputs, hidden)))
         return True
+
+    def _reads_unknowns(self, variable: Tensor, rv: Tensor) -> bool:
+        # In PyMC, the observed part of a variable has no density without the missing part.
+        return bool(self.tracer.names(rv)) or any(
+            v in self.predicted for v in variable.owner.outputs
+        )
+
+    def _add_process(self, name: str, rv: Tensor, y: Tensor) -> None:
+        self.priors[name] = processes.read_process(name, rv, y, self.tracer)
+
+    def _add_density(self, variable: Tensor, rv: Tensor) -> None:
+        self._add_term(variable.name, *self.tracer.plain([self._logp(variable, rv)]))
 
     def _logp(self, variable: Tensor, rv: Tensor) -> Tensor:
         """Return the log density of a `variable` of the model, whose distribution is `rv`."""

@@ -24,7 +24,7 @@ from .._graph.row_function import RowFunction
 from .._graph.tensors import Tensor, as_float64, pack
 from .._numerics.jit import Floats, Ints
 from . import steps
-from .graphs import rebuilt, scalar_op
+from .graphs import Example, rebuilt, scalar_op
 from .tracing import Refusal, Tracer
 
 MOST_PREDICTORS = 3
@@ -40,6 +40,7 @@ class Rows(NamedTuple):
     #: Of shape (rows, p): which of all the predictors' entries each row reads, or -1 for none.
     layout: Ints
     y: Floats = np.empty(0)
+    row_of_entry: Ints = np.empty(0, np.int64)  #: For each entry of the term.
 
 
 def summands(term: Tensor, tracer: Tracer) -> list[Tensor]:
@@ -160,19 +161,15 @@ class _Reader:
         layout, order = np.full((len(widths), widths.max()), -1), np.argsort(row, kind="stable")
         layout[np.arange(layout.shape[1]) < widths[:, None]] = order
         row_of_entry = np.where(labels[total:] < len(widths), labels[total:], 0)
-        return Rows(self._name, *self._function(layout, row_of_entry), self._predictors, layout)
+        function, parameters = self._function(layout, row_of_entry)
+        return Rows(
+            self._name, function, parameters, self._predictors, layout, row_of_entry=row_of_entry
+        )
 
     def _function(self, layout: Ints, row_of_entry: Ints) -> tuple[RowFunction, Tensor]:
-        (count, width), example = layout.shape, self._example
+        count, example = len(layout), self._example
         eta = pt.tensor("eta", dtype="float64", shape=layout.shape)
-        place = np.argsort(layout, axis=None)[-self._starts[-1] :]
-        changes = {}
-        for predictor, own in zip(
-            self._predictors, np.split(place, self._starts[1:-1]), strict=True
-        ):
-            whole = np.array_equal(own, own[0] % width + width * np.arange(count))
-            entries = eta[:, int(own[0])] if whole else eta.ravel()[own]
-            changes[predictor] = _reshaped(entries, example.shape(predictor))
+        changes = predictors_in(eta, self._predictors, layout, example)
         parameters = self._parameters()
         inner = [pt.tensor(dtype=v.dtype, shape=example.shape(v)) for v in parameters]
         terms = rebuilt(
@@ -213,6 +210,19 @@ class _Reader:
         ]
 
 
+def predictors_in(
+    eta: Tensor, predictors: Sequence[Tensor], layout: Ints, example: Example
+) -> dict[Tensor, Tensor]:
+    """Return each of the `predictors` as entries of `eta`, which is shaped as their `layout`."""
+    (count, width), ends = layout.shape, np.cumsum([*map(example.size, predictors)])
+    place, changes = np.argsort(layout, axis=None)[-ends[-1] :], {}
+    for predictor, own in zip(predictors, np.split(place, ends[:-1]), strict=True):
+        whole = np.array_equal(own, own[0] % width + width * np.arange(count))
+        entries = eta[:, int(own[0])] if whole else eta.ravel()[own]
+        changes[predictor] = _reshaped(entries, example.shape(predictor))
+    return changes
+
+
 def _unrounded(node: Apply) -> Sequence[Tensor]:
     """Undo a cast to single precision, under which the search for the mode could not settle."""
     rounds = isinstance(scalar_op(node), ps.Cast) and node.outputs[0].dtype == "float32"
@@ -223,14 +233,19 @@ def _reshaped(tensor: Tensor, sizes: tuple[int, ...]) -> Tensor:
     return tensor if tensor.ndim == len(sizes) == 1 else tensor.reshape(sizes)
 
 
+def rows_through(name: str, terms: list[Tensor], predictors: list[Tensor], tracer: Tracer) -> Rows:
+    """Return the `terms` as rows that read these `predictors`."""
+    return _Reader(name, terms, predictors, tracer).rows()
+
+
 def read_rows(name: str, terms: list[Tensor], tracer: Tracer) -> Rows:
     """Return the sum of all entries of `terms`, each of which depends on the unknowns, as rows."""
     tracer.check_products(terms, strict=False)
     early, late = (tracer.predictors(terms, through) for through in (True, False))
     try:
-        return _Reader(name, terms, early, tracer).rows()
+        return rows_through(name, terms, early, tracer)
     except Refusal:
         if early == late:
             raise
     # Rows that share an entry of one predictor may each have their own copy of it.
-    return _Reader(name, terms, late, tracer).rows()
+    return rows_through(name, terms, late, tracer)

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.random.type import RandomType
+from pytensor.graph.traversal import toposort
 
 from .._engine.system import Priors
-from .._graph.evaluate import interpret
+from .._graph.evaluate import Simulator
 from .._graph.op import PlannedOp
 from .._graph.tensors import Tensor
 from .._numerics.jit import Floats, Ints
 from .forms import AffineMap, Monomials
-from .graphs import program, rebuilt
+from .graphs import program
 
 
 class Affine(NamedTuple):
@@ -113,12 +112,8 @@ class Variables:
         return {name: program(self.sampled, own.tensors) for name, own in self.noise.items()}
 
     @cached_property
-    def _simulator(self) -> tuple[Callable[..., list[Any]], int]:
-        draws = list(self.draws.values())
-        shared = [v for v in ancestors(draws) if isinstance(v.type, RandomType) and not v.owner]
-        generators = [generator.type() for generator in shared]
-        draws = rebuilt(draws, dict(zip(shared, generators, strict=True)))
-        return interpret([*self.sampled, *self.parents, *generators], draws), len(generators)
+    def _simulator(self) -> Simulator:
+        return Simulator([*self.sampled, *self.parents], list(self.draws.values()))
 
     def __call__(
         self,
@@ -141,10 +136,10 @@ class Variables:
                 white = own.find(batch, *self._for_noise[name](*point))
                 found[name] = white.reshape(len(X), *own.shape).astype(own.dtype, copy=False)
         if not wanted.isdisjoint(self.draws):
-            (simulate, generators), rng = self._simulator, np.random.default_rng(rng)
+            rng = np.random.default_rng(rng)
             parents = [own(monomials, X) for own in self.parents.values()]
             draws = [
-                simulate(*point, *(parent[i] for parent in parents), *rng.spawn(generators))
+                self._simulator(rng, *point, *(parent[i] for parent in parents))
                 for i in range(len(X))
             ]
             stacked = zip(self.draws, map(np.stack, zip(*draws, strict=True)), strict=True)

@@ -1,6 +1,7 @@
 """Points on the globe, and kernels of the distance along it."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from scipy import special
 
 from .._graph import inputs, kernel_geometry, kernels
 from .._graph.evaluate import present_value
+from .._graph.labelled import labelled
 from .._graph.pair_ops import PairSet
 from .._graph.tensors import Tensor
-from .._numerics.jit import Floats
 from ._base import PairKernel, limited
 from ._isotropic import GeneralizedCauchy, Matern, PoweredExponential, Spherical, Wendland
 
@@ -31,7 +32,7 @@ _CHORDAL = " Without `GreatCircle`, any kernel is valid on `gf.sphere_points`, b
 _ROUND = 1e-5
 
 
-def sphere_points(lon: Any, lat: Any, radius: float = 1.0) -> Floats:
+def sphere_points(lon: Any, lat: Any = None, radius: float = 1.0) -> Any:
     r"""Return longitudes and latitudes as points in three dimensions.
 
     .. math:: x = R\, (\cos\phi \cos\lambda,\; \cos\phi \sin\lambda,\; \sin\phi)
@@ -43,6 +44,8 @@ def sphere_points(lon: Any, lat: Any, radius: float = 1.0) -> Floats:
     ----------
     lon, lat : array_like
         Degrees east and north, of one shape; or one of them a scalar. Grids are flattened by rows.
+        In place of both, give a GeoDataFrame or an xarray grid in degrees. The result then keeps
+        its labels, and any further dimension as a further column; `numpy.asarray` gives the array.
     radius : float, default 1
         Give 6371 for kilometres.
 
@@ -58,6 +61,11 @@ def sphere_points(lon: Any, lat: Any, radius: float = 1.0) -> Floats:
            [ 0., -1.,  0.],
            [ 0.,  0.,  1.]])
     """
+    if lat is None:
+        if (places := labelled(lon, "lon")) is None or not places.in_degrees:
+            raise TypeError("Give `lon` and `lat`, or a GeoDataFrame or an xarray grid in degrees.")
+        on_sphere = sphere_points(places.X[:, 0], places.X[:, 1], radius)
+        return replace(places, X=np.hstack([on_sphere, places.X[:, 2:]]), in_degrees=False)
     if str(getattr(lon, "name", "")).lower() in ("lat", "latitude"):
         raise ValueError(f"`lon` is a column named {lon.name!r}. Give longitude first.")
     lon, lat = inputs.numbers(lon, "lon"), inputs.numbers(lat, "lat")

@@ -13,7 +13,7 @@ from ..._engine.sum_factor import SumFactor
 from ..._engine.sums import Reading, Sum, Term
 from ..._methods.dense import DensePlan
 from ..._methods.plan import PrecisionPlan, Problem, Role
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Floats, Ints
 from .. import kernels
 from ..evaluate import present_value
 from ..op import Input, Output, PlannedOp
@@ -87,6 +87,10 @@ class SumPlanner(CovariancePlanner):
     signed: bool = False  #: As in `SumFactor`.
 
     def build(self, source: Floats) -> Sum:
+        return Sum(*self._terms_at(source))
+
+    def _terms_at(self, source: Floats) -> tuple[list[Term], Ints]:
+        """Return the terms, and the role of each row."""
         planned_at, roles = source, source[:, -1].astype(np.int8)
         if self.anchored:
             width = source.shape[1] // 2
@@ -98,7 +102,7 @@ class SumPlanner(CovariancePlanner):
             part, corners, weights = basis.read(planned_at if isinstance(basis, Sites) else source)
             rows = np.flatnonzero(np.isin(roles, readers))
             terms.append(Term(Reading(part, corners[rows], weights[rows]), int(rows[0]), copies))
-        return Sum(terms, roles)
+        return terms, roles
 
     def factor(self, layout: Sum, problem: Problem, state: Floats | None = None) -> SumFactor:
         return SumFactor(layout, problem, state, self.signed)

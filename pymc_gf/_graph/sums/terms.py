@@ -17,7 +17,7 @@ from ..evaluate import present_shape
 from ..gaussian import Approximation, Gaussian, PlannedField
 from ..one_field import Block, find_planner, places_of, stack_places
 from ..pair_ops import PlannedPairs
-from ..planner import digest_of
+from ..planner import Planner, digest_of
 from ..reference import NoReferenceValue, Reference, is_diagonal
 from ..tensors import Tensor, as_float64, pack
 from .bases import Basis, EachRow, Labels, Sites, SumPlanner, TermName
@@ -138,14 +138,17 @@ class SumBuilder:
             lattice = Lattice(column, float(low), extent / knots, digest_of(self._places_now))
             self._keepers.append(lattice.keeper())
             return lattice, lattice.values(component.kernels, self._places)
-        planner = find_planner(
-            self.method, component.kernels, self.blocks, self.reference, self.columns
-        )
-        planner = replace(planner, as_part=True)
+        planner = self._field_planner(component)
         self._keepers.append(planner.keeper())
         self._fields.append(PlannedField(planner, component.kernels))
         pairs = PlannedPairs(planner, self._field_places)
         return Sites(planner), kernels.pair_values(component.kernels, self._X, pairs)
+
+    def _field_planner(self, component: Component) -> Planner:
+        planner = find_planner(
+            self.method, component.kernels, self.blocks, self.reference, self.columns
+        )
+        return replace(planner, as_part=True)
 
     def _as_series(self, component: Component) -> Component:
         """Return a pure season as a constant with loadings, if that is accurate or necessary."""

@@ -28,20 +28,26 @@ class _Memberships(NamedTuple):
     places: Ints
 
 
-def build_cliques(points: Floats, count: int, first: int) -> tuple[Cliques, Pairs, Ints]:
-    """Return the cliques of `points`, which are in order, their pairs, and the row of each site.
+def renumbered(found: Ints, spatial: Ints, first: int) -> tuple[Ints, Ints]:
+    """Return `Cliques.neighbors` and the row of each site, for what `nearest_earlier` returns.
 
-    Sites are renumbered so that neighbours still come first and near sites are near in memory.
+    Sites are numbered so that neighbours still come first and near sites are near in memory.
     """
-    n = len(points)
-    found, spatial = nearest_earlier(points, max(1, min(count, n - 1)), first)
+    n = len(spatial)
     order = _parents_first(found, np.concatenate([spatial[spatial < first], spatial]), first)
     site_of_row = np.full(n + 1, n, np.int32)
     site_of_row[order] = np.arange(n)
     neighbors = site_of_row[np.pad(found, [(0, 0), (0, found.shape[1] % 2)], constant_values=-1)]
     neighbors = np.sort(neighbors[order[first:] - first], axis=1)
-    sites = np.arange(n, dtype=np.int32)
-    np.minimum(neighbors, sites[first:, None], out=neighbors)
+    np.minimum(neighbors, np.arange(first, n, dtype=np.int32)[:, None], out=neighbors)
+    return neighbors, order
+
+
+def build_cliques(points: Floats, count: int, first: int) -> tuple[Cliques, Pairs, Ints]:
+    """Return the cliques of `points`, which are in order, their pairs, and the row of each site."""
+    n = len(points)
+    found = nearest_earlier(points, max(1, min(count, n - 1)), first)
+    (neighbors, order), sites = renumbered(*found, first), np.arange(n, dtype=np.int32)
     m = neighbors.shape[1]
     slots = np.empty((n - first, (m + 1) * (m + 2) // 2), np.uint32)
     members = _Memberships(*_memberships(neighbors, first))

@@ -1,0 +1,47 @@
+"""A stand-in for a model, in which the data of some processes have another method."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from pytensor.graph.traversal import ancestors
+
+from .._graph.tensors import Tensor
+from .._methods.method import Method
+from .records import Record, records_in
+
+
+def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
+    """Return a model with the same free variables, or None if no record is given another method.
+
+    `choose` is asked for each observed variable of a process that nothing else depends on.
+    """
+    every = (*model.basic_RVs, *model.potentials)
+    parents = [parent for variable in every if variable.owner for parent in variable.owner.inputs]
+    replaceable = set(model.observed_RVs) - set(ancestors(parents))
+    # The model has already said what there is to say about these kernels and points.
+    with warnings.catch_warnings(action="ignore"):
+        others = {
+            record.variable: _variable_by(record, method)
+            for record in records_in(model)
+            if record.variable in replaceable and (method := choose(record)) is not None
+        }
+    if not others:
+        return None
+    # PyMC's own copy would make every variable anew, and refuses a model with initial values.
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model))
+    copy.observed_RVs = [others.get(rv, rv) for rv in model.observed_RVs]
+    for name in ("rvs_to_values", "rvs_to_transforms"):
+        setattr(copy, name, {others.get(rv, rv): own for rv, own in getattr(model, name).items()})
+    return copy
+
+
+def _variable_by(record: Record, method: Method) -> Tensor:
+    gaussian = record.process._covariance(record, method)
+    op, (rng, size, *parameters) = record.variable.owner.op, record.variable.owner.inputs
+    vectors, tensors = op.setting.unpack(parameters)[1], record.scope.translate(gaussian.tensors)
+    setting = op.setting._replace(planner=gaussian.planner)
+    variable = op.rv_op(*vectors, *tensors, setting=setting, option=op.option, size=size, rng=rng)
+    variable.name = record.name
+    return variable

@@ -1,0 +1,144 @@
+"""From what a user wants drawn to *layers*: quantities with one colour scale, in several panels."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._graph import inputs
+from .._graph.labelled import labelled, map_axes, system_of_grid
+from .._meshes.mesh import Mesh
+from .._numerics.jit import Floats
+
+
+class Where(NamedTuple):
+    """The places of the values."""
+
+    X: Floats
+    names: list[str]  #: Of its columns, or empty.
+    crs: str | None = None
+    mesh: Mesh | None = None
+
+
+class Panel(NamedTuple):
+    title: str
+    values: Floats
+    rows: Any  #: The places that it shows.
+
+
+class Layer(NamedTuple):
+    name: str
+    units: str | None
+    panels: list[Panel]
+
+
+def _as_dataset(given: Any) -> xr.Dataset:
+    if isinstance(given, xr.DataArray) and {"chain", "draw"} <= set(given.dims):
+        draws, attrs = ("chain", "draw"), {"name": given.name} | given.attrs
+        return xr.Dataset({"mean": given.mean(draws), "sd": given.std(draws)}, attrs=attrs)
+    if isinstance(given, xr.Dataset):
+        return given.set_coords([name for name in given if "crs_wkt" in given[name].attrs])
+    if isinstance(given, xr.DataArray):
+        return given.to_dataset(name=given.name or "")
+    if not isinstance(given, Mapping):
+        is_table = hasattr(given, "columns") and {"mean", "sd"} <= set(given.columns)
+        given = {n: given[n] for n in ("mean", "sd")} if is_table else {"": given}
+    arrays = {name: inputs.numbers(values, "prediction") for name, values in given.items()}
+    return xr.Dataset(
+        {n: ([f"_{n}{k}" for k in range(one.ndim)], one) for n, one in arrays.items()}
+    )
+
+
+def _axis_name(coordinate: xr.DataArray) -> str:
+    units = coordinate.attrs.get("units")
+    return f"{coordinate.name} ({units})" if units else str(coordinate.name)
+
+
+def _own_places(data: xr.Dataset) -> tuple[xr.Dataset, Where]:
+    """Return `data` with its places along the last axes, and those places."""
+    if "geometry" in data.coords:
+        X = np.array([point.coords[0][:2] for point in data["geometry"].values])
+        return data.transpose(..., *data["geometry"].dims), Where(
+            X, ["x", "y"], data.attrs.get("crs")
+        )
+    dims = map_axes(data) or next(iter(data.data_vars.values())).dims[-1:]
+    if not dims or dims[0] not in data.coords:
+        raise TypeError(
+            "`prediction` does not say where its values lie. Give `places`: the points, the mesh "
+            "or the grid that they are for."
+        )
+    columns = np.meshgrid(*(inputs.numbers(data[dim], dim) for dim in dims))
+    X, names = np.column_stack([c.ravel() for c in columns]), [_axis_name(data[d]) for d in dims]
+    return data.transpose(..., *dims[::-1]), Where(X, names, system_of_grid(data))
+
+
+def _given_places(places: Any) -> Where:
+    if isinstance(places, Mesh):
+        return Where(places.vertices, [], mesh=places if places.cells.shape[1] == 3 else None)
+    if (found := labelled(places, "places")) is not None:
+        return Where(found.X, [], found.crs)
+    X, names = inputs.numbers(places, "places"), [*map(str, getattr(places, "columns", ()))]
+    X = inputs.coordinates(X.reshape(-1, X.shape[-1]) if X.ndim > 2 else X, "places")[1]
+    return Where(X, names)
+
+
+def _title(array: xr.DataArray, dim: Any, index: int) -> str:
+    if dim not in array.coords:
+        return f"{index}" if dim.startswith("_") else f"{dim} {index}"
+    return _labelled(dim, array[dim].values[index])
+
+
+def _labelled(dim: str, value: Any) -> str:
+    if np.asarray(value).dtype.kind == "M":
+        return str(np.datetime_as_string(value, "auto"))
+    text = f"{value:g}" if isinstance(value, float | np.floating) else str(value)
+    return {"quantile": f"{text} quantile", "threshold": f"above {text}"}.get(dim, text)
+
+
+def _panels(array: xr.DataArray, count: int, by: Any) -> list[Panel]:
+    sizes = np.cumprod([1, *array.shape[::-1]])
+    if count not in sizes:
+        raise ValueError(
+            f"`prediction` has shape {array.shape} for {count} places. Give the places that were "
+            "predicted, along its last axis."
+        )
+    leading = array.shape[: array.ndim - int(np.argmax(sizes == count))]
+    values, panels = inputs.numbers(array, "prediction").reshape(*leading, count), []
+    groups = {"": slice(None)} if by is None else {_labelled("", g): by == g for g in np.unique(by)}
+    for index in np.ndindex(leading):
+        parts = [_title(array, dim, i) for dim, i in zip(array.dims, index, strict=False)]
+        for label, rows in groups.items():
+            panels.append(
+                Panel(", ".join(filter(None, [*parts, label])), values[index][rows], rows)
+            )
+    return panels
+
+
+def find_layers(
+    prediction: Any, places: Any, by: Any, units: str | None
+) -> tuple[list[Layer], Where, str | None]:
+    """Return what to draw, where, and the name of the quantity, if it has one."""
+    data = _as_dataset(prediction)
+    if not data.data_vars:
+        raise ValueError("`prediction` has no variable to draw.")
+    if places is None or (map_axes(data) and map_axes(places)):
+        data, where = _own_places(data)
+    else:
+        where = _given_places(places)
+    if where.X.shape[1] > 3:
+        raise ValueError(
+            f"`places` has {where.X.shape[1]} columns. Give up to three, and any time as `by`."
+        )
+    if by is not None and ((by := np.asarray(by)).shape != (len(where.X),) or where.mesh):
+        raise ValueError(f"`by` needs a label for each of the {len(where.X)} places, and no mesh.")
+    layers = []
+    for name in sorted(data.data_vars, key=lambda name: (name != "mean", name != "sd")):
+        array, panels = data[name], _panels(data[name], len(where.X), by)
+        for dim, owner in (("threshold", "above"), ("quantile", "quantiles")):
+            if name == owner and dim in array.coords and not array[dim].ndim:
+                own = _labelled(dim, array[dim].item())
+                panels = [p._replace(title=", ".join(filter(None, [own, p.title]))) for p in panels]
+        own_units = units or array.attrs.get("units") or data.attrs.get("units")
+        layers.append(Layer(str(name), "probability" if name == "above" else own_units, panels))
+    return layers, where, data.attrs.get("name")
