@@ -2,16 +2,18 @@
 
 Each entry gets a quadratic in its predictors, with the slope and curvature that its log density is
 expected to have. A *cavity* is the Gaussian of an entry's predictors without the quadratics of its
-fold. It takes one factorisation a fold, or none if each entry is left out alone.
+fold. It takes one to three factorisations a fold, or none if each entry is left out alone.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine.mode import times
+from .._engine.system import Priors
 from .._fit.frame import Frame, PseudoObservations, priors_of
 from .._fit.guide import Marginals, at_mode, expected, marginals_of, settle
 from .._numerics.jit import Floats
@@ -25,6 +27,9 @@ _ByEntry = Callable[[Floats], Floats]
 _NODES = {1: 49, 2: 21, 3: 13}
 # In sds of a cavity: how far that integral reaches.
 _REACH = 6.0
+# How often the quadratics of other data are taken anew without a fold. The number is fixed, so that
+# the result is smooth in the parameters.
+_REFINEMENTS = 2
 
 
 class LeftOut(NamedTuple):
@@ -32,6 +37,7 @@ class LeftOut(NamedTuple):
 
     of_entry: Floats  #: The log density of each entry, given the other folds.
     of_fold: Floats  #: The joint log density of each fold, given the others.
+    unsettled: Floats  #: By how many sds the last refinement moved each fold's cavities.
     mean: Floats  #: Of each entry's cavity, with shape (entries, p).
     root: Floats  #: Shape (entries, p, p).
 
@@ -42,6 +48,21 @@ class _Quadratics(NamedTuple):
     constant: Floats
     pull: Floats
     curvature: Floats
+
+
+class _Given(NamedTuple):
+    """The log density of some data, and the moments of every row's predictors given those."""
+
+    evidence: float
+    mean: Floats
+    covariance: Floats
+
+
+def _without_own(mean: Floats, covariance: Floats, quadratics: _Quadratics) -> Marginals:
+    """Return each entry's Gaussian, with its own quadratic divided out."""
+    widening = np.linalg.inv(np.eye(mean.shape[1]) - covariance @ quadratics.curvature)
+    centre = times(widening, mean - times(covariance, quadratics.pull))
+    return marginals_of(centre, widening @ covariance)
 
 
 def _inverse(matrices: Floats) -> Floats:
@@ -120,15 +141,24 @@ class Cavities:
         at_mean = ((pull - times(curvature, mean) / 2) * mean).sum(axis=1)
         return _Quadratics(level - at_mean + spectrum.sum(axis=1) / 2, pull, curvature)
 
-    def _pseudo(
-        self, kept: PseudoObservations, quadratics: _Quadratics, used: Any
-    ) -> PseudoObservations:
-        """Return the rows' pseudo-observations, from those entries that are `used`."""
-        sums = [array.copy() for array in kept]
-        for total, own in zip(sums, (quadratics.pull, quadratics.curvature), strict=True):
+    def _given(
+        self,
+        conditional: Conditional,
+        priors: Priors,
+        kept: PseudoObservations,
+        quadratics: _Quadratics,
+        used: Any,
+    ) -> _Given:
+        """Return the Gaussian given the entries that are `used`, and the other rows as `kept`."""
+        pseudo = PseudoObservations(*(array.copy() for array in kept))
+        for total, own in zip(pseudo, (quadratics.pull, quadratics.curvature), strict=True):
             total[self._rows] = 0.0
             np.add.at(total, self._rows[used], own[used])
-        return PseudoObservations(*sums)
+        if not (frame := Frame(conditional, pseudo, priors)).ok:
+            raise np.linalg.LinAlgError
+        at_mean = np.vdot(pseudo.pull - times(pseudo.curvature, frame.eta) / 2, frame.eta)
+        evidence = frame.level + at_mean + quadratics.constant[used].sum()
+        return _Given(evidence, frame.eta, frame.posterior.covariance.of_rows)
 
     def at(self, values: Sequence[Any]) -> LeftOut | None:
         """Return the predictions at these values of the sampled variables, or None on failure."""
@@ -142,39 +172,33 @@ class Cavities:
 
         if (found := self._marginals(conditional)) is None:
             return None
-        quadratics, priors = self._quadratics(logp, found[0]), priors_of(conditional)
-
-        def given(used: Any) -> tuple[float, Floats, Floats]:
-            """Return the log evidence of the entries that are `used`, and all their moments."""
-            pseudo = self._pseudo(found[1], quadratics, used)
-            if not (frame := Frame(conditional, pseudo, priors)).ok:
-                raise np.linalg.LinAlgError
-            at_mean = np.vdot(pseudo.pull - times(pseudo.curvature, frame.eta) / 2, frame.eta)
-            evidence = frame.level + at_mean + quadratics.constant[used].sum()
-            return evidence, frame.eta[rows], frame.posterior.covariance.of_rows[rows]
-
+        quadratics, kept = self._quadratics(logp, found[0]), found[1]
+        given = partial(self._given, conditional, priors_of(conditional), kept)
         try:
-            evidence, mean, covariance = given(slice(None))
+            whole = given(quadratics, slice(None))
+            mean, covariance = whole.mean[rows], whole.covariance[rows]
             if self._folds.single:
-                unit = np.eye(mean.shape[1])
-                widening = np.linalg.inv(unit - covariance @ quadratics.curvature)
-                centre = times(widening, mean - times(covariance, quadratics.pull))
-                spread = widening @ covariance
-            else:
-                of_fold = np.empty(len(self._folds.labels))
-                centre, spread = mean.copy(), covariance.copy()
-                for fold in range(len(of_fold)):
-                    own = self._folds.of_entry == fold
-                    rest, means, covariances = given(~own)
-                    of_fold[fold] = evidence - rest
-                    centre[own], spread[own] = means[own], covariances[own]
+                cavity = _without_own(mean, covariance, quadratics)
+                of_entry = self._integrate(logp, cavity, mean, covariance)
+                of_fold = of_entry[self._folds.of_entry.argsort()]
+                return LeftOut(of_entry, of_fold, np.zeros(len(rows)), *cavity)
+            of_fold, unsettled = np.zeros((2, len(self._folds.labels)))
+            centre, spread = np.empty(mean.shape), np.empty(covariance.shape)
+            for fold in range(len(of_fold)):
+                own = self._folds.of_entry == fold
+                before = rest = given(quadratics, ~own)
+                # Without the fold its neighbours move, and their quadratics must follow.
+                for _ in range(0 if self._latent.is_exact else _REFINEMENTS):
+                    moved = marginals_of(rest.mean, rest.covariance)
+                    before, rest = rest, given(self._quadratics(logp, moved), ~own)
+                of_fold[fold] = whole.evidence - rest.evidence
+                centre[own], spread[own] = rest.mean[rows[own]], rest.covariance[rows[own]]
+                step = np.square(centre[own] - before.mean[rows[own]]).sum(axis=1)
+                unsettled[fold] = np.sqrt(np.mean(step / (spread[own].trace(0, 1, 2) + 1e-300)))
         except np.linalg.LinAlgError:
             return None
         cavity = marginals_of(centre, spread)
-        of_entry = self._integrate(logp, cavity, mean, covariance)
-        if self._folds.single:
-            of_fold = of_entry[self._folds.of_entry.argsort()]
-        return LeftOut(of_entry, of_fold, *cavity)
+        return LeftOut(self._integrate(logp, cavity, mean, covariance), of_fold, unsettled, *cavity)
 
     def _integrate(
         self, logp: _ByEntry, cavity: Marginals, mean: Floats, covariance: Floats

@@ -25,6 +25,8 @@ _LEAST_NODES, _TESTS = 10, 3
 _FLAT = 0.25
 # A fold is safe if its k, its effective draws, and the error of its log weights are within these.
 _MOST_K, _LEAST_EFFECTIVE, _MOST_ERROR = 0.7, 20, 0.5
+# In sds: the most by which the last refinement may move the predictions of a safe fold.
+_MOST_UNSETTLED = 0.05
 # The draws are summed in this many runs, so that the error allows for their autocorrelation.
 _BATCHES = 25
 # The most draws that the PIT values are simulated from.
@@ -104,14 +106,16 @@ class Reweighting:
         effective, score = 1 / (self._weights**2).sum(axis=0), self.log_density @ self._adding
         safe = ~(self._k > _MOST_K) & (self._errors[1] < _MOST_ERROR**2) & np.isfinite(score + mcse)
         safe &= effective >= min(_LEAST_EFFECTIVE, len(self._draws) / 2)
+        safe &= self._mixing.mean(axis=0) @ self._known.unsettled < _MOST_UNSETTLED
         return Scores(score, mcse, self._k, effective, safe)
 
     def pit(self, y: Floats, rng: np.random.Generator) -> Floats:
         """Return the rank of each datum among weighted draws of it, with ties broken at random."""
         below, ties, total, squares = np.zeros((4, len(y)))
+        cavities = self._known.mean, self._known.root
         for draw in np.resize(rng.permutation(len(self._draws)), _PIT_DRAWS).tolist():
             used = np.flatnonzero(mixing := self._mixing[draw])
-            moments = (np.tensordot(mixing[used], own[used], 1) for own in self._known[2:])
+            moments = (np.tensordot(mixing[used], own[used], 1) for own in cavities)
             drawn = self._cavities.draw(self._draws[draw], Marginals(*moments), rng)
             weight = np.where(np.isnan(drawn), np.nan, self._weights[draw, self._folds.of_entry])
             below, ties = below + weight * (drawn < y), ties + weight * (drawn == y)

@@ -81,8 +81,8 @@ def cross_validate(
         ``folds`` has, along ``fold``, the ``score``, which is the sum of the log densities; its
         ``mcse``, which includes the error of interpolation; ``pareto_k``, or NaN if the weights
         are nearly equal; ``effective_draws``; and ``safe``. A fold is not safe, and draws a
-        warning, if k exceeds 0.7, there are under 20 effective draws, or the interpolated log
-        weights err by 0.5.
+        warning, if k exceeds 0.7, there are under 20 effective draws, the interpolated log
+        weights err by 0.5, or the Gaussian without the fold has not settled to 0.05 sd.
 
     Examples
     --------
@@ -173,7 +173,7 @@ def _warn_if_unsafe(scores: Scores, labels: Any, interpolated: bool) -> None:
         listed = ", ".join(map(str, unsafe[:10])) + ", ..." * (len(unsafe) > 10)
         remedy = "Try `draws=200`, which does not interpolate, or fit" if interpolated else "Fit"
         warnings.warn(
-            f"{len(unsafe)} of {len(labels)} folds move the parameters too far for their scores "
+            f"{len(unsafe)} of {len(labels)} folds move the posterior too far for their scores "
             f"to be trusted: {listed}. {remedy} again without each of those.",
             stacklevel=3,
         )
