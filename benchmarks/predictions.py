@@ -1,6 +1,5 @@
 """Joint draws at many new points, their summaries by `gf.predict`, and `gf.cross_validate`."""
 
-import logging
 import resource
 import time
 import warnings
@@ -80,10 +79,10 @@ def dense(size=2000, **_):
         )
 
 
-def _space_time(draws):
+def _space_time(draws, step=2.0):
     rng = np.random.default_rng(0)
     X = np.column_stack([rng.random((1000, 2)) * 170, rng.integers(9, size=1000)])
-    axis = np.arange(0, 170, 2.0)
+    axis = np.arange(0, 170, step)
     Xnew = np.stack(np.meshgrid(axis, axis, np.arange(9.0)), -1).reshape(-1, 3)
     with pm.Model():
         space = gf.cov.Matern(3, ls=pm.LogNormal("ls", 1.7, 0.1), nu=1, active_dims=[0, 1])
@@ -92,8 +91,9 @@ def _space_time(draws):
         gp.marginal_likelihood("y", X, rng.poisson(2, 1000), gf.likelihoods.Poisson())
         start, idata = time.perf_counter(), as_posterior(ls=rng.lognormal(1.7, 0.1, draws))
         gp.conditional("f", Xnew)
-        pm.sample_posterior_predictive(idata, var_names=["f"], progressbar=False)
-    return f"{(time.perf_counter() - start) / draws:.2f} s a draw, in {peak_gb():.2f} GB"
+        found = pm.sample_posterior_predictive(idata, var_names=["f"], progressbar=False)
+    seconds, sd = (time.perf_counter() - start) / draws, found.posterior_predictive["f"].values.std()
+    return f"{seconds:.2f} s a draw, in {peak_gb():.2f} GB; the field's sd is {sd:.2f}"
 
 
 def space_time(draws=200, **_):
@@ -131,14 +131,13 @@ def counts_model(X, counts, rows=slice(None)):
 
 def covers(seed, size, side):
     """Simulate from the prior, fit, and say whether the total's 90% interval holds the truth."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
     rng, X, Xnew = np.random.default_rng(seed), points("square", size, seed), cells(side)
     eta, ls, every = rng.lognormal(-0.4, 0.25), rng.lognormal(-1.8, 0.25), np.vstack([X, Xnew])
     covariance = eta**2 * matern(every, every, 1.5, ls) + 1e-6 * np.eye(len(every))
     rate = np.exp(rng.normal(1, 0.5) + np.linalg.cholesky(covariance) @ rng.normal(size=len(every)))
     model, gp = counts_model(X, rng.poisson(rate[:size]))
     with model, warnings.catch_warnings(action="ignore"):
-        quick = {"chains": 1, "check": False, "initvals": {"ls": 0.16}}
+        quick = {"chains": 1, "check": False, "initvals": {"ls": 0.16}, "quiet": True}
         idata = gf.fit(200, var_names=["eta", "ls", "b", "f"], **quick, **QUIET)
         pm.Deterministic("total", pm.math.exp(model["b"] + gp.conditional("new", Xnew)).sum())
         low, high = gf.predict(idata, "total", quantiles=[0.05, 0.95], **SILENT)["quantiles"].values
@@ -152,7 +151,7 @@ def coverage(size=200, count=200, **_):
 
 
 def folds(size=2000, count=10, draws=1000, **_):
-    """Leave out spatial blocks of counts. Return each score's gap from a refit, in errors."""
+    """Leave out spatial blocks of counts. Return each score's gap from an exact refit, in errors."""
     X, rng = points("square", size), np.random.default_rng(0)
     field = gf.factorize(0.5 * pm.gp.cov.Matern32(2, 0.15), X).sample(1, random_seed=0)[0]
     counts = rng.poisson(np.exp(1 + field))
@@ -163,7 +162,7 @@ def folds(size=2000, count=10, draws=1000, **_):
     print(f"{count} folds take {seconds:.1f} s, {seconds / fit_time:.2f} of one fit.")
     for label in range(count):
         own, ours = block == label, found["folds"].sel(fold=label)
-        settings = {"var_names": ["rate"], "check": False, **QUIET}
+        settings = {"var_names": ["rate"], "check": False, "exact": True, "cores": 2, **QUIET}
         rates = gf.fit(draws, model=counts_model(X, counts, ~own)[0], **settings).posterior["rate"]
         logs = stats.poisson.logpmf(counts[own], rates.values.reshape(-1, size)[:, own])
         each = special.logsumexp(logs, axis=0) - np.log(len(logs))

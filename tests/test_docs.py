@@ -1,5 +1,6 @@
 """The code in the README and the manual, at a small size."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -67,9 +68,13 @@ def check_results(results, model):
     """Check the traces and predictions that a block made."""
     for result in results:
         if isinstance(result, xr.Dataset) and "sd" in result:
-            assert np.all(np.isfinite(result["mean"]) & (result["sd"] > 0))
+            # Only a grid has masked cells.
+            known = result["mean"].notnull() | ("x" not in result.dims)
+            assert np.all((np.isfinite(result["mean"]) & (result["sd"] > 0)) | ~known)
             # The prior's mean is the same everywhere, so the data must have moved it.
-            assert np.ptp(result["mean"].values) > 0.05
+            assert not result["mean"].ndim or result["mean"].max() - result["mean"].min() > 0.05
+        elif isinstance(result, xr.DataTree) and "folds" in result:
+            assert np.all(result["folds"]["score"] < 0)
         elif type(result).__name__ in ("DataTree", "InferenceData"):
             for variable in model.free_RVs:
                 draws = result.posterior[variable.name].values
@@ -79,7 +84,9 @@ def check_results(results, model):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", PAGES)
-def test_the_code_runs_and_its_models_have_a_density(page, short_chains, monkeypatch):
+def test_the_code_runs_and_its_models_have_a_density(page, short_chains, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(gf, "predict", functools.partial(gf.predict, draws=30))
     names, models, enter = given(), [], pm.Model.__enter__
     monkeypatch.setattr(pm.Model, "__enter__", lambda model: models.append(model) or enter(model))
     for block in PAGES[page]:

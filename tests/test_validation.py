@@ -2,6 +2,7 @@
 
 import arviz as az
 import numpy as np
+import predictions
 import pymc as pm
 import pytest
 from reference import matern, points, simulate
@@ -214,3 +215,8 @@ def test_bad_arguments(arguments, message):
         marginal()
         pm.Exponential("z", pm.HalfNormal("scale"), observed=np.ones(200))
         gf.cross_validate(posterior(scale=[1.0]), **arguments)
+
+
+def test_the_benchmark_at_a_small_size(monkeypatch):
+    monkeypatch.setitem(predictions.QUIET, "cores", 1)
+    assert np.abs(predictions.folds(size=150, count=2, draws=100)).max() < 4
