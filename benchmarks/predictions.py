@@ -32,7 +32,7 @@ def cells(side):
     return np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
 
 
-def dense_errors(nu, gap, latent, size, side, draws):
+def dense_errors(nu, gap, latent, size, side, draws, seed=0):
     """Return the errors of a total's mean and sd, and of the chances, in Monte Carlo errors."""
     X, Xnew = points("square", 2 * size), cells(side)
     X = X[np.linalg.norm(X - 0.5, axis=1) > gap][:size]
@@ -47,8 +47,9 @@ def dense_errors(nu, gap, latent, size, side, draws):
         else:
             (gp := gf.Marginal(cov_func=kernel)).marginal_likelihood("y", X, y, np.sqrt(noise))
         pm.Deterministic("total", pm.math.exp(gp.conditional("new", Xnew)).sum())
-        total = gf.predict(as_posterior(f=[y]), "total", draws=draws, **SILENT)
-        found = gf.predict(as_posterior(f=[y]), "new", draws=draws, above=0.3, **SILENT)
+        settings = SILENT | {"draws": draws, "random_seed": seed}
+        total = gf.predict(as_posterior(f=[y]), "total", **settings)
+        found = gf.predict(as_posterior(f=[y]), "new", above=0.3, **settings)
     rates = np.exp(mean + left.diagonal() / 2)
     sd, chance = (
         np.sqrt(rates @ np.expm1(left) @ rates),
@@ -70,8 +71,9 @@ def dense_errors(nu, gap, latent, size, side, draws):
 
 def dense(size=2000, **_):
     """Compare 1,000 draws on 6,400 cells with closed forms. A gap is a disc without data."""
-    for nu, gap, latent in [(0.5, 0, 0), (1.5, 0, 0), (1.5, 0.3, 0), (2.5, 0.3, 0), (1.5, 0.3, 1)]:
-        mean, sd, chances = dense_errors(nu, gap, latent, size, 80, 1000)
+    cases = [(0.5, 0, 0), (1.5, 0, 0), (1.5, 0.3, 0), (2.5, 0.3, 0), (1.5, 0.3, 1)]
+    for seed, (nu, gap, latent) in enumerate(cases):
+        mean, sd, chances = dense_errors(nu, gap, latent, size, 80, 1000, seed)
         print(
             f"nu {nu}, gap {2 * gap}, {'no noise' if latent else 'noise'}: the total's mean errs "
             f"by {mean:.1f}, its sd by {sd:.1f}, and the chances by {chances:.2f}.",
@@ -92,7 +94,10 @@ def _space_time(draws, step=2.0):
         start, idata = time.perf_counter(), as_posterior(ls=rng.lognormal(1.7, 0.1, draws))
         gp.conditional("f", Xnew)
         found = pm.sample_posterior_predictive(idata, var_names=["f"], progressbar=False)
-    seconds, sd = (time.perf_counter() - start) / draws, found.posterior_predictive["f"].values.std()
+    seconds, sd = (
+        (time.perf_counter() - start) / draws,
+        found.posterior_predictive["f"].values.std(),
+    )
     return f"{seconds:.2f} s a draw, in {peak_gb():.2f} GB; the field's sd is {sd:.2f}"
 
 
@@ -151,7 +156,7 @@ def coverage(size=200, count=200, **_):
 
 
 def folds(size=2000, count=10, draws=1000, **_):
-    """Leave out spatial blocks of counts. Return each score's gap from an exact refit, in errors."""
+    """Leave out spatial blocks of counts. Return the gaps from exact refits, in errors."""
     X, rng = points("square", size), np.random.default_rng(0)
     field = gf.factorize(0.5 * pm.gp.cov.Matern32(2, 0.15), X).sample(1, random_seed=0)[0]
     counts = rng.poisson(np.exp(1 + field))

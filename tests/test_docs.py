@@ -76,7 +76,8 @@ def check_results(results, model):
         elif isinstance(result, xr.DataTree) and "folds" in result:
             assert np.all(result["folds"]["score"] < 0)
         elif type(result).__name__ in ("DataTree", "InferenceData"):
-            for variable in model.free_RVs:
+            # A page may add a `conditional` after its fit.
+            for variable in (v for v in model.free_RVs if v.owner.op.name != "conditional_field"):
                 draws = result.posterior[variable.name].values
                 assert np.isfinite(draws).all()
                 assert np.ptp(draws, axis=1).min() > 0, f"{variable.name} never moved"

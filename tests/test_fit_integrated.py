@@ -339,7 +339,11 @@ def test_a_draw_of_slopes_under_a_marginal_field_takes_no_factorisation(monkeypa
     np.testing.assert_allclose(np.cov(np.transpose(standardised)), np.eye(2), atol=0.25)
 
 
-def test_a_few_effects_that_sum_to_zero_are_interpolated():
+@pytest.mark.parametrize("radius", [None, 0.5])
+def test_a_few_effects_that_sum_to_zero_are_interpolated(radius, monkeypatch):
+    if radius:
+        # Most draws then lie beyond the anchors, and must get frames of their own.
+        monkeypatch.setattr(Anchors, "_radius", property(lambda _: radius, lambda *_: None), False)
     y = np.random.default_rng(0).normal(np.linspace(-1, 1, 12), 0.5, (4, 12))
     with pm.Model():
         u = pm.ZeroSumNormal("u", pm.LogNormal("tau", 0, 0.5), shape=12)

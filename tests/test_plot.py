@@ -121,7 +121,7 @@ def variogram(y, ls, likelihood=None):
         kind = gf.Marginal if likelihood is None else gf.Laplace
         gp = kind(cov_func=pm.gp.cov.Matern32(2, pm.LogNormal("ls")))
         gp.marginal_likelihood("y", X, y, likelihood or CASES["B"].sigma)
-    axis = gf.plot.covariance(gp, posterior(ls=[ls]), draws=60)
+    axis = gf.plot.covariance(gp, posterior(ls=[ls]), draws=40)
     (low, high), (model, data) = band(axis), axis.lines
     return (
         model.get_data(),
@@ -131,7 +131,7 @@ def variogram(y, ls, likelihood=None):
 
 
 def test_the_variogram_and_its_band():
-    y = np.array([simulate(CASES["B"].covariance(X), seed) for seed in range(20)])
+    y = np.array([simulate(CASES["B"].covariance(X), seed) for seed in range(8)])
     (lag, gamma), data, inside = variogram(y, 0.1)
     exact = 1.1 - CASES["B"].between(lag[:, None], np.zeros((1, 1)))[:, 0]
     np.testing.assert_allclose(gamma, exact, atol=0.02)

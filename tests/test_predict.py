@@ -11,7 +11,7 @@ from support import QUICK, check_draws, posterior
 import pymc_gf as gf
 from pymc_gf._answers import sharing
 from pymc_gf._engine import extended
-from pymc_gf._models import conditioning
+from pymc_gf._models import conditional
 
 QUIET = {"progressbar": False, "random_seed": 0}
 X, XNEW = points("square", 400), points("square", 150, seed=1)
@@ -24,7 +24,7 @@ NOTHING = posterior(unused=[0.0])
 @pytest.fixture
 def extending(monkeypatch):
     """Extend even to a few points, most of which are then no scouts."""
-    monkeypatch.setattr(conditioning, "_MOST_PLANNED", 0)
+    monkeypatch.setattr(conditional, "_MOST_PLANNED", 0)
     monkeypatch.setattr(extended, "_SCOUTS", 30)
 
 

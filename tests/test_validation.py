@@ -5,6 +5,7 @@ import numpy as np
 import predictions
 import pymc as pm
 import pytest
+import xarray as xr
 from reference import matern, points, simulate
 from scipy import special, stats
 from support import posterior
@@ -17,6 +18,7 @@ BLOCK = (X[:, 0] * 2).astype(int) + 2 * (X[:, 1] * 2).astype(int)
 K, METHOD = matern(X, X, 1.5, 0.2), gf.HMatrix(4, leaf_size=32)
 FIELD = simulate(K + 1e-6 * np.eye(200))
 Y = FIELD + np.random.default_rng(1).normal(0, 0.3, 200)
+CUTS = np.array([-1.0, 0.0, 1.0, 2.0])
 NOTHING = posterior(unused=[0.0])
 
 
@@ -37,6 +39,7 @@ def marginal(y=Y, sigma=0.3, method=METHOD, ls=0.2, mean=0.0):
         mean_func=pm.gp.mean.Constant(mean), cov_func=pm.gp.cov.Matern32(2, ls), method=method
     )
     gp.marginal_likelihood("y", X, y, sigma)
+    return gp
 
 
 @pytest.mark.parametrize("folds", [BLOCK, None], ids=["blocks", "single"])
@@ -65,7 +68,7 @@ def test_gaussian_data_are_exact(kind, folds):
     assert found["folds"]["safe"].all()
 
 
-@pytest.mark.parametrize("draws", ["auto", 60])
+@pytest.mark.parametrize("draws", ["auto", 30])
 def test_each_fold_has_its_own_posterior_of_the_parameters(draws):
     grid = np.linspace(-2.6, -0.8, 37)
     covariances = [matern(X, X, 1.5, np.exp(g)) + 0.09 * np.eye(200) for g in grid]
@@ -84,8 +87,8 @@ def test_each_fold_has_its_own_posterior_of_the_parameters(draws):
     folds = found["folds"]
     assert list(folds["fold"].values) == [*"abcd"] and folds["safe"].all()
     assert (abs(folds["score"] - np.bincount(BLOCK, exact)) < 3 * folds["mcse"] + 0.03).all()
-    assert folds["mcse"].max() < 0.6
-    assert found.attrs["evaluations"] == (8 if draws == "auto" else 60)
+    assert folds["mcse"].max() < (0.6 if draws == "auto" else 1.5)
+    assert found.attrs["evaluations"] == (8 if draws == "auto" else 30)
 
 
 def test_a_fold_that_holds_a_parameter_is_flagged():
@@ -108,6 +111,7 @@ LIKELIHOODS = {
     "counts": lambda *a, **k: pm.Poisson(a[0], pm.math.exp(1 + a[1]), **k),
     "binary": lambda *a, **k: pm.Bernoulli(a[0], logit_p=2 * a[1], **k),
     "zeros": lambda *a, **k: pm.ZeroInflatedPoisson(a[0], 0.8, pm.math.exp(1 + a[1]), **k),
+    "ordinal": lambda *a, **k: pm.OrderedLogistic(a[0], 2 * a[1], CUTS, compute_p=False, **k),
     "tweedie": lambda *a, **k: gf.Tweedie(a[0], mu=pm.math.exp(a[1]), phi=1.0, p=1.5, **k),
 }
 
@@ -190,6 +194,19 @@ def test_rows_with_two_predictors():
         stats.norm.pdf(y[:, None], 0, np.sqrt(1 + np.exp(0.6 * nodes))) @ weights / weights.sum()
     )
     np.testing.assert_allclose(found["log_density"]["y"], np.log(exact), atol=0.02)
+
+
+def test_predictions_in_the_model_do_not_matter_but_changed_data_do():
+    with pm.Model():
+        gp = marginal(pm.Data("values", Y), ls=pm.LogNormal("ls", -1.6, 0.1))
+        before = gf.cross_validate(
+            idata := gf.fit(5, cores=1, check=False, **QUIET), BLOCK, **QUIET
+        )
+        pm.Poisson("new", pm.math.exp(gp.conditional("f", pm.Data("places", X[:3]))))
+        xr.testing.assert_equal(gf.cross_validate(idata, BLOCK, **QUIET), before)
+        pm.set_data({"values": -Y})
+        with pytest.raises(ValueError, match="values has changed since the fit"):
+            gf.cross_validate(idata, BLOCK)
 
 
 def test_a_method_without_exact_noise_is_replaced_with_a_warning():

@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from .._graph import inputs
+from .._graph.evaluate import present_value
 from .._graph.tensors import Tensor
 from .._models.latent import Latent
 from .._models.posterior import posterior_of
@@ -14,16 +15,16 @@ from .._models.records import Scope, records_in
 
 def changed_data(model: Any, idata: Any) -> tuple[set[Tensor], set[Tensor]]:
     """Return the `pm.Data` that have changed since the fit, and those of which nothing is known."""
-    groups = [getattr(idata, group, {}) for group in ("constant_data", "observed_data")]
-    then = {name: group[name].values for group in groups for name in group}
-    data = [v for v in model.data_vars if inputs.can_change(v)]
-    changed = {
-        v
-        for v in data
-        if v.name in then
-        and not np.array_equal(np.atleast_1d(then[v.name]), np.atleast_1d(v.get_value()), True)
-    }
-    return changed, {v for v in data if v.name not in then}
+    now = {data.name: data for data in model.data_vars}
+    # Data that are observed are stored under the name of their variable.
+    now |= {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    changed, known = set[Tensor](), set[Tensor]()
+    for group in (getattr(idata, name, {}) for name in ("observed_data", "constant_data")):
+        for name in (name for name in group if inputs.can_change(now.get(name))):
+            behind = inputs.changeable([now[name]])
+            then, value = np.atleast_1d(group[name].values, present_value(now[name]))
+            (known if np.array_equal(then, value, equal_nan=True) else changed).update(behind)
+    return changed, set(inputs.changeable(model.data_vars)) - known - changed
 
 
 def variables_to_read(variable: Tensor, model: Any, idata: Any) -> list[Tensor]:

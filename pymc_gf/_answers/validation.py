@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from .._fit.outputs import tensor_named
 from .._methods.hmatrix import HMatrix
@@ -15,7 +16,7 @@ from .._models.marginal import Marginal
 from .._models.posterior import Evaluator, points_of, posterior_of
 from .._models.prediction_average import Draws
 from .._models.records import Record
-from .._models.stand_in import with_methods
+from .._models.stand_in import with_methods, without_predictions
 from .._numerics import recycling, threads
 from .._numerics.jit import Floats
 from .._reading import LatentModel, read_entries
@@ -91,9 +92,10 @@ def cross_validate(
     """
     model, posterior = pm.modelcontext(model).root, posterior_of(idata)
     rng, names = np.random.default_rng(random_seed), _names(model, folds, var_names)
-    if changed := sorted(data.name for data in changed_data(model, idata)[0]):
+    behind_data = set(ancestors([*model.observed_RVs, *model.rvs_to_values.values()]))
+    if changed := sorted(data.name for data in changed_data(model, idata)[0] & behind_data):
         raise ValueError(f"{', '.join(changed)} has changed since the fit. Set that back first.")
-    latent, variables = read_entries(_with_exact_noise(model, names), names)
+    latent, variables = read_entries(_with_exact_noise(without_predictions(model), names), names)
     found = find_folds(folds, variables, model)
     size = sum(np.size(value) for value in _parameters(latent, model, posterior, 1, 0)[0])
     automatic = isinstance(draws, str) and draws == "auto"

@@ -92,7 +92,7 @@ class RowFunction:
         draw: Tensor | None = None,
     ) -> None:
         self._arguments = eta, y, parameters, vary, logp, draw
-        self.eta, self.y, self.parameters, self.vary, self._logp, self._draw = self._arguments
+        self.eta, self.y, self.parameters, self.vary, self.logp, self._draw = self._arguments
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RowFunction, self._arguments
@@ -100,7 +100,7 @@ class RowFunction:
     @cached_property
     def _graph(self) -> Any:
         eta = self.eta
-        [value] = rewritten([as_float64(self._logp)])
+        [value] = rewritten([as_float64(self.logp)])
         [slope] = rewritten([_gradient(value.sum(), eta)])
         columns = [-_gradient(slope[:, k].sum(), eta) for k in range(eta.type.shape[1])]
         return Derivatives(*rewritten([value, slope, pt.stack(columns, axis=1)]))
@@ -110,7 +110,7 @@ class RowFunction:
 
     @cached_property
     def value(self) -> ArrayProgram:
-        return self._program(rewritten([as_float64(self._logp)]))
+        return self._program(rewritten([as_float64(self.logp)]))
 
     @cached_property
     def slope(self) -> ArrayProgram:

@@ -33,8 +33,6 @@ from .._numerics.jit import Floats
 # As fractions of the prior variance: the least noise at a new point, which keeps close points
 # factorisable, and the noise at points whose own noise does not enter the result.
 _LEAST_NOISE, _HARMLESS_NOISE = 1e-10, 1e-6
-# Up to this many new points are planned with the data, also for draws.
-_MOST_PLANNED = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,14 +107,6 @@ def joint_gaussian(
     return builder.gaussian(
         pt.concatenate([noise, new_noise]), signed=evidence.pseudo_noise is not None
     )
-
-
-def repays_extending(method: Method, evidence: Evidence, Xnew: Tensor, count: int) -> bool:
-    """Say whether draws at `Xnew`, which now has `count` rows, are better made by extension."""
-    on_mesh = all(product.has_part_kernel for product in products_of([evidence.cov_func]))
-    can_extend = method._can_be_part and (method._geometric or on_mesh)
-    # A few points in `pm.Data` often stand for the many that are set later.
-    return can_extend and (count > _MOST_PLANNED or inputs.can_change(Xnew))
 
 
 def _is_whole(evidence: Evidence, target: Target) -> bool:

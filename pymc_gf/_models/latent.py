@@ -17,11 +17,12 @@ from .._graph.labelled import tagged
 from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .._numerics.settings import check_number
+from .conditional import Basis
 from .conditioning import Evidence
 from .distributions import Field
 from .means import mean_at
 from .probe import warn_if_poor
-from .process import Basis, Process
+from .process import Process
 from .recorder import Conditioned
 from .stacked import Sites, StackPredictor, add_stack, conditional_stack
 from .stacking import Stacking, refuse_index

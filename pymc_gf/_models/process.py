@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -26,8 +26,8 @@ from .._methods.method import Method
 from .._numerics import recycling
 from .._numerics.jit import Floats
 from . import checks, means, stored
-from .conditioning import Evidence, Target, joint_gaussian, repays_extending, white_at_new
-from .distributions import Conditional, Extended, Setting
+from .conditional import Basis, add_conditional
+from .conditioning import Evidence, Target
 from .posterior import check_point, posterior_of
 from .prediction import Predictor, predict_at
 from .prediction_average import Draws, predict_over
@@ -38,17 +38,6 @@ from .reuse import LastPredictor, Same
 from .stacking import refuse_index
 
 _ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
-
-
-class Basis(NamedTuple):
-    """All that a prediction starts from."""
-
-    whole: Any  #: The process that the data are evidence of.
-    data: Mapping[str, Any]
-    evidence: Evidence
-    jitter: Tensor
-    scope: Scope
-    crs: str | None  #: The reference system of the data's places, if they have one.
 
 
 class Process(Recorder):
@@ -273,29 +262,11 @@ class Process(Recorder):
     def _conditional_on(
         self, basis: Basis, name: str, Xnew: Any, target: Target, kwargs: dict[str, Any]
     ) -> Tensor:
-        evidence, jitter, places = basis.evidence, basis.jitter, labelled(Xnew, "Xnew")
-        Xnew, Xnew_now = self._new_points(basis, target, Xnew)
-        noise = white_at_new(evidence, target, Xnew, Xnew_now) + (
-            0.0 if target.with_noise else jitter
-        )
-        method, reference = self._method_within(basis.whole), Reference(basis.scope.fixed_values())
-        joint = partial(joint_gaussian, method, evidence, target, Xnew, Xnew_now, jitter, noise)
-        gaussian = joint(reference)
-        inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
-        extends = repays_extending(method, evidence, Xnew, len(Xnew_now))
-        extension = joint(reference, extended=True) if extends else None
-        vectors = [means.mean_at(self.mean_func, Xnew), evidence.residual]
-        vectors += extension.tensors if extension else ()
-        # The new variable must depend on those of its own model, whichever that is.
-        scope = Scope(pm.modelcontext(None).root, basis.scope.source)
-        gaussian, vectors = Setting.of(gaussian).unpack(
-            scope.translate([*vectors, *gaussian.tensors])
-        )
-        kwargs = inputs.variable_keywords(kwargs)
-        if extension is None:
-            return tagged(Conditional(name, gaussian, *vectors, **kwargs), places)
-        option = Setting.of(extension)
-        return tagged(Extended(name, gaussian, *vectors, option=option, **kwargs), places)
+        places, method = labelled(Xnew, "Xnew"), self._method_within(basis.whole)
+        Xnew, Xnew_now = self._new_points(basis, target, places or Xnew)
+        mean = means.mean_at(self.mean_func, Xnew)
+        field = add_conditional(name, method, basis, target, Xnew, Xnew_now, mean, kwargs)
+        return tagged(field, places)
 
     def predict(
         self,

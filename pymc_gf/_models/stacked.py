@@ -20,11 +20,11 @@ from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
 from .._graph.tensors import Tensor
 from .._numerics.jit import Floats, Ints
+from .conditional import Basis
 from .distributions import Field, Stacked
 from .means import mean_at
 from .posterior import Evaluator
 from .prediction import Predictor
-from .process import Basis
 from .records import Scope
 from .stacking import Choice, Stacking
 from .stored import white_noise

@@ -1,4 +1,4 @@
-"""A stand-in for a model, in which the data of some processes have another method."""
+"""Stand-ins for a model, which share its variables: with fewer, or with other methods."""
 
 import warnings
 from collections.abc import Callable
@@ -9,6 +9,23 @@ from pytensor.graph.traversal import ancestors
 from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .records import Record, records_in
+
+
+def _shallow_copy(model: Any) -> Any:
+    # PyMC's own copy would make every variable anew, and refuses a model with initial values.
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model))
+    return copy
+
+
+def without_predictions(model: Any) -> Any:
+    """Return `model` less the free variables that no data depend on, such as a `conditional`."""
+    needed = {variable.owner for variable in ancestors([*model.observed_RVs, *model.potentials])}
+    copy = _shallow_copy(model)
+    copy.free_RVs = [rv for rv in model.free_RVs if rv.owner in needed]
+    # PyMC 5.28 lists observed variables twice after `sample_posterior_predictive`.
+    copy.observed_RVs = list(dict.fromkeys(model.observed_RVs))
+    return copy
 
 
 def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
@@ -28,9 +45,7 @@ def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
         }
     if not others:
         return None
-    # PyMC's own copy would make every variable anew, and refuses a model with initial values.
-    copy = object.__new__(type(model))
-    vars(copy).update(vars(model))
+    copy = _shallow_copy(model)
     copy.observed_RVs = [others.get(rv, rv) for rv in model.observed_RVs]
     for name in ("rvs_to_values", "rvs_to_transforms"):
         setattr(copy, name, {others.get(rv, rv): own for rv, own in getattr(model, name).items()})

@@ -216,7 +216,8 @@ def field(
         (own, ends), has_bar = _colouring(layer, len(layers) == 1, robust, style), False
         for panel, axis in zip(layer.panels, unused, strict=False):
             image = _draw(axis, where, panel, own)
-            _add_lines(axis, lines)
+            if lines:
+                _add_lines(axis, lines)
             is_named = layer.name in ("above", "quantiles") and panel.title
             parts = ["" if is_named else layer.name, panel.title]
             axis.set_title(", ".join(filter(None, parts)) or label)
@@ -238,8 +239,7 @@ def _add_lines(axis: Any, lines: list[Floats]) -> None:
     limits, halo = axis.axis(), [withStroke(linewidth=1.8, foreground="white")]
     for line in lines:
         axis.plot(*line.T, "k", linewidth=0.7, path_effects=halo)
-    if lines:
-        axis.axis(limits)
+    axis.axis(limits)
 
 
 def _with_units(label: str, units: str | None) -> str:

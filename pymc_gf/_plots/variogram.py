@@ -12,11 +12,11 @@ from .._graph.assembly import assemble
 from .._graph.pair_ops import ListedPairs
 from .._graph.reference import Medians, Reference
 from .._graph.tensors import Tensor
+from .._models.conditional import Basis
 from .._models.conditioning import Target, joint_gaussian, white_at_new
 from .._models.distributions import ConditionalRV
 from .._models.marginal import Marginal
 from .._models.posterior import Evaluator, points_of, posterior_of
-from .._models.process import Basis
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
 from . import pyplot

@@ -13,9 +13,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply
+from pytensor.tensor.random.basic import CategoricalRV
 
 from .._graph.evaluate import Simulator
-from .._graph.row_function import BoundRows
+from .._graph.row_function import BoundRows, RowFunction
 from .._graph.tensors import Tensor, as_float64
 from .._models.distributions import FieldRV
 from .._numerics.jit import Floats, Ints
@@ -44,6 +47,11 @@ class Entries:
     draw: Callable[[Sequence[Any], Floats, np.random.Generator], Floats] | None
 
 
+def _unchecked(node: Apply) -> Sequence[Tensor]:
+    """Remove PyMC's check of parameters, by which one entry far out would fail all the others."""
+    return node.inputs[:1] if isinstance(node.op, CheckParameterValue) else node.outputs
+
+
 class EntryReader(Reader):
     """As a `Reader`. After `read`, it has the `entries` of the observed variables it was given."""
 
@@ -62,6 +70,15 @@ class EntryReader(Reader):
     def _reads_unknowns(self, variable: Tensor, rv: Tensor) -> bool:
         is_process = variable.name in self._apart and processes.is_process(rv)
         return is_process or super()._reads_unknowns(variable, rv)
+
+    def _predictors_of(self, variable: Tensor, rv: Tensor) -> list[Tensor]:
+        late, size = super()._predictors_of(variable, rv), self._example.size
+        # An ordinal datum has a predictor for each cutpoint, which all stem from one.
+        if variable.name in self._apart and any(
+            size(v) > size(self._changes[variable]) for v in late
+        ):
+            return self.tracer.predictors([rv], True)
+        return late
 
     def _add_process(self, name: str, rv: Tensor, y: Tensor) -> None:
         if name not in self._apart:
@@ -90,8 +107,12 @@ class EntryReader(Reader):
 
     def _add_entries(self, name: str, term: Tensor, rv: Tensor, y: Tensor) -> None:
         self.tracer.check_products([term], strict=False)
-        predictors = self.tracer.predictors([rv], False)
-        self.rows.append(rows_through(name, [term], predictors, self.tracer))
+        predictors = self.tracer.predictors([rv], True)
+        linked = term
+        if isinstance(rv.owner.op, CategoricalRV):
+            # Its density reads one chance, but a draw needs the predictors of all in its row.
+            linked += 0 * rv.owner.op.dist_params(rv.owner)[0].sum(axis=-1)
+        self.rows.append(rows_through(name, [linked], predictors, self.tracer))
         is_scalar = self._example.shape(term) == self._example.shape(y)
         self._found[name] = term, rv if is_scalar else None, self._example.value(y)
 
@@ -109,7 +130,7 @@ class EntryReader(Reader):
         every = pt.dmatrix()
         eta = pt.specify_shape(every[own, :width], rows.layout.shape)
         changes = predictors_in(eta, rows.predictors, rows.layout, self._example)
-        [logp] = self.in_values(rebuilt([as_float64(term).ravel()], changes))
+        [logp] = self.in_values(rebuilt([as_float64(term).ravel()], changes, _unchecked))
         staged, draw = staged_program(sampled, [every], [logp]), None
 
         def log_densities(values: Sequence[Any]) -> Callable[[Floats], Floats]:
@@ -127,14 +148,16 @@ class EntryReader(Reader):
         return Entries(rows.name, shape, at, log_densities, y.ravel(), draw)
 
     def _of_laplace(self, rows: Rows, own: slice, sampled: list[Tensor]) -> Entries:
-        packed = program(sampled, self.in_values([rows.parameters]))
+        packed, function = program(sampled, self.in_values([rows.parameters])), rows.function
+        [logp] = rebuilt([function.logp], {}, _unchecked)
+        unchecked = RowFunction(function.eta, function.y, function.parameters, function.vary, logp)
 
         def log_densities(values: Sequence[Any]) -> Callable[[Floats], Floats]:
-            bound = BoundRows(rows.function, rows.y, packed(*values)[0])
+            bound = BoundRows(unchecked, rows.y, packed(*values)[0])
             return lambda eta: bound.value(eta[own, :1])
 
         def draw(values: Sequence[Any], eta: Floats, rng: np.random.Generator) -> Floats:
-            return rows.function.draw(eta[own, :1], packed(*values)[0], rng)
+            return function.draw(eta[own, :1], packed(*values)[0], rng)
 
         at = np.arange(own.start, own.stop)
         return Entries(rows.name, rows.y.shape, at, log_densities, rows.y, draw)

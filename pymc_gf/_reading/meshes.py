@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
-from scipy import sparse
 
 from .._algebra.chebyshev import series
+from .._algebra.elimination import symmetric_from_half
 from .._engine.sums import Reading
 from .._graph.op import PlannedOp
 from .._graph.tensors import Tensor, as_float64
@@ -64,10 +64,8 @@ class _OperatorNoise(WhiteNoise):
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         K, W, *mixing = arrays
-        half = sparse.csr_array((K / (1 + np.equal(*self._ends)), self._ends))
-        return (
-            unmixed(self._colored(batch.monomials, batch.X), mixing) @ (half + half.T) * np.sqrt(W)
-        )
+        operator = symmetric_from_half(np.ascontiguousarray(K), *self._ends, len(W))
+        return unmixed(self._colored(batch.monomials, batch.X), mixing) @ operator * np.sqrt(W)
 
 
 def _series_of(field: Tensor, noise: Tensor) -> Tensor | None:

@@ -95,7 +95,7 @@ class Reader:
             return True
         tracer.check_products(rv.owner.inputs, strict=True)
         # PyMC rewrites what it is given, so the affine steps are hidden from it.
-        hidden = {v: tracer.stand_in(v) for v in tracer.predictors([rv], False)}
+        hidden = {v: tracer.stand_in(v) for v in self._predictors_of(variable, rv)}
         self._add_density(variable, with_inputs(rv, rebuilt(rv.owner.inputs, hidden)))
         return True
 
@@ -104,6 +104,9 @@ class Reader:
         return bool(self.tracer.names(rv)) or any(
             v in self.predicted for v in variable.owner.outputs
         )
+
+    def _predictors_of(self, variable: Tensor, rv: Tensor) -> list[Tensor]:
+        return self.tracer.predictors([rv], False)
 
     def _add_process(self, name: str, rv: Tensor, y: Tensor) -> None:
         self.priors[name] = processes.read_process(name, rv, y, self.tracer)
