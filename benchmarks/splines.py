@@ -1,6 +1,7 @@
 """Tables 1 and 2 and Figures 4 and 5 of Harbrecht, Herrmann, Kirchner and Schwab."""
 
 import numpy as np
+from running import timed
 from scipy import linalg
 
 import pymc_gf as gf
@@ -61,7 +62,14 @@ def root_errors(level, nu, moments, counts):
     return [np.linalg.norm(root - exact) / np.linalg.norm(exact) for root in roots]
 
 
+def assembly_seconds(level):
+    """Return the time to assemble an exponential kernel, with its pattern and plan."""
+    return timed(covariance, level, 0.5, 6)[1]
+
+
 def main():
+    small, large = (min(assembly_seconds(level) for _ in range(2)) for level in (12, 16))
+    print(f"Assembly: {small:.2f} s for 4,096 splines, {large / small:.1f} times that for 65,536")
     print("nu, moments | condition at p = 64, 256, 1024 | by level | paper | % at 4096 | paper")
     for (nu, moments), (condition, percentage) in TABLES.items():
         found = np.array([condition_and_percentage(level, nu, moments) for level in (6, 8, 10)])

@@ -1,10 +1,11 @@
 """The samplet transform, and simulation and kriging with a compressed covariance."""
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 from reference import CASES, krige, matern, points, simulate
 from scipy import linalg
-from support import check_draws
+from support import check_draws, check_gradients, value_of
 
 import pymc_gf as gf
 from pymc_gf.wavelets import Samplets, compress, contour_sqrt, local_averages
@@ -93,3 +94,21 @@ def test_kriging_equals_the_dense_formula(averages):
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_scales_and_averages_of_a_tensor():
+    X = points("clusters", 300)
+    basis, G = gf.wavelets.Samplets(X, 2), gf.wavelets.local_averages(X, X[:7], 0.1)
+    y, symbol = np.random.default_rng(0).standard_normal(300), pt.dvector()
+    np.testing.assert_allclose(
+        value_of(basis.scales(symbol), symbol)(y), basis.scales(y), atol=1e-12
+    )
+    np.testing.assert_allclose(value_of(G @ symbol, symbol)(y), G.toarray() @ y)
+    check_gradients(lambda f: basis.scales(f) ** 2, y)
+    with pytest.raises(ValueError, match="has 300 rows"):
+        G @ pt.zeros(299)
+
+
+def test_each_scale_is_half_as_wide_on_a_line():
+    widths = gf.wavelets.Samplets(np.arange(1024.0), 2).widths
+    np.testing.assert_array_equal(widths + 1, [1024, *1024 / 2 ** np.arange(8)])

@@ -6,10 +6,12 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.graph.replace import graph_replace
 from reference import matern, matern_profile
+from scipy import linalg
 from splines import condition_and_percentage, level_ratios, near_circle, root_errors
-from support import check_gradients, value_of
+from support import QUICK, check_gradients, value_of
 
 import pymc_gf as gf
+from pymc_gf._graph.spline_ops import Tapered
 from pymc_gf.wavelets import PeriodicSplines
 
 T = np.linspace(-0.3, 0.69, 23)
@@ -42,6 +44,22 @@ def test_variances_fall_by_the_order_of_the_operator(nu, ratio):
     np.testing.assert_allclose(level_ratios(8, nu)[-2:], ratio, rtol=0.04)
 
 
+@pytest.mark.parametrize(
+    "order, moments, nu", [(2, 6, 0.5), (2, 6, 1.2), (3, 7, 0.8), (4, 12, 1.5)]
+)
+def test_the_entries_are_those_of_dense_quadrature(order, moments, nu):
+    basis = PeriodicSplines(9, near_circle, order=order, moments=moments)
+    found = basis.covariance(gf.cov.Matern(2, ls=0.2, nu=nu), nu).toarray()
+    nodes, weights = np.polynomial.legendre.leggauss(order + 1)
+    fraction = ((np.arange(512)[:, None] + (nodes + 1) / 2) / 512).ravel()
+    t = np.interp(fraction, basis._fraction, basis._t)
+    weighted = basis.design(t).T.multiply(np.tile(weights, 512) / 1024).tocsr()
+    exact = weighted @ (weighted @ matern(near_circle(t), near_circle(t), nu, 0.2)).T
+    sd = np.sqrt(exact.diagonal())
+    assert np.abs((found - exact) / sd / sd[:, None])[found != 0].max() < 1e-4
+    assert np.abs(linalg.eigvalsh(found, exact) - 1).max() < 0.05
+
+
 def test_the_root_converges_with_the_nodes():
     few, many = root_errors(7, 1.5, 8, [4, 40])
     assert many < 1e-12 < 1e-6 < few
@@ -66,8 +84,8 @@ def test_the_prior_has_the_kernel_on_a_curve():
 
 @pytest.mark.parametrize("order, nu, tolerance", [(2, 0.5, 0.03), (3, 1.0, 2e-3), (4, 1.5, 1e-3)])
 def test_the_precision_prior_is_a_wrapped_matern_field(order, nu, tolerance):
-    basis = PeriodicSplines(7, period=12.0, order=order)
-    found = covariance_of(lambda: basis.precision_prior("f", 12 * T, 2.0, nu), 128)
+    basis = PeriodicSplines(8, period=12.0, order=order)
+    found = covariance_of(lambda: basis.precision_prior("f", 12 * T, 2.0, nu), 256)
     lags = 12 * np.abs(T[:, None, None] - T[:, None] + np.arange(-5, 6))
     np.testing.assert_allclose(found, matern_profile(lags / 2, nu).sum(axis=-1), atol=tolerance)
     design = basis.design(12 * T).toarray()
@@ -85,6 +103,17 @@ def test_gradients_of_the_priors(precision):
         return field_of(lambda: basis.prior("f", T, eta**2 * gf.cov.Matern(2, ls, 0.5), 0.5), z)
 
     check_gradients(build, 0.4, 1.3, np.random.default_rng(0).standard_normal(256))
+
+
+def test_a_gradient_takes_one_factorisation(monkeypatch):
+    made, make = [], Tapered.state_of
+    monkeypatch.setattr(Tapered, "state_of", lambda *a: made.append(1) or make(*a))
+    with pm.Model() as model:
+        f = PeriodicSplines(5).precision_prior("f", T, pm.LogNormal("ls", -1, 0.1))
+        pm.Normal("y", f, observed=T)
+    point, both = model.initial_point(), model.compile_fn([model.logp(), model.dlogp()], mode=QUICK)
+    made.clear()
+    assert np.isfinite(both(point)[1]).all() and len(made) == 1
 
 
 @pytest.mark.parametrize(

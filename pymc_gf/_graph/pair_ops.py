@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from .._engine.layout import Layout
 from .._numerics import pair_values
-from .._numerics.jit import Floats, Ints
+from .._numerics.jit import Floats
 from .op import Axis, HostOp, Input, Length, Named, Output, PlannedOp, adjoints_of
 from .planner import Planner
 from .tensors import Tensor
@@ -71,8 +71,8 @@ class AllPairs:
 class ListedPairs(AllPairs):
     """The rows in `first`, each paired with its counterpart in `second`."""
 
-    def __init__(self, first: Ints, second: Ints) -> None:
-        super().__init__(len(first), 1)
+    def __init__(self, first: Any, second: Any) -> None:
+        super().__init__(first.shape[0], 1)
         self._first, self._second = first, second
 
     def ends(self, features: Tensor) -> tuple[Tensor, Tensor]:

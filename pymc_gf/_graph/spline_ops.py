@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._algebra.elimination import Cholesky, Dissection, dissect
+from .._algebra.spline_assembly import Assembly, CirculantBands, KernelBands
 from .._numerics.jit import Floats
 from .._numerics.splines import SplineWavelets, design
 from .op import Input, Length, Named, Output, PlannedOp, adjoints_of
@@ -44,41 +45,56 @@ class Taper(BasePlanner):
 
 
 class Tapered:
-    """The wavelets of a `Taper`, their quadrature, and the `rows` and `columns` of its pattern."""
+    """The wavelets of a `Taper`, the `rows` and `columns` of its pattern, and its assembly."""
 
     def __init__(self, taper: Taper) -> None:
-        size, self.is_precision = 1 << taper.depth, taper.r > 0
-        wavelets = SplineWavelets(taper.depth, taper.order, taper.moments, taper.coarsest)
-        self.synthesis = wavelets.synthesis
-        self.rows, self.columns = wavelets.taper(taper.r, taper.a)
-        angle = 2 * np.pi * (wavelets.start + wavelets.length / 2)
-        self._places = np.column_stack([np.cos(angle), np.sin(angle)])
-        nodes, weights = np.polynomial.legendre.leggauss(taper.order + 1)
-        self.nodes = ((np.arange(size)[:, None] + (nodes + 1) / 2) / size).ravel()
-        values = design(self.nodes, size, taper.order)
-        #: Integrates values at the nodes against each spline.
-        self.quadrature = (
-            values.T @ sparse.diags_array(np.tile(weights, size) / (2 * size))
-        ).tocsr()
-        self.moments = (self.synthesis @ self.quadrature @ values).tocsc()
+        self.is_precision = taper.r > 0
+        self.wavelets = SplineWavelets(taper.depth, taper.order, taper.moments, taper.coarsest)
+        self.rows, self.columns = self.wavelets.taper(taper.r, taper.a)
+
+    @functools.cached_property
+    def bands(self) -> Any:
+        return (CirculantBands if self.is_precision else KernelBands)(self.wavelets)
+
+    @functools.cached_property
+    def assembly(self) -> Assembly:
+        return Assembly(self.wavelets, self.rows, self.columns)
+
+    @functools.cached_property
+    def moments(self) -> Any:
+        """The integral of each wavelet against each of the finest splines."""
+        order, size = self.wavelets.order, len(self.wavelets.levels)
+        nodes, weights = np.polynomial.legendre.leggauss(order + 1)
+        values = design(((np.arange(size)[:, None] + (nodes + 1) / 2) / size).ravel(), size, order)
+        gram = values.T @ sparse.diags_array(np.tile(weights, size) / (2 * size)) @ values
+        return (self.wavelets.synthesis @ gram).tocsc()
 
     @functools.cached_property
     def dissection(self) -> Dissection:
-        return dissect(self.rows, self.columns, self._places)
+        angle = 2 * np.pi * (self.wavelets.start + self.wavelets.length / 2)
+        return dissect(self.rows, self.columns, np.column_stack([np.cos(angle), np.sin(angle)]))
 
     @functools.cached_property
     def projection(self) -> Any:
         """Solves for the spline that has given integrals against the wavelets."""
         return splu(self.moments)
 
-    def entries(self, single_scale: Floats) -> Floats:
-        """Return the entries in wavelets of a symmetric matrix in the finest splines."""
-        half = np.ascontiguousarray((self.synthesis @ single_scale).T)
-        return (self.synthesis @ half)[self.rows, self.columns]
+    def entries(self, values: Floats) -> Floats:
+        """Return the entries for a kernel's `values` at the bands' pairs, or for eigenvalues."""
+        return self.assembly(self.bands(values))
 
-    def factor(self, entries: Floats) -> Cholesky | None:
-        cholesky = Cholesky(self.dissection, np.empty(self.dissection.size))
-        return cholesky if cholesky.factor(entries, np.zeros(len(self._places))) else None
+    def state_of(self, entries: Floats) -> Floats:
+        """Return the factor's numbers, with NaN as the first pivot on failure."""
+        state, diagonal = np.empty(self.dissection.size), np.zeros(len(self.wavelets.levels))
+        if not Cholesky(self.dissection, state).factor(entries, diagonal):
+            state[self.dissection.pivots[0]] = np.nan
+        return state
+
+    def factor(self, entries: Floats, state: Floats) -> Cholesky | None:
+        state = state if len(state) else self.state_of(entries)
+        return (
+            None if np.isnan(state[self.dissection.pivots[0]]) else Cholesky(self.dissection, state)
+        )
 
 
 def tapered(taper: Taper) -> Tapered:
@@ -86,54 +102,67 @@ def tapered(taper: Taper) -> Tapered:
     return taper.plan(_NO_SOURCE)
 
 
-def compress(taper: Taper, matrix: Tensor) -> Tensor:
-    """Return the tapered entries: of a covariance at the nodes, or of a precision in splines."""
-    return _Compress(taper).apply(source=taper.source(), matrix=matrix).entries
+def compress(taper: Taper, values: Tensor) -> Tensor:
+    """Return `Tapered.entries` of a tensor."""
+    return _Compress(taper).apply(source=taper.source(), values=values).entries
 
 
-def simulate(taper: Taper, entries: Tensor, z: Any) -> Named:
-    """Return a field's spline `coefficients` from white noise, and `ok` as 1; or zeros for both."""
-    return _Simulate(taper).apply(source=taper.source(), entries=entries, z=z)
+class Factor:
+    """The Cholesky factor of the matrix with these `entries`, which all its uses share."""
+
+    def __init__(self, taper: Taper, entries: Tensor) -> None:
+        self._taper, self._matrix = taper, {"source": taper.source(), "entries": entries}
+        self._found = _Factorize(taper).apply(**self._matrix)
+        self.ok = self._found.ok > 0
+
+    def simulate(self, z: Tensor) -> Tensor:
+        """Return a field's spline coefficients from white noise, or zeros on failure."""
+        found = _Simulate(self._taper).apply(**self._matrix, state=self._found.state, z=z)
+        return found.coefficients
 
 
 _SOURCE = Input("source", smooth=False)
+_MATRIX = _SOURCE, Input("entries", length=Length.PLANNED)
 
 
 class _Compress(PlannedOp):
-    inputs = _SOURCE, Input("matrix")
+    inputs = _SOURCE, Input("values")
     outputs = (Output("entries", (Length.PLANNED,)),)
 
-    def compute(self, plan: Tapered, matrix: Floats) -> Any:
-        if not plan.is_precision:
-            matrix = plan.quadrature @ (plan.quadrature @ matrix).T
-        return {"entries": plan.entries(matrix)}
+    def compute(self, plan: Tapered, values: Floats) -> Any:
+        return {"entries": plan.entries(values)}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
         return vars(_CompressAdjoint(self.planner).apply(**vars(inputs), bar=bars.entries))
 
 
 class _CompressAdjoint(PlannedOp):
-    inputs = _SOURCE, Input("matrix", smooth=False), Input("bar", length=Length.PLANNED)
-    outputs = adjoints_of("matrix")
+    inputs = _SOURCE, Input("values", smooth=False), Input("bar", length=Length.PLANNED)
+    outputs = adjoints_of("values")
 
-    def compute(self, plan: Tapered, matrix: Floats, bar: Floats) -> Any:
-        adjoint = np.zeros(plan.synthesis.shape)
-        adjoint[plan.rows, plan.columns] = bar
-        for step in [plan.synthesis] if plan.is_precision else [plan.synthesis, plan.quadrature]:
-            adjoint = step.T @ (step.T @ adjoint).T
-        return {"matrix": adjoint}
+    def compute(self, plan: Tapered, values: Floats, bar: Floats) -> Any:
+        return {"values": plan.bands.transposed(plan.assembly.transposed(bar))}
+
+
+class _Factorize(PlannedOp):
+    inputs = _MATRIX
+    outputs = Output("state", (Length.STATE,), smooth=False), Output("ok", (), smooth=False)
+
+    def compute(self, plan: Tapered, entries: Floats) -> Any:
+        state = plan.state_of(entries)
+        return {"state": state, "ok": plan.factor(entries, state) is not None}
 
 
 class _Simulate(PlannedOp):
-    inputs = _SOURCE, Input("entries", length=Length.PLANNED), Input("z")
-    outputs = Output("coefficients", "z"), Output("ok", (), smooth=False)
+    inputs = *_MATRIX, Input("state", smooth=False, length=Length.STATE), Input("z")
+    outputs = (Output("coefficients", "z"),)
 
-    def compute(self, plan: Tapered, entries: Floats, z: Floats) -> Any:
-        if (factor := plan.factor(entries)) is None:
-            return {"coefficients": np.zeros_like(z), "ok": 0.0}
+    def compute(self, plan: Tapered, entries: Floats, state: Floats, z: Floats) -> Any:
+        if (factor := plan.factor(entries, state)) is None:
+            return {"coefficients": np.zeros_like(z)}
         if plan.is_precision:
-            return {"coefficients": factor.solve_upper(z[None])[0] @ plan.synthesis, "ok": 1.0}
-        return {"coefficients": plan.projection.solve(factor.times_lower(z[None])[0]), "ok": 1.0}
+            return {"coefficients": factor.solve_upper(z[None])[0] @ plan.wavelets.synthesis}
+        return {"coefficients": plan.projection.solve(factor.times_lower(z[None])[0])}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
         return vars(_SimulateAdjoint(self.planner).apply(**vars(inputs), bar=bars.coefficients))
@@ -143,11 +172,11 @@ class _SimulateAdjoint(PlannedOp):
     inputs = *_Simulate.inputs, Input("bar")
     outputs = adjoints_of("entries", "z")
 
-    def compute(self, plan: Tapered, entries: Floats, z: Floats, bar: Floats) -> Any:
-        if (factor := plan.factor(entries)) is None:
+    def compute(self, plan: Tapered, entries: Floats, state: Floats, z: Floats, bar: Floats) -> Any:
+        if (factor := plan.factor(entries, state)) is None:
             return {"entries": np.zeros_like(entries), "z": np.zeros_like(z)}
         if plan.is_precision:
-            z_bar = factor.solve_lower((plan.synthesis @ bar)[None])
+            z_bar = factor.solve_lower((plan.wavelets.synthesis @ bar)[None])
             left, right = -factor.solve_upper(z[None]), z_bar
         else:
             left, right = plan.projection.solve(bar, "T")[None], z[None]

@@ -4,6 +4,7 @@ The period is one. Spline ``k`` of ``p`` starts at ``k / p``, and is scaled by `
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,13 @@ def design(t: Floats, size: int, order: int) -> Any:
     return sparse.csr_array((values.ravel(), (rows, columns.ravel())), shape=(len(t), size))
 
 
+def pieces(order: int, count: int) -> tuple[Floats, Floats]:
+    """Return `count` Gauss nodes from 0 to 1, and their weights under each piece of a spline."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, spline = (nodes + 1) / 2, BSpline.basis_element(np.arange(order + 1))
+    return nodes, weights / 2 * spline(nodes + np.arange(order)[:, None])
+
+
 def _filters(order: int, moments: int) -> tuple[Any, Any, int]:
     """Return the masks of the spline and of the wavelet, and where the latter starts."""
     half = (order + moments) // 2
@@ -36,7 +44,8 @@ def _filters(order: int, moments: int) -> tuple[Any, Any, int]:
     return 2**0.5 * polynomial.polypow([0.5, 0.5], order), 2**0.5 * alternating, 2 - 2 * half
 
 
-def _decimation(mask: Floats, first: int, size: int) -> Any:
+def decimation(mask: Floats, first: int, size: int) -> Any:
+    """Return the matrix of ``out[k] = sum(mask[t] * x[2 * k + first + t])``, round the loop."""
     rows = np.repeat(np.arange(size // 2), len(mask))
     columns = (2 * rows + first + np.tile(np.arange(len(mask)), size // 2)) % size
     return sparse.csr_array((np.tile(mask, size // 2), (rows, columns)), shape=(size // 2, size))
@@ -50,15 +59,9 @@ class SplineWavelets:
 
     def __init__(self, depth: int, order: int, moments: int, coarsest: int) -> None:
         self.depth, self.order, self.moments, self.coarsest = depth, order, moments, coarsest
-        low, high, first = _filters(order, moments)
-        splines = sparse.eye_array(1 << depth, format="csr")
-        parts: list[Any] = []
-        for level in range(depth, coarsest, -1):
-            parts.insert(0, _decimation(high, first, 1 << level) @ splines)
-            splines = _decimation(low, 0, 1 << level) @ splines
-        #: Each function as a combination of the finest splines.
-        self.synthesis = sparse.vstack([splines, *parts], format="csr")
-        counts = [part.shape[0] for part in (splines, *parts)]
+        #: The masks of a spline and of a wavelet in the next finer splines, and the latter's start.
+        self.low, self.high, self.first = _, high, first = _filters(order, moments)
+        counts = [1 << coarsest, *(1 << np.arange(coarsest, depth))]
         self.levels = np.repeat(np.arange(coarsest, depth + 1), counts)
         index, coarse = (
             np.concatenate([np.arange(count) for count in counts]),
@@ -66,6 +69,19 @@ class SplineWavelets:
         )
         self.start = np.where(coarse, index, 2 * index + first) * 0.5**self.levels
         self.length = np.where(coarse, order, len(high) - 1 + order) * 0.5**self.levels
+
+    def synthesis_on(self, depth: int) -> Any:
+        """Return each function up to the level `depth`, in the splines of that level."""
+        splines, parts = sparse.eye_array(1 << depth, format="csr"), list[Any]()
+        for level in range(depth, self.coarsest, -1):
+            parts.insert(0, decimation(self.high, self.first, 1 << level) @ splines)
+            splines = decimation(self.low, 0, 1 << level) @ splines
+        return sparse.vstack([splines, *parts], format="csr")
+
+    @cached_property
+    def synthesis(self) -> Any:
+        """Each function as a combination of the finest splines."""
+        return self.synthesis_on(self.depth)
 
     def taper(self, r: float, a: float) -> tuple[Ints, Ints]:
         """Return the lower triangle of the a-priori pattern, for an operator of order `r`.

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pytensor.sparse
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import cKDTree
@@ -169,6 +170,18 @@ def compress(
     return CompressedCovariance(basis, matrix)
 
 
+class _Averages(sparse.csr_array):
+    """A sparse matrix that can also multiply a model's tensor."""
+
+    def __matmul__(self, other: Any) -> Any:
+        if not inputs.is_symbolic(other):
+            return super().__matmul__(other)
+        field = inputs.vectors(other, self.shape[1], "the field", axis=0)
+        columns = field[:, None] if field.ndim == 1 else field
+        product = pytensor.sparse.structured_dot(sparse.csr_matrix(self), columns)
+        return product[:, 0] if field.ndim == 1 else product
+
+
 def local_averages(X: Any, centres: Any, radius: Any) -> Any:
     r"""Return the weights :math:`G` that average a field over the points in each of some balls.
 
@@ -181,6 +194,7 @@ def local_averages(X: Any, centres: Any, radius: Any) -> Any:
     Returns
     -------
     scipy.sparse.csr_array, shape (k, n)
+        ``G @ f`` also works for a model's field `f` at `X`, and so makes averages its data.
 
     Examples
     --------
@@ -196,4 +210,4 @@ def local_averages(X: Any, centres: Any, radius: Any) -> Any:
     if not counts.all() or np.min(radius) < 0:
         raise ValueError(f"No point is within `radius` of centre {counts.argmin()}. Widen it.")
     arrays = np.repeat(1 / counts, counts), np.concatenate(members), running_total(counts)
-    return sparse.csr_array(arrays, shape=(len(counts), len(X)))
+    return _Averages(arrays, shape=(len(counts), len(X)))

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs, kernels
 from .._graph.evaluate import interpret, present_value, unknowns
-from .._graph.pair_ops import AllPairs
-from .._graph.spline_ops import Taper, compress, simulate, tapered
+from .._graph.pair_ops import AllPairs, ListedPairs
+from .._graph.spline_ops import Factor, Taper, compress, tapered
 from .._graph.tensors import Tensor, as_float64
 from .._models.distributions import White
 from .._numerics.jit import Floats, Ints
@@ -29,8 +29,8 @@ class PeriodicSplines:
     In this basis the covariance :math:`\iint k(x, x')\, \psi_\lambda(x)\, \psi_\mu(x')` and the
     precision of a Matern-like field are nearly sparse, and well conditioned once their diagonals
     are scaled to one. Both are *tapered* to a pattern that depends on the smoothness alone.
-    Assembly takes time and memory quadratic in the ``2**level`` functions, so keep to level 12,
-    or to about 9 in a prior.
+    Assembly takes near-linear time in the ``2**level`` functions, from about 800 values of the
+    kernel for each. Rounding swamps the finest entries once ``2 * nu * level`` nears 40.
 
     Parameters
     ----------
@@ -112,7 +112,7 @@ class PeriodicSplines:
         return Taper(*self._basis, sign * (2.0 * nu + 1), self._width)
 
     def _nodes(self, cov_func: Any, taper: Taper) -> Floats:
-        nodes = self._points(np.interp(tapered(taper).nodes, self._fraction, self._t))
+        nodes = self._points(np.interp(tapered(taper).bands.nodes, self._fraction, self._t))
         kernels.used_columns(inputs.check_kernel(cov_func), nodes.shape[1])
         if kernels.white_variance(cov_func, as_float64(nodes[:1])) is not None:
             raise ValueError(
@@ -135,14 +135,13 @@ class PeriodicSplines:
         """
         taper = self._taper(nu, -1)
         nodes, plan = self._nodes(cov_func, taper), tapered(taper)
-        some = pt.tensor(dtype="float64", shape=(None, nodes.shape[1]))
-        evaluate = _fixed([some], _between(cov_func, nodes, some))
-        parts = np.array_split(nodes, len(nodes) ** 2 // 2**20 + 1)
-        half = np.vstack([(plan.quadrature @ evaluate(part)[0]).T for part in parts])
-        return self._matrix(taper, plan.entries(plan.quadrature @ half))
+        ends = [pt.lvector(), pt.lvector()]
+        evaluate = _fixed(ends, _at_pairs(cov_func, nodes, *ends))
+        values = np.concatenate([evaluate(*some)[0] for some in plan.bands.pairs(most=2**18)])
+        return self._matrix(taper, plan.entries(values))
 
-    def _circulant(self, ls: Any, nu: float, eta: Any) -> Tensor:
-        """Return the precision in the finest splines, from its eigenvalues."""
+    def _eigenvalues(self, ls: Any, nu: float, eta: Any) -> Tensor:
+        """Return those of the precision in the finest splines."""
         size, order = len(self.levels), self._basis[1]
         x = np.abs(np.arange(size)[:, None] / size - 0.5 + np.arange(-_ALIASES, _ALIASES + 1))
         weights, decay = np.sinc(x) ** (2 * order), 2 * order - 2 * nu - 1
@@ -150,10 +149,7 @@ class PeriodicSplines:
         weights[:, [0, -1]] *= 1 + edge**decay * (edge + 0.5) ** (1 - decay) / (decay - 1)
         omega = 2 * np.pi * size / self._length * x.reshape(-1, 1)
         density = as_float64(eta) ** 2 * Matern(1, ls, nu).power_spectral_density(omega)
-        eigenvalues = (self._length * weights / density.reshape(x.shape)).sum(axis=1)
-        lags = np.arange(size)
-        row = pt.dot(np.cos(2 * np.pi * np.outer(lags, lags / size - 0.5)) / size, eigenvalues)
-        return row[np.abs(lags[:, None] - lags)]
+        return (self._length * weights / density.reshape(x.shape)).sum(axis=1)
 
     def precision(self, ls: float, nu: float = 0.5, eta: float = 1.0) -> Any:
         r"""Return the tapered matrix of :math:`c\,(2\nu / \ell^2 - \Delta)^{\nu + 1/2}`, sparse.
@@ -162,7 +158,7 @@ class PeriodicSplines:
         wrapped round the loop, whose sd is `eta` if `ls` is short beside the loop.
         """
         taper = self._taper(nu, 1)
-        return self._matrix(taper, _fixed([], compress(taper, self._circulant(ls, nu, eta)))()[0])
+        return self._matrix(taper, _fixed([], compress(taper, self._eigenvalues(ls, nu, eta)))()[0])
 
     def _matrix(self, taper: Taper, entries: Floats) -> Any:
         plan = tapered(taper)
@@ -193,23 +189,26 @@ class PeriodicSplines:
         """
         taper = self._taper(nu, -1)
         nodes = self._nodes(cov_func, taper)
-        return self._prior(name, t, taper, _between(cov_func, nodes, nodes), kwargs)
+        ends = np.hstack(list(tapered(taper).bands.pairs()))
+        return self._prior(name, t, taper, _at_pairs(cov_func, nodes, *ends), kwargs)
 
     def precision_prior(
         self, name: str, t: Any, ls: Any, nu: float = 0.5, eta: Any = 1.0, **kwargs: Any
     ) -> Tensor:
         """As `prior`, for the field of `precision`. `ls` and `eta` may be model variables."""
-        return self._prior(name, t, self._taper(nu, 1), self._circulant(ls, nu, eta), kwargs)
+        return self._prior(name, t, self._taper(nu, 1), self._eigenvalues(ls, nu, eta), kwargs)
 
-    def _prior(self, name: str, t: Any, taper: Taper, matrix: Tensor, kwargs: Any) -> Tensor:
+    def _prior(self, name: str, t: Any, taper: Taper, given: Tensor, kwargs: Any) -> Tensor:
         splines = self._splines(t)
         inputs.check_dims(kwargs, splines.shape[0], "t")
-        entries, size = compress(taper, matrix), len(self.levels)
-        ok = simulate(taper, entries, np.zeros(size)).ok > 0
-        white = White(f"{name}_rotated_", ok, shape=size)
-        coefficients = simulate(taper, entries, white).coefficients
+        factor = Factor(taper, compress(taper, given))
+        coefficients = factor.simulate(White(f"{name}_rotated_", factor.ok, shape=len(self.levels)))
         values, columns = (a.reshape(-1, taper.order) for a in (splines.data, splines.indices))
         return pm.Deterministic(name, (coefficients[columns] * values).sum(axis=1), **kwargs)
+
+
+def _at_pairs(cov_func: Any, X: Floats, first: Any, second: Any) -> Tensor:
+    return kernels.pair_values([cov_func], as_float64(X), ListedPairs(first, second))
 
 
 def _between(cov_func: Any, X: Any, Y: Any) -> Tensor:

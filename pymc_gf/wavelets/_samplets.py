@@ -1,13 +1,17 @@
 """The samplet transform of values on scattered points."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import optimize, sparse
 
 from .._geometry.block_tree import level_nodes
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
+from .._graph.op import HostOp, Input, Named, Output
+from .._graph.tensors import Tensor
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.assembly import Assembler
 from .._methods.wavelet.basis import Basis
@@ -15,6 +19,22 @@ from .._models.factorize import apply_to_columns
 from .._numerics import matern, pair_values
 from .._numerics.jit import Floats, Ints
 from .._numerics.recycling import Recycler
+
+
+@dataclass(frozen=True)
+class _Split(HostOp):
+    """Keep of each row of `parts` only its own scale. That map is its own transpose."""
+
+    basis: "Samplets"
+
+    inputs = (Input("parts"),)
+    outputs = (Output("kept", "parts"),)
+
+    def compute(self, parts: Floats) -> Any:  # type: ignore[override]
+        return {"kept": self.basis._keep_own_scale(parts)}
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return {"parts": self(bars.kept)}
 
 
 class Samplets:
@@ -80,14 +100,54 @@ class Samplets:
             "coefficients",
         )
 
-    def scales(self, values: Any) -> Floats:
-        """Split `values` into orthogonal parts that add up to them, along a new first axis.
+    def scales(self, values: Any) -> Any:
+        r"""Split `values` into orthogonal parts that add up to them, along a new first axis.
 
-        The first part is the polynomial trend, and the rest are the levels from coarse to fine.
+        The first part is the polynomial trend, and the rest are the levels from coarse to fine:
+        :math:`T^\top P_j T y`, where :math:`P_j` keeps the coefficients of level :math:`j`.
+
+        Parameters
+        ----------
+        values : array_like of shape (n,) or (n, k), or a tensor of shape (n,)
+            With a model's field, the result is a tensor too. As a `pm.Deterministic`,
+            `pymc_gf.predict` gives each scale's posterior.
+
+        Returns
+        -------
+        array or tensor, shape (scales, n) or (scales, n, k)
+
+        Examples
+        --------
+        >>> import numpy as np, pymc as pm, pymc_gf as gf
+        >>> X = np.random.default_rng(0).random((500, 2))
+        >>> with pm.Model():
+        ...     f = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=0.2)).prior("f", X)
+        ...     parts = pm.Deterministic("parts", gf.wavelets.Samplets(X).scales(f))
         """
+        levels, n = range(-1, self.levels.max() + 1), len(self.levels)
+        if inputs.is_symbolic(values):
+            if (field := inputs.vectors(values, n, "values")).ndim != 1:
+                raise ValueError(f"A tensor of `values` must have shape ({n},). Split each alone.")
+            return _Split(self)(pt.broadcast_to(pt.specify_shape(field, n), (len(levels), n)))
         columns = self.transform(values).T
-        levels = range(-1, self.levels.max() + 1)
         return np.stack([self.inverse((columns * (self.levels == j)).T) for j in levels])
+
+    def _keep_own_scale(self, parts: Floats) -> Floats:
+        coefficients = self._basis.transform(parts[:, self._row_of_site])
+        coefficients *= self.levels == np.arange(-1, len(parts) - 1)[:, None]
+        return self._basis.inverse(coefficients)[:, self._site_of_row]
+
+    @property
+    def widths(self) -> Floats:
+        """The typical width of a cluster in `X`, for each part that `scales` returns."""
+        ends, points = self._basis.leaf_start, self._X[self._row_of_site]
+        found = []
+        for level in [0, *range(self.levels.max() + 1)]:
+            starts = np.unique(ends[: -1 : (len(ends) - 1) >> level])
+            starts = starts[starts < len(points)]
+            sides = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
+            found.append(np.median(np.sqrt(np.mean(sides**2, axis=1))))
+        return np.array(found)
 
     def smoothness(self, values: Any, *, levels: Any = None) -> float:
         r"""Estimate the Matern smoothness :math:`\nu` from the decay across levels.
