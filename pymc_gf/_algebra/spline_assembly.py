@@ -30,7 +30,7 @@ class _Convolution(NamedTuple):
         starts = np.arange(0, size, self.stride) + self.first
         return (((starts + t) % size, tap) for t, tap in enumerate(self.taps))
 
-    def __call__(self, rows: Floats) -> Floats:
+    def __call__(self, rows: Floats) -> Any:
         return sum(rows[read] @ tap for read, tap in self._read(len(rows)))
 
     def transposed(self, bar: Floats) -> Floats:

@@ -46,6 +46,8 @@ def tile(matrix: Any) -> Tiles:
     rows = [np.pad(rows, (0, -len(rows) % LANES), "edge") for _, rows in found]
     starts = running_total(np.array([len(part) for part in rows]))[:-1]
     extent = np.column_stack([starts, [counts for counts, _ in found]])
+    # Short indices leave more of the cache to the entries.
+    columns = columns.astype(np.uint16 if extent[:, -1].max() < 2**16 else np.uint32)
     return Tiles(extent, np.concatenate(rows), running_total(sizes), columns, entries)
 
 
