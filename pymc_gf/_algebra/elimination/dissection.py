@@ -59,8 +59,12 @@ def find_fronts(tree: Tree, rows: Ints, columns: Ints, design: Design = NO_DESIG
     position[tree.order] = np.arange(len(position)) + padding
     node_at = np.repeat(np.arange(len(tree.end)), np.diff(first))
     start = design.start[:: design.predictors].copy()
-    links = _links_upward(position, first, node_at, rows, columns, start, design.columns)
-    boundary_start, count, boundaries, in_parent = _boundaries(tree.end, first, *links)
+    if len(tree.end) > 1:
+        links = _links_upward(position, first, node_at, rows, columns, start, design.columns)
+        boundary_start, count, boundaries, in_parent = _boundaries(tree.end, first, *links)
+    else:
+        # A lone front, as of a few slopes, has no boundary, and need not wait for the compiler.
+        boundary_start, count, boundaries, in_parent = (np.zeros(n, np.int64) for n in (2, 1, 0, 0))
     owned = np.diff(first)
     panel_start = running_total(owned * (owned + np.diff(boundary_start)))
     return Fronts(
@@ -109,8 +113,9 @@ class Dissection:
         work = running_total(fronts.work().astype(np.int64))
         # The upper bound also returns control to Python often enough for Ctrl-C.
         most = np.clip(work[-1] / 128, _LEAST_TASK, 100 * _LEAST_TASK)
-        #: For each node, whether its subtree is small enough for one compiled call.
-        self.is_small = work[fronts.end] - work[:-1] <= most
+        #: For each node, whether its subtree is small enough for one compiled call. A lone front
+        #: would gain little from that, and wait seconds for the compiler.
+        self.is_small = (work[fronts.end] - work[:-1] <= most) & (len(owned) > 1)
 
     def front(self, node: int) -> Front:
         fronts, children, child = self.arrays, [], node + 1
@@ -182,6 +187,21 @@ def _links_upward(
     return cursor, links
 
 
+@inline
+def _sorted(values: Ints) -> Ints:
+    """Return a copy sorted by Shell's method. Numba takes seconds to compile its own sort."""
+    result, gap = values.copy(), len(values)
+    while gap > 1:
+        gap = max(gap * 4 // 9, 1)
+        for k in range(gap, len(result)):
+            value, at = result[k], k
+            while at >= gap and result[at - gap] > value:
+                result[at] = result[at - gap]
+                at -= gap
+            result[at] = value
+    return result
+
+
 @compiled_exactly
 def _boundaries(end: Ints, first: Ints, start: Ints, links: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     nodes, length = len(end), first[-1]
@@ -199,10 +219,11 @@ def _boundaries(end: Ints, first: Ints, start: Ints, links: Ints) -> tuple[Ints,
             if child == end[node]:
                 break
             source, child = found[child], end[child]
-        found[node] = np.sort(gathered[: count[node]])
+        found[node] = _sorted(gathered[: count[node]])
 
     offsets = np.zeros(nodes + 1, np.int64)
-    offsets[1:] = np.cumsum(padded(count))
+    for node in range(nodes):
+        offsets[node + 1] = offsets[node] + padded(count[node])
     boundaries, in_parent = np.full(offsets[-1], length), np.zeros(offsets[-1], np.int64)
     for node in range(nodes):
         for a, other in enumerate(found[node]):

@@ -128,6 +128,8 @@ def extend(tree: Tree, size: int, rows: Ints, columns: Ints, design: Design) -> 
     Each of the others goes to the lowest node above all the design's rows that touch it. Then, of
     any two that are linked but not on one path, the higher is lifted until they are.
     """
+    if len(tree.end) == 1:
+        return one_node(size)
     node = np.full(size, -1)
     node[tree.order] = np.repeat(np.arange(len(tree.end)), tree.owned)
     _place(tree.end, node, rows, columns, design.start[:: design.predictors].copy(), design.columns)
