@@ -9,10 +9,9 @@ from reference import matern
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 from speed import run_parts, seconds
-from splines import near_circle
+from splines import dense_covariance, near_circle
 
 import pymc_gf as gf
-from pymc_gf._graph.spline_ops import tapered
 
 TABLE_3 = dict(
     enumerate([0.11, 0.054, 0.049, 0.029, 0.019, 0.013, 0.011, 0.0085, 0.0053, 0.0029], 3)
@@ -27,12 +26,7 @@ def norm(product, n):
 def wavelet_error(level, runs=10):
     """Return the mean error in the operator norm, and the norm of the covariance itself."""
     basis, rng = gf.wavelets.PeriodicSplines(level, near_circle), np.random.default_rng(level)
-    taper = basis._taper(0.5, -1)
-    plan, nodes = tapered(taper), basis._nodes(gf.cov.Matern(2, ls=1.0, nu=0.5), taper)
-    half = np.hstack(
-        [plan.quadrature @ matern(nodes, part, 0.5, 1.0) for part in np.split(nodes, 8)]
-    )
-    exact = plan.synthesis @ (plan.synthesis @ plan.quadrature @ half.T).T
+    exact = dense_covariance(basis, lambda X, Y: matern(X, Y, 0.5, 1.0))
     root, errors = linalg.cholesky(exact), []
     for _ in range(runs):
         estimator = gf.estimate.WaveletEstimator(basis, remove_mean=False)

@@ -32,6 +32,16 @@ def covariance(level, nu, moments):
     return basis, basis.covariance(gf.cov.Matern(2, ls=1.0, nu=nu), nu)
 
 
+def dense_covariance(basis, kernel):
+    """Return the whole covariance in these wavelets, by quadrature between all pieces."""
+    size, (nodes, weights) = len(basis.levels), np.polynomial.legendre.leggauss(basis._basis[1] + 1)
+    fraction = ((np.arange(size)[:, None] + (nodes + 1) / 2) / size).ravel()
+    t = np.interp(fraction, basis._fraction, basis._t)
+    X, weighted = near_circle(t), basis.design(t).T.multiply(np.tile(weights, size) / (2 * size))
+    half = np.hstack([weighted.tocsr() @ kernel(X, part) for part in np.split(X, 8)])
+    return weighted.tocsr() @ half.T
+
+
 def scaled(matrix):
     sd = np.sqrt(matrix.diagonal())
     return matrix.toarray() / sd / sd[:, None]

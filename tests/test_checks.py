@@ -144,14 +144,25 @@ def test_the_weights_of_a_large_model_are_interpolated(monkeypatch):
     assert effects[0].offset == pytest.approx(effects[1].offset, abs=0.05 * effects[1].spread)
 
 
-@pytest.mark.parametrize(("bend", "evaluations"), [(0.0, 4), (3.0, 10)])
-def test_a_quick_check_takes_a_plane_only_if_a_further_draw_lies_on_it(bend, evaluations):
+def quick_log_weights(scale, bend):
+    """Return the true log weights of ten draws, those that were found, and the draws asked for."""
     a, b = np.random.default_rng(0).normal(size=(2, 10))
-    true, asked = 2 * a - b + bend * (a**2 + a * b + b**2), set()
+    true, asked = scale * (2 * a - b + bend * (a**2 + a * b + b**2)), set()
     at_draws = SimpleNamespace(
         names=["a", "b"],
         points=[{"a": x, "b": y} for x, y in zip(a, b, strict=True)],
         at=lambda indices: asked.update(indices) or true[list(indices)],
     )
-    np.testing.assert_allclose(log_weights(at_draws, None, True), true, atol=1e-12)
+    return true, log_weights(at_draws, None, True), asked
+
+
+@pytest.mark.parametrize(("bend", "evaluations"), [(0.0, 4), (3.0, 10)])
+def test_a_quick_check_takes_a_plane_only_if_a_further_draw_lies_on_it(bend, evaluations):
+    true, found, asked = quick_log_weights(0.06, bend)
+    np.testing.assert_allclose(found, true, atol=1e-12)
     assert len(asked) == evaluations
+
+
+def test_a_quick_check_stops_once_it_must_fail():
+    true, found, asked = quick_log_weights(1.0, 3.0)
+    assert len(asked) == 4 and min(true.std(), found.std()) > 0.3

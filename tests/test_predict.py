@@ -3,6 +3,7 @@
 import numpy as np
 import predictions
 import pymc as pm
+import pytensor
 import pytest
 from reference import matern, points, simulate
 from scipy import stats
@@ -215,5 +216,6 @@ def test_the_benchmarks_at_a_small_size(extending):
     total_mean, total_sd, chances = predictions.dense_errors(1.5, 0.3, False, 300, 20, 150)
     assert max(abs(total_mean), abs(total_sd)) < 3 and chances < 1.5
     assert predictions.covers(0, 60, 10)
-    assert "; the field's sd is 0.9" in predictions._space_time(2, step=15.0)
+    with pytensor.config.change_flags(mode=QUICK):
+        assert "; the field's sd is 0.9" in predictions._space_time(2, step=15.0)
     assert " 1 factorisations" not in predictions._million(300, 20, 5)

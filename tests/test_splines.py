@@ -7,7 +7,13 @@ import pytest
 from pytensor.graph.replace import graph_replace
 from reference import matern, matern_profile
 from scipy import linalg
-from splines import condition_and_percentage, level_ratios, near_circle, root_errors
+from splines import (
+    condition_and_percentage,
+    dense_covariance,
+    level_ratios,
+    near_circle,
+    root_errors,
+)
 from support import QUICK, check_gradients, value_of
 
 import pymc_gf as gf
@@ -50,11 +56,7 @@ def test_variances_fall_by_the_order_of_the_operator(nu, ratio):
 def test_the_entries_are_those_of_dense_quadrature(order, moments, nu):
     basis = PeriodicSplines(9, near_circle, order=order, moments=moments)
     found = basis.covariance(gf.cov.Matern(2, ls=0.2, nu=nu), nu).toarray()
-    nodes, weights = np.polynomial.legendre.leggauss(order + 1)
-    fraction = ((np.arange(512)[:, None] + (nodes + 1) / 2) / 512).ravel()
-    t = np.interp(fraction, basis._fraction, basis._t)
-    weighted = basis.design(t).T.multiply(np.tile(weights, 512) / 1024).tocsr()
-    exact = weighted @ (weighted @ matern(near_circle(t), near_circle(t), nu, 0.2)).T
+    exact = dense_covariance(basis, lambda X, Y: matern(X, Y, nu, 0.2))
     sd = np.sqrt(exact.diagonal())
     assert np.abs((found - exact) / sd / sd[:, None])[found != 0].max() < 1e-4
     assert np.abs(linalg.eigvalsh(found, exact) - 1).max() < 0.05

@@ -236,4 +236,5 @@ def test_bad_arguments(arguments, message):
 
 def test_the_benchmark_at_a_small_size(monkeypatch):
     monkeypatch.setitem(predictions.QUIET, "cores", 1)
+    monkeypatch.setitem(predictions.QUIET, "initvals", {"ls": 0.16})
     assert np.abs(predictions.folds(size=150, count=2, draws=100)).max() < 4
