@@ -118,6 +118,7 @@ class ExtendedFactor:
             for copy in range(max(term.copies, 1)):
                 own, first = unknowns[:, first : first + part.size], first + part.size
                 if len(corners[new]):
+                    own = part.to_sites(own)
                     own = self._extended(index, own, Z, copy) if index in layout.fields else own
                     read = np.einsum("rnc,nc->rn", own[:, corners[new]], weights[new])
                     draws += read if loadings is None else read * loadings[new, copy]

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._algebra.elimination import Tree
 from .._methods.plan import PrecisionPlan, Problem, Role
-from .._numerics.jit import Floats
+from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import Pairs, pairs_from_sorted
 from .constraints import Constraints
 
@@ -87,6 +87,14 @@ class Part(ABC):
         """Return the part to use. Only a mesh field's pattern changes, with its smoothness."""
         return self
 
+    def in_unknowns(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
+        """Return rows' weighted sums of sites as sums of unknowns. Only a basis's differ."""
+        return corners, weights
+
+    def to_sites(self, X: Floats) -> Floats:
+        """Return the values at the sites, for a batch of unknowns."""
+        return X
+
 
 class DiagonalPart(Part):
     """Independent effects, such as slopes or groups. The values are their variances."""
@@ -125,18 +133,29 @@ class FieldPart(Part):
     """
 
     def __init__(self, plan: PrecisionPlan, nugget: float = 0.0) -> None:
-        self.plan, self.nugget, self.pairs = plan, nugget, plan.pairs
+        self.plan, self.nugget, self.pairs = plan, nugget, plan.precision_pairs
         self.size, self.count = len(plan.order), int(plan.pairs.start[-1])
         # A plan with new sites is nearly always for draws or moments.
         self.problem = Problem(np.empty(0), np.empty(0), Role.NEW, True, not plan.roles.any())
-        self.state_size = plan.state_size(self.problem) + self.count
+        self.state_size = plan.state_size(self.problem) + int(self.pairs.start[-1])
 
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
         return _FieldPrior(self, values, state, fresh)
 
     def times_precision(self, prior: Prior, X: Floats) -> Floats:
         assert isinstance(prior, _FieldPrior)
-        return np.ascontiguousarray(prior._factor.solve(np.ascontiguousarray(X)))
+        solved = prior._factor.solve(self.to_sites(np.ascontiguousarray(X)))
+        return self.plan.to_unknowns(np.ascontiguousarray(solved))
+
+    def in_unknowns(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
+        if (synthesis := self.plan.synthesis) is None:
+            return corners, weights
+        unknowns, values = (array[corners] for array in synthesis)
+        shape = len(corners), corners.shape[1] * unknowns.shape[2]
+        return unknowns.reshape(shape), (weights[:, :, None] * values).reshape(shape)
+
+    def to_sites(self, X: Floats) -> Floats:
+        return self.plan.to_sites(X)
 
     def tree(self) -> Tree:
         return self.plan.elimination_tree()
@@ -144,7 +163,7 @@ class FieldPart(Part):
 
 class _FieldPrior(Prior):
     def __init__(self, part: FieldPart, values: Floats, state: Floats, fresh: bool) -> None:
-        room, self.entries = state[: -part.count], state[-part.count :]
+        self._plan, (room, self.entries) = part.plan, np.split(state, [-part.pairs.start[-1]])
         least = LEAST_NUGGET * values[part.plan.diagonal]
         self.variance = float(least.mean()) / LEAST_NUGGET
         self._relative = part.plan.diagonal[least > part.nugget]
@@ -163,16 +182,16 @@ class _FieldPrior(Prior):
         return self._with_nugget(self._factor.precision_pullback(entries_bar, -weight))
 
     def times_covariance(self, B: Floats) -> Floats:
-        return self._factor.matvec(B)
+        return self._plan.to_unknowns(self._factor.matvec(self._plan.to_sites(B)))
 
     def color(self, Z: Floats) -> Floats:
-        return self._factor.color(Z)
+        return self._plan.to_unknowns(self._factor.color(Z))
 
     def color_transposed(self, B: Floats) -> Floats:
-        return self._factor.color_transposed(B)
+        return self._factor.color_transposed(self._plan.to_sites(B))
 
     def color_pullback(self, Z: Floats, X: Floats, X_bar: Floats) -> tuple[Floats, Floats]:
-        values_bar, _, Z_bar = self._factor.color_pullback(Z, X, X_bar)
+        values_bar, _, Z_bar = self._factor.color_pullback(Z, *map(self._plan.to_sites, (X, X_bar)))
         return self._with_nugget(values_bar), Z_bar
 
 

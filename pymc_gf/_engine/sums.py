@@ -15,15 +15,21 @@ from .system import System
 
 
 class Reading(NamedTuple):
-    """How rows read a part: each is a fixed, weighted sum of a few of its unknowns."""
+    """How rows read a part: each is a fixed, weighted sum of a few of its sites.
+
+    Those are its unknowns too, unless it has a basis. Then `in_unknowns` translates.
+    """
 
     part: Part
-    corners: Ints  #: Those unknowns, of shape (rows, corners).
+    corners: Ints  #: Those sites, of shape (rows, corners).
     weights: Floats  #: Of the same shape.
 
     @classmethod
-    def one_each(cls, part: Part, unknowns: Ints) -> "Reading":
-        return cls(part, unknowns[:, None], np.ones((len(unknowns), 1)))
+    def one_each(cls, part: Part, sites: Ints) -> "Reading":
+        return cls(part, sites[:, None], np.ones((len(sites), 1)))
+
+    def in_unknowns(self) -> "Reading":
+        return Reading(self.part, *self.part.in_unknowns(self.corners, self.weights))
 
 
 class Term(NamedTuple):
@@ -55,7 +61,8 @@ class Sum:
     """
 
     def __init__(self, terms: Sequence[Term], roles: Ints) -> None:
-        self.terms, self.row_roles = list(terms), roles
+        terms = [term._replace(reading=term.reading.in_unknowns()) for term in terms]
+        self.terms, self.row_roles = terms, roles
         widths = np.zeros(len(roles), np.int64)
         for term in terms:
             widths[term.rows] += max(term.copies, 1) * term.reading.corners.shape[1]

@@ -19,6 +19,8 @@ class Method(ABC):
 
     #: Whether its plans are `PrecisionPlan`s, so that its fields can be parts of a sum.
     _can_be_part: ClassVar[bool] = False
+    #: Whether even a lone field is predicted as a part, by the engine.
+    _predicts_as_part: ClassVar[bool] = False
     #: Whether it chooses its pairs while it factorises. It then gets the kernel as a program.
     _adapts: ClassVar[bool] = False
     #: Whether it adds noise after compressing the kernel, and so takes a problem's `nugget`.

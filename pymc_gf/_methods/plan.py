@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     nugget: float | None = None
     #: For a sum, or a folded problem of a `PrecisionPlan`: where to put the state.
     room: Floats | None = None
-    #: For the latter: receives the precision ``inv(Sigma)`` at the plan's pairs.
+    #: For the latter: receives the precision of the unknowns, at the plan's `precision_pairs`.
     precision: Floats | None = None
 
 
@@ -121,21 +121,23 @@ class Factor(ABC):
         """Return draws with covariance ``Sigma`` from two batches of white noise."""
         return self.color(Z)
 
-    @abstractmethod
+    # A method that `_predicts_as_part` is never asked for the rest.
+
     def predict(self, B: Floats) -> Floats:
         """Return the mean at new sites, given `B` at data sites. Other entries are arbitrary."""
+        raise NotImplementedError
 
-    @abstractmethod
     def predict_variance(self) -> Floats:
         """Return the variance at new sites given the data, without their own noise."""
+        raise NotImplementedError
 
-    @abstractmethod
     def times_conditional(self, B: Floats) -> Floats:
         """Multiply `B` by the covariance of new sites given the data, without their own noise."""
+        raise NotImplementedError
 
-    @abstractmethod
     def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
         """Return draws at new sites, less their mean and with their noise, from white noise."""
+        raise NotImplementedError
 
 
 class ExactNoiseFactor(Factor):
@@ -160,9 +162,10 @@ class PrecisionFactor(Factor):
 
     @abstractmethod
     def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
-        """Return the gradient in the values of ``trace(S @ inv(Sigma)) + weight * logdet()``.
+        """Return the gradient in the values of ``trace(S @ Q) + weight * logdet()``.
 
-        `precision_bar` is the symmetric matrix ``S`` at the plan's pairs. The problem is folded.
+        ``Q`` is the precision of the unknowns, and `precision_bar` the symmetric matrix ``S`` at
+        the plan's `precision_pairs`. The problem is folded.
         """
 
 
@@ -204,9 +207,30 @@ class Plan(ABC):
 
 
 class PrecisionPlan(Plan):
-    """A plan whose precision has no entries but at its pairs. It can serve as a part of a sum."""
+    """A plan whose precision is sparse, so that it can serve as a part of a sum.
+
+    The *unknowns* of that precision are the sites, or the coefficients of an orthonormal basis.
+    """
 
     diagonal: Ints  #: Where the pairs have each site with itself.
+
+    @property
+    def precision_pairs(self) -> Pairs:
+        """The pairs of unknowns at which the precision has entries."""
+        return self.pairs
+
+    @property
+    def synthesis(self) -> tuple[Ints, Floats] | None:
+        """For a basis: the unknowns that each site is a sum of, and their weights."""
+        return None
+
+    def to_sites(self, unknowns: Floats) -> Floats:
+        """Return the values at the sites, for a batch of unknowns."""
+        return unknowns
+
+    def to_unknowns(self, batch: Floats) -> Floats:
+        """Return the inverse of `to_sites`, which is also its transpose."""
+        return batch
 
     @abstractmethod
     def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor: ...
@@ -221,7 +245,7 @@ class PrecisionPlan(Plan):
 
     @abstractmethod
     def elimination_tree(self) -> Tree:
-        """Return a tree of the sites in which the precision has little fill."""
+        """Return a tree of the unknowns in which the precision has little fill."""
 
 
 def single_entries(rows: Ints, columns: Ints) -> tuple[Ints, Ints]:

@@ -128,7 +128,7 @@ def _summands(
     # Dense algebra needs no parts to be exact, and the other methods cannot have any.
     wants_parts = method._can_be_part and method._geometric and not _is_whole(evidence, target)
     is_signed = evidence.pseudo_noise is not None and method._can_be_part
-    if found is None and not (wants_parts or is_signed or extended):
+    if found is None and not (wants_parts or is_signed or extended or method._predicts_as_part):
         return None
 
     def summands(products: list[Product], *roles: Role) -> list[Summand]:

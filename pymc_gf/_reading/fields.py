@@ -97,7 +97,8 @@ def read_smooth(
     if isinstance(layout, Layout):
         nugget, values, rest = _divide_noise(gaussian, layout, example, jitter_is_noise)
         part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields, 1, band)
-        form = read_copies(Reading.one_each(part.one, layout.site_of_row), fields, 1, tracer)
+        reading = Reading.one_each(part.one, layout.site_of_row).in_unknowns()
+        form = read_copies(reading, fields, 1, tracer)
         return Smooth(form, [part], [values], None if silent else rest)
     loaded = [term for term in layout.terms if term.copies]
     lengths = [term.reading.part.count for term in layout.terms]

@@ -10,10 +10,10 @@ from scipy.spatial import cKDTree
 
 from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs
-from .._methods.plan import Plan
+from .._methods.plan import Factor, Plan, Problem
 from .._methods.wavelet import Wavelet
-from .._methods.wavelet.blocks import CORE
-from .._methods.wavelet.factor import WaveletPlan
+from .._methods.wavelet.assembly import Assembler
+from .._methods.wavelet.basis import Basis
 from .._models.factorize import apply_to_columns, check_size, fixed_problem
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
@@ -22,9 +22,24 @@ from ._contour import contour_sqrt
 from ._samplets import Samplets
 
 
-class _WithoutRim(Wavelet):
+class _AssemblyPlan(Plan):
+    """Names the kernel values that the entries need."""
+
+    def __init__(self, assembler: Assembler, roles: Ints) -> None:
+        self.assembler, self.roles = assembler, roles
+        self.order, self.pairs = assembler.basis.order, assembler.pairs
+
+    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+        raise TypeError("A compressed covariance is not factorised.")
+
+    def footprint(self) -> float:
+        return 2.0 * self.pairs.start[-1]
+
+
+class _Compressing(Wavelet):
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        return WaveletPlan(points, roles, float(self.threshold), int(self.moments), rim=False)
+        basis = Basis(points, int(self.moments))
+        return _AssemblyPlan(Assembler(basis, float(self.threshold)), roles)
 
 
 class CompressedCovariance:
@@ -149,21 +164,20 @@ def compress(
     method = Wavelet() if method is None else method
     if not isinstance(method, Wavelet):
         raise TypeError(f"`method` is {method!r}. Give a `gf.Wavelet`.")
-    layout, problem = fixed_problem(cov_func, X, _WithoutRim(**vars(method)), sigma)
+    layout, problem = fixed_problem(cov_func, X, _Compressing(**vars(method)), sigma)
     if layout.has_repeats:
         raise ValueError(
             f"Row {np.flatnonzero(layout.repeated)[0]} of `X` is repeated. Give each point once; "
             "`krige` takes any number of observations of it."
         )
-    assert isinstance(layout.plan, WaveletPlan)
+    assert isinstance(layout.plan, _AssemblyPlan)
     assembler, values = layout.plan.assembler, problem.values
     values[assembler.diagonal] += layout.to_sites(problem.noise)
     variance = assembler.variances(values)
     if not (np.isfinite(variance).all() and variance.max() > 0):
         raise ValueError("The kernel has no finite, positive variance. Check its parameters.")
     factors = (method.threshold * np.maximum(variance, 1e-14 * variance.max())) ** -0.5
-    assembler.grade(values, grades := assembler.no_grades(), factors, 0 * factors)
-    pattern, basis = assembler.pattern(grades, CORE), Samplets.__new__(Samplets)
+    pattern, basis = assembler.pattern(values, factors), Samplets.__new__(Samplets)
     basis._adopt(inputs.coordinates(X)[1], assembler.basis, layout.row_of_site)
     entries = assembler.entries(values, pattern.cells)
     matrix = symmetric_from_half(entries, pattern.rows, pattern.columns, len(variance))

@@ -1,6 +1,7 @@
 """A covariance that is sparse in a wavelet basis, with an exact Cholesky factor there."""
 
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import check_number
@@ -47,6 +48,9 @@ class Wavelet(Method):
 
     threshold: float = 5e-4
     moments: int = field(default=4, kw_only=True)
+
+    _can_be_part: ClassVar[bool] = True
+    _predicts_as_part: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,23 +22,19 @@ from ..._numerics.polynomials import exponents, monomials
 
 
 class Basis:
-    """With a `split`, the points before it and those after it get bases of their own.
+    """Sites are numbered by leaf, and coefficients by slot. Batches have shape ``(r, n)``."""
 
-    Sites are numbered by leaf, and coefficients by slot. Batches have shape ``(r, n)``.
-    """
-
-    def __init__(self, points: Floats, moments: int, split: int | None = None) -> None:
+    def __init__(self, points: Floats, moments: int) -> None:
         (n, dim), self.moments = points.shape, moments
         self.m = m = -(-math.comb(moments - 1 + dim, dim) // 4) * 4
-        groups = [np.arange(n)] if split is None else np.split(np.arange(n), [split])
-        depth = depth_for(max(map(len, groups)), 2 * m)
-        trees = [cluster_tree(points[group], depth=depth) for group in groups]
-        self.order = np.concatenate([g[tree.order] for g, tree in zip(groups, trees, strict=True)])
-        self.depth, self.points = depth + len(groups) - 1, points[self.order]
-        counts = np.concatenate([(tree.stop - tree.start)[-(1 << depth) :] for tree in trees])
+        self.depth = depth_for(n, 2 * m)
+        tree = cluster_tree(points, depth=self.depth)
+        self.order, self.points, self.low, self.high = tree.order, tree.points, tree.low, tree.high
+        counts = (tree.stop - tree.start)[level_nodes(self.depth)]
         self.leaf_start = running_total(counts)
         self.occupied = filled = (np.arange(2 * m) < counts[:, None]).ravel()
-        self._bound()
+        self._padded = np.zeros((len(filled), dim))
+        self._padded[filled] = self.points
         #: For each node, the rows that give its wavelets and then its scaling functions.
         self.rotation = np.empty((len(self.low), 2 * m, 2 * m))
         filled, scaling = filled.copy(), np.empty((0, 0, 0, 0))
@@ -48,10 +44,7 @@ class Basis:
             inputs = polynomials.transpose(1, 2, 0).reshape(1 << level, 2, -1, m)
             inputs = inputs if level == self.depth else scaling @ inputs
             valid = self._ends(filled, level)
-            if level == 0 and split is not None:
-                self.rotation[0] = np.eye(2 * m)
-            else:
-                self.rotation[nodes], valid[:] = _rotations(inputs.reshape(-1, 2 * m, m), valid)
+            self.rotation[nodes], valid[:] = _rotations(inputs.reshape(-1, 2 * m, m), valid)
             self._ends(slot_node, level)[:] = np.arange(nodes.start, nodes.stop)[:, None, None]
             halves = self.rotation[nodes, m:].reshape(-1, m, 2, m).swapaxes(1, 2)
             halves = halves if level == self.depth else halves @ scaling
@@ -59,19 +52,6 @@ class Basis:
                 scaling = halves.swapaxes(1, 2).reshape(len(halves) // 2, 2, m, -1)
         self.slots = np.flatnonzero(filled)
         self.node = slot_node[self.slots]  #: The node of each coefficient.
-
-    def _bound(self) -> None:
-        self._padded = np.zeros((len(self.occupied), self.points.shape[1]))
-        self._padded[self.occupied] = self.points
-        corners = []
-        for reduce, empty in ((np.min, np.inf), (np.max, -np.inf)):
-            masked = np.where(self.occupied[:, None], self._padded, empty)
-            levels = [reduce(masked.reshape(1 << self.depth, 2 * self.m, -1), axis=1)]
-            while len(levels[0]) > 1:
-                levels.insert(0, reduce(levels[0].reshape(len(levels[0]) // 2, 2, -1), axis=1))
-            corners.append(np.vstack(levels))
-        self.empty = np.isinf(corners[0][:, 0])
-        self.low, self.high = (np.where(self.empty[:, None], 0.0, corner) for corner in corners)
 
     def local(self, level: int) -> Floats:
         """Return the points of each node on `level`, by slot, scaled into the unit box."""

@@ -1,4 +1,4 @@
-"""The work on one pair of clusters, and its adjoint.
+"""The work on one pair of clusters.
 
 A pair hands its parent the rows for its scaling functions. They go to a quarter of the parent's
 *work* matrix, of ``2 m`` rows by the parent's slots, which two rotations turn into its block.
@@ -8,13 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import Floats, Ints, compiled_bare, helper, inline
-from ..._numerics.simd import LANES, address, fma, lane_sum, load, shift, splat
+from ..._numerics.jit import Bools, Floats, Ints, compiled_bare, helper, inline
+from ..._numerics.simd import address, shift
 from ..._numerics.tiles import ONE, multiply_short
 from .schedule import FAR, LEAVES, Schedule
-
-#: The grades of a cell. A pattern holds the cells from some grade up.
-RIM, WIDE, CORE = 1, 2, 3
 
 
 class Cells(NamedTuple):
@@ -24,12 +21,11 @@ class Cells(NamedTuple):
     place: Ints  #: The place of each among the cells of its pair.
 
 
-class Grading(NamedTuple):
-    """How to grade cells by size. A cell is scaled by the factors of both its slots."""
+class Sieve(NamedTuple):
+    """Which cells to keep: those that exceed one, when scaled by the factors of both slots."""
 
-    grades: Ints  #: One for each cell, only ever raised. Empty if nothing is to be graded.
-    core: Floats  #: A cell is in the core if these factors make it exceed one.
-    wide: Floats  #: Likewise for the wide pattern, and a quarter for its rim.
+    kept: Bools  #: Receives the verdict on each cell. Empty if none is wanted.
+    factors: Floats
 
 
 @inline
@@ -52,7 +48,7 @@ def _value_steps(schedule: Schedule, task: int, rows: int, columns: int) -> tupl
 
 @helper
 def _far(
-    schedule: Schedule, task: int, values: Floats, out: Any, stride: int, scratch: Any, back: bool
+    schedule: Schedule, task: int, values: Floats, out: Any, stride: int, scratch: Any
 ) -> None:
     """Add ``M.T @ F @ P`` to `out`: ``P`` are Lagrange weights, and ``M`` their scaling part."""
     start, _, weights, weight_start = schedule.skeletons
@@ -66,15 +62,6 @@ def _far(
     lagrange = shift(address(weights), weight_start[a])
     down, across = _value_steps(schedule, task, rows, columns)
     f = shift(address(values), schedule.value_start[task])
-    if back:
-        _inner_products(columns, m, w, lagrange, out, stride, scratch)
-        for i in range(rows):
-            for j in range(columns):
-                total = 0.0
-                for k in range(m):
-                    total += moments[i * w + k] * scratch[j * m + k]
-                f[i * down + j * across] = total
-        return
     padded = -(-columns // 8) * 8
     square = shift(scratch, m * padded)
     for i in range(rows):
@@ -87,25 +74,8 @@ def _far(
 
 
 @helper
-def _inner_products(rows: int, m: int, w: int, a: Any, b: Any, stride: int, out: Any) -> None:
-    """Write ``a @ b.T``, where `a` has `rows` rows of `w`, and `b` has `m`."""
-    for i in range(rows):
-        x = shift(a, i * w)
-        for k in range(0, m, 4):
-            y = shift(b, k * stride)
-            y1, y2, y3 = shift(y, stride), shift(y, 2 * stride), shift(y, 3 * stride)
-            t0 = t1 = t2 = t3 = splat(0.0)
-            for j in range(0, w, LANES):
-                v = load(x, j)
-                t0, t1 = fma(v, load(y, j), t0), fma(v, load(y1, j), t1)
-                t2, t3 = fma(v, load(y2, j), t2), fma(v, load(y3, j), t3)
-            at = shift(out, i * m + k)
-            at[0], at[1], at[2], at[3] = lane_sum(t0), lane_sum(t1), lane_sum(t2), lane_sum(t3)
-
-
-@helper
-def _leaves(schedule: Schedule, task: int, values: Floats, work: Any, back: bool) -> None:
-    """Copy the kernel values of two leaves to `work`, or back."""
+def _leaves(schedule: Schedule, task: int, values: Floats, work: Any) -> None:
+    """Copy the kernel values of two leaves to `work`."""
     start, size = schedule.leaf_start, schedule.rotation.shape[1]
     s, a = schedule.row[task] + 2 - len(start), schedule.column[task] + 2 - len(start)
     rows, columns = start[s + 1] - start[s], start[a + 1] - start[a]
@@ -113,14 +83,11 @@ def _leaves(schedule: Schedule, task: int, values: Floats, work: Any, back: bool
     f = shift(address(values), schedule.value_start[task])
     for i in range(rows):
         for j in range(columns):
-            if back:
-                f[i * down + j * across] = work[i * size + j]
-            else:
-                work[i * size + j] = f[i * down + j * across]
+            work[i * size + j] = f[i * down + j * across]
 
 
 @helper
-def _rotate_columns(rotation: Floats, w: int, work: Any, scratch: Any, back: bool) -> None:
+def _rotate_columns(rotation: Floats, w: int, work: Any, scratch: Any) -> None:
     size, m = len(rotation), len(rotation) // 2
     q, turned, result = shift(scratch, size * size), scratch, shift(scratch, 2 * size * size)
     for i in range(size):
@@ -128,7 +95,7 @@ def _rotate_columns(rotation: Floats, w: int, work: Any, scratch: Any, back: boo
             turned[i * size + j] = work[i * w + w // 2 - m + j]
             turned[i * size + m + j] = work[i * w + w - m + j]
         for j in range(size):
-            q[i * size + j], result[i * size + j] = rotation[i, j] if back else rotation[j, i], 0.0
+            q[i * size + j], result[i * size + j] = rotation[j, i], 0.0
     multiply_short(size, size, size, turned, size, ONE, q, size, result, size)
     for i in range(size):
         for j in range(m):
@@ -152,28 +119,22 @@ def slots(schedule: Schedule, task: int, i: int) -> tuple[int, int]:
 
 
 @helper
-def _grade(schedule: Schedule, task: int, block: Any, grading: Grading) -> None:
-    """Raise the grades of cells whose column is finer than their row, or on its level and later."""
+def _sift(schedule: Schedule, task: int, block: Any, sieve: Sieve) -> None:
+    """Judge the cells whose column is finer than their row, or on its level and later."""
     w, m = width(schedule, schedule.level[task]), schedule.rotation.shape[1] // 2
     count = (schedule.cell_start[task + 1] - schedule.cell_start[task]) // w
     # Functions that overlap are always kept, so that noise which varies is exact.
     overlap = schedule.row[task] == schedule.column[task]
-    # The outermost pairs join the rim, so that it also tells the size of what lies beyond them.
-    least_wide = np.inf if schedule.outer[task] else 1.0
     for i in range(count):
         row, first = slots(schedule, task, i)
-        grades = shift(address(grading.grades), schedule.cell_start[task] + i * w)
-        core, wide = shift(address(grading.core), first), shift(address(grading.wide), first)
-        mine, my_core, my_wide = shift(block, i * w), grading.core[row], grading.wide[row]
+        kept = sieve.kept[schedule.cell_start[task] + i * w :]
+        mine, factors = shift(block, i * w), shift(address(sieve.factors), first)
         for j in range(w if count > m else w - m):
-            size = abs(mine[j]) * my_wide * wide[j]
-            grade = np.uint8(size > 0.25) + np.uint8(size > least_wide)
-            if abs(mine[j]) * my_core * core[j] > 1.0 or (overlap and my_core * core[j] > 0):
-                grade = np.uint8(CORE)
-            grades[j] = max(grades[j], grade)
+            scale = sieve.factors[row] * factors[j]
+            kept[j] = (abs(mine[j]) * scale > 1.0) | (overlap & (scale > 0))
         for own in (w // 2 - m, w - m):
             for j in range(own, min(own + m, row - first)):
-                grades[j] = 0
+                kept[j] = False
 
 
 class Room(NamedTuple):
@@ -192,7 +153,7 @@ def forward(
     values: Floats,
     cells: Cells,
     entries: Floats,
-    grading: Grading,
+    sieve: Sieve,
     room: Room,
     above: Floats,
 ) -> None:
@@ -208,59 +169,19 @@ def forward(
         out = address(above) if level == top else shift(address(buffer), offsets[level - 1])
         out = shift(out, quarter(schedule, task))
         if schedule.kind[task] == FAR:
-            _far(schedule, task, values, out, 2 * w, scratch, np.bool_(False))
+            _far(schedule, task, values, out, 2 * w, scratch)
             continue
         if schedule.kind[task] == LEAVES:
-            _leaves(schedule, task, values, work, np.bool_(False))
-        _rotate_columns(schedule.rotation[schedule.column[task]], w, work, scratch, np.bool_(False))
+            _leaves(schedule, task, values, work)
+        _rotate_columns(schedule.rotation[schedule.column[task]], w, work, scratch)
         q, rows = address(schedule.rotation[schedule.row[task]]), m if level else 2 * m
         if level:
             multiply_short(m, w, 2 * m, shift(q, 2 * m * m), 2 * m, ONE, work, w, out, 2 * w)
-        if len(grading.grades) or cells.start[task + 1] > cells.start[task]:
+        if len(sieve.kept) or cells.start[task + 1] > cells.start[task]:
             _clear(scratch, rows * w)
             multiply_short(rows, w, 2 * m, q, 2 * m, ONE, work, w, scratch, w)
         for k in range(cells.start[task], cells.start[task + 1]):
             entries[np.uint64(k)] = scratch[cells.place[np.uint64(k)]]
-        if len(grading.grades):
-            _grade(schedule, task, scratch, grading)
+        if len(sieve.kept):
+            _sift(schedule, task, scratch, sieve)
         _clear(work, 2 * m * w)
-
-
-@compiled_bare
-def backward(
-    schedule: Schedule,
-    first: int,
-    last: int,
-    values_bar: Floats,
-    cells: Cells,
-    entries_bar: Floats,
-    room: Room,
-    above: Floats,
-) -> None:
-    """Run the adjoint of `forward`, which leaves that of the work matrices in the `room`.
-
-    A pair and its mirror image share their values, so each writes to its own row of `values_bar`.
-    """
-    top, m = schedule.level[last], schedule.rotation.shape[1] // 2
-    buffer, offsets, scratch = room.work, room.offsets, address(room.scratch)
-    for task in range(last, first - 1, -1):
-        level = schedule.level[task]
-        w, work = width(schedule, level), shift(address(buffer), offsets[level])
-        out = address(above) if level == top else shift(address(buffer), offsets[level - 1])
-        out = shift(out, quarter(schedule, task))
-        mine = values_bar[np.int64(schedule.row[task] < schedule.column[task])]
-        if schedule.kind[task] == FAR:
-            _far(schedule, task, mine, out, 2 * w, scratch, np.bool_(True))
-            continue
-        q, rows = address(schedule.rotation[schedule.row[task]]), m if level else 2 * m
-        _clear(work, 2 * m * w)
-        if level:
-            multiply_short(2 * m, w, m, shift(q, 2 * m * m), ONE, 2 * m, out, 2 * w, work, w)
-        if cells.start[task + 1] > cells.start[task]:
-            _clear(scratch, rows * w)
-            for k in range(cells.start[task], cells.start[task + 1]):
-                scratch[cells.place[np.uint64(k)]] = entries_bar[np.uint64(k)]
-            multiply_short(2 * m, w, rows, q, ONE, 2 * m, scratch, w, work, w)
-        _rotate_columns(schedule.rotation[schedule.column[task]], w, work, scratch, np.bool_(True))
-        if schedule.kind[task] == LEAVES:
-            _leaves(schedule, task, mine, work, np.bool_(True))

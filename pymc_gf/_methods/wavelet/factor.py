@@ -1,263 +1,258 @@
-"""The factor of `Wavelet`: ``Sigma = T.T @ (C + diag(compensation)) @ T`` for a sparse ``C``.
+"""The plan and the factor of `Wavelet`: each half of coefficients is Gaussian given its clique."""
 
-Under noise, ``C`` is the core pattern and nothing is added. Without noise that would be indefinite,
-so the wide pattern takes over. Its *rim*, the largest entries that it leaves out, is computed too,
-and each row gets a multiple of the rim's norm on its diagonal. Between the two regimes the extra
-entries fade in smoothly.
-"""
-
+import math
 import warnings
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from ..._algebra.elimination import Cholesky, symmetric_from_half
-from ..._numerics.jit import Floats, Ints, compiled
-from ..plan import Adjoints, ColorAdjoints, Factor, Problem, Role, diagonal_by_solves
-from .blocks import CORE, RIM, WIDE
-from .patterns import Patterns, Structure
+from ..._algebra.elimination import Tree
+from ..._numerics import threads
+from ..._numerics.jit import Floats, Ints
+from ..._numerics.pairs import Pairs, running_total
+from ..._numerics.tiles import padded
+from ..plan import (
+    Adjoints,
+    ColorAdjoints,
+    PrecisionFactor,
+    PrecisionPlan,
+    Problem,
+    single_entries,
+)
+from . import residuals
+from .basis import Basis
+from .cliques import build_cliques, level_cliques, neighbor_count, pairs_within
+from .covariances import Covariances
+from .levels import Levels
+from .precision import Precision
+from .regressions import Numbers, Regressions
 
-# Noise variances, over the kernel's, between which the wide pattern fades out.
-_QUIET, _NOISY = 0.005, 0.02
-_COMPENSATION = 5.0
-# Nuggets, over the kernel's variance, that are tried in turn where a prior must exist.
-_NUGGETS = 10.0 ** np.arange(-7, 7)
+# A node's *ridge* joins the variance of each of its functions, and half of it is their floor. It
+# outweighs the errors of its blocks: those of interpolation, as a share of the threshold times its
+# wavelets' variance, and those of rounding, as a share of its scaling functions'.
+_INTERPOLATION, _ROUNDING = 0.05, 1e-14
 
 
-class WaveletPlan(Patterns):
-    def factor(self, problem: Problem, state: Floats | None = None) -> Factor:
+class WaveletPlan(PrecisionPlan):
+    """The unknowns of its precision are the coefficients."""
+
+    def __init__(self, points: Floats, roles: Ints, threshold: float, moments: int) -> None:
+        basis = Basis(points, moments)
+        self.order, self.roles, self.levels = basis.order, roles[basis.order], Levels(basis)
+        self.cliques, m = build_cliques(basis, neighbor_count(basis, threshold)), basis.m
+        _, first, second = pairs_within(self.cliques)
+        self.covariances = Covariances(self.levels, first // 2, second // 2, threshold)
+        self.pairs, self.diagonal = self.covariances.pairs, self.covariances.diagonal
+        self.regressions = Regressions(self.cliques, self.covariances, m)
+        #: The squared share of each function's variance in its node's ridge.
+        self.shares = np.full((self.levels.nodes, 2 * m), _ROUNDING**2 / m)
+        self.shares[: self.levels.leaves.start, m:] = (_INTERPOLATION * threshold) ** 2 / m
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision(self.levels, self.cliques)
+
+    @property
+    def precision_pairs(self) -> Pairs:
+        return self.precision.pairs
+
+    def elimination_tree(self) -> Tree:
+        return self.precision.tree()
+
+    @cached_property
+    def synthesis(self) -> tuple[Ints, Floats]:
+        return self.levels.synthesis()
+
+    def to_sites(self, unknowns: Floats) -> Floats:
+        return self.levels.combine(self.levels.from_coefficients(unknowns), len(unknowns))
+
+    def to_unknowns(self, batch: Floats) -> Floats:
+        return self.levels.coefficients(self.levels.moments(batch), len(batch))
+
+    def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
+        """Return the shapes of the kernel's variances and of the `Numbers`, in a state."""
+        m, count = self.levels.m, len(self.cliques.start) - 1
+        panels = len(self.cliques.halves), m, padded(m)
+        roots = self.regressions.roots_size * problem.for_gradient
+        return [self.shares.shape, panels, (count, m, m), (count,), (roots,)]
+
+    def state_size(self, problem: Problem) -> int:
+        return sum(padded(math.prod(shape)) for shape in self.shapes(problem))
+
+    def footprint(self) -> float:
+        state = self.state_size(Problem(np.empty(0), np.empty(0), for_gradient=True))
+        return 2.0 * self.pairs.start[-1] + math.prod(self.covariances.shape) + state
+
+    def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor:
         return WaveletFactor(self, problem, state)
 
+    def new_blocks(self) -> Floats:
+        return self.memory.empty(math.prod(self.covariances.shape)).reshape(self.covariances.shape)
 
-class WaveletFactor(Factor):
-    """Data sites come first, and so do their coefficients."""
+    def blocks(self) -> tuple[Ints, Ints]:
+        return single_entries(*self.precision_pairs.ends())
 
-    def __init__(self, plan: Patterns, problem: Problem, state: Floats | None) -> None:
-        self._plan, self._basis, self._noise = plan, plan.basis, problem.noise
-        self._count = int(np.sum(plan.roles <= problem.observed))
-        self._variance = problem.values[plan.assembler.diagonal]
-        self._is_prior = problem.folded or plan.roles[-1] != Role.DATA
-        self._share, self._share_slope = (1.0, 0.0) if self._is_prior else self._fade()
-        self._pattern = plan.pattern(self._share > 0)
-        self._structure = plan.structure(self._share > 0, self._count)
-        count, size = len(self._pattern.rows), self._structure.dissection.size
-        self.state = plan.memory.empty(size + count + 1) if state is None else state
-        self._cholesky = Cholesky(self._structure.dissection, self.state[:size])
-        self._entries = self.state[size:-1]
+
+class WaveletFactor(PrecisionFactor):
+    """White noise has an entry for each coefficient, from coarse to fine."""
+
+    def __init__(self, plan: WaveletPlan, problem: Problem, state: Floats | None) -> None:
+        self._plan, self._problem, self._levels = plan, problem, plan.levels
+        self.state = plan.state_for(problem, plan.state_size(problem)) if state is None else state
+        shapes = plan.shapes(problem)
+        starts = running_total(np.array([padded(math.prod(shape)) for shape in shapes]))
+        self._variances, *arrays = (
+            self.state[start : start + math.prod(shape)].reshape(shape)
+            for start, shape in zip(starts, shapes, strict=False)
+        )
+        self._numbers = Numbers(*arrays)
         if state is None:
-            values = plan.memory.empty(len(problem.values))
-            values[:] = problem.values
-            values[plan.assembler.diagonal] += problem.noise
-            plan.assembler.entries(values, self._pattern.cells, self._entries)
-            self.state[-1] = self._factorise(self._cholesky, self._structure, self._count)
-        self._nugget = float(self.state[-1])
-        self.ok = not np.isnan(self._nugget)
+            with np.errstate(all="ignore"), threads.single_blas():
+                self._factorise()
+        is_positive = np.all(problem.values[plan.diagonal] + problem.noise > 0)
+        self.ok = bool(is_positive and np.all((self._sds > 0) & (self._sds < np.inf)))
+        if state is None and self.ok and self._numbers.soundness.min() < 0:
+            warnings.warn(
+                "The wavelet compression is too coarse for this kernel, so some variances were "
+                "raised to keep the field valid. Lower `threshold`, raise `jitter`, or use "
+                "`gf.HMatrix`.",
+                stacklevel=2,
+            )
 
-    def _fade(self) -> tuple[float, float]:
-        """Return the extra entries' share, and its slope in the mean of variance over noise."""
-        with np.errstate(all="ignore"):
-            ratio = np.mean(self._variance / self._noise)
-            t = np.log(ratio * _NOISY) / np.log(_NOISY / _QUIET)
-        if not 0 < t < 1:
-            return float(not ratio * _NOISY <= 1), 0.0
-        return t * t * (3 - 2 * t), 6 * t * (1 - t) / (ratio * np.log(_NOISY / _QUIET))
+    @property
+    def _ridges(self) -> Floats:
+        return np.sqrt((self._plan.shares * self._variances**2).sum(axis=1))
+
+    def _factorise(self) -> None:
+        plan, problem, blocks = self._plan, self._problem, self._plan.new_blocks()
+        plan.covariances.fill(problem.values, blocks)
+        own, every = blocks[plan.covariances.own], np.arange(blocks.shape[1])
+        self._variances[:] = own[:, every, every]
+        own += self._levels.white(problem.noise)
+        own[:, every, every] += self._ridges[:, None] + ~self._levels.filled
+        blocks[plan.covariances.own] = own
+        plan.regressions.factor(blocks, self._ridges / 2, self._numbers)
+        if problem.precision is not None:
+            plan.precision.fill(self._numbers.panels, problem.precision)
 
     @cached_property
-    def _rim(self) -> Floats:
-        """The norm of the rim in each row."""
-        n = len(self._noise)
-        return (
-            np.sqrt(_rim_squares(*self._pattern[1:], self._entries, n))
-            if self._share
-            else np.zeros(n)
-        )
+    def _places(self) -> tuple[Ints, Ints]:
+        """The clique of each coefficient, and its place in its half."""
+        half, within = np.divmod(self._levels.rows, self._levels.m)
+        return (half + 1) // 2, within
 
-    def _kept(self, used: Ints) -> Floats:
-        kept = self._entries[used] if self._share else self._entries
-        if 0 < self._share < 1:
-            kept[self._pattern.grades[used] < CORE] *= self._share
-        return kept
+    @cached_property
+    def _sds(self) -> Floats:
+        """Of each coefficient, given the earlier ones."""
+        clique, within = self._places
+        return self._numbers.own_roots[clique, within, within]
 
-    def _diagonal(self, nugget: float) -> Floats:
-        return self._share * _COMPENSATION * self._rim + nugget * self._variance.mean()
+    def _residuals(self, moments: Floats) -> Floats:
+        white = np.zeros_like(moments)
+        residuals.multiply(self._plan.cliques, self._numbers.panels, moments, white, False)
+        return white
 
-    def _factorise(self, cholesky: Cholesky, structure: Structure, count: int) -> float:
-        """Return the nugget that was needed, or NaN on failure."""
-        kept = self._kept(structure.used)
-        if cholesky.factor(kept, self._diagonal(0.0)[:count]):
-            return 0.0
-        if self._is_prior and np.isfinite(kept).all() and self._variance.mean() > 0:
-            for nugget in _NUGGETS:
-                if cholesky.factor(kept, self._diagonal(nugget)[:count]):
-                    warnings.warn(
-                        "The wavelet compression is too coarse for this kernel, so a nugget of "
-                        f"{nugget:g} times its variance was added. Lower `threshold`, or raise "
-                        "`moments` or `jitter`.",
-                        stacklevel=2,
-                    )
-                    return nugget
-        return np.nan
-
-    def _reverse(self, symmetric: Floats) -> tuple[Floats, Floats]:
-        """Return the gradients in values and noise, from that in the factorised matrix."""
-        plan, (_, rows, columns, grades) = self._plan, self._pattern
-        entries_bar, diagonal_bar = plan.memory.empty(len(rows)), np.zeros(len(self._noise))
-        extra_bar = _spread(
-            rows,
-            columns,
-            grades,
-            self._structure.used,
-            self._entries,
-            self._share,
-            symmetric,
-            entries_bar,
-            diagonal_bar,
-        )
-        if self._share:
-            pull = self._share * _COMPENSATION * diagonal_bar / np.where(self._rim, self._rim, 1.0)
-            _rim_adjoint(rows, columns, grades, self._entries, pull, entries_bar)
-        halves = plan.memory.empty(2 * plan.pairs.start[-1]).reshape(2, -1)
-        values_bar = plan.assembler.adjoint(entries_bar, self._pattern.cells, halves)
-        diagonal = plan.assembler.diagonal
-        noise_bar = values_bar[diagonal]
-        values_bar[diagonal] += self._nugget * diagonal_bar.mean()
-        if self._share_slope:
-            share_bar = extra_bar + _COMPENSATION * diagonal_bar @ self._rim
-            variance_bar = share_bar * self._share_slope / len(diagonal) / self._noise
-            values_bar[diagonal] += variance_bar
-            noise_bar -= variance_bar * self._variance / self._noise
-        return values_bar, noise_bar
-
-    def _through_factor(self, weight: float, left: Floats, right: Floats) -> Floats:
-        scratch = self._plan.memory.empty(self._structure.dissection.size)
-        return self._cholesky.reverse(weight, left, right, scratch)
-
-    def _solved(self, coefficients: Floats) -> Floats:
-        solved = np.zeros_like(coefficients)
-        solved[:, : self._count] = self._cholesky.solve(coefficients[:, : self._count])
-        return solved
+    def _residuals_transposed(self, white: Floats, count: int) -> Floats:
+        weights = np.zeros_like(white)
+        residuals.multiply(self._plan.cliques, self._numbers.panels, weights, white, True)
+        return self._levels.combine(weights, count)
 
     def logdet(self) -> float:
-        return self._cholesky.logdet()
+        return 2 * float(np.log(self._sds).sum())
+
+    def whiten(self, X: Floats) -> Floats:
+        return self._levels.coefficients(self._residuals(self._levels.moments(X)), len(X))
 
     def solve(self, B: Floats) -> Floats:
-        return self._basis.inverse(self._solved(self._basis.transform(B)))
-
-    def inverse_diagonal(self) -> Floats:
-        return diagonal_by_solves(self, len(self._plan.order))
-
-    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
-        solved = self._solved(self._basis.transform(np.concatenate([right, left])))
-        nothing, used = np.empty((0, self._count)), self._structure.used
-        symmetric = (
-            self._through_factor(weight, nothing, nothing) if weight else np.zeros(used.sum())
-        )
-        _subtract_outer(*self._pattern[1:3], used, *np.split(solved, 2), symmetric)
-        left_bar, right_bar = np.split(self._basis.inverse(solved), 2)
-        return Adjoints(*self._reverse(symmetric), left_bar, right_bar)
-
-    def matvec(self, B: Floats) -> Floats:
-        return self.color(self._cholesky.times_upper(self._basis.transform(B)))
+        return self._residuals_transposed(self._residuals(self._levels.moments(B)), len(B))
 
     def color(self, Z: Floats) -> Floats:
-        return self._basis.inverse(self._cholesky.times_lower(Z))
+        levels, white = self._levels, self._levels.from_coefficients(Z)
+        moments = np.zeros_like(white)
+        for level in range(levels.depth + 1):
+            if level:
+                levels.step_down(moments, level - 1)
+            self._substitute(residuals.solve, level, moments, white)
+        return levels.at_sites(moments, len(Z))
+
+    def color_transposed(self, B: Floats) -> Floats:
+        levels, moments = self._levels, self._levels.of_leaves(B)
+        white = np.zeros_like(moments)
+        for level in range(levels.depth, -1, -1):
+            self._substitute(residuals.solve_transposed, level, moments, white)
+            if level:
+                levels.step_up(moments, level - 1)
+        return levels.coefficients(white, len(B))
+
+    def _substitute(self, routine: Callable[..., None], level: int, *batches: Floats) -> None:
+        panels, own_roots = self._numbers.panels, self._numbers.own_roots
+        routine(self._plan.cliques, *level_cliques(level), panels, own_roots, *batches)
+
+    def matvec(self, B: Floats) -> Floats:
+        return self.color(self.color_transposed(B))
+
+    def inverse_diagonal(self) -> Floats:
+        # On each level a site lies in one node, so only that node's own block of squares counts.
+        cliques, panels, levels = self._plan.cliques, self._numbers.panels, self._levels
+        clique = np.repeat(np.arange(len(cliques.start) - 1), np.diff(cliques.start))
+        node, side = np.divmod(cliques.halves, 2)
+        keys, member = np.unique(node * len(cliques.start) + clique, return_inverse=True)
+        rows = np.zeros((len(keys), 2, *panels.shape[1:]))
+        rows[member, side] = panels
+        rows = rows.reshape(len(keys), 2 * levels.m, -1)
+        firsts = keys.searchsorted(np.arange(levels.nodes) * len(cliques.start))
+        return levels.white_transposed(np.add.reduceat(rows @ rows.swapaxes(1, 2), firsts))
+
+    def _seed(self, weight: float) -> Floats:
+        """Return the gradient of ``weight * logdet()`` in the panels."""
+        panels, (clique, within) = self._numbers.panels, self._places
+        panels_bar = self._plan.memory.empty(panels.size).reshape(panels.shape)
+        panels_bar[:] = 0.0
+        last = self._plan.cliques.start[clique + 1] - 1
+        panels_bar[last, within, within] = -2 * weight * self._sds
+        return panels_bar
+
+    def _add_outer(self, moments: Floats, white: Floats, panels_bar: Floats) -> Floats:
+        cliques = self._plan.cliques
+        threads.over_ranges(
+            lambda *span: residuals.add_outer(cliques, *span, moments, white, panels_bar),
+            cliques.start,
+            5000,
+        )
+        return panels_bar
+
+    def _reverse(self, panels_bar: Floats) -> tuple[Floats, Floats]:
+        """Return the gradients in the values and in the noise."""
+        plan, numbers, ridges = self._plan, self._numbers, self._ridges
+        if not len(numbers.roots):
+            again = self._problem._replace(for_gradient=True, room=None, precision=None)
+            numbers = WaveletFactor(plan, again, None)._numbers
+        blocks_bar, own = plan.new_blocks(), plan.covariances.own
+        floors_bar = plan.regressions.adjoint(ridges / 2, numbers, panels_bar, blocks_bar)
+        own_bar, every = blocks_bar[own], np.arange(blocks_bar.shape[1])
+        ridges_bar = own_bar.trace(axis1=1, axis2=2) + floors_bar / 2
+        slopes = plan.shares * self._variances / np.where(ridges, ridges, 1.0)[:, None]
+        blocks_bar[own[:, None], every, every] += ridges_bar[:, None] * slopes
+        values_bar = plan.memory.empty(len(self._problem.values))
+        plan.covariances.adjoint(blocks_bar, values_bar)
+        return values_bar, self._levels.white_transposed(own_bar)
+
+    def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
+        count, moments = len(left), self._levels.moments(np.concatenate([left, right]))
+        white = self._residuals(moments)
+        white[:, :, : 2 * count] = np.roll(white[:, :, : 2 * count], count, axis=2)
+        left_bar, right_bar = np.split(self._residuals_transposed(white, 2 * count), 2)
+        panels_bar = self._add_outer(moments, white, self._seed(weight))
+        return Adjoints(*self._reverse(panels_bar), left_bar, right_bar)
 
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
-        pulled = self._basis.transform(cotangent)
-        adjoints = self._reverse(self._through_factor(0.0, pulled, Z))
-        return ColorAdjoints(*adjoints, self._cholesky.times_upper(pulled))
+        white_bar = self.color_transposed(cotangent)
+        moments, white = self._levels.moments(X), self._levels.from_coefficients(-white_bar)
+        panels_bar = self._add_outer(moments, white, self._seed(0.0))
+        return ColorAdjoints(*self._reverse(panels_bar), white_bar)
 
-    @cached_property
-    def _matrix(self) -> Any:
-        used, n = self._pattern.grades >= WIDE, len(self._noise)
-        places = self._pattern.rows[used], self._pattern.columns[used]
-        matrix = symmetric_from_half(self._kept(used), *places, n)
-        return matrix + sparse.diags_array(self._diagonal(self._nugget))
-
-    def _given_data(self, coefficients: Floats) -> Floats:
-        """Return the field less its mean given its own data sites."""
-        return self._basis.inverse(coefficients - self._solved(coefficients) @ self._matrix)
-
-    def predict(self, B: Floats) -> Floats:
-        return self._basis.inverse(self._solved(self._basis.transform(B)) @ self._matrix)
-
-    def predict_variance(self) -> Floats:
-        variance = np.zeros_like(self._noise)
-        for first in range(self._count, len(variance), 256):
-            count = min(256, len(variance) - first)
-            units = self._basis.transform(np.eye(count, len(variance), first))
-            cross = (sparse.csr_array(units) @ self._matrix).toarray()
-            explained = self._cholesky.solve_lower(cross[:, : self._count]) ** 2
-            variance[first : first + count] = (units * cross).sum(axis=1) - explained.sum(axis=1)
-        return variance - self._noise
-
-    def times_conditional(self, B: Floats) -> Floats:
-        return self._given_data(self._basis.transform(B) @ self._matrix) - self._noise * B
-
-    def predict_deviation(self, Z: Floats, spare: Floats) -> Floats:
-        structure = self._plan.structure(True, len(self._noise))
-        joint = Cholesky(structure.dissection, np.empty(structure.dissection.size))
-        if np.isnan(self._factorise(joint, structure, len(self._noise))):
-            return np.full_like(Z, np.nan)
-        return self._given_data(joint.times_lower(Z))
-
-
-@compiled
-def _rim_squares(rows: Ints, columns: Ints, grades: Ints, entries: Floats, n: int) -> Floats:
-    total = np.zeros(n)
-    for k in range(len(rows)):
-        if grades[k] == RIM:
-            total[rows[k]] += entries[k] ** 2
-            total[columns[k]] += entries[k] ** 2
-    return total
-
-
-@compiled
-def _rim_adjoint(
-    rows: Ints, columns: Ints, grades: Ints, entries: Floats, pull: Floats, entries_bar: Floats
-) -> None:
-    for k in range(len(rows)):
-        if grades[k] == RIM:
-            entries_bar[k] = entries[k] * (pull[rows[k]] + pull[columns[k]])
-
-
-@compiled
-def _subtract_outer(
-    rows: Ints, columns: Ints, used: Ints, left: Floats, right: Floats, symmetric: Floats
-) -> None:
-    for r in range(len(left)):
-        x, y, at = left[r], right[r], 0
-        for k in range(len(rows)):
-            if used[k]:
-                symmetric[at] -= (x[rows[k]] * y[columns[k]] + y[rows[k]] * x[columns[k]]) / 2
-                at += 1
-
-
-@compiled
-def _spread(
-    rows: Ints,
-    columns: Ints,
-    grades: Ints,
-    used: Ints,
-    entries: Floats,
-    share: float,
-    symmetric: Floats,
-    entries_bar: Floats,
-    diagonal_bar: Floats,
-) -> float:
-    """Fill in the gradients in the entries and the diagonal, and return that in the `share`."""
-    share_bar, at = 0.0, 0
-    for k in range(len(rows)):
-        bar = 0.0
-        if used[k]:
-            bar, at = symmetric[at], at + 1
-            if rows[k] == columns[k]:
-                diagonal_bar[rows[k]] = bar
-            else:
-                bar *= 2
-            if grades[k] < CORE:
-                share_bar, bar = share_bar + bar * entries[k], bar * share
-        entries_bar[k] = bar
-    return share_bar
+    def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
+        panels_bar = self._seed(weight)
+        self._plan.precision.adjoint(self._numbers.panels, precision_bar, panels_bar)
+        return self._reverse(panels_bar)[0]

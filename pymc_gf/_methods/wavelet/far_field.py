@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints, compiled
-from ..._numerics.pairs import running_total
+from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.polynomials import exponents, monomials
 from .basis import Basis
 
@@ -54,6 +54,24 @@ def build_skeletons(basis: Basis, degree: int, levels: Ints) -> Skeletons:
     )
     width = np.repeat(len(basis.occupied) >> every, 1 << every)
     return Skeletons(running_total(rank), sites, weights, running_total(rank * width))
+
+
+def value_pairs(
+    basis: Basis, skeletons: Skeletons, rows: Ints, columns: Ints
+) -> tuple[Pairs, Ints, Ints]:
+    """Return the pairs of sites in blocks of `rows` by `columns`, which number lists of sites.
+
+    Those are each node's skeleton, and then each leaf. Also return where each block starts, and
+    the pair of each site with itself.
+    """
+    sites = np.concatenate([skeletons.sites, np.arange(len(basis.points))]).astype(np.int32)
+    start = np.concatenate([skeletons.start[:-1], len(skeletons.sites) + basis.leaf_start])
+    heights, widths = np.diff(start)[rows], np.diff(start)[columns]
+    of_run = np.repeat(np.arange(len(rows)), heights)
+    within = np.arange(len(of_run)) - running_total(heights)[of_run]
+    runs = running_total(widths[of_run])
+    pairs = Pairs(sites[start[rows][of_run] + within], runs, start[columns][of_run], sites)
+    return pairs, running_total(heights * widths), (runs[:-1] + within)[(rows == columns)[of_run]]
 
 
 @compiled

@@ -12,11 +12,9 @@ import numpy as np
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from .basis import Basis
-from .far_field import Skeletons, build_skeletons
+from .far_field import Skeletons, build_skeletons, value_pairs
 
 FAR, LEAVES, SPLIT = range(3)
-#: A pair is almost far if its gap exceeds this fraction of what would make it far.
-ALMOST = 0.7
 
 
 class Schedule(NamedTuple):
@@ -30,7 +28,6 @@ class Schedule(NamedTuple):
     column: Ints
     level: Ints
     kind: Ints
-    outer: Ints  #: Whether the pair is almost far.
     first: Ints  #: The first descendant, or the pair itself.
     #: Where its kernel values start, with a row for each site of the later node.
     value_start: Ints
@@ -42,28 +39,17 @@ class Schedule(NamedTuple):
 
 def build_schedule(basis: Basis, separation: float, degree: int) -> tuple[Schedule, Pairs, Ints]:
     """Return the schedule, its pairs of sites, and the pair of each site with itself."""
-    row, column, level, kind, outer, first = _pair_tree(basis, separation)
+    row, column, level, kind, first = _pair_tree(basis, separation)
     skeletons = build_skeletons(basis, degree, np.unique(level[kind == FAR]))
-    n, nodes = len(basis.points), len(basis.low)
-
-    # A list of sites for each node's skeleton, and then for each leaf.
-    sites = np.concatenate([skeletons.sites, np.arange(n)]).astype(np.int32)
-    start = np.concatenate([skeletons.start[:-1], len(skeletons.sites) + basis.leaf_start])
+    nodes = len(basis.low)
     leaves = (kind == LEAVES) * (nodes - nodes // 2)
-    lists = (np.maximum(row, column) + leaves) * len(start) + np.minimum(row, column) + leaves
+    lists = (np.maximum(row, column) + leaves) * 2 * nodes + np.minimum(row, column) + leaves
     distinct, block = np.unique(lists[kind != SPLIT], return_inverse=True)
-    later, earlier = np.divmod(distinct, len(start))
-    heights, widths = np.diff(start)[later], np.diff(start)[earlier]
+    pairs, block_start, diagonal = value_pairs(basis, skeletons, *np.divmod(distinct, 2 * nodes))
     value_start = np.zeros(len(row), np.int64)
-    value_start[kind != SPLIT] = running_total(heights * widths)[block]
-    of_run = np.repeat(np.arange(len(distinct)), heights)
-    within = np.arange(len(of_run)) - running_total(heights)[of_run]
-    runs = running_total(widths[of_run])
-    pairs = Pairs(sites[start[later][of_run] + within], runs, start[earlier][of_run], sites)
-    diagonal = (runs[:-1] + within)[(later == earlier)[of_run]]
-
+    value_start[kind != SPLIT] = block_start[block]
     cells = (kind != FAR) * (1 + (level == 0)) * basis.m * (len(basis.occupied) >> level)
-    tasks = row, column, level, kind, outer, first, value_start, running_total(cells)
+    tasks = row, column, level, kind, first, value_start, running_total(cells)
     return Schedule(*tasks, basis.rotation, basis.leaf_start, skeletons), pairs, diagonal
 
 
@@ -75,16 +61,14 @@ def _pair_tree(basis: Basis, separation: float) -> tuple[Ints, ...]:
     for level in range(basis.depth + 1):
         gaps = np.maximum(np.maximum(low[row] - high[column], low[column] - high[row]), 0)
         reach = separation * np.maximum(diameter[row], diameter[column])
-        far, outer = np.linalg.norm(gaps, axis=1) > np.outer([1, ALMOST], reach)
+        far = np.linalg.norm(gaps, axis=1) > reach
         kind = np.where(far, FAR, LEAVES if level == basis.depth else SPLIT)
         span = (path + np.arange(2)[:, None]) << 2 * (basis.depth - level)
-        found.append([row, column, np.full_like(row, level), kind, outer, *span])
+        found.append([row, column, np.full_like(row, level), kind, *span])
         if level < basis.depth:
             row = (2 * row[~far, None] + [1, 1, 2, 2]).ravel()
             column = (2 * column[~far, None] + [1, 2, 1, 2]).ravel()
             path = (4 * path[~far, None] + np.arange(4)).ravel()
-            exists = ~(basis.empty[row] | basis.empty[column])
-            row, column, path = row[exists], column[exists], path[exists]
     table = np.hstack([np.array(part) for part in found])
-    *tasks, begin, end = np.ascontiguousarray(table[:, np.lexsort([-table[2], table[6]])])
+    *tasks, begin, end = np.ascontiguousarray(table[:, np.lexsort([-table[2], table[5]])])
     return *tasks, end.searchsorted(begin, "right")
