@@ -1,17 +1,28 @@
-"""`gf.Wavelet`: its entries, its prior, its speed beside FMCA, and the paper's Table 4.
+"""`gf.Wavelet`: its prior, its speed, compression beside FMCA, and Table 4 of Harbrecht et al.
 
 Run it with nothing else on the machine. Name parts to run only those.
 """
 
 import resource
 import time
+import warnings
 
 import numpy as np
 import pymc as pm
-from reference import CASES, matern, points
-from speed import apart, build, gradient_seconds, run_parts, seconds
+import pytensor
+import pytensor.tensor as pt
+from latent_accuracy import differences, moments
+from pymc.gp.cov import WhiteNoise
+from reference import CASES, Case, case_divergence, matern, points, simulate
+from running import QUIET, timed
+from scipy import sparse
+from speed import apart, build, data, gradient_seconds, run_parts, seconds
 
 import pymc_gf as gf
+from pymc_gf._algebra.elimination import dissect
+from pymc_gf._engine.layout import RowFactor
+from pymc_gf._methods.plan import Problem
+from pymc_gf._models.conditioning import Evidence, Target, joint_gaussian
 from pymc_gf._models.factorize import fixed_problem
 
 #: Vanishing moments, the admissibility parameter and the threshold.
@@ -26,33 +37,37 @@ FMCA_SETTINGS = [
 ]
 
 
-def entries_a_row(X, wide, method=None):
-    """Return the mean entries in a row of the compressed matrix, and in one of its factor."""
-    plan = fixed_problem(CASES["A"].kernel(X.shape[1]), X, method or gf.Wavelet(), 0.0)[0].plan
-    used, dissection = plan.structure(wide, len(X))
-    sizes = [(len(f.boundary), f.owned.stop - f.owned.start) for f in dissection.fronts]
-    return 2 * used.sum() / len(X) - 1, sum(o * (s + (o + 1) / 2) for s, o in sizes) / len(X)
-
-
-def prior_error(X, nu, ls):
-    """Return the relative Frobenius error in the covariance of the non-centred prior."""
-    kernel, white = gf.cov.Matern(X.shape[1], ls=ls, nu=nu), np.eye(len(X))
-    root = gf.ops.color(kernel, X, white, method=gf.Wavelet()).eval(mode="FAST_COMPILE")
-    exact = matern(X, X, nu, ls)
-    return np.linalg.norm(root @ root.T - exact) / np.linalg.norm(exact)
-
-
-def prior():
-    X, scales = points("square", 4000), [0.02, 0.05, 0.1, 0.3, 1.0]
-    for wide in (False, True):
-        before, after = entries_a_row(X, wide)
-        print(f"4,000 points, wide={wide}: {before:.0f} entries a row; the factor has {after:.0f}")
-    print(f"Error of the prior with no noise or jitter, at ls = {scales}")
+def little_noise():
+    X = points("square", 4000)
     for nu in (0.5, 1.5, 2.5):
-        print(
-            f"| {nu} | " + " | ".join(f"{prior_error(X, nu, ls):.0e}" for ls in scales) + " |",
-            flush=True,
-        )
+        found = case_divergence(Case(nu, 0.1, 1e-6), X, gf.Wavelet())
+        print(f"nu {nu}, noise variance 1e-6: KL {found:.2g}", flush=True)
+
+
+def along_lengthscales(nu, n, count):
+    """Return the largest gap between a step of the prior's density and its gradient's integral.
+
+    It is a share of the step that the gradient's size implies. The integral is by Simpson's rule.
+    """
+    X, log_ls = points("square", n), pt.dscalar()
+    field = simulate(Case(nu, 0.1, 1e-6).covariance(X))
+    with pm.Model():
+        gp = gf.Latent(cov_func=gf.cov.Matern(2, ls=pt.exp(log_ls), nu=nu), method=gf.Wavelet())
+        logp = pm.logp(gp.prior("f", X, reparameterize=False), field)
+    density = pytensor.function([log_ls], [logp, pt.grad(logp, log_ls)], mode="FAST_COMPILE")
+    grid, step = np.linspace(np.log(0.02), 0.0, count, retstep=True)
+    with warnings.catch_warnings(action="error"):
+        values, slopes = np.array([density(at) for at in grid]).T
+    integrals = step / 3 * (slopes[:-2] + 4 * slopes[1:-1] + slopes[2:])
+    return np.max(
+        np.abs(values[2:] - values[:-2] - integrals) / (2 * step * (abs(slopes[1:-1]) + n))
+    )
+
+
+def smoothness():
+    for nu in (0.5, 1.5, 2.5):
+        gap = along_lengthscales(nu, 2000, 1000)
+        print(f"nu {nu}: steps and gradients differ by {gap:.0e} at most", flush=True)
 
 
 def against_fmca():
@@ -73,44 +88,107 @@ def against_fmca():
         f"20,000 points: compress {ours:.2f} s, error {target:.1e}, {compress().matrix.nnz} entries"
     )
     times, coordinates = [], np.asfortranarray(X.T)
-    for moments, eta, threshold in FMCA_SETTINGS:
+    for order, eta, threshold in FMCA_SETTINGS:
         start = time.perf_counter()
-        tree = FMCA.SampletTree(coordinates, moments)
+        tree = FMCA.SampletTree(coordinates, order)
         kernel = FMCA.CovarianceKernel("MATERN32", case.ls)
         upper = FMCA.SampletKernelCompressor(tree, kernel, coordinates, eta, threshold).matrix()
         elapsed = time.perf_counter() - start
         c = FMCA.sampletTransform(tree, tree.toClusterOrder(probes))
         c = upper @ c + upper.T @ c - upper.diagonal()[:, None] * c
         found = error(tree.toNaturalOrder(FMCA.inverseSampletTransform(tree, c)))
-        print(f"  FMCA, {moments, eta, threshold}: {elapsed:.2f} s, error {found:.1e}", flush=True)
+        print(f"  FMCA, {order, eta, threshold}: {elapsed:.2f} s, error {found:.1e}", flush=True)
         # The peer may be up to twice as far off, so that no gap between its settings counts for us.
         times += [elapsed] * int(found < 2 * target)
-    gradient = gradient_seconds(build(len(X), gf.Wavelet()))
     print(f"  compression: {ours / min(times):.2f} of FMCA's best time at that error")
-    print(f"  value and gradient: {gradient:.2f} s, {gradient / min(times):.2f} times that time")
 
 
-def sphere_row(p):
-    """Return the percentages of entries and the times of Table 4, and the peak memory in GB."""
-    X, method = points("sphere", p) * np.sqrt(4 * np.pi), gf.Wavelet(5e-3, moments=3)
-    kernel, clock = gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=1.0)), [time.perf_counter()]
-    held = gf.ops.logdet(kernel, X, method=method)  # It keeps the plan for the calls below.
-    percentages = 100 * np.array(entries_a_row(X, True, method)) / p
-    clock.append(time.perf_counter())
-    factor = gf.factorize(kernel, X, method=method)
-    clock.append(time.perf_counter())
-    draws = factor.sample(16, random_seed=0)
-    clock.append(time.perf_counter())
-    assert 0.5 < draws.var() < 2, held
+def speed():
+    ours, peer = (gradient_seconds(build(20_000, m)) for m in (gf.Wavelet(), gf.HMatrix()))
+    print(f"20,000 points: value and gradient {ours:.2f} s, {ours / peer:.1f} times HMatrix's")
+
+
+def variances(n=10_000):
+    """Time the variances at `n` new points from `n` data, beside two factorisations."""
+    (X, y), case = data(n), CASES["B"]
+    alone = fixed_problem(case.kernel(), X, gf.Wavelet(), case.sigma)
+    evidence = Evidence(pt.constant(X), pt.constant(y), case.kernel(), WhiteNoise(case.sigma))
+    target, new = Target(evidence.cov_func, False), points("square", n, seed=1)
+    jitter = pt.constant(0.0, dtype="float64")
+    joint = joint_gaussian(gf.Wavelet(), evidence, target, pt.constant(new), new, jitter, None)
+    places, values, noise = (tensor.eval(mode="FAST_COMPILE") for tensor in joint.tensors)
+
+    def factorise():
+        return joint.planner.factor(joint.planner.layout(places), Problem(values, noise))
+
+    first, both = seconds(factorise, 2), seconds(lambda: factorise().predict_variance(), 2)
+    marginal = seconds(lambda: RowFactor(*alone))
+    print(
+        f"Variances take {both - first:.1f} s: {both / first - 1:.1f} times the factorisation of "
+        f"their posterior, and {(both - first) / marginal:.0f} times that of the data's density."
+    )
+
+
+def counts_posterior(method, n, draws):
+    X = points("square", n)
+    rates = np.exp(1 + simulate(Case(1.5, 0.1, 1e-6).covariance(X)))
+    observed = np.random.default_rng(1).poisson(rates)
+    with pm.Model() as model:
+        ls, eta = pm.LogNormal("ls", np.log(0.1), 0.5), pm.LogNormal("eta", 0, 0.5)
+        f = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls), method=method).prior("f", X)
+        pm.Poisson("y", pt.exp(pm.Normal("level", 0, 2) + f), observed=observed)
+        idata, elapsed = timed(gf.fit, draws, **QUIET)
+    return moments(idata.posterior, model), elapsed
+
+
+def counts(n=5000, draws=1000):
+    """Return the largest gap in a posterior mean, in sds, between wavelets and `HMatrix`."""
+    (ours, elapsed), (peer, theirs) = (
+        counts_posterior(method, n, draws) for method in (gf.Wavelet(), gf.HMatrix(4))
+    )
+    gaps = differences(ours, peer)
+    print(f"{n} counts: {elapsed:.0f} s, {elapsed / theirs:.1f} times HMatrix(rho=4). Gaps: {gaps}")
+    return gaps
+
+
+def on_sphere(p):
+    return points("sphere", p) * np.sqrt(4 * np.pi)
+
+
+def entry_percentages(p):
+    """Return the percentages of Table 4: in the compressed matrix, and in its Cholesky factor."""
+    kernel = gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=1.0))
+    field = gf.wavelets.compress(kernel, on_sphere(p), method=gf.Wavelet(1e-3, moments=3))
+    half = sparse.tril(field.matrix)
+    fronts = dissect(half.row, half.col, field.basis._basis.places).fronts
+    sizes = [(len(f.boundary), f.owned.stop - f.owned.start) for f in fronts]
+    return 100 * np.array([field.matrix.nnz, sum(o * (s + (o + 1) / 2) for s, o in sizes)]) / p**2
+
+
+def sphere_costs(p):
+    """Return the seconds to plan, for value and gradient and for a draw, and the peak in GB."""
+    X, ls, method = on_sphere(p), pt.dscalar(), gf.Wavelet()
+    with pm.Model():
+        gp = gf.Latent(cov_func=gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=ls)), method=method)
+        f, planning = timed(gp.prior, "f", X, reparameterize=False)
+    kernel = gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=1.0))
+    draws, drawing = timed(gf.factorize(kernel, X, method=method).sample, 16, random_seed=0)
+    assert 0.5 < draws.var() < 2
+    logp = pm.logp(f, draws[0])
+    density = pytensor.function([ls], [logp, pt.grad(logp, ls)])
+    assert np.isfinite(density(1.0)).all()
+    gradient = seconds(lambda: density(1.0), 2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return *percentages, *np.diff(clock) / [1, 1, 16], peak
+    return planning, gradient, drawing / 16, peak
 
 
 def sphere():
-    print("p | % in C | % in L | plan, s | assemble and factorise, s | a draw, s | GB")
+    print("p | % in C | % in L | plan, s | value and gradient, s | a draw, s | GB")
     for p in (6144, 24_576, 98_304):
-        print(f"| {p} | " + " | ".join(f"{x:.3g}" for x in apart(sphere_row, p)) + " |", flush=True)
+        row = *apart(entry_percentages, p), *apart(sphere_costs, p)
+        print(f"| {p} | " + " | ".join(f"{x:.3g}" for x in row) + " |", flush=True)
 
 
 if __name__ == "__main__":
-    run_parts({"prior": prior, "fmca": against_fmca, "sphere": sphere}, __doc__)
+    parts = little_noise, smoothness, speed, variances, counts, sphere
+    run_parts({part.__name__: part for part in parts} | {"fmca": against_fmca}, __doc__)

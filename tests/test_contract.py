@@ -151,7 +151,7 @@ def test_a_failed_factorisation_has_no_density(method, ls):
     assert np.isfinite(function(0.2)).all()
 
 
-@smooth_methods
+@pytest.mark.parametrize("method", [m for m in SMOOTH.values() if m != gf.Wavelet()], ids=str)
 def test_factorize_reports_a_failure(method):
     with pytest.raises(np.linalg.LinAlgError, match="larger `sigma`"):
         gf.factorize(pm.gp.cov.ExpQuad(2, ls=5.0), SCATTERED, method=method)

@@ -53,6 +53,7 @@ def copies():
 PARTS = {
     "HMatrix": lambda: field(gf.HMatrix(leaf_size=40)),
     "SparseCholesky": lambda: field(gf.SparseCholesky(9)),
+    "Wavelet": lambda: field(gf.Wavelet(0.01, moments=2)),
     "Dense": lambda: field(gf.Dense()),
     "diagonal": lambda: (DiagonalPart(N), 0.5 + POINTS[:, 0]),
     "sparse": without_places,

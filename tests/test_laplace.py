@@ -280,7 +280,7 @@ def test_bad_data(y, likelihood, message):
 
 def test_a_method_without_a_sparse_precision_is_refused():
     with pytest.raises(ValueError, match=r"gf\.HMatrix"):
-        build(X[:3], [1, 2, 0], likelihoods.Poisson(), method=gf.Wavelet())
+        build(X[:3], [1, 2, 0], likelihoods.Poisson(), method=gf.SparseCholesky(rho=6))
 
 
 def whitened(X, pseudo, white=None, ls=0.15, eta=1.1, level=0.3, method=TREE):

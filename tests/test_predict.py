@@ -39,7 +39,7 @@ def draws_of(variable, count=1500):
     return pm.draw(many, random_seed=0, mode=QUICK)
 
 
-@pytest.mark.parametrize("method", [METHOD, gf.SparseCholesky(60)], ids=str)
+@pytest.mark.parametrize("method", [METHOD, gf.SparseCholesky(60), gf.Wavelet()], ids=str)
 @pytest.mark.parametrize("pred_noise", [False, True])
 def test_extended_draws_have_the_dense_moments(method, pred_noise, extending):
     with pm.Model():

@@ -43,8 +43,11 @@ def test_the_remedy_for_a_rough_factor_works():
 
 @pytest.mark.parametrize(
     "method, remedy",
-    [(gf.Wavelet(), "Use gf.HMatrix()"), (gf.HMatrix(metric=[1.0] * 3), "Leave out `metric`")],
-    ids=["wavelet", "metric"],
+    [
+        (gf.SparseCholesky(rho=6), "Use gf.HMatrix()"),
+        (gf.HMatrix(metric=[1.0] * 3), "Leave out `metric`"),
+    ],
+    ids=["incomplete", "metric"],
 )
 def test_unlike_parts_in_one_geometry_are_reported(method, remedy):
     kernel, X = sums(1200)["space plus a smooth"]

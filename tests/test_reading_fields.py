@@ -49,7 +49,7 @@ def free(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("method", [TREE, gf.SparseCholesky(), gf.Dense()], ids=repr)
+@pytest.mark.parametrize("method", [TREE, gf.SparseCholesky(), gf.Wavelet(), gf.Dense()], ids=repr)
 def test_a_latent_field_with_a_mean(method, form):
     def build():
         gp = gf.Latent(mean_func=linear_mean(), cov_func=kernel(), method=method)

@@ -109,7 +109,7 @@ class Laplace(Integrated):
     mean_func : pm.gp.mean.Mean, default zero
     cov_func : pm.gp.cov.Covariance, default zero
         `WhiteNoise` in it is an independent effect for each row.
-    method : HMatrix, SparseCholesky or Dense, default ``HMatrix(rho=4)``
+    method : HMatrix, SparseCholesky, Wavelet or Dense, default ``HMatrix(rho=4)``
         ``HMatrix()`` is about four times faster, and `check` says whether it is enough.
 
     Examples

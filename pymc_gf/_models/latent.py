@@ -104,7 +104,7 @@ class Latent(Process):
             Fixed Gaussian data that roughly stand in for the real ones, such as
             `Laplace.pseudo_observations` returns. The sampled noise then drives the field's
             posterior given them. The model is the same for any choice, and NUTS mixes far better
-            for a good one. It needs `HMatrix`, `SparseCholesky` or `Dense`, and one output.
+            for a good one. It needs one output, and a method that `Laplace` takes.
         **kwargs
             Passed to the variable: ``dims``, for one.
 

@@ -302,9 +302,10 @@ def _remedy(
         if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
             advice = "Leave out `metric`, so that it is taken from the kernel."
             return None if for_geometry.has_guessed else advice
-    finer = [method._finer(), method._finer()._finer()]
-    # Finer wavelets would take too long to plan.
-    for candidate in [HMatrix(3.0, metric=method.metric)] if isinstance(method, Wavelet) else finer:
+    once = method._finer()
+    # Finer wavelets do little for a kernel with kinks or waves.
+    twice = HMatrix(3.0, metric=method.metric) if isinstance(method, Wavelet) else once._finer()
+    for candidate in (once, twice):
         if _MARGIN * subset.divergence(subset.factor(candidate)) <= _tolerated(candidate, latent):
             return f"Use method={candidate}."
     if len(X_now) <= _MOST_FOR_DENSE:

@@ -1,5 +1,6 @@
-"""A covariance that is sparse in a wavelet basis, with an exact Cholesky factor there."""
+"""A Gaussian whose precision is sparse in a wavelet basis."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -12,19 +13,23 @@ from .factor import WaveletPlan
 
 @dataclass(frozen=True)
 class Wavelet(Method):
-    r"""A covariance compressed in samplets, which are orthonormal wavelets on scattered points.
+    r"""A sparse inverse factor in samplets, which are orthonormal wavelets on scattered points.
 
-    .. math:: K + \sigma^2 I \approx T^\top C_\varepsilon T, \qquad C_\varepsilon = L L^\top
+    Each node :math:`t` of a cluster tree has wavelet coefficients :math:`w_t`, and scaling
+    coefficients :math:`s_t` that the coarser wavelets determine. With :math:`N(t)` the nearest
+    nodes on its level,
 
-    The sparse matrix :math:`C_\varepsilon` is assembled in near-linear time and factorised exactly,
-    under nested dissection. Its pattern is fixed, and covers Matern kernels of every range from
-    the spacing of the points up. With little noise a wider pattern is used, and a small diagonal
-    makes up for what it leaves out. A prior is a valid Gaussian at any parameters.
+    .. math:: p(y) \approx p(s_\text{root}) \prod_t
+        p\bigl(w_t \mid s_u, u \in N(t);\; w_u, u \in N(t), u < t\bigr).
+
+    This is a Gaussian at any parameters, and is smooth in them. Time and memory are linear in the
+    number of points. Noise is compressed with the kernel, at little cost in accuracy.
 
     Parameters
     ----------
     threshold : float, default 5e-4
-        The accuracy knob: the size below which diagonally scaled entries are dropped.
+        The accuracy knob: about the size of the diagonally scaled entries that are dropped. It
+        sets the neighbourhoods, and the error falls about tenfold with it.
     moments : int, default 4
         The wavelets are orthogonal to polynomials of lower degree than this.
     metric : array_like or callable, optional
@@ -32,8 +37,9 @@ class Wavelet(Method):
 
     Notes
     -----
-    The kernel must be smooth away from distance zero. Each predictive variance costs one solve,
-    so for a large map pass ``method=gf.HMatrix()`` to `predict_posterior`.
+    The kernel must be smooth away from distance zero. Predictions, sums and other likelihoods
+    factorise the posterior precision, whose time grows as :math:`n^{1.5}`. For a large map pass
+    ``method=gf.HMatrix()`` to `predict_posterior`.
 
     References
     ----------
@@ -67,3 +73,9 @@ class Wavelet(Method):
 
     def _finer(self) -> Method:
         return replace(self, threshold=max(self.threshold / 10, 1e-12))
+
+    def _coarser(self) -> Method | None:
+        return replace(self, threshold=self.threshold * 40) if self.threshold <= 1e-3 else None
+
+    def _detail(self) -> float:
+        return max(math.log10(type(self).threshold / self.threshold), 0.0)

@@ -88,7 +88,10 @@ class Assembler:
 
     def pattern(self, values: Floats, factors: Floats) -> Pattern:
         """Return the cells that exceed one, when scaled by the `factors` of both coefficients."""
-        kept, by_slot = np.zeros(self.schedule.cell_start[-1], bool), np.zeros(len(self.basis.occupied))
+        kept, by_slot = (
+            np.zeros(self.schedule.cell_start[-1], bool),
+            np.zeros(len(self.basis.occupied)),
+        )
         by_slot[self.basis.slots] = factors
         nothing = Cells(np.zeros_like(self.schedule.cell_start), np.empty(0, np.uint32))
         self._forward(self._root, _NONE, values, nothing, _NONE, Sieve(kept, by_slot))

@@ -18,7 +18,7 @@ from .basis import Basis
 class Cliques(NamedTuple):
     """Lists of halves, whose last is regressed on the others.
 
-    The first clique is the root's scaling half alone. Clique ``k + 1`` ends in node ``k``'s wavelets.
+    The first is the root's scaling half alone. Clique ``k + 1`` ends in node ``k``'s wavelets.
     """
 
     start: Ints

@@ -182,7 +182,10 @@ def _factor(
         _exchange(table, clique, blocks, front, np.bool_(False))
         sound = tiles.cholesky(size, front, size)
         for k in range(count):
-            floor[k], pivots[k] = floors[table.halves[start + k // m] // 2], front[k * size + k] ** 2
+            floor[k], pivots[k] = (
+                floors[table.halves[start + k // m] // 2],
+                front[k * size + k] ** 2,
+            )
             sound &= pivots[k] >= floor[k]
         numbers.soundness[clique] = 1.0
         if not sound:
@@ -241,7 +244,10 @@ def _reverse(
         start = table.start[clique]
         count = (table.start[clique + 1] - start) * m
         size, root = padded(count), address(room)
-        bar, pivots = shift(root, size * size), shift(address(numbers.roots), table.root_start[clique])
+        bar, pivots = (
+            shift(root, size * size),
+            shift(address(numbers.roots), table.root_start[clique]),
+        )
         g = shift(bar, size * size)
         rows = shift(g, size * wide)
         _move_root(size, root, shift(pivots, size), np.bool_(False))

@@ -91,4 +91,6 @@ def add_outer(
             other = _half(moments, cliques.halves[k])
             for i in range(m):
                 for j in range(m):
-                    panels_bar[k, i, j] += dot(width, shift(other, i * width), shift(own, j * width))
+                    panels_bar[k, i, j] += dot(
+                        width, shift(other, i * width), shift(own, j * width)
+                    )
