@@ -24,6 +24,7 @@ from pymc_gf._engine.layout import RowFactor
 from pymc_gf._methods.plan import Problem
 from pymc_gf._models.conditioning import Evidence, Target, joint_gaussian
 from pymc_gf._models.factorize import fixed_problem
+from pymc_gf._numerics.recycling import free_idle
 
 #: Vanishing moments, the admissibility parameter and the threshold.
 FMCA_SETTINGS = [
@@ -171,14 +172,15 @@ def sphere_costs(p):
     with pm.Model():
         gp = gf.Latent(cov_func=gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=ls)), method=method)
         f, planning = timed(gp.prior, "f", X, reparameterize=False)
-    kernel = gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=1.0))
-    draws, drawing = timed(gf.factorize(kernel, X, method=method).sample, 16, random_seed=0)
-    assert 0.5 < draws.var() < 2
-    logp = pm.logp(f, draws[0])
+    logp = pm.logp(f, X[:, 0])
     density = pytensor.function([ls], [logp, pt.grad(logp, ls)])
     assert np.isfinite(density(1.0)).all()
     gradient = seconds(lambda: density(1.0), 2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    free_idle()
+    kernel = gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=1.0))
+    draws, drawing = timed(gf.factorize(kernel, X, method=method).sample, 16, random_seed=0)
+    assert 0.5 < draws.var() < 2
     return planning, gradient, drawing / 16, peak
 
 

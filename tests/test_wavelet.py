@@ -77,18 +77,17 @@ def test_the_gradient_is_right_where_pivots_are_raised(monkeypatch):
     X = points("square", 200)
     plan, y = gf.Wavelet(moments=2)._plan(X, np.zeros(200, np.int8)), X[None, :, 0].copy()
     distance = cdist(*[X[plan.order]] * 2)[plan.pairs.ends()]
-    indefinite, change = np.exp(-((distance / 0.1) ** 2.3)), np.exp(-distance / 0.03)
+    indefinite, change = np.exp(-((distance / 0.1) ** 2.15)), np.exp(-distance / 0.03)
 
     def factor(step):
-        with pytest.warns(UserWarning, match="too coarse"):
-            return plan.factor(Problem(indefinite + step * change, np.full(200, 1e-3)))
+        return plan.factor(Problem(indefinite + step * change, np.full(200, 1e-3)))
 
     def cost(step):
         return factor(step).logdet() + (y * factor(step).solve(y)).sum()
 
-    assert factor(0.0).ok
+    assert factor(0.0)._numbers.soundness.min() < 1
     slope = factor(0.0).pullback(1.0, y, y).values @ change
-    assert slope == pytest.approx((cost(1e-8) - cost(-1e-8)) / 2e-8, rel=1e-4)
+    assert slope == pytest.approx((cost(1e-8) - cost(-1e-8)) / 2e-8, rel=1e-6)
 
 
 @pytest.mark.parametrize("moments", [2, 3, 4])

@@ -33,7 +33,7 @@ def level_cliques(level: int) -> tuple[int, int]:
 
 def neighbor_count(basis: Basis, threshold: float) -> int:
     """Return the nodes in a neighbourhood. The error falls about tenfold with the `threshold`."""
-    across = (0.65 - 0.77 * math.log10(threshold)) * (12 / basis.m) ** 0.3
+    across = (0.75 - 0.82 * math.log10(threshold)) * (12 / basis.m) ** 0.28
     dim = _dimension(basis)
     return max(round(across**dim * (1.0 if dim > 1 else 1.5)), 3)
 
