@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
+from . import _cluster, cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
 from ._answers.predict import predict
 from ._answers.validation import cross_validate
 from ._fit.sampler import fit

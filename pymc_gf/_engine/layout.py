@@ -82,25 +82,30 @@ def checked_plan(method: Method, points: Floats, roles: Ints, as_part: bool) -> 
     return plan
 
 
-class Layout:
-    """A plan for the rows of `places`, whose columns are the coordinates and then the role.
+def plan_layout(
+    method: Method, columns: tuple[int, ...], places: Floats, as_part: bool = False
+) -> "Layout":
+    """Plan for the rows of `places`, whose columns are the coordinates and then the role.
 
     In a plan that serves `as_part` of a sum, a new row at the place of a datum shares its site.
     """
+    roles = places[:, -1].astype(np.int8)
+    first, group, points = find_sites(method, columns, places, as_part)
+    return Layout(checked_plan(method, points, roles[first], as_part), first, group, roles)
 
-    def __init__(
-        self, method: Method, columns: tuple[int, ...], places: Floats, as_part: bool = False
-    ) -> None:
-        self.row_roles = places[:, -1].astype(np.int8)
-        first, group, points = find_sites(method, columns, places, as_part)
-        self.plan = checked_plan(method, points, self.row_roles[first], as_part)
+
+class Layout:
+    """A `plan`, and rows that have these `roles`. `first` and `group` are as in `FoundSites`."""
+
+    def __init__(self, plan: Plan, first: Ints, group: Ints, roles: Ints) -> None:
+        self.plan, self.row_roles = plan, roles
         self.row_of_site = first[self.plan.order]
         site_of_group = np.empty(len(first), np.int64)
         site_of_group[self.plan.order] = np.arange(len(first))
         self.site_of_row = site_of_group[group]
         count = np.bincount(self.site_of_row)
         self.repeated, self.root_count = count[self.site_of_row] > 1, np.sqrt(count)
-        self.has_repeats = len(first) < len(places)
+        self.has_repeats = len(first) < len(roles)
         if self.has_repeats:
             self._rows_by_site = np.argsort(self.site_of_row, kind="stable")
             self._site_start = running_total(count)[:-1]
@@ -148,11 +153,13 @@ class RowFactor:
         else:
             self._site_noise = layout.to_sites(noise)
         by_site = problem._replace(noise=self._site_noise, rows=layout.row_of_site)
-        self._sites = layout.plan.factor(by_site, state)
-        self.state = self._sites.state
-        self.ok = self._sites.ok and bool(np.all((noise >= 0) & (noise < np.inf)))
+        #: The factor of the distinct sites.
+        self.sites = layout.plan.factor(by_site, state)
+        self.state = self.sites.state
+        self.ok = self.sites.ok and bool(np.all((noise >= 0) & (noise < np.inf)))
 
-    def _average(self, B: Floats) -> Floats:
+    def average(self, B: Floats) -> Floats:
+        """Return the precision-weighted mean of each site's rows."""
         return self._layout.to_sites(B * self._share if self._layout.has_repeats else B)
 
     def _white(self, Z: Floats) -> Floats:
@@ -173,25 +180,25 @@ class RowFactor:
         return layout.to_rows(colored) + layout.repeated * spread
 
     def logdet(self) -> float:
-        total = self._sites.logdet()
+        total = self.sites.logdet()
         if self._layout.has_repeats:
             sites = self._within[self._layout.row_of_site]
             total += np.log(self._noise[self._within]).sum() - np.log(self._site_noise[sites]).sum()
         return float(total)
 
     def solve(self, B: Floats) -> Floats:
-        average = self._average(B)
-        return self._solved_rows(B, average, self._sites.solve(average))
+        average = self.average(B)
+        return self._solved_rows(B, average, self.sites.solve(average))
 
     def inverse_diagonal(self) -> Floats:
-        diagonal = self._layout.to_rows(self._sites.inverse_diagonal())
+        diagonal = self._layout.to_rows(self.sites.inverse_diagonal())
         if not self._layout.has_repeats:
             return diagonal
         return self._share**2 * diagonal + self._within * (1 - self._share) / self._noise
 
     def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
-        sites = self._average(left), self._average(right)
-        return self._row_adjoints(weight, left, right, sites, self._sites.pullback(weight, *sites))
+        sites = self.average(left), self.average(right)
+        return self._row_adjoints(weight, left, right, sites, self.sites.pullback(weight, *sites))
 
     def _row_adjoints(
         self, weight: float, left: Floats, right: Floats, sites: Any, bar: Adjoints | JointAdjoints
@@ -209,46 +216,46 @@ class RowFactor:
 
     def color_posterior(self, Z: Floats) -> Floats:
         """As `ExactNoiseFactor.color_posterior`. The rows of a site drive it in equal shares."""
-        assert isinstance(self._sites, ExactNoiseFactor)
+        assert isinstance(self.sites, ExactNoiseFactor)
         layout = self._layout
-        return layout.to_rows(self._sites.color_posterior(layout.to_sites(Z) / layout.root_count))
+        return layout.to_rows(self.sites.color_posterior(layout.to_sites(Z) / layout.root_count))
 
     def pullback_colored(
         self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats, X_bar: Floats
     ) -> JointAdjoints:
-        assert isinstance(self._sites, ExactNoiseFactor)
-        layout, sites = self._layout, (self._average(left), self._average(right))
+        assert isinstance(self.sites, ExactNoiseFactor)
+        layout, sites = self._layout, (self.average(left), self.average(right))
         colored = X[:, layout.row_of_site], layout.to_sites(X_bar)
-        bar = self._sites.pullback_colored(weight, *sites, *colored)
+        bar = self.sites.pullback_colored(weight, *sites, *colored)
         by_row = self._row_adjoints(weight, left, right, sites, bar)
         return JointAdjoints(*by_row, layout.to_rows(bar.Z / layout.root_count))
 
     def matvec(self, B: Floats) -> Floats:
         layout = self._layout
         total = layout.to_sites(B)
-        product = self._sites.matvec(total)
+        product = self.sites.matvec(total)
         if not layout.has_repeats:
             return layout.to_rows(product)
         return layout.to_rows(product - self._site_noise * total) + self._noise * B
 
     def color(self, Z: Floats) -> Floats:
         white = self._white(Z)
-        return self._colored_rows(Z, white, self._sites.color(white))
+        return self._colored_rows(Z, white, self.sites.color(white))
 
     def color_transposed(self, B: Floats) -> Floats:
         if self._layout.has_repeats:
             return self.color_pullback(np.zeros(B.shape), np.zeros(B.shape), B).Z
-        return self._layout.to_rows(self._sites.color_transposed(self._layout.to_sites(B)))
+        return self._layout.to_rows(self.sites.color_transposed(self._layout.to_sites(B)))
 
     def whiten(self, X: Floats) -> Floats:
         if self._layout.has_repeats:
             return self.color_transposed(np.ascontiguousarray(self.solve(X)))
-        return self._layout.to_rows(self._sites.whiten(self._layout.to_sites(X)))
+        return self._layout.to_rows(self.sites.whiten(self._layout.to_sites(X)))
 
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         layout = self._layout
         white, total = self._white(Z), layout.to_sites(cotangent)
-        values_bar, site_bar, white_bar = self._sites.color_pullback(white, self._average(X), total)
+        values_bar, site_bar, white_bar = self.sites.color_pullback(white, self.average(X), total)
         if not layout.has_repeats:
             return ColorAdjoints(values_bar, layout.to_rows(site_bar), layout.to_rows(white_bar))
         repeated, root, weights = layout.repeated, np.sqrt(self._noise), np.sqrt(self._share)
@@ -264,7 +271,7 @@ class RowFactor:
 
     def draw(self, Z: Floats, spare: Floats) -> Floats:
         white = self._white(Z)
-        return self._colored_rows(Z, white, self._sites.draw(white, self._white(spare)))
+        return self._colored_rows(Z, white, self.sites.draw(white, self._white(spare)))
 
     @property
     def new_rows(self) -> Ints:
@@ -275,10 +282,10 @@ class RowFactor:
 
     def predict(self, B: Floats) -> Floats:
         """Return the mean at the new rows, given `B` at the data rows."""
-        return self._sites.predict(self._average(B))[:, self._new_sites()]
+        return self.sites.predict(self.average(B))[:, self._new_sites()]
 
     def predict_variance(self) -> Floats:
-        return self._sites.predict_variance()[self._new_sites()]
+        return self.sites.predict_variance()[self._new_sites()]
 
     def predict_covariance(self) -> Floats:
         sites, rows = np.unique(self._new_sites(), return_inverse=True)
@@ -287,11 +294,11 @@ class RowFactor:
             chosen = sites[first : first + 128]
             units = np.zeros((len(chosen), len(self._site_noise)))
             units[np.arange(len(chosen)), chosen] = 1.0
-            covariance[first : first + 128] = self._sites.times_conditional(units)[:, sites]
+            covariance[first : first + 128] = self.sites.times_conditional(units)[:, sites]
         return ((covariance + covariance.T) / 2)[np.ix_(rows, rows)]
 
     def draw_new(self, B: Floats, Z: Floats, spare: Floats) -> Floats:
         """Return draws at the new rows with their noise, given `B` at the data rows."""
         white = self._white(Z)
-        deviation = self._sites.predict_deviation(white, self._white(spare))
+        deviation = self.sites.predict_deviation(white, self._white(spare))
         return self.predict(B) + self._colored_rows(Z, white, deviation)[:, self.new_rows]

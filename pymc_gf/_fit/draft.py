@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from .._graph import inputs
 from .._methods.method import Method
 from .._models.records import Record
 from .._models.stand_in import with_methods
@@ -16,6 +15,9 @@ def draft_model(model: Any, integrated: bool) -> Any:
     least = _LEAST_ROWS_TO_READ if integrated else _LEAST_ROWS
 
     def coarser(record: Record) -> Method | None:
-        return record.method._coarser() if len(inputs.coordinates(record.X)[1]) >= least else None
+        return record.method._coarser() if record.count >= least else None
 
-    return with_methods(model, coarser)
+    try:
+        return with_methods(model, coarser)
+    except MemoryError:
+        return None  # A draft only saves time.

@@ -102,7 +102,8 @@ def fit(
     random_seed : optional
     progressbar : bool, default True
     client : dask.distributed.Client, optional
-        Runs each chain on a worker.
+        Runs each chain on a worker. If the density itself is on a cluster, the chains run here, one
+        after another.
     check : bool, default True
         End with a quick check of the approximation of every field, and warn if one fails.
     model : pm.Model, optional
@@ -147,6 +148,9 @@ def fit(
         "var_names": _checked_names(var_names, model),
         "compile_kwargs": _with_backend(compile_kwargs, backend),
     }
+    if any(record.spread_count for record in records_in(model)):
+        # Each evaluation already has all the workers, and only this process can reach them.
+        client, settings["cores"] = None, 1
     run = Run(model, chains, rng, False if kwargs.get("quiet") else progressbar, client, settings)
     start = make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=set())(0)
     # With no field and so few numbers, a short cut would save next to nothing.

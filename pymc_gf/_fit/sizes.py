@@ -25,6 +25,7 @@ def is_small(model: Any, start: Mapping[str, Any]) -> bool:
     """Say whether no variable has so many numbers that further starts would be slow."""
     data = (present_shape(model.rvs_to_values[rv]) for rv in model.observed_RVs)
     sizes = [math.prod(length or 1 for length in shape) for shape in data]
+    sizes += [record.spread_count for record in records_in(model) if record.spread_count]
     free = max(map(np.size, start.values()), default=0)
     return max(sizes, default=free) <= _MOST_DATA and free <= _MOST_FREE
 

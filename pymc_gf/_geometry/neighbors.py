@@ -16,12 +16,20 @@ def nearest_earlier(points: Floats, count: int, first: int = 0) -> tuple[Ints, I
     Return their rows, padded with -1, and an order of all rows that keeps near points together.
     """
     tree = cluster_tree(points)
-    earliest = _earliest(tree)
-    found = np.full((len(points) - first, count), -1, np.int32)
+    positions = np.flatnonzero(tree.order >= first)
+    return nearest_earlier_at(tree, positions, tree.order[positions] - first, count), tree.order
+
+
+def nearest_earlier_at(tree: ClusterTree, positions: Ints, places: Ints, count: int) -> Ints:
+    """As `nearest_earlier`, for the points at these `positions` of the `tree`.
+
+    `places` says which row of the result each of them gets.
+    """
+    earliest, found = _earliest(tree), np.full((len(positions), count), -1, np.int32)
     threads.over_ranges(
-        lambda start, stop: _nearest(tree, earliest, start, stop, first, found), len(points), 2000
+        lambda i, j: _nearest(tree, earliest, positions[i:j], places[i:j], found), len(found), 2000
     )
-    return found, tree.order
+    return found
 
 
 def within(points: Floats, radius: Floats, earlier: bool) -> Any:
@@ -51,17 +59,12 @@ def _earliest(tree: ClusterTree) -> Ints:
 
 
 @compiled_exactly
-def _nearest(
-    tree: ClusterTree, earliest: Ints, begin: int, end: int, first: int, found: Ints
-) -> None:
+def _nearest(tree: ClusterTree, earliest: Ints, positions: Ints, places: Ints, found: Ints) -> None:
     points, order, start, stop, low, high = tree
     count = found.shape[1]
     gaps, stack, bounds = np.empty(count), np.empty(128, np.int64), np.empty(128)
-    for position in range(begin, end):
-        row, point = order[position], points[position]
-        if row < first:
-            continue
-        best = found[row - first]
+    for i in range(len(positions)):
+        row, point, best = order[positions[i]], points[positions[i]], found[places[i]]
         gaps[:] = np.inf
         stack[0], bounds[0], depth = 0, 0.0, 1
         while depth:

@@ -90,20 +90,21 @@ def assemble(
     folded: bool = False,
     reference: Reference | None = None,
     white: Tensor | None = None,
+    for_data: bool = False,
 ) -> Gaussian:
     """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`.
 
     Its geometry is planned at the `reference` values, by default the prior medians. One field may
-    be `folded`. `white` stands in for the kernels' own white variance.
+    be `folded`. `white` stands in for the kernels' own white variance. One that is
+    `for_data` never becomes a part, and so need not hold the kernel at all its pairs.
     """
     data, reference = Block(X, X_now), reference or Reference()
     check_inputs(cov_funcs, [data])
     one_leaf = _is_one_leaf(method, cov_funcs, data)
     components = None if one_leaf else sum_components(method, cov_funcs, X_now, reference)
     if components is None:
-        return one_field(
-            method, cov_funcs, data, jitter, folded=folded, reference=reference, white=white
-        )
+        settings: dict[str, Any] = {"reference": reference, "white": white, "for_data": for_data}
+        return one_field(method, cov_funcs, data, jitter, folded=folded, **settings)
     noise = (kernels.total_white(cov_funcs, X) if white is None else white) + jitter
     return _planned(
         _builder(method, components, data, reference, None).gaussian(noise), data, False

@@ -86,16 +86,22 @@ def find_planner(
 
 
 def planned_values(
-    planner: Planner, places: Tensor, kernel_at: Callable[[PairSet], Tensor], amplitude: Tensor
+    planner: Planner,
+    places: Tensor,
+    kernel_at: Callable[[PairSet], Tensor],
+    amplitude: Tensor,
+    streamed: bool = False,
 ) -> tuple[Planner, Tensor]:
     """Return the planner to use, and the values of `amplitude` times a kernel as it needs them.
 
-    Only a method that adapts is given an amplitude other than one.
+    Only a method that adapts is given an amplitude other than one. It gets the kernel as a
+    program, and so does one that is `streamed`.
     """
-    if planner.method._adapts:
-        program, shape = record(kernel_at, places.shape[0])
+    if planner.method._adapts or streamed:
+        program, values = record(kernel_at, places.shape[0])
         planner = replace(planner, method=planner.method._with_program(program))
-        values = pt.concatenate([amplitude[None], shape])
+        if not streamed:
+            values = pt.concatenate([amplitude[None], Frozen()(values)])
     else:
         values = kernel_at(PlannedPairs(planner, places))
     places.tag.plan = planner.keeper()
@@ -117,13 +123,18 @@ def one_field(
     reference: Reference | None = None,
     planned_at: Tensor | None = None,
     white: Tensor | None = None,
+    for_data: bool = False,
 ) -> Gaussian:
     """Return the sum of `cov_funcs` as one field. The arguments are those of `assemble`."""
     planner = find_planner(method, cov_funcs, [data], reference)
     places = stack_places([data if planned_at is None else data._replace(X=planned_at)])
     amplitude, shape = amplitude_for(method, cov_funcs)
     planner, values = planned_values(
-        planner, places, lambda pairs: kernels.pair_values(shape, data.X, pairs), amplitude
+        planner,
+        places,
+        lambda pairs: kernels.pair_values(shape, data.X, pairs),
+        amplitude,
+        for_data and method._streams(len(data.now)),
     )
     # Planning now raises any error while the model is built, and lets forked chains share the plan.
     planner.layout(places_of([data]))

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.layout import Layout, RowFactor
+from .._engine.layout import Layout, RowFactor, plan_layout
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics.jit import Floats
@@ -75,10 +75,10 @@ class Planner(CovariancePlanner):
     as_part: bool = False
 
     def build(self, source: Floats) -> Layout:
-        return Layout(self.method, self.columns, source, self.as_part)
+        return plan_layout(self.method, self.columns, source, self.as_part)
 
     def length(self, plan: Layout) -> int | None:
-        return None if self.method._adapts else int(plan.plan.pairs.start[-1])
+        return None if self.method._takes_program else int(plan.plan.pairs.start[-1])
 
     def factor(self, layout: Layout, problem: Problem, state: Floats | None = None) -> RowFactor:
         return RowFactor(layout, problem, state)

@@ -1,22 +1,24 @@
-"""A kernel as a program, for pairs that no plan lists: adaptive ones, or an extension's.
+"""A kernel as a program, for pairs that no graph holds: adaptive ones, or some at a time.
 
 The kernel's expression is cut in two. What does not depend on the pairs, such as tables and scaled
 points, stays in the model's graph and arrives as one vector. The rest is the program.
 """
 
-from collections.abc import Callable
-from functools import cache, cached_property
-from typing import Any
+import threading
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, equal_computations
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, truncated_graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_inputs
 
 from .._numerics.jit import Floats, Ints
-from .._numerics.pair_values import Tabulated
+from .._numerics.pair_values import Tabulated, gather_adjoint
 from .._numerics.pairs import Pairs
+from .._numerics.recycling import Recycler
 from .evaluate import interpret
 from .op import HostOp, Input, Output
 from .pair_ops import PairSet, Profile, TableNodes
@@ -77,23 +79,35 @@ def record(kernel_at: Callable[[PairSet], Tensor], rows: Tensor) -> tuple["Progr
     sources = [as_float64(source) for _, listed in steps.values() for source in listed]
     pieces = [piece for s in sources for piece in ([s.ndim], s.shape, s.flatten())]
     kinds = tuple(kind for kind, _ in steps.values())
-    return Program(kinds, inner, output), Frozen()(pt.concatenate(list(map(as_float64, pieces))))
+    moving = tuple(
+        not all(isinstance(root, Constant) for root in graph_inputs([listed[0]]))
+        for _, listed in steps.values()
+    )
+    return Program(kinds, inner, output, moving), pt.concatenate(list(map(as_float64, pieces)))
 
 
-def _unpack(vector: Floats) -> Any:
+def _unpack(vector: Floats, like: Floats) -> Any:
+    """Yield views of the arrays in a `vector`, which is laid out as a program's vector `like`."""
     at = 0
-    while at < len(vector):
-        start = at + 1 + int(vector[at])
-        shape = vector[at + 1 : start].astype(np.int64)
+    while at < len(like):
+        start = at + 1 + int(like[at])
+        shape = like[at + 1 : start].astype(np.int64)
         at = start + int(shape.prod())
         yield vector[start:at].reshape(shape)
 
 
 class Program:
-    """Programs that compute the same are equal, so that their expressions share a factor."""
+    """Programs that compute the same are equal, so that their expressions share a factor.
 
-    def __init__(self, kinds: tuple[str, ...], inputs: list[Tensor], output: Tensor) -> None:
-        self._kinds, self._inputs, self._output = kinds, inputs, output
+    `moving` says for each input whether its array, or the points of its table, need a gradient.
+    """
+
+    def __init__(
+        self, kinds: tuple[str, ...], inputs: list[Tensor], output: Tensor, moving: tuple[bool, ...]
+    ) -> None:
+        self._kinds, self._inputs, self._output, self._moving = kinds, inputs, output, moving
+        # An interpreted function holds its own results, so each thread has one of its own.
+        self._compiled = threading.local()
 
     def __hash__(self) -> int:
         return hash(self._kinds)
@@ -101,23 +115,34 @@ class Program:
     def __eq__(self, other: Any) -> bool:
         return self is other or (
             isinstance(other, Program)
-            and self._kinds == other._kinds
+            and (self._kinds, self._moving) == (other._kinds, other._moving)
             and equal_computations([self._output], [other._output], self._inputs, other._inputs)
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (self._kinds, self._inputs, self._output)
+        return Program, (self._kinds, self._inputs, self._output, self._moving)
 
-    @cached_property
-    def _function(self) -> Callable[..., Floats]:
+    def _function(self, *arguments: Floats) -> Floats:
         if self._output.owner is None:
-            return lambda values: values
-        function = interpret(self._inputs, [self._output])
-        return lambda *arguments: function(*arguments)[0]
+            return arguments[0]
+        if not hasattr(self._compiled, "forward"):
+            self._compiled.forward = interpret(self._inputs, [self._output])
+        return self._compiled.forward(*arguments)[0]
+
+    def _adjoints(self, bar: Floats, arguments: Callable[[], Iterable[Floats]]) -> list[Floats]:
+        if self._output.owner is None:
+            return [bar]
+        if not hasattr(self._compiled, "reverse"):
+            seed = self._output.type()
+            bars = pt.grad(
+                None, self._inputs, known_grads={self._output: seed}, disconnected_inputs="ignore"
+            )
+            self._compiled.reverse = interpret([seed, *self._inputs], bars)
+        return self._compiled.reverse(bar, *arguments())
 
     def _steps(self, vector: Floats, rows: Ints) -> list[tuple[str, Any]]:
         """Return the kind and the source of each input, for sites at these `rows`."""
-        arrays, sources = _unpack(vector), []  # type: Any, list[Any]
+        arrays, sources = _unpack(vector, vector), []  # type: Any, list[Any]
         for kind in self._kinds:
             array = next(arrays)
             if kind == "radial":
@@ -147,18 +172,49 @@ class Program:
 
         return entries, self._variances(steps, len(rows))
 
+    def at_sites(self, vector: Floats, rows: Ints) -> "SiteKernel":
+        """Return the kernel at any pairs of sites, which are at `rows`."""
+        return SiteKernel(self, self._steps(vector, rows), vector, rows)
+
     def bind_pairs(self, vector: Floats, rows: Ints) -> tuple[Callable[[Pairs], Floats], Floats]:
         """As `bind`, for the kernel at some pairs of sites."""
-        steps, function = self._steps(vector, rows), self._function
+        kernel = self.at_sites(vector, rows)
+        return kernel.at, self._variances(kernel.steps, len(rows))
 
-        def values(pairs: Pairs) -> Floats:
-            ends = cache(pairs.ends)
 
-            def fill(kind: str, source: Any) -> Floats:
-                if kind == "radial":
-                    return source.at(pairs)
-                return source if kind == "plain" else source[..., ends()[kind == "second"]]
+class SiteKernel(NamedTuple):
+    """A `program` with its numbers, the `vector`."""
 
-            return function(*(fill(*step) for step in steps))
+    program: Program
+    steps: list[tuple[str, Any]]
+    vector: Floats
+    rows: Ints
 
-        return values, self._variances(steps, len(rows))
+    def _arguments(self, pairs: Pairs, memory: Recycler | None) -> Iterable[Floats]:
+        ends = cache(pairs.ends)
+        for kind, source in self.steps:
+            if kind == "radial":
+                yield source.at(pairs, memory)
+            else:
+                yield source if kind == "plain" else source[..., ends()[kind == "second"]]
+
+    def at(self, pairs: Pairs, memory: Recycler | None = None) -> Floats:
+        """Return the values at `pairs`."""
+        values = self.program._function(*self._arguments(pairs, memory))
+        return np.require(values, np.float64, ["C", "W"])
+
+    def add_adjoint(self, pairs: Pairs, values_bar: Floats, vector_bar: Floats) -> None:
+        """Add the gradient of ``values_bar @ at(pairs)`` to `vector_bar`."""
+        bars = self.program._adjoints(values_bar, lambda: self._arguments(pairs, None))
+        targets = _unpack(vector_bar, self.vector)
+        for (kind, source), moving, bar in zip(self.steps, self.program._moving, bars, strict=True):
+            target, bar = next(targets), np.require(bar, np.float64, ["C", "W"])
+            if kind == "radial":
+                next(targets)[:] += source.table_adjoint(pairs, bar)
+                if moving:
+                    target[self.rows] += source.points_adjoint(pairs, bar)
+            elif kind == "plain":
+                target += bar
+            elif moving:
+                found = gather_adjoint(pairs, kind == "second", len(self.rows), np.atleast_2d(bar))
+                target[..., self.rows] += found.reshape(*bar.shape[:-1], -1)

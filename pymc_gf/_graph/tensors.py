@@ -30,6 +30,17 @@ def solve_lower(root: Tensor, B: Any) -> Tensor:
     return pt.linalg.solve_triangular(root, B, lower=True, b_ndim=2, check_finite=False)
 
 
+def completed_square(gram: Tensor, column: Tensor, w: Tensor) -> Tensor:
+    """Return terms that add up to ``w @ column - w @ gram @ w / 2``, each with one predictor.
+
+    With ``gram = B @ inv(Sigma) @ B.T`` and ``column = B @ inv(Sigma) @ r``, that is what a mean
+    ``B.T @ w`` adds to the log density of ``r``.
+    """
+    root = pt.linalg.cholesky((gram + gram.T) / 2)
+    target, eta = solve_lower(root, column)[:, 0], root.T @ w
+    return eta * target - eta**2 / 2
+
+
 def pack(tensors: Sequence[Tensor]) -> Tensor:
     """Return `tensors`, each flattened, as the one vector that `packing.unpack` takes apart."""
     vectors = [as_float64(tensor).ravel() for tensor in tensors]

@@ -63,6 +63,15 @@ class Method(ABC):
         """Return how many steps of `_finer` lie between the default setting and this one."""
         return 0.0
 
+    @property
+    def _takes_program(self) -> bool:
+        """Whether a problem's values are the numbers of a program, and not the kernel at pairs."""
+        return self._adapts
+
+    def _streams(self, count: int) -> bool:
+        """Say whether the density of so many data is better off with the kernel as a program."""
+        return False
+
     def _with_program(self, program: Any) -> "Method":
-        """Return a method that adapts, with the kernel that its plans will call."""
-        raise NotImplementedError
+        """Return the method whose plans call this kernel, or with None the one that calls none."""
+        return self

@@ -44,6 +44,8 @@ class Problem(NamedTuple):
     room: Floats | None = None
     #: For the latter: receives the precision of the unknowns, at the plan's `precision_pairs`.
     precision: Floats | None = None
+    #: For a shard of a tree: what the shards below it hand up.
+    fronts: tuple[Floats, ...] = ()
 
 
 class Adjoints(NamedTuple):

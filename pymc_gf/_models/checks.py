@@ -194,7 +194,7 @@ class _Subset:
         found = [evaluator(point) for point in points]
         self._data = [[array[..., self._rows] for array in arrays] for arrays in found]
         #: The number of values in the whole variable.
-        self.count = found[0][0].size
+        self.count = record.spread_count or found[0][0].size
 
     def _log_density(self, method: Method) -> Floats:
         X_now, residual_now = self.X[self._rows], self._data[0][0]

@@ -3,7 +3,7 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pymc.gp.util import JITTER_DEFAULT
@@ -21,7 +21,7 @@ from .leave_one_out import add_log_likelihood
 from .means import mean_at
 from .posterior import Evaluator, posterior_of
 from .probe import warn_if_poor
-from .process import Process
+from .process import ZERO_COV, ZERO_MEAN, Process
 from .recorder import Conditioned
 from .records import Record, all_rows
 
@@ -88,6 +88,10 @@ class Marginal(Integrated):
     cov_func : pm.gp.cov.Covariance, default zero
     method : optional
         How the covariance is factorised. By default `HMatrix()`.
+    client : dask.distributed.Client, optional
+        Spreads the data, the plan and the factor over its workers, for `HMatrix` or
+        `SparseCholesky`. `X`, `y` and `sigma` may then be Dask arrays, and `marginal_likelihood`
+        adds a potential. The mean and the kernel must read all that varies by row from `X`.
 
     Examples
     --------
@@ -102,7 +106,25 @@ class Marginal(Integrated):
 
     _conditioned_on = ("X", "y", "sigma")
 
+    #: The subclass whose density is on a cluster. It enters itself here.
+    _on_cluster: ClassVar[type["Marginal"]]
+
     sigma = Conditioned()
+
+    def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
+        return super().__new__(cls._on_cluster if cls is Marginal and client is not None else cls)
+
+    def __init__(
+        self,
+        *,
+        mean_func: Any = ZERO_MEAN,
+        cov_func: Any = ZERO_COV,
+        method: Method | None = None,
+        client: Any = None,
+    ) -> None:
+        if client is not None:
+            raise TypeError(f"A {type(self).__name__} takes no `client`. Use `gf.Marginal` itself.")
+        super().__init__(mean_func=mean_func, cov_func=cov_func, method=method)
 
     def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
         rows = Observed(data["X"], data["y"])
@@ -151,7 +173,8 @@ class Marginal(Integrated):
             message = "`is_observed` is deprecated. For an unobserved field use `gf.Latent`."
             warnings.warn(message, FutureWarning, stacklevel=2)
             keywords = inputs.variable_keywords(kwargs)
-        gaussian = assemble(self.method, summands, data.X, data.X_now, inputs.check_jitter(jitter))
+        variance = inputs.check_jitter(jitter)
+        gaussian = assemble(self.method, summands, data.X, data.X_now, variance, for_data=True)
         warn_if_poor(gaussian, data.X_now)
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         variable = Field(name, gaussian, mean, **keywords)

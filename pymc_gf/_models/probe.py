@@ -14,7 +14,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg
 
-from .._engine.layout import Layout, RowFactor
+from .._engine.layout import Layout, RowFactor, plan_layout
 from .._geometry.coordinates import Geometry
 from .._geometry.metric import measure_sites
 from .._graph import kernels
@@ -64,8 +64,8 @@ class Subset:
 
     def factor(self, method: Method) -> RowFactor:
         """Return the factor that `method` makes on `points`, whatever its own `metric`."""
-        placed = replace(method, metric=lambda _: self.points)
-        layout = Layout(placed, (0,), _numbered(len(self.rows)))
+        placed = replace(method._with_program(None), metric=lambda _: self.points)
+        layout = plan_layout(placed, (0,), _numbered(len(self.rows)))
         return RowFactor(layout, Problem(self.K[_paired_rows(layout)], self.noise))
 
     def divergence(self, factor: RowFactor) -> float:

@@ -37,7 +37,7 @@ from .report import Check
 from .reuse import LastPredictor, Same
 from .stacking import refuse_index
 
-_ZERO_MEAN, _ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
+ZERO_MEAN, ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
 
 
 class Process(Recorder):
@@ -52,8 +52,8 @@ class Process(Recorder):
     def __init__(
         self,
         *,
-        mean_func: Any = _ZERO_MEAN,
-        cov_func: Any = _ZERO_COV,
+        mean_func: Any = ZERO_MEAN,
+        cov_func: Any = ZERO_COV,
         method: Method | None = None,
     ) -> None:
         if not callable(mean_func):
@@ -80,11 +80,16 @@ class Process(Recorder):
         summands = [self.cov_func, other.cov_func]
         # PyMC wants one `input_dim` for all, and a mesh field does not know the width of `X`.
         on_mesh = any(map(part_kernels, summands))
-        return type(self)(
+        return self._like(
+            other,
             mean_func=pm.gp.mean.Add(self.mean_func, other.mean_func),
             cov_func=added(summands) if on_mesh else self.cov_func + other.cov_func,
             method=self._method_given or other._method_given,
         )
+
+    def _like(self, other: Self, **settings: Any) -> Self:
+        """Return the process with these `settings` that is the sum of this one and the `other`."""
+        return type(self)(**settings)
 
     @abstractmethod
     def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
@@ -94,7 +99,9 @@ class Process(Recorder):
         """Return the Gaussian of a recorded variable, and the residuals."""
         evidence = self._observe(self, record.data, record.jitter)
         summands, jitter = [evidence.cov_func, evidence.noise], inputs.check_jitter(record.jitter)
-        gaussian = assemble(method, summands, *inputs.coordinates(evidence.X), jitter)
+        gaussian = assemble(
+            method, summands, *inputs.coordinates(evidence.X), jitter, for_data=True
+        )
         return gaussian, evidence.residual
 
     def _log_density(self, record: Record, method: Method) -> Tensor:
@@ -152,6 +159,13 @@ class Process(Recorder):
         evidence = self._observe(whole, data, records[-1].jitter if records else jitter)
         crs = system_of(data["X"]) or (records[-1].crs if records else None)
         return Basis(whole, data, evidence, inputs.check_jitter(jitter), scope, crs)
+
+    def _given_for(self, Xnew: Any, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+        """Return `given` for a prediction at `Xnew`. A cluster adds the data near those points."""
+        return given
+
+    def _predict_at(self, predictor: Any, point: Any, diag: bool) -> tuple[Floats, Floats]:
+        return predict_at(predictor, point, diag)
 
     def _own_data(self, records: list[Record], idata: Any) -> dict[str, Any]:
         data = dict(records[-1].data if records else self._assigned)
@@ -256,7 +270,7 @@ class Process(Recorder):
         jitter: Any,
         kwargs: dict[str, Any],
     ) -> Tensor:
-        basis = self._basis(given, jitter)
+        basis = self._basis(self._given_for(Xnew, given), jitter)
         return self._conditional_on(basis, name, Xnew, self._target(pred_noise), kwargs)
 
     def _conditional_on(
@@ -318,9 +332,9 @@ class Process(Recorder):
         --------
         >>> mean, variance = gp.predict(Xnew, point=pm.find_MAP(), diag=True)  # doctest: +SKIP
         """
-        point, basis = check_point(point), self._basis(given, jitter, model)
+        point, basis = check_point(point), self._basis(self._given_for(Xnew, given), jitter, model)
         predictor = self._chosen_predictor(basis, Xnew, pred_noise, point, None, index, diag)
-        mean, spread = predict_at(predictor, point, diag)
+        mean, spread = self._predict_at(predictor, point, diag)
         if not diag and not pred_noise:
             spread.flat[:: len(spread) + 1] += predictor.jitter(point)[0]
         recycling.free_idle()
@@ -444,6 +458,6 @@ class Process(Recorder):
                 stored.warn_if_moved(record.data["X"], idata, record.name)
         predictor = None
         if Xnew is not None:
-            typical = Medians(posterior_of(idata))
-            predictor = partial(self._predictor, self._basis(), Xnew, False, typical)
+            typical, basis = Medians(posterior_of(idata)), self._basis(self._given_for(Xnew, None))
+            predictor = partial(self._predictor, basis, Xnew, False, typical)
         return checks.Measurement(records, points, checks.FULL, progressbar, predictor).run(finer)

@@ -136,6 +136,9 @@ class Record:
     n_outputs: int = 1
     white_noise: Tensor | None = None  #: The free variable that drives a non-centred prior.
     crs: str | None = None  #: The reference system of its places, if they have one.
+    #: For data that a cluster holds, their number. `variable` is then a potential, and `data` a
+    #: sample of them.
+    spread_count: int | None = None
     #: The same in all copies of the model, and after pickling.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -161,13 +164,18 @@ class Record:
         return inputs.coordinates(self.data["X"])[0]
 
     @property
+    def count(self) -> int:
+        """The number of its rows."""
+        return self.spread_count or len(inputs.coordinates(self.data["X"])[1])
+
+    @property
     def mean(self) -> Tensor:
         return self.scope.translate([mean_at(self.process.mean_func, self.X)])[0]
 
     def attach(self) -> None:
         """Leave this record on its variable's random generator, whose tag every copy keeps."""
         drawn = self.variable if self.white_noise is None else self.white_noise
-        _generator(drawn).tag.gf_record = self
+        (drawn if self.spread_count else _generator(drawn)).tag.gf_record = self
 
     def is_in(self, model: Any) -> bool:
         """Say whether the root `model` is this record's own, or a copy of that."""
@@ -214,7 +222,8 @@ def _generator(rv: Tensor) -> Any:
 def _attached(model: Any) -> list[Record]:
     # PyMC 5.28 lists observed variables twice after `sample_posterior_predictive`.
     variables = dict.fromkeys(model.basic_RVs)
-    found = (getattr(_generator(rv).tag, "gf_record", None) for rv in variables)
+    holders = [*map(_generator, variables), *model.potentials]
+    found = (getattr(holder.tag, "gf_record", None) for holder in holders)
     return [record for record in found if record is not None]
 
 

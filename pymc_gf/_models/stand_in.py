@@ -31,11 +31,11 @@ def without_predictions(model: Any) -> Any:
 def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
     """Return a model with the same free variables, or None if no record is given another method.
 
-    `choose` is asked for each observed variable of a process that nothing else depends on.
+    `choose` is asked for each observed variable or potential of a process that nothing else depends on.
     """
     every = (*model.basic_RVs, *model.potentials)
     parents = [parent for variable in every if variable.owner for parent in variable.owner.inputs]
-    replaceable = set(model.observed_RVs) - set(ancestors(parents))
+    replaceable = {*model.observed_RVs, *model.potentials} - set(ancestors(parents))
     # The model has already said what there is to say about these kernels and points.
     with warnings.catch_warnings(action="ignore"):
         others = {
@@ -47,12 +47,16 @@ def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
         return None
     copy = _shallow_copy(model)
     copy.observed_RVs = [others.get(rv, rv) for rv in model.observed_RVs]
+    copy.potentials = [others.get(term, term) for term in model.potentials]
     for name in ("rvs_to_values", "rvs_to_transforms"):
         setattr(copy, name, {others.get(rv, rv): own for rv, own in getattr(model, name).items()})
     return copy
 
 
 def _variable_by(record: Record, method: Method) -> Tensor:
+    if record.spread_count:
+        [term] = record.scope.translate([record.process._log_density(record, method)])
+        return term.copy(record.name)
     gaussian = record.process._covariance(record, method)
     op, (rng, size, *parameters) = record.variable.owner.op, record.variable.owner.inputs
     vectors, tensors = op.setting.unpack(parameters)[1], record.scope.translate(gaussian.tensors)

@@ -9,6 +9,11 @@ from typing import Any
 import cloudpickle
 
 
+def check_client(client: Any) -> None:
+    if not all(hasattr(client, name) for name in ("submit", "nthreads")):
+        raise TypeError(f"`client` is {client!r}. Give a `dask.distributed.Client`, or None.")
+
+
 def in_order(
     client: Any, task: Callable[..., Any], shared: Any, work: Iterable[tuple[Any, ...]]
 ) -> Iterator[Any]:
@@ -20,10 +25,9 @@ def in_order(
     if client is None:
         yield from (task(shared, *item) for item in work)
         return
-    if not all(hasattr(client, name) for name in ("submit", "nthreads")):
-        raise TypeError(f"`client` is {client!r}. Give a `dask.distributed.Client`, or None.")
-    common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), key=_key("shared"))
-    futures = (client.submit(task, common, *item, key=_key(task.__name__)) for item in work)
+    check_client(client)
+    common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), key=task_key("shared"))
+    futures = (client.submit(task, common, *item, key=task_key(task.__name__)) for item in work)
     running: deque[Any] = deque()
     try:
         running.extend(itertools.islice(futures, 2 * max(sum(client.nthreads().values()), 1)))
@@ -35,5 +39,5 @@ def in_order(
         client.cancel([*running, common])
 
 
-def _key(name: str) -> str:
+def task_key(name: str) -> str:
     return f"pymc_gf{name}-{uuid.uuid4().hex}"

@@ -57,13 +57,22 @@ class Tabulated:
         """Return the matrix of its values between two lists of points."""
         return _between(rows, columns, *self._arguments)
 
-    def at(self, pairs: Any) -> Floats:
+    def at(self, pairs: Any, memory: Recycler | None = None) -> Floats:
         """Return its values at some `pairs`, on this thread."""
-        values, first = np.empty(pairs.start[-1]), self._arguments[2]
-        if first is None:
+        values = memory.at_least(pairs.start[-1]) if memory else np.empty(pairs.start[-1])
+        if self._arguments[2] is None:
             return np.full_like(values, np.nan)
         _interpolate(pairs, 0, len(pairs.site), *self._arguments, values)
         return values
+
+    def table_adjoint(self, pairs: Any, cotangent: Floats) -> Floats:
+        """Return the gradient of ``cotangent @ at(pairs)`` in the table."""
+        moments = _moments(pairs, 0, len(pairs.site), *self._arguments[:3], cotangent)
+        return tables.polynomials_adjoint(moments)
+
+    def points_adjoint(self, pairs: Any, cotangent: Floats) -> Floats:
+        """Return the same in the points."""
+        return _forces(pairs, 0, len(pairs.site), *self._arguments, cotangent)
 
 
 def table_adjoint(pairs: Any, Z: Floats, cotangent: Floats) -> Floats:

@@ -36,6 +36,10 @@ class Recycler:
         weakref.finalize(lent, _take_back, weakref.ref(self), block)
         return lent
 
+    def at_least(self, size: int) -> Floats:
+        """As `empty`, for sizes that vary. Pages that are never touched cost nothing."""
+        return self.empty(1 << int(size).bit_length())[:size]
+
 
 def free_idle() -> None:
     """Free every block that is not lent, before work that needs blocks of other sizes."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._graph.gaussian import Gaussian
 from .._graph.planner import Planner
 from .._graph.row_function import RowFunction
-from .._graph.tensors import Tensor, as_float64, solve_lower
+from .._graph.tensors import Tensor, as_float64, completed_square
 from .._models.distributions import FieldRV, GaussianRV
 from . import steps
 from .fields import can_be_part, read_smooth
@@ -76,9 +76,7 @@ def _through_solves(
 ) -> Prior:
     """Return the process's own density, as a quadratic in a few predictors.
 
-    The mean is ``offset + basis.T @ w``, with a fixed, orthonormal basis. With ``r = y - offset``,
-    ``root @ root.T = basis @ inv(Sigma) @ basis.T`` and ``eta = root.T @ w``, the log density
-    exceeds that of ``r`` by ``eta @ inv(root) @ basis @ inv(Sigma) @ r - eta @ eta / 2``.
+    The mean is ``offset + basis.T @ w``, with a fixed, orthonormal basis.
     """
     residual, shape = y - tracer.offset(mean), tracer.example.shape(y)
     columns = form[:, atoms].toarray()
@@ -90,7 +88,5 @@ def _through_solves(
     chosen = steps.picking(atoms, len(tracer.atoms.unknown))
     w = tracer.symbol_for(sparse.csr_array(mixing) @ chosen, (rank,), tracer.names(mean))
     solved = gaussian.solve(pt.constant(basis.reshape(rank, *shape))).reshape(basis.shape)
-    gram = solved @ basis.T
-    root = pt.linalg.cholesky((gram + gram.T) / 2)
-    target, eta = solve_lower(root, solved @ residual.reshape((-1, 1)))[:, 0], root.T @ w
-    return Prior([], gaussian.logp(residual), [eta * target - eta**2 / 2])
+    term = completed_square(solved @ basis.T, solved @ residual.reshape((-1, 1)), w)
+    return Prior([], gaussian.logp(residual), [term])

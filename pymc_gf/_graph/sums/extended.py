@@ -10,7 +10,7 @@ from ..._numerics.jit import Floats
 from .. import kernels
 from ..gaussian import Gaussian
 from ..planner import Planner
-from ..program import Program, record
+from ..program import Frozen, Program, record
 from ..tensors import Tensor
 from .bases import Sites, SumPlanner
 from .components import Component
@@ -50,7 +50,7 @@ class ExtendedBuilder(SumBuilder):
         kernel_at = partial(kernels.pair_values, component.kernels, self._X)
         program, numbers = record(kernel_at, self._X.shape[0])
         self._programs.append(program)
-        self._numbers.append(numbers)
+        self._numbers.append(Frozen()(numbers))
         return _ExtendedField(**vars(super()._field_planner(component)))
 
     def gaussian(self, noise: Tensor, *, signed: bool = False) -> Gaussian:

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from ..._engine.parts import FieldPart
 from ..._engine.sums import Reading
 from ..._methods.dense import DensePlan
-from ..._methods.hmatrix.factor import HMatrixPlan
+from ..._methods.hmatrix.factor import plan_for
 from ..._numerics.jit import Floats
 from .. import kernels
 from ..evaluate import unknowns
@@ -68,7 +68,7 @@ class Lattice(Basis, BasePlanner):
         steps = np.unique(np.unique(below)[:, None] + _STENCIL)
         roles = np.zeros(len(steps), np.int8)
         dense = len(steps) <= _MOST_DENSE
-        plan = DensePlan(roles) if dense else HMatrixPlan(steps[:, None], roles, 6.0, 56)
+        plan = DensePlan(roles) if dense else plan_for(steps[:, None], roles, 6.0, 56)
         first = steps.searchsorted(below + _STENCIL[0])
         corners = np.argsort(plan.order)[first[:, None] + np.arange(len(_STENCIL))]
         reading = Reading(FieldPart(plan), corners, _lagrange(fractions))

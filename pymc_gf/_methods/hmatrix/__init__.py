@@ -7,7 +7,7 @@ from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import check_number
 from ..method import Method
 from ..plan import Plan, Role
-from .factor import HMatrixPlan
+from .factor import plan_for
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,12 @@ class HMatrix(Method):
             check_number("leaf_size", self.leaf_size, 1, whole=True)
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        leaf_size = len(points) if self._is_one_leaf(len(points)) else self.leaf_size or 64
         # A map shows the error at its worst point, where a density averages it out.
         rho = self.rho + bool((roles == Role.NEW).any())
-        return HMatrixPlan(points, roles, float(rho), int(leaf_size))
+        return plan_for(points, roles, float(rho), self._leaf_size(len(points)))
+
+    def _leaf_size(self, count: int) -> int:
+        return int(count if self._is_one_leaf(count) else self.leaf_size or 64)
 
     def _is_one_leaf(self, count: int) -> bool:
         return count <= (self.leaf_size or 256)

@@ -39,14 +39,18 @@ _MOST_KEPT = 1 << 27
 _NONE, _NO_BATCH = np.empty(0), np.empty((0, 0))
 
 
+def plan_for(points: Floats, roles: Ints, rho: float, leaf_size: int) -> "HMatrixPlan":
+    data, new = (roles == role for role in Role)
+    scale = np.empty(len(points))
+    scale[data] = maximin(points[data])[1]
+    scale[new] = maximin(points[new], after=points[data])[1]
+    tree, order = build_tree(points, scale, rho, leaf_size)
+    return HMatrixPlan(tree, order, roles[order])
+
+
 class HMatrixPlan(PrecisionPlan):
-    def __init__(self, points: Floats, roles: Ints, rho: float, leaf_size: int) -> None:
-        data, new = (roles == role for role in Role)
-        scale = np.empty(len(points))
-        scale[data] = maximin(points[data])[1]
-        scale[new] = maximin(points[new], after=points[data])[1]
-        self.tree, self.order = build_tree(points, scale, rho, leaf_size)
-        self.roles = roles[self.order]
+    def __init__(self, tree: Tree, order: Ints, roles: Ints) -> None:
+        self.tree, self.order, self.roles = tree, order, roles
         self.pairs = _pairs(self.tree)
         self.diagonal = self.pairs.start[1:] - 1
         self.sweeper = Sweeper(self.tree, self.memory)
@@ -90,13 +94,16 @@ def _pairs(tree: Tree) -> Pairs:
     )
 
 
-def _with_dummy(batch: Floats) -> Floats:
+def with_dummy(batch: Floats) -> Floats:
     extended = np.zeros((*batch.shape[:-1], batch.shape[-1] + 1))
     extended[..., :-1] = batch
     return extended
 
 
 class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
+    #: Whether it has all of a tree. Only then can it tell that all noise is negligible.
+    _is_whole = True
+
     def __init__(self, plan: HMatrixPlan, problem: Problem, state: Floats | None) -> None:
         self._plan, self._noise = plan, problem.noise
         self._seen = plan.roles <= problem.observed
@@ -104,7 +111,8 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         noise, floor = problem.noise, _NEGLIGIBLE * variance
         self._moves = problem.nugget is None
         negligible = self._moves and np.all(noise <= floor)
-        self._folded = bool(self._seen.all() and (problem.folded or negligible))
+        is_all_data = self._is_whole and self._seen.all()
+        self._folded = bool(is_all_data and (problem.folded or negligible))
         with np.errstate(all="ignore"):
             if self._folded:
                 self._nugget, self._rest, weight = noise, np.zeros_like(noise), _NONE
@@ -119,14 +127,14 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         nodes, size = int(padded(len(plan.tree.end))), int(plan.tree.panel_start[-1])
         posterior_size = 0 if self._folded else size
         # Prediction needs the posterior's panels alone.
-        prior_size = size if self._folded or (size <= _MOST_KEPT and self._seen.all()) else 0
+        prior_size = size if self._folded or (size <= _MOST_KEPT and is_all_data) else 0
         roots_size = plan.roots_size(problem)
         total = nodes + prior_size + posterior_size + roots_size
         self.state = plan.state_for(problem, total) if state is None else state
         logdet, panels = self.state[:nodes], self.state[nodes : total - roots_size]
         roots = self.state[total - roots_size :]
         prior, posterior = panels[:prior_size], panels[prior_size:]
-        diagonals = _with_dummy(self._nugget), _with_dummy(weight)
+        diagonals = with_dummy(self._nugget), with_dummy(weight)
         precision = _NONE if problem.precision is None else problem.precision
         self._numbers = Numbers(
             problem.values, *diagonals, prior, posterior, roots, precision, logdet
@@ -134,8 +142,12 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         if state is None:
             logdet[:] = 0.0
             with threads.working():
-                plan.sweeper.factor(self._numbers)
+                self._sweeper.factor(self._numbers)
         self.ok = bool(np.isfinite(logdet).all())
+
+    @property
+    def _sweeper(self) -> Sweeper:
+        return self._plan.sweeper
 
     def _smallness(self) -> Floats:
         small = _SMALL * self._prior_variance
@@ -146,7 +158,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         if len(self._numbers.prior):
             return self._numbers.prior
         prior, logdet = np.empty_like(self._numbers.posterior), np.empty_like(self._numbers.logdet)
-        self._plan.sweeper.factor(
+        self._sweeper.factor(
             self._numbers._replace(prior=prior, posterior=_NONE, roots=_NONE, logdet=logdet)
         )
         return prior
@@ -155,7 +167,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         self, batch: Floats, routines: tuple[Callable[..., None], ...], *factor: Any
     ) -> Floats:
         """Run `routines` in turn on a copy of `batch`, a few vectors at a time."""
-        tree, result = self._plan.tree, _with_dummy(batch)
+        tree, result = self._plan.tree, with_dummy(batch)
 
         def run(start: int, stop: int) -> None:
             for first in range(start, stop, 32):
@@ -181,12 +193,12 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         moves = (weight or len(batches[0])) and not self._folded
         weight_bar = np.empty(len(self._noise)) if moves else _NONE
         values_bar = self._plan.memory.empty(len(self._numbers.values))
-        colored, white_bar, left, right = map(_with_dummy, batches)
+        colored, white_bar, left, right = map(with_dummy, batches)
         seeds = Seeds(
             weight, colored, white_bar, left, right, project, given, weight_bar, values_bar
         )
         with threads.working():
-            self._plan.sweeper.reverse(self._numbers, seeds)
+            self._sweeper.reverse(self._numbers, seeds)
         return values_bar, weight_bar
 
     def logdet(self) -> float:
@@ -263,7 +275,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
             1.0, _NO_BATCH, _NO_BATCH, _NO_BATCH, _NO_BATCH, False, _NONE, variance, _NONE
         )
         with threads.working():
-            self._plan.sweeper.reverse(self._numbers, seeds)
+            self._sweeper.reverse(self._numbers, seeds)
         return variance - self._nugget
 
     def times_conditional(self, B: Floats) -> Floats:

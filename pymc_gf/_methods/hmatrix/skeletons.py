@@ -38,7 +38,7 @@ class Tree(NamedTuple):
     root_start: Ints  #: Where the packed Cholesky factor of each front starts, if it owns sites.
 
 
-class _Cell(NamedTuple):
+class Cell(NamedTuple):
     """A box that is still to be cut, with the `rows` in it and those of its parent's front."""
 
     parent: int
@@ -48,28 +48,65 @@ class _Cell(NamedTuple):
     above: Ints
 
 
+class Opened(NamedTuple):
+    """A node, in rows of the points. The dummy is one past the last row."""
+
+    parent: int
+    in_parent: Ints
+    owned: Ints
+    front: Ints
+
+
+class Cutter:
+    """Makes the nodes of a tree from its cells, and so can make any part of the tree alone."""
+
+    def __init__(self, points: Floats, scale: Floats, rho: float, leaf_size: int) -> None:
+        self.dummy, self._columns = len(points), np.ascontiguousarray(points.T)
+        # The first site's scale must be finite, or 0 * inf follows. Any beyond the box will do.
+        self._scale, self._rho, self._leaf_size = np.clip(scale, 1e-150, 1e150), rho, leaf_size
+
+    def root(self) -> Cell:
+        low, high = self._columns.min(axis=1), self._columns.max(axis=1)
+        return Cell(0, low, high, np.arange(self.dummy), np.arange(0))
+
+    def node(self, parent: int, in_parent: Ints, skeleton: Ints, owned: Ints) -> Opened:
+        front = np.concatenate([_filled(skeleton, self.dummy), _filled(owned, self.dummy)])
+        return Opened(parent, in_parent, owned, front)
+
+    def skeleton(self, cell: Cell) -> Ints:
+        """Return the places in the parent's front that the cell is conditioned on."""
+        return _skeleton(self._columns, self._scale, self._rho, cell)
+
+    def open(self, cell: Cell, number: int) -> tuple[Opened, list[Cell]]:
+        """Return the cell's node, which is to have this `number`, and the cells of its children."""
+        in_parent = self.skeleton(cell)
+        owned, parts = _cut(self._columns, self._scale, self._rho, cell, self._leaf_size)
+        node = self.node(cell.parent, in_parent, cell.above[in_parent], owned)
+        return node, [part._replace(parent=number, above=node.front) for part in parts]
+
+    def grow(self, cell: Cell, number: int) -> list[Opened]:
+        """Return the cell's node and all below it, which are numbered from `number` on."""
+        nodes, pending = list[Opened](), [cell]
+        while pending:
+            node, parts = self.open(pending.pop(), number + len(nodes))
+            nodes.append(node)
+            pending += parts
+        return nodes
+
+
 def build_tree(points: Floats, scale: Floats, rho: float, leaf_size: int) -> tuple[Tree, Ints]:
     """Return the tree, and the row of `points` for each of its sites."""
-    n, columns = len(points), np.ascontiguousarray(points.T)
-    # Without a finite scale the first site would give 0 * inf; any value beyond the box will do.
-    scale = np.clip(scale, 1e-150, 1e150)
-    parents, in_parents, owneds, fronts = list[int](), list[Ints](), list[Ints](), list[Ints]()
-    pending = [_Cell(0, points.min(axis=0), points.max(axis=0), np.arange(n), np.arange(0))]
-    while pending:
-        cell = pending.pop()
-        in_parent = _skeleton(columns, scale, rho, cell)
-        owned, parts = _cut(columns, scale, rho, cell, leaf_size)
-        front = np.concatenate([_filled(cell.above[in_parent], n), _filled(owned, n)])
-        pending += [part._replace(parent=len(parents), above=front) for part in parts]
-        parents.append(cell.parent)
-        in_parents.append(in_parent)
-        owneds.append(owned)
-        fronts.append(front)
+    cutter = Cutter(points, scale, rho, leaf_size)
+    return tree_of(cutter.grow(cutter.root(), 0), cutter.dummy)
 
+
+def tree_of(nodes: list[Opened], dummy: int) -> tuple[Tree, Ints]:
+    """As `build_tree`, for these `nodes`."""
+    parents, in_parents, owneds, fronts = zip(*nodes, strict=True)
     skeleton, count, size = (np.array([*map(len, each)]) for each in (in_parents, owneds, fronts))
     order, front_start = np.concatenate(owneds), running_total(size)
-    site_of_row = np.full(n + 1, n, np.int32)
-    site_of_row[order] = np.arange(n)
+    site_of_row = np.full(dummy + 1, len(order), np.int32)
+    site_of_row[order] = np.arange(len(order))
     places = np.full(front_start[-1], -1, np.int32)
     end = np.arange(1, len(parents) + 1)
     for node in range(len(parents) - 1, 0, -1):
@@ -101,7 +138,7 @@ def _least(scores: Floats, count: Any) -> Ints:
     return np.sort(scores.argsort(kind="stable")[: -(-count // PAD) * PAD])
 
 
-def _skeleton(columns: Floats, scale: Floats, rho: float, cell: _Cell) -> Ints:
+def _skeleton(columns: Floats, scale: Floats, rho: float, cell: Cell) -> Ints:
     """Return the places in the parent's front that the cell is conditioned on."""
     places = np.flatnonzero(cell.above < len(scale))
     rows = cell.above[places]
@@ -128,8 +165,8 @@ def _cut_width(count: int, share: Floats) -> Floats:
 
 
 def _cut(
-    columns: Floats, scale: Floats, rho: float, cell: _Cell, leaf_size: int
-) -> tuple[Ints, list[_Cell]]:
+    columns: Floats, scale: Floats, rho: float, cell: Cell, leaf_size: int
+) -> tuple[Ints, list[Cell]]:
     """Return the rows that the cell owns, from coarse to fine, and the cells on either side."""
     rows, parts = cell.rows, []
     if len(rows) > leaf_size:

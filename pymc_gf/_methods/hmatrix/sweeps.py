@@ -22,7 +22,7 @@ from .skeletons import Tree
 _LEAST_TASK = 8e6
 
 
-class _Walk(NamedTuple):
+class Walk(NamedTuple):
     """Some of the steps of a pass, all at or below the node `top`."""
 
     top: int
@@ -65,7 +65,7 @@ class Sweeper:
         self._visit(partial(_reverse, self._tree, numbers, seeds), hands_up, 0, np.empty(0))
 
     def _visit(
-        self, run: Callable[[_Walk, bool], bool], hands_up: bool, node: int, above: Floats
+        self, run: Callable[[Walk, bool], bool], hands_up: bool, node: int, above: Floats
     ) -> Floats | None:
         """Take all steps in the subtree of `node`. Return its desk, or None on failure."""
         tree, down, up = self._tree, self._down[node], self._up[node]
@@ -74,7 +74,7 @@ class Sweeper:
 
         def walk(first: int, last: int) -> bool:
             steps = self._steps[first : last + 1]
-            return run(_Walk(node, steps, self._desk_start, desks, above), hands_up)
+            return run(Walk(node, steps, self._desk_start, desks, above), hands_up)
 
         if self._whole[node]:
             return desks if walk(down, up) else None
@@ -86,7 +86,7 @@ class Sweeper:
             if (theirs := found.pop(0)) is None:
                 return None
             if hands_up:
-                _hand_up(tree, child, theirs, desks)
+                hand_up(tree, child, theirs, desks)
         del theirs
         return desks if walk(up, up) else None
 
@@ -98,13 +98,14 @@ def _sum_over_ancestors(tree: Tree, amounts: Ints) -> Ints:
 
 
 @compiled_bare
-def _hand_up(tree: Tree, node: int, desk: Floats, above: Floats) -> None:
+def hand_up(tree: Tree, node: int, desk: Floats, above: Floats) -> None:
+    """Add what a node's `desk` has for its skeleton to the desk `above`."""
     parent = fronts.node_at(tree, tree.parent[node], address(above))
     fronts.hand_up(fronts.node_at(tree, node, address(desk)), parent)
 
 
 @inline
-def _with_parent(tree: Tree, walk: _Walk, number: int) -> tuple[Node, Node]:
+def _with_parent(tree: Tree, walk: Walk, number: int) -> tuple[Node, Node]:
     desks: Any = shift(address(walk.desks), -walk.desk_start[walk.top])
     parent = tree.parent[number]
     above = address(walk.above) if number == walk.top else shift(desks, walk.desk_start[parent])
@@ -113,7 +114,7 @@ def _with_parent(tree: Tree, walk: _Walk, number: int) -> tuple[Node, Node]:
 
 
 @compiled_bare
-def _factor(tree: Tree, numbers: Numbers, walk: _Walk, hands_up: bool) -> bool:
+def _factor(tree: Tree, numbers: Numbers, walk: Walk, hands_up: bool) -> bool:
     for step in walk.steps:
         node, parent = _with_parent(tree, walk, max(step, ~step))
         ok = True
@@ -132,7 +133,7 @@ def _factor(tree: Tree, numbers: Numbers, walk: _Walk, hands_up: bool) -> bool:
 
 
 @compiled_bare
-def _reverse(tree: Tree, numbers: Numbers, seeds: Seeds, walk: _Walk, hands_up: bool) -> bool:
+def _reverse(tree: Tree, numbers: Numbers, seeds: Seeds, walk: Walk, hands_up: bool) -> bool:
     for step in walk.steps:
         node, parent = _with_parent(tree, walk, max(step, ~step))
         if step >= 0:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import check_number
@@ -10,7 +11,11 @@ from ..hmatrix import HMatrix
 from ..method import Method
 from ..plan import Plan, Role
 from .incomplete import IncompletePlan
-from .vecchia import VecchiaPlan
+from .streamed import StreamedPlan
+from .vecchia import VecchiaPlan, find_neighbors
+
+# Below this many points the kernel's values take under half a gigabyte, and keeping them is faster.
+_LEAST_TO_STREAM = 400_000
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class SparseCholesky(Method):
 
     n_neighbors: int = 30
     rho: float | None = field(default=None, kw_only=True)
+    _program: Any = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,9 +69,22 @@ class SparseCholesky(Method):
                 )
 
     def _plan(self, points: Floats, roles: Ints) -> Plan:
-        if self.rho is None:
-            return VecchiaPlan(points, roles, self._neighbors(roles))
-        return IncompletePlan(points, roles, float(self.rho))
+        if self.rho is not None:
+            return IncompletePlan(points, roles, float(self.rho))
+        arguments = points, roles, *find_neighbors(points, roles, self._neighbors(roles))
+        if self._program is None:
+            return VecchiaPlan(*arguments)
+        return StreamedPlan(*arguments, program=self._program)
+
+    @property
+    def _takes_program(self) -> bool:
+        return self._program is not None
+
+    def _streams(self, count: int) -> bool:
+        return self.rho is None and count >= _LEAST_TO_STREAM
+
+    def _with_program(self, program: Any) -> Method:
+        return replace(self, _program=program)
 
     def _finer(self) -> Method:
         if self.rho is not None:
@@ -84,7 +103,8 @@ class SparseCholesky(Method):
         return self.rho is None
 
     def _plan_part(self, points: Floats, roles: Ints) -> Plan:
-        return VecchiaPlan(points, roles, self._neighbors(roles), whole=True)
+        found = find_neighbors(points, roles, self._neighbors(roles), whole=True)
+        return VecchiaPlan(points, roles, *found)
 
     def _for_summands(self) -> Method:
         if self.rho is None:

@@ -1,14 +1,17 @@
 """Each site with its neighbours, and the distinct pairs among them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._geometry.neighbors import nearest_earlier
 from ..._numerics import threads
-from ..._numerics.jit import Floats, Ints, compiled_exactly
+from ..._numerics.jit import Ints, compiled_exactly, inline
 from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.simd import address, keep, shift
+
+# With more neighbours, some run is nearly always longer than a byte can count.
+_MOST_FOR_BYTES = 40
 
 
 class Cliques(NamedTuple):
@@ -18,7 +21,9 @@ class Cliques(NamedTuple):
     #: Earlier sites in rising order. The site itself pads the row to an even length ``m``.
     neighbors: Ints
     #: Where the values hold the packed lower triangle of the kernel on the neighbours and the site.
+    #: Each row counts from the run of its member, so that a byte is usually enough.
     slots: Ints
+    runs: Ints  #: Where the values hold each site's run.
 
 
 class _Memberships(NamedTuple):
@@ -26,6 +31,19 @@ class _Memberships(NamedTuple):
 
     start: Ints
     places: Ints
+
+
+@inline
+def member(cliques: Cliques, i: int, a: int) -> int:
+    """Return the site at place `a` of clique `i`."""
+    m = cliques.neighbors.shape[1]
+    return address(cliques.neighbors)[i * m + a] if a < m else cliques.first + i
+
+
+@inline
+def run_of(cliques: Cliques, i: int, a: int) -> int:
+    """Return where the values hold the run of that site, and so row `a` of the clique."""
+    return address(cliques.runs)[member(cliques, i, a)]
 
 
 def renumbered(found: Ints, spatial: Ints, first: int) -> tuple[Ints, Ints]:
@@ -43,29 +61,24 @@ def renumbered(found: Ints, spatial: Ints, first: int) -> tuple[Ints, Ints]:
     return neighbors, order
 
 
-def build_cliques(points: Floats, count: int, first: int) -> tuple[Cliques, Pairs, Ints]:
-    """Return the cliques of `points`, which are in order, their pairs, and the row of each site."""
-    n = len(points)
-    found = nearest_earlier(points, max(1, min(count, n - 1)), first)
-    (neighbors, order), sites = renumbered(*found, first), np.arange(n, dtype=np.int32)
-    m = neighbors.shape[1]
-    slots = np.empty((n - first, (m + 1) * (m + 2) // 2), np.uint32)
-    members = _Memberships(*_memberships(neighbors, first))
-    parts = threads.over_ranges(
-        lambda *span: _number_pairs(neighbors, members, *span, slots),
-        members.start,
-        1_000_000 // m,
-    )
-    start = running_total(np.concatenate([lengths for lengths, _ in parts]))
-    partners = np.concatenate([partners for _, partners in parts])
-    if start[-1] >= 2**32:
-        raise ValueError(
-            f"{n} points with {count} neighbours need {start[-1]} kernel values, and the limit is "
-            "2**32. Use fewer neighbours or fewer points."
-        )
-    cliques = Cliques(first, neighbors, slots)
-    threads.over_ranges(lambda *span: _add_starts(cliques, *span, start), n - first, 2000)
-    return cliques, Pairs(sites, start, start[:-1], partners), order
+def build_cliques(neighbors: Ints, first: int) -> tuple[Cliques, Pairs]:
+    """Return the cliques of these `neighbors`, and their distinct pairs."""
+    (rows, m), members = neighbors.shape, _Memberships(*_memberships(neighbors, first))
+    for kind in (np.uint8, np.uint16, np.uint32)[m > _MOST_FOR_BYTES :]:
+        slots = np.empty((rows, (m + 1) * (m + 2) // 2), kind)
+        number = partial(_number_pairs, neighbors, members, slots)
+        parts = threads.over_ranges(number, members.start, 1_000_000 // m)
+        lengths = np.concatenate([lengths for lengths, _ in parts])
+        if lengths.max() <= np.iinfo(kind).max:
+            break
+    del members, number
+    start, sites = running_total(lengths), np.arange(first + rows, dtype=np.int32)
+    # Each part is freed as soon as it is copied.
+    partners, done = np.empty(start[-1], np.int32), 0
+    while parts:
+        part = parts.pop(0)[1]
+        partners[done : done + len(part)], done = part, done + len(part)
+    return Cliques(first, neighbors, slots, start), Pairs(sites, start, start[:-1], partners)
 
 
 @compiled_exactly
@@ -109,11 +122,11 @@ def _memberships(neighbors: Ints, first: int) -> tuple[Ints, Ints]:
 
 @compiled_exactly
 def _number_pairs(
-    neighbors: Ints, members: _Memberships, begin: int, end: int, slots: Ints
+    neighbors: Ints, members: _Memberships, slots: Ints, begin: int, end: int
 ) -> tuple[Ints, Ints]:
     """Give some sites a run: itself, then the earlier sites that share a clique with it.
 
-    Return the runs' lengths and partners. The `slots` count from the start of their run.
+    Return the runs' lengths and partners.
     """
     m, memberships = neighbors.shape[1], members.start[end] - members.start[begin]
     lengths, slot_of = np.zeros(end - begin, np.int64), np.full(end, -1)
@@ -138,17 +151,3 @@ def _number_pairs(
         lengths[site - begin] = total - run
     keep((neighbors, slots))
     return lengths, partners[:total]
-
-
-@compiled_exactly
-def _add_starts(cliques: Cliques, begin: int, end: int, start: Ints) -> None:
-    """Make the slots of some cliques count from the start of all runs."""
-    m, slots = cliques.neighbors.shape[1], cliques.slots
-    row = shift(address(slots), begin * slots.shape[1])
-    for i in range(begin, end):
-        for a in range(m + 1):
-            run = start[cliques.neighbors[i, a] if a < m else cliques.first + i]
-            for b in range(a + 1):
-                row[b] += run
-            row = shift(row, a + 1)
-    keep(slots)

@@ -60,6 +60,7 @@ class Extension:
         self._start = running_total(np.tile(np.arange(1, width + 1), _TILE))
         self._partner_start = np.arange(_TILE).repeat(width) * width
         self._slots = np.arange(self._start[-1], dtype=np.uint32).reshape(_TILE, -1)
+        self._runs = np.zeros(len(points), np.int64)
 
     def _split(self, state: Floats) -> tuple[Floats, Floats]:
         variance, weights = np.split(state, [len(self.order)])
@@ -77,8 +78,9 @@ class Extension:
                 sites = self.known + first + np.arange(len(neighbors), dtype=np.int32)
                 members = np.column_stack([neighbors, sites]).ravel()
                 runs = self._start[: len(members) + 1], self._partner_start[: len(members)]
-                values = np.require(kernel(Pairs(members, *runs, members)), np.float64, ["C", "W"])
-                cliques = Cliques(self.known + first, neighbors, self._slots[: len(neighbors)])
+                values = kernel(Pairs(members, *runs, members))
+                slots = self._slots[: len(neighbors)]
+                cliques = Cliques(self.known + first, neighbors, slots, self._runs)
                 batches = -(-len(neighbors) // LANES)
                 regressions.regress(cliques, 0, batches, values, nugget, weights[rows], left)
 
@@ -93,6 +95,6 @@ class Extension:
         """Return the field at all sites, from its `known` values and noise for the others."""
         left, weights = self._split(state)
         field = np.hstack([known, np.sqrt(left[self.known :]) * white])
-        cliques = Cliques(self.known, self._neighbors, self._slots)
+        cliques = Cliques(self.known, self._neighbors, self._slots, self._runs)
         threads.each(lambda row: residuals.solve(cliques, weights, row), list(field[:, None]))
         return field

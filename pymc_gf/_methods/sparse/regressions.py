@@ -12,7 +12,7 @@ from ..._numerics.jit import Floats, Ints, compiled, helper, inline
 from ..._numerics.simd import LANES, address, fma, fnma, keep, load, shift, splat, store
 from ..._numerics.tiles import blank
 from . import lanes
-from .cliques import Cliques
+from .cliques import Cliques, member, run_of
 
 
 class Seeds(NamedTuple):
@@ -36,10 +36,13 @@ def _factor_batch(cliques: Cliques, batch: int, values: Floats, noise: Floats, w
     m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
     source, variances = address(values), address(noise)
     for lane in range(0, LANES, 2):
-        one = shift(address(cliques.slots), _row(cliques, batch, lane) * size)
-        two = shift(address(cliques.slots), _row(cliques, batch, lane + 1) * size)
-        for k in range(size):
-            work[k * LANES + lane], work[k * LANES + lane + 1] = source[one[k]], source[two[k]]
+        i, j, out = _row(cliques, batch, lane), _row(cliques, batch, lane + 1), shift(work, lane)
+        one, two = shift(address(cliques.slots), i * size), shift(address(cliques.slots), j * size)
+        for a in range(m + 1):
+            x, y = shift(source, run_of(cliques, i, a)), shift(source, run_of(cliques, j, a))
+            for k in range(a + 1):
+                out[k * LANES], out[k * LANES + 1] = x[one[k]], y[two[k]]
+            one, two, out = shift(one, a + 1), shift(two, a + 1), shift(out, (a + 1) * LANES)
     for lane in range(LANES):
         i = _row(cliques, batch, lane)
         site, members, mine = cliques.first + i, cliques.neighbors[i], shift(work, lane)
@@ -114,9 +117,9 @@ def _seed_batch(
 
 
 @compiled
-def _foreign_runs(cliques: Cliques, start: int, stop: int, runs: Ints, own: int) -> Ints:
+def foreign_runs(cliques: Cliques, start: int, stop: int, own: int) -> Ints:
     """Return offsets that pack the runs of those sites before `own` that these batches touch."""
-    offsets = np.zeros(own + 1, np.int64)
+    offsets, runs = np.zeros(own + 1, np.int64), cliques.runs
     if own:
         for members in cliques.neighbors[start * LANES : stop * LANES]:
             for site in members:
@@ -135,17 +138,14 @@ def reverse(
     noise: Floats,
     weights: Floats,
     seeds: Seeds,
-    runs: Ints,
+    offsets: Ints,
     values_bar: Floats,
-) -> tuple[Ints, Floats]:
-    """Write the adjoint of these batches to the `runs` of their sites. A clique's has rank two.
+) -> Floats:
+    """Add the adjoint of these batches to `values_bar`. A clique's has rank two.
 
-    Earlier runs belong to other threads: what is due to them is returned, for `settle`.
+    The runs that have `offsets` belong to other threads: what is due to them is returned.
     """
-    m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
-    own = cliques.first + start * LANES if start else 0
-    values_bar[runs[own] : runs[cliques.first + min(stop * LANES, len(weights))]] = 0.0
-    offsets = _foreign_runs(cliques, start, stop, runs, own)
+    m, size, own = cliques.neighbors.shape[1], cliques.slots.shape[1], len(offsets) - 1
     buffer, owed = blank(size + 2 * (m + 1), LANES), np.zeros(offsets[-1])
     work = address(buffer)
     g = shift(work, size * LANES)
@@ -165,19 +165,15 @@ def reverse(
             store(row, a * LANES, ga * va)
         for i in range(batch * LANES, min((batch + 1) * LANES, len(weights))):
             slots, mine = shift(address(cliques.slots), i * size), shift(work, i % LANES)
-            # Row `a` of a clique lies in the run of its member `a`, and members rise.
-            a = done = 0
-            while a < m and cliques.neighbors[i, a] < own:
-                site = cliques.neighbors[i, a]
-                out = shift(address(owed), offsets[site] - runs[site])
+            for a in range(m + 1):
+                site, done = member(cliques, i, a), a * (a + 1) // 2
+                out = shift(address(values_bar), cliques.runs[site])
+                if site < own:
+                    out = shift(address(owed), offsets[site])
                 for k in range(done, done + a + 1):
                     out[slots[k]] += mine[k * LANES]
-                a, done = a + 1, done + a + 1
-            out = address(values_bar)
-            for k in range(done, size):
-                out[slots[k]] += mine[k * LANES]
     keep((buffer, values_bar))
-    return offsets, owed
+    return owed
 
 
 @compiled

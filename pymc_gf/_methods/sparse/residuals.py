@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._numerics.jit import Floats, compiled, inline
 from ..._numerics.simd import address, keep, shift
-from .cliques import Cliques
+from .cliques import Cliques, run_of
 
 # A path of weights is followed until what it adds is below this fraction of the residual's sd.
 _NEGLIGIBLE = 1e-4
@@ -122,9 +122,9 @@ def precision(cliques: Cliques, weights: Floats, variance: Floats, entries: Floa
             row[a] = -weights[i, a]
         slots, done = cliques.slots[i], 0
         for a in range(m + 1):
-            scale = row[a] / variance[i]
+            scale, run = row[a] / variance[i], shift(address(entries), run_of(cliques, i, a))
             for b in range(a + 1):
-                entries[slots[done + b]] += scale * row[b]
+                run[slots[done + b]] += scale * row[b]
             done += a + 1
 
 
@@ -147,9 +147,10 @@ def precision_pullback(
             row[a] = -weights[i, a]
         slots, done = cliques.slots[i], 0
         for a in range(m + 1):
-            total = entries_bar[slots[done + a]] * row[a]
+            run = shift(address(entries_bar), run_of(cliques, i, a))
+            total = run[slots[done + a]] * row[a]
             for b in range(a):
-                entry = entries_bar[slots[done + b]]
+                entry = run[slots[done + b]]
                 total += entry * row[b]
                 product[b] += entry * row[a]
             product[a], done = total, done + a + 1

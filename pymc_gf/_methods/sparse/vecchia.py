@@ -5,36 +5,52 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._algebra.elimination import Tree, bisect
+from ..._geometry.neighbors import nearest_earlier
 from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.simd import LANES
 from ..plan import Adjoints, ColorAdjoints, PrecisionFactor, PrecisionPlan, Problem, Role
 from . import regressions, residuals
-from .cliques import build_cliques
+from .cliques import build_cliques, renumbered
 from .ordering import coarse_to_fine
 
 _NO_BATCH = np.empty((0, 0))
 
 
-class VecchiaPlan(PrecisionPlan):
-    """With `whole`, the data's own regressions are made even if there are new sites."""
+def find_neighbors(
+    points: Floats, roles: Ints, count: int, whole: bool = False
+) -> tuple[Ints, Ints]:
+    """Return `Cliques.neighbors`, and the row of `points` for each site.
 
-    def __init__(self, points: Floats, roles: Ints, n_neighbors: int, whole: bool = False) -> None:
-        # The plan is itself the largest part.
-        slots = len(points) * min(n_neighbors, len(points)) ** 2 / 4
-        memory.require(
-            slots, f"A plan of {n_neighbors} neighbours", "Use fewer neighbours or points"
-        )
-        order, _ = coarse_to_fine(points, roles)
-        # Prediction is conditional on the data, so the data's own regressions would cancel.
-        first = 0 if whole else int(np.sum(roles == Role.DATA)) % len(roles)
-        self.cliques, self.pairs, rows = build_cliques(points[order], n_neighbors, first)
-        self.order = order[rows]
-        self.roles, self._points = roles[self.order], points
+    With `whole`, the data's own regressions are made even if there are new sites.
+    """
+    need = len(points) * plan_bytes(min(count, len(points))) / 8
+    memory.require(need, f"A plan of {count} neighbours", "Use fewer neighbours or points")
+    order, _ = coarse_to_fine(points, roles)
+    # Prediction is conditional on the data, so the data's own regressions would cancel.
+    first = 0 if whole else int(np.sum(roles == Role.DATA)) % len(roles)
+    found = nearest_earlier(points[order], max(1, min(count, len(points) - 1)), first)
+    neighbors, rows = renumbered(*found, first)
+    return neighbors, order[rows]
+
+
+def plan_bytes(count: int) -> float:
+    """Estimate the bytes that a plan and its factor hold for each site with `count` neighbours."""
+    return (count + 1) * (count + 2) / 2 * (1 if count <= 40 else 2) + 24.0 * count + 60
+
+
+class VecchiaPlan(PrecisionPlan):
+    """The last sites are regressed on their `neighbors`. The sites are the `points` in `order`."""
+
+    def __init__(self, points: Floats, roles: Ints, neighbors: Ints, order: Ints) -> None:
+        self.cliques, self.pairs = build_cliques(neighbors, len(order) - len(neighbors))
+        self.order, self.roles, self._points = order, roles[order], points
         self.diagonal = self.pairs.start[:-1]
 
     def footprint(self) -> float:
-        return self.cliques.slots.size / 2 + 3 * self.pairs.start[-1] + self.cliques.neighbors.size
+        return (
+            self.cliques.slots.nbytes / 8 + 3 * self.pairs.start[-1] + self.cliques.neighbors.size
+        )
 
     def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor:
         return VecchiaFactor(self, problem, state)
@@ -60,13 +76,16 @@ class VecchiaFactor(PrecisionFactor):
         self._variance = self.state[:n]
         self._weights = self.state[n:].reshape(cliques.neighbors.shape)
         if state is None:
-            roots = slice(cliques.first)
-            self._variance[roots] = self._values[plan.diagonal[roots]] + self._noise[roots]
-            arrays = self._values, self._noise, self._weights, self._variance
-            plan.over_batches(lambda *span: regressions.regress(cliques, *span, *arrays))
+            self._regress()
             if problem.precision is not None:
                 residuals.precision(cliques, self._weights, self._variance, problem.precision)
         self.ok = bool(self._variance.min() > 0 and self._variance.max() < np.inf)
+
+    def _regress(self) -> None:
+        plan, roots = self._plan, slice(self._plan.cliques.first)
+        self._variance[roots] = self._values[plan.diagonal[roots]] + self._noise[roots]
+        arrays = self._values, self._noise, self._weights, self._variance
+        plan.over_batches(lambda *span: regressions.regress(plan.cliques, *span, *arrays))
 
     def _apply(self, routine: Callable[..., None], batch: Floats) -> Floats:
         result = np.array(batch, order="C")
@@ -80,14 +99,28 @@ class VecchiaFactor(PrecisionFactor):
     def _reverse(
         self, scale: Floats, vectors: Floats, variance: Floats, weights: Floats = _NO_BATCH
     ) -> tuple[Floats, Floats]:
+        seeds = map(np.ascontiguousarray, (scale, vectors, variance, weights))
+        return self._from_seeds(regressions.Seeds(*seeds))
+
+    def _from_seeds(self, seeds: regressions.Seeds) -> tuple[Floats, Floats]:
+        """Return the gradients in the values and in the noise."""
         plan = self._plan
-        cliques, runs = plan.cliques, plan.pairs.start
-        values_bar = plan.memory.empty(len(self._values))
-        seeds = regressions.Seeds(*map(np.ascontiguousarray, (scale, vectors, variance, weights)))
-        arrays = self._values, self._noise, self._weights, seeds, runs, values_bar
-        for debt in plan.over_batches(lambda *span: regressions.reverse(cliques, *span, *arrays)):
+        cliques, runs, values_bar = (
+            plan.cliques,
+            plan.pairs.start,
+            plan.memory.empty(len(self._values)),
+        )
+        arrays = self._values, self._noise, self._weights, seeds
+
+        def run(start: int, stop: int) -> tuple[Ints, Floats]:
+            own = cliques.first + start * LANES if start else 0
+            values_bar[runs[own] : runs[min(cliques.first + stop * LANES, len(runs) - 1)]] = 0.0
+            offsets = regressions.foreign_runs(cliques, start, stop, own)
+            return offsets, regressions.reverse(cliques, start, stop, *arrays, offsets, values_bar)
+
+        for debt in plan.over_batches(run):
             regressions.settle(*debt, runs, values_bar)
-        values_bar[plan.diagonal[: cliques.first]] += variance[: cliques.first]
+        values_bar[plan.diagonal[: cliques.first]] += seeds.variance[: cliques.first]
         return values_bar, values_bar[plan.diagonal]
 
     def _scaled_residuals(self, B: Floats) -> Floats:

@@ -1,0 +1,14 @@
+"""The density of a `gf.Marginal` on a Dask cluster.
+
+| module | runs on | job |
+| --- | --- | --- |
+| `recipe` | both | The kernel, noise and mean at any rows, as a function of the parameters |
+| `table` | a worker | All rows, with their sites in the maximin order |
+| `shard` | the workers | One shard's plan, its share of the density, and its gradient |
+| `spread`, `evaluation` | the client | The futures of the table and of the shards |
+| `ops`, `nearby`, `marginal` | the client | The density in a graph; the data near new points; the process |
+"""
+
+from . import marginal
+
+__all__ = ["marginal"]

@@ -1,0 +1,150 @@
+"""The shards of one method on a cluster, and the tasks of one evaluation."""
+
+import threading
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from .._methods.sparse import SparseCholesky
+from .._methods.sparse.vecchia import plan_bytes
+from .._numerics.jit import Floats
+from . import shard
+from .shard import Request, Seeds
+from .spread import Session, Spread
+
+# Each thread gets this many shards, unless they would then have fewer or more rows than these.
+_SHARDS_A_THREAD, _LEAST_ROWS, _MOST_ROWS = 4, 500, 400_000
+# For each row: the bytes of the table on a worker that plans, and those of a shard but its plan.
+_TABLE_BYTES, _ROW_BYTES = 120, 100
+# The fewest bytes that an H-matrix takes for each row, over the square of `rho`.
+_LEAST_TREE_BYTES = 300
+
+
+def _room(dask_worker: Any) -> float:
+    """Return the bytes that a worker holds before it spills them to disk, or pauses."""
+    manager = dask_worker.memory_manager
+    share = manager.memory_target_fraction or manager.memory_pause_fraction or 1.0
+    return (manager.memory_limit or np.inf) * share
+
+
+class Evaluation:
+    """It keeps the last factorisation on the workers, for its gradient."""
+
+    def __init__(self, spread: Spread, method: Any) -> None:
+        self._spread, self.method, self._lock = spread, method, threading.RLock()
+        self._session: Session | None = None
+        self.held = 0.0  #: The bytes of its shards and their factors.
+        self.session()
+
+    def session(self) -> Session:
+        """Return the session, after planning the shards on it if that is still to be done."""
+        with self._lock:
+            if (session := self._spread.session()) is not self._session:
+                self._plan(session)
+                self._session, self._last = session, (b"", [], (np.inf, np.empty(0)))
+                session.residents.add(self)
+            return session
+
+    def _plan(self, session: Session) -> None:
+        client, rows, method = session.client, self._spread.summary.count, self.method
+        if not (threads := sum(client.nthreads().values())):
+            raise RuntimeError("The cluster has no workers. Call `client.wait_for_workers` first.")
+        is_vecchia = isinstance(method, SparseCholesky)
+        each = plan_bytes(method.n_neighbors) if is_vecchia else _LEAST_TREE_BYTES * method.rho**2
+        self._require(session, rows * (each + _ROW_BYTES), rows * _TABLE_BYTES)
+        count = max(min(_SHARDS_A_THREAD * threads, rows // _LEAST_ROWS), -(-rows // _MOST_ROWS))
+        division = session.submit(shard.Division, session.table, method, count)
+        self._below, self._weights = session.submit(shard.outline, division).result()
+        self._homes: list[Any] = [None] * len(self._below)
+        self.shards = [
+            session.submit(shard.Shard, session.table, division, index, session.recipe, home=home)
+            for index, home in enumerate(self._placed(client))
+        ]
+        self.facts = client.gather(self._each(session, attrgetter("facts"), self.shards))
+        held = sum(facts.held for facts in self.facts)
+        self._require(session, held, max(facts.passing for facts in self.facts))
+        self.held = held
+
+    def _require(self, session: Session, held: float, passing: float) -> None:
+        """Refuse shards that would hold so many bytes, with so many more on each worker."""
+        rooms = list(session.client.run(_room).values())
+        others = sum(resident.held for resident in session.residents)
+        if (each := (held + others) / len(rooms) + passing) > min(rooms):
+            raise MemoryError(
+                f"{self.method} on {self._spread.summary.count:,} rows needs about "
+                f"{each / 1e9:.3g} GB on each of the {len(rooms)} workers, of which other settings "
+                f"hold {others / len(rooms) / 1e9:.3g}. The smallest worker has "
+                f"{min(rooms) / 1e9:.3g} GB before it spills to disk or pauses. Add workers or "
+                "memory, or use a coarser setting."
+            )
+
+    def _placed(self, client: Any) -> list[Any]:
+        """Return a worker for each shard. One moves only if its worker is gone, or to even loads."""
+        threads, homes, weights = client.nthreads(), self._homes, self._weights
+        loads = dict.fromkeys(sorted(threads), 0.0)
+        fair = (sum(weights) / max(sum(threads.values()), 1), max(weights) / 2)
+        for index in sorted(range(len(homes)), key=lambda k: (homes[k] not in loads, -weights[k])):
+            home = homes[index]
+            if (
+                home not in loads
+                or loads[home] + weights[index] > fair[0] * threads[home] + fair[1]
+            ):
+                home = min(loads, key=lambda worker: loads[worker] / threads[worker], default=None)
+            homes[index] = home
+            if home is not None:
+                loads[home] += weights[index]
+        # A node above the subtrees joins the first of its children, whose front need not travel.
+        for index in reversed(range(len(homes))):
+            if self._below[index]:
+                homes[index] = homes[self._below[index][0]]
+        return homes
+
+    def _each(self, session: Session, task: Any, futures: list[Any]) -> list[Any]:
+        pairs = zip(futures, self._homes, strict=True)
+        return [session.submit(task, future, home=home) for future, home in pairs]
+
+    def value(self, parameters: Floats) -> tuple[float, Floats]:
+        """Return the log-determinant and the Gram matrix. The former is infinite on failure."""
+        with self._lock:
+            session, key = self.session(), b"at" + parameters.tobytes()
+            if key == self._last[0]:
+                return self._last[2]
+            self._last = b"", [], self._last[2]
+            request, homes = Request(parameters, self._spread.mixing), self._placed(session.client)
+            held: list[Any] = [None] * len(homes)
+            shares: dict[int, Any] = {}
+            for k in reversed(range(len(homes))):
+                below = [shares.pop(child) for child in self._below[k]]
+                arguments = self.shards[k], session.recipe, request, *below
+                held[k] = session.submit(shard.forward, *arguments, home=homes[k])
+                shares[k] = session.submit(attrgetter("share"), held[k], home=homes[k])
+            found = session.client.gather(list(shares.values()))
+            logdet, gram = sum(one.logdet for one in found), sum(one.gram for one in found)
+            if not (np.isfinite(logdet) and np.isfinite(gram).all()):
+                logdet, gram = np.inf, np.eye(len(request.mixing))
+            self._last = key, held, (logdet, gram)
+            return logdet, gram
+
+    def gradient(self, parameters: Floats, weight: float, gram_bar: Floats) -> Floats:
+        """Return the gradient of ``weight * logdet + sum(gram_bar * gram)``."""
+        with self._lock:
+            if not np.isfinite(self.value(parameters)[0]):
+                return np.zeros_like(parameters)
+            session, held, bars = self.session(), self._last[1], []
+            request = Request(parameters, self._spread.mixing)
+            seeds, above = Seeds(weight, (gram_bar + gram_bar.T) / 2), dict[int, Any]()
+            for k, home in enumerate(self._homes):
+                arguments = (
+                    self.shards[k],
+                    session.recipe,
+                    request,
+                    held[k],
+                    seeds,
+                    above.pop(k, None),
+                )
+                pulled = session.submit(shard.backward, *arguments, home=home)
+                bars.append(session.submit(attrgetter("parameters_bar"), pulled, home=home))
+                for place, child in enumerate(self._below[k]):
+                    above[child] = session.submit(shard.handed_to, pulled, place, home=home)
+            return np.sum(session.client.gather(bars), axis=0)

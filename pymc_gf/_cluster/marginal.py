@@ -1,0 +1,231 @@
+"""`gf.Marginal` with a `client`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.gp.cov import BaseCovariance
+from pymc.gp.util import JITTER_DEFAULT
+
+from .._graph import inputs
+from .._graph.assembly import assemble, sum_components
+from .._graph.labelled import labelled, require_system, with_labels
+from .._graph.one_field import Block, find_planner
+from .._graph.reference import Reference
+from .._graph.tensors import Tensor
+from .._methods.hmatrix import HMatrix
+from .._methods.method import Method
+from .._methods.sparse import SparseCholesky
+from .._models import workers
+from .._models.marginal import Marginal
+from .._models.prediction import join, predict_at
+from .._models.probe import warn_if_poor
+from .._models.records import Record
+from .._numerics.jit import Floats
+from . import nearby, ops
+from .recipe import Cut, Rows, cut_recipe
+from .spread import Geometry, Spread, find
+
+
+class _Variable(NamedTuple):
+    """What is known of a variable besides its record."""
+
+    spread: Spread
+    cut: Cut
+    sigma: Any  #: A kernel, or None if the noise is given row by row.
+
+    def given(self, rows: Rows) -> dict[str, Any]:
+        return {"X": rows.X, "y": rows.y, "sigma": rows.sigma if self.sigma is None else self.sigma}
+
+
+def _lazy(value: Any) -> Any:
+    """Return the Dask array that `value` is or wraps, or else None."""
+    array = value.data if isinstance(value, xr.DataArray) else value
+    return array if hasattr(array, "dask") and hasattr(array, "chunks") else None
+
+
+def _by_row(value: Any, name: str, count: int) -> Any:
+    """Return `value`, which must have one fixed number a row, as a NumPy or a Dask array."""
+    if inputs.is_symbolic(value):
+        raise TypeError(
+            f"On a cluster, `{name}` cannot be a tensor with one value a row. Give an array. For "
+            "noise that varies with parameters, give a kernel such as `ScaledCov` of `WhiteNoise`."
+        )
+    array = inputs.numbers(value, name) if (lazy := _lazy(value)) is None else lazy
+    if array.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"`{name}` has shape {array.shape} but `X` has {count} rows. On a cluster, give shape "
+            f"({count},). For a Dask array of unknown length, call `compute_chunk_sizes` first."
+        )
+    return array
+
+
+def _check_method(method: Method) -> None:
+    if not (isinstance(method, HMatrix | SparseCholesky) and method._can_be_part):
+        raise ValueError(
+            f"{method} cannot be spread over a cluster. Use `gf.HMatrix` or `gf.SparseCholesky()`, "
+            "or leave out `client`."
+        )
+
+
+class ClusterMarginal(Marginal):
+    """A `Marginal` whose data, plan and factor are on the workers of a `client`."""
+
+    def __init__(self, *, client: Any, **settings: Any) -> None:
+        super().__init__(**settings)
+        _check_method(self.method)
+        self._variables: dict[str, _Variable] = {}
+        self.client = client
+
+    @property
+    def client(self) -> Any:
+        """The client, or None after unpickling. Setting it spreads the data again."""
+        return self._client
+
+    @client.setter
+    def client(self, client: Any) -> None:
+        workers.check_client(client)
+        self._client = client
+        for variable in self._variables.values():
+            find(variable.spread.key).attach(client)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_client": None}
+
+    def _like(self, other: Self, **settings: Any) -> Self:
+        if other.client is not self.client:
+            raise ValueError("Cannot add processes with different clients. Give both the same.")
+        return type(self)(client=self.client, **settings)
+
+    def marginal_likelihood(
+        self,
+        name: str,
+        X: Any,
+        y: Any,
+        sigma: Any,
+        jitter: float = JITTER_DEFAULT,
+        is_observed: bool = True,
+        **kwargs: Any,
+    ) -> Tensor:
+        if kwargs or not is_observed or inputs.is_symbolic(X):
+            raise TypeError(
+                "On a cluster the variable is a potential of fixed data. Give `X` as an array, and "
+                "leave out `is_observed`, `dims` and the like."
+            )
+        with self.client.as_current():
+            places = labelled(X)
+            X_now = inputs.coordinates(places or X)[1]
+            y = _by_row(y if places is None else places.values_of(y), "y", len(X_now))
+        is_by_row = not isinstance(sigma, BaseCovariance) and np.ndim(sigma) > 0
+        noise = inputs.noise_kernel(0.0 if is_by_row else sigma, 1)
+        summands = [self.cov_func, noise]
+        if sum_components(self.method, summands, X_now, Reference()):
+            raise ValueError(
+                "On a cluster the kernel must be one field, and this one has parts with unlike "
+                "coordinates. Put slopes and effects in `mean_func`, where they are integrated out."
+            )
+        planner = find_planner(self.method, summands, [Block(None, X_now)])
+        lazy = None if places else _lazy(X)
+        sds = _by_row(sigma, "sigma", len(X_now)) if is_by_row else np.zeros(1)
+        geometry = Geometry(planner.method.metric, planner.columns)
+        spread = Spread(self.client, (X_now if lazy is None else lazy, y, sds), geometry)
+        count, variance, sample = spread.summary
+        if count < len(X_now):
+            warnings.warn(
+                f"`y` is missing at {len(X_now) - count} of {len(X_now)} points, which {name!r} "
+                "leaves out. Predict there to fill them in.",
+                stacklevel=2,
+            )
+        del X_now
+        cut = cut_recipe(self.mean_func, summands, inputs.check_jitter(jitter), sample.X)
+        variable = _Variable(spread, cut, None if is_by_row else noise)
+        data = variable.given(sample)
+        tried = [self.cov_func, inputs.noise_kernel(data["sigma"], len(sample.y))]
+        points = inputs.coordinates(sample.X)
+        warn_if_poor(assemble(self.method, tried, *points, inputs.check_jitter(jitter)), sample.X)
+        inputs.warn_if_jitter_is_large(jitter, variance, "`y`")
+        spread.adopt(cut.recipe, cut.trial, cut.size)
+        term = pm.Potential(name, ops.log_density(spread, cut, self.method))
+        self._record(term, places, data, jitter, spread_count=count)
+        self._variables[self._records[-1].key] = variable
+        return term
+
+    def _log_density(self, record: Record, method: Method) -> Tensor:
+        _check_method(method)
+        if method.metric != self.method.metric:
+            raise ValueError("On a cluster, all settings of a variable must have one `metric`.")
+        spread, cut, _ = self._variables[record.key]
+        return ops.log_density(spread, cut, method)
+
+    def _leave_one_out(self, record: Record) -> Tensor:
+        raise NotImplementedError(
+            "Leave-one-out densities are not computed on a cluster. Hold out some data, and predict "
+            "them with `predict_posterior`."
+        )
+
+    def _source(self, given: Mapping[str, Any] | None) -> tuple[_Variable, Any] | None:
+        """Return the variable to predict from and its shards, unless `given` has the data."""
+        owner = (given or {}).get("gp", self) if not self._records else self
+        if set(given or ()) - {"gp"} or not isinstance(owner, ClusterMarginal):
+            return None
+        variable = owner._variables[owner._all_fitted()[-1].key]
+        return variable, ops.evaluation_of(variable.spread, owner.method)
+
+    def _points(self, Xnew: Any, variable: _Variable) -> Floats:
+        if inputs.can_change(Xnew):
+            raise TypeError("On a cluster the data are chosen for `Xnew`. Give it as an array.")
+        return inputs.coordinates(Xnew, "Xnew", variable.spread.summary.sample.X.shape[1])[1]
+
+    def _given_for(self, Xnew: Any, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+        if (source := self._source(given)) is None:
+            return given
+        variable, evaluation = source
+        rows = nearby.rows_near(variable.spread, evaluation, self._points(Xnew, variable))
+        if rows is None:
+            raise ValueError(
+                f"More than {nearby.MOST_ROWS:,} data lie near `Xnew`. Give a smaller region, or "
+                "use `predict_posterior`, which takes new points in tiles."
+            )
+        return {**(given or {}), **variable.given(rows)}
+
+    def _predict_at(self, predictor: Any, point: Any, diag: bool) -> tuple[Floats, Floats]:
+        [found] = workers.in_order(self.client, predict_at, predictor, [(dict(point), diag)])
+        return np.array(found[0]), np.array(found[1])
+
+    def predict_posterior(
+        self,
+        idata: Any,
+        Xnew: Any,
+        *,
+        given: Mapping[str, Any] | None = None,
+        client: Any = None,
+        random_seed: Any = None,
+        **settings: Any,
+    ) -> xr.Dataset:
+        # Every tile must choose the same draws.
+        seed = np.random.default_rng(random_seed).integers(2**63)
+        settings["random_seed"] = random_seed if isinstance(random_seed, int) else seed
+        if (source := self._source(given)) is None:
+            return super().predict_posterior(idata, Xnew, given=given, client=client, **settings)
+        (variable, evaluation), tiles, parts = source, [], []
+        require_system(self._basis(given).crs, Xnew)
+        points, settings["client"] = (
+            self._points(Xnew, variable),
+            client or evaluation.session().client,
+        )
+        for tile, rows in nearby.tiles(variable.spread, evaluation, points):
+            near = {**(given or {}), **variable.given(rows)}
+            parts.append(super().predict_posterior(idata, points[tile], given=near, **settings))
+            tiles.append(tile)
+        arrays = {
+            name: ("point", join([p[name].values for p in parts], tiles)) for name in parts[0]
+        }
+        evaluations = sum(part.attrs["evaluations"] for part in parts)
+        found = xr.Dataset(arrays, attrs=parts[0].attrs | {"evaluations": evaluations})
+        return with_labels(found, Xnew)
+
+
+Marginal._on_cluster = ClusterMarginal

@@ -1,0 +1,73 @@
+"""The data that a tile of new points is predicted from: all near it, and ever fewer far away.
+
+A row's *remoteness* is its distance to the nearest new point, over its site's maximin scale or the
+data's spacing, whichever is larger.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._geometry.cluster_tree import cluster_tree
+from .._geometry.metric import measure
+from .._methods.plan import Role
+from .._numerics.jit import Floats, Ints
+from .evaluation import Evaluation
+from .recipe import Rows
+from .shard import Shard
+from .spread import Geometry, Spread
+
+# A tile takes the rows up to this remoteness, or up to twice and twice that until it has the least.
+_REACH, _LEAST_ROWS = 40.0, 20_000
+MOST_ROWS, _MOST_NEW = 250_000, 100_000
+
+
+def _distances(X: Floats, Xnew: Floats, geometry: Geometry, most: float = np.inf) -> Floats:
+    points = measure(np.vstack([X, Xnew]), *geometry)
+    return cKDTree(points[len(X) :]).query(points[: len(X)], distance_upper_bound=most)[0]
+
+
+def _rows_near(shard: Shard, Xnew: Floats, geometry: Geometry, reach: float) -> Rows:
+    distances = _distances(shard.rows.X, Xnew, geometry, 1.01 * reach * shard.facts.scale)
+    near = (distances <= reach * shard.scale) & (shard.layout.row_roles == Role.DATA)
+    return shard.rows.take(near)
+
+
+def _count(rows: Rows) -> int:
+    return len(rows.y)
+
+
+def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Rows | None:
+    """Return the data for these new points, from the shards near them. None if they are too many."""
+    session, geometry, reach = evaluation.session(), spread.geometry, _REACH
+    marks = [facts.landmarks for facts in evaluation.facts]
+    cuts = np.cumsum(list(map(len, marks)))[:-1]
+    distances = np.split(_distances(np.vstack(marks), Xnew, geometry), cuts)
+    while True:
+        found: list[Any] = [
+            session.submit(_rows_near, shard, Xnew, geometry, reach)
+            for shard, facts, own in zip(
+                evaluation.shards, evaluation.facts, distances, strict=True
+            )
+            if len(own) and own.min() - facts.radius <= reach * facts.scale
+        ]
+        count = sum(session.client.gather([session.submit(_count, rows) for rows in found]))
+        if count > MOST_ROWS and reach == _REACH and len(Xnew) > 1:
+            return None
+        if count >= min(_LEAST_ROWS, spread.summary.count):
+            return Rows(*map(np.concatenate, zip(*session.client.gather(found), strict=True)))
+        reach *= 2
+
+
+def tiles(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, Rows]]:
+    """Yield compact groups of the new points, each with its data."""
+    pending, points = [np.arange(len(Xnew))], measure(Xnew, *spread.geometry)
+    while pending:
+        tile = pending.pop()
+        if len(tile) <= _MOST_NEW and (rows := rows_near(spread, evaluation, Xnew[tile])):
+            yield tile, rows
+        else:
+            order = cluster_tree(points[tile], depth=1).order
+            pending += [np.sort(half) for half in np.split(tile[order], [len(tile) // 2])]

@@ -1,0 +1,108 @@
+"""Vecchia's approximation with the kernel as a program, which runs on one *stretch* at a time.
+
+A stretch is some consecutive cliques. The kernel is evaluated at the runs of their members, and its
+adjoint is folded into the program's numbers at once, so neither is ever held at all pairs.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from ..._numerics import threads
+from ..._numerics.jit import Floats, Ints
+from ..._numerics.pairs import Pairs, running_total
+from ..._numerics.simd import LANES
+from ..plan import PrecisionFactor, Problem
+from . import regressions
+from .cliques import Cliques
+from .vecchia import VecchiaFactor, VecchiaPlan
+
+# A longer stretch shares more of its pairs, and a shorter one stays nearer to the cache.
+_STRETCH = 49_152
+_NO_OFFSETS = np.zeros(1, np.int64)
+
+
+class StreamedPlan(VecchiaPlan):
+    """A problem's values are the numbers of the `program`. Sites without a clique are given."""
+
+    def __init__(self, *arguments: Any, program: Any) -> None:
+        super().__init__(*arguments)
+        self.program, rows, first = program, len(self.cliques.neighbors), self.cliques.first
+        count = -(-rows // _STRETCH)
+        #: The first batch of each stretch, and the sites that its cliques have.
+        self._cuts = np.linspace(0, -(-rows // LANES), count + 1).astype(np.int64)
+        self._members = []
+        for start, stop in zip(self._cuts[:-1] * LANES, self._cuts[1:] * LANES, strict=True):
+            touched = np.zeros(first + rows, bool)
+            touched[self.cliques.neighbors[start:stop]] = touched[first + start : first + stop] = (
+                True
+            )
+            self._members.append(np.flatnonzero(touched).astype(np.int32))
+
+    def footprint(self) -> float:
+        return super().footprint() - 2.5 * self.pairs.start[-1]
+
+    def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor:
+        return StreamedFactor(self, problem, state)
+
+    def over_stretches(self, task: Any) -> list:
+        """Share the stretches among the threads. Each calls `task` with an iterator over its own."""
+        count = len(self._members)
+        return threads.over_ranges(lambda *span: task(self._stretches(*span)), count, 1)
+
+    def _stretches(self, first: int, stop: int) -> Iterator[tuple[Cliques, int, int, Pairs]]:
+        """Yield cliques that read a stretch's own values, its batches, and its pairs."""
+        whole, runs = self.pairs, np.empty(len(self.order), np.int64)
+        for k in range(first, stop):
+            sites = self._members[k]
+            start = running_total(whole.start[sites + 1] - whole.start[sites])
+            runs[sites] = start[:-1]
+            pairs = Pairs(sites, start, whole.start[sites], whole.partners)
+            yield (
+                self.cliques._replace(runs=runs),
+                int(self._cuts[k]),
+                int(self._cuts[k + 1]),
+                pairs,
+            )
+
+
+class StreamedFactor(VecchiaFactor):
+    _plan: StreamedPlan
+
+    def __init__(self, plan: StreamedPlan, problem: Problem, state: Floats | None) -> None:
+        self._rows: Ints | None = problem.rows
+        super().__init__(plan, problem, state)
+
+    @cached_property
+    def _kernel(self) -> Any:
+        return self._plan.program.at_sites(self._values, self._rows)
+
+    def _regress(self) -> None:
+        kernel, arrays = self._kernel, (self._noise, self._weights, self._variance)
+        self._variance[: self._plan.cliques.first] = 1.0
+
+        def run(stretches: Any) -> None:
+            for cliques, start, stop, pairs in stretches:
+                values = kernel.at(pairs, self._plan.memory)
+                regressions.regress(cliques, start, stop, values, *arrays)
+
+        self._plan.over_stretches(run)
+
+    def _from_seeds(self, seeds: regressions.Seeds) -> tuple[Floats, Floats]:
+        kernel, memory = self._kernel, self._plan.memory
+
+        def run(stretches: Any) -> tuple[Floats, Floats]:
+            numbers_bar, noise_bar = np.zeros(len(self._values)), np.zeros(len(self._noise))
+            for cliques, start, stop, pairs in stretches:
+                values = kernel.at(pairs, memory)
+                (bar := memory.at_least(len(values))).fill(0.0)
+                arrays = values, self._noise, self._weights, seeds, _NO_OFFSETS, bar
+                regressions.reverse(cliques, start, stop, *arrays)
+                noise_bar[pairs.site] += bar[pairs.start[:-1]]
+                kernel.add_adjoint(pairs, bar, numbers_bar)
+            return numbers_bar, noise_bar
+
+        numbers_bars, noise_bars = zip(*self._plan.over_stretches(run), strict=True)
+        return reduce(np.add, numbers_bars), reduce(np.add, noise_bars)
