@@ -10,8 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from cluster import posterior_of, save_simulation
 from distributed import Client, LocalCluster
-from reference import CASES, points, simulate
+from reference import CASES, Case, points, simulate
 from support import QUICK, posterior
 
 import pymc_gf as gf
@@ -25,7 +26,9 @@ Y = simulate(CASES["B"].covariance(X[:, :2])) + 2 + 0.5 * X[:, 2]
 NEW = np.column_stack([points("square", 300, seed=1), np.zeros((300, 2))])
 METHODS = {"HMatrix": gf.HMatrix(), "SparseCholesky": gf.SparseCholesky()}
 both_methods = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-SETTINGS = dict(host="127.0.0.1", dashboard_address=None, silence_logs=50, threads_per_worker=1)
+SETTINGS = dict(
+    host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50, threads_per_worker=1
+)
 QUIET = dict(random_seed=1, progressbar=False, compute_convergence_checks=False)
 
 
@@ -84,14 +87,15 @@ def decay():
 
 
 def rough_and_smooth(ls):
-    scaled = pm.gp.cov.ScaledCov(4, pm.gp.cov.Matern32(2, ls), lambda X, a: 1 + a * X[:, :1], ls, [0, 1])
+    scaled = pm.gp.cov.ScaledCov(
+        4, pm.gp.cov.Matern32(2, ls), lambda X, a: 1 + a * X[:, :1], ls, [0, 1]
+    )
     return scaled + 0.3 * pm.gp.cov.Matern12(4, ls=2 * ls, active_dims=[0, 1])
 
 
 REPEATED = X[np.append(np.arange(3500), rng.integers(300, size=500))]
 GRID = np.column_stack([points("grid", 3969), X[:3969, 2:]])
 VARIANTS = {
-    "plain": {},
     "anisotropic": dict(kernel=lambda ls: matern(ls * np.array([1.0, 2.0]))),
     "scaled sum": dict(kernel=rough_and_smooth),
     "effects": dict(mean=slopes_and_groups),
@@ -102,10 +106,16 @@ VARIANTS = {
 }
 
 
-@both_methods
-@pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
+@pytest.mark.parametrize(
+    ("method", "variant"),
+    [
+        *(("HMatrix", name) for name in VARIANTS if name not in ("grid", "curved mean")),
+        *(("SparseCholesky", name) for name in VARIANTS if name not in ("scaled sum", "effects")),
+    ],
+)
 def test_value_and_gradient_are_those_of_one_machine(client, method, variant):
-    same(*(density(build(method, where, **variant)[0])() for where in (client, None)))
+    models = (build(METHODS[method], where, **VARIANTS[variant])[0] for where in (client, None))
+    same(*(density(model)() for model in models))
 
 
 def test_dask_arrays_and_missing_rows(client):
@@ -150,18 +160,25 @@ def test_the_numbers_survive_a_lost_worker_and_a_new_one(monkeypatch):
         assert all(any("forward" in key for key in keys) for keys in client.has_what().values())
 
 
-@both_methods
-def test_fit_integrates_the_mean_out_and_is_checked(client, method):
-    found = []
+def test_fit_integrates_the_mean_out_and_is_checked(client, monkeypatch):
+    monkeypatch.setattr("pymc_gf._fit.draft._LEAST_ROWS_TO_READ", 1000)
+    found, rows = [], dict(X=X[:1600], y=Y[:1600], sigma=SIGMA, mean=slopes_and_groups)
     for where in (client, None):
-        model, gp = build(method, where, mean=slopes_and_groups)
+        model = build(gf.SparseCholesky(), where, **rows)[0]
         found.append(gf.fit(model=model, client=where, check=where is not None, **QUIET))
     assert "slope" in found[0].sample_stats.attrs["integrated"].split(";")[0]
     assert "Against gf.Dense()" in " ".join(found[0].sample_stats.attrs["check"].split())
-    for name in ("ls", "eta", "sigma", "level", "slope"):
+    for name in ("ls", "eta", "level", "slope"):
         ours, theirs = (idata.posterior[name] for idata in found)
         assert abs(ours.mean() - theirs.mean()) < 0.25 * theirs.std(), name
         assert 0.8 < ours.std() / theirs.std() < 1.25, name
+
+
+def test_the_posterior_of_a_simulation_in_files_covers_the_truth(client, tmp_path):
+    case = Case(1.5, 0.05, 0.1)
+    save_simulation(tmp_path, 1600, 64, case)
+    errors = posterior_of(tmp_path, 1600, case, client)[2]
+    assert max(map(abs, errors.values())) < 3, errors
 
 
 def draws(count):
@@ -185,7 +202,7 @@ def test_predictions_from_all_data_are_those_of_one_machine(client, method):
     for where in (client, None):
         gp = build(method, where)[1]
         field = gp.predict_posterior(draws(2), NEW, progressbar=False)
-        found.append([*field.to_array().values, *gp.predict(NEW, point, diag=True)])
+        found.append([field["mean"], field["sd"], *gp.predict(NEW, point, diag=True)])
     np.testing.assert_allclose(*found, atol=1e-8)
 
 

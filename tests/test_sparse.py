@@ -126,3 +126,37 @@ def test_a_precision_factor_draws_from_the_inverse():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call(*stiffness(4))
+
+
+KERNELS = {
+    "table": lambda a: pm.gp.cov.Matern32(2, ls=a),
+    "moving points": lambda a: pm.gp.cov.Matern32(2, ls=a * np.array([1.0, 2.0])),
+    "pair by pair": lambda a: pm.gp.cov.ScaledCov(
+        2, pm.gp.cov.Matern12(2, ls=0.2), lambda X, b: 1 + b * X[:, :1], a
+    ),
+}
+
+
+@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
+def test_a_streamed_kernel_gives_the_same_density_and_gradient(kernel, monkeypatch):
+    rng, found = np.random.default_rng(0), []
+    X, y = points("square", 1500)[rng.integers(1500, size=2000)], rng.normal(size=2000)
+    monkeypatch.setattr("pymc_gf._methods.sparse.streamed._STRETCH", 200)
+    for least in (10**6, 1000):
+        monkeypatch.setattr("pymc_gf._methods.sparse._LEAST_TO_STREAM", least)
+        a, sigma = pt.dscalars(2)
+        with pm.Model():
+            gp = gf.Marginal(cov_func=kernel(a), method=gf.SparseCholesky())
+            variable = gp.marginal_likelihood("y", X, y, sigma=sigma)
+        assert variable.owner.op.setting.planner.method._takes_program == (least == 1000)
+        logp = pm.logp(variable, y)
+        found.append(value_of([logp, *pt.grad(logp, [a, sigma])], a, sigma)(0.1, 0.5))
+    np.testing.assert_allclose(*found, rtol=1e-10)
+
+
+def test_runs_too_long_for_a_byte_get_wider_slots():
+    # In five dimensions a site shares a clique with hundreds of others.
+    X, case = np.random.default_rng(0).random((2500, 5)), Case(0.5, 0.1, 0.1)
+    plan = gf.SparseCholesky(40)._plan(X, np.zeros(len(X), np.int8))
+    assert np.diff(plan.pairs.start).max() > 256
+    assert 0 < case_divergence(case, X, gf.SparseCholesky(40)) < 1

@@ -141,14 +141,15 @@ class ClusterMarginal(Marginal):
             )
         del X_now
         cut = cut_recipe(self.mean_func, summands, inputs.check_jitter(jitter), sample.X)
+        spread.adopt(cut.recipe, cut.trial, cut.size)
+        terms = ops.log_density(spread, cut, self.method)
         variable = _Variable(spread, cut, None if is_by_row else noise)
         data = variable.given(sample)
         tried = [self.cov_func, inputs.noise_kernel(data["sigma"], len(sample.y))]
         points = inputs.coordinates(sample.X)
         warn_if_poor(assemble(self.method, tried, *points, inputs.check_jitter(jitter)), sample.X)
         inputs.warn_if_jitter_is_large(jitter, variance, "`y`")
-        spread.adopt(cut.recipe, cut.trial, cut.size)
-        term = pm.Potential(name, ops.log_density(spread, cut, self.method))
+        term = pm.Potential(name, terms)
         self._record(term, places, data, jitter, spread_count=count)
         self._variables[self._records[-1].key] = variable
         return term

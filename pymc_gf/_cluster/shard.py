@@ -5,6 +5,8 @@ a few vectors. Both are sums over the shards. A shard has its own rows, and as i
 other shards that they are conditioned on.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,11 +156,17 @@ def _usable(array: Floats) -> Floats:
     return np.require(array, np.float64, ["A", "C", "W"])
 
 
-def forward(shard: Shard, recipe: Recipe, request: Request, *below: Share) -> Held:
-    try:
-        return _forward(shard, recipe, request, below)
-    finally:
+@contextmanager
+def _tidily(shard: Shard) -> Iterator[None]:
+    """Free the fronts of a tree afterwards. Every shard would keep its own."""
+    yield
+    if isinstance(shard.layout.plan, ShardPlan):
         recycling.free_idle()
+
+
+def forward(shard: Shard, recipe: Recipe, request: Request, *below: Share) -> Held:
+    with _tidily(shard):
+        return _forward(shard, recipe, request, below)
 
 
 def _forward(shard: Shard, recipe: Recipe, request: Request, below: tuple[Share, ...]) -> Held:
@@ -182,10 +190,8 @@ def _forward(shard: Shard, recipe: Recipe, request: Request, below: tuple[Share,
 def backward(
     shard: Shard, recipe: Recipe, request: Request, held: Held, seeds: Seeds, above: Any
 ) -> Pulled:
-    try:
+    with _tidily(shard):
         return _backward(shard, recipe, request, held, seeds, above)
-    finally:
-        recycling.free_idle()
 
 
 def _backward(

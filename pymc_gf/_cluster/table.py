@@ -13,6 +13,7 @@ from .._geometry.sites import distinct_rows
 from .._graph import inputs
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
+from .._numerics.recycling import Recycler
 from .recipe import Recipe, Rows
 
 # The sample has this many rows that keep the data's own spacing, and this many that span them.
@@ -47,6 +48,8 @@ def _bytes_in(value: Any, seen: set[int]) -> int:
     if isinstance(value, dict | list | tuple):
         items = value.values() if isinstance(value, dict) else value
         return sum(_bytes_in(item, seen) for item in items)
+    if isinstance(value, Recycler):
+        return 0
     is_ours = type(value).__module__.startswith("pymc_gf")
     return _bytes_in(vars(value), seen) if is_ours and hasattr(value, "__dict__") else 0
 

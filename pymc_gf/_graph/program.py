@@ -146,7 +146,7 @@ class Program:
         for kind in self._kinds:
             array = next(arrays)
             if kind == "radial":
-                sources.append(Tabulated(array[rows], next(arrays)))
+                sources.append(Tabulated(array.take(rows, axis=0), next(arrays)))
             else:
                 sources.append(array if kind == "plain" else array[..., rows])
         return list(zip(self._kinds, sources, strict=True))

@@ -14,7 +14,7 @@ from .recycling import Recycler
 from .simd import address, keep, shift
 from .tables import INTERVALS, SPLIT_BITS, TABLE_SIZE, TERMS
 
-_GRAIN = 100_000
+_GRAIN, _CHUNK = 100_000, 256
 
 
 def _first_interval(Z: Floats) -> int | None:
@@ -174,19 +174,30 @@ def _between(
 def _moments(
     pairs: Any, start: int, stop: int, Z: Floats, rank: Any, first: int, cotangent: Floats
 ) -> Floats:
-    moments = np.zeros((INTERVALS + 1, TERMS))
-    z, table = address(Z), address(moments)
+    moments, rows, places = (
+        np.zeros((INTERVALS + 1, TERMS)),
+        np.empty(_CHUNK, np.int64),
+        np.empty(_CHUNK),
+    )
+    z, table, row_of, place_of = address(Z), address(moments), address(rows), address(places)
     for run in range(start, stop):
-        site, given = pairs.site[run], shift(address(cotangent), pairs.start[run])
-        partners = shift(address(pairs.partners), pairs.partner_start[run])
-        for k in range(pairs.start[run + 1] - pairs.start[run]):
-            row, t, _ = _locate(z, site, partners[k], len(rank), first)
-            c, even, t2 = shift(table, row * TERMS), given[k], t * t
-            for power in range(0, TERMS, 2):
-                c[power] += even
-                c[power + 1] += even * t
-                even *= t2
-    keep((Z, cotangent))
+        site, length = pairs.site[run], pairs.start[run + 1] - pairs.start[run]
+        for done in range(0, length, _CHUNK):
+            given, count = (
+                shift(address(cotangent), pairs.start[run] + done),
+                min(_CHUNK, length - done),
+            )
+            partners = shift(address(pairs.partners), pairs.partner_start[run] + done)
+            # A load may wait until the places of all earlier stores are known, so those come first.
+            for k in range(count):
+                row_of[k], place_of[k], _ = _locate(z, site, partners[k], len(rank), first)
+            for k in range(count):
+                c, even, t = shift(table, row_of[k] * TERMS), given[k], place_of[k]
+                for power in range(0, TERMS, 2):
+                    c[power] += even
+                    c[power + 1] += even * t
+                    even *= t * t
+    keep((Z, cotangent, rows, places))
     return moments
 
 

@@ -23,6 +23,9 @@ class Recycler:
         self._idle: defaultdict[int, list[Floats]] = defaultdict(list)
         _recyclers.add(self)
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Recycler, ()
+
     def empty(self, size: int) -> Floats:
         """Return an uninitialised vector; a large one starts on a cache line."""
         if size < _LEAST:

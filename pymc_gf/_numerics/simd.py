@@ -65,6 +65,24 @@ def shift(typing: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def add_to_eight(typing: Any, source: Any, amount: Any, target: Any) -> Any:
+    """Write eight unsigned integers from `source`, plus `amount`, to `target`, of 32 bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow = ir.VectorType(context.get_value_type(source.dtype), 8)
+        wide = ir.VectorType(ir.IntType(32), 8)
+        loaded = builder.load(builder.bitcast(args[0], narrow.as_pointer()), align=1)
+        amounts, one = ir.Constant(wide, ir.Undefined), builder.trunc(args[1], wide.element)
+        for lane in range(8):
+            amounts = builder.insert_element(amounts, one, ir.IntType(32)(lane))
+        total = builder.add(builder.zext(loaded, wide), amounts)
+        builder.store(total, builder.bitcast(args[2], wide.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return types.void(source, types.int64, target), generate
+
+
+@intrinsic
 def keep(typing: Any, array: Any) -> Any:
     """Count as a use of `array`, so that it outlives the pointers taken from it."""
 

@@ -34,16 +34,11 @@ class _Memberships(NamedTuple):
 
 
 @inline
-def member(cliques: Cliques, i: int, a: int) -> int:
-    """Return the site at place `a` of clique `i`."""
-    m = cliques.neighbors.shape[1]
-    return address(cliques.neighbors)[i * m + a] if a < m else cliques.first + i
-
-
-@inline
 def run_of(cliques: Cliques, i: int, a: int) -> int:
-    """Return where the values hold the run of that site, and so row `a` of the clique."""
-    return address(cliques.runs)[member(cliques, i, a)]
+    """Return where the values hold row `a` of clique `i`: in the run of that member."""
+    m = cliques.neighbors.shape[1]
+    site = address(cliques.neighbors)[i * m + a] if a < m else cliques.first + i
+    return address(cliques.runs)[site]
 
 
 def renumbered(found: Ints, spatial: Ints, first: int) -> tuple[Ints, Ints]:
@@ -73,6 +68,11 @@ def build_cliques(neighbors: Ints, first: int) -> tuple[Cliques, Pairs]:
             break
     del members, number
     start, sites = running_total(lengths), np.arange(first + rows, dtype=np.int32)
+    if start[-1] >= 2**32:
+        raise ValueError(
+            f"{len(sites)} points with {m} neighbours need {start[-1]} kernel values, and the "
+            "limit is 2**32. Use fewer neighbours, or a cluster."
+        )
     # Each part is freed as soon as it is copied.
     partners, done = np.empty(start[-1], np.int32), 0
     while parts:

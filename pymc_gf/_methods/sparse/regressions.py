@@ -9,10 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics.jit import Floats, Ints, compiled, helper, inline
-from ..._numerics.simd import LANES, address, fma, fnma, keep, load, shift, splat, store
+from ..._numerics.simd import (
+    LANES,
+    add_to_eight,
+    address,
+    fma,
+    fnma,
+    keep,
+    load,
+    shift,
+    splat,
+    store,
+)
 from ..._numerics.tiles import blank
 from . import lanes
-from .cliques import Cliques, member, run_of
+from .cliques import Cliques, run_of
 
 
 class Seeds(NamedTuple):
@@ -31,18 +42,39 @@ def _row(cliques: Cliques, batch: int, lane: int) -> int:
 
 
 @helper
-def _factor_batch(cliques: Cliques, batch: int, values: Floats, noise: Floats, work: Any) -> None:
-    """Fill `work` with the cliques' covariances, and factorise the neighbours' block."""
+def _find_places(cliques: Cliques, i: int, places: Any) -> None:
+    """Write where the values hold each entry of clique `i`."""
+    slots = shift(address(cliques.slots), i * cliques.slots.shape[1])
+    # What spills over the start of a row is put right by the rows before it, which come later.
+    for a in range(cliques.neighbors.shape[1], 2, -1):
+        run, first = run_of(cliques, i, a), a * (a + 1) // 2
+        for k in range(first + a - 7, first - 8, -8):
+            add_to_eight(shift(slots, k), run, shift(places, k))
+    for a in range(3):
+        for k in range(a * (a + 1) // 2, (a + 1) * (a + 2) // 2):
+            places[k] = run_of(cliques, i, a) + np.int64(slots[k])
+
+
+@helper
+def _factor_batch(
+    cliques: Cliques, batch: int, values: Floats, noise: Floats, work: Any, places: Any
+) -> None:
+    """Fill `work` with the cliques' covariances, and factorise the neighbours' block.
+
+    `places` receives those of the entries, lane after lane.
+    """
     m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
     source, variances = address(values), address(noise)
+    for lane in range(LANES):
+        _find_places(cliques, _row(cliques, batch, lane), shift(places, lane * size))
     for lane in range(0, LANES, 2):
-        i, j, out = _row(cliques, batch, lane), _row(cliques, batch, lane + 1), shift(work, lane)
-        one, two = shift(address(cliques.slots), i * size), shift(address(cliques.slots), j * size)
-        for a in range(m + 1):
-            x, y = shift(source, run_of(cliques, i, a)), shift(source, run_of(cliques, j, a))
-            for k in range(a + 1):
-                out[k * LANES], out[k * LANES + 1] = x[one[k]], y[two[k]]
-            one, two, out = shift(one, a + 1), shift(two, a + 1), shift(out, (a + 1) * LANES)
+        one, two = shift(places, lane * size), shift(places, (lane + 1) * size)
+        for k in range(0, size - 1, 2):
+            a, b, c, d = source[one[k]], source[two[k]], source[one[k + 1]], source[two[k + 1]]
+            out = shift(work, k * LANES + lane)
+            out[0], out[1], out[LANES], out[LANES + 1] = a, b, c, d
+        out = shift(work, (size - 1) * LANES + lane)
+        out[0], out[1] = source[one[size - 1]], source[two[size - 1]]
     for lane in range(LANES):
         i = _row(cliques, batch, lane)
         site, members, mine = cliques.first + i, cliques.neighbors[i], shift(work, lane)
@@ -71,10 +103,10 @@ def regress(
 ) -> None:
     """Fill in the `weights` and `variance` for the batches from `start` to `stop`."""
     m, buffer = cliques.neighbors.shape[1], blank(cliques.slots.shape[1], LANES)
-    work = address(buffer)
+    work, places = address(buffer), np.empty(LANES * cliques.slots.shape[1], np.uint32)
     last = lanes.row_of(work, m)
     for batch in range(start, stop):
-        _factor_batch(cliques, batch, values, noise, work)
+        _factor_batch(cliques, batch, values, noise, work, address(places))
         lanes.solve(m, work, last)
         rest = load(last, m * LANES)
         for k in range(0, m * LANES, LANES):
@@ -87,7 +119,7 @@ def regress(
             for a in range(m):
                 out[a] = last[a * LANES + lane]
             variance[cliques.first + i] = last[m * LANES + lane]
-    keep((buffer, weights))
+    keep((buffer, weights, places))
 
 
 @helper
@@ -114,6 +146,32 @@ def _seed_batch(
                 if members[a] != site:
                     g[a * LANES + lane] += scale * vector[members[a]]
     keep(weights)
+
+
+@helper
+def _add_batch(
+    cliques: Cliques, batch: int, work: Any, places: Any, offsets: Ints, owed: Any, out: Any
+) -> None:
+    """Add the cliques' entries to `out`, or to what is `owed` to the runs that have `offsets`."""
+    m, size, own = cliques.neighbors.shape[1], cliques.slots.shape[1], len(offsets) - 1
+    for i in range(batch * LANES, min((batch + 1) * LANES, len(cliques.neighbors))):
+        at, mine = shift(places, i % LANES * size), shift(work, i % LANES)
+        # Row `a` of a clique lies in the run of its member `a`, and members rise.
+        a = done = 0
+        while a < m and cliques.neighbors[i, a] < own:
+            debt = shift(owed, offsets[cliques.neighbors[i, a]] - run_of(cliques, i, a))
+            for k in range(done, done + a + 1):
+                debt[at[k]] += mine[k * LANES]
+            a, done = a + 1, done + a + 1
+        # Four places are read before any is written, since a load may wait for earlier stores.
+        for k in range(done, size - 3, 4):
+            p, q, r, s = at[k], at[k + 1], at[k + 2], at[k + 3]
+            out[p] += mine[k * LANES]
+            out[q] += mine[(k + 1) * LANES]
+            out[r] += mine[(k + 2) * LANES]
+            out[s] += mine[(k + 3) * LANES]
+        for k in range(size - (size - done) % 4, size):
+            out[at[k]] += mine[k * LANES]
 
 
 @compiled
@@ -145,13 +203,13 @@ def reverse(
 
     The runs that have `offsets` belong to other threads: what is due to them is returned.
     """
-    m, size, own = cliques.neighbors.shape[1], cliques.slots.shape[1], len(offsets) - 1
+    m, size = cliques.neighbors.shape[1], cliques.slots.shape[1]
     buffer, owed = blank(size + 2 * (m + 1), LANES), np.zeros(offsets[-1])
-    work = address(buffer)
+    work, places = address(buffer), np.empty(LANES * cliques.slots.shape[1], np.uint32)
     g = shift(work, size * LANES)
     v = shift(g, (m + 1) * LANES)
     for batch in range(start, stop):
-        _factor_batch(cliques, batch, values, noise, work)
+        _factor_batch(cliques, batch, values, noise, work, address(places))
         _seed_batch(cliques, batch, weights, seeds, g, v)
         lanes.solve(m, work, g)
         lanes.solve_transposed(m, work, g)
@@ -163,16 +221,10 @@ def reverse(
             for k in range(0, a * LANES, LANES):
                 store(row, k, fma(ga, load(v, k), va * load(g, k)))
             store(row, a * LANES, ga * va)
-        for i in range(batch * LANES, min((batch + 1) * LANES, len(weights))):
-            slots, mine = shift(address(cliques.slots), i * size), shift(work, i % LANES)
-            for a in range(m + 1):
-                site, done = member(cliques, i, a), a * (a + 1) // 2
-                out = shift(address(values_bar), cliques.runs[site])
-                if site < own:
-                    out = shift(address(owed), offsets[site])
-                for k in range(done, done + a + 1):
-                    out[slots[k]] += mine[k * LANES]
-    keep((buffer, values_bar))
+        _add_batch(
+            cliques, batch, work, address(places), offsets, address(owed), address(values_bar)
+        )
+    keep((buffer, values_bar, places))
     return owed
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
+from ..._numerics.recycling import Recycler
 from ..._numerics.simd import LANES
 from ..plan import PrecisionFactor, Problem
 from . import regressions
@@ -20,8 +21,10 @@ from .cliques import Cliques
 from .vecchia import VecchiaFactor, VecchiaPlan
 
 # A longer stretch shares more of its pairs, and a shorter one stays nearer to the cache.
-_STRETCH = 49_152
+_STRETCH = 65_536
 _NO_OFFSETS = np.zeros(1, np.int64)
+# A worker has many plans, and evaluates one at a time.
+_memory = Recycler()
 
 
 class StreamedPlan(VecchiaPlan):
@@ -85,23 +88,23 @@ class StreamedFactor(VecchiaFactor):
 
         def run(stretches: Any) -> None:
             for cliques, start, stop, pairs in stretches:
-                values = kernel.at(pairs, self._plan.memory)
-                regressions.regress(cliques, start, stop, values, *arrays)
+                regressions.regress(cliques, start, stop, kernel.at(pairs, _memory), *arrays)
 
         self._plan.over_stretches(run)
 
     def _from_seeds(self, seeds: regressions.Seeds) -> tuple[Floats, Floats]:
-        kernel, memory = self._kernel, self._plan.memory
+        kernel = self._kernel
 
         def run(stretches: Any) -> tuple[Floats, Floats]:
             numbers_bar, noise_bar = np.zeros(len(self._values)), np.zeros(len(self._noise))
             for cliques, start, stop, pairs in stretches:
-                values = kernel.at(pairs, memory)
-                (bar := memory.at_least(len(values))).fill(0.0)
+                values = kernel.at(pairs, _memory)
+                (bar := _memory.at_least(len(values))).fill(0.0)
                 arrays = values, self._noise, self._weights, seeds, _NO_OFFSETS, bar
                 regressions.reverse(cliques, start, stop, *arrays)
                 noise_bar[pairs.site] += bar[pairs.start[:-1]]
                 kernel.add_adjoint(pairs, bar, numbers_bar)
+                del values, bar, arrays  # The next stretch gets their memory.
             return numbers_bar, noise_bar
 
         numbers_bars, noise_bars = zip(*self._plan.over_stretches(run), strict=True)
