@@ -2,9 +2,10 @@
 
 from importlib.metadata import version as _version
 
-from . import _cluster, cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
+from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
 from ._answers.predict import predict
 from ._answers.validation import cross_validate
+from ._cluster.marginal import Marginal
 from ._fit.sampler import fit
 from ._graph.labelled import grid_cells
 from ._meshes.field import MeshField
@@ -22,7 +23,6 @@ from ._models.components import sparse_pca
 from ._models.factorize import Factorization, factorize
 from ._models.laplace import Laplace
 from ._models.latent import Latent
-from ._models.marginal import Marginal
 from ._models.precision import PrecisionFactorization, factorize_precision
 from ._models.report import Check
 from ._models.tweedie import Tweedie

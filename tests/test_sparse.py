@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from multiscale import TABLE, pca_errors, table
-from reference import CASES, case_divergence, divergence, matern, points
+from reference import CASES, Case, case_divergence, divergence, matern, points
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from support import check_draws, value_of

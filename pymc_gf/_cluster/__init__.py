@@ -6,9 +6,6 @@
 | `table` | a worker | All rows, with their sites in the maximin order |
 | `shard` | the workers | One shard's plan, its share of the density, and its gradient |
 | `spread`, `evaluation` | the client | The futures of the table and of the shards |
-| `ops`, `nearby`, `marginal` | the client | The density in a graph; the data near new points; the process |
+| `nearby` | both | The data near new points |
+| `ops`, `marginal` | the client | The density in a graph, and the process |
 """
-
-from . import marginal
-
-__all__ = ["marginal"]

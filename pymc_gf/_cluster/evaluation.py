@@ -2,7 +2,7 @@
 
 import threading
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,12 +28,22 @@ def _room(dask_worker: Any) -> float:
     return (manager.memory_limit or np.inf) * share
 
 
+class _Last(NamedTuple):
+    """The last evaluation."""
+
+    parameters: Floats
+    held: list[Any]  #: The futures of what each shard keeps of it.
+    logdet: float
+    gram: Floats
+
+
 class Evaluation:
     """It keeps the last factorisation on the workers, for its gradient."""
 
     def __init__(self, spread: Spread, method: Any) -> None:
         self._spread, self.method, self._lock = spread, method, threading.RLock()
         self._session: Session | None = None
+        self._last: _Last | None = None
         self.held = 0.0  #: The bytes of its shards and their factors.
         self.session()
 
@@ -42,12 +52,12 @@ class Evaluation:
         with self._lock:
             if (session := self._spread.session()) is not self._session:
                 self._plan(session)
-                self._session, self._last = session, (b"", [], (np.inf, np.empty(0)))
+                self._session, self._last = session, None
                 session.residents.add(self)
             return session
 
     def _plan(self, session: Session) -> None:
-        client, rows, method = session.client, self._spread.summary.count, self.method
+        client, rows, method = session.client, self._spread.summary.size, self.method
         if not (threads := sum(client.nthreads().values())):
             raise RuntimeError("The cluster has no workers. Call `client.wait_for_workers` first.")
         is_vecchia = isinstance(method, SparseCholesky)
@@ -72,7 +82,7 @@ class Evaluation:
         others = sum(resident.held for resident in session.residents)
         if (each := (held + others) / len(rooms) + passing) > min(rooms):
             raise MemoryError(
-                f"{self.method} on {self._spread.summary.count:,} rows needs about "
+                f"{self.method} on {self._spread.summary.size:,} rows needs about "
                 f"{each / 1e9:.3g} GB on each of the {len(rooms)} workers, of which other settings "
                 f"hold {others / len(rooms) / 1e9:.3g}. The smallest worker has "
                 f"{min(rooms) / 1e9:.3g} GB before it spills to disk or pauses. Add workers or "
@@ -80,37 +90,32 @@ class Evaluation:
             )
 
     def _placed(self, client: Any) -> list[Any]:
-        """Return a worker for each shard. One moves only if its worker is gone, or to even loads."""
-        threads, homes, weights = client.nthreads(), self._homes, self._weights
-        loads = dict.fromkeys(sorted(threads), 0.0)
-        fair = (sum(weights) / max(sum(threads.values()), 1), max(weights) / 2)
-        for index in sorted(range(len(homes)), key=lambda k: (homes[k] not in loads, -weights[k])):
-            home = homes[index]
-            if (
-                home not in loads
-                or loads[home] + weights[index] > fair[0] * threads[home] + fair[1]
-            ):
-                home = min(loads, key=lambda worker: loads[worker] / threads[worker], default=None)
-            homes[index] = home
-            if home is not None:
-                loads[home] += weights[index]
-        # A node above the subtrees joins the first of its children, whose front need not travel.
+        """Return a worker for each shard. Each has a run of them, so that few fronts travel."""
+        threads, weights = client.nthreads(), np.array(self._weights)
+        # Workers keep their turn, so that a lost or a new one moves few shards.
+        seats = [worker for worker in dict.fromkeys(self._homes) if worker in threads]
+        seats += sorted(set(threads) - set(seats))
+        seats = [worker for worker in seats for _ in range(threads[worker])] or [None]
+        middles = (np.cumsum(weights) - weights / 2) / weights.sum()
+        homes = [seats[min(int(middle * len(seats)), len(seats) - 1)] for middle in middles]
+        # A node above the subtrees joins the first of its children.
         for index in reversed(range(len(homes))):
             if self._below[index]:
                 homes[index] = homes[self._below[index][0]]
+        self._homes = homes
         return homes
 
     def _each(self, session: Session, task: Any, futures: list[Any]) -> list[Any]:
         pairs = zip(futures, self._homes, strict=True)
         return [session.submit(task, future, home=home) for future, home in pairs]
 
-    def value(self, parameters: Floats) -> tuple[float, Floats]:
+    def at(self, parameters: Floats) -> _Last:
         """Return the log-determinant and the Gram matrix. The former is infinite on failure."""
         with self._lock:
-            session, key = self.session(), b"at" + parameters.tobytes()
-            if key == self._last[0]:
-                return self._last[2]
-            self._last = b"", [], self._last[2]
+            session = self.session()
+            if self._last is not None and np.array_equal(parameters, self._last.parameters):
+                return self._last
+            self._last = None
             request, homes = Request(parameters, self._spread.mixing), self._placed(session.client)
             held: list[Any] = [None] * len(homes)
             shares: dict[int, Any] = {}
@@ -120,18 +125,18 @@ class Evaluation:
                 held[k] = session.submit(shard.forward, *arguments, home=homes[k])
                 shares[k] = session.submit(attrgetter("share"), held[k], home=homes[k])
             found = session.client.gather(list(shares.values()))
-            logdet, gram = sum(one.logdet for one in found), sum(one.gram for one in found)
+            logdet, gram = sum(one.logdet for one in found), np.sum([one.gram for one in found], 0)
             if not (np.isfinite(logdet) and np.isfinite(gram).all()):
                 logdet, gram = np.inf, np.eye(len(request.mixing))
-            self._last = key, held, (logdet, gram)
-            return logdet, gram
+            self._last = _Last(parameters.copy(), held, logdet, gram)
+            return self._last
 
     def gradient(self, parameters: Floats, weight: float, gram_bar: Floats) -> Floats:
         """Return the gradient of ``weight * logdet + sum(gram_bar * gram)``."""
         with self._lock:
-            if not np.isfinite(self.value(parameters)[0]):
+            if not np.isfinite((last := self.at(parameters)).logdet):
                 return np.zeros_like(parameters)
-            session, held, bars = self.session(), self._last[1], []
+            session, held, bars = self.session(), last.held, []
             request = Request(parameters, self._spread.mixing)
             seeds, above = Seeds(weight, (gram_bar + gram_bar.T) / 2), dict[int, Any]()
             for k, home in enumerate(self._homes):

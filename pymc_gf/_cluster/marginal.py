@@ -29,6 +29,9 @@ from . import nearby, ops
 from .recipe import Cut, Rows, cut_recipe
 from .spread import Geometry, Spread, find
 
+#: The package takes `Marginal` from here, where it gains its subclass.
+__all__ = ["Marginal"]
+
 
 class _Variable(NamedTuple):
     """What is known of a variable besides its record."""
@@ -163,8 +166,8 @@ class ClusterMarginal(Marginal):
 
     def _leave_one_out(self, record: Record) -> Tensor:
         raise NotImplementedError(
-            "Leave-one-out densities are not computed on a cluster. Hold out some data, and predict "
-            "them with `predict_posterior`."
+            "Leave-one-out densities are not computed on a cluster. Hold out some data, and "
+            "predict them with `predict_posterior`."
         )
 
     def _source(self, given: Mapping[str, Any] | None) -> tuple[_Variable, Any] | None:

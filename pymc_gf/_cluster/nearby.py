@@ -40,7 +40,7 @@ def _count(rows: Rows) -> int:
 
 
 def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Rows | None:
-    """Return the data for these new points, from the shards near them. None if they are too many."""
+    """Return the data for these new points, from the shards near them. None if too many."""
     session, geometry, reach = evaluation.session(), spread.geometry, _REACH
     marks = [facts.landmarks for facts in evaluation.facts]
     cuts = np.cumsum(list(map(len, marks)))[:-1]
@@ -56,7 +56,7 @@ def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Rows | No
         count = sum(session.client.gather([session.submit(_count, rows) for rows in found]))
         if count > MOST_ROWS and reach == _REACH and len(Xnew) > 1:
             return None
-        if count >= min(_LEAST_ROWS, spread.summary.count):
+        if count >= min(_LEAST_ROWS, spread.summary.size):
             return Rows(*map(np.concatenate, zip(*session.client.gather(found), strict=True)))
         reach *= 2
 

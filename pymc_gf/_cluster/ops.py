@@ -35,8 +35,8 @@ class _Sums(PlannedOp):
     outputs = Output("logdet", ()), Output("gram", (Axis("source", 0), Axis("source", 1)))
 
     def compute(self, evaluation: Evaluation, parameters: Floats) -> Any:
-        logdet, gram = evaluation.value(parameters)
-        return {"logdet": logdet, "gram": gram.copy()}
+        found = evaluation.at(parameters)
+        return {"logdet": found.logdet, "gram": found.gram.copy()}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
         pullback = _SumsPullback(self.planner)
@@ -69,7 +69,7 @@ def log_density(spread: Spread, cut: Cut, method: Method) -> Tensor:
     # Planning now raises any error while the model is built.
     evaluation_of(spread, method)
     sums = _Sums(planner).apply(source=source, parameters=cut.parameters)
-    logp = -(spread.summary.count * np.log(2 * np.pi) + sums.logdet + sums.gram[0, 0]) / 2
+    logp = -(spread.summary.size * np.log(2 * np.pi) + sums.logdet + sums.gram[0, 0]) / 2
     if rank := len(spread.to_basis):
         w = pt.constant(spread.to_basis) @ cut.coefficients
         logp = logp / rank + completed_square(sums.gram[1:, 1:], sums.gram[1:, :1], w)

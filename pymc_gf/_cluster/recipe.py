@@ -97,7 +97,7 @@ def _trial_value(tensor: Tensor, rng: np.random.Generator) -> Any:
         return np.asarray(known)
     if None in (shape := present_shape(tensor)):
         raise ValueError(f"The shape of {tensor} is not known. Give it a `shape` or `dims`.")
-    return rng.uniform(0.5, 1.0, shape).astype(tensor.dtype)
+    return rng.uniform(0.5, 1.0, np.array(shape, int)).astype(tensor.dtype)
 
 
 def _from_vector(vector: Tensor, values: dict[Tensor, Any]) -> dict[Tensor, Tensor]:
@@ -135,7 +135,7 @@ def _require_row_by_row(
 def _linear_inputs(
     mean: Tensor, X: Tensor, sample: Floats, values: dict[Tensor, Any], others: set[Tensor]
 ) -> list[Tensor]:
-    """Return the random inputs of the `mean`, if it is affine in them and they enter no `others`."""
+    """Return the random inputs of the `mean`, if it is affine in them and none is in `others`."""
     chosen = [one for one in _beyond([mean], [X]) if unknowns([one])]
     if not chosen or others & set(chosen) or any(one.dtype[:5] != "float" for one in chosen):
         return []

@@ -5,8 +5,6 @@ a few vectors. Both are sums over the shards. A shard has its own rows, and as i
 other shards that they are conditioned on.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +19,6 @@ from .._methods.plan import Problem, Role
 from .._methods.sparse import SparseCholesky
 from .._methods.sparse.cliques import renumbered
 from .._methods.sparse.streamed import StreamedPlan
-from .._numerics import recycling
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
 from .recipe import Recipe, Terms
@@ -29,6 +26,8 @@ from .table import Portable, Table
 
 # The sites that stand for a shard when the client looks for those near some new points.
 _LANDMARKS = 200
+# For each row of a Vecchia shard: the vectors of an evaluation, and the kernel on one stretch.
+_PASSING_BYTES = 600.0
 
 
 class Division(Portable):
@@ -46,7 +45,7 @@ class Division(Portable):
         # The coarsest sites are a shard of their own, so that all others are local.
         coarse = table.tree.order < sites / min(count, sites)
         fine = np.array_split(np.flatnonzero(~coarse).astype(np.int32), max(count - 1, 1))
-        self.shares = [share for share in (np.flatnonzero(coarse), *fine) if len(share)]
+        self.shares = list(filter(len, [np.flatnonzero(coarse), *fine]))
         self.below, self.weights = [[] for _ in self.shares], list(map(len, self.shares))
 
 
@@ -92,7 +91,8 @@ class Shard(Portable):
     """The halo's rows have the role of new points, and so do not count."""
 
     def __init__(self, table: Table, division: Division, index: int, recipe: Recipe) -> None:
-        method, share, plan = division.method, division.shares[index], None  # type: Any, Any, Any
+        method, share = division.method, division.shares[index]
+        plan: ShardPlan | StreamedPlan
         if isinstance(method, HMatrix):
             plan = ShardPlan(_cutter(table, method), share, recipe.program)
             sites = plan.sites
@@ -106,12 +106,11 @@ class Shard(Portable):
         own = np.flatnonzero(plan.roles == Role.DATA)
         points, chosen = table.points[sites[own]], slice(None, None, len(own) // _LANDMARKS + 1)
         state = 8.0 * plan.state_size(Problem(np.empty(0), np.empty(0)))
-        self.facts = Facts(0.0, 0.0, self.rows.X[first[own[chosen]]], 0.0, 0.0)
-        self.facts = self.facts._replace(
+        is_tree = isinstance(plan, ShardPlan)
+        self.facts: Facts = Facts(
             held=self.__sizeof__() + state,
-            passing=8 * plan.footprint() - state
-            if isinstance(plan, ShardPlan)
-            else 2e2 * len(group),
+            passing=8 * plan.footprint() - state if is_tree else _PASSING_BYTES * len(group),
+            landmarks=self.rows.X[first[own[chosen]]],
             radius=float(cKDTree(points[chosen]).query(points)[0].max(initial=0.0)),
             scale=float(self.scale[first[own]].max(initial=0.0)),
         )
@@ -156,20 +155,7 @@ def _usable(array: Floats) -> Floats:
     return np.require(array, np.float64, ["A", "C", "W"])
 
 
-@contextmanager
-def _tidily(shard: Shard) -> Iterator[None]:
-    """Free the fronts of a tree afterwards. Every shard would keep its own."""
-    yield
-    if isinstance(shard.layout.plan, ShardPlan):
-        recycling.free_idle()
-
-
 def forward(shard: Shard, recipe: Recipe, request: Request, *below: Share) -> Held:
-    with _tidily(shard):
-        return _forward(shard, recipe, request, below)
-
-
-def _forward(shard: Shard, recipe: Recipe, request: Request, below: tuple[Share, ...]) -> Held:
     failure = Held(Share(np.inf, np.eye(len(request.mixing))))
     handed = [share.handed for share in below if share.handed is not None]
     if len(handed) < len(below):
@@ -188,13 +174,6 @@ def _forward(shard: Shard, recipe: Recipe, request: Request, below: tuple[Share,
 
 
 def backward(
-    shard: Shard, recipe: Recipe, request: Request, held: Held, seeds: Seeds, above: Any
-) -> Pulled:
-    with _tidily(shard):
-        return _backward(shard, recipe, request, held, seeds, above)
-
-
-def _backward(
     shard: Shard, recipe: Recipe, request: Request, held: Held, seeds: Seeds, above: Any
 ) -> Pulled:
     terms = recipe.terms(shard.rows, request.parameters)

@@ -32,7 +32,7 @@ class Portable:
 
 
 def _revived(kind: type, pickled: bytes) -> Any:
-    revived = object.__new__(kind)
+    revived: Any = object.__new__(kind)
     vars(revived).update(pickle.loads(pickled))
     return revived
 
@@ -68,7 +68,7 @@ def observed_rows(X: Any, y: Any, sigma: Any) -> Rows:
 
 
 class Summary(NamedTuple):
-    count: int
+    size: int
     variance: float  #: Of `y`.
     sample: Rows
 

@@ -18,7 +18,6 @@ from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_in
 from .._numerics.jit import Floats, Ints
 from .._numerics.pair_values import Tabulated, gather_adjoint
 from .._numerics.pairs import Pairs
-from .._numerics.recycling import Recycler
 from .evaluate import interpret
 from .op import HostOp, Input, Output
 from .pair_ops import PairSet, Profile, TableNodes
@@ -190,22 +189,22 @@ class SiteKernel(NamedTuple):
     vector: Floats
     rows: Ints
 
-    def _arguments(self, pairs: Pairs, memory: Recycler | None) -> Iterable[Floats]:
+    def _arguments(self, pairs: Pairs) -> Iterable[Floats]:
         ends = cache(pairs.ends)
         for kind, source in self.steps:
             if kind == "radial":
-                yield source.at(pairs, memory)
+                yield source.at(pairs)
             else:
                 yield source if kind == "plain" else source[..., ends()[kind == "second"]]
 
-    def at(self, pairs: Pairs, memory: Recycler | None = None) -> Floats:
+    def at(self, pairs: Pairs) -> Floats:
         """Return the values at `pairs`."""
-        values = self.program._function(*self._arguments(pairs, memory))
+        values = self.program._function(*self._arguments(pairs))
         return np.require(values, np.float64, ["C", "W"])
 
     def add_adjoint(self, pairs: Pairs, values_bar: Floats, vector_bar: Floats) -> None:
         """Add the gradient of ``values_bar @ at(pairs)`` to `vector_bar`."""
-        bars = self.program._adjoints(values_bar, lambda: self._arguments(pairs, None))
+        bars = self.program._adjoints(values_bar, lambda: self._arguments(pairs))
         targets = _unpack(vector_bar, self.vector)
         for (kind, source), moving, bar in zip(self.steps, self.program._moving, bars, strict=True):
             target, bar = next(targets), np.require(bar, np.float64, ["C", "W"])

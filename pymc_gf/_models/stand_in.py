@@ -31,7 +31,7 @@ def without_predictions(model: Any) -> Any:
 def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
     """Return a model with the same free variables, or None if no record is given another method.
 
-    `choose` is asked for each observed variable or potential of a process that nothing else depends on.
+    `choose` is asked for each process's data or potential that nothing else depends on.
     """
     every = (*model.basic_RVs, *model.potentials)
     parents = [parent for variable in every if variable.owner for parent in variable.owner.inputs]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import tables, threads
+from . import recycling, tables, threads
 from .jit import Floats, Ints, compiled, inline
 from .recycling import Recycler
 from .simd import address, keep, shift
@@ -57,9 +57,9 @@ class Tabulated:
         """Return the matrix of its values between two lists of points."""
         return _between(rows, columns, *self._arguments)
 
-    def at(self, pairs: Any, memory: Recycler | None = None) -> Floats:
+    def at(self, pairs: Any) -> Floats:
         """Return its values at some `pairs`, on this thread."""
-        values = memory.at_least(pairs.start[-1]) if memory else np.empty(pairs.start[-1])
+        values = recycling.shared.empty(pairs.start[-1])
         if self._arguments[2] is None:
             return np.full_like(values, np.nan)
         _interpolate(pairs, 0, len(pairs.site), *self._arguments, values)

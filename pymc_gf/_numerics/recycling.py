@@ -39,9 +39,15 @@ class Recycler:
         weakref.finalize(lent, _take_back, weakref.ref(self), block)
         return lent
 
-    def at_least(self, size: int) -> Floats:
-        """As `empty`, for sizes that vary. Pages that are never touched cost nothing."""
-        return self.empty(1 << int(size).bit_length())[:size]
+
+class _Rounding(Recycler):
+    def empty(self, size: int) -> Floats:
+        # Pages that are never touched cost nothing.
+        return super().empty(1 << int(size - 1).bit_length())[:size]
+
+
+#: For work that passes through many arrays of unlike sizes, such as a worker's on its shards.
+shared = _Rounding()
 
 
 def free_idle() -> None:

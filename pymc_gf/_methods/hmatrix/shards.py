@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._numerics import recycling
 from ..._numerics.jit import Floats, Ints, compiled_bare
 from ..._numerics.simd import address
-from ..._numerics.tiles import padded
+from ..._numerics.tiles import aligned, padded
 from ..plan import Adjoints, PrecisionFactor, Problem, Role
 from . import fronts
 from .factor import HMatrixFactor, HMatrixPlan, with_dummy
@@ -29,13 +30,18 @@ class Share(NamedTuple):
     below: list[int]  #: The shards below it. With none, it has the cell's whole subtree.
 
 
-def divide(cutter: Cutter, most: int) -> list[Share]:
-    """Return shards that own at `most` so many sites, or are one node. Parents come first."""
-    shares = [Share(cutter.root(), [])]
-    for cell, below in shares:
-        for part in cutter.open(cell, 0)[1] if len(cell.rows) > most else ():
-            below.append(len(shares))
-            shares.append(Share(part._replace(rows=part.rows.astype(np.int32)), []))
+def divide(cutter: Cutter, most: float) -> list[Share]:
+    """Return shards that own at `most` so many sites, or are one node, in depth-first order."""
+    shares: list[Share] = []
+
+    def visit(cell: Cell) -> int:
+        index = len(shares)
+        shares.append(Share(cell._replace(rows=cell.rows.astype(np.int32)), []))
+        if len(cell.rows) > most:
+            shares[index].below.extend(map(visit, cutter.open(cell, 0)[1]))
+        return index
+
+    visit(cutter.root())
     return shares
 
 
@@ -68,6 +74,13 @@ class ShardPlan(HMatrixPlan):
         #: The tree for solves, which pass the stand-in by.
         self.inner = tree._replace(owned=np.append(0, tree.owned[1:]))
 
+    @property
+    def memory(self) -> recycling.Recycler:  # type: ignore[override]
+        return recycling.shared
+
+    def state_for(self, problem: Problem, size: int) -> Floats:
+        return aligned(size)
+
     def state_size(self, problem: Problem) -> int:
         return int(padded(len(self.tree.end)) + self.tree.panel_start[-1])
 
@@ -87,7 +100,7 @@ class _ShardSweeper(Sweeper):
 
     def __init__(self, plan: ShardPlan, received: Sequence[Floats]) -> None:
         vars(self).update(vars(plan.sweeper))
-        self._whole = self._whole.copy()
+        self._whole, self._memory = self._whole.copy(), plan.memory
         self._whole[:2] = False, self._whole[1] and not plan.stubs
         self._plan, self._received, self._size = plan, received, int(padded(plan.given))
         self._desk = np.zeros((3, self._size, self._size))

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._numerics import threads
+from ..._numerics import recycling, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
-from ..._numerics.recycling import Recycler
 from ..._numerics.simd import LANES
 from ..plan import PrecisionFactor, Problem
 from . import regressions
@@ -23,8 +22,6 @@ from .vecchia import VecchiaFactor, VecchiaPlan
 # A longer stretch shares more of its pairs, and a shorter one stays nearer to the cache.
 _STRETCH = 65_536
 _NO_OFFSETS = np.zeros(1, np.int64)
-# A worker has many plans, and evaluates one at a time.
-_memory = Recycler()
 
 
 class StreamedPlan(VecchiaPlan):
@@ -51,7 +48,7 @@ class StreamedPlan(VecchiaPlan):
         return StreamedFactor(self, problem, state)
 
     def over_stretches(self, task: Any) -> list:
-        """Share the stretches among the threads. Each calls `task` with an iterator over its own."""
+        """Share the stretches among the threads. Each calls `task` with those of its own."""
         count = len(self._members)
         return threads.over_ranges(lambda *span: task(self._stretches(*span)), count, 1)
 
@@ -88,7 +85,7 @@ class StreamedFactor(VecchiaFactor):
 
         def run(stretches: Any) -> None:
             for cliques, start, stop, pairs in stretches:
-                regressions.regress(cliques, start, stop, kernel.at(pairs, _memory), *arrays)
+                regressions.regress(cliques, start, stop, kernel.at(pairs), *arrays)
 
         self._plan.over_stretches(run)
 
@@ -98,8 +95,8 @@ class StreamedFactor(VecchiaFactor):
         def run(stretches: Any) -> tuple[Floats, Floats]:
             numbers_bar, noise_bar = np.zeros(len(self._values)), np.zeros(len(self._noise))
             for cliques, start, stop, pairs in stretches:
-                values = kernel.at(pairs, _memory)
-                (bar := _memory.at_least(len(values))).fill(0.0)
+                values = kernel.at(pairs)
+                (bar := recycling.shared.empty(len(values))).fill(0.0)
                 arrays = values, self._noise, self._weights, seeds, _NO_OFFSETS, bar
                 regressions.reverse(cliques, start, stop, *arrays)
                 noise_bar[pairs.site] += bar[pairs.start[:-1]]
