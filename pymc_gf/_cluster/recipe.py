@@ -5,7 +5,7 @@ those. What lies beyond the cut stays in the model's graph, and is sent as one v
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,7 +159,7 @@ def cut_recipe(mean_func: Any, cov_funcs: list[Any], jitter: Tensor, sample: Flo
         )
     mean = mean + pt.zeros(X.shape[:1], "float64")
     white = kernels.total_white(cov_funcs, X) + jitter
-    program, numbers = record(lambda pairs: kernels.pair_values(cov_funcs, X, pairs), X.shape[0])
+    program, numbers = record(partial(kernels.pair_values, cov_funcs, X), X.shape[0], fixed=X)
     every = pt.arange(X.shape[0])
     with_last = kernels.pair_values(cov_funcs, X, ListedPairs(every, 0 * every + X.shape[0] - 1))
 

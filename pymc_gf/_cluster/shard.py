@@ -45,7 +45,7 @@ class Division(Portable):
         # The coarsest sites are a shard of their own, so that all others are local.
         coarse = table.tree.order < sites / min(count, sites)
         fine = np.array_split(np.flatnonzero(~coarse).astype(np.int32), max(count - 1, 1))
-        self.shares = list(filter(len, [np.flatnonzero(coarse), *fine]))
+        self.shares = [np.flatnonzero(coarse), *(share for share in fine if share.size)]
         self.below, self.weights = [[] for _ in self.shares], list(map(len, self.shares))
 
 

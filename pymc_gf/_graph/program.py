@@ -61,8 +61,13 @@ class _Recorder:
         return value + self.ends(self._zeros)[0]
 
 
-def record(kernel_at: Callable[[PairSet], Tensor], rows: Tensor) -> tuple["Program", Tensor]:
-    """Return the program of a kernel on this many `rows`, and the vector that it reads."""
+def record(
+    kernel_at: Callable[[PairSet], Tensor], rows: Tensor, fixed: Tensor | None = None
+) -> tuple["Program", Tensor]:
+    """Return the program of a kernel on this many `rows`, and the vector that it reads.
+
+    No gradient will be asked for in the symbol that is `fixed`.
+    """
     recorder = _Recorder(rows)
     output = kernel_at(recorder)
     needed = set(ancestors([output]))
@@ -79,7 +84,7 @@ def record(kernel_at: Callable[[PairSet], Tensor], rows: Tensor) -> tuple["Progr
     pieces = [piece for s in sources for piece in ([s.ndim], s.shape, s.flatten())]
     kinds = tuple(kind for kind, _ in steps.values())
     moving = tuple(
-        not all(isinstance(root, Constant) for root in graph_inputs([listed[0]]))
+        not all(root is fixed or isinstance(root, Constant) for root in graph_inputs([listed[0]]))
         for _, listed in steps.values()
     )
     return Program(kinds, inner, output, moving), pt.concatenate(list(map(as_float64, pieces)))
