@@ -11,7 +11,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from latent_accuracy import differences, moments
 from pymc.gp.cov import WhiteNoise
 from reference import CASES, Case, case_divergence, matern, points, simulate
 from running import QUIET, timed
@@ -134,20 +133,27 @@ def counts_posterior(method, n, draws):
     X = points("square", n)
     rates = np.exp(1 + simulate(Case(1.5, 0.1, 1e-6).covariance(X)))
     observed = np.random.default_rng(1).poisson(rates)
-    with pm.Model() as model:
+    with pm.Model():
         ls, eta = pm.LogNormal("ls", np.log(0.1), 0.5), pm.LogNormal("eta", 0, 0.5)
         f = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls), method=method).prior("f", X)
         pm.Poisson("y", pt.exp(pm.Normal("level", 0, 2) + f), observed=observed)
         idata, elapsed = timed(gf.fit, draws, **QUIET)
-    return moments(idata.posterior, model), elapsed
+    return idata.posterior, elapsed
 
 
 def counts(n=5000, draws=1000):
-    """Return the largest gap in a posterior mean, in sds, between wavelets and `HMatrix`."""
+    """Return the largest gaps to `HMatrix`: of a mean in sds, and of an sd as a share.
+
+    Those of the field are root mean squares over its sites.
+    """
     (ours, elapsed), (peer, theirs) = (
         counts_posterior(method, n, draws) for method in (gf.Wavelet(), gf.HMatrix(4))
     )
-    gaps = differences(ours, peer)
+    gaps, over = {"mean": 0.0, "sd": 0.0}, ("chain", "draw")
+    for one, other in ((ours[name], peer[name]) for name in ("ls", "eta", "level", "f")):
+        shift, ratio = (one - other).mean(over) / other.std(over), one.std(over) / other.std(over)
+        for kind, gap in (("mean", shift), ("sd", ratio - 1)):
+            gaps[kind] = max(gaps[kind], float((gap**2).mean()) ** 0.5)
     print(f"{n} counts: {elapsed:.0f} s, {elapsed / theirs:.1f} times HMatrix(rho=4). Gaps: {gaps}")
     return gaps
 

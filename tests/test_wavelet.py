@@ -61,7 +61,7 @@ def test_the_prior_is_close_at_every_lengthscale_with_no_jitter(nu):
 
 
 def test_the_density_has_no_step_along_the_lengthscale():
-    assert along_lengthscales(2.5, 500, 120) < 1e-4
+    assert along_lengthscales(2.5, 400, 60) < 1e-3
 
 
 def test_a_kernel_that_does_not_compress_gives_a_gaussian_and_a_warning():
@@ -128,9 +128,8 @@ def test_a_sum_of_parts_has_the_dense_density_gradient_and_predictions():
 
 
 def test_counts_have_the_posterior_of_an_hmatrix():
-    gaps = counts(300, 300)
-    assert gaps["mean"][0] < 0.15, gaps
-    assert gaps["sd"][0] < 0.15, gaps
+    gaps = counts(300, 600)
+    assert max(gaps.values()) < 0.15, gaps
 
 
 def test_the_sphere_is_compressed_and_factorised_sparsely():

@@ -12,10 +12,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors, truncated_graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_inputs
 
 from .._graph import kernels
-from .._graph.evaluate import interpret, present_shape, present_value, unknowns
+from .._graph.evaluate import building, interpret, present_shape, present_value, unknowns
 from .._graph.pair_ops import ListedPairs
 from .._graph.program import Program, record
 from .._graph.tensors import Tensor, as_float64
@@ -67,7 +67,8 @@ class Recipe:
     def _reverse(self) -> Callable[..., list[Any]]:
         bars, parameters = [output.type() for output in self._outputs], self._symbols[-1]
         cost = sum((bar * output).sum() for bar, output in zip(bars, self._outputs, strict=True))
-        gradient = pt.grad(cost, parameters, disconnected_inputs="ignore")
+        with building:
+            gradient = pt.grad(cost, parameters, disconnected_inputs="ignore")
         return interpret([*self._symbols, *bars], [gradient])
 
     def terms(self, rows: Rows, parameters: Floats) -> Terms:
@@ -87,9 +88,16 @@ class Cut(NamedTuple):
 
 
 def _beyond(outputs: Sequence[Tensor], rows: Sequence[Tensor]) -> list[Tensor]:
-    """Return the largest expressions in `outputs` that do not depend on the `rows`."""
-    found = truncated_graph_inputs(list(outputs), list(rows))
-    return [one for one in found if one not in rows and not isinstance(one, Constant)]
+    """Return the largest tensors in `outputs` that are not constant, and do not read the `rows`."""
+    found, pending = [], truncated_graph_inputs(list(outputs), list(rows))
+    for one in pending:
+        if one in rows or all(isinstance(root, Constant) for root in graph_inputs([one])):
+            continue
+        if isinstance(one.type, pt.TensorType):
+            found.append(one)
+        else:
+            pending += one.owner.inputs
+    return list(dict.fromkeys(found))
 
 
 def _trial_value(tensor: Tensor, rng: np.random.Generator) -> Any:

@@ -31,6 +31,9 @@ def _two_at_a_time(fgraph: Any, node: Any) -> list[Tensor] | None:
 #: Runs a graph without compiling it, which takes seconds less than the default mode.
 QUICK = Mode(linker="py", optimizer="fast_compile").register((in2out(_two_at_a_time), 48))
 
+#: PyTensor changes its global settings while it builds a function, so threads must take turns.
+building = threading.RLock()
+
 
 class Locked:
     """A PyTensor function that threads can share, and that keeps quiet about overflow."""
@@ -53,7 +56,8 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[.
     The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
     """
     settings = {"mode": QUICK, "on_unused_input": "ignore", "allow_input_downcast": True}
-    return Locked(pytensor.function(list(inputs), list(outputs), **settings))
+    with building:
+        return Locked(pytensor.function(list(inputs), list(outputs), **settings))
 
 
 class Simulator:

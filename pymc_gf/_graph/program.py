@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_in
 from .._numerics.jit import Floats, Ints
 from .._numerics.pair_values import Tabulated, gather_adjoint
 from .._numerics.pairs import Pairs
-from .evaluate import interpret
+from .evaluate import building, interpret
 from .op import HostOp, Input, Output
 from .pair_ops import PairSet, Profile, TableNodes
 from .tensors import Tensor, as_float64
@@ -138,9 +138,9 @@ class Program:
             return [bar]
         if not hasattr(self._compiled, "reverse"):
             seed = self._output.type()
-            bars = pt.grad(
-                None, self._inputs, known_grads={self._output: seed}, disconnected_inputs="ignore"
-            )
+            with building:
+                known = {self._output: seed}
+                bars = pt.grad(None, self._inputs, known_grads=known, disconnected_inputs="ignore")
             self._compiled.reverse = interpret([seed, *self._inputs], bars)
         return self._compiled.reverse(bar, *arguments())
 
