@@ -218,6 +218,20 @@ def test_tiles_are_served_by_the_data_near_them(client, monkeypatch):
         gps[0].predict(NEW, dict(ls=0.1, eta=1.0, sigma=SIGMA))
 
 
+def test_a_summand_needs_the_client_too(client):
+    with pm.Model():
+        parts = [gf.Marginal(cov_func=matern(ls), client=client) for ls in (0.1, 0.5)]
+        whole = parts[0] + parts[1]
+        whole.marginal_likelihood("y", X[:1200], Y[:1200], sigma=SIGMA)
+        mean = parts[1].predict(NEW, diag=True, given={"gp": whole})[0]
+        with pytest.raises(ValueError, match="are on a cluster"):
+            gf.Marginal(cov_func=matern(0.5)).predict(NEW, diag=True, given={"gp": whole})
+    short, long = (Case(1.5, ls, SIGMA**2) for ls in (0.1, 0.5))
+    places = X[:1200, :2]
+    weights = np.linalg.solve(short.covariance(places) + long.between(places, places), Y[:1200])
+    np.testing.assert_allclose(mean, long.between(NEW[:, :2], places) @ weights, atol=0.05)
+
+
 def test_too_little_memory_is_refused_with_the_figures(client):
     with pytest.raises(MemoryError, match=r"GB on each of the 2 workers.*smallest worker has 2\.4"):
         build(gf.SparseCholesky(2000), client)

@@ -71,7 +71,9 @@ class Evaluation:
             session.submit(shard.Shard, session.table, division, index, session.recipe, home=home)
             for index, home in enumerate(self._placed(client))
         ]
-        self.facts = client.gather(self._each(session, attrgetter("facts"), self.shards))
+        placed = zip(self.shards, self._homes, strict=True)
+        found = [session.submit(attrgetter("facts"), one, home=home) for one, home in placed]
+        self.facts = client.gather(found)
         held = sum(facts.held for facts in self.facts)
         self._require(session, held, max(facts.passing for facts in self.facts))
         self.held = held
@@ -105,10 +107,6 @@ class Evaluation:
         self._homes = homes
         return homes
 
-    def _each(self, session: Session, task: Any, futures: list[Any]) -> list[Any]:
-        pairs = zip(futures, self._homes, strict=True)
-        return [session.submit(task, future, home=home) for future, home in pairs]
-
     def at(self, parameters: Floats) -> _Last:
         """Return the log-determinant and the Gram matrix. The former is infinite on failure."""
         with self._lock:
@@ -118,13 +116,13 @@ class Evaluation:
             self._last = None
             request, homes = Request(parameters, self._spread.mixing), self._placed(session.client)
             held: list[Any] = [None] * len(homes)
-            shares: dict[int, Any] = {}
+            sums: dict[int, Any] = {}
             for k in reversed(range(len(homes))):
-                below = [shares.pop(child) for child in self._below[k]]
+                below = [sums.pop(child) for child in self._below[k]]
                 arguments = self.shards[k], session.recipe, request, *below
                 held[k] = session.submit(shard.forward, *arguments, home=homes[k])
-                shares[k] = session.submit(attrgetter("share"), held[k], home=homes[k])
-            found = session.client.gather(list(shares.values()))
+                sums[k] = session.submit(attrgetter("sums"), held[k], home=homes[k])
+            found = session.client.gather(list(sums.values()))
             logdet, gram = sum(one.logdet for one in found), np.sum([one.gram for one in found], 0)
             if not (np.isfinite(logdet) and np.isfinite(gram).all()):
                 logdet, gram = np.inf, np.eye(len(request.mixing))
@@ -140,15 +138,8 @@ class Evaluation:
             request = Request(parameters, self._spread.mixing)
             seeds, above = Seeds(weight, (gram_bar + gram_bar.T) / 2), dict[int, Any]()
             for k, home in enumerate(self._homes):
-                arguments = (
-                    self.shards[k],
-                    session.recipe,
-                    request,
-                    held[k],
-                    seeds,
-                    above.pop(k, None),
-                )
-                pulled = session.submit(shard.backward, *arguments, home=home)
+                arguments = self.shards[k], session.recipe, request, held[k], seeds
+                pulled = session.submit(shard.backward, *arguments, above.pop(k, None), home=home)
                 bars.append(session.submit(attrgetter("parameters_bar"), pulled, home=home))
                 for place, child in enumerate(self._below[k]):
                     above[child] = session.submit(shard.handed_to, pulled, place, home=home)

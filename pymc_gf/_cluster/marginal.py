@@ -12,7 +12,7 @@ from pymc.gp.util import JITTER_DEFAULT
 
 from .._graph import inputs
 from .._graph.assembly import assemble, sum_components
-from .._graph.labelled import labelled, require_system, with_labels
+from .._graph.labelled import labelled, require_system, system_of, with_labels
 from .._graph.one_field import Block, find_planner
 from .._graph.reference import Reference
 from .._graph.tensors import Tensor
@@ -27,7 +27,7 @@ from .._models.records import Record
 from .._numerics.jit import Floats
 from . import nearby, ops
 from .recipe import Cut, Rows, cut_recipe
-from .spread import Geometry, Spread, find
+from .spread import Distance, Spread, find
 
 #: The package takes `Marginal` from here, where it gains its subclass.
 __all__ = ["Marginal"]
@@ -39,6 +39,7 @@ class _Variable(NamedTuple):
     spread: Spread
     cut: Cut
     sigma: Any  #: A kernel, or None if the noise is given row by row.
+    crs: str | None
 
     def given(self, rows: Rows) -> dict[str, Any]:
         return {"X": rows.X, "y": rows.y, "sigma": rows.sigma if self.sigma is None else self.sigma}
@@ -133,8 +134,8 @@ class ClusterMarginal(Marginal):
         planner = find_planner(self.method, summands, [Block(None, X_now)])
         lazy = None if places else _lazy(X)
         sds = _by_row(sigma, "sigma", len(X_now)) if is_by_row else np.zeros(1)
-        geometry = Geometry(planner.method.metric, planner.columns)
-        spread = Spread(self.client, (X_now if lazy is None else lazy, y, sds), geometry)
+        distance = Distance(planner.method.metric, planner.columns)
+        spread = Spread(self.client, (X_now if lazy is None else lazy, y, sds), distance)
         count, variance, sample = spread.summary
         if count < len(X_now):
             warnings.warn(
@@ -146,7 +147,7 @@ class ClusterMarginal(Marginal):
         cut = cut_recipe(self.mean_func, summands, inputs.check_jitter(jitter), sample.X)
         spread.adopt(cut.recipe, cut.trial, cut.size)
         terms = ops.log_density(spread, cut, self.method)
-        variable = _Variable(spread, cut, None if is_by_row else noise)
+        variable = _Variable(spread, cut, None if is_by_row else noise, system_of(places))
         data = variable.given(sample)
         tried = [self.cov_func, inputs.noise_kernel(data["sigma"], len(sample.y))]
         points = inputs.coordinates(sample.X)
@@ -161,8 +162,8 @@ class ClusterMarginal(Marginal):
         _check_method(method)
         if method.metric != self.method.metric:
             raise ValueError("On a cluster, all settings of a variable must have one `metric`.")
-        spread, cut, _ = self._variables[record.key]
-        return ops.log_density(spread, cut, method)
+        variable = self._variables[record.key]
+        return ops.log_density(variable.spread, variable.cut, method)
 
     def _leave_one_out(self, record: Record) -> Tensor:
         raise NotImplementedError(
@@ -173,7 +174,7 @@ class ClusterMarginal(Marginal):
     def _source(self, given: Mapping[str, Any] | None) -> tuple[_Variable, Any] | None:
         """Return the variable to predict from and its shards, unless `given` has the data."""
         owner = (given or {}).get("gp", self) if not self._records else self
-        if set(given or ()) - {"gp"} or not isinstance(owner, ClusterMarginal):
+        if set(given or ()) - {"gp"} or not isinstance(owner, ClusterMarginal) or owner._assigned:
             return None
         variable = owner._variables[owner._all_fitted()[-1].key]
         return variable, ops.evaluation_of(variable.spread, owner.method)
@@ -181,6 +182,7 @@ class ClusterMarginal(Marginal):
     def _points(self, Xnew: Any, variable: _Variable) -> Floats:
         if inputs.can_change(Xnew):
             raise TypeError("On a cluster the data are chosen for `Xnew`. Give it as an array.")
+        require_system(variable.crs, Xnew)
         return inputs.coordinates(Xnew, "Xnew", variable.spread.summary.sample.X.shape[1])[1]
 
     def _given_for(self, Xnew: Any, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
@@ -215,11 +217,8 @@ class ClusterMarginal(Marginal):
         if (source := self._source(given)) is None:
             return super().predict_posterior(idata, Xnew, given=given, client=client, **settings)
         (variable, evaluation), tiles, parts = source, [], []
-        require_system(self._basis(given).crs, Xnew)
-        points, settings["client"] = (
-            self._points(Xnew, variable),
-            client or evaluation.session().client,
-        )
+        points = self._points(Xnew, variable)
+        settings["client"] = client or evaluation.session().client
         for tile, rows in nearby.tiles(variable.spread, evaluation, points):
             near = {**(given or {}), **variable.given(rows)}
             parts.append(super().predict_posterior(idata, points[tile], given=near, **settings))

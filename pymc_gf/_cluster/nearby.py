@@ -17,20 +17,20 @@ from .._numerics.jit import Floats, Ints
 from .evaluation import Evaluation
 from .recipe import Rows
 from .shard import Shard
-from .spread import Geometry, Spread
+from .spread import Distance, Spread
 
 # A tile takes the rows up to this remoteness, or up to twice and twice that until it has the least.
 _REACH, _LEAST_ROWS = 40.0, 20_000
 MOST_ROWS, _MOST_NEW = 250_000, 100_000
 
 
-def _distances(X: Floats, Xnew: Floats, geometry: Geometry, most: float = np.inf) -> Floats:
-    points = measure(np.vstack([X, Xnew]), *geometry)
+def _distances(X: Floats, Xnew: Floats, distance: Distance, most: float = np.inf) -> Floats:
+    points = measure(np.vstack([X, Xnew]), *distance)
     return cKDTree(points[len(X) :]).query(points[: len(X)], distance_upper_bound=most)[0]
 
 
-def _rows_near(shard: Shard, Xnew: Floats, geometry: Geometry, reach: float) -> Rows:
-    distances = _distances(shard.rows.X, Xnew, geometry, 1.01 * reach * shard.facts.scale)
+def _rows_near(shard: Shard, Xnew: Floats, distance: Distance, reach: float) -> Rows:
+    distances = _distances(shard.rows.X, Xnew, distance, 1.01 * reach * shard.facts.scale)
     near = (distances <= reach * shard.scale) & (shard.layout.row_roles == Role.DATA)
     return shard.rows.take(near)
 
@@ -41,13 +41,13 @@ def _count(rows: Rows) -> int:
 
 def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Rows | None:
     """Return the data for these new points, from the shards near them. None if too many."""
-    session, geometry, reach = evaluation.session(), spread.geometry, _REACH
+    session, distance, reach = evaluation.session(), spread.distance, _REACH
     marks = [facts.landmarks for facts in evaluation.facts]
     cuts = np.cumsum(list(map(len, marks)))[:-1]
-    distances = np.split(_distances(np.vstack(marks), Xnew, geometry), cuts)
+    distances = np.split(_distances(np.vstack(marks), Xnew, distance), cuts)
     while True:
         found: list[Any] = [
-            session.submit(_rows_near, shard, Xnew, geometry, reach)
+            session.submit(_rows_near, shard, Xnew, distance, reach)
             for shard, facts, own in zip(
                 evaluation.shards, evaluation.facts, distances, strict=True
             )
@@ -63,7 +63,7 @@ def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Rows | No
 
 def tiles(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, Rows]]:
     """Yield compact groups of the new points, each with its data."""
-    pending, points = [np.arange(len(Xnew))], measure(Xnew, *spread.geometry)
+    pending, points = [np.arange(len(Xnew))], measure(Xnew, *spread.distance)
     while pending:
         tile = pending.pop()
         if len(tile) <= _MOST_NEW and (rows := rows_near(spread, evaluation, Xnew[tile])):

@@ -117,8 +117,10 @@ def _from_vector(vector: Tensor, values: dict[Tensor, Any]) -> dict[Tensor, Tens
     return pieces
 
 
-def _joined(tensors: Any) -> Tensor:
-    return pt.concatenate([pt.zeros(0, "float64"), *(as_float64(t).ravel() for t in tensors)])
+def _joined(values: dict[Tensor, Any]) -> Tensor:
+    """Return the tensors as one vector. Each must keep the shape of its value."""
+    fixed = (pt.specify_shape(as_float64(one), value.shape) for one, value in values.items())
+    return pt.concatenate([pt.zeros(0, "float64"), *(one.ravel() for one in fixed)])
 
 
 def _require_row_by_row(
@@ -175,11 +177,10 @@ def cut_recipe(mean_func: Any, cov_funcs: list[Any], jitter: Tensor, sample: Flo
     _require_row_by_row(tried, X, sample, {t: _trial_value(t, rng) for t in _beyond(tried, [X])})
     values = {one: _trial_value(one, rng) for one in _beyond([mean, white, numbers], [X])}
     linear = _linear_inputs(mean, X, sample, values, set(ancestors([white, numbers], list(values))))
-    vectors, size = (y - mean)[None], 0
+    vectors, own = (y - mean)[None], {one: values.pop(one) for one in linear}
+    size = sum(value.size for value in own.values())
     if linear:
-        w, own = pt.dvector(), {one: values.pop(one) for one in linear}
-        size = sum(value.size for value in own.values())
-        units = pt.constant(np.eye(size + 1, size, -1))
+        w, units = pt.dvector(), pt.constant(np.eye(size + 1, size, -1))
         means = vectorize_graph(graph_replace(mean, _from_vector(w, own)), {w: units})
         vectors = pt.concatenate([(y - means[0])[None], means[1:] - means[0]])
     parameters = pt.dvector()
@@ -187,4 +188,4 @@ def cut_recipe(mean_func: Any, cov_funcs: list[Any], jitter: Tensor, sample: Flo
     outputs = graph_replace(outputs, _from_vector(parameters, values), strict=False)
     trial = np.concatenate([[], *(value.ravel() for value in values.values())])
     recipe = Recipe([X, y, sigma, parameters], outputs, program)
-    return Cut(recipe, _joined(values), trial, _joined(linear), size)
+    return Cut(recipe, _joined(values), trial, _joined(own), size)

@@ -123,7 +123,7 @@ class Request(NamedTuple):
     mixing: Floats  #: Turns the recipe's vectors into ``B``.
 
 
-class Share(NamedTuple):
+class Sums(NamedTuple):
     """The sums of a shard and all below it. The log-determinant is infinite on failure."""
 
     logdet: float
@@ -134,8 +134,8 @@ class Share(NamedTuple):
 class Held(Portable):
     """What a worker keeps of an evaluation, for the gradient."""
 
-    def __init__(self, share: Share, state: Any = None, white: Any = None) -> None:
-        self.share, self.state, self.white = share, state, white
+    def __init__(self, sums: Sums, state: Any = None, white: Any = None) -> None:
+        self.sums, self.state, self.white = sums, state, white
 
 
 class Seeds(NamedTuple):
@@ -155,9 +155,9 @@ def _usable(array: Floats) -> Floats:
     return np.require(array, np.float64, ["A", "C", "W"])
 
 
-def forward(shard: Shard, recipe: Recipe, request: Request, *below: Share) -> Held:
-    failure = Held(Share(np.inf, np.eye(len(request.mixing))))
-    handed = [share.handed for share in below if share.handed is not None]
+def forward(shard: Shard, recipe: Recipe, request: Request, *below: Sums) -> Held:
+    failure = Held(Sums(np.inf, np.eye(len(request.mixing))))
+    handed = [sums.handed for sums in below if sums.handed is not None]
     if len(handed) < len(below):
         return failure
     terms, fronts = recipe.terms(shard.rows, request.parameters), [one.matrix for one in handed]
@@ -165,12 +165,12 @@ def forward(shard: Shard, recipe: Recipe, request: Request, *below: Share) -> He
     factor, B = RowFactor(shard.layout, problem), request.mixing @ terms.vectors
     if not factor.ok or factor.singular:
         return failure
-    logdet = factor.logdet() + sum(share.logdet for share in below)
-    gram = B @ factor.solve(B).T + sum(share.gram for share in below)
+    logdet = factor.logdet() + sum(sums.logdet for sums in below)
+    gram = B @ factor.solve(B).T + sum(sums.gram for sums in below)
     if not isinstance(factor.sites, ShardFactor):
-        return Held(Share(logdet, gram), factor.state)
+        return Held(Sums(logdet, gram), factor.state)
     white, upward = factor.sites.go_up(factor.average(B), [one.vectors for one in handed])
-    return Held(Share(logdet, gram - white @ white.T, upward), factor.state, white)
+    return Held(Sums(logdet, gram - white @ white.T, upward), factor.state, white)
 
 
 def backward(

@@ -54,7 +54,9 @@ def _unpickled(pickled: bytes) -> Any:
     return cloudpickle.loads(pickled)
 
 
-class Geometry(NamedTuple):
+class Distance(NamedTuple):
+    """How near and far are told: the arguments of `measure`."""
+
     metric: Any
     columns: tuple[int, ...]
 
@@ -65,8 +67,8 @@ class Spread:
     An Op names it by its `key`, since PyTensor keeps Ops for ever. It lives as long as its graph.
     """
 
-    def __init__(self, client: Any, arrays: tuple[Any, ...], geometry: Geometry) -> None:
-        self.key, self.arrays, self.geometry = uuid.uuid4().hex, arrays, geometry
+    def __init__(self, client: Any, arrays: tuple[Any, ...], distance: Distance) -> None:
+        self.key, self.arrays, self.distance = uuid.uuid4().hex, arrays, distance
         self._session: Session | None = Session(client, arrays)
         self.summary = self._session.submit(table.summarise, self._session.rows).result()
         _by_key[self.key] = self
@@ -101,7 +103,7 @@ class Spread:
         if (session := self._session) is None or session.process != os.getpid():
             raise RuntimeError(_NO_CLIENT)
         if session.table is None:
-            session.table = session.submit(table.Table, session.rows, *self.geometry)
+            session.table = session.submit(table.Table, session.rows, *self.distance)
             session.recipe = session.submit(_unpickled, cloudpickle.dumps(self._recipe))
         return session
 

@@ -174,6 +174,11 @@ class Process(Recorder):
                 f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
                 f"pass `given` with the keys {self._conditioned_on}."
             )
+        if records and records[-1].spread_count and set(self._assigned) < set(self._conditioned_on):
+            raise ValueError(
+                f"The data of {records[-1].name!r} are on a cluster. Predict with a process that "
+                f"has its `client`, or pass `given` with the keys {self._conditioned_on}."
+            )
         if "stack" in data and self._assigned:
             raise ValueError("The `X` and `f` of a stack cannot be assigned. Call `prior` again.")
         if len(records) > 1 and not self._assigned:
