@@ -50,14 +50,34 @@ class Likelihood:
         self.parameters = parameters
 
     def dist(self, f: Tensor, **parameters: Tensor) -> Tensor | None:
-        """Return the data's distribution, from a ``.dist`` call, for the field `f` of shape (n,).
+        """Return the data's distribution, from a ``.dist`` call.
 
-        Without one, the default, the model cannot draw data.
+        Parameters
+        ----------
+        f : tensor, shape (n,)
+            The field.
+        **parameters : tensor, scalar or shape (n,)
+
+        Returns
+        -------
+        tensor of shape (n,), or None
+            With None, the default, the model cannot draw data.
         """
         return None
 
     def logp(self, y: Tensor, f: Tensor, **parameters: Tensor) -> Tensor:
-        """Return the log density of each row, of shape (n,). By default it is that of `dist`."""
+        """Return the log density of each row. By default it is that of `dist`.
+
+        Parameters
+        ----------
+        y, f : tensor, shape (n,)
+            The data and the field.
+        **parameters : tensor, scalar or shape (n,)
+
+        Returns
+        -------
+        tensor, shape (n,)
+        """
         variable = self.dist(f, **parameters)
         if variable is None:
             raise TypeError(f"{type(self).__name__} needs a method `dist` or `logp`. Write one.")
@@ -70,6 +90,16 @@ class Likelihood:
         """Return, for each thing that can be wrong with the data, the rows where it is.
 
         Fixed data with a fault are refused in those words. Otherwise the density is ``-inf``.
+
+        Parameters
+        ----------
+        y : tensor, shape (n,)
+        **parameters : tensor, scalar or shape (n,)
+
+        Returns
+        -------
+        dict
+            From the words for a fault to a tensor of truth values, of shape ``(n,)``.
         """
         return {}
 

@@ -15,13 +15,25 @@ __all__ = ["blocks", "covariance", "field"]
 
 
 def blocks(method: Any, X: Any, *, ax: Any = None) -> Any:
-    """Draw which entries a method stores for the points `X`, in its own order. Return the axes.
+    """Draw which entries a method stores, in its own order.
 
     Stored entries are dark, and blocks of low rank are outlined.
 
+    Parameters
+    ----------
+    method
+        Such as ``gf.HMatrix()``.
+    X : array_like, shape (n, d)
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
     Examples
     --------
-    >>> gf.plot.blocks(gf.HMatrix(), X)  # doctest: +SKIP
+    >>> import numpy as np, pymc_gf as gf
+    >>> ax = gf.plot.blocks(gf.HMatrix(), np.random.default_rng(0).random((1000, 2)))
     """
     method, X = inputs.check_method(method), inputs.coordinates(X)[1]
     everything = pm.gp.cov.ExpQuad(X.shape[1], 1.0)

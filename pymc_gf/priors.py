@@ -38,6 +38,11 @@ def pc_range(
     **kwargs
         Passed to the variable: ``dims``, for one.
 
+    Returns
+    -------
+    tensor
+        The new random variable.
+
     Examples
     --------
     >>> import pymc as pm, pymc_gf as gf
@@ -65,6 +70,11 @@ def pc_amplitude(name: str, above: Any, probability: float = 0.05, **kwargs: Any
     probability : float, default 0.05
     **kwargs
         Passed to the variable.
+
+    Returns
+    -------
+    tensor
+        The new random variable.
 
     Examples
     --------

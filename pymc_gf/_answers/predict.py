@@ -93,11 +93,13 @@ def predict(
 
     Examples
     --------
-    >>> with model:  # doctest: +SKIP
-    ...     rate = pm.Deterministic("rate", pm.math.exp(b + gp.conditional("f_new", grid)))
-    ...     pm.Deterministic("total", rate.sum())
-    ...     risk = gf.predict(idata, "rate", above=2.0)
-    ...     total = gf.predict(idata, "total", quantiles=[0.05, 0.95])
+    After the example of `Latent`:
+
+    >>> with model:
+    ...     rate = pm.Deterministic("rate", pm.math.exp(level + gp.conditional("g", Xnew)))
+    ...     risk = gf.predict(idata, "rate", draws=20, above=10.0, progressbar=False)
+    >>> risk["above"].shape
+    (10,)
     """
     model, posterior = pm.modelcontext(model), posterior_of(idata)
     variable, rng = find_variable(model, var_name, "var_name"), np.random.default_rng(random_seed)

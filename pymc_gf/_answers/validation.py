@@ -87,8 +87,11 @@ def cross_validate(
 
     Examples
     --------
-    >>> found = gf.cross_validate(idata, folds=village, model=model)  # doctest: +SKIP
-    >>> found["folds"]["score"].sum()  # doctest: +SKIP
+    After the example of `Marginal`:
+
+    >>> found = gf.cross_validate(idata, np.arange(300) % 5, model=model, progressbar=False)
+    >>> found["folds"]["score"].shape
+    (5,)
     """
     model, posterior = pm.modelcontext(model).root, posterior_of(idata)
     rng, names = np.random.default_rng(random_seed), _names(model, folds, var_names)

@@ -122,11 +122,15 @@ def fit(
 
     Examples
     --------
-    >>> with pm.Model():  # doctest: +SKIP
-    ...     cov = pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 1))
-    ...     f = gf.Latent(cov_func=cov).prior("f", X)
-    ...     pm.Poisson("y", pm.math.exp(pm.Normal("b") + f), observed=counts)
-    ...     idata = gf.fit(random_seed=1)
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> rng, group = np.random.default_rng(0), np.arange(400) % 80
+    >>> counts = rng.poisson(np.exp(rng.normal(2, 0.5, 80))[group])
+    >>> with pm.Model():
+    ...     u = pm.Normal("u", pm.Normal("level", 0, 3), pm.HalfNormal("tau"), shape=80)
+    ...     _ = pm.Poisson("y", pm.math.exp(u[group]), observed=counts)
+    ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
+    >>> idata.posterior["u"].shape
+    (2, 50, 80)
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     _drop_repeated_observations(model)

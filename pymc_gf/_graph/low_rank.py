@@ -64,15 +64,44 @@ class LowRank(Covariance):
         self.rank, self.mean_func = loadings.shape[1], _NearestMean(points, mean)
 
     def features(self, X: Any) -> Tensor:
-        """Return the loadings of each row of `X`, of shape ``(n, rank)``."""
+        """Return the loadings of each row of `X`.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, d)
+
+        Returns
+        -------
+        tensor, shape (n, rank)
+        """
         return as_float64(self.loadings)[_nearest(self.points, X).astype("int64")]
 
     def full(self, X: Any, Xs: Any = None) -> Tensor:
-        """Return the covariances between the rows of `X` and those of `Xs`, or of `X` itself."""
+        """Return the covariances between two sets of points.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, d)
+        Xs : array_like, shape (m, d), optional
+            By default `X` itself.
+
+        Returns
+        -------
+        tensor, shape (n, m)
+        """
         return self.features(X) @ self.features(X if Xs is None else Xs).T
 
     def diag(self, X: Any) -> Tensor:
-        """Return the variance at each row of `X`."""
+        """Return the variance at each row of `X`.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, d)
+
+        Returns
+        -------
+        tensor, shape (n,)
+        """
         return pt.sqr(self.features(X)).sum(axis=1)
 
 

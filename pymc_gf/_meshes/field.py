@@ -80,10 +80,14 @@ class MeshField(MeshProcess):
 
     Examples
     --------
-    >>> import pymc as pm, pymc_gf as gf
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> mesh, rng = gf.Mesh.sphere(3), np.random.default_rng(0)
+    >>> X = gf.sphere_points(rng.uniform(0, 360, 100), rng.uniform(-80, 80, 100))
+    >>> y = rng.normal(np.sin(2 * X[:, 2]), 0.2)
     >>> with pm.Model():
-    ...     spectrum = gf.spectra.Matern(ls=pm.LogNormal("ls", -0.5, 0.3), nu=0.75)
-    ...     f = gf.MeshField(gf.Mesh.sphere(3), spectrum).prior("f")
+    ...     field = gf.MeshField(mesh, gf.spectra.Matern(ls=pm.LogNormal("ls", 0.3, 0.3)))
+    ...     _ = field.marginal_likelihood("y", X, y, sigma=0.2)
+    ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
     """
 
     def __init__(
@@ -175,9 +179,18 @@ class MeshField(MeshProcess):
         **kwargs
             Passed to `pm.Deterministic`: ``dims``, for one.
 
+        Returns
+        -------
+        tensor, shape (m,) or (n_outputs, m)
+            Without `X`, ``m`` is the number of vertices.
+
         Examples
         --------
-        >>> pm.Poisson("counts", pm.math.exp(field.prior("f", X)), observed=y)  # doctest: +SKIP
+        After the example of `MeshField`:
+
+        >>> with pm.Model():
+        ...     f = gf.MeshField(mesh, gf.spectra.Matern(ls=0.8, nu=0.75)).prior("f", X)
+        ...     _ = pm.Bernoulli("seen", logit_p=f, observed=y > 0)
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
         is_stack, centred = across is not None or index is not None, not reparameterize
@@ -192,10 +205,13 @@ class MeshField(MeshProcess):
     def logdet(self) -> tuple[Tensor, Tensor]:
         r"""Return the log-determinant of the covariance at the vertices, and an error estimate.
 
-        Both are scalar tensors. The first is :math:`\sum_k c_k \operatorname{tr} T_k(L) -
-        \log\det M` for the series of :math:`\log S`, and is differentiable. The second is three
-        standard errors of the probes, plus the effect of ending the series. Without a series, the
-        first is exact and the second zero.
+        Returns
+        -------
+        value : scalar tensor
+            :math:`\sum_k c_k \operatorname{tr} T_k(L) - \log\det M` for the series of
+            :math:`\log S`. It is differentiable, and exact without a series.
+        error : scalar tensor
+            Three standard errors of the probes, plus the effect of ending the series.
         """
         self._resolution.warn_if_coarse()
         return self._root(True).logdet()
@@ -210,7 +226,20 @@ class MeshField(MeshProcess):
         return self._functions[method](batch)[0]
 
     def simulate(self, size: int = 1, X: Any = None, random_seed: Any = None) -> Floats:
-        """Return draws for fixed parameters, shape ``(size, m)``, at the vertices or at `X`."""
+        """Return draws for fixed parameters.
+
+        Parameters
+        ----------
+        size : int, default 1
+            The number of draws.
+        X : array_like, shape (m, space), optional
+            By default, the vertices.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        array, shape (size, m)
+        """
         domain, rng, mean = self._domain, np.random.default_rng(random_seed), 0.0
         if type(self.mean_func) is not pm.gp.mean.Zero:
             places = domain.everywhere if X is None or sparse.issparse(X) else X
@@ -229,7 +258,16 @@ class MeshField(MeshProcess):
         return draws
 
     def matvec(self, B: Any) -> Floats:
-        """Return the covariance at the vertices times `B`, of shape ``(n,)`` or ``(n, k)``."""
+        """Return the covariance at the vertices times `B`.
+
+        Parameters
+        ----------
+        B : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
         domain = self._domain
         self._resolution.warn_if_coarse()
 

@@ -76,12 +76,35 @@ class Mesh:
 
     @classmethod
     def interval(cls, start: float, stop: float, cells: int) -> "Mesh":
-        """Return an interval, in this number of equal `cells`."""
+        """Return an interval.
+
+        Parameters
+        ----------
+        start, stop : float
+        cells : int
+            The number of equal segments.
+
+        Returns
+        -------
+        Mesh
+        """
         return cls.rectangle([start], [stop], cells)
 
     @classmethod
     def rectangle(cls, low: Any, high: Any, cells: Any) -> "Mesh":
-        """Return a rectangle or a box between two corners, with `cells` steps along each axis."""
+        """Return a rectangle or a box.
+
+        Parameters
+        ----------
+        low, high : array_like, shape (dim,)
+            Opposite corners.
+        cells : int or shape (dim,)
+            The steps along each axis.
+
+        Returns
+        -------
+        Mesh
+        """
         low, high = inputs.numbers(low, "low"), inputs.numbers(high, "high")
         if low.shape != high.shape or low.shape not in [(1,), (2,), (3,)] or not np.all(low < high):
             raise ValueError(
@@ -95,7 +118,18 @@ class Mesh:
 
     @classmethod
     def sphere(cls, level: int, radius: float = 1.0) -> "Mesh":
-        """Return an icosahedral sphere of ``10 * 4**level + 2`` vertices, for `sphere_points`."""
+        """Return an icosahedral sphere, for the points of `sphere_points`.
+
+        Parameters
+        ----------
+        level : int
+            There are ``10 * 4**level + 2`` vertices.
+        radius : float, default 1
+
+        Returns
+        -------
+        Mesh
+        """
         check_number("level", level, 0, whole=True)
         check_number("radius", radius, 1e-300)
         vertices, cells = meshing.icosahedron()
@@ -120,6 +154,10 @@ class Mesh:
             200, 50 or 15, by dimension.
         buffer : float, optional
             The margin against boundary effects: aim for ``2 * ls``. By default 0.3 of the extent.
+
+        Returns
+        -------
+        Mesh
         """
         X = inputs.coordinates(X)[1]
         extent, dim = np.ptp(X, axis=0).max(), X.shape[1]
@@ -171,6 +209,10 @@ class Mesh:
         simplify : float, default 0
             How far the shores may move, to be rid of their fine detail.
 
+        Returns
+        -------
+        Mesh
+
         Examples
         --------
         >>> import pymc_gf as gf
@@ -195,7 +237,17 @@ class Mesh:
     def mended(cls, vertices: Any, cells: Any, tolerance: float = 1e-7) -> "Mesh":
         """Return a mesh after welding vertices, and dropping flat or repeated cells and strays.
 
-        Vertices are welded within `tolerance` times the diameter. See `repairs` and `vertex_map`.
+        Parameters
+        ----------
+        vertices : array_like, shape (n, space)
+        cells : array_like of int, shape (c, dim + 1)
+        tolerance : float, default 1e-7
+            Vertices are welded within this share of the diameter.
+
+        Returns
+        -------
+        Mesh
+            Its `repairs` and `vertex_map` say what was done.
         """
         check_number("tolerance", tolerance, 0)
         vertices, cells = _checked(vertices, cells)
@@ -212,6 +264,16 @@ class Mesh:
         """Read an OBJ, PLY, STL, OFF or Gmsh file as `mended`, and warn of what was mended.
 
         Polygons are split into triangles, and other solids into tetrahedra.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+        tolerance : float, default 1e-7
+            Vertices are welded within this share of the diameter.
+
+        Returns
+        -------
+        Mesh
         """
         vertices, cells, changes = read_cells(Path(path))
         mesh = cls.mended(vertices, cells, tolerance)
@@ -226,7 +288,16 @@ class Mesh:
         return mesh
 
     def refine(self, times: int = 1) -> "Mesh":
-        """Halve every edge, in a new mesh. Vertices keep their numbers; a sphere stays round."""
+        """Halve every edge, in a new mesh. Vertices keep their numbers; a sphere stays round.
+
+        Parameters
+        ----------
+        times : int, default 1
+
+        Returns
+        -------
+        Mesh
+        """
         check_number("times", times, 0, whole=True)
         _check_size(len(self.vertices) * 2.0 ** min(self.dim * times, 99))
         vertices, cells = self.vertices, self.cells
@@ -240,7 +311,17 @@ class Mesh:
         return mesh
 
     def subset(self, keep: Callable[[Floats], Any]) -> "Mesh":
-        """Return the cells at whose centres, shape ``(c, space)``, `keep` is true: to cut holes."""
+        """Return some of the cells: to cut holes, say.
+
+        Parameters
+        ----------
+        keep : callable
+            From the cells' centres, shape ``(c, space)``, to a truth value for each.
+
+        Returns
+        -------
+        Mesh
+        """
         chosen = np.asarray(keep(self.centres))
         if chosen.dtype != bool or chosen.shape != (len(self.cells),) or not chosen.any():
             raise ValueError("`keep` must return True or False for each centre, and True for some.")
@@ -286,18 +367,47 @@ class Mesh:
         return facets[counts == 1]
 
     def mass(self, lumped: bool = True, anisotropy: Any = None) -> Any:
-        r"""Return the sparse matrix :math:`\int \psi_i \psi_j`, or the diagonal of its row sums."""
+        r"""Return the mass matrix, :math:`\int \psi_i \psi_j`.
+
+        Parameters
+        ----------
+        lumped : bool, default True
+            Return the diagonal matrix of its row sums.
+        anisotropy : array_like or callable, optional
+            As in `MeshField`, with fixed numbers.
+
+        Returns
+        -------
+        sparse array, shape (n, n)
+        """
         matrix = elements.mass(self._edges(anisotropy), self.cells)
         return sparse.diags_array(matrix.sum(axis=1), format="csr") if lumped else matrix
 
     def stiffness(self, anisotropy: Any = None) -> Any:
-        r"""Return the sparse matrix :math:`\int \nabla\psi_i \cdot \nabla\psi_j`."""
+        r"""Return the stiffness matrix, :math:`\int \nabla\psi_i \cdot \nabla\psi_j`.
+
+        Parameters
+        ----------
+        anisotropy : array_like or callable, optional
+            As in `MeshField`, with fixed numbers.
+
+        Returns
+        -------
+        sparse array, shape (n, n)
+        """
         return elements.stiffness(self._edges(anisotropy), self.cells)
 
     def interpolation(self, X: Any) -> Any:
-        """Return the sparse matrix, shape ``(m, n)``, from values at the vertices to those at `X`.
+        """Return the matrix from values at the vertices to those at some points.
 
-        On a curved mesh a point may be a quarter of a cell away, and takes the nearest value.
+        Parameters
+        ----------
+        X : array_like, shape (m, space)
+            On a curved mesh a point may be a quarter of a cell away, and takes the nearest value.
+
+        Returns
+        -------
+        sparse array, shape (m, n)
         """
         X = inputs.coordinates(X, width=self.vertices.shape[1])[1]
         corners, weights = locate(self.vertices, self.cells, np.array(X))
@@ -311,10 +421,18 @@ class Mesh:
             raise ValueError(f"{purpose} needs triangles in a plane. Project the coordinates.")
 
     def integration_weights(self, region: Any = None) -> Floats:
-        r"""Return :math:`\int_{\text{region}} \psi_i` for each vertex: shape ``(n,)``.
+        r"""Return :math:`\int_{\text{region}} \psi_i` for each vertex.
 
-        Their product with a function's values at the vertices is its integral. `region` is a
-        polygon, as `from_polygon` takes. By default it is all cells that are not `outside`.
+        Their product with a function's values at the vertices is its integral.
+
+        Parameters
+        ----------
+        region : array_like of shape (corners, 2), or Shapely geometry, optional
+            By default, all cells that are not `outside`.
+
+        Returns
+        -------
+        array, shape (n,)
         """
         return self._pieces(region).integrals(self.cells, len(self.vertices)).toarray()[0]
 
@@ -330,10 +448,19 @@ class Mesh:
         return outlines.Pieces(0 * cell, cell, elements.volumes(self._edges())[cell], centroid)
 
     def averaging(self, polygons: Any) -> Any:
-        r"""Return the sparse matrix, shape ``(m, n)``, from values at the vertices to their means.
+        r"""Return the matrix from values at the vertices to their means over polygons.
 
-        Its entries are :math:`\int_{P_k} \psi_i / |P_k|`, exactly, for a sequence of `polygons`
-        such as `from_polygon` takes. A field's `prior` takes the matrix in place of `X`.
+        Its entries are :math:`\int_{P_k} \psi_i / |P_k|`, exactly. `MeshField.prior` takes it in
+        place of `X`.
+
+        Parameters
+        ----------
+        polygons : sequence of m items
+            Each is an array_like of shape (corners, 2), or Shapely geometry.
+
+        Returns
+        -------
+        sparse array, shape (m, n)
 
         Examples
         --------

@@ -134,10 +134,18 @@ class MeshProcess:
         **kwargs
             Passed to the variable.
 
+        Returns
+        -------
+        tensor, in the shape of `y`
+
         Examples
         --------
-        >>> field.marginal_likelihood("y", X, y, sigma=pm.HalfNormal("sigma"))  # doctest: +SKIP
-        >>> field.marginal_likelihood("n", X, n, likelihood=likelihoods.Poisson())  # doctest: +SKIP
+        After the example of `MeshField`:
+
+        >>> with pm.Model():
+        ...     chance = gf.MeshField(mesh, gf.spectra.Matern(ls=0.8))
+        ...     binary = gf.likelihoods.Bernoulli()
+        ...     _ = chance.marginal_likelihood("seen", X, 1 * (y > 0), likelihood=binary)
         """
         if isinstance(sigma, Likelihood) and likelihood is None:
             sigma, likelihood = None, sigma
@@ -184,10 +192,25 @@ class MeshProcess:
         index: Any = None,
         **kwargs: Any,
     ) -> Tensor:
-        """Add the field at `Xnew`, or at the vertices, for `pm.sample_posterior_predictive`.
+        """Add the field at new points to the model, for `pymc_gf.predict` and predictive draws.
 
-        To predict one summand of a sum of processes, pass ``given={"gp": total}``. For a stack,
-        `index` is as in `Latent.conditional`. After `prior`, `Xnew` may be a sparse matrix too.
+        Parameters
+        ----------
+        name : str
+        Xnew : array_like, shape (m, space), optional
+            By default, the vertices. After `prior`, it may be a sparse matrix too.
+        pred_noise : bool, default False
+            Include the observation noise.
+        given : dict, optional
+            To predict one summand of a sum of processes, give the sum as ``"gp"``.
+        index : array_like of int, shape (m,), optional
+            For a stack, as in `Latent.conditional`.
+        **kwargs
+            Passed to the variable.
+
+        Returns
+        -------
+        tensor, shape (m,) or (n_outputs, m)
         """
         process, Xnew, given = self._predicting(Xnew, given)
         if isinstance(process, MeshPrior):
@@ -207,7 +230,21 @@ class MeshProcess:
         given: Mapping[str, Any] | None = None,
         index: Any = None,
     ) -> tuple[Floats, Floats]:
-        """Return the mean and the variance at `Xnew`, or at the vertices, for one `point`."""
+        """Return the mean and the variance at new points, for one set of parameters.
+
+        Parameters
+        ----------
+        Xnew : array_like, shape (m, space), optional
+            By default, the vertices. After `prior`, it may be a sparse matrix too.
+        point : dict, optional
+            Values of the model's variables.
+        pred_noise, given, index : optional
+            As in `conditional`.
+
+        Returns
+        -------
+        mean, variance : array, shape (m,)
+        """
         process, Xnew, given = self._predicting(Xnew, given)
         if isinstance(process, MeshPrior):
             return process.predict(Xnew, point, pred_noise, index)
@@ -226,7 +263,22 @@ class MeshProcess:
         given: Mapping[str, Any] | None = None,
         index: Any = None,
     ) -> xr.Dataset:
-        """Return the mean and sd at `Xnew`, or at the vertices, as `Marginal.predict_posterior`."""
+        """Return the predictive mean and sd at new points, over the posterior.
+
+        Parameters
+        ----------
+        idata
+            What the sampler returned.
+        Xnew : array_like, shape (m, space), optional
+            By default, the vertices. After `prior`, it may be a sparse matrix too.
+        pred_noise, draws, random_seed, progressbar, client, given, index : optional
+            As in `Marginal.predict_posterior`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` and ``sd``, each of shape ``(m,)``.
+        """
         process, Xnew, given = self._predicting(Xnew, given)
         return process.predict_posterior(
             idata,
@@ -243,7 +295,18 @@ class MeshProcess:
     def log_likelihood(
         self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
     ) -> Any:
-        """Add leave-one-out densities to `idata`, as `Marginal.log_likelihood`, and return it."""
+        """Add leave-one-out densities to `idata`.
+
+        Parameters
+        ----------
+        idata, overwrite, progressbar
+            As in `Marginal.log_likelihood`.
+
+        Returns
+        -------
+        idata
+            Its ``log_likelihood`` gains shape ``(chain, draw, m)``.
+        """
         observed = [use for use in self._used() if isinstance(use, Integrated)]
         if not observed:
             raise AttributeError("There are no data. Call `marginal_likelihood` first.")
@@ -263,12 +326,26 @@ class MeshProcess:
         """Measure the approximations behind the field's variables, at draws of the posterior.
 
         Those are the cells' size beside the fitted lengthscale, the `order` of a fractional field,
-        Laplace's method, and the Chebyshev series of a prior. The parameters are those of
-        `Marginal.check`.
+        Laplace's method, and the Chebyshev series of a prior.
+
+        Parameters
+        ----------
+        idata
+            What the sampler returned.
+        Xnew : array_like, shape (m, space), optional
+        draws, random_seed, progressbar : optional
+            As in `Marginal.check`.
+
+        Returns
+        -------
+        Check
 
         Examples
         --------
-        >>> print(field.check(idata))  # doctest: +SKIP
+        After the example of `MeshField`:
+
+        >>> field.check(idata, draws=10, progressbar=False).ok
+        True
         """
         Xnew, reports = None if Xnew is None else self._places(Xnew, "Xnew"), []
         for use in self._used():

@@ -63,19 +63,54 @@ class SphereField:
         return pt.sqrt(self._variance + 1e-300)[np.repeat(self._degrees, 2 * self._degrees + 1)]
 
     def covariance(self, angle: Any) -> Tensor:
-        """Return the covariance at each `angle`, in radians, as the Legendre series."""
+        """Return the covariance, as the Legendre series.
+
+        Parameters
+        ----------
+        angle : array_like, shape (m,)
+            In radians.
+
+        Returns
+        -------
+        tensor, shape (m,)
+        """
         legendre = np.polynomial.legendre.legvander(
             np.cos(inputs.numbers(angle, "angle")), self.degree
         )
         return pt.dot(legendre, (2 * self._degrees + 1) / (4 * np.pi) * self._variance)
 
     def prior(self, name: str, X: Any, **kwargs: Any) -> Tensor:
-        """Add the field at `X`, shape ``(n, 3)``, non-centred on ``name + "_rotated_"``."""
+        """Add the field to the model, non-centred on ``name + "_rotated_"``.
+
+        Parameters
+        ----------
+        name : str
+        X : array_like, shape (n, 3)
+            As from `sphere_points`.
+        **kwargs
+            Passed to `pm.Deterministic`: ``dims``, for one.
+
+        Returns
+        -------
+        tensor, shape (n,)
+        """
         self._z = pm.Normal(f"{name}_rotated_", shape=(self.degree + 1) ** 2)
         return self.conditional(name, X, **kwargs)
 
     def conditional(self, name: str, Xnew: Any, **kwargs: Any) -> Tensor:
-        """Add the same field at other points, for `pm.sample_posterior_predictive`."""
+        """Add the same field at other points, for `pm.sample_posterior_predictive`.
+
+        Parameters
+        ----------
+        name : str
+        Xnew : array_like, shape (m, 3)
+        **kwargs
+            Passed to `pm.Deterministic`: ``dims``, for one.
+
+        Returns
+        -------
+        tensor, shape (m,)
+        """
         if self._z is None:
             raise AttributeError("There is no field yet. Call `prior` first.")
         design = _harmonics(self._directions(Xnew), self.degree)
@@ -83,7 +118,19 @@ class SphereField:
         return pm.Deterministic(name, pt.dot(self._sd * self._z, design), **kwargs)
 
     def simulate(self, size: int, X: Any, random_seed: Any = None) -> Floats:
-        """Return draws at `X` for fixed parameters, of shape ``(size, n)``, in bounded memory."""
+        """Return draws for fixed parameters, in bounded memory.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        X : array_like, shape (n, 3)
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        array, shape (size, n)
+        """
         if (sd := present_value(self._sd)) is None or not np.isfinite(sd).all():
             raise ValueError("This needs a fixed spectrum that is finite and not negative.")
         weights = sd * np.random.default_rng(random_seed).standard_normal(

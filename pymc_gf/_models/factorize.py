@@ -53,23 +53,54 @@ class Factorization:
             )
 
     def logdet(self) -> float:
-        r"""Return :math:`\log\det\Sigma`."""
+        r"""Return :math:`\log\det\Sigma`.
+
+        Returns
+        -------
+        float
+        """
         self._require_inverse()
         return self._factor.logdet()
 
     def solve(self, B: Any) -> Floats:
-        r"""Return :math:`\Sigma^{-1} B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
+        r"""Return :math:`\Sigma^{-1} B`.
+
+        Parameters
+        ----------
+        B : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
         self._require_inverse()
         return apply_to_columns(self._factor.solve, B, self._n)
 
     def matvec(self, B: Any) -> Floats:
-        r"""Return :math:`\Sigma B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
+        r"""Return :math:`\Sigma B`, as the factor approximates it.
+
+        Parameters
+        ----------
+        B : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
         return apply_to_columns(self._factor.matvec, B, self._n)
 
     def sample(self, size: int = 1, random_seed: Any = None) -> Floats:
-        r"""Return draws from :math:`N(0, \Sigma)`, of shape ``(size, n)``.
+        r"""Return draws from :math:`N(0, \Sigma)`.
 
-        `random_seed` is anything that `numpy.random.default_rng` accepts.
+        Parameters
+        ----------
+        size : int, default 1
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        array, shape (size, n)
         """
         rng = np.random.default_rng(random_seed)
         draws = np.empty((check_size(size), self._n))

@@ -116,8 +116,8 @@ class Laplace(Integrated):
     --------
     >>> import numpy as np, pymc as pm, pymc_gf as gf
     >>> rng = np.random.default_rng(0)
-    >>> X, counts = rng.random((5000, 2)), rng.poisson(3, 5000)
-    >>> with pm.Model():
+    >>> X, counts = rng.random((300, 2)), rng.poisson(3, 300)
+    >>> with pm.Model() as model:
     ...     gp = gf.Laplace(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1.5, 0.5)))
     ...     _ = gp.marginal_likelihood("y", X, counts, likelihood=gf.likelihoods.Poisson())
     """
@@ -189,9 +189,17 @@ class Laplace(Integrated):
         **kwargs
             Passed to the variable: ``dims``, for one.
 
+        Returns
+        -------
+        tensor, shape (n,)
+
         Examples
         --------
-        >>> gp.marginal_likelihood("y", X, y, gf.likelihoods.Binomial(trials))  # doctest: +SKIP
+        After the example of `Laplace`:
+
+        >>> with pm.Model():
+        ...     share = gf.Laplace(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
+        ...     _ = share.marginal_likelihood("y", X, counts, gf.likelihoods.Binomial(20))
         """
         given = {"X": X, "y": y, "likelihood": likelihood}
         data, (density, gaussian, _, mean, parameters) = self._arguments(self.method, given, jitter)
@@ -213,33 +221,57 @@ class Laplace(Integrated):
         jitter: float | None = None,
         **kwargs: Any,
     ) -> Tensor:
-        r"""Add the field at `Xnew`, shape ``(m, d)``, from the Gaussian at the mode.
+        """Add the field at new points, from the Gaussian at the mode.
 
-        Give `X` itself for draws of the field at the data. The rest is as in
-        `Marginal.conditional`, and `given` takes ``"likelihood"`` in place of ``"sigma"``.
+        Parameters
+        ----------
+        name : str
+        Xnew : array_like or pm.Data, shape (m, d)
+            Give `X` itself for draws of the field at the data.
+        given : dict, optional
+            As in `Marginal.conditional`, with ``"likelihood"`` in place of ``"sigma"``.
+        jitter : float, optional
+            By default, the one that was fitted.
+        **kwargs
+            Passed to the variable.
+
+        Returns
+        -------
+        tensor, shape (m,)
 
         Examples
         --------
-        >>> gp.conditional("f", X)  # doctest: +SKIP
-        >>> pm.sample_posterior_predictive(idata, var_names=["f"])  # doctest: +SKIP
+        After the example of `Laplace`:
+
+        >>> with model:
+        ...     rate = pm.Deterministic("rate", pm.math.exp(gp.conditional("f", X)))
         """
         return self._conditional(name, Xnew, False, given, jitter, kwargs)
 
     def pseudo_observations(self, point: Any = None) -> tuple[Floats, Floats]:
         r"""Return Gaussian data that stand in for the real ones, for `Latent.prior`.
 
-        They are the values :math:`\hat f + W^{-1} \nabla \log p(y \mid \hat f)` and the standard
-        deviations :math:`W^{-1/2}`, each of shape ``(n,)``. A missing row has an infinite sd.
-        A negative curvature is replaced by a small positive one, which keeps the mode.
+        A negative curvature :math:`W` is replaced by a small positive one, which keeps the mode.
 
         Parameters
         ----------
         point : dict, or what a sampler returned
             Values of the model's variables. Of a posterior, the median is taken.
 
+        Returns
+        -------
+        values : array, shape (n,)
+            :math:`\hat f + W^{-1} \nabla \log p(y \mid \hat f)`.
+        sd : array, shape (n,)
+            :math:`W^{-1/2}`. It is infinite for a missing row.
+
         Examples
         --------
-        >>> pseudo = pilot.pseudo_observations(gf.fit(100))  # doctest: +SKIP
+        After the example of `Laplace`:
+
+        >>> values, sd = gp.pseudo_observations({"ls": 0.3})
+        >>> sd.shape
+        (300,)
         """
         basis = self._basis()
         data, arguments = self._arguments(self.method, basis.data, basis.jitter)

@@ -46,10 +46,13 @@ class Latent(Process):
     --------
     >>> import numpy as np, pymc as pm, pymc_gf as gf
     >>> rng = np.random.default_rng(0)
-    >>> X, counts = rng.random((5000, 2)), rng.poisson(3, 5000)
-    >>> with pm.Model():
-    ...     gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1.5, 0.5)))
-    ...     _ = pm.Poisson("counts", pm.math.exp(gp.prior("f", X)), observed=counts)
+    >>> X, Xnew = rng.random((300, 2)), rng.random((10, 2))
+    >>> counts = rng.poisson(np.exp(2 + np.sin(6 * X[:, 0])))
+    >>> with pm.Model() as model:
+    ...     gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5)))
+    ...     level = pm.Normal("level", 0, 3)
+    ...     _ = pm.Poisson("counts", pm.math.exp(level + gp.prior("f", X)), observed=counts)
+    ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
     """
 
     _conditioned_on = ("X", "f")
@@ -114,8 +117,11 @@ class Latent(Process):
 
         Examples
         --------
-        >>> f = gp.prior("f", X, dims="site")  # doctest: +SKIP
-        >>> g = gp.prior("g", X, 10, across=gf.AR1(rho), index=year)  # doctest: +SKIP
+        After the example of `Latent`:
+
+        >>> with pm.Model():
+        ...     yearly = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
+        ...     g = yearly.prior("g", X, 10, across=gf.AR1(0.7), index=np.arange(300) % 10)
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
         points, X_now = inputs.coordinates(X)
@@ -273,10 +279,19 @@ class Latent(Process):
         **kwargs
             Passed to the variable.
 
+        Returns
+        -------
+        tensor, shape (m,) or (n_outputs, m)
+
         Examples
         --------
-        >>> gp.conditional("f_new", Xnew)  # doctest: +SKIP
-        >>> pm.sample_posterior_predictive(idata, var_names=["f_new"])  # doctest: +SKIP
+        After the example of `Latent`:
+
+        >>> with model:
+        ...     _ = gp.conditional("f_new", Xnew)
+        ...     new = pm.sample_posterior_predictive(idata, var_names=["f_new"], progressbar=False)
+        >>> new.posterior_predictive["f_new"].shape
+        (2, 50, 10)
         """
         return self._conditional(name, Xnew, False, given, jitter, kwargs | {"index": index})
 

@@ -66,7 +66,10 @@ class Integrated(Process):
 
         Examples
         --------
-        >>> az.loo(gp.log_likelihood(idata))  # doctest: +SKIP
+        After the example of `Marginal`:
+
+        >>> gp.log_likelihood(idata, progressbar=False).log_likelihood["y"].shape
+        (2, 50, 300)
         """
         names = list(posterior_of(idata).data_vars)
         for record in self._all_fitted():
@@ -96,12 +99,13 @@ class Marginal(Integrated):
     Examples
     --------
     >>> import numpy as np, pymc as pm, pymc_gf as gf
-    >>> X = np.random.default_rng(0).random((5000, 2))
-    >>> y = np.sin(6 * X[:, 0])
-    >>> with pm.Model():
-    ...     ls = pm.LogNormal("ls", -1.5, 0.5)
-    ...     gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=ls))
+    >>> rng = np.random.default_rng(0)
+    >>> X, Xnew = rng.random((300, 2)), rng.random((10, 2))
+    >>> y = rng.normal(np.sin(6 * X[:, 0]), 0.3)
+    >>> with pm.Model() as model:
+    ...     gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5)))
     ...     _ = gp.marginal_likelihood("y", X, y, sigma=pm.HalfNormal("sigma"))
+    ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
     """
 
     _conditioned_on = ("X", "y", "sigma")
@@ -163,9 +167,17 @@ class Marginal(Integrated):
         **kwargs
             Passed to the variable: ``dims``, for one.
 
+        Returns
+        -------
+        tensor, in the shape of `y`
+
         Examples
         --------
-        >>> gp.marginal_likelihood("y", X, y, sigma=0.3, dims="site")  # doctest: +SKIP
+        After the example of `Marginal`:
+
+        >>> with pm.Model(coords={"site": range(300)}):
+        ...     other = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
+        ...     _ = other.marginal_likelihood("y", X, y, sigma=0.1 + X[:, 1], dims="site")
         """
         data = Observed(X, y if is_observed else np.zeros(len(inputs.coordinates(X)[1])))
         summands, keywords = [self.cov_func, data.noise_kernel(sigma)], data.keywords(name, kwargs)
@@ -214,9 +226,18 @@ class Marginal(Integrated):
         **kwargs
             Passed to the variable.
 
+        Returns
+        -------
+        tensor, shape (m,) or (replicates, m)
+
         Examples
         --------
-        >>> gp.conditional("f_new", Xnew)  # doctest: +SKIP
-        >>> pm.sample_posterior_predictive(idata, var_names=["f_new"])  # doctest: +SKIP
+        After the example of `Marginal`:
+
+        >>> with model:
+        ...     _ = gp.conditional("f_new", Xnew)
+        ...     new = pm.sample_posterior_predictive(idata, var_names=["f_new"], progressbar=False)
+        >>> new.posterior_predictive["f_new"].shape
+        (2, 50, 10)
         """
         return self._conditional(name, Xnew, pred_noise, given, jitter, kwargs)

@@ -49,15 +49,38 @@ class PrecisionFactorization:
         return batch[:, self._place]
 
     def logdet(self) -> float:
-        r"""Return :math:`\log\det A`."""
+        r"""Return :math:`\log\det A`.
+
+        Returns
+        -------
+        float
+        """
         return float(2 * np.log(self.lower.diagonal()).sum())
 
     def solve(self, B: Any) -> Floats:
-        r"""Return :math:`A^{-1} B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
+        """Return :math:`A^{-1} B`.
+
+        Parameters
+        ----------
+        B : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
         return apply_to_columns(lambda b: self._substitute(b, False, True), B, len(self.order))
 
     def matvec(self, B: Any) -> Floats:
-        r"""Return :math:`A B` as the factor approximates it, for `B` as in `solve`."""
+        """Return :math:`A B`, as the factor approximates it.
+
+        Parameters
+        ----------
+        B : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
 
         def product(batch: Floats) -> Floats:
             return (batch[:, self.order] @ self.lower @ self.lower.T)[:, self._place]
@@ -65,7 +88,18 @@ class PrecisionFactorization:
         return apply_to_columns(product, B, len(self.order))
 
     def sample(self, size: int = 1, random_seed: Any = None) -> Floats:
-        r"""Return draws from :math:`N(0, A^{-1})`, of shape ``(size, n)``."""
+        """Return draws from :math:`N(0, A^{-1})`.
+
+        Parameters
+        ----------
+        size : int, default 1
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        array, shape (size, n)
+        """
         shape = check_size(size), len(self.order)
         return self._substitute(np.random.default_rng(random_seed).standard_normal(shape), True)
 

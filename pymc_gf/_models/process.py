@@ -335,7 +335,11 @@ class Process(Recorder):
 
         Examples
         --------
-        >>> mean, variance = gp.predict(Xnew, point=pm.find_MAP(), diag=True)  # doctest: +SKIP
+        After the example of `Marginal`:
+
+        >>> mean, variance = gp.predict(Xnew, point={"ls": 0.4, "sigma": 0.3}, diag=True)
+        >>> mean.shape, variance.shape
+        ((10,), (10,))
         """
         point, basis = check_point(point), self._basis(self._given_for(Xnew, given), jitter, model)
         predictor = self._chosen_predictor(basis, Xnew, pred_noise, point, None, index, diag)
@@ -401,8 +405,11 @@ class Process(Recorder):
 
         Examples
         --------
-        >>> field = gp.predict_posterior(pm.sample(), Xnew)  # doctest: +SKIP
-        >>> lower = field["mean"] - 1.96 * field["sd"]  # doctest: +SKIP
+        After the example of `Marginal`:
+
+        >>> field = gp.predict_posterior(idata, Xnew, draws=10, progressbar=False)
+        >>> (field["mean"] - 1.96 * field["sd"]).shape
+        (10,)
         """
         posterior, basis = posterior_of(idata), self._basis(given, idata=idata)
         method = None if method is None else inputs.check_method(method)
@@ -422,7 +429,7 @@ class Process(Recorder):
         random_seed: Any = None,
         progressbar: bool = True,
     ) -> Check:
-        r"""Measure how far the approximation could have moved the posterior and the predictions.
+        """Measure how far the approximation could have moved the posterior and the predictions.
 
         At each draw, the log density under a more accurate setting less that under this one is
         the log of an importance weight. Both the spread and the mean of those must be small. A
@@ -454,7 +461,10 @@ class Process(Recorder):
 
         Examples
         --------
-        >>> print(gp.check(idata))  # doctest: +SKIP
+        After the example of `Marginal`:
+
+        >>> gp.check(idata, draws=10, random_seed=1, progressbar=False).ok
+        True
         """
         finer = None if method is None else inputs.check_method(method)
         points, records = points_to_check(idata, draws, random_seed), self._all_fitted()

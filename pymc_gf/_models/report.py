@@ -209,8 +209,11 @@ class Check:
 
     Examples
     --------
-    >>> report = gp.check(idata)  # doctest: +SKIP
-    >>> method = gp.method if report.ok else report.recommended  # doctest: +SKIP
+    After the example of `Marginal`:
+
+    >>> report = gp.check(idata, draws=10, random_seed=1, progressbar=False)
+    >>> report.recommended
+    gf.HMatrix(rho=2)
     """
 
     method: Method | None

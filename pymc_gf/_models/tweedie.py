@@ -130,7 +130,19 @@ class Tweedie(Continuous):
 
     @classmethod
     def dist(cls, mu: Any, phi: Any, p: Any, **kwargs: Any) -> Tensor:  # type: ignore[override]
-        """Return a Tweedie variable that belongs to no model."""
+        """Return a Tweedie variable that belongs to no model.
+
+        Parameters
+        ----------
+        mu, phi, p : tensor_like
+            As in `Tweedie`.
+        **kwargs
+            As for any PyMC distribution: ``shape``, for one.
+
+        Returns
+        -------
+        tensor, in the shape that the parameters broadcast to
+        """
         return super().dist(list(map(_parameter, _BOUNDS, (mu, phi, p))), **kwargs)
 
     # PyMC calls these two as plain functions.

@@ -90,7 +90,7 @@ class SplineWavelets:
         """
         dual, found = self.moments, []
         between = self.order + (dual - self.order + r) / 4
-        # The paper gives the finest wavelets the level ``depth - 1``, so its levels are one less.
+        # Harbrecht et al. give the finest wavelets the level ``depth - 1``: one less than ours.
         top = 2 * self.depth * (between - r / 2) + 2 * between
         for j in range(self.coarsest, self.depth + 1):
             fine = np.flatnonzero(self.levels == j)

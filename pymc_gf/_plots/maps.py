@@ -190,10 +190,15 @@ def field(
         Passed to matplotlib: ``cmap``, for one. ``vmin``, ``vmax`` and ``norm`` do not reach
         ``sd`` and ``above``, unless that is all there is.
 
+    Returns
+    -------
+    matplotlib.figure.Figure
+
     Examples
     --------
-    >>> gf.plot.field(gp.predict_posterior(idata, Xnew), Xnew).savefig("map.png")  # doctest: +SKIP
-    >>> gf.plot.field(gf.predict(idata, "rate", above=2.0)["above"], ax=ax)  # doctest: +SKIP
+    >>> import numpy as np, pymc_gf as gf
+    >>> X = np.random.default_rng(0).random((500, 2))
+    >>> figure = gf.plot.field(np.sin(6 * X[:, 0]), X, label="height", units="m")
     """
     layers, where, name = find_layers(prediction, places, by, units)
     label, X = label or name or "", where.X

@@ -68,7 +68,7 @@ def covariance(
     draws: int = 100,
     ax: Any = None,
 ) -> Any:
-    r"""Draw the data's variogram over the model's, and return the axes.
+    """Draw the data's variogram over the model's, and return the axes.
 
     The dots average :math:`(r_i - r_j)^2 / 2` over pairs of points in each bin of distance, for the
     residuals :math:`r` from the mean function. The line is its expectation over the same pairs, so
@@ -88,9 +88,15 @@ def covariance(
         The new data sets, at one factorisation each.
     ax : matplotlib.axes.Axes, optional
 
+    Returns
+    -------
+    matplotlib.axes.Axes
+
     Examples
     --------
-    >>> gf.plot.covariance(gp, idata)  # doctest: +SKIP
+    After the example of `Marginal`:
+
+    >>> ax = gf.plot.covariance(gp, idata, draws=20)
     """
     check_number("bins", bins, 1, whole=True)
     basis, posterior, rng = gp._basis(idata=idata), posterior_of(idata), np.random.default_rng(0)

@@ -20,7 +20,18 @@ class PairKernel(Covariance):
         raise NotImplementedError
 
     def full(self, X: Any, Xs: Any = None) -> Tensor:
-        """Return the covariances between the rows of `X` and those of `Xs`, or of `X` itself."""
+        """Return the covariances between two sets of points.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, d)
+        Xs : array_like, shape (m, d), optional
+            By default `X` itself.
+
+        Returns
+        -------
+        tensor, shape (n, m)
+        """
         X = as_float64(X)
         Xs = X if Xs is None else as_float64(Xs)
         pairs = AllPairs(X.shape[0], Xs.shape[0])
@@ -28,7 +39,16 @@ class PairKernel(Covariance):
         return values.reshape((X.shape[0], Xs.shape[0]))
 
     def diag(self, X: Any) -> Tensor:
-        """Return the variance at each row of `X`."""
+        """Return the variance at each row of `X`.
+
+        Parameters
+        ----------
+        X : array_like, shape (n, d)
+
+        Returns
+        -------
+        tensor, shape (n,)
+        """
         return pt.ones(as_float64(X).shape[:1])
 
 

@@ -25,7 +25,19 @@ class Isotropic(PairKernel, Stationary):
         raise NotImplementedError
 
     def full_from_distance(self, dist: Any, squared: bool = False) -> Tensor:
-        """Return the correlation at `dist` lengthscales, or at its root if `squared`."""
+        """Return the correlation at given distances.
+
+        Parameters
+        ----------
+        dist : tensor_like
+            In lengthscales.
+        squared : bool, default False
+            Whether `dist` holds their squares.
+
+        Returns
+        -------
+        tensor, in the shape of `dist`
+        """
         dist = as_float64(dist)
         return self._profile(dist if squared else dist**2)
 
@@ -89,7 +101,17 @@ class Matern(Isotropic):
         return correlation(u, self.nu)
 
     def power_spectral_density(self, omega: Any) -> Tensor:
-        """Return the spectral density at frequencies of shape ``(m, d)``, for `pm.gp.HSGP`."""
+        """Return the spectral density, for `pm.gp.HSGP`.
+
+        Parameters
+        ----------
+        omega : tensor_like, shape (m, d)
+            The frequencies.
+
+        Returns
+        -------
+        tensor, shape (m,)
+        """
         ls, half, nu = pt.ones(self.n_dims) * self.ls, self.n_dims / 2, self.nu
         level = pt.exp(pt.gammaln(nu + half) - pt.gammaln(nu)) * (2 * np.pi / nu) ** half
         return level * pt.prod(ls) * (1 + pt.dot(omega**2, ls**2) / (2 * nu)) ** -(nu + half)

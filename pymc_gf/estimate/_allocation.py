@@ -28,6 +28,10 @@ def h2_allocation(finest: int, *, dim: int = 2, rate: float = 1.0, refinement: f
     refinement : float, default 4
         The ratio :math:`C` of the cell counts of successive levels.
 
+    Returns
+    -------
+    array of int, shape (finest + 1,)
+
     Examples
     --------
     >>> import pymc_gf as gf
@@ -60,6 +64,10 @@ def wavelet_allocation(levels: int, finest: int, *, dim: int = 1, rate: float = 
         The dimension :math:`d` of the domain.
     rate : float, default 0.5
         The smoothness :math:`\alpha` of the samples: a Matern field's ``nu``.
+
+    Returns
+    -------
+    array of int, shape (levels,)
 
     Examples
     --------

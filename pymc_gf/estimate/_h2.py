@@ -156,7 +156,7 @@ class MultilevelH2Estimator(Estimator):
         return np.array([moments.count for moments in self._moments[::2]])
 
     def add(self, samples: Any, level: int, coarse: Any = None, *, client: Any = None) -> Self:
-        """Add independent samples of one level, and return this estimator.
+        """Add independent samples of one level.
 
         Parameters
         ----------
@@ -168,6 +168,10 @@ class MultilevelH2Estimator(Estimator):
             the average of a fine one, or the estimate is biased.
         client : dask.distributed.Client, optional
             Spreads the batches over its workers.
+
+        Returns
+        -------
+        self
         """
         check_number("level", level, 0, whole=True, most=len(self._spaces) - 1)
         width = len(self._roots[level])
@@ -194,7 +198,12 @@ class MultilevelH2Estimator(Estimator):
             self._moments[2 * level - 1].add(coarse)
 
     def estimate(self) -> Estimate:
-        """Return the covariance on the finest cells, from the samples so far."""
+        """Return the covariance on the finest cells, from the samples so far.
+
+        Returns
+        -------
+        Estimate, shape (n_L, n_L)
+        """
         matrices = [own.covariance(level) for level, own in enumerate(self._moments[::2])]
         mean = self._moments[0].mean
         for level, coarse in enumerate(self._moments[1::2]):
@@ -244,7 +253,18 @@ class H2Estimator(MultilevelH2Estimator):
         super().__init__([inputs.coordinates(X)[1]], **settings)
 
     def add(self, samples: Any, *, client: Any = None) -> Self:  # type: ignore[override]
-        """Add samples of shape ``(m, n)``, or an iterable of such batches, and return self."""
+        """Add independent samples.
+
+        Parameters
+        ----------
+        samples : array_like of shape (m, n), or an iterable of such batches
+        client : dask.distributed.Client, optional
+            Spreads the batches over its workers.
+
+        Returns
+        -------
+        self
+        """
         return super().add(samples, 0, client=client)
 
 
@@ -269,6 +289,10 @@ def h2_matrix(
     X : array_like, shape (n, d)
     degree, growth, eta, leaf_size, metric
         As in `MultilevelH2Estimator`.
+
+    Returns
+    -------
+    Estimate, shape (n, n)
 
     Examples
     --------

@@ -137,7 +137,17 @@ class Estimator(ABC):
             mine.merge(*theirs)
 
     def merge(self, other: Self) -> Self:
-        """Take in the samples of an estimator with the same settings, and return this one."""
+        """Take in the samples of another estimator.
+
+        Parameters
+        ----------
+        other
+            One of the same class and settings.
+
+        Returns
+        -------
+        self
+        """
         if other is self:
             raise ValueError("An estimator cannot be merged with itself: its samples are in it.")
         if getattr(other, "_settings", None) != self._settings:

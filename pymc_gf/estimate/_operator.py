@@ -68,7 +68,17 @@ class Estimate(Stored, LinearOperator):
         return sum(array.nbytes for array in self._arrays().values())
 
     def eigenpairs(self, count: int) -> tuple[Floats, Floats]:
-        """Return the `count` largest eigenvalues, falling, and their vectors, ``(n, count)``."""
+        """Return the largest eigenvalues, in falling order, and their vectors.
+
+        Parameters
+        ----------
+        count : int
+
+        Returns
+        -------
+        values : array, shape (count,)
+        vectors : array, shape (n, count)
+        """
         check_number("count", count, 1, whole=True, most=self.shape[0])
         values, vectors = extreme_pairs(self, count, "LA", 1e-10)
         order = np.argsort(-values)[:count]
@@ -85,11 +95,22 @@ class Estimate(Stored, LinearOperator):
             The most eigenpairs to keep. By default, those whose eigenvalues exceed `tol` times the
             largest, but at most 512. Too few make a prior overconfident.
         tol : float, default 1e-3
+
+        Returns
+        -------
+        Repaired
         """
         return repair(self, rank, tol)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a file that `load` opens. It appears whole or not at all."""
+        """Write a file that `load` opens. It appears whole or not at all.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+        overwrite : bool, default False
+            Replace a file that is there.
+        """
         save(self, path, overwrite)
 
 

@@ -62,7 +62,14 @@ class Repaired(Stored, LowRank):
         )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a file that `load` opens. It appears whole or not at all."""
+        """Write a file that `load` opens. It appears whole or not at all.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+        overwrite : bool, default False
+            Replace a file that is there.
+        """
         save(self, path, overwrite)
 
     def _arrays(self) -> dict[str, Any]:

@@ -52,9 +52,17 @@ def save(stored: Stored, path: str | os.PathLike[str], overwrite: bool) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Return the `Estimate` or `Repaired` kernel that was saved at `path`.
+    """Open a saved estimate or kernel.
 
     The file holds arrays alone, so opening it runs no code.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+
+    Returns
+    -------
+    Estimate or Repaired
 
     Raises
     ------
@@ -63,8 +71,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Examples
     --------
-    >>> estimate.save("ensemble.npz")  # doctest: +SKIP
-    >>> estimate = gf.estimate.load("ensemble.npz")  # doctest: +SKIP
+    After the example of `Estimate`:
+
+    >>> estimate.save("ensemble.npz")
+    >>> gf.estimate.load("ensemble.npz").shape
+    (300, 300)
     """
     with open(path, "rb") as file:
         try:

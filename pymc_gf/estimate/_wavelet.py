@@ -111,7 +111,7 @@ class WaveletEstimator(Estimator):
         return int(np.searchsorted(self._levels, level, side="right")) - 1
 
     def add(self, samples: Any, level: int | None = None, *, client: Any = None) -> Self:
-        """Add samples at `points`, and return this estimator.
+        """Add samples at `points`.
 
         Parameters
         ----------
@@ -120,6 +120,10 @@ class WaveletEstimator(Estimator):
             The finest level that they resolve, if they were interpolated from a coarser run.
         client : dask.distributed.Client, optional
             Spreads the batches over its workers.
+
+        Returns
+        -------
+        self
         """
         index, work = self._index(level), batches(samples, len(self.points))
         return self._run(((index, batch, True) for batch in work), client)
@@ -127,9 +131,18 @@ class WaveletEstimator(Estimator):
     def add_coefficients(
         self, coefficients: Any, level: int | None = None, *, client: Any = None
     ) -> Self:
-        """As `add`, at a cost linear in the level's size, for the wavelets' products with a field.
+        """Add the wavelets' products with each sample, at a cost linear in the level's size.
 
-        A row lists those with ``basis.levels <= level``, in the basis's order.
+        Parameters
+        ----------
+        coefficients : array_like of shape (m, count), or an iterable of such batches
+            A row lists those with ``basis.levels <= level``, in the basis's order.
+        level, client : optional
+            As in `add`.
+
+        Returns
+        -------
+        self
         """
         index = self._index(level)
         order = np.argsort(np.argsort(self._by_level[: self._stops[index]]))
@@ -147,7 +160,12 @@ class WaveletEstimator(Estimator):
             moments.add(batch[:, :stop])
 
     def estimate(self) -> Estimate:
-        """Return the covariance at `points`. Its ``coefficients`` is the sparse matrix itself."""
+        """Return the covariance at `points`. Its ``coefficients`` is the sparse matrix itself.
+
+        Returns
+        -------
+        Estimate, shape (n, n)
+        """
         entries = [m.covariance(j) for j, m in zip(self._levels, self._moments, strict=True)]
         rows = self._by_level[np.concatenate([pattern.rows for pattern in self._patterns])]
         columns = self._by_level[np.concatenate([pattern.columns for pattern in self._patterns])]

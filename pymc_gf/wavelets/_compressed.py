@@ -66,13 +66,34 @@ class CompressedCovariance:
         self.basis, self.matrix = basis, matrix
 
     def matvec(self, B: Any) -> Floats:
-        r"""Return :math:`K B`, for `B` of shape ``(n,)`` or ``(n, k)``."""
+        """Return :math:`K B`.
+
+        Parameters
+        ----------
+        B : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
         return self.basis.inverse(self.matrix @ self.basis.transform(B))
 
     def sample(self, size: int = 1, random_seed: Any = None, *, nodes: int = 40) -> Floats:
-        r"""Return draws :math:`T^\top D (D^{-1} C D^{-1})^{1/2} z`, of shape ``(size, n)``.
+        r"""Return draws :math:`T^\top D (D^{-1} C D^{-1})^{1/2} z`.
 
-        :math:`D^2` is the diagonal of :math:`C`, and the root is `contour_sqrt` with these `nodes`.
+        :math:`D^2` is the diagonal of :math:`C`.
+
+        Parameters
+        ----------
+        size : int, default 1
+            The number of draws.
+        random_seed : int or numpy.random.Generator, optional
+        nodes : int, default 40
+            For the root, which is `contour_sqrt`.
+
+        Returns
+        -------
+        array, shape (size, n)
         """
         sd = np.sqrt(self.matrix.diagonal())
         white = np.random.default_rng(random_seed).standard_normal((check_size(size), len(sd)))

@@ -36,6 +36,10 @@ def contour_sqrt(A: Any, B: Any, *, nodes: int = 40, bounds: Any = None) -> Floa
     bounds : pair of float, optional
         Bounds on the eigenvalues. By default they are estimated. Too wide a pair costs little.
 
+    Returns
+    -------
+    array, shape (n,) or (n, k)
+
     Examples
     --------
     >>> import numpy as np, pymc_gf as gf

@@ -129,9 +129,18 @@ class PeriodicSplines:
         return nodes
 
     def covariance(self, cov_func: Any, nu: float) -> Any:
-        """Return the tapered covariance as a sparse matrix, for a kernel with fixed parameters.
+        """Return the tapered covariance of the wavelets.
 
-        `nu` is the Matern smoothness that the pattern is for. Lengths are fractions of the loop.
+        Parameters
+        ----------
+        cov_func : pm.gp.cov.Covariance
+            The kernel, with numbers for its parameters.
+        nu : float
+            The Matern smoothness that the pattern is for. Its lengths are fractions of the loop.
+
+        Returns
+        -------
+        sparse array, shape (2**level, 2**level)
         """
         taper = self._taper(nu, -1)
         nodes, plan = self._nodes(cov_func, taper), tapered(taper)
@@ -156,6 +165,16 @@ class PeriodicSplines:
 
         Its inverse is the covariance of the wavelet coefficients of a Matern field in arc length,
         wrapped round the loop, whose sd is `eta` if `ls` is short beside the loop.
+
+        Parameters
+        ----------
+        ls : float
+        nu : float, default 0.5
+        eta : float, default 1
+
+        Returns
+        -------
+        sparse array, shape (2**level, 2**level)
         """
         taper = self._taper(nu, 1)
         return self._matrix(taper, _fixed([], compress(taper, self._eigenvalues(ls, nu, eta)))()[0])
@@ -173,7 +192,17 @@ class PeriodicSplines:
         return t, design(fraction, size, self._basis[1]), plan.moments, plan.rows, plan.columns
 
     def design(self, t: Any) -> Any:
-        """Return the wavelets' values at the places `t`: a sparse matrix of shape ``(m, size)``."""
+        """Return the wavelets' values.
+
+        Parameters
+        ----------
+        t : array_like, shape (m,)
+            The places on the loop.
+
+        Returns
+        -------
+        sparse array, shape (m, 2**level)
+        """
         return self._splines(t) @ SplineWavelets(*self._basis).synthesis.T
 
     def _splines(self, t: Any) -> Any:
@@ -182,10 +211,24 @@ class PeriodicSplines:
         return design(fraction, len(self.levels), self._basis[1])
 
     def prior(self, name: str, t: Any, cov_func: Any, nu: float, **kwargs: Any) -> Tensor:
-        """Add a field with this kernel at the places `t`, shape ``(m,)``, to the model.
+        """Add a field with this kernel to the model.
 
-        It is the spline nearest to the field, non-centred on ``name + "_rotated_"``. `nu` is a
-        number, as in `covariance`. `kwargs` go to `pm.Deterministic`.
+        It is the spline nearest to the field, non-centred on ``name + "_rotated_"``.
+
+        Parameters
+        ----------
+        name : str
+        t : array_like, shape (m,)
+            The places on the loop.
+        cov_func : pm.gp.cov.Covariance
+        nu : float
+            A number, as in `covariance`.
+        **kwargs
+            Passed to `pm.Deterministic`: ``dims``, for one.
+
+        Returns
+        -------
+        tensor, shape (m,)
         """
         taper = self._taper(nu, -1)
         nodes = self._nodes(cov_func, taper)
@@ -195,7 +238,23 @@ class PeriodicSplines:
     def precision_prior(
         self, name: str, t: Any, ls: Any, nu: float = 0.5, eta: Any = 1.0, **kwargs: Any
     ) -> Tensor:
-        """As `prior`, for the field of `precision`. `ls` and `eta` may be model variables."""
+        """Add the field of `precision` to the model.
+
+        Parameters
+        ----------
+        name : str
+        t : array_like, shape (m,)
+            The places on the loop.
+        ls, eta : scalar
+            Each may be a model variable.
+        nu : float, default 0.5
+        **kwargs
+            Passed to `pm.Deterministic`: ``dims``, for one.
+
+        Returns
+        -------
+        tensor, shape (m,)
+        """
         return self._prior(name, t, self._taper(nu, 1), self._eigenvalues(ls, nu, eta), kwargs)
 
     def _prior(self, name: str, t: Any, taper: Taper, given: Tensor, kwargs: Any) -> Tensor:

@@ -83,7 +83,16 @@ class Samplets:
         return self._X, synthesis, sparse.eye_array(n), *basis.near_pairs(reach)
 
     def transform(self, values: Any) -> Floats:
-        """Return the coefficients :math:`T y` of `values`, of shape ``(n,)`` or ``(n, k)``."""
+        """Return the coefficients :math:`T y`.
+
+        Parameters
+        ----------
+        values : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
         return apply_to_columns(
             lambda batch: self._basis.transform(batch[:, self._row_of_site]),
             values,
@@ -92,7 +101,16 @@ class Samplets:
         )
 
     def inverse(self, coefficients: Any) -> Floats:
-        r"""Return the values :math:`T^\top c`, in the row order of `X`."""
+        r"""Return the values :math:`T^\top c`, in the row order of `X`.
+
+        Parameters
+        ----------
+        coefficients : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        array, shape (n,) or (n, k)
+        """
         return apply_to_columns(
             lambda batch: self._basis.inverse(batch)[:, self._site_of_row],
             coefficients,

@@ -14,7 +14,7 @@ from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role, diagona
 from . import zero_fill
 from .ordering import coarse_to_fine
 
-#: The paper measures its radius in dyadic levels. With this factor on the maximin scale, a given
+#: Schäfer et al. measure the radius in dyadic levels. With this on the maximin scale, a given
 #: `rho` has about as many entries as there.
 LEVEL = 1.7
 
