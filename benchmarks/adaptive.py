@@ -1,4 +1,4 @@
-"""`AdaptiveHMatrix`: its error, its speed beside george, its growth, and the thesis's estimates."""
+"""`AdaptiveHMatrix`: its error, speed beside george, growth, and Gorshechnikova's estimates."""
 
 import itertools
 import resource

@@ -40,7 +40,7 @@ def wavelet_error(level, runs=10):
 def table_3():
     for level, paper in TABLE_3.items():
         error, size = wavelet_error(level)
-        print(f"p = {2**level}: {error:.2e}, {error / paper:.2f} of the paper's; norm {size:.2f}")
+        print(f"p = {2**level}: {error:.2e}, {error / paper:.2f} of published; norm {size:.2f}")
 
 
 def surface(level):
@@ -64,7 +64,7 @@ def surface(level):
 
 
 def gevrey_loadings(X, tol):
-    """Return a pivoted Cholesky factor, one row a term, of the paper's warped Matern 9/2 kernel."""
+    """Return a pivoted Cholesky factor, one row a term, of Dölz's warped Matern 9/2 kernel."""
 
     def bump(t):
         return np.exp(-(np.maximum(t, 1e-3) ** -2.0))

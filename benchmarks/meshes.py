@@ -1,9 +1,8 @@
 """Fields on meshes: convergence, the log-determinant, speed, and recovery by NUTS.
 
-Name parts to run only those. `nuts` uses the surface in MESH_FILE, or else a torus.
+Name parts to run only those. `nuts` uses the surface in `--mesh`, or else a torus.
 """
 
-import os
 from functools import partial
 
 import arviz as az
@@ -51,7 +50,7 @@ def covariance_with(mesh, spectrum, vertices):
 def sphere_error(level, nu):
     """Return the largest errors, over the variance, for 16 vertices.
 
-    The first is the paper's, at 500 angles between 0 and pi along a great circle. The second is in
+    The first is Lang and Pereira's, at 500 angles along half a great circle. The second is in
     the variance at the vertices themselves, where it peaks.
     """
     mesh, ls, l = gf.Mesh.sphere(level), lengthscale(np.pi / 3, nu), np.arange(10**6)
@@ -202,11 +201,11 @@ def torus(along):
     return revolved(profile, along, 5 * along // 2)
 
 
-def nuts():
-    path = os.environ.get("MESH_FILE")
-    summary, divergences = recover(gf.Mesh.read(path) if path else torus(24), 400)
+def nuts(mesh=None):
+    summary, divergences = recover(gf.Mesh.read(mesh) if mesh else torus(24), 400)
     print(f"True ls 0.4 and eta 1.5; {divergences} divergences\n{summary.to_string()}")
 
 
 if __name__ == "__main__":
-    run_parts({"accuracy": accuracy, "speed": speed, "data": gaussian_data, "nuts": nuts}, __doc__)
+    parts = {"accuracy": accuracy, "speed": speed, "data": gaussian_data, "nuts": nuts}
+    run_parts(parts, __doc__, mesh="a mesh file, for the part `nuts`")

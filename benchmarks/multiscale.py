@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator, eigsh
 
 import pymc_gf as gf
 
-#: For each rho, the paper's relative errors in operator and Frobenius norm, and its entries.
+#: For each rho, the published relative errors in operator and Frobenius norm, and its entries.
 TABLE = {
     2: (8.689e-4, 5.712e-4, 5.229e6),
     4: (8.602e-6, 5.655e-6, 1.528e7),
@@ -16,7 +16,7 @@ TABLE = {
 
 
 def jittered_grid(level):
-    """Return the paper's points: a grid of spacing ``2**-level``, moved by a fifth of that."""
+    """Return the points of Schäfer et al.: a grid of spacing ``2**-level``, moved by a fifth."""
     X = points("grid", (2**level + 1) ** 2)
     return X + 0.2 * 2.0**-level * np.random.default_rng(0).uniform(-1, 1, X.shape)
 
@@ -58,7 +58,7 @@ def pca_errors(level, nu, rho, ranks):
 
 
 def main():
-    print("16,641 points: rho, operator error, Frobenius error, entries (over the paper's)")
+    print("16,641 points: rho, operator error, Frobenius error, entries (over the published)")
     for rho, *found in table(7, TABLE):
         cells = (
             f"{ours:.3g} ({ours / theirs:.2f})"

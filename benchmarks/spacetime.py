@@ -14,7 +14,7 @@ import pymc_gf as gf
 
 NUGGET, METHOD = 0.1, gf.SparseCholesky(60, metric=[5.0, 5.0, 0.4])
 LEVELS = [0.025, 0.5, 0.975]
-#: The ranges a and b, and the thesis's mean estimates and RMSPE with H-matrices (Table 5.1).
+#: The ranges a and b, and Gorshechnikova's mean estimates and RMSPE with H-matrices (Table 5.1).
 SET_UPS = {(10, 20): (10.08, 20.1, 0.42), (5, 10): (5.09, 10.05, 0.32)}
 
 
@@ -77,7 +77,7 @@ def main(nuts):
     for truth, published in SET_UPS.items():
         X, Y, exact_errors = simulate(*truth, sites=80, times=200, replicates=100)
         low, mid, high = (found := by_quadrature(X, Y, truth)).transpose(2, 0, 1)
-        print(f"a, b = {truth}; the thesis's estimates and RMSPE: {published}")
+        print(f"a, b = {truth}; published estimates and RMSPE: {published}")
         print("  100 draws: mean estimates", mid.mean(axis=0).round(2), end="; ")
         print("95% intervals cover", ((low < truth) & (truth < high)).sum(axis=0))
         print("  first draw, by quadrature:", intervals(found[0]), flush=True)

@@ -4,6 +4,7 @@ Run it with nothing else on the machine. Name parts to run only those.
 """
 
 import argparse
+import inspect
 import multiprocessing
 import resource
 import time
@@ -121,11 +122,16 @@ def a_million():
         print(f"1,000,000 points, {name}: {apart(_at_scale, name)}")
 
 
-def run_parts(parts, description):
+def run_parts(parts, description, **options):
+    """Run the parts that the command line names, each with those of the `options` that it takes."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
-    for part in parser.parse_args().parts or parts:
-        parts[part]()
+    for name, text in options.items():
+        parser.add_argument(f"--{name}", help=text)
+    given = vars(parser.parse_args())
+    for part in given["parts"] or parts:
+        taken = options.keys() & inspect.signature(parts[part]).parameters
+        parts[part](**{name: given[name] for name in taken})
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from scipy import linalg
 import pymc_gf as gf
 from pymc_gf._numerics.splines import SplineWavelets
 
-#: By nu and moments, the paper's condition number at p = 1024 and percentage at 4096.
+#: By nu and moments, the condition number at p = 1024 and percentage at 4096 of Harbrecht et al.
 TABLES = {
     (0.5, 4): (3.9e2, 5.0),
     (0.5, 6): (1.9e2, 5.0),
@@ -19,7 +19,7 @@ TABLES = {
 
 
 def near_circle(t):
-    """Return a smooth curve of about unit diameter, standing in for the paper's."""
+    """Return a smooth curve of about unit diameter, standing in for that of Harbrecht et al."""
     angle = 2 * np.pi * t
     radius = (
         0.485 + 0.015 * np.cos(2 * angle) + 0.01 * np.sin(3 * angle) + 0.005 * np.cos(5 * angle)

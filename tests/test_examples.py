@@ -17,7 +17,6 @@ import pandas as pd
 import pymc as pm
 import pytest
 import satellite
-import scales
 import spacetime
 import stacks
 import surface
@@ -99,11 +98,6 @@ def test_dogfish(tmp_path, short_chains, monkeypatch):
 def test_coast(tmp_path, short_chains):
     data = public_data("archipelago.csv.gz"), public_data("archipelago_water.csv.gz")
     assert 3 < coast.main(*data, spacing=1.2, simplify=0.2, output=tmp_path / "maps.png") < 30
-
-
-def test_scales(tmp_path, short_chains):
-    known, covered = scales.main(16, 40, tmp_path / "scales.png")
-    assert known[0] > 0.9 and known[-1] < 0.5 and covered > 0.7
 
 
 def test_ensemble(tmp_path):

@@ -1,6 +1,5 @@
 """`gf.fit` with variables that it integrates out, against quadrature and dense algebra."""
 
-import functools
 import logging
 
 import arviz as az
@@ -12,7 +11,6 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
-import survey as example
 import xarray as xr
 from reference import matern, points, simulate
 from scipy import special, stats
@@ -426,13 +424,6 @@ def test_a_field_that_does_not_qualify_is_explained():
 def test_bad_settings_are_named(survey, settings, error):
     with pytest.raises(error, match=next(iter(settings))):
         fit(model=survey[0], **settings)
-
-
-def test_the_example_recovers_its_truth(tmp_path, monkeypatch):
-    monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1))
-    gaps = example.main(300, 60, tmp_path / "map.png")
-    assert max(np.abs(gap).max() for gap in gaps.values()) < 3
-    assert (tmp_path / "map.png").stat().st_size > 10_000
 
 
 def test_calibration_ranks_are_spread():

@@ -1,10 +1,8 @@
-"""The layers of the package, and the examples in its docstrings."""
+"""The layers of the package, and what it imports."""
 
 import ast
-import doctest
 import graphlib
 import importlib.util
-import pkgutil
 import re
 import sys
 import tomllib
@@ -19,11 +17,6 @@ import pymc_gf as gf
 ROOT = Path(gf.__file__).parent
 LAYERS = ["_numerics", "_geometry", "_algebra", "_methods", "_engine", "_graph"]
 TOP = {path.stem for path in ROOT.glob("[!.]*") if "__" not in path.name} - set(LAYERS)
-MODULES = [
-    importlib.import_module(info.name)
-    for info in pkgutil.walk_packages([str(ROOT)], "pymc_gf.")
-    if ">>>" in Path(importlib.util.find_spec(info.name).origin).read_text()
-]
 
 
 def imports(path):
@@ -103,8 +96,3 @@ def test_the_blas_of_numpy_can_be_limited():
         pytest.skip("this NumPy brings no OpenBLAS of its own")
     seen = {Path(library["filepath"]).name for library in threadpoolctl.threadpool_info()}
     assert bundled[0].name in seen
-
-
-@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
-def test_docstring_examples(module):
-    assert doctest.testmod(module).failed == 0

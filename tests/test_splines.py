@@ -1,4 +1,4 @@
-"""Spline wavelets on loops: small twins of the paper's tables, and the priors."""
+"""Spline wavelets on loops: twins of the tables of Harbrecht et al., and the priors."""
 
 import numpy as np
 import pymc as pm

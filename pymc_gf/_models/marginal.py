@@ -1,5 +1,6 @@
 """A Gaussian process observed with Gaussian noise, with the field integrated out."""
 
+import functools
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -115,9 +116,6 @@ class Marginal(Integrated):
 
     sigma = Conditioned()
 
-    def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
-        return super().__new__(cls._on_cluster if cls is Marginal and client is not None else cls)
-
     def __init__(
         self,
         *,
@@ -129,6 +127,10 @@ class Marginal(Integrated):
         if client is not None:
             raise TypeError(f"A {type(self).__name__} takes no `client`. Use `gf.Marginal` itself.")
         super().__init__(mean_func=mean_func, cov_func=cov_func, method=method)
+
+    @functools.wraps(__init__, assigned=())  # So `help` and the manual show the real arguments.
+    def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
+        return super().__new__(cls._on_cluster if cls is Marginal and client is not None else cls)
 
     def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
         rows = Observed(data["X"], data["y"])
