@@ -3,7 +3,7 @@ PYTHON ?= $(shell sh .ci/find-python 3.12 3.13 3.14 3.11)
 PYTHON_PYMC5 ?= $(shell sh .ci/find-python 3.11 3.12 3.13)
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-pymc5 test-lowest test-bounds lint docs benchmarks
+.PHONY: demo test test-pymc5 test-lowest test-bounds lint docs picture benchmarks
 
 demo: .venv/has-examples
 	.venv/bin/python examples/elevation.py
@@ -30,6 +30,9 @@ test-bounds: .venv/has-test
 
 docs: .venv/has-docs
 	.venv/bin/sphinx-build -q -W docs build/docs
+
+picture: docs
+	cp build/docs/$$(grep -o -m 1 '_images/[0-9a-f]*\.png' build/docs/tutorials/risk.html | head -1) docs/risk.png
 
 lint: .venv/has-lint
 	.venv/bin/ruff check .

@@ -13,6 +13,7 @@ from support import posterior, value_of
 import pymc_gf as gf
 from pymc_gf._models.log_weights import log_weights
 from pymc_gf._models.posterior import Evaluator
+from pymc_gf._models.report import Check, DenseComparison, Effect
 from pymc_gf._numerics.importance import smoothed_weights
 
 rng = np.random.default_rng(0)
@@ -166,3 +167,13 @@ def test_a_quick_check_takes_a_plane_only_if_a_further_draw_lies_on_it(bend, eva
 def test_a_quick_check_stops_once_it_must_fail():
     true, found, asked = quick_log_weights(1.0, 3.0)
     assert len(asked) == 4 and min(true.std(), found.std()) > 0.3
+
+
+def test_a_failed_check_advises_a_finer_setting_before_a_costly_method():
+    def advice(method, reference):
+        far = DenseComparison("y", 800, offset=39.0, allowed=6.0)
+        report = Check(method, reference, Effect(2.0, 0.9, {"ls": 1.0}), None, dense=(far,))
+        return " ".join(repr(report).split()).partition("Fit again with method=")[2]
+
+    assert advice(gf.SparseCholesky(3), gf.SparseCholesky()).startswith("gf.SparseCholesky(),")
+    assert advice(gf.Wavelet(1e-12), gf.Wavelet(1e-12)).startswith("gf.AdaptiveHMatrix()")

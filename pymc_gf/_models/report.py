@@ -239,9 +239,13 @@ class Check:
             return "Keep this setting."
         if self.recommended:
             return f"Fit again with method={self.recommended}."
-        if not all(part.ok for part in self.dense):
-            return "Fit again with method=gf.Dense() or gf.AdaptiveHMatrix(), or another `metric`."
-        return f"Fit again with method={self.reference}, and check that too."
+        finer = f"Fit again with method={self.reference}, and check that too."
+        if all(part.ok for part in self.dense):
+            return finer
+        other = "method=gf.AdaptiveHMatrix() or gf.Dense(), or another `metric`."
+        if self.reference == self.method:
+            return f"Fit again with {other}"
+        return f"{finer} If no finer setting helps, try {other}"
 
     def _of_method(self) -> list[str]:
         names = ", ".join(map(repr, self.variables)) or "the model"
