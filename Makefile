@@ -3,13 +3,16 @@ PYTHON ?= $(shell sh .ci/find-python 3.12 3.13 3.14 3.11)
 PYTHON_PYMC5 ?= $(shell sh .ci/find-python 3.11 3.12 3.13)
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-pymc5 test-lowest test-bounds lint docs picture benchmarks
+.PHONY: demo test test-slow test-pymc5 test-lowest test-bounds lint docs picture benchmarks
 
 demo: .venv/has-examples
 	.venv/bin/python examples/elevation.py
 
 test: .venv/has-test
-	.venv/bin/python $(PYTEST)
+	.venv/bin/python $(PYTEST) -m "not slow"
+
+test-slow: .venv/has-test
+	.venv/bin/python $(PYTEST) -m slow
 
 test-pymc5: .venv-pymc5/has-test
 	.venv-pymc5/bin/python $(PYTEST)

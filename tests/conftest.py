@@ -13,6 +13,8 @@ import pymc_gf as gf
 if "PYTEST_XDIST_WORKER" in os.environ:
     threadpool_limits(1, "blas")
     os.environ.setdefault("PYMC_GF_NUM_THREADS", "2")
+    # Noting where each variable was made takes 5% of the time. A run without workers keeps that.
+    pytensor.config.traceback__limit = 0
 
 
 @pytest.fixture(scope="module", autouse=True)

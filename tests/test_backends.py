@@ -7,6 +7,7 @@ import threading
 
 import numpy as np
 import pymc as pm
+import pytest
 from distributed import Client, LocalCluster
 from reference import points
 from scipy import stats
@@ -19,6 +20,7 @@ X = points("square", 400)
 Y = np.sin(6 * X[:, 0])
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_though_a_worker_dies(monkeypatch):
     monkeypatch.setattr(prediction, "_MOST_TILE", 300)
     with pm.Model():
@@ -124,6 +126,7 @@ assert 0.17 < idata.posterior["ls"].mean() < 0.23
 """
 
 
+@pytest.mark.slow
 def test_jax_has_the_same_gradient_follows_new_data_and_numpyro_samples():
     # JAX starts threads that would make the forks of other tests unsafe.
     done = subprocess.run([sys.executable, "-c", JAX], capture_output=True, text=True, timeout=600)

@@ -134,6 +134,7 @@ def test_a_failed_factorisation_has_no_density(client, method):
     assert np.isfinite(logp(model.initial_point()))
 
 
+@pytest.mark.slow
 def test_the_numbers_survive_a_lost_worker_and_a_new_one(monkeypatch):
     alone = [density(build(method)[0]) for method in METHODS.values()]
     with (
@@ -160,6 +161,7 @@ def test_the_numbers_survive_a_lost_worker_and_a_new_one(monkeypatch):
         assert all(any("forward" in key for key in keys) for keys in client.has_what().values())
 
 
+@pytest.mark.slow
 def test_fit_integrates_the_mean_out_and_is_checked(client, monkeypatch):
     monkeypatch.setattr("pymc_gf._fit.draft._LEAST_ROWS_TO_READ", 1000)
     found, rows = [], dict(X=X[:1600], y=Y[:1600], sigma=SIGMA, mean=slopes_and_groups)
@@ -174,6 +176,7 @@ def test_fit_integrates_the_mean_out_and_is_checked(client, monkeypatch):
         assert 0.8 < ours.std() / theirs.std() < 1.25, name
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_simulation_in_files_covers_the_truth(client, tmp_path):
     case = Case(1.5, 0.05, 0.1)
     save_simulation(tmp_path, 1600, 64, case)
@@ -206,6 +209,7 @@ def test_predictions_from_all_data_are_those_of_one_machine(client, method):
     np.testing.assert_allclose(*found, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_tiles_are_served_by_the_data_near_them(client, monkeypatch):
     for name, value in (("_REACH", 20.0), ("_LEAST_ROWS", 500), ("MOST_ROWS", 2500)):
         monkeypatch.setattr(nearby, name, value)
@@ -237,6 +241,7 @@ def test_too_little_memory_is_refused_with_the_figures(client):
         build(gf.SparseCholesky(2000), client)
 
 
+@pytest.mark.slow
 def test_a_pickled_model_says_how_to_attach_a_client(client, monkeypatch):
     built = build(gf.SparseCholesky(), client)
     expected, pickled = density(built[0])(), cloudpickle.dumps(built)

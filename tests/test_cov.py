@@ -168,6 +168,7 @@ def test_the_spectral_density_is_that_of_pymc():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_free_smoothness_compiles_alike_in_pymc_and_here():
     results = []
     for process in (pm.gp.Marginal, gf.Marginal):

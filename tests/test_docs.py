@@ -21,6 +21,8 @@ PAGES = {
     for page in DOCUMENTS
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 }
+#: What a newcomer reads first.
+FIRST = ("README.md", "docs/getting-started.md", "docs/models.md")
 
 
 def given():
@@ -92,7 +94,9 @@ def check_results(results, model):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=() if page in FIRST else pytest.mark.slow) for page in PAGES]
+)
 def test_the_code_runs_and_its_models_have_a_density(page, short_chains, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(gf, "predict", functools.partial(gf.predict, draws=30))

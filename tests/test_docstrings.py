@@ -82,7 +82,7 @@ def documented(name, one):
     for member, method in methods:
         # A likelihood's methods take the parameters that its class describes.
         inherited = ".likelihoods." in name and method.__doc__ is None
-        ours = (method.__module__ or "").startswith("pymc_gf")
+        ours = str(getattr(method, "__module__", "")).startswith("pymc_gf")
         if ours and not inherited and not member.startswith("_"):
             yield f"{name}.{member}", method
 

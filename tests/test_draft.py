@@ -52,6 +52,7 @@ def test_another_error_leaves_only_a_start(error):
 
 @pytest.mark.parametrize("level_sd", [0, 2])
 @pytest.mark.parametrize("method", [gf.HMatrix(3, leaf_size=24), gf.SparseCholesky(45)], ids=str)
+@pytest.mark.slow
 def test_the_posterior_is_that_of_the_true_setting(method, level_sd, monkeypatch):
     monkeypatch.setattr(draft, "_LEAST_ROWS", 0)
     monkeypatch.setattr(draft, "_LEAST_ROWS_TO_READ", 0)

@@ -38,6 +38,7 @@ def test_elevation(tmp_path, short_chains):
     assert (tmp_path / "maps.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_temperature(tmp_path, short_chains):
     data = public_data("noaa_tmax_1990_1993.csv.gz")
     rmse, coverage = temperature.main(data, days=2, draws=30, output=tmp_path / "maps.png")
@@ -45,6 +46,7 @@ def test_temperature(tmp_path, short_chains):
     assert coverage > 0.8
 
 
+@pytest.mark.slow
 def test_satellite(tmp_path, short_chains):
     found = satellite.main(
         public_data("heaton_satellite.csv.gz"), 200, output=tmp_path / "maps.png"
@@ -53,11 +55,13 @@ def test_satellite(tmp_path, short_chains):
     assert 0.85 < found["coverage"] < 0.99
 
 
+@pytest.mark.slow
 def test_co2(tmp_path, short_chains):
     data = public_data("airs_co2_2003_05_days1-3.csv.gz")
     assert co2.main(data, 1, 400, cells=12, output=tmp_path / "maps.png") < 3.6
 
 
+@pytest.mark.slow
 def test_trees(tmp_path, short_chains, monkeypatch):
     def shallow(*arguments, sample=pm.sample, **settings):
         # Deep trees while tuning take many minutes without a compiler.
@@ -72,6 +76,7 @@ def test_trees(tmp_path, short_chains, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_surface(tmp_path, short_chains, capsys):
     surface.main(gf.Mesh.sphere(2), tmp_path / "surface.png")
     assert float(re.search(r"cover ([\d.]+)%", capsys.readouterr().out)[1]) > 85
@@ -79,6 +84,7 @@ def test_surface(tmp_path, short_chains, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_dogfish(tmp_path, short_chains, monkeypatch):
     monkeypatch.setattr(gf, "predict", functools.partial(gf.predict, draws=30))
     monkeypatch.setattr(gf._fit.surrogate, "_MOST_NUMBERS", 700)
@@ -95,11 +101,13 @@ def test_dogfish(tmp_path, short_chains, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_coast(tmp_path, short_chains):
     data = public_data("archipelago.csv.gz"), public_data("archipelago_water.csv.gz")
     assert 3 < coast.main(*data, spacing=1.2, simplify=0.2, output=tmp_path / "maps.png") < 30
 
 
+@pytest.mark.slow
 def test_ensemble(tmp_path):
     before, after, coverage = ensemble.main(6, 100, tmp_path / "maps.png")
     assert after < before / 3
@@ -114,6 +122,7 @@ def test_gneiting_ranges_are_recovered():
     assert np.linalg.norm(errors) < 1.05 * np.linalg.norm(exact_errors)
 
 
+@pytest.mark.slow
 def test_calibration_ranks_are_spread():
     ranks = np.array(list(calibration.ranks("fit", range(4)).values()))
     assert abs(ranks.mean() - 9.5) < 5
@@ -128,6 +137,7 @@ def test_errors_in_the_tradeoff_fall_with_the_knob():
         assert fine < min(coarse / 3, 0.5)
 
 
+@pytest.mark.slow
 def test_trees_from_a_short_chain(monkeypatch, capsys):
     monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1, tune=10))
     latent_speed.bei(public_data("bei_trees.csv.gz").parent, size=450, draws=40, peer_draws=0)
@@ -136,6 +146,7 @@ def test_trees_from_a_short_chain(monkeypatch, capsys):
     assert 20 < float(found[2]) < 100
 
 
+@pytest.mark.slow
 def test_dogfish_from_a_short_chain(monkeypatch):
     monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, chains=1, cores=1, tune=10))
     gaps = latent_speed.dogfish(public_data("dogfish.csv.gz").parent, draws=50)
@@ -156,6 +167,7 @@ PUBLISHED = {
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 @pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.slow
 def test_a_published_stack_is_integrated_out_with_exact_gradients(name):
     build, count = PUBLISHED[name]
     latent = read_model(model := build(pd.read_csv(public_data(f"{name}.csv.gz"))))
@@ -164,6 +176,7 @@ def test_a_published_stack_is_integrated_out_with_exact_gradients(name):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_a_barrier_suits_the_horseshoe(monkeypatch):
     monkeypatch.setattr(logging.getLogger("pymc"), "setLevel", lambda level: None)
     plain, barrier = coasts.horseshoe_errors(
@@ -173,5 +186,6 @@ def test_a_barrier_suits_the_horseshoe(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_trees_as_points_have_the_slopes_of_bins(short_chains):
     assert np.abs(coasts.bei(public_data("bei_trees.csv.gz").parent, size=450)).max() < 2

@@ -32,6 +32,7 @@ def poor_surrogate(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error:The posterior is too far")
+@pytest.mark.slow
 def test_skewed_and_badly_scaled_parameters_at_about_two_evaluations_a_draw():
     with pm.Model():
         a = pm.Gamma("a", 3, 2)
@@ -181,6 +182,7 @@ def test_a_funnel_is_straightened():
     assert stats.kstest(np.log(idata.posterior["s"]).values.ravel() / 0.7, "norm").statistic < 0.08
 
 
+@pytest.mark.slow
 def test_a_funnel_is_reported(monkeypatch):
     # Trajectories reach the usual limit too, but take sixteen times as long to do so.
     monkeypatch.setattr(gf._fit.proposals, "MOST_DEPTH", 6)
@@ -207,6 +209,7 @@ def two_modes(weight):
     return model
 
 
+@pytest.mark.slow
 def test_the_heavier_of_two_modes_is_sampled_and_the_other_is_named():
     with pytest.warns(UserWarning, match=r"another mode, near a=0\.5.*roughly 20%"):
         idata = fit(50, chains=1, model=two_modes(0.8))
@@ -221,6 +224,7 @@ def test_a_chosen_or_dominant_mode_draws_no_warning(weight, initvals):
 
 
 @pytest.mark.parametrize("funnel", [False, True])
+@pytest.mark.slow
 def test_many_parameters_go_on_by_nuts(funnel):
     rates = np.geomspace(1, 1e4, 70)
     with pm.Model():
@@ -293,6 +297,7 @@ def test_the_short_cut_has_the_posterior_of_the_exact_sampler():
     assert found.mean < 0.2 and found.sd < 0.25 and found.quantile < 0.8
 
 
+@pytest.mark.slow
 def test_a_field_with_a_free_smoothness_mixes():
     effective, r_hat, _, warned = answers.fit_free_smoothness(seed=1, size=100)
     assert effective > 200 and r_hat < 1.02 and not warned

@@ -54,6 +54,7 @@ def binary_pairs():
     return model, tau, special.softmax(logs + stats.norm.logpdf(np.log(tau), 0.7, 0.5))
 
 
+@pytest.mark.slow
 def test_binary_data_turn_to_the_exact_sampler(caplog):
     model, tau, weights = binary_pairs()
     with caplog.at_level(logging.INFO, "pymc"):
@@ -89,6 +90,7 @@ def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
     check_moments(idata.posterior["u"][..., 0], tau * NODES, weights)
 
 
+@pytest.mark.slow
 def test_proposals_by_nuts_keep_the_chain_exact(monkeypatch):
     monkeypatch.setattr(route, "HOPELESS", 0.0)
     y = np.random.default_rng(0).poisson(np.exp(np.linspace(-1.5, 2.5, 8)))
@@ -105,6 +107,7 @@ def test_proposals_by_nuts_keep_the_chain_exact(monkeypatch):
     check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
 
 
+@pytest.mark.slow
 def test_many_parameters_beside_integrated_ones(monkeypatch):
     monkeypatch.setattr(gf._fit.explore, "MOST_FOR_SURROGATE", 7)
     y = np.random.default_rng(0).poisson(2, 8)
@@ -137,6 +140,7 @@ def test_the_audit_is_not_fooled_by_a_surrogate_that_is_far_off(monkeypatch):
 
 
 @pytest.mark.parametrize("way", ["exact", "kept", "remade", "factorised"])
+@pytest.mark.slow
 def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
     interpolated = way in ("kept", "remade")
     monkeypatch.setattr(between_frames, "_TOLERANCE", 0.05 * interpolated)

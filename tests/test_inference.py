@@ -46,6 +46,7 @@ def exact():
     ],
     ids=["fork", "spawn", "nutpie"],
 )
+@pytest.mark.slow
 def test_nuts(settings):
     with model():
         idata = pm.sample(
@@ -61,6 +62,7 @@ def test_find_map():
     assert found == pytest.approx(exact()[0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_advi():
     optimiser = pm.adagrad_window(learning_rate=0.01)
     with model():
@@ -71,6 +73,7 @@ def test_advi():
     assert float(draws.std()) == pytest.approx(sd, rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_posterior_for_counts_is_that_of_pymc():
     for scores in discrepancies("poisson", 25, gf.HMatrix(leaf_size=8), draws=150).values():
         assert scores.abs().max() < 4

@@ -189,6 +189,7 @@ def test_prediction_from_a_prior_follows_new_points():
     np.testing.assert_allclose([summary["mean"], summary["sd"]], [2 * found, np.abs(found)])
 
 
+@pytest.mark.slow
 def test_nuts_recovers_the_parameters():
     summary, divergences = meshes.recover(meshes.torus(8), 100, ls=0.8)
     assert np.all(

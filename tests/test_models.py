@@ -40,6 +40,7 @@ def dense_logp(X, y, ls=0.1):
 POINT = {"ls_log__": np.log(0.1), "sigma_log__": np.log(CASE.sigma)}
 
 
+@pytest.mark.slow
 def test_new_data_and_new_coordinates_reach_a_compiled_density():
     model, _ = marginal_model()
     logp = model.compile_logp(model["y"])
@@ -94,6 +95,7 @@ def exact_moments(Xnew, ls=0.1):
     return krige(covariance, matern(Xnew, X, 1.5, ls), matern(Xnew, Xnew, 1.5, ls), Y)
 
 
+@pytest.mark.slow
 def test_posterior_predictive_draws_follow_new_points_of_any_length():
     model, gp = marginal_model()
     draws = posterior(ls=np.full(800, 0.1), sigma=np.full(800, CASE.sigma))
@@ -143,6 +145,7 @@ def test_latent_draws_have_the_prior(reparameterize):
     check_draws(pm.draw(f, random_seed=1, mode=QUICK), 2.5, K)
 
 
+@pytest.mark.slow
 def test_the_centred_density_and_its_compiled_gradient():
     def build(ls, level, f):
         with pm.Model():

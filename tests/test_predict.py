@@ -141,6 +141,7 @@ def test_factorisations_are_shared_only_if_that_moves_little(spread, most, monke
     assert float(abs((shared - alone) / alone["sd"]).to_dataarray().max()) < 0.06
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_numbers(extending):
     distributed = pytest.importorskip("distributed")
     model, idata = regression([0.1, 0.2, 0.3], 6)
@@ -212,6 +213,7 @@ def test_bad_arguments(arguments, message):
         gf.predict(idata, **{"var_name": "f"} | arguments, model=model)
 
 
+@pytest.mark.slow
 def test_the_benchmarks_at_a_small_size(extending):
     total_mean, total_sd, chances = predictions.dense_errors(1.5, 0.3, False, 300, 20, 150)
     assert max(abs(total_mean), abs(total_sd)) < 3 and chances < 1.5

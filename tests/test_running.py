@@ -217,6 +217,7 @@ def test_numba_still_needs_our_patch_for_ctrl_c(interrupted):
     assert {"null", "SystemError"} & set(outcomes), "Numba is mended: delete `interrupts.py`."
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_evaluations_and_models(method):
     def is_flat(task, count, limit):
         # A leak shows in every round. A table of Python's that happens to double shows in one.

@@ -157,6 +157,7 @@ def test_the_centred_stack_has_the_dense_density_and_draws(kind, across):
 @pytest.mark.parametrize("centred", [False, True])
 @pytest.mark.parametrize("kind", ["HMatrix", "mesh", "series"])
 @pytest.mark.parametrize("rho", [0.0, RHO])
+@pytest.mark.slow
 def test_the_gradients_of_nuts(kind, centred, rho):
     model, _ = observed(kind, "AR1", centred)
     free = np.random.default_rng(1).standard_normal(
@@ -213,6 +214,7 @@ def test_gaps_and_forecasts_follow_the_dense_conditional(kind, across):
 
 
 @pytest.mark.parametrize("kind", ["HMatrix", "mesh"])
+@pytest.mark.slow
 def test_a_fit_with_lkj_is_stored_checked_and_predicted(kind, short_chains):
     with pm.Model() as model:
         chol, _, _ = pm.LKJCholeskyCov("B", n=2, eta=2, sd_dist=pm.LogNormal.dist(0, 0.3))

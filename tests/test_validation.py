@@ -122,6 +122,7 @@ def drawn(likelihood, field=FIELD):
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.slow
 def test_a_fold_is_predicted_as_a_refit_predicts_it(name):
     likelihood, own = LIKELIHOODS[name], BLOCK == 0
     y = drawn(likelihood)
@@ -234,6 +235,7 @@ def test_bad_arguments(arguments, message):
         gf.cross_validate(posterior(scale=[1.0]), **arguments)
 
 
+@pytest.mark.slow
 def test_the_benchmark_at_a_small_size(monkeypatch):
     monkeypatch.setitem(predictions.QUIET, "cores", 1)
     monkeypatch.setitem(predictions.QUIET, "initvals", {"ls": 0.16})

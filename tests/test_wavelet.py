@@ -127,6 +127,7 @@ def test_a_sum_of_parts_has_the_dense_density_gradient_and_predictions():
     np.testing.assert_allclose(variance, spread.diagonal(), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_counts_have_the_posterior_of_an_hmatrix():
     gaps = counts(300, 600)
     assert max(gaps.values()) < 0.15, gaps

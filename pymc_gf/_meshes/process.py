@@ -344,7 +344,7 @@ class MeshProcess:
         --------
         After the example of `MeshField`:
 
-        >>> field.check(idata, draws=10, progressbar=False).ok
+        >>> field.check(idata, draws=25, progressbar=False).ok
         True
         """
         Xnew, reports = None if Xnew is None else self._places(Xnew, "Xnew"), []

@@ -128,7 +128,8 @@ class Marginal(Integrated):
             raise TypeError(f"A {type(self).__name__} takes no `client`. Use `gf.Marginal` itself.")
         super().__init__(mean_func=mean_func, cov_func=cov_func, method=method)
 
-    @functools.wraps(__init__, assigned=())  # So `help` and the manual show the real arguments.
+    # The wrapping lets `help` and the manual show the real arguments.
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
         return super().__new__(cls._on_cluster if cls is Marginal and client is not None else cls)
 

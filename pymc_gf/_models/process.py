@@ -463,7 +463,7 @@ class Process(Recorder):
         --------
         After the example of `Marginal`:
 
-        >>> gp.check(idata, draws=10, random_seed=1, progressbar=False).ok
+        >>> gp.check(idata, draws=25, random_seed=1, progressbar=False).ok
         True
         """
         finer = None if method is None else inputs.check_method(method)

@@ -211,9 +211,9 @@ class Check:
     --------
     After the example of `Marginal`:
 
-    >>> report = gp.check(idata, draws=10, random_seed=1, progressbar=False)
-    >>> report.recommended
-    gf.HMatrix(rho=2)
+    >>> report = gp.check(idata, draws=25, random_seed=1, progressbar=False)
+    >>> print(report.recommended)
+    gf.HMatrix()
     """
 
     method: Method | None
