@@ -59,11 +59,14 @@ def link_names(app, doctree):
             literal.replace_self(link)
 
 
-def hide_private_arguments(app, what, name, member, options, signature, returned):
+def tidy_signature(app, what, name, member, options, signature, returned):
+    """Hide a private argument, and write PyMC's default mean and kernel as calls."""
     if signature:
+        signature = signature.replace("<pymc.gp.mean.Zero object>", "Zero()")
+        signature = signature.replace("<pymc.gp.cov.Constant object>", "Constant(0)")
         return re.sub(r"(, \*)?, _\w+=None\)$", ")", signature), returned
 
 
 def setup(app):
     app.connect("doctree-read", link_names)
-    app.connect("autodoc-process-signature", hide_private_arguments)
+    app.connect("autodoc-process-signature", tidy_signature)

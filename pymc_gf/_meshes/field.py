@@ -142,7 +142,7 @@ class MeshField(MeshProcess):
 
     @property
     def degree(self) -> int:
-        """The degree of the series: the sparse products that one draw costs. Zero without one."""
+        """The degree of the series, or zero without one. A draw costs so many sparse products."""
         return root.expansion.degree if isinstance(root := self._root(), SeriesRoot) else 0
 
     def prior(  # type: ignore[override]

@@ -352,7 +352,7 @@ class Mesh:
 
     @property
     def centres(self) -> Floats:
-        """The centre of each cell: shape ``(c, space)``."""
+        """The centre of each cell, of shape ``(c, space)``."""
         return self.vertices[self.cells].mean(axis=1)
 
     @property
@@ -362,7 +362,7 @@ class Mesh:
 
     @property
     def boundary(self) -> Ints:
-        """The vertices of each facet that only one cell has: shape ``(facets, dim)``."""
+        """The vertices of each facet that only one cell has, of shape ``(facets, dim)``."""
         facets, _, counts = elements.faces(self.cells, self.dim)
         return facets[counts == 1]
 

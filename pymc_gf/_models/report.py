@@ -187,12 +187,13 @@ class Check:
 
     Attributes
     ----------
-    method, reference
-        The setting that was fitted, and the most accurate one that it was compared with. None
-        for mesh fields alone, which have no method.
+    method : method or None
+        The setting that was fitted. None for mesh fields alone, which have no method.
+    reference : method or None
+        The most accurate setting that it was compared with.
     effect : Effect
         The change from `method` to `reference`. For a centred mesh prior, from more `probes`.
-    recommended
+    recommended : method or None
         The first setting that passed every comparison; None if none did.
     laplace : Effect or None
         The change from the next term of the Laplace approximation.

@@ -81,7 +81,8 @@ class Tweedie(Continuous):
     .. math::
 
         y = \sum_{i=1}^N g_i, \quad
-        N \sim \mathrm{Poisson}\left(\frac{\mu^{2-p}}{\phi (2-p)}\right), \quad
+        N \sim \mathrm{Poisson}\left(\frac{\mu^{2-p}}{\phi (2-p)}\right),
+
         g_i \sim \mathrm{Gamma}\left(\text{shape } \frac{2-p}{p-1},
         \text{ scale } \phi (p-1) \mu^{p-1}\right)
 
