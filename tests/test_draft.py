@@ -50,6 +50,13 @@ def test_another_error_leaves_only_a_start(error):
     assert not mended.is_close
 
 
+def test_a_draft_whose_mode_is_far_off_costs_one_true_gradient():
+    calls, rough = [], spoilt_by(lambda x: (900 * x[0], np.array([900, 0])))
+    mended = MendedDraft(rough, lambda x: calls.append(x) or gaussian(x))
+    assert mended.find_peak(np.zeros(2), np.random.default_rng(0)).found
+    assert len(calls) == 1 and not mended.is_close
+
+
 @pytest.mark.parametrize("level_sd", [0, 2])
 @pytest.mark.parametrize("method", [gf.HMatrix(3, leaf_size=24), gf.SparseCholesky(45)], ids=str)
 @pytest.mark.slow

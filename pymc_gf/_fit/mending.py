@@ -69,11 +69,19 @@ class _Polynomial:
         return float(found[0]), found[1:] @ self._to_white
 
 
+def _around(peak: Peak, reach: float, rng: np.random.Generator) -> Floats:
+    """Return the corners of a regular simplex around the `peak`, turned at random."""
+    dim = len(peak.centre)
+    turn = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
+    corners = linalg.helmert(dim + 1).T * np.sqrt(1 + 1 / dim) @ turn
+    return peak.centre + reach * corners @ peak.axes.T
+
+
 class MendedDraft:
     """A `Target` that stands in for the `true` one, once `find_peak` has succeeded."""
 
     def __init__(self, draft: Target, true: Target) -> None:
-        self._draft, self._true = remembering(draft), true
+        self._draft, self._true = remembering(draft), remembering(true)
         self._gaps: list[_Gap] = []
         self._polynomial: _Polynomial | None = None
         #: Whether it met the true density around the mode, and so well that no test need follow.
@@ -97,13 +105,6 @@ class MendedDraft:
         self._polynomial = _Polynomial(self._gaps, peak)
         return float(np.max(misses * _weights(self._gaps)[-len(misses) :]))
 
-    def _read_around(self, peak: Peak, reach: float, rng: np.random.Generator) -> float:
-        """Read at the corners of a regular simplex around the `peak`, turned at random."""
-        dim = len(peak.centre)
-        turn = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
-        corners = linalg.helmert(dim + 1).T * np.sqrt(1 + 1 / dim) @ turn
-        return self.read(peak.centre + reach * corners @ peak.axes.T, peak)
-
     def find_peak(self, start: Floats, rng: np.random.Generator) -> Peak | None:
         """Return the mode of the mended draft, or None if the draft has no clear one.
 
@@ -115,11 +116,16 @@ class MendedDraft:
             return None
         if not rough.found:
             return None
-        self._read_around(rough, _NEAR, rng)
+        corners = _around(rough, _NEAR, rng)
+        # This is Newton's step to the true mode, in sds. It grows as the root of the data's size.
+        move = (self._true(corners[0])[1] - self._draft(corners[0])[1]) @ rough.axes
+        if np.linalg.norm(move) > 2 * _MOST_MOVE:
+            return rough
+        self.read(corners, rough)
         peak = find_peak(self, rough.centre, rounds=2, axes=rough.axes)
         if not peak.found:
             return rough
         if np.linalg.norm(np.linalg.solve(rough.axes, peak.centre - rough.centre)) < _MOST_MOVE:
-            miss = self._read_around(peak, _FAR, rng)
+            miss = self.read(_around(peak, _FAR, rng), peak)
             self.is_close, self.is_sure = miss < _CLOSE, miss < _SURE
         return peak._replace(height=self(peak.centre)[0])
