@@ -37,6 +37,7 @@ def refits(covariance, y, rows):
 
 
 @pytest.mark.parametrize("noisy", [True, False])
+@pytest.mark.slow
 def test_leave_one_out_equals_refits(method, noisy):
     X = points("square", 300)[np.arange(300) % (280 if noisy else 300)]
     sigma, y, rows = noisy * rng.uniform(0.2, 0.5, 300), np.sin(5 * X[:, 0]), [0, 7, 150, 299]

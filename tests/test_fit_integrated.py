@@ -73,6 +73,7 @@ def test_a_forced_short_cut_warns():
         assert fit(5, exact=False).sample_stats.attrs["route"] == "short cut"
 
 
+@pytest.mark.slow
 def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
     monkeypatch.setattr(gf._fit.surrogate.Surrogate, "correct", lambda *_: None)
     monkeypatch.setattr(gf._fit.guide, "settle", lambda *_: None)
@@ -297,6 +298,7 @@ def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted)
         (gf.HMatrix(leaf_size=16), 0.0, True),
     ],
 )
+@pytest.mark.slow
 def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolated, monkeypatch):
     monkeypatch.setattr(block_noise, "_LEAST_SIZE", 1)
     monkeypatch.setattr(between_frames, "_TOLERANCE", np.inf)

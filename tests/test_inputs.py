@@ -69,6 +69,7 @@ each_kind = pytest.mark.parametrize("kind", [*OBSERVED, "latent"])
 
 
 @each_kind
+@pytest.mark.slow
 def test_containers_and_types_change_nothing(kind):
     expected = results(kind, X, Y)
     for name, form in FORMS.items():

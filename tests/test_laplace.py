@@ -85,6 +85,7 @@ def test_gradients_with_repeats_and_white_effects(family):
 
 
 @pytest.mark.parametrize("method", [gf.HMatrix(6, leaf_size=24), gf.SparseCholesky(80)], ids=str)
+@pytest.mark.slow
 def test_a_likelihood_that_is_not_concave(method):
     y = FIELD[:300] + 0.4 * np.random.default_rng(4).standard_t(3, 300)
 

@@ -109,6 +109,7 @@ def test_check_holds_the_cells_against_the_fitted_lengthscale(add):
     assert "Refine it" in " ".join(repr(report).split())
 
 
+@pytest.mark.slow
 def test_check_weighs_the_order_and_the_series_and_laplace():
     assert checked(gaussian, 0.3, 0.6).order.ok
     assert not checked(gaussian, 0.3, 0.6, order=1).ok

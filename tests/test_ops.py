@@ -113,6 +113,7 @@ def density_of(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_second_derivatives_are_right_or_refused(route):
     logp, parameters = density_of(route)
     slopes, given = pt.grad(logp, parameters), {}

@@ -162,6 +162,7 @@ def test_marginal(part):
     check_gradients(with_parameters(logp), LS, 0.25, SIGMA, step=part.step, rtol=part.rtol)
 
 
+@pytest.mark.slow
 def test_laplace(part):
     K = part.exact() + SLOPE + 1e-6 * np.eye(len(ROWS))
     y = np.random.default_rng(2).poisson(np.exp(simulate(K[:N, :N])))

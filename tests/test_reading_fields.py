@@ -50,6 +50,7 @@ def free(form):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("method", [TREE, gf.SparseCholesky(), gf.Wavelet(), gf.Dense()], ids=repr)
+@pytest.mark.slow
 def test_a_latent_field_with_a_mean(method, form):
     def build():
         gp = gf.Latent(mean_func=linear_mean(), cov_func=kernel(), method=method)
@@ -70,6 +71,7 @@ def test_a_latent_field_with_white_noise_and_repeated_places(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_a_latent_sum_of_parts(form):
     def build():
         slope = pm.HalfNormal("s") * cov.Linear(4, c=0.1, active_dims=[2])
@@ -82,6 +84,7 @@ def test_a_latent_sum_of_parts(form):
 
 @pytest.mark.parametrize("form", ["white", "centred"])
 @pytest.mark.parametrize("is_sum", [False, True])
+@pytest.mark.slow
 def test_two_outputs_drive_the_mean_and_the_noise(form, is_sum):
     def build():
         whole = kernel(3) + cov.Linear(3, c=0.1, active_dims=[2]) if is_sum else kernel(3)

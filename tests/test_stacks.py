@@ -184,6 +184,7 @@ def drawn_stack(kind, across):
 
 
 @pytest.mark.parametrize(("kind", "across"), [p for p in PAIRS if "white" not in p[0]])
+@pytest.mark.slow
 def test_gaps_and_forecasts_follow_the_dense_conditional(kind, across):
     model, process, point, known, values = drawn_stack(kind, across)
     index = np.minimum(NEW_INDEX, T - 1) if across == "matrix" else NEW_INDEX
