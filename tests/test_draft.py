@@ -25,9 +25,10 @@ def spoilt_by(error):
     return rough
 
 
-def test_a_smooth_error_is_mended_from_a_few_true_gradients():
+@pytest.mark.parametrize("offset", [50, 1e6], ids=["few rows", "millions of rows"])
+def test_a_smooth_error_is_mended_from_a_few_true_gradients(offset):
     calls = []
-    rough = spoilt_by(lambda x: (50 + 9 * x[0] - 2 * x[1] ** 2, np.array([9, -4 * x[1]])))
+    rough = spoilt_by(lambda x: (offset + 9 * x[0] - 2 * x[1] ** 2, np.array([9, -4 * x[1]])))
     mended = MendedDraft(rough, lambda x: calls.append(x) or gaussian(x))
     peak = mended.find_peak(np.zeros(2), np.random.default_rng(0))
     assert len(calls) == 6 and mended.is_sure

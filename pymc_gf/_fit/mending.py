@@ -49,7 +49,9 @@ class _Polynomial:
         self._factors = np.array(list(combinations_with_replacement(range(len(peak.axes) + 1), 3)))
         scale = np.where(self._factors[:, 0] == 0, 1.0, 1e-3)
         terms = np.vstack([self._terms(gap.x) for gap in gaps])
-        known = np.concatenate([[gap.value, *gap.slope @ peak.axes] for gap in gaps])
+        # The gaps share a level that grows with the data. Left in, it would leak into the cubes.
+        self._level = gaps[0].value
+        known = np.concatenate([[gap.value - self._level, *gap.slope @ peak.axes] for gap in gaps])
         weights = _weights(gaps).repeat(len(peak.axes) + 1)
         terms, known = weights[:, None] * terms * scale, weights * known
         self._coefficients = scale * np.linalg.lstsq(terms, known, rcond=1e-6)[0]
@@ -66,7 +68,7 @@ class _Polynomial:
         if not np.linalg.norm(self._to_white @ (x - self._centre)) < _WALL:
             return -np.inf, 0 * x
         found = self._terms(x) @ self._coefficients
-        return float(found[0]), found[1:] @ self._to_white
+        return self._level + float(found[0]), found[1:] @ self._to_white
 
 
 def _around(peak: Peak, reach: float, rng: np.random.Generator) -> Floats:
