@@ -3,7 +3,7 @@ PYTHON ?= $(shell sh .ci/find-python 3.12 3.13 3.14 3.11)
 PYTHON_PYMC5 ?= $(shell sh .ci/find-python 3.11 3.12 3.13)
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-pymc5 test-lowest test-bounds lint docs picture benchmarks
+.PHONY: demo test test-slow test-pymc5 test-pymc5-quick test-lowest test-bounds lint docs picture benchmarks
 
 demo: .venv/has-examples
 	.venv/bin/python examples/elevation.py
@@ -16,6 +16,12 @@ test-slow: .venv/has-test
 
 test-pymc5: .venv-pymc5/has-test
 	.venv-pymc5/bin/python $(PYTEST)
+
+# What leans most on the interfaces of PyMC, PyTensor and ArviZ.
+INTERFACES = checks docs fit idioms models ops predict prediction reading reading_fields tweedie
+
+test-pymc5-quick: .venv-pymc5/has-test
+	.venv-pymc5/bin/python $(PYTEST) -m "not slow" $(INTERFACES:%=tests/test_%.py)
 
 # A little of everything, on the lowest versions that pyproject.toml allows.
 LOWEST_TESTS = tests/test_mesh_files.py \
