@@ -73,7 +73,7 @@ def _vecchia_plan(
     neighbors, order = renumbered(local[found], np.arange(len(ranks)), len(halo))
     del found
     roles = np.where(np.arange(len(ranks)) < len(halo), Role.NEW, Role.DATA).astype(np.int8)
-    plan = StreamedPlan(np.empty((0, 0)), roles, neighbors, np.arange(len(ranks)), program=program)
+    plan = StreamedPlan(roles, neighbors, np.arange(len(ranks)), program)
     return plan, table.order[ranks[order]]
 
 

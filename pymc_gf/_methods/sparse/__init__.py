@@ -71,10 +71,10 @@ class SparseCholesky(Method):
     def _plan(self, points: Floats, roles: Ints) -> Plan:
         if self.rho is not None:
             return IncompletePlan(points, roles, float(self.rho))
-        arguments = points, roles, *find_neighbors(points, roles, self._neighbors(roles))
+        found = find_neighbors(points, roles, self._neighbors(roles))
         if self._program is None:
-            return VecchiaPlan(*arguments)
-        return StreamedPlan(*arguments, program=self._program)
+            return VecchiaPlan(points, roles, *found)
+        return StreamedPlan(roles, *found, self._program)
 
     @property
     def _takes_program(self) -> bool:

@@ -81,6 +81,27 @@ def build_cliques(neighbors: Ints, first: int) -> tuple[Cliques, Pairs]:
     return Cliques(first, neighbors, slots, start), Pairs(sites, start, start[:-1], partners)
 
 
+def reach_of(cliques: Cliques, start: int, stop: int) -> tuple[Ints, Ints]:
+    """Return the members of these cliques, and how far the cliques read into the run of each."""
+    lengths = np.zeros(cliques.first + stop, np.int32)
+    _mark_reach(cliques, start, stop, lengths)
+    sites = np.flatnonzero(lengths).astype(np.int32)
+    return sites, lengths[sites]
+
+
+@compiled_exactly
+def _mark_reach(cliques: Cliques, start: int, stop: int, lengths: Ints) -> None:
+    m = cliques.neighbors.shape[1]
+    for i in range(start, stop):
+        slots = shift(address(cliques.slots), i * cliques.slots.shape[1])
+        for a in range(m + 1):
+            site = cliques.neighbors[i, a] if a < m else cliques.first + i
+            row, last = shift(slots, a * (a + 1) // 2), np.int64(lengths[site]) - 1
+            for b in range(a + 1):
+                last = max(last, np.int64(row[b]))
+            lengths[site] = last + 1
+
+
 @compiled_exactly
 def _parents_first(parents: Ints, wanted: Ints, first: int) -> Ints:
     """List the rows as `wanted`, except that each is preceded by its parents."""

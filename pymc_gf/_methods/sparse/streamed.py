@@ -1,11 +1,13 @@
 """Vecchia's approximation with the kernel as a program, which runs on one *stretch* at a time.
 
-A stretch is some consecutive cliques. The kernel is evaluated at the runs of their members, and its
+A stretch is some consecutive cliques. The kernel is evaluated at their members' runs, and its
 adjoint is folded into the program's numbers at once, so neither is ever held at all pairs.
 """
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
+from itertools import pairwise
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -16,30 +18,26 @@ from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.simd import LANES
 from ..plan import PrecisionFactor, Problem
 from . import regressions
-from .cliques import Cliques
+from .cliques import Cliques, reach_of
 from .vecchia import VecchiaFactor, VecchiaPlan
 
 # A longer stretch shares more of its pairs, and a shorter one stays nearer to the cache.
-_STRETCH = 65_536
+_STRETCH = 32_768
 _NO_OFFSETS = np.zeros(1, np.int64)
 
 
 class StreamedPlan(VecchiaPlan):
     """A problem's values are the numbers of the `program`. Sites without a clique are given."""
 
-    def __init__(self, *arguments: Any, program: Any) -> None:
-        super().__init__(*arguments)
-        self.program, rows, first = program, len(self.cliques.neighbors), self.cliques.first
+    def __init__(self, roles: Ints, neighbors: Ints, order: Ints, program: Any) -> None:
+        # It is never a part of a sum, so it needs no points for a tree of elimination.
+        super().__init__(np.empty((0, 0)), roles, neighbors, order)
+        self.program, rows = program, len(self.cliques.neighbors)
         count = -(-rows // _STRETCH)
-        #: The first batch of each stretch, and the sites that its cliques have.
+        #: The first batch of each stretch, and what its cliques read.
         self._cuts = np.linspace(0, -(-rows // LANES), count + 1).astype(np.int64)
-        self._members = []
-        for start, stop in zip(self._cuts[:-1] * LANES, self._cuts[1:] * LANES, strict=True):
-            touched = np.zeros(first + rows, bool)
-            touched[self.cliques.neighbors[start:stop]] = touched[first + start : first + stop] = (
-                True
-            )
-            self._members.append(np.flatnonzero(touched).astype(np.int32))
+        spans = list(pairwise(np.minimum(self._cuts * LANES, rows)))
+        self._reach = threads.each(lambda span: reach_of(self.cliques, *span), spans)
 
     def footprint(self) -> float:
         return super().footprint() - 2.5 * self.pairs.start[-1]
@@ -49,15 +47,15 @@ class StreamedPlan(VecchiaPlan):
 
     def over_stretches(self, task: Any) -> list:
         """Share the stretches among the threads. Each calls `task` with those of its own."""
-        count = len(self._members)
+        count = len(self._reach)
         return threads.over_ranges(lambda *span: task(self._stretches(*span)), count, 1)
 
     def _stretches(self, first: int, stop: int) -> Iterator[tuple[Cliques, int, int, Pairs]]:
         """Yield cliques that read a stretch's own values, its batches, and its pairs."""
         whole, runs = self.pairs, np.empty(len(self.order), np.int64)
         for k in range(first, stop):
-            sites = self._members[k]
-            start = running_total(whole.start[sites + 1] - whole.start[sites])
+            sites, lengths = self._reach[k]
+            start = running_total(lengths)
             runs[sites] = start[:-1]
             pairs = Pairs(sites, start, whole.start[sites], whole.partners)
             yield (
@@ -105,4 +103,4 @@ class StreamedFactor(VecchiaFactor):
             return numbers_bar, noise_bar
 
         numbers_bars, noise_bars = zip(*self._plan.over_stretches(run), strict=True)
-        return reduce(np.add, numbers_bars), reduce(np.add, noise_bars)
+        return reduce(iadd, numbers_bars), reduce(iadd, noise_bars)
