@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from cluster import posterior_of, save_simulation
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 from reference import CASES, Case, points, simulate
 from support import QUICK, posterior
 
@@ -116,6 +116,41 @@ VARIANTS = {
 def test_value_and_gradient_are_those_of_one_machine(client, method, variant):
     models = (build(METHODS[method], where, **VARIANTS[variant])[0] for where in (client, None))
     same(*(density(model)() for model in models))
+
+
+@pytest.fixture
+def rough_wire(client, monkeypatch):
+    """Every array that goes to a task or comes from one is unaligned, as a few are by chance."""
+    submit, gather, result = client.submit, client.gather, Future.result
+
+    def shifted(value):
+        if isinstance(value, tuple):
+            return getattr(type(value), "_make", tuple)(map(shifted, value))
+        if isinstance(value, dict):
+            return {key: shifted(item) for key, item in value.items()}
+        if not isinstance(value, np.ndarray):
+            return value
+        return np.frombuffer(b" " + value.tobytes(), value.dtype, offset=1).reshape(value.shape)
+
+    def shifting(task):
+        return lambda *arguments: shifted(task(*shifted(arguments)))
+
+    assert not shifted(Y).flags.aligned
+    monkeypatch.setattr(Future, "result", lambda future: shifted(result(future)))
+    monkeypatch.setattr(client, "submit", lambda task, *a, **k: submit(shifting(task), *a, **k))
+    monkeypatch.setattr(client, "gather", lambda *a, **k: list(map(shifted, gather(*a, **k))))
+    return client
+
+
+@both_methods
+def test_arrays_may_arrive_unaligned(rough_wire, method):
+    point = dict(ls=0.1, eta=1.0, sigma=SIGMA, level=2.0, slope=0.5, effects=np.zeros(5))
+    found = []
+    for where in (rough_wire, None):
+        model, gp = build(method, where, mean=slopes_and_groups)
+        moments = gp.predict(NEW, point, diag=True, model=model)
+        found.append(np.hstack([density(model)(), *moments]))
+    same(*found)
 
 
 def test_dask_arrays_and_missing_rows(client):

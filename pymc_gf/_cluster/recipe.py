@@ -40,6 +40,10 @@ class Rows(NamedTuple):
     def take(self, rows: Any) -> "Rows":
         return Rows(*(array[rows] for array in self))
 
+    def copy(self) -> "Rows":
+        """Return them aligned and writeable, which they may not be after crossing a network."""
+        return Rows(*(array.copy() for array in self))
+
 
 class Terms(NamedTuple):
     """What a recipe gives at some rows."""
@@ -72,11 +76,11 @@ class Recipe:
         return interpret([*self._symbols, *bars], [gradient])
 
     def terms(self, rows: Rows, parameters: Floats) -> Terms:
-        found = self._forward(*rows, np.array(parameters))
+        found = self._forward(*rows, parameters)
         return Terms(*(np.require(array, np.float64, ["C", "W"]) for array in found))
 
     def gradient(self, rows: Rows, parameters: Floats, bars: Terms) -> Floats:
-        return self._reverse(*rows, np.array(parameters), *bars)[0]
+        return self._reverse(*rows, parameters, *bars)[0]
 
 
 class Cut(NamedTuple):

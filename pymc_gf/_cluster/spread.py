@@ -70,7 +70,8 @@ class Spread:
     def __init__(self, client: Any, arrays: tuple[Any, ...], distance: Distance) -> None:
         self.key, self.arrays, self.distance = uuid.uuid4().hex, arrays, distance
         self._session: Session | None = Session(client, arrays)
-        self.summary = self._session.submit(table.summarise, self._session.rows).result()
+        summary = self._session.submit(table.summarise, self._session.rows).result()
+        self.summary = summary._replace(sample=summary.sample.copy())
         _by_key[self.key] = self
 
     def adopt(self, recipe: Recipe, trial: Floats, coefficients: int) -> None:

@@ -92,7 +92,7 @@ class Table(Portable):
     """Sites are numbered as on one machine, so the plans that follow are the same."""
 
     def __init__(self, rows: Rows, metric: Any, columns: tuple[int, ...]) -> None:
-        self.rows = rows = Rows(*(np.array(array) for array in rows))
+        self.rows = rows = rows.copy()
         first, group = distinct_rows(rows.X[:, list(columns)] if columns else 0 * rows.X[:, :1])
         self.points = np.ascontiguousarray(measure_sites(rows.X, first, metric, columns))
         self._by_site = np.argsort(group, kind="stable")

@@ -35,6 +35,12 @@ QUICK = Mode(linker="py", optimizer="fast_compile").register((in2out(_two_at_a_t
 building = threading.RLock()
 
 
+def _aligned(argument: Any) -> Any:
+    """PyTensor refuses unaligned arrays, and one that has crossed a network may be so."""
+    is_unaligned = isinstance(argument, np.ndarray) and not argument.flags.aligned
+    return argument.copy() if is_unaligned else argument
+
+
 class Locked:
     """A PyTensor function that threads can share, and that keeps quiet about overflow."""
 
@@ -44,7 +50,7 @@ class Locked:
 
     def __call__(self, *arguments: Any) -> list[Any]:
         with self._lock, np.errstate(all="ignore"):
-            return self._function(*arguments)
+            return self._function(*map(_aligned, arguments))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Locked, (self._function,)

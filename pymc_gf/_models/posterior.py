@@ -93,8 +93,7 @@ class Evaluator:
         self._function = interpret([*symbols, *given], outputs)
 
     def __call__(self, point: Mapping[str, Any], *symbols: Floats) -> list[Floats]:
-        # Arrays that have crossed a network may be unaligned, and copies are not.
-        return self._function(*symbols, *(np.array(point[name]) for name in self.names))
+        return self._function(*symbols, *(np.asarray(point[name]) for name in self.names))
 
     def over(self, points: list[dict[str, Any]], label: str, shown: bool) -> Iterator[list[Floats]]:
         """Yield the outputs at each point. A draw that repeats the last costs nothing."""
