@@ -104,8 +104,9 @@ class Spread:
         if (session := self._session) is None or session.process != os.getpid():
             raise RuntimeError(_NO_CLIENT)
         if session.table is None:
-            session.table = session.submit(table.Table, session.rows, *self.distance)
+            # The table comes last, since it marks the session as complete.
             session.recipe = session.submit(_unpickled, cloudpickle.dumps(self._recipe))
+            session.table = session.submit(table.Table, session.rows, *self.distance)
         return session
 
     def __getstate__(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ the machine code holds one integer, a handle to the Op. Such code is never cache
 """
 
 import functools
-import threading
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,17 +16,16 @@ from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from .op import HostOp
 
-_ops: list[HostOp] = []
+_ops: dict[int, HostOp] = {}
 _handles: dict[HostOp, int] = {}
-_registering = threading.Lock()
+_unused = itertools.count()
 
 
 def _handle_of(op: HostOp) -> int:
-    with _registering:
-        if op not in _handles:
-            _handles[op] = len(_ops)
-            _ops.append(op)
-        return _handles[op]
+    # Each step is atomic, and the second is made good by the next call if Ctrl-C prevents it.
+    handle = _handles.setdefault(op, next(_unused))
+    _ops.setdefault(handle, op)
+    return handle
 
 
 def _run_handle(handle: int, inputs: Sequence[Any]) -> tuple[Any, ...]:

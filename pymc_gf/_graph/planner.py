@@ -23,6 +23,7 @@ from .._engine.layout import Layout, RowFactor, plan_layout
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics.jit import Floats
+from .._numerics.sections import holding
 
 
 class BasePlanner(ABC):
@@ -97,13 +98,15 @@ class Keeper:
         self._plan: Any = None
 
     def plan(self, source: Floats) -> Any:
-        with self._lock:
-            if self.source is None or not np.array_equal(self.source, source):
-                # The old plan is freed first, and none is left if making the new one fails.
-                self.source = self._plan = None
-                copy = np.array(source, np.float64, order="C")
-                self._plan, self.source = self._planner.build(copy), copy
-            return self._plan
+        return holding(self._lock, self._plan_for, source)
+
+    def _plan_for(self, source: Floats) -> Any:
+        if self.source is None or not np.array_equal(self.source, source):
+            # The old plan is freed first, and none is left if making the new one fails.
+            self.source = self._plan = None
+            copy = np.array(source, np.float64, order="C")
+            self._plan, self.source = self._planner.build(copy), copy
+        return self._plan
 
     #: The plan of a `Planner` is a layout.
     layout = plan

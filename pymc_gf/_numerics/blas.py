@@ -8,14 +8,13 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
+
+from .sections import Sections, Task, holding
 
 _lock = threading.RLock()
 
@@ -25,12 +24,11 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-@dataclass
-class _Hold:
-    """The limit that was found, and the lower ones that are now asked for."""
+class Request(NamedTuple):
+    """A limit that is asked for."""
 
-    found: int
-    requests: list[int] = field(default_factory=list)
+    limit: int
+    for_pool: bool  #: Whether our own threads are to obey it too.
 
 
 class Library:
@@ -40,16 +38,15 @@ class Library:
         self._control = control
         #: Whether all threads share one limit. It is learnt when the limit is first lowered.
         self._shared: bool | None = None
-        self._holds: dict[int | None, _Hold] = {}
+        #: The limit that was found, in each scope in which ours may be in force.
+        self._found: dict[int | None, int] = {}
 
     def _scope(self) -> int | None:
         return None if self._shared else threading.get_ident()
 
     def allowed(self) -> int:
         """Return the limit as it would be without our requests."""
-        with _lock:
-            hold = self._holds.get(self._scope())
-            return hold.found if hold else self._control.num_threads or os.cpu_count() or 1
+        return self._found.get(self._scope()) or self._control.num_threads or os.cpu_count() or 1
 
     def _set(self, limit: int) -> None:
         if self._control.num_threads != limit:
@@ -58,37 +55,31 @@ class Library:
             with _controller().limit(limits=None):
                 pass
 
-    def _learn_scope(self, limit: int) -> None:
+    def _learn_scope(self, found: int, limit: int) -> None:
         def seen_elsewhere() -> int:
-            with ThreadPoolExecutor(1) as other:
-                return other.submit(lambda: self._control.num_threads).result()
+            return Task(lambda: self._control.num_threads).wait()
 
+        self._set(found)
         before = seen_elsewhere()
         self._set(limit)
+        # Otherwise the limit is not ours to change.
         if self._control.num_threads == limit:
-            self._shared = seen_elsewhere() != before
+            if shared := seen_elsewhere() != before:
+                self._found[None] = found
+            self._shared = shared
 
-    @contextmanager
-    def limited(self, limit: int) -> Iterator[None]:
-        with _lock:
-            found = self.allowed()
-            if self._shared is None and limit < found:
-                self._learn_scope(limit)
-            # If it is still unknown, the limit is low enough already, or is not ours to change.
-            held, scope = self._shared is not None, self._scope()
-            if held:
-                hold = self._holds.setdefault(scope, _Hold(found))
-                hold.requests.append(limit)
-                self._set(min(hold.found, *hold.requests))
-        try:
-            yield
-        finally:
-            if held:
-                with _lock:
-                    hold.requests.remove(limit)
-                    self._set(min([hold.found, *hold.requests]))
-                    if not hold.requests:
-                        del self._holds[scope]
+    def settle(self) -> None:
+        """Set the limit that the present requests call for, whatever was done before."""
+        asked = [request.limit for request in requests.values(own=not self._shared)]
+        if not asked and self._scope() not in self._found:
+            return
+        found = self._found.setdefault(self._scope(), self.allowed())
+        limit = min([found, *asked])
+        if self._shared is None and limit < found:
+            self._learn_scope(found, limit)
+        self._set(limit)
+        if not asked:
+            del self._found[self._scope()]
 
 
 @functools.cache
@@ -96,19 +87,24 @@ def _found() -> list[Library]:
     return [Library(control) for control in _controller().lib_controllers]
 
 
-def libraries() -> list[Library]:
-    """Return the libraries that can be seen, which are the same objects for every thread."""
-    with _lock:
-        return _found()
+def _settle() -> list[int]:
+    for library in _found():
+        library.settle()
+    return [library.allowed() for library in _found()]
 
 
-@contextmanager
-def limited(limit: int) -> Iterator[None]:
+def allowed() -> list[int]:
+    """Return the user's limit on each library that can be seen, whatever we have asked since."""
+    # This also lifts a limit whose request was ended by Ctrl-C.
+    return holding(_lock, _settle)
+
+
+requests: Sections[Request] = Sections(changed=allowed)
+
+
+def limited(limit: int, for_pool: bool = False) -> AbstractContextManager[Request]:
     """Keep BLAS to at most `limit` threads. Calls may nest, and may overlap on several threads."""
-    with ExitStack() as stack:
-        for library in libraries():
-            stack.enter_context(library.limited(limit))
-        yield
+    return requests.section(Request(limit, for_pool))
 
 
 def _unlock_after_fork() -> None:

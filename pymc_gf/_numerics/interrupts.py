@@ -2,13 +2,19 @@
 
 Python notices the signal while compiled code returns its arrays, and Numba does not pass it on. It
 becomes a `SystemError`, or on a first call a tuple with a null in it, which crashes whoever reads
-it. A test fails once Numba mends both; this file can then go.
+it. A test fails once Numba mends both.
+
+Nor can Numba's compiler be interrupted safely: it may keep its lock, or half a library. So it runs
+on a helper thread, and Ctrl-C ends only the wait.
 """
 
 import gc
+from functools import partial
 from typing import Any
 
 from numba.core.registry import CPUDispatcher
+
+from .sections import uninterrupted
 
 
 def has_null(result: Any) -> bool:
@@ -32,6 +38,9 @@ class Interruptible(CPUDispatcher):
         if has_null(result):
             raise KeyboardInterrupt
         return result
+
+    def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
+        return uninterrupted(partial(super()._compile_for_args, *arguments, **keywords))
 
 
 def interruptible(dispatcher: Any) -> Any:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .interrupts import interruptible
 from .notice import announce_compilation
+from .sections import uninterrupted
 
 announce_compilation()
 
@@ -88,7 +89,7 @@ def compiled_for_views(function: Callable[..., Any]) -> Any:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if not ready:
-            prepare(arguments)
+            uninterrupted(lambda: prepare(arguments))
         return dispatcher(*arguments)
 
     ready: list[bool] = []

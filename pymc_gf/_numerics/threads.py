@@ -5,33 +5,34 @@ every caller occupies one core and borrows whichever others are idle, so chains 
 share the machine without being told about each other.
 """
 
-import functools
 import multiprocessing
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 
-from .blas import libraries as _blas_libraries
-from .blas import limited as _limited_blas
+from . import blas
+from .sections import Sections, Task
 
 T = TypeVar("T")
 U = TypeVar("U")
 
+# More than any machine has cores, and fewer than a system lets one process start.
+_MOST_THREADS = 1024
 _VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 
 
 def _allowed_threads() -> int:
     """Return how many threads the user allows BLAS, whatever we have asked of it since."""
     # A library's limit already reflects CPU affinity, the variables and `threadpoolctl`.
-    limits = [library.allowed() for library in _blas_libraries()]
+    limits = blas.allowed()
     if not limits:
         # OpenMP allows a list, with one number for each level of nesting.
         settings = (os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES)
@@ -39,57 +40,58 @@ def _allowed_threads() -> int:
     return min(limits, default=os.cpu_count() or 1)
 
 
+class _Job:
+    """An outermost `working`. Its count of cores ends with it, and so cannot go wrong for later."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size  #: The cores that all jobs together may use.
+        #: An item for each core that it occupies. Appending and popping need no lock.
+        self.busy = [None]
+
+
 class _PerThread(threading.local):
-    #: Set once the outermost `working` that this thread serves has ended. None outside of one.
-    ended: threading.Event | None = None
-    in_single_blas = False
+    helping: _Job | None = None
 
 
 class _Pool:
     def __init__(self, forked: bool) -> None:
-        self.forked = forked
-        self.lock = threading.Lock()
-        self.executor = ThreadPoolExecutor(4 * (os.cpu_count() or 1), "pymc_gf")
-        self.inside = _PerThread()
-        self.callers = 0
-        self.busy = 0
-        self.size = 1
-        self.ceilings: list[int] = []  #: Those of the `at_most` contexts that are open.
-
-    def open(self) -> None:
-        with self.lock:
-            if self.callers == 0:
-                self.size = self._choose_size()
-            self.callers += 1
-            self.busy += 1
-
-    def close(self) -> None:
-        with self.lock:
-            self.callers -= 1
-            self.busy -= 1
+        self.forked, self.inside = forked, _PerThread()
+        self.jobs: Sections[_Job] = Sections()
 
     def _choose_size(self) -> int:
-        setting = os.environ.get("PYMC_GF_NUM_THREADS")
-        if setting:
-            if not setting.isdigit() or int(setting) < 1:
+        allowed = _allowed_threads()
+        if setting := os.environ.get("PYMC_GF_NUM_THREADS"):
+            if not (setting.isdecimal() and 1 <= int(setting) <= _MOST_THREADS):
                 raise ValueError(
-                    f"PYMC_GF_NUM_THREADS is {setting!r}. Set it to a positive whole number."
+                    f"PYMC_GF_NUM_THREADS is {setting!r}. Set it to a positive whole number of at "
+                    f"most {_MOST_THREADS}."
                 )
             return int(setting)
         # PyMC limits BLAS in the chains that it spawns, but tells forked chains nothing.
         if self.forked and multiprocessing.parent_process() is not None:
             return 1
-        return min(_allowed_threads(), numba.config.NUMBA_NUM_THREADS, *self.ceilings)
+        ceilings = [request.limit for request in blas.requests.values() if request.for_pool]
+        return min(allowed, numba.config.NUMBA_NUM_THREADS, *ceilings)
 
-    def borrow(self) -> bool:
-        with self.lock:
-            idle = self.busy < self.size
-            self.busy += idle
-            return idle
+    def working(self) -> AbstractContextManager[_Job]:
+        if (job := self.inside.helping) is not None:
+            # After an error or Ctrl-C, helpers that are still at work stop at their next split.
+            if job not in self.jobs.values():
+                raise CancelledError
+            return nullcontext(job)
+        if own := self.jobs.values(own=True):
+            return nullcontext(own[0])
+        others = self.jobs.values()
+        return self.jobs.section(_Job(others[0].size if others else self._choose_size()))
 
-    def occupy(self, change: int) -> None:
-        with self.lock:
-            self.busy += change
+    def borrow(self, job: _Job) -> bool:
+        """Give `job` another core, if one is idle."""
+        if job.size == 1:
+            return False
+        job.busy.append(None)
+        if not (idle := sum(len(one.busy) for one in self.jobs.values()) <= job.size):
+            job.busy.pop()
+        return idle
 
 
 _pool = _Pool(forked=False)
@@ -104,86 +106,54 @@ if sys.platform != "win32":
     os.register_at_fork(after_in_child=_restart_after_fork)
 
 
-@contextmanager
-def working() -> Iterator[int]:
-    """Occupy a core, and yield the number of cores we may use."""
-    pool = _pool
-    if (ended := pool.inside.ended) is not None:
-        if ended.is_set():
-            raise CancelledError
-        yield pool.size
-        return
-    pool.open()
-    pool.inside.ended = ended = threading.Event()
-    try:
-        yield pool.size
-    finally:
-        # After an error or Ctrl-C, helpers that are still at work stop at their next split.
-        ended.set()
-        pool.inside.ended = None
-        pool.close()
+def working() -> AbstractContextManager[_Job]:
+    """Occupy a core, and yield a job whose `size` is the number of cores that we may use."""
+    return _pool.working()
 
 
-@contextmanager
-def at_most(cores: int | None) -> Iterator[None]:
+def at_most(cores: int | None) -> AbstractContextManager[object]:
     """Keep our pool and BLAS to no more threads than `cores`, if it is given."""
-    if not cores:
-        yield
-        return
-    pool = _pool
-    with pool.lock:
-        pool.ceilings.append(cores)
-    try:
-        with _limited_blas(cores):
-            yield
-    finally:
-        with pool.lock:
-            pool.ceilings.remove(cores)
+    return blas.limited(cores, for_pool=True) if cores else nullcontext()
 
 
-@contextmanager
-def single_blas() -> Iterator[None]:
+def _in_single_blas() -> bool:
+    return any(request.limit == 1 for request in blas.requests.values(own=True))
+
+
+def single_blas() -> AbstractContextManager[object]:
     """Keep BLAS to one thread, which is faster on small matrices and beside our own threads."""
-    inside = _pool.inside
-    if inside.in_single_blas:
-        yield
-        return
-    inside.in_single_blas = True
-    try:
-        with _limited_blas(1):
-            yield
-    finally:
-        inside.in_single_blas = False
-
-
-def _help(
-    pool: _Pool, ended: threading.Event | None, in_single_blas: bool, task: Callable[[], T]
-) -> T:
-    pool.inside.ended = ended
-    try:
-        # Where each thread has its own limit, a helper does not inherit its caller's.
-        with single_blas() if in_single_blas else nullcontext():
-            return task()
-    finally:
-        pool.occupy(-1)
+    return nullcontext() if _in_single_blas() else blas.limited(1)
 
 
 def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
     """Run two tasks, side by side if a core is idle."""
-    with working():
-        pool = _pool
-        if not pool.borrow():
+    pool = _pool
+    with pool.working() as job:
+        if not pool.borrow(job):
             return first(), second()
-        job = functools.partial(_help, pool, pool.inside.ended, pool.inside.in_single_blas, second)
-        future = pool.executor.submit(job)
+        in_single_blas, caller = _in_single_blas(), threading.get_ident()
+
+        def as_helper() -> U:
+            is_helper = threading.get_ident() != caller
+            try:
+                if is_helper:
+                    pool.inside.helping = job
+                # Where each thread has its own limit, a helper does not inherit its caller's.
+                with single_blas() if in_single_blas else nullcontext():
+                    return second()
+            finally:
+                job.busy.pop()
+                if is_helper:
+                    pool.inside.helping = None
+
+        task = Task(as_helper)
         result = first()
         # While this thread waits, its core is free for the other task to split onto.
-        pool.occupy(-1)
+        job.busy.pop()
         try:
-            # A task that no thread has started is taken back, so a full pool cannot deadlock.
-            return result, (job() if future.cancel() else future.result())
+            return result, task.finish()
         finally:
-            pool.occupy(1)
+            job.busy.append(None)
 
 
 def each(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
@@ -206,9 +176,9 @@ def over_ranges(task: Callable[[int, int], T], work: Any, grain: int) -> list[T]
     count, total = (work, work) if equal else (len(work) - 1, work[-1])
     if total < 2 * grain:
         return [task(0, int(count))]
-    with working() as cores:
+    with working() as job:
         # Long work is cut finer, so that Ctrl-C is seen between the parts.
-        parts = max(1, min(cores, total // grain)) * (1 + min(total // (200 * grain), 3))
+        parts = max(1, min(job.size, total // grain)) * (1 + min(total // (200 * grain), 3))
         marks = [total * part // parts for part in range(1, parts)]
         cuts = [0, *(marks if equal else np.searchsorted(work, marks)), count]
         return each(lambda span: task(int(span[0]), int(span[1])), list(pairwise(cuts)))
