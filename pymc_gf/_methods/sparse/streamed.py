@@ -16,6 +16,7 @@ from ..._numerics import recycling, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.simd import LANES
+from ..._numerics.tiles import PAD
 from ..plan import PrecisionFactor, Problem
 from . import regressions
 from .cliques import Cliques, reach_of
@@ -34,9 +35,11 @@ class StreamedPlan(VecchiaPlan):
         super().__init__(np.empty((0, 0)), roles, neighbors, order)
         self.program, rows = program, len(self.cliques.neighbors)
         count = -(-rows // _STRETCH)
-        #: The first batch of each stretch, and what its cliques read.
-        self._cuts = np.linspace(0, -(-rows // LANES), count + 1).astype(np.int64)
-        spans = list(pairwise(np.minimum(self._cuts * LANES, rows)))
+        #: The first row of each stretch. A plan may move to a processor with other `LANES`, and
+        #: a multiple of `PAD` starts a batch on any.
+        self._cuts = PAD * np.linspace(0, -(-rows // PAD), count + 1).astype(np.int64)
+        self._cuts[-1] = rows
+        spans = list(pairwise(self._cuts))
         self._reach = threads.each(lambda span: reach_of(self.cliques, *span), spans)
 
     def footprint(self) -> float:
@@ -58,12 +61,8 @@ class StreamedPlan(VecchiaPlan):
             start = running_total(lengths)
             runs[sites] = start[:-1]
             pairs = Pairs(sites, start, whole.start[sites], whole.partners)
-            yield (
-                self.cliques._replace(runs=runs),
-                int(self._cuts[k]),
-                int(self._cuts[k + 1]),
-                pairs,
-            )
+            batches = -(-self._cuts[k : k + 2] // LANES)
+            yield self.cliques._replace(runs=runs), int(batches[0]), int(batches[1]), pairs
 
 
 class StreamedFactor(VecchiaFactor):
