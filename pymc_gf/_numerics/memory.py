@@ -1,39 +1,24 @@
-"""The limit on what one factorisation may allocate."""
+"""The limit on what one piece of work may allocate."""
 
-import ctypes
 import functools
 import os
-import sys
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 _SETTING = "PYMC_GF_MAX_MEMORY_GB"
-
-
-class _MemoryStatus(ctypes.Structure):
-    """Windows's ``MEMORYSTATUSEX``."""
-
-    _fields_ = (
-        ("length", ctypes.c_uint32),
-        ("load", ctypes.c_uint32),
-        ("total_physical", ctypes.c_uint64),
-        ("other_sizes", ctypes.c_uint64 * 6),
-    )
+# psutil reports the host's memory, but a container is killed at the limit in one of these files.
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 @functools.cache
 def _installed() -> float:
-    """Return the bytes of this machine or container, or infinity if the system does not say."""
-    if sys.platform == "win32":
-        status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
-        known = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
-        return status.total_physical if known else float("inf")
-    limits = [float("inf")]
-    with suppress(ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    """Return the bytes of this machine or container."""
+    limits = [psutil.virtual_memory().total]
+    for name in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+            limits.append(int(Path(name).read_text()))
     return min(limits)
 
 
@@ -47,6 +32,8 @@ def require(numbers: float, what: str, remedy: str) -> None:
             limit = 0.0
         if not limit > 0:
             raise ValueError(f"{_SETTING} is {setting!r}. Set it to a positive number.")
+    # A NumPy integer could overflow, and a Python one be too large for a float.
+    numbers = float(min(numbers, 10**300) if isinstance(numbers, int) else numbers)
     if 8 * numbers > limit:
         raise MemoryError(
             f"{what} needs about {8e-9 * numbers:.3g} GB, and the limit is {limit / 1e9:.3g} GB. "

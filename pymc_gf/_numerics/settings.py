@@ -1,8 +1,10 @@
-"""The check of a numerical setting."""
+"""The checks of numerical settings."""
 
 from typing import Any
 
 import numpy as np
+
+from . import memory
 
 
 def check_number(
@@ -15,3 +17,10 @@ def check_number(
         kind = "whole number" if whole else "finite number"
         bound = f" and at most {most}" if most < np.inf else ""
         raise ValueError(f"`{name}` is {value!r}. Give a {kind} of at least {minimum}{bound}.")
+
+
+def check_draws(size: Any, numbers: float) -> int:
+    """Return `size`, if there is memory for so many draws that take so many `numbers` each."""
+    check_number("size", size, 0, whole=True)
+    memory.require(int(size) * int(numbers), f"A `size` of {size:,}", "Draw fewer at a time")
+    return size
