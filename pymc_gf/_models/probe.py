@@ -5,10 +5,11 @@ takes a subset of that shape: every site in one patch, and ever fewer out to the
 subset would miss faults at the data's own spacing, and a patch alone those between distant points.
 """
 
+import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -76,46 +77,101 @@ class Subset:
         return float(500 * (factor.logdet() + quadratic - self.deviance) / len(self.rows))
 
 
+class HasMethod(Protocol):
+    """A process, or whatever else holds the method of a Gaussian."""
+
+    method: Method
+    _method_given: Method | None
+
+
+def probed(
+    owner: HasMethod,
+    build: Callable[[], Gaussian],
+    X_now: Floats,
+    *,
+    latent: bool = False,
+    dense: bool = True,
+    remedy: str | None = None,
+) -> Gaussian:
+    """Return the Gaussian that `build` makes with the `owner`'s method, after probing it.
+
+    If a default method is poor, the `owner` gets one that is not, which may be `dense`. A method
+    that the user named stays, with a warning. A `latent` field has no noise of its own, and is
+    judged as if it were seen through some.
+    """
+    gaussian, method = build(), owner.method
+    if not (findings := _findings(gaussian, X_now, latent, dense)):
+        return gaussian
+    messages = [f"{finding.describe(method)} {remedy or finding.remedy}" for finding in findings]
+    if owner._method_given is not None:
+        for message in messages:
+            warnings.warn(message, stacklevel=3)
+        return gaussian
+    if all(finding.steps for finding in findings):
+        for _ in range(max(finding.steps for finding in findings)):
+            method = method._finer()
+    elif dense and len(X_now) <= _MOST_FOR_DENSE:
+        method = Dense()
+    else:
+        worst = next(text for text, one in zip(messages, findings, strict=True) if not one.steps)
+        raise ValueError(f"{worst} To accept the error instead, pass method={method}.")
+    logging.getLogger("pymc").info(f"{findings[0].describe(owner.method)} Using {method}.")
+    owner.method = method
+    del gaussian
+    return build()
+
+
 def warn_if_poor(
     gaussian: Gaussian, X_now: Floats, *, latent: bool = False, remedy: str | None = None
 ) -> None:
-    """Warn if a `gaussian` that was just assembled is far from the exact one.
-
-    A `latent` field has no noise of its own, and is judged as if it were seen through some. The
-    fields of a sum are judged one by one, since its error is at most the sum of theirs.
-    """
+    """Warn if a `gaussian` that was just assembled is far from the exact one."""
     assert gaussian.approximation is not None
-    method, fields, missed_variance = gaussian.approximation
-    # The error of a method that adapts is bounded by its tolerance.
-    if method._adapts or not method._geometric or len(X_now) <= _SMALL:
-        return
-    reference = Reference()
-    with warnings.catch_warnings():
-        # Whatever planning warns of, it has said for all the points.
-        warnings.simplefilter("ignore")
-        findings = [_probe(field, gaussian.noise, X_now, reference, latent) for field in fields]
-        findings.append(_probe_lattices(missed_variance, gaussian.noise, reference, latent))
-    for finding in filter(None, findings):
-        found = (
-            f"its log density is off by about {finding.divergence:.1f} nats for every 1,000 points"
-            if np.isfinite(finding.divergence)
-            else "its factorisation fails"
-        )
-        warnings.warn(
-            f"{method} approximates this kernel poorly: {finding.where}, with parameters at their "
-            f"prior medians, {found}. {remedy or finding.remedy}",
-            stacklevel=3,
-        )
+    for finding in _findings(gaussian, X_now, latent, True):
+        text = finding.describe(gaussian.approximation[0])
+        warnings.warn(f"{text} {remedy or finding.remedy}", stacklevel=3)
 
 
 class _Finding(NamedTuple):
     where: str
     divergence: float
     remedy: str
+    steps: int = 0  #: The steps to a finer setting that passed, or 0 if none did.
+
+    def describe(self, method: Method) -> str:
+        found = (
+            f"its log density is off by about {self.divergence:.1f} nats for every 1,000 points"
+            if np.isfinite(self.divergence)
+            else "its factorisation fails"
+        )
+        return (
+            f"{method} approximates this kernel poorly: {self.where}, with parameters at their "
+            f"prior medians, {found}."
+        )
+
+
+def _findings(gaussian: Gaussian, X_now: Floats, latent: bool, dense: bool) -> list[_Finding]:
+    """Judge the fields of a sum one by one, since its error is at most the sum of theirs."""
+    assert gaussian.approximation is not None
+    method, fields, missed_variance = gaussian.approximation
+    # The error of a method that adapts is bounded by its tolerance.
+    if method._adapts or not method._geometric or len(X_now) <= _SMALL:
+        return []
+    reference, noise = Reference(), gaussian.noise
+    with warnings.catch_warnings():
+        # Whatever planning warns of, it has said for all the points.
+        warnings.simplefilter("ignore")
+        findings = [_probe(field, noise, X_now, reference, latent, dense) for field in fields]
+        findings.append(_probe_lattices(missed_variance, noise, reference, latent))
+    return [finding for finding in findings if finding]
 
 
 def _probe(
-    field: PlannedField, noise: Tensor, X_now: Floats, reference: Reference, latent: bool
+    field: PlannedField,
+    noise: Tensor,
+    X_now: Floats,
+    reference: Reference,
+    latent: bool,
+    dense: bool,
 ) -> _Finding | None:
     (planner, cov_funcs), method = field, field.planner.method
     try:
@@ -127,8 +183,8 @@ def _probe(
     divergence = subset.divergence(subset.factor(method))
     if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
         return None
-    remedy = _remedy(subset, planner, cov_funcs, X_now, reference, latent)
-    return _Finding(f"on {len(subset.rows)} of the points", divergence, remedy) if remedy else None
+    remedy = _remedy(subset, planner, cov_funcs, X_now, reference, latent, dense)
+    return _Finding(f"on {len(subset.rows)} of the points", divergence, *remedy) if remedy else None
 
 
 def _probe_lattices(
@@ -282,8 +338,9 @@ def _remedy(
     X_now: Floats,
     reference: Reference,
     latent: bool,
-) -> str | None:
-    """Return advice that has passed the probe, or whose accuracy needs no geometry.
+    dense: bool,
+) -> tuple[str, int] | None:
+    """Return advice that has passed the probe or needs no geometry, and a finding's `steps`.
 
     Return None if all that is wrong is that a given `metric` disagrees with the priors: its author
     may know the parameters better.
@@ -292,7 +349,7 @@ def _remedy(
     is_given = method.metric is not None and not isinstance(method.metric, Geometry)
     if not planner.as_part and sum_components(HMatrix(), cov_funcs, X_now, reference):
         fix = "Leave out `metric`" if is_given and method._can_be_part else "Use gf.HMatrix()"
-        return f"{fix}, so that each summand gets its own geometry."
+        return f"{fix}, so that each summand gets its own geometry.", 0
     if is_given:
         for_geometry = Reference()
         derived = geometry_of_sum(cov_funcs, X_now, for_geometry)
@@ -301,18 +358,21 @@ def _remedy(
         divergence = moved.divergence(moved.factor(method))
         if _passes(divergence, _tolerated(method, latent), cov_funcs, X_now, reference):
             advice = "Leave out `metric`, so that it is taken from the kernel."
-            return None if for_geometry.has_guessed else advice
+            return None if for_geometry.has_guessed else (advice, 0)
     once = method._finer()
     # Finer wavelets do little for a kernel with kinks or waves.
     twice = HMatrix(3.0, metric=method.metric) if isinstance(method, Wavelet) else once._finer()
-    for candidate in (once, twice):
+    for steps, candidate in enumerate((once, twice), 1):
         if _MARGIN * subset.divergence(subset.factor(candidate)) <= _tolerated(candidate, latent):
-            return f"Use method={candidate}."
+            return f"Use method={candidate}.", steps
+    if not dense:
+        return "On one machine and fewer points, use gf.Dense() or gf.AdaptiveHMatrix().", 0
     if len(X_now) <= _MOST_FOR_DENSE:
-        return "Use method=gf.Dense()."
-    if latent:
-        return "Give each summand of a sum its own `gf.Latent`, or use gf.Dense() on fewer points."
-    return (
-        "Use method=gf.AdaptiveHMatrix(), which meets a tolerance in any geometry but has no "
+        return "Use method=gf.Dense().", 0
+    advice = (
+        "Give each summand of a sum its own `gf.Latent`, or use gf.Dense() on fewer points."
+        if latent
+        else "Use method=gf.AdaptiveHMatrix(), which meets a tolerance in any geometry but has no "
         "gradient in the kernel's shape."
     )
+    return advice, 0
