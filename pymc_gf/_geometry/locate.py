@@ -1,9 +1,11 @@
 """The nearest point of a mesh, by a search through boxes around its cells."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._numerics import threads
-from .._numerics.jit import Floats, Ints, compiled_exactly
+from .._numerics.jit import Bools, Floats, Ints, compiled_exactly
 from .cluster_tree import ClusterTree, box_distance2, cluster_tree
 
 # How far a point may be from a mesh, over the size of the nearest cell. A curved mesh only
@@ -11,27 +13,53 @@ from .cluster_tree import ClusterTree, box_distance2, cluster_tree
 _FLAT, _CURVED = 1e-6, 0.25
 
 
-def locate(vertices: Floats, cells: Ints, points: Floats) -> tuple[Ints, Floats]:
+class Shore(NamedTuple):
+    """The outline that a mesh was made for, which its own edge may have left in mending.
+
+    A point within `reach` of the outline counts as on the mesh, at the nearest place.
+    """
+
+    segments: Floats  #: Of shape ``(k, 2, space)``.
+    reach: float
+
+    def is_near(self, points: Floats) -> Bools:
+        if not (len(self.segments) and len(points)):
+            return np.zeros(len(points), bool)
+        return nearest(self.segments, points)[2] <= self.reach
+
+
+def locate(
+    vertices: Floats, cells: Ints, points: Floats, shore: Shore | None = None
+) -> tuple[Ints, Floats]:
     """Return the vertices of each point's cell, and its barycentric weights there."""
     corners = vertices[cells]
+    found, weights, gap = nearest(corners, points)
+    size = np.linalg.norm(np.ptp(corners[found], axis=1), axis=1)
+    slack = _FLAT if cells.shape[1] > vertices.shape[1] else _CURVED
+    off = np.flatnonzero(~(gap <= slack * size))
+    if shore is not None:
+        off = off[~shore.is_near(points[off])]
+    if off.size:
+        raise ValueError(
+            f"Row {off[0]}, {points[off[0]].tolist()}, is {gap[off[0]]:.3g} off the mesh "
+            f"({off.size} of {len(points)} rows are off it). Extend the mesh, or leave them out."
+        )
+    return cells[found], weights
+
+
+def nearest(corners: Floats, points: Floats) -> tuple[Ints, Floats, Floats]:
+    """Return the nearest simplex to each point, the weights of its `corners`, and the distance."""
     tree = cluster_tree(corners.mean(axis=1), 4)
     corners = corners[tree.order]
     _widen(tree, corners.min(axis=1), corners.max(axis=1))
     found, gap = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
-    weights = np.zeros((len(points), cells.shape[1]))
+    weights = np.zeros((len(points), corners.shape[1]))
     threads.over_ranges(
         lambda i, j: _search(tree, corners, points[i:j], found[i:j], weights[i:j], gap[i:j]),
         len(points),
         1000,
     )
-    size = np.linalg.norm(np.ptp(corners[found], axis=1), axis=1)
-    slack = _FLAT if cells.shape[1] > vertices.shape[1] else _CURVED
-    if (off := np.flatnonzero(~(np.sqrt(gap) <= slack * size))).size:
-        raise ValueError(
-            f"Row {off[0]}, {points[off[0]].tolist()}, is {np.sqrt(gap[off[0]]):.3g} off the mesh "
-            f"({off.size} of {len(points)} rows are off it). Extend the mesh, or leave them out."
-        )
-    return cells[tree.order[found]], weights
+    return tree.order[found], weights, np.sqrt(gap)
 
 
 @compiled_exactly

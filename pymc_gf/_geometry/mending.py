@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
+from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from . import elements
 from .sites import distinct_rows
@@ -19,7 +20,12 @@ def mend(
     a count of each repair.
     """
     n, reach = len(vertices), tolerance * np.linalg.norm(np.ptp(vertices, axis=0))
-    pairs = cKDTree(vertices).query_pairs(reach, output_type="ndarray")
+    tree = cKDTree(vertices)
+    # Each pair is counted in both orders, and is held about three times, as two numbers.
+    memory.require(
+        3 * tree.count_neighbors(tree, reach), "Welding the vertices", "Lower `tolerance`"
+    )
+    pairs = tree.query_pairs(reach, output_type="ndarray")
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(n, n))
     _, first, group = np.unique(connected_components(links)[1], True, True)
     cells = first[group][cells]

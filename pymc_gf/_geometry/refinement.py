@@ -12,14 +12,22 @@ from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree
 
 from .._numerics.jit import Bools, Floats, Ints
-from . import elements
 
 LEAST_ANGLE = 25.0
 # In local edge lengths: the longest segment, the largest circumradius, and a seed's least distance.
 _LONGEST, _WIDEST, _CLEARANCE = 1.3, 0.8, 0.7
 _MOST_ROUNDS = 300
+#: The radius of the least disc, over the extent. Qhull works with squares, and so half the digits.
+FINEST = 1e-6
 
 ByPoint = Callable[[Floats], NDArray[Any]]
+
+
+class TooFine(Exception):
+    """Refinement stopped near `place`. If it `is_costly`, it only lacked enough segments."""
+
+    def __init__(self, place: Floats, is_costly: bool) -> None:
+        self.place, self.is_costly = place, is_costly
 
 
 class _Outline:
@@ -65,18 +73,24 @@ class _Outline:
         self.segments = np.vstack([self.segments[~chosen], *halves])
         self._given = np.vstack([self._given[~chosen], given, given])
 
-    def among(self, edges: Ints) -> Bools:
-        """Say which segments are among these `edges`."""
-        return np.isin(self._keys(self.segments), self._keys(edges))
-
-    def _keys(self, edges: Ints) -> Ints:
-        return edges.min(axis=1).astype(np.int64) * (len(self.points) + 4) + edges.max(axis=1)
+    def are_sides(self, cells: Ints) -> Bools:
+        """Say which segments are sides of these triangles."""
+        return _among(self.segments, np.column_stack([cells.ravel(), cells[:, [1, 2, 0]].ravel()]))
 
     def spans_sharp_corner(self, edges: Ints) -> Bools:
         """Say which `edges` join the two sides of a sharp corner. No refinement widens that."""
         one, other = self._towards[edges[:, 0], :, None], self._towards[edges[:, 1], None, :]
         across = ((one == other) & self._sharp[one]).any(axis=(1, 2))
-        return across & ~np.isin(self._keys(edges), self._keys(self.segments))
+        return across & ~_among(edges, self.segments)
+
+
+def _among(edges: Ints, others: Ints) -> Bools:
+    """Say which `edges` are among the `others`, in either direction."""
+    own, known = (
+        np.minimum(*ends.T).astype(np.int64) << 32 | np.maximum(*ends.T) for ends in (edges, others)
+    )
+    known.sort()
+    return known.take(known.searchsorted(own), mode="clip") == own
 
 
 def _seeds(outline: _Outline, spacing: float, size: ByPoint, inside: ByPoint) -> Floats:
@@ -99,7 +113,7 @@ def _circles(corners: Floats) -> tuple[Floats, Floats]:
     return corners[:, 0] + offsets, np.linalg.norm(offsets, axis=1)
 
 
-def _new_vertices(outline: _Outline, cells: Ints, size: ByPoint) -> Floats:
+def _new_vertices(outline: _Outline, cells: Ints, spacing: float, size: ByPoint) -> Floats:
     """Return circumcentres of poor triangles, none of which lies in the circle of another."""
     corners = outline.points[cells]
     (centres, radii), every = _circles(corners), np.arange(len(cells))
@@ -107,23 +121,34 @@ def _new_vertices(outline: _Outline, cells: Ints, size: ByPoint) -> Floats:
     side = lengths.argmin(axis=1)
     shortest = np.column_stack([cells[every, side], cells[every, (side + 1) % 3]])
     thin = lengths.min(axis=1) < 2 * radii * np.sin(np.radians(LEAST_ANGLE))
-    thin &= ~outline.spans_sharp_corner(shortest)
-    poor = np.flatnonzero(thin | (radii > _WIDEST * size(corners.mean(axis=1))))
+    thin[thin] = ~outline.spans_sharp_corner(shortest[thin])
+    wide = ~thin & (radii > _WIDEST * spacing)
+    wide[wide] = radii[wide] > _WIDEST * size(corners[wide].mean(axis=1))
+    poor = np.flatnonzero(thin | wide)
     poor = poor[np.argsort(-radii[poor], kind="stable")]
     free, chosen = np.ones(len(poor), bool), []
-    for k, near in enumerate(KDTree(centres[poor]).query_ball_point(centres[poor], radii[poor])):
+    # Along a finely drawn shore each circle holds many centres, so only the chosen are searched.
+    tree = KDTree(centres[poor])
+    for k, cell in enumerate(poor):
         if free[k]:
-            free[near] = False
-            chosen.append(poor[k])
+            free[tree.query_ball_point(centres[cell], radii[cell])] = False
+            chosen.append(cell)
     return centres[chosen]
 
 
 def triangulate(
-    corners: Floats, segments: Ints, spacing: float, size: ByPoint, inside: ByPoint
+    corners: Floats,
+    segments: Ints,
+    spacing: float,
+    size: ByPoint,
+    inside: ByPoint,
+    most_segments: float,
+    check: Callable[[int], None],
 ) -> tuple[Floats, Ints]:
     """Return vertices and triangles that fill what is `inside`, whose edge is among the `segments`.
 
-    `size` gives the wanted length of an edge at any points, and is never below `spacing`.
+    `size` gives the wanted length of an edge at any points, and is never below `spacing`. `check`
+    is given the number of vertices before each round, and may refuse it.
     """
     outline = _Outline(corners, segments)
     while True:
@@ -137,28 +162,31 @@ def triangulate(
     middle, extent = corners.mean(axis=0), np.ptp(corners, axis=0).max()
     # Points far out keep the segments off the hull, where rounding would make slivers of them.
     frame = 2.0 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    # Far from the origin, rounding alone could put the ends of a segment inside its disc.
+    rounding = 2 * np.spacing(np.abs(corners).max())
     for _ in range(_MOST_ROUNDS):
         centres, radii = outline.discs()
+        if len(radii) > most_segments:
+            raise TooFine(centres[np.argsort(radii)[len(radii) // 2]], is_costly=True)
+        check(len(outline.points))
+        within = np.minimum((1 - 1e-6) * radii, np.maximum(radii - rounding, 0.0))
         tree = KDTree(outline.points)
-        crowded = tree.query_ball_point(centres, (1 - 1e-6) * radii, return_length=True) > 0
+        crowded = tree.query_ball_point(centres, within, return_length=True) > 0
         if not crowded.any():
             cells = Delaunay(np.vstack([(outline.points - middle) / extent, frame])).simplices
-            crowded = ~outline.among(elements.faces(cells, 2)[0])
+            crowded = ~outline.are_sides(cells)
         if crowded.any():
-            if radii[crowded].min() < 1e-6 * extent:
+            if radii[crowded].min() < FINEST * extent:
                 break
             outline.split(crowded)
             continue
         cells = cells[cells.max(axis=1) < len(outline.points)].astype(np.int64)
         cells = cells[inside(outline.points[cells].mean(axis=1))]
-        if not len(new := _new_vertices(outline, cells, size)):
+        if not len(new := _new_vertices(outline, cells, spacing, size)):
             used, cells = np.unique(cells, return_inverse=True)
             return outline.points[used], cells.reshape(-1, 3)
         in_discs, kept = KDTree(new).query_ball_point(centres, radii), np.ones(len(new), bool)
         kept[[k for found in in_discs for k in found]] = False
         outline.split(np.array([bool(found) for found in in_discs]))
         outline.add(new[kept])
-    raise ValueError(
-        f"The outline has detail too fine to mesh, near {centres[radii.argmin()].tolist()}. Give "
-        "`simplify` a small distance, or move the shores apart there."
-    )
+    raise TooFine(centres[radii.argmin()], is_costly=False)

@@ -1,5 +1,6 @@
 """A mesh of segments, triangles or tetrahedra."""
 
+import math
 import warnings
 from collections.abc import Callable
 from os import PathLike
@@ -10,15 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from .._geometry import elements, meshing
-from .._geometry.locate import locate
+from .._geometry.locate import Shore, locate, nearest
 from .._geometry.mending import mend
+from .._geometry.sites import distinct_rows
 from .._graph import inputs
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
-from . import outlines
+from . import outlines, systems
+from .covering import cover
 from .files import read_cells
-
-_MOST_VERTICES = 5e7
+from .limits import lattice_size, require_room
 
 
 class Mesh:
@@ -44,6 +46,11 @@ class Mesh:
         After `from_polygon`: the cells beyond the region, in its buffer or its filled holes.
     repairs : dict
         What was mended, with counts.
+    tolerance : float
+        After `from_polygon`: the width below which gaps and strips were removed, or 0 if none were.
+    crs : str or None
+        The reference system, as well-known text, if the mesh was made from places that have one.
+        Places and polygons in another are refused.
 
     Examples
     --------
@@ -53,6 +60,7 @@ class Mesh:
     """
 
     def __init__(self, vertices: Any, cells: Any) -> None:
+        self.crs = systems.with_places(None, vertices, "vertices")
         self.vertices, self.cells = _checked(vertices, cells)
         self.dim, n = self.cells.shape[1] - 1, len(self.vertices)
         flat = np.flatnonzero(elements.is_flat(self._edges()))
@@ -66,7 +74,9 @@ class Mesh:
         self.vertex_map: Ints = np.arange(n)
         self.source_rows: Ints = self.vertex_map
         self.repairs: dict[str, int] = {}
+        self.tolerance = 0.0
         self._radius: float | None = None
+        self._shore = Shore(np.empty((0, 2, self.vertices.shape[1])), 0.0)
         self.outside = np.zeros(len(self.cells), bool)
         #: The cells of a buffer, which are larger on purpose.
         self._in_buffer = np.zeros(len(self.cells), bool)
@@ -113,7 +123,7 @@ class Mesh:
             )
         for count in (counts := np.broadcast_to(cells, low.shape)):
             check_number("cells", count, 1, whole=True)
-        _check_size(np.prod(counts + 1.0))
+        require_room(lattice_size(counts, 1), len(counts), "lower `cells`")
         return cls(*meshing.grid(low, high, counts))
 
     @classmethod
@@ -159,7 +169,7 @@ class Mesh:
         -------
         Mesh
         """
-        X = inputs.coordinates(X)[1]
+        crs, X = systems.with_places(None, X, "X"), inputs.coordinates(X)[1]
         extent, dim = np.ptp(X, axis=0).max(), X.shape[1]
         if dim > 3:
             raise ValueError(f"`X` has {dim} columns. Give one to three.")
@@ -168,12 +178,16 @@ class Mesh:
         check_number("spacing", spacing, 1e-300)
         check_number("buffer", buffer, 0)
         low, high = X.min(axis=0) - max(buffer, spacing), X.max(axis=0) + max(buffer, spacing)
-        _check_size(np.prod((high - low) / spacing))
+        # The lattice of a plane is sheared, so a tall one is wide too.
+        lengths = high - low + ([(high - low)[1] / math.sqrt(3), 0] if dim == 2 else 0)
+        require_room(lattice_size(lengths, spacing), dim, "raise `spacing`, or lower `buffer`")
         if dim == 2:
             mesh = cls(*meshing.around(X, spacing, buffer))
             mesh._in_buffer = np.linalg.norm(mesh._edges(), axis=2).max(axis=1) > 1.01 * spacing
-            return mesh
-        return cls.rectangle(low, high, np.ceil((high - low) / spacing).astype(int))
+        else:
+            mesh = cls.rectangle(low, high, np.ceil((high - low) / spacing).astype(int))
+        mesh.crs = crs
+        return mesh
 
     @classmethod
     def from_polygon(
@@ -186,6 +200,7 @@ class Mesh:
         near: Any = None,
         fill_holes: bool = False,
         simplify: float = 0.0,
+        tolerance: float | None = None,
     ) -> "Mesh":
         """Return a mesh of a region of the plane, whose edges follow its shores. It needs Shapely.
 
@@ -194,8 +209,9 @@ class Mesh:
 
         Parameters
         ----------
-        outline : array_like of shape (corners, 2), or Shapely geometry
-            A geometry may have several pieces, and holes of its own.
+        outline : array_like of shape (corners, 2), or Shapely or GeoPandas geometry
+            A geometry may have several pieces, which may overlap, and holes of its own. Lines,
+            points and empty rows beside its polygons are passed over.
         holes : sequence of such, optional
             Islands. They are cut out.
         spacing : float, optional
@@ -208,6 +224,11 @@ class Mesh:
             Mesh the holes too. With the buffer they are `outside`, and can be a field's `barrier`.
         simplify : float, default 0
             How far the shores may move, to be rid of their fine detail.
+        tolerance : float, optional
+            If the outline has cracks, slivers or doubled corners, then gaps and strips narrower
+            than this are removed. With 0 all are kept. By default a 50th of the `spacing`, or less
+            so that the area changes by under 0.1%; it rises to at most a 20th if the gaps that are
+            left are too many to mesh. The mesh's `tolerance` says what was used.
 
         Returns
         -------
@@ -220,17 +241,15 @@ class Mesh:
         >>> round(gf.Mesh.from_polygon(lake, [island], spacing=0.2).volume, 9)
         11.0
         """
-        region = outlines.with_holes(outline, holes)
-        extent = np.subtract(region.bounds[2:], region.bounds[:2])
-        spacing = extent.max() / 50 if spacing is None else spacing
-        check_number("spacing", spacing, 1e-300)
-        check_number("buffer", buffer, 0)
-        check_number("simplify", simplify, 0)
-        _check_size(np.prod((extent + 2 * buffer) / spacing))
+        crs = systems.with_shapes(None, outline, "outline")
+        crs = systems.with_places(systems.with_shapes(crs, holes, "holes"), near, "near")
+        outline = outlines.as_region(outline, "outline")
+        holes = outlines.as_holes(holes, outline)
         near = None if near is None else inputs.coordinates(near, "near", 2)[1]
-        found = outlines.cover(region, spacing, buffer, near, fill_holes, simplify)
-        mesh = cls(found.vertices, found.cells)
-        mesh.outside = mesh._in_buffer = found.outside
+        found = cover(outline, holes, spacing, buffer, near, fill_holes, simplify, tolerance)
+        mesh = cls(found.triangles.vertices, found.triangles.cells)
+        mesh.outside = mesh._in_buffer = found.triangles.outside
+        mesh.crs, mesh.tolerance, mesh._shore = crs, found.tolerance, found.shore
         return mesh
 
     @classmethod
@@ -250,12 +269,13 @@ class Mesh:
             Its `repairs` and `vertex_map` say what was done.
         """
         check_number("tolerance", tolerance, 0)
+        crs = systems.with_places(None, vertices, "vertices")
         vertices, cells = _checked(vertices, cells)
         kept, cells, vertex_map, repairs = mend(vertices, cells, tolerance)
         if not len(cells):
             raise ValueError("No cell has any size. Check the vertices, or lower `tolerance`.")
         mesh = cls(vertices[kept], cells)
-        mesh.source_rows, mesh.vertex_map = kept, vertex_map
+        mesh.source_rows, mesh.vertex_map, mesh.crs = kept, vertex_map, crs
         mesh.repairs = {what: count for what, count in repairs.items() if count}
         return mesh
 
@@ -299,15 +319,15 @@ class Mesh:
         Mesh
         """
         check_number("times", times, 0, whole=True)
-        _check_size(len(self.vertices) * 2.0 ** min(self.dim * times, 99))
+        count = len(self.cells) / math.factorial(self.dim) * 2.0 ** min(self.dim * times, 99)
+        require_room(count, self.dim, "lower `times`, or a sphere's `level`")
         vertices, cells = self.vertices, self.cells
         for _ in range(times):
             vertices, cells = elements.refine(vertices, cells)
             if self._radius:
                 vertices *= self._radius / np.linalg.norm(vertices, axis=1, keepdims=True)
         mesh = type(self)(vertices, cells)
-        mesh._mark_like(self, np.arange(len(self.cells)).repeat(len(cells) // len(self.cells)))
-        mesh._radius = self._radius
+        mesh._inherit(self, np.arange(len(self.cells)).repeat(len(cells) // len(self.cells)))
         return mesh
 
     def subset(self, keep: Callable[[Floats], Any]) -> "Mesh":
@@ -326,13 +346,19 @@ class Mesh:
         if chosen.dtype != bool or chosen.shape != (len(self.cells),) or not chosen.any():
             raise ValueError("`keep` must return True or False for each centre, and True for some.")
         mesh = self.mended(self.vertices, self.cells[chosen], 0.0)
-        if len(mesh.cells) == chosen.sum():
-            mesh._mark_like(self, np.flatnonzero(chosen))
-        mesh._radius = self._radius
+        # Mending keeps the first of each set of repeated cells.
+        distinct = np.sort(distinct_rows(np.sort(self.cells[chosen], axis=1))[0])
+        mesh._inherit(self, np.flatnonzero(chosen)[distinct])
+        if len(segments := self._shore.segments):
+            beside = nearest(self.vertices[self.cells], segments.mean(axis=1))[0]
+            mesh._shore = Shore(segments[chosen[beside]], self._shore.reach)
         return mesh
 
-    def _mark_like(self, source: "Mesh", cells: Ints) -> None:
+    def _inherit(self, source: "Mesh", cells: Ints) -> None:
+        """Take over what is known of a `source`, given the cell of it that each cell lies in."""
         self.outside, self._in_buffer = source.outside[cells], source._in_buffer[cells]
+        self.crs, self.tolerance = source.crs, source.tolerance
+        self._radius, self._shore = source._radius, source._shore
 
     def _edges(self, anisotropy: Any = None) -> Floats:
         edges = elements.spans(self.vertices, self.cells)
@@ -409,16 +435,25 @@ class Mesh:
         -------
         sparse array, shape (m, n)
         """
-        X = inputs.coordinates(X, width=self.vertices.shape[1])[1]
-        corners, weights = locate(self.vertices, self.cells, np.array(X))
+        corners, weights = self._locate(X, "X")
         start = np.arange(0, corners.size + 1, corners.shape[1])
         return sparse.csr_array(
-            (weights.ravel(), corners.ravel(), start), (len(X), len(self.vertices))
+            (weights.ravel(), corners.ravel(), start), (len(corners), len(self.vertices))
         )
 
-    def _require_plane(self, purpose: str) -> None:
+    def _locate(self, X: Any, name: str) -> tuple[Ints, Floats]:
+        """Return the vertices around each point of `X`, and their weights."""
+        systems.with_places(self.crs, X, name)
+        X = inputs.coordinates(X, name, self.vertices.shape[1])[1]
+        return locate(self.vertices, self.cells, np.array(X), self._shore)
+
+    def _admit(self, shapes: Any, name: str) -> None:
+        """Refuse polygons unless they and the mesh lie in one plane."""
         if (self.dim, self.vertices.shape[1]) != (2, 2):
-            raise ValueError(f"{purpose} needs triangles in a plane. Project the coordinates.")
+            raise ValueError(
+                f"A polygon in `{name}` needs triangles in a plane. Project the coordinates."
+            )
+        systems.with_shapes(self.crs, shapes, name)
 
     def integration_weights(self, region: Any = None) -> Floats:
         r"""Return :math:`\int_{\text{region}} \psi_i` for each vertex.
@@ -438,9 +473,11 @@ class Mesh:
 
     def _pieces(self, region: Any) -> outlines.Pieces:
         if region is not None:
-            self._require_plane("`region`")
+            self._admit(region, "region")
             regions = [outlines.as_region(region, "region")]
-            return outlines.pieces_of(self.vertices, self.cells, regions, "region")
+            return outlines.pieces_of(
+                self.vertices, self.cells, regions, "region", self._shore.reach
+            )
         if (self._in_buffer & ~self.outside).any():
             raise ValueError("This mesh has a buffer but no outline. Give the `region` to cover.")
         cell = np.flatnonzero(~self.outside)
@@ -469,10 +506,12 @@ class Mesh:
         >>> (mesh.averaging([[[0, 0], [3, 0], [0, 1.5]]]) @ mesh.vertices).round(9)
         array([[1. , 0.5]])
         """
-        self._require_plane("`averaging`")
+        self._admit(polygons, "polygons")
         if not (regions := outlines.as_regions(polygons, "polygons")):
             raise ValueError("`polygons` is empty. Give one or more.")
-        pieces = outlines.pieces_of(self.vertices, self.cells, regions, "polygons")
+        pieces = outlines.pieces_of(
+            self.vertices, self.cells, regions, "polygons", self._shore.reach
+        )
         totals = pieces.integrals(self.cells, len(self.vertices))
         return sparse.csr_array(sparse.diags_array(1 / totals.sum(axis=1)) @ totals)
 
@@ -496,8 +535,3 @@ def _checked(vertices: Any, cells: Any) -> tuple[Floats, Ints]:
             f"{len(vertices)}. Count them from zero."
         )
     return vertices, np.array(cells, np.int64)
-
-
-def _check_size(count: float) -> None:
-    if count > _MOST_VERTICES:
-        raise ValueError(f"The mesh would have about {count:.0e} vertices. Make it coarser.")

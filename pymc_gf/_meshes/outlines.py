@@ -1,22 +1,25 @@
-"""Regions of the plane, from arrays or Shapely's geometries: their meshes and integrals."""
+"""Regions of the plane, from arrays or Shapely's geometries, and integrals over them."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.spatial import KDTree
 
-from .._geometry.refinement import triangulate
-from .._geometry.sites import distinct_rows
 from .._graph import inputs
-from .._numerics.jit import Floats, Ints
+from .._numerics.jit import Bools, Floats, Ints
 
-# Away from the data, edges grow by this much for each unit of distance, and up to this factor.
-_GROWTH, _COARSEST = 0.5, 4.0
+if TYPE_CHECKING:
+    from shapely import Geometry
+
+# A polygon that crosses itself is mended if less than this share of its area is in doubt, as with a
+# spike or a small loop. With more, its corners are probably out of order.
+_IN_DOUBT = 0.01
+# However far the shores of a mesh have moved, a polygon may lose only this share of its area.
+_MOST_LOST = 0.05
 
 
-def _shapely() -> Any:
+def load_shapely() -> ModuleType:
     try:
         import shapely
     except ImportError:
@@ -25,128 +28,121 @@ def _shapely() -> Any:
 
 
 def is_geometry(thing: Any) -> bool:
-    return hasattr(thing, "__geo_interface__")
+    # GeoPandas computes this attribute, so its class is asked first.
+    return hasattr(type(thing), "__geo_interface__") or hasattr(thing, "__geo_interface__")
 
 
-def _polygons(thing: Any, name: str) -> list[Any]:
-    """Return the polygons in a geometry, or the one whose corners are the rows of an array."""
-    shapely = _shapely()
-    if not is_geometry(thing):
-        corners = inputs.numbers(thing, name)
-        if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
-            raise ValueError(
-                f"`{name}` has shape {corners.shape}. Give three or more corners, with shape "
-                "(corners, 2), or a Shapely geometry."
-            )
-        inputs.require_finite(corners, name)
-        return [shapely.Polygon(corners)]
-    if not isinstance(thing, shapely.Geometry):
+def _parts(thing: Any, name: str) -> list["Geometry"]:
+    """Return the single geometries in `thing`, or the polygon whose corners are its rows."""
+    shapely = load_shapely()
+    if thing is None:
+        return []
+    if isinstance(thing, shapely.Geometry):
+        if hasattr(thing, "geoms"):
+            return [one for part in thing.geoms for one in _parts(part, name)]
+        is_ring = thing.geom_type.startswith("Line") and thing.is_closed and len(thing.coords) > 3
+        thing = shapely.force_2d(thing)
+        inputs.require_finite(shapely.get_coordinates(thing), name)
+        return [shapely.Polygon(thing) if is_ring else thing]
+    if is_geometry(thing):
+        if hasattr(thing, "geom_type") and hasattr(thing, "geometry"):
+            return [one for row in thing.geometry for one in _parts(row, name)]
         described = thing.__geo_interface__
-        features = described.get("features", [described])
-        thing = shapely.GeometryCollection([shapely.geometry.shape(one) for one in features])
-    if hasattr(thing, "geoms") and not thing.is_empty:
-        return [polygon for part in thing.geoms for polygon in _polygons(part, name)]
-    if thing.geom_type in ("LineString", "LinearRing") and thing.is_closed:
-        thing = shapely.Polygon(thing)
-    if thing.geom_type != "Polygon" or thing.is_empty:
+        shapes = [one.get("geometry", one) for one in described.get("features", [described])]
+        return [one for own in shapes if own for one in _parts(shapely.geometry.shape(own), name)]
+    if np.iterable(thing) and any(map(is_geometry, thing)):
+        return [one for item in thing for one in _parts(item, name)]
+    corners = inputs.numbers(thing, name)
+    if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
         raise ValueError(
-            f"`{name}` holds {'an empty' if thing.is_empty else 'a'} {thing.geom_type}, which "
-            "encloses nothing. Give a polygon, such as its `buffer` or `convex_hull`."
+            f"`{name}` has shape {corners.shape}. Give three or more corners, with shape "
+            "(corners, 2), or a Shapely geometry."
         )
-    return [shapely.force_2d(thing)]
+    inputs.require_finite(corners, name)
+    return [shapely.Polygon(corners)]
 
 
-def as_region(thing: Any, name: str) -> Any:
-    """Return a valid Shapely region."""
-    shapely, polygons = _shapely(), _polygons(thing, name)
+def _polygons(parts: list["Geometry"], name: str) -> list["Geometry"]:
+    """Return the `parts` that have an area, made valid."""
+    shapely, found = load_shapely(), []
+    polygons = [part for part in parts if part.geom_type == "Polygon" and not part.is_empty]
+    total = shapely.area(polygons).sum()
     for polygon in polygons:
-        if not polygon.is_valid:
+        if polygon.is_valid:
+            found.append(polygon)
+            continue
+        valid = shapely.make_valid(polygon, method="structure", keep_collapsed=False)
+        if abs(valid.area - polygon.area) > _IN_DOUBT * total:
             fault, _, place = shapely.is_valid_reason(polygon).rstrip("]").partition("[")
             fault = "crosses itself" if "ntersection" in fault else f"is faulty ({fault.lower()})"
             raise ValueError(
                 f"`{name}` {fault} at ({place.replace(' ', ', ')}). List the corners in their "
                 "order along the shore, or mend it with `shapely.make_valid`."
             )
-    return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
+        found += [] if valid.is_empty else [valid]
+    return found
 
 
-def as_regions(things: Any, name: str) -> list[Any]:
-    """Return the regions in a sequence. One geometry, or one array of corners, is one region."""
+def as_region(thing: Any, name: str) -> "Geometry":
+    """Return a valid region, without the lines and points that mending and clipping leave."""
+    if not (polygons := _polygons(parts := _parts(thing, name), name)):
+        held = "no geometry"
+        if parts:
+            held = f"{'an empty' if parts[0].is_empty else 'a'} {parts[0].geom_type}"
+        raise ValueError(
+            f"`{name}` holds {held}, which encloses nothing. Give a polygon, such as its `buffer` "
+            "or `convex_hull`."
+        )
+    return polygons[0] if len(polygons) == 1 else load_shapely().union_all(polygons)
+
+
+def _items(things: Any, name: str) -> dict[str, Any]:
+    """Return the items of a sequence by name. One geometry, or one array of corners, is one."""
     things = getattr(things, "geometry", things)
-    if isinstance(things, _shapely().Geometry) or (
+    if isinstance(things, load_shapely().Geometry) or (
         len(things := list(things)) and not is_geometry(things[0]) and np.ndim(things[0]) == 1
     ):
-        return [as_region(things, name)]
-    return [as_region(thing, f"{name}[{k}]") for k, thing in enumerate(things)]
+        return {name: things}
+    return {f"{name}[{k}]": thing for k, thing in enumerate(things)}
 
 
-def contains(region: Any, points: Floats) -> NDArray[np.bool_]:
+def as_regions(things: Any, name: str) -> list["Geometry"]:
+    """Return a region for each item of a sequence."""
+    return [as_region(thing, own) for own, thing in _items(things, name).items()]
+
+
+def contains(region: "Geometry", points: Floats) -> Bools:
     """Say which `points` lie in a `region`, or on its edge."""
-    _shapely().prepare(region)
-    return _shapely().intersects_xy(region, points[:, 0], points[:, 1])
+    load_shapely().prepare(region)
+    return load_shapely().intersects_xy(region, points[:, 0], points[:, 1])
 
 
-def with_holes(outline: Any, holes: Any) -> Any:
-    """Return the region inside `outline`, and outside the `holes`."""
-    region = as_region(outline, "outline")
-    holes = [] if holes is None else as_regions(holes, "holes")
-    for k, hole in enumerate(holes):
-        if not region.intersects(hole):
+def as_holes(holes: Any, outline: "Geometry") -> list["Geometry"]:
+    """Return the regions to cut out of an `outline`."""
+    found = []
+    for k, (name, thing) in enumerate(_items([] if holes is None else holes, "holes").items()):
+        parts = _parts(thing, name)
+        # Clipping leaves empty rows, and lines along the shore. A line across the region is meant
+        # as a wall, and `as_region` refuses it.
+        if not _polygons(parts, name) and all(
+            outline.intersection(part).difference(outline.boundary).length <= 1e-6 * outline.length
+            for part in parts
+        ):
+            continue
+        if not outline.intersects(hole := as_region(thing, name)):
             raise ValueError(
                 f"Hole {k}, at {hole.representative_point().coords[0]}, lies outside `outline`. "
                 "Leave it out, or check the order and units of its coordinates."
             )
-    if holes and (region := region.difference(_shapely().union_all(holes))).is_empty:
+        found.append(hole)
+    return found
+
+
+def without(region: "Geometry", holes: list["Geometry"]) -> "Geometry":
+    """Return what is inside `region`, and outside the `holes`."""
+    if holes and (region := region.difference(load_shapely().union_all(holes))).is_empty:
         raise ValueError("The `holes` cover all of `outline`. Check which is which.")
     return region
-
-
-def _filled(region: Any) -> Any:
-    shapely = _shapely()
-    return shapely.union_all(shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(region))))
-
-
-class Triangles(NamedTuple):
-    vertices: Floats
-    cells: Ints
-    outside: NDArray[np.bool_]  #: For each cell, whether it lies beyond the region.
-
-
-def cover(
-    region: Any,
-    spacing: float,
-    buffer: float,
-    near: Floats | None,
-    fill_holes: bool,
-    simplify: float,
-) -> Triangles:
-    """Return triangles over a `region` and its buffer, whose edges follow the region's."""
-    shapely = _shapely()
-    region = region.simplify(simplify)
-    filled = _filled(region)
-    whole = filled.buffer(buffer).simplify(buffer / 20) if buffer else filled
-    if fill_holes:
-        whole = _filled(whole)
-    else:
-        whole = whole.difference(filled.difference(region)) if buffer else region
-    lines = shapely.get_parts(shapely.union(region.boundary, whole.boundary))
-    ends, line = shapely.get_coordinates(lines, return_index=True)
-    first, corner = distinct_rows(ends + 0.0)
-    segments = np.column_stack([corner[:-1], corner[1:]])[line[:-1] == line[1:]]
-    data = KDTree(
-        shapely.get_coordinates(region.boundary.segmentize(spacing)) if near is None else near
-    )
-
-    def size(points: Floats) -> Floats:
-        distance = np.maximum(data.query(points)[0] - (1 if near is None else 2) * spacing, 0.0)
-        if near is None:
-            distance[contains(region, points)] = 0.0
-        return np.minimum(spacing + _GROWTH * distance, _COARSEST * spacing)
-
-    vertices, cells = triangulate(
-        ends[first], segments, spacing, size, lambda points: contains(whole, points)
-    )
-    return Triangles(vertices, cells, ~contains(region, vertices[cells].mean(axis=1)))
 
 
 class Pieces(NamedTuple):
@@ -165,9 +161,14 @@ class Pieces(NamedTuple):
         return sparse.csr_array((entries, where), (self.region.max() + 1, count))
 
 
-def pieces_of(vertices: Floats, cells: Ints, regions: list[Any], name: str) -> Pieces:
-    """Return the pieces into which triangles cut some `regions`, which must lie on them."""
-    shapely, corners = _shapely(), vertices[cells]
+def pieces_of(
+    vertices: Floats, cells: Ints, regions: list["Geometry"], name: str, reach: float
+) -> Pieces:
+    """Return the pieces into which triangles cut some `regions`.
+
+    These must lie on the triangles, but for a strip of width `reach` along their shores.
+    """
+    shapely, corners = load_shapely(), vertices[cells]
     triangles, areas = shapely.polygons(corners), shapely.area(regions)
     which, cell = shapely.STRtree(triangles).query(regions, "intersects")
     pieces, owners = triangles[cell], np.array(regions)[which]
@@ -177,7 +178,8 @@ def pieces_of(vertices: Floats, cells: Ints, regions: list[Any], name: str) -> P
     kept = shapely.area(pieces) > 0
     which, cell, pieces = which[kept], cell[kept], pieces[kept]
     lost = 1 - np.bincount(which, shapely.area(pieces), len(regions)) / areas
-    if lost.max() > 1e-6:
+    lost[lost <= np.clip(reach * shapely.length(regions) / areas, 1e-6, _MOST_LOST)] = 0.0
+    if lost.any():
         which_one = f"{name}[{lost.argmax()}]" if len(regions) > 1 else name
         raise ValueError(
             f"{100 * lost.max():.3g}% of `{which_one}` is off the mesh. Give the mesh a buffer, or "

@@ -10,10 +10,14 @@ import pytensor.tensor as pt
 from .._geometry import elements
 from .._graph import inputs
 from .._graph.evaluate import present_shape
+from .._graph.labelled import labelled
 from .._graph.tensors import Tensor
 from .._numerics.jit import Floats, Ints
-from . import outlines
+from . import outlines, systems
 from .mesh import Mesh
+
+# A point on the edge of a region may be this share of its size beyond it.
+_ROUNDING = 1e-8
 
 
 def point_pattern(
@@ -61,12 +65,19 @@ def point_pattern(
             f"`log_intensity` has shape {present_shape(eta)} but the mesh has {len(weights)} "
             "vertices. Give it at the vertices, as `field.prior(name)` does."
         )
-    points, counts = inputs.numbers(points, "points"), np.zeros(len(weights))
-    if points.size:
+    counts = np.zeros(len(weights))
+    if np.size(points):
+        systems.with_places(mesh.crs, points, "points")
+        points = inputs.numbers(labelled(points, "points") or points, "points")
         shares = mesh.interpolation(points)
         strays = shares @ (weights == 0) > 1e-6
-        if region is not None:
-            strays |= ~outlines.contains(outlines.as_region(region, "region"), points)
+        if region is None:
+            strays[strays] = ~mesh._shore.is_near(points[strays])
+        else:
+            shapely, area = outlines.load_shapely(), outlines.as_region(region, "region")
+            shapely.prepare(area)
+            slack = max(2 * mesh.tolerance, _ROUNDING * np.sqrt(area.area))
+            strays = ~shapely.dwithin(area, shapely.points(points), slack)
         if strays.any():
             raise ValueError(
                 f"Point {strays.argmax()}, {points[strays.argmax()].tolist()}, lies outside the "

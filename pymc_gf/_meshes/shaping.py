@@ -1,16 +1,24 @@
 """What stretches a mesh field or blocks it: the checks of `anisotropy` and `barrier`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
+from .._geometry import elements
 from .._graph import inputs
 from .._graph.evaluate import present_shape, present_value
 from .._graph.tensors import Tensor
 from . import outlines
 from .mesh import Mesh
+
+if TYPE_CHECKING:
+    from shapely import Geometry
+
+# A piece of land leaks if so many steps between cells of water cross it, and their lengths add up
+# to this share of its perimeter. An islet, or the capes of a coast, are crossed by fewer.
+_LEAKS, _LEAKING_SHARE = 6, 0.1
 
 
 def stretch(v: Any) -> Tensor:
@@ -71,8 +79,10 @@ def split_anisotropy(mesh: Any, anisotropy: Any) -> tuple[Any, Tensor | None]:
 def barrier_cells(mesh: Mesh, barrier: Any) -> NDArray[np.bool_]:
     """Say for each cell whether it belongs to the `barrier`."""
     if outlines.is_geometry(barrier):
-        mesh._require_plane("A polygon as `barrier`")
-        barrier = outlines.contains(outlines.as_region(barrier, "barrier"), mesh.centres)
+        mesh._admit(barrier, "barrier")
+        land = outlines.as_region(barrier, "barrier")
+        barrier = outlines.contains(land, mesh.centres)
+        _refuse_leaks(mesh, land, barrier)
     cells = np.asarray(barrier(mesh.centres) if callable(barrier) else barrier)
     if cells.dtype != bool or cells.shape != (len(mesh.cells),):
         raise ValueError(
@@ -87,3 +97,25 @@ def barrier_cells(mesh: Mesh, barrier: Any) -> NDArray[np.bool_]:
             "`fill_holes=True`."
         )
     return cells
+
+
+def _refuse_leaks(mesh: Mesh, land: "Geometry", covered: NDArray[np.bool_]) -> None:
+    """Refuse `land` that is so thin that the cells whose centres are `covered` make no wall."""
+    shapely, water = outlines.load_shapely(), np.flatnonzero(~covered)
+    sides = elements.faces(mesh.cells, 2)[1][water].ravel()
+    order = np.argsort(sides, kind="stable")
+    shared = np.flatnonzero(np.diff(sides[order]) == 0)
+    neighbours = water[np.column_stack([order[shared], order[shared + 1]]) // 3]
+    steps, parts = shapely.linestrings(mesh.centres[neighbours]), shapely.get_parts(land)
+    part, step = shapely.STRtree(steps).query(parts, "intersects")
+    crossed = np.bincount(part, shapely.length(steps[step]), len(parts))
+    leaks = (np.bincount(part, minlength=len(parts)) >= _LEAKS) & (
+        crossed > _LEAKING_SHARE * shapely.length(parts)
+    )
+    if leaks.any():
+        raise ValueError(
+            f"`barrier` is thinner than the cells near "
+            f"{parts[leaks][0].representative_point().coords[0]}, so correlation would cross "
+            "it. Make a mesh that follows it, by `Mesh.from_polygon(outline, holes=barrier, "
+            "fill_holes=True)`, and give `barrier=mesh.outside`."
+        )

@@ -1,0 +1,133 @@
+"""Triangles over a region of the plane and its buffer."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._geometry.locate import Shore
+from .._geometry.refinement import TooFine, triangulate
+from .._geometry.sites import distinct_rows
+from .._numerics.jit import Bools, Floats, Ints
+from .._numerics.settings import check_number
+from . import cleaning
+from .limits import lattice_size, require_room
+from .outlines import contains, load_shapely, without
+
+if TYPE_CHECKING:
+    from shapely import Geometry
+
+# Away from the data, edges grow by this much for each unit of distance, and up to this factor.
+_GROWTH, _COARSEST = 0.5, 4.0
+# Refinement may cut the shores into so many segments, and so many more for each that the spacing
+# asks for. Real coasts take about two for each. The last attempt has this many times as many.
+_SEGMENTS, _SEGMENTS_EACH, _LAST_ATTEMPT = 10_000, 20, 20
+# Qhull and the search trees take about this many times the memory of the finished mesh.
+_TRIANGULATING = 2
+
+
+class Triangles(NamedTuple):
+    vertices: Floats
+    cells: Ints
+    outside: Bools  #: For each cell, whether it lies beyond the region.
+
+
+class Cover(NamedTuple):
+    triangles: Triangles
+    shore: Shore  #: The outline as it was given.
+    tolerance: float  #: That with which the outline was mended, or zero if it was not.
+
+
+def cover(
+    outline: "Geometry",
+    holes: list["Geometry"],
+    spacing: float | None,
+    buffer: float,
+    near: Floats | None,
+    fill_holes: bool,
+    simplify: float,
+    tolerance: float | None,
+) -> Cover:
+    """Return triangles whose edges follow an `outline` and its `holes`, mended where they must."""
+    region = without(outline, holes)
+    extent = np.subtract(region.bounds[2:], region.bounds[:2])
+    spacing = extent.max() / 50 if spacing is None else spacing
+    check_number("spacing", spacing, 1e-300)
+    check_number("buffer", buffer, 0)
+    check_number("simplify", simplify, 0)
+    if tolerance is not None:
+        check_number("tolerance", tolerance, 0)
+    count = lattice_size(extent + 2 * buffer, spacing) + region.length / float(spacing)
+    require_room(count, 2, "raise `spacing`, or lower `buffer`")
+
+    def attempt(version: "Geometry", width: float, mended: bool, effort: int) -> Cover:
+        triangles = _triangles(version, spacing, buffer, near, fill_holes, effort)
+        ends, segments = _segments(region.boundary.segmentize(spacing))
+        return Cover(triangles, Shore(ends[segments], 2 * width + simplify), mended * width)
+
+    costly = []
+    for version in cleaning.versions(outline, holes, spacing, buffer, simplify, tolerance):
+        try:
+            return attempt(*version, effort=1)
+        except TooFine as error:
+            failure = error
+            costly += [version] if error.is_costly else []
+    if costly:
+        try:
+            return attempt(*costly[-1], effort=_LAST_ATTEMPT)
+        except TooFine as error:
+            failure = error
+    raise ValueError(
+        f"The outline or its buffer has a gap or a strip too narrow to mesh, near "
+        f"{failure.place.tolist()}. Give a `tolerance` above its width to remove it, or widen it."
+    )
+
+
+def _filled(region: "Geometry") -> "Geometry":
+    shapely = load_shapely()
+    return shapely.union_all(shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(region))))
+
+
+def _segments(lines: "Geometry") -> tuple[Floats, Ints]:
+    """Return the distinct corners of some `lines`, and the two that each segment joins."""
+    shapely = load_shapely()
+    ends, line = shapely.get_coordinates(shapely.get_parts(lines), return_index=True)
+    first, corner = distinct_rows(ends + 0.0)
+    return ends[first], np.column_stack([corner[:-1], corner[1:]])[line[:-1] == line[1:]]
+
+
+def _triangles(
+    region: "Geometry",
+    spacing: float,
+    buffer: float,
+    near: Floats | None,
+    fill_holes: bool,
+    effort: int,
+) -> Triangles:
+    shapely, filled = load_shapely(), _filled(region)
+    whole = filled.buffer(buffer).simplify(buffer / 20) if buffer else filled
+    if fill_holes:
+        whole = _filled(whole)
+    else:
+        whole = whole.difference(filled.difference(region)) if buffer else region
+    lines = shapely.union(region.boundary, whole.boundary)
+    corners, segments = _segments(lines)
+    data = KDTree(
+        shapely.get_coordinates(region.boundary.segmentize(spacing)) if near is None else near
+    )
+
+    def size(points: Floats) -> Floats:
+        distance = np.zeros(len(points))
+        away = ~contains(region, points) if near is None else slice(None)
+        distance[away] = data.query(points[away])[0] - (1 if near is None else 2) * spacing
+        distance = np.maximum(distance, 0.0)
+        return np.minimum(spacing + _GROWTH * distance, _COARSEST * spacing)
+
+    def check(count: int) -> None:
+        require_room(_TRIANGULATING * count, 2, "raise `spacing`, `simplify` or `tolerance`")
+
+    most = effort * (_SEGMENTS + _SEGMENTS_EACH * (len(segments) + lines.length / spacing))
+    vertices, cells = triangulate(
+        corners, segments, spacing, size, lambda points: contains(whole, points), most, check
+    )
+    return Triangles(vertices, cells, ~contains(region, vertices[cells].mean(axis=1)))
