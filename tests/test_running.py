@@ -1,6 +1,5 @@
 """Threads, forks, interruptions, memory, and a package that cannot be written to."""
 
-import ctypes
 import multiprocessing
 import os
 import shutil
@@ -81,8 +80,8 @@ def eight_cores(monkeypatch):
 
 
 def pool_size():
-    with threads.working() as size:
-        return size
+    with threads.working() as job:
+        return job.size
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -90,19 +89,26 @@ def test_limits_that_overlap_on_two_threads_hold_and_are_undone(shared, eight_co
     fake = FakeBlas(shared)
     libraries = [blas.Library(fake)]
     monkeypatch.setattr(blas, "_found", lambda: libraries)
-    first, second = threads.single_blas(), blas.limited(3)
+    entered, leave = threading.Event(), threading.Event()
+
+    def overlap():
+        with blas.limited(3):
+            entered.set()
+            leave.wait(60)
+            return fake.num_threads
+
     with ThreadPoolExecutor(1) as other:
-        first.__enter__()
-        other.submit(second.__enter__).result()
-        assert (fake.num_threads, pool_size()) == (1, 8)
-        started = threading.Event()
-        _, helper = threads.both(
-            lambda: started.wait(60), lambda: started.set() or fake.num_threads
-        )
-        assert helper == 1
-        first.__exit__(None, None, None)
-        assert other.submit(lambda: fake.num_threads).result() == 3
-        other.submit(second.__exit__, None, None, None).result()
+        with threads.single_blas():
+            later = other.submit(overlap)
+            entered.wait(60)
+            assert (fake.num_threads, pool_size()) == (1, 8)
+            started = threading.Event()
+            _, helper = threads.both(
+                lambda: started.wait(60), lambda: started.set() or fake.num_threads
+            )
+            assert helper == 1
+        leave.set()
+        assert later.result() == 3
         assert fake.num_threads == other.submit(lambda: fake.num_threads).result() == 8
 
 
@@ -118,7 +124,7 @@ def test_the_pool_is_limited_when_no_blas_is_seen(eight_cores, monkeypatch):
 BLAS = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-import blas
+from alone import blas
 
 def limits():
     return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
@@ -138,28 +144,25 @@ assert limits() == found
 
 
 def test_other_threads_can_still_limit_the_real_blas(tmp_path):
-    # In a new process no thread controls BLAS yet. The one module spares importing PyMC.
-    shutil.copy(blas.__file__, tmp_path)
+    # In a new process no thread controls BLAS yet. The copy spares importing PyMC.
+    shutil.copytree(Path(blas.__file__).parent, tmp_path / "alone")
     (tmp_path / "script.py").write_text(BLAS)
     settings = {"env": os.environ | dict.fromkeys(threads._VARIABLES, "2"), "capture_output": True}
     done = subprocess.run([sys.executable, tmp_path / "script.py"], **settings)
     assert done.returncode == 0, done.stderr
 
 
-def test_windows_has_a_memory_limit(monkeypatch):
-    def report(pointer):
-        # Windows wants the structure's size in its first 4 bytes, and puts the total at byte 8.
-        ctypes.cast(pointer, ctypes.POINTER(ctypes.c_uint64))[1] = 16 * 10**9
-        return ctypes.cast(pointer, ctypes.POINTER(ctypes.c_uint32))[0] == 64
-
-    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=report))
-    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
-    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+@pytest.mark.parametrize("container, limit", [(None, 16), ("max\n", 16), ("4000000000\n", 4)])
+def test_the_memory_is_the_machines_or_the_containers(container, limit, monkeypatch, tmp_path):
+    if container:
+        (tmp_path / "memory.max").write_text(container)
+    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "memory.max"])
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(total=16 * 10**9))
     monkeypatch.setattr(memory, "_installed", memory._installed.__wrapped__)
     monkeypatch.delenv("PYMC_GF_MAX_MEMORY_GB", raising=False)
-    memory.require(1.9e9, "This", "Use less")
-    with pytest.raises(MemoryError, match="the limit is 16 GB"):
-        memory.require(2.1e9, "This", "Use less")
+    memory.require(0.12e9 * limit, "This", "Use less")
+    with pytest.raises(MemoryError, match=f"the limit is {limit} GB"):
+        memory.require(0.13e9 * limit, "This", "Use less")
 
 
 def test_an_interruption_stops_the_helpers(monkeypatch):
@@ -214,7 +217,7 @@ def test_numba_still_needs_our_patch_for_ctrl_c(interrupted):
             outcomes.append("null" if has_null(function()) else "returned")
         except (SystemError, KeyboardInterrupt) as error:
             outcomes.append(type(error).__name__)
-    assert {"null", "SystemError"} & set(outcomes), "Numba is mended: delete `interrupts.py`."
+    assert {"null", "SystemError"} & set(outcomes), "Numba is mended: delete the patch of calls."
 
 
 @pytest.mark.slow
@@ -248,7 +251,7 @@ def test_a_read_only_install_runs_and_obeys_the_thread_variables(tmp_path):
         "import os, pymc as pm\n"  # ArviZ 0 cannot be imported without a cache folder.
         f"os.environ['XDG_CACHE_HOME'] = {blocked!r}\n"
         "import pymc_gf as gf\n"
-        "with gf._numerics.threads.working() as cores: print(gf.__file__, cores)\n"
+        "with gf._numerics.threads.working() as job: print(gf.__file__, job.size)\n"
         "print(gf.factorize(pm.gp.cov.Matern12(1, 1.0), [0, 1], method=gf.Dense()).logdet())"
     )
     done = subprocess.run(
