@@ -57,12 +57,12 @@ class Sum:
     """The sum of `terms` at rows that have these `roles`.
 
     Its numbers are one packed vector: each term's values, and then the loadings of each that has
-    any, row by row.
+    any, row by row. `portable` is as in `System`.
     """
 
-    def __init__(self, terms: Sequence[Term], roles: Ints) -> None:
+    def __init__(self, terms: Sequence[Term], roles: Ints, portable: bool = False) -> None:
         terms = [term._replace(reading=term.reading.in_unknowns()) for term in terms]
-        self.terms, self.row_roles = terms, roles
+        self.terms, self.row_roles, self._portable = terms, roles, portable
         widths = np.zeros(len(roles), np.int64)
         for term in terms:
             widths[term.rows] += max(term.copies, 1) * term.reading.corners.shape[1]
@@ -94,7 +94,7 @@ class Sum:
                 Copies(part, term.copies) if term.copies > 1 else part
                 for part, term in zip(parts, self.terms, strict=True)
             ]
-            self._systems.setdefault(parts, System(copied, self.design))
+            self._systems.setdefault(parts, System(copied, self.design, self._portable))
         return self._systems[parts]
 
     @property

@@ -38,9 +38,14 @@ def _work(fronts: Fronts) -> float:
 
 
 class System:
-    """What geometry fixes of a posterior. It is never changed, so threads can share it."""
+    """What geometry fixes of a posterior. It is never changed, so threads can share it.
 
-    def __init__(self, parts: Sequence[Part], design: Design) -> None:
+    The order of elimination changes no density, but it does change the root. So a system whose
+    white noise is stored must be `portable`: ordered alike, whatever is installed.
+    """
+
+    def __init__(self, parts: Sequence[Part], design: Design, portable: bool = False) -> None:
+        self._portable = portable
         self.parts, self.design, self.memory = list(parts), design, Recycler()
         #: Where each part has its unknowns, its entries of Q and its state.
         self.unknowns = _spans([part.size for part in parts])
@@ -126,7 +131,8 @@ class System:
         touched = sparse.csr_array(by_row, (design.rows, self.size))[:, local]
         own = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.size,) * 2)
         own = own[local][:, local]
-        tree = elimination.by_separators(sparse.csr_array(touched.T @ touched + own + own.T))
+        links = sparse.csr_array(touched.T @ touched + own + own.T)
+        tree = elimination.by_separators(links, self._portable)
         return tree._replace(order=local[tree.order])
 
 

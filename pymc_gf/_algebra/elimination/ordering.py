@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
 from ..._numerics.jit import Bools, Floats, Ints, compiled_exactly, inline
 from .design import Design
+from .links import halve
 from .symmetric import both_halves
 
 # A pattern without places, such as a map of areas, has few links, and so does with smaller leaves.
@@ -39,11 +39,13 @@ def side_by_side(trees: Sequence[Tree]) -> Tree:
     )
 
 
-def bisect(rows: Ints, columns: Ints, size: int, places: Floats | None = None) -> Tree:
+def bisect(
+    rows: Ints, columns: Ints, size: int, places: Floats | None = None, portable: bool = False
+) -> Tree:
     """Return the nested dissection of a pattern, given as one of each pair of its entries.
 
-    Sets of unknowns are halved across the widest axis of their `places`, or without any by METIS.
-    The node between two halves owns a cover of the links between them.
+    Sets of unknowns are halved across the widest axis of their `places`, or without any by their
+    links; `portable` is as in `halve`. The node between two halves owns a cover of their links.
     """
     start, neighbors, _ = both_halves(np.empty(0), rows, columns, size)
     if places is None:
@@ -63,8 +65,7 @@ def bisect(rows: Ints, columns: Ints, size: int, places: Floats | None = None) -
         among = links[members][:, members]
         if not among.nnz:
             return members, len(members) // 2
-        graph = pymetis.CSRAdjacency(among.indptr, among.indices)
-        half = np.asarray(pymetis.part_graph(2, graph, recursive=True).vertex_part)
+        half = halve(among, portable)
         return members[np.argsort(half, kind="stable")], int(np.sum(half == 0))
 
     def visit(members: Ints) -> None:

@@ -7,25 +7,28 @@ node then joins its parent wherever one front costs less than two.
 from typing import Any
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
 from ..._numerics.jit import Ints, compiled_exactly, inline
 from ..._numerics.tiles import padded
-from .ordering import Tree
+from .links import has_metis, metis_order
+from .ordering import Tree, bisect
 
 # In multiply-adds: what a front costs whatever its size, and for each entry of its boundary block.
 _BY_FRONT, _BY_ENTRY = 1e5, 20
 
 
-def by_separators(links: Any) -> Tree:
-    """Return a tree of the unknowns of a symmetric sparse pattern."""
+def by_separators(links: Any, portable: bool = False) -> Tree:
+    """Return a tree of the unknowns of a symmetric sparse pattern.
+
+    Without METIS, or if it must be `portable` to a machine without it, the pattern is bisected.
+    """
     size = links.shape[0]
+    if portable or not has_metis():
+        lower = sparse.tril(links, format="coo")
+        return bisect(lower.row.astype(np.int32), lower.col.astype(np.int32), size, portable=True)
     links = sparse.csr_array(links > sparse.diags_array(links.diagonal(), dtype=links.dtype))
-    order = np.arange(size)
-    if links.nnz:
-        graph = pymetis.CSRAdjacency(links.indptr, links.indices)
-        order = np.asarray(pymetis.nested_dissection(graph)[0], np.int64)
+    order = metis_order(links) if links.nnz else np.arange(size)
     earlier = sparse.tril(links[order][:, order], format="csr")
     parent, top = _nodes(earlier.indptr.astype(np.int64), earlier.indices.astype(np.int64))
     # A node goes by its last unknown. The root, `size`, owns none, and is above all the pieces.

@@ -1,7 +1,7 @@
 """Bases, and the planner of a sum. A basis names a part, and how the rows of any places read it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,9 +85,10 @@ class SumPlanner(CovariancePlanner):
     digest: bytes
     anchored: bool = False
     signed: bool = False  #: As in `SumFactor`.
+    portable: bool = field(default=False, kw_only=True)  #: As in `System`.
 
     def build(self, source: Floats) -> Sum:
-        return Sum(*self._terms_at(source))
+        return Sum(*self._terms_at(source), self.portable)
 
     def _terms_at(self, source: Floats) -> tuple[list[Term], Ints]:
         """Return the terms, and the role of each row."""
