@@ -33,6 +33,10 @@ class Summary:
         self._exceeding: Any = 0
 
     def add(self, draw: Floats) -> None:
+        if not self._count:
+            levels = sum(x.size for x in (self._quantiles, self._thresholds) if x is not None)
+            what = f"A summary at {levels:,} levels"
+            memory.require(2 * levels * draw.size, what, "Give fewer `quantiles` or `above`")
         self._moments.add(draw, np.zeros(()))
         if self._thresholds is not None:
             self._exceeding = self._exceeding + np.less.outer(self._thresholds, draw)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics import memory
 from .._numerics.jit import Bools, Floats, Ints
 from .cluster_tree import ClusterTree
 
@@ -48,6 +49,12 @@ def block_tree(tree: ClusterTree, admissible: Admissible) -> BlockTree:
     far, near = [np.zeros((2, 0), np.int64)], [np.zeros((2, 1), np.int64)]
     sides, filled = tree.high - tree.low, tree.stop > tree.start
     for level in range(1, len(tree.start).bit_length()):
+        # Each pair has four children, and each of those its two numbers, two boxes and a gap.
+        memory.require(
+            4 * near[-1].shape[1] * (4 + 4 * sides.shape[1]),
+            f"The blocks of {len(tree.order)} points",
+            "Use a larger `eta` or `leaf_size`",
+        )
         pairs = children(near[-1])
         first = level_nodes(level).start
         pairs = pairs[:, (pairs[0] >= pairs[1]) & filled[first + pairs].all(axis=0)]

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._numerics import threads
+from .._numerics import memory, threads
 from .._numerics.jit import Floats, Ints, compiled_exactly
 from .cluster_tree import ClusterTree, box_distance2, cluster_tree, distance2
+
+# The rows from which the size of a pattern is estimated, and what each entry takes in a factor.
+_TRIAL_ROWS, _NUMBERS_AN_ENTRY = 32, 3.0
 
 
 def nearest_earlier(points: Floats, count: int, first: int = 0) -> tuple[Ints, Ints]:
@@ -40,7 +43,18 @@ def within(points: Floats, radius: Floats, earlier: bool) -> Any:
     tree = cluster_tree(points)
     sign = 1 if earlier else -1
     ranked = tree._replace(order=sign * tree.order)
-    start, rows = _within(ranked, _earliest(ranked), points, radius**2, sign)
+    earliest, squares = _earliest(ranked), radius**2
+    # In the maximin order a row's length varies smoothly with the logarithm of its number.
+    some = np.unique(np.geomspace(1, len(points), _TRIAL_ROWS).round().astype(np.int64)) - 1
+    trial = np.full(len(points), -1.0)
+    trial[some] = squares[some]
+    lengths = np.diff(_within(ranked, earliest, points, trial, sign)[0])[some]
+    memory.require(
+        _NUMBERS_AN_ENTRY * np.trapezoid(lengths, some),
+        f"The incomplete factor of {len(points)} points",
+        "Use a smaller `rho` or fewer points",
+    )
+    start, rows = _within(ranked, earliest, points, squares, sign)
     return sparse.csr_array((np.ones(len(rows), bool), rows, start), shape=(len(points),) * 2)
 
 

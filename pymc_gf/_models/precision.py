@@ -12,8 +12,8 @@ from .._graph import inputs
 from .._methods.sparse import zero_fill
 from .._methods.sparse.incomplete import LEVEL, by_rows
 from .._numerics.jit import Floats, Ints
-from .._numerics.settings import check_number
-from .factorize import apply_to_columns, check_size
+from .._numerics.settings import check_draws, check_number
+from .factorize import apply_to_columns
 
 
 class PrecisionFactorization:
@@ -100,7 +100,7 @@ class PrecisionFactorization:
         -------
         array, shape (size, n)
         """
-        shape = check_size(size), len(self.order)
+        shape = check_draws(size, 3 * len(self.order)), len(self.order)
         return self._substitute(np.random.default_rng(random_seed).standard_normal(shape), True)
 
 

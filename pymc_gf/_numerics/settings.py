@@ -6,6 +6,9 @@ import numpy as np
 
 from . import memory
 
+#: Far below this reach every point sees every other, and far above it its square overflows.
+MOST_RHO = 1_000_000_000
+
 
 def check_number(
     name: str, value: Any, minimum: float, *, whole: bool = False, most: float = np.inf

@@ -8,6 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from .._models.factorize import apply_to_columns
 from .._models.precision import symmetric_matrix
+from .._numerics import memory
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 
@@ -48,6 +49,9 @@ def contour_sqrt(A: Any, B: Any, *, nodes: int = 40, bounds: Any = None) -> Floa
     """
     check_number("nodes", nodes, 1, whole=True)
     A = symmetric_matrix(A, np.shape(A)[0])
+    memory.require(
+        int(nodes) * (2 * A.shape[0] + 10), f"A root of {nodes} nodes", "Use fewer `nodes`"
+    )
     low, high = _spectrum(A) if bounds is None else bounds
     if not 0 < low <= high < np.inf:
         raise np.linalg.LinAlgError(

@@ -14,6 +14,7 @@ from .._graph.pair_ops import AllPairs, ListedPairs
 from .._graph.spline_ops import Factor, Taper, compress, tapered
 from .._graph.tensors import Tensor, as_float64
 from .._models.distributions import White
+from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
 from .._numerics.splines import SplineWavelets, design
@@ -21,6 +22,10 @@ from ..cov import Matern
 
 # Aliases of a frequency that are summed on each side, before an integral takes over.
 _ALIASES = 16
+# Functions are numbered in 32 bits, and the masks of more moments are lost to rounding.
+_MOST_LEVEL, _MOST_MOMENTS = 30, 40
+# For each function: the kernel's values, and the least entries of the pattern for a unit of width.
+_VALUES, _ENTRIES = 800, 8
 
 
 class PeriodicSplines:
@@ -72,11 +77,10 @@ class PeriodicSplines:
         moments: int | None = None,
         width: float = 2.0,
     ) -> None:
-        check_number("level", level, 3, whole=True)
+        check_number("level", level, 3, whole=True, most=_MOST_LEVEL)
         check_number("order", order, 2, whole=True)
-        check_number(
-            "moments", moments := order + 4 if moments is None else moments, order, whole=True
-        )
+        moments = order + 4 if moments is None else moments
+        check_number("moments", moments, order, whole=True, most=_MOST_MOMENTS)
         check_number("period", period, 1e-300)
         check_number("width", width, 1)
         if order > 4 or (order + moments) % 2:
@@ -84,6 +88,12 @@ class PeriodicSplines:
                 f"`order` is {order} and `moments` is {moments}. Give an order of at most 4, and "
                 "moments that make the sum even."
             )
+        size = 2 ** int(level)
+        memory.require(
+            4 * size * min(size, _ENTRIES * width + 4 * (order + moments)),
+            f"A pattern of {size:,} wavelets",
+            "Use a lower `level` or `width`",
+        )
         self._basis, self._width = (int(level), int(order), int(moments), 2), float(width)
         self._curve, self._period = curve, period
         self.levels = SplineWavelets(*self._basis).levels
@@ -112,6 +122,7 @@ class PeriodicSplines:
         return Taper(*self._basis, sign * (2.0 * nu + 1), self._width)
 
     def _nodes(self, cov_func: Any, taper: Taper) -> Floats:
+        memory.require(2 * _VALUES * len(self.levels), "The kernel's values", "Use a lower `level`")
         nodes = self._points(np.interp(tapered(taper).bands.nodes, self._fraction, self._t))
         kernels.used_columns(inputs.check_kernel(cov_func), nodes.shape[1])
         if kernels.white_variance(cov_func, as_float64(nodes[:1])) is not None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from ..._numerics.jit import Floats, Ints
-from ..._numerics.settings import check_number
+from ..._numerics.settings import MOST_RHO, check_number
 from ..method import Method
 from ..plan import Plan, Role
 from .factor import plan_for
@@ -54,7 +54,7 @@ class HMatrix(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("rho", self.rho, 0.5)
+        check_number("rho", self.rho, 0.5, most=MOST_RHO)
         if self.leaf_size is not None:
             check_number("leaf_size", self.leaf_size, 1, whole=True)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..._numerics.jit import Floats, Ints
-from ..._numerics.settings import check_number
+from ..._numerics.settings import MOST_RHO, check_number
 from ..hmatrix import HMatrix
 from ..method import Method
 from ..plan import Plan, Role
@@ -62,7 +62,7 @@ class SparseCholesky(Method):
         super().__post_init__()
         check_number("n_neighbors", self.n_neighbors, 1, whole=True)
         if self.rho is not None:
-            check_number("rho", self.rho, 1)
+            check_number("rho", self.rho, 1, most=MOST_RHO)
             if self.n_neighbors != type(self).n_neighbors:
                 raise ValueError(
                     "`n_neighbors` and `rho` belong to different factorisations. Give one of them."

@@ -33,6 +33,8 @@ class IncompletePlan(Plan):
         self.order, scale = coarse_to_fine(points, roles)
         self.roles, points = roles[self.order], points[self.order]
         radius, new = LEVEL * rho * scale, self.roles == Role.NEW
+        if rank is not None:
+            radius[rank:] = 0.0
         pattern = within(points, radius, earlier=False)[:rank].T
         if new.any():
             # A new point in a gap is coarser than the data before it, and reaches as far itself.

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from ..._geometry.block_tree import children, gaps, length, level_nodes
 from ..._geometry.cluster_tree import cluster_tree, depth_for
+from ..._numerics import memory
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import running_total
 from ..._numerics.polynomials import exponents, monomials
@@ -28,6 +29,12 @@ class Basis:
         (n, dim), self.moments = points.shape, moments
         self.m = m = -(-math.comb(moments - 1 + dim, dim) // 4) * 4
         self.depth = depth_for(n, 2 * m)
+        # A rotation for each node, and as much again while they are found.
+        memory.require(
+            (16 * m * m) << self.depth,
+            f"A basis with {moments} moments on {n} points in {dim} dimensions",
+            "Use fewer `moments`",
+        )
         tree = cluster_tree(points, depth=self.depth)
         self.order, self.points, self.low, self.high = tree.order, tree.points, tree.low, tree.high
         counts = (tree.stop - tree.start)[level_nodes(self.depth)]
@@ -113,6 +120,8 @@ class Basis:
         count, diameter = len(self.low), length(self.high - self.low)
 
         def near(t: Ints, s: Ints) -> Ints:
+            # Each pair of nodes is about ``m * m`` pairs of functions, if a fair share is near.
+            memory.require(len(t) * self.m**2 / 2, "The wavelets' pattern", "Use a smaller `reach`")
             close = length(gaps(self, t, s)) <= reach * np.maximum(diameter[t], diameter[s])  # type: ignore[arg-type]
             return np.array([t[close], s[close]])
 

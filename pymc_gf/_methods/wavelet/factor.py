@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._algebra.elimination import Tree
-from ..._numerics import threads
+from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.tiles import padded
@@ -40,7 +40,15 @@ class WaveletPlan(PrecisionPlan):
     def __init__(self, points: Floats, roles: Ints, threshold: float, moments: int) -> None:
         basis = Basis(points, moments)
         self.order, self.roles, self.levels = basis.order, roles[basis.order], Levels(basis)
-        self.cliques, m = build_cliques(basis, neighbor_count(basis, threshold)), basis.m
+        count, m = neighbor_count(basis, threshold), basis.m
+        # For each leaf at least: the pairs within its clique, and its blocks with its neighbours.
+        near = min(count, 1 << basis.depth)
+        memory.require(
+            (4 * near * near + 4 * near * m * m) << basis.depth,
+            f"A wavelet plan of {len(points)} points",
+            "Raise `threshold`, or use `gf.HMatrix()`",
+        )
+        self.cliques = build_cliques(basis, count)
         _, first, second = pairs_within(self.cliques)
         self.covariances = Covariances(self.levels, first // 2, second // 2, threshold)
         self.pairs, self.diagonal = self.covariances.pairs, self.covariances.diagonal
@@ -115,8 +123,8 @@ class WaveletFactor(PrecisionFactor):
         if state is None and self.ok and self._numbers.soundness.min() < 0:
             warnings.warn(
                 "The wavelet compression is too coarse for this kernel, so some variances were "
-                "raised to keep the field valid. Lower `threshold`, raise `jitter`, or use "
-                "`gf.HMatrix`.",
+                "raised to keep the field valid. Use method=gf.HMatrix(), which never needs that. "
+                "A lower `threshold` or a larger `jitter` may also do.",
                 stacklevel=2,
             )
 
