@@ -117,7 +117,7 @@ def at_most(cores: int | None) -> AbstractContextManager[object]:
 
 
 def _in_single_blas() -> bool:
-    return any(request.limit == 1 for request in blas.requests.values(own=True))
+    return 1 in [request.limit for request in blas.requests.values(own=True)]
 
 
 def single_blas() -> AbstractContextManager[object]:
