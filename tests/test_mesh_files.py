@@ -41,7 +41,7 @@ def test_encodings_line_ends_and_names(saved):
     if text:
         windows = plain.decode().replace("\n", "\r\n")
         contents += [windows.encode(code) for code in ("ascii", "utf-8-sig", "utf-16")]
-        contents += [plain.replace(b"\n", b"\r"), b"\n" + plain + b"\n\n"]
+        contents += [plain.replace(b"\n", b"\r"), b"\n" + plain + b"\n\n", plain.rstrip()]
     for content in contents:
         (other := path.with_name("Ærø côte" + path.suffix.upper())).write_bytes(content)
         mesh = gf.Mesh.read(str(other))
@@ -58,12 +58,19 @@ def test_a_truncated_file_is_never_taken_in_silence(saved):
         if path.suffix == ".obj" and whole[size - 1 : size] == b"\n":
             continue
         path.write_bytes(whole[:size])
-        with (
-            warnings.catch_warnings(),
-            pytest.raises((ValueError, UserWarning), match=r"cut short|no cells"),
-        ):
-            warnings.filterwarnings("error", ".*cut short")
+        with pytest.raises(ValueError, match=r"cut short|no cells"):
             gf.Mesh.read(path)
+
+
+@pytest.mark.parametrize("suffix", ["obj", "off"])
+def test_a_last_index_that_lost_a_digit_is_told_from_a_short_one(tmp_path, suffix):
+    for last in range(0, len(SPHERE.cells), 3):
+        cells = np.roll(SPHERE.cells, -1 - last, axis=0)
+        whole = next(text for s, text in every_format(SPHERE.vertices, cells) if s == suffix)[:-1]
+        assert len(read(tmp_path, suffix, whole).boundary) == 0
+        if whole[-2].isdigit():
+            with pytest.raises(ValueError, match="cut short"):
+                read(tmp_path, suffix, whole[:-1])
 
 
 def read(tmp_path, suffix, content):
@@ -184,6 +191,9 @@ PLY_VERTICES = "ply\nformat ascii 1.0\nelement vertex 4\nproperty int x\npropert
 #: Each holds a rectangle of area 2.
 RECTANGLES = {
     "a path in a comment.obj": "# C:\\models\\\n" + as_lines(CORNERS, "v ") + "f 1 2 3 4 # one\\\n",
+    "a code page.obj": ("o C\xf4te\x85\n" + as_lines(CORNERS, "v ") + "f 1 2 3 4").encode(
+        "latin-1"
+    ),
     "a path as a name.obj": "o C:\\models\\\n" + as_lines(CORNERS, "v ") + "f 1 2 3 4\n",
     "continued.obj": "v 0 \\\r\n0 0\r\n" + as_lines(CORNERS[1:], "v\t") + "f 1 2\\\n3 \\ \n4\n",
     "relative.obj": as_lines(CORNERS[:3], "v ") + "f -3 -2 -1\nv 0 1 0\nf -4//1 -2//1 -1//1\n",
@@ -287,6 +297,8 @@ def test_solids_split_into_tetrahedra_that_meet_face_to_face(tmp_path, seed):
     [
         ("obj", as_lines(CORNERS, "v ") + "f 0 1 2\n", "from zero"),
         ("obj", as_lines(CORNERS, "v ") + "f -5 1 2\n", "missing vertices"),
+        ("obj", as_lines(CORNERS, "v ") + "f 1 2 3\nsurf 0 1 0 1 1 2 3 4\n", "free-form"),
+        ("obj", "v 0 0 0\nv \N{MINUS SIGN}1 0 0\nv 0 1 0\nf 1 2 3\n", "cannot be read"),
         ("obj", "v 0 0 nan\nv 1 0 0\nv 0 1 0\nf 1 2 3\n", "not finite"),
         ("ply", PLY_VERTICES + "end_header\n0 0\n2 0\n2 1\n0 1\n", "no cells"),
         ("ply", PLY_VERTICES + "end_header\n" + as_lines(CORNERS), "more than it announces"),

@@ -1,6 +1,5 @@
 """From a mesh file to simplices, in the file's order."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -22,18 +21,39 @@ def read_cells(path: Path) -> tuple[Floats, Ints, dict[str, int]]:
         raise ValueError(
             f"{path.name} cannot be read, and may be cut short ({error}). Export it afresh."
         ) from error
-    if suffix in (".obj", ".off", ".ply") and _ends_in_a_number(content):
-        # No count can tell whether the last number is whole.
-        warnings.warn(
-            f"{path.name} ends without a line break, as a file that is cut short does. Check that "
-            "the mesh is whole.",
-            stacklevel=3,
+    except NotImplementedError as error:
+        raise ValueError(f"{path.name} holds {error}. Export it as polygons.") from error
+    simplices = _simplices(path.name, contents)
+    ends_in_a_number = b"\0" not in content and content[-1:].isdigit()
+    if suffix in (".obj", ".off", ".ply") and ends_in_a_number and _seems_cut(contents, suffix):
+        raise ValueError(
+            f"{path.name} ends without a line break, and its cells look cut short. Export it "
+            "afresh, or if it is whole, add a line break at its end."
         )
-    return _simplices(path.name, contents)
+    return simplices
 
 
-def _ends_in_a_number(content: bytes) -> bool:
-    return b"\0" not in content and content[-1:].isdigit()
+def _seems_cut(contents: Contents, suffix: str) -> bool:
+    """Say whether the last index has lost digits, which no count in a file can tell.
+
+    It has, if with further digits the last cell would share more edges with the others, or would
+    take up a vertex that no other has.
+    """
+    corners, ends, count = contents.corners, contents.sizes.cumsum(), len(contents.vertices)
+    if suffix == ".obj" and not np.bincount(corners, minlength=count).all():
+        # OBJ announces no counts, so the faces of the unused vertices may be lost.
+        return True
+    starts, following = ends - contents.sizes, np.roll(corners, -1)
+    following[ends - 1] = corners[starts]
+    tails, heads = corners[: starts[-1]], following[: starts[-1]]
+    fit = (np.bincount(corners[:-1], minlength=count) == 0).astype(np.int64)
+    for beside in corners[starts[-1] : -1][[0, -1]] if contents.sizes[-1] > 1 else ():
+        edges = np.bincount(np.append(heads[tails == beside], tails[heads == beside]), None, count)
+        fit += edges == 1
+    base = int(suffix == ".obj")
+    written = corners[-1] + base
+    longer = (fit[written * 10**k - base : (written + 1) * 10**k - base] for k in range(1, 10))
+    return written > 0 and any(one.max(initial=0) > fit[corners[-1]] for one in longer)
 
 
 def _simplices(name: str, contents: Contents) -> tuple[Floats, Ints, dict[str, int]]:

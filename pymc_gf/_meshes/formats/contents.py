@@ -1,7 +1,6 @@
 """What every reader returns, and how it gets at a file's text and numbers."""
 
-import codecs
-import re
+import io
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -36,17 +35,14 @@ def whole(numbers: Any) -> Ints:
     return numbers.astype(np.int64)
 
 
-def without_mark(content: bytes) -> bytes:
-    """Return a file without its byte-order mark and leading space, and UTF-16 as UTF-8."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", "replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8).lstrip()
+def as_text(content: bytes) -> str:
+    """Return the text of a file, with plain line ends."""
+    from charset_normalizer import from_bytes
 
-
-def plain_text(content: bytes) -> str:
-    """Return text with plain line ends, and without padding at its end."""
-    # Only comments and names can hold other characters, so their code page does not matter.
-    return re.sub(r"\r+\n|\r", "\n", content.decode("ascii", "ignore")).rstrip("\0\x1a")
+    # Only comments and names hold more than ASCII, so Latin-1 serves for every code page. Columns
+    # of numbers look like no language, so no reading is rejected for its looks.
+    readings = from_bytes(content, cp_isolation=["utf_8", "utf_16", "latin_1"], threshold=np.inf)
+    return io.StringIO(str(readings.best()), newline=None).read()
 
 
 class Numbers:
@@ -58,7 +54,7 @@ class Numbers:
 
     def __init__(self, content: bytes, order: str | None = None) -> None:
         self._order, self.offset = order, 0
-        self._buffer = content if order else np.array(plain_text(content).split(), float).tobytes()
+        self._buffer = content if order else np.array(content.split(), float).tobytes()
 
     def _type(self, code: str) -> str:
         return self._order + code if self._order else "f8"

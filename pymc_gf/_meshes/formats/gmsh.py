@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.jit import Floats, Ints
-from .contents import Contents, Numbers, whole, without_mark
+from .contents import Contents, Numbers, as_text, whole
 
 
 class _Shape(NamedTuple):
@@ -40,10 +40,12 @@ class _Format(NamedTuple):
 
 def read_gmsh(content: bytes) -> Contents:
     """Return all the nodes and elements, whether or not they are in a physical group."""
+    if not re.search(rb"\$MeshFormat\s+\S+[ \t]+1\s", content):
+        content = as_text(content).encode()  # The file does not declare itself binary.
     form = None
     nodes: list[tuple[Ints, Floats]] = []
     elements: list[tuple[_Shape, Ints]] = []
-    for name, body in _sections(without_mark(content)):
+    for name, body in _sections(content):
         if name == b"MeshFormat":
             form = _format(body)
         elif form and name in (b"Nodes", b"ParametricNodes"):
@@ -69,7 +71,7 @@ def _sections(content: bytes) -> Iterator[tuple[bytes, bytes]]:
     while found := opening.search(content, position):
         closing = b"$End" + found[1]
         if (end := content.find(closing, found.end())) < 0:
-            raise ValueError(f"its section {found[1].decode()} does not end")
+            raise ValueError(f"its section {as_text(found[1])} does not end")
         yield found[1], content[found.end() : end]
         position = end + len(closing)
 

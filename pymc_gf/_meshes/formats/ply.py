@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics.jit import Ints
-from .contents import Contents, Numbers, plain_text, whole, without_mark
+from .contents import Contents, Numbers, as_text, whole
 
 _ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}
 _OLD_TYPES = {
@@ -38,13 +38,15 @@ class _Column(NamedTuple):
 
 def read_ply(content: bytes) -> Contents:
     """Return the vertices, with the faces, the strips of triangles and the edges."""
-    content = without_mark(content)
+    if not re.search(rb"[\r\n][ \t]*format[ \t]+binary", content, re.I):
+        content = as_text(content).encode()
+    content = content.lstrip()
     first = re.match(rb"ply[ \t]*(\r*\n|\r)", content, re.I)
     # Binary data may begin with a line feed, so the header's end is as long as its first line's.
     ending = rb"\r" if first and first[1] == b"\r" else rb"\r*\n"
     if not first or not (last := re.search(rb"[\r\n][ \t]*end_header[ \t]*" + ending, content)):
         raise ValueError("it has no whole PLY header")
-    order, declared = _header(plain_text(content[: last.start()]))
+    order, declared = _header(as_text(content[: last.start()]))
     numbers = Numbers(content[last.end() :], order)
     elements = {name: _element(numbers, *rest) for name, rest in declared.items()}
     numbers.finish()
@@ -76,7 +78,7 @@ def _header(text: str) -> tuple[str | None, dict[str, tuple[int, list[_Property]
     order = None
     elements: dict[str, tuple[int, list[_Property]]] = {}
     properties: list[_Property] = []
-    for line in text.lower().splitlines():
+    for line in text.lower().split("\n"):
         match line.split():
             case ["format", form, *_]:
                 order = _ORDERS[form]

@@ -1,12 +1,11 @@
 """OBJ, OFF and STL files."""
 
 import re
-import warnings
 from itertools import pairwise
 
 import numpy as np
 
-from .contents import Contents, Numbers, plain_text, without_mark
+from .contents import Contents, Numbers, as_text
 
 _GEOMETRY = [["v"], ["f"], ["l"]]
 _STL_HEADER, _STL_FACET = 84, 50
@@ -17,7 +16,7 @@ _OFF_HEADER = re.compile(
 
 
 def _without_comments(content: bytes) -> str:
-    return re.sub(r"#.*", "", plain_text(without_mark(content)))
+    return re.sub(r"#.*", "", as_text(content))
 
 
 def read_obj(content: bytes) -> Contents:
@@ -39,7 +38,7 @@ def read_obj(content: bytes) -> Contents:
             indices = [i - 1 if i > 0 else len(vertices) + i for i in given]
             cells += [indices] if tag == "f" else map(list, pairwise(indices))
         elif tag == "surf":
-            warnings.warn("A free-form surface is left out. Export it as polygons.", stacklevel=4)
+            raise NotImplementedError("a free-form surface")
     corners = [index for cell in cells for index in cell]
     return Contents.of_faces(np.array(vertices, float), corners, [len(cell) for cell in cells])
 
@@ -100,7 +99,7 @@ def read_stl(content: bytes) -> Contents:
         _, facets, _ = numbers.table([("f4", 3), ("f4", 9), ("u2", 1)], announced)
         vertices, sizes = facets.reshape(-1, 3), [3] * announced
     else:
-        text = plain_text(without_mark(content)).lower()
+        text = as_text(content).lower()
         if not re.search(r"end\s*solid", text.rsplit("endfacet", 1)[-1]):
             raise ValueError("it is neither whole text nor as long as a binary header announces")
         loops = re.findall(r"outer\s+loop\s+(vertex\s.*?)endloop", text, re.S)
