@@ -151,10 +151,12 @@ def test_shapes_and_support_point():
     np.testing.assert_allclose(value_of(pm.logp(scalar, 2)), compound(2.0, 2.0, 1.0, 1.9))
 
 
-@pytest.mark.parametrize("wrong", [{"mu": 0.0}, {"phi": -1.0}, {"p": 1.0}, {"p": 2}, {"p": np.nan}])
+@pytest.mark.parametrize(
+    "wrong", [{"mu": -1.0}, {"phi": -1.0}, {"p": 1.0}, {"p": 2}, {"p": np.nan}]
+)
 def test_invalid_parameters(wrong):
     [(name, value)], valid = wrong.items(), {"mu": 2.0, "phi": 1.0, "p": 1.5}
-    with pytest.raises(ValueError, match=f"< {name} <"):
+    with pytest.raises(ValueError, match=f"<=? {name} <"):
         gf.Tweedie.dist(**valid | wrong)
     with pm.Model() as model, np.errstate(all="ignore"):
         y = gf.Tweedie("y", **valid | {name: pm.Data("x", float(value))}, observed=Y)
@@ -170,5 +172,23 @@ def test_invalid_missing_and_unobserved_values():
         with pytest.raises(ValueError, match="1 of the observed values of 'y' are missing"):
             gf.Tweedie("y", 2.0, 1.0, 1.5, observed=[0.0, np.nan])
         gf.Tweedie("z", 2.0, 1.0, 1.5)
-    with pytest.warns(UserWarning, match="positive values only"):
+    with pytest.raises(ValueError, match="cannot be sampled"):
         model.logp()
+
+
+@pytest.mark.parametrize("settings", [{}, {"default_transform": None}])
+def test_an_unobserved_variable_is_drawn_forwards_and_never_sampled(settings):
+    quick = {"random_seed": 0, "compile_kwargs": {"mode": QUICK}}
+    with pm.Model():
+        mu = pm.LogNormal("mu", 0, 1e-3)
+        pm.Normal("y", mu, observed=1.0)
+        gf.Tweedie("z", mu, 2.0, 1.5, shape=1000, **settings)
+        prior = pm.sample_prior_predictive(8, **quick).prior
+        after = pm.sample_posterior_predictive(
+            prior["mu"].to_dataset(), var_names=["z"], progressbar=False, **quick
+        )
+        for sampler in (pm.sample, gf.fit):
+            with pytest.raises(ValueError, match="cannot be sampled"):
+                sampler(10, cores=1, progressbar=False)
+    for draws in (prior["z"], after.posterior_predictive["z"]):
+        assert (draws == 0).mean() == pytest.approx(np.exp(-1), abs=0.025)

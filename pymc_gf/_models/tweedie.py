@@ -1,6 +1,5 @@
 """The Tweedie distribution, for amounts that are either exactly zero or positive."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -19,24 +18,29 @@ from pytensor.tensor.random.utils import normalize_size_param
 from .._graph import tweedie
 from .._graph.tensors import Tensor, as_float64
 
-#: The open interval in which each parameter lies.
+#: The interval in which each parameter lies. It is open, except that `mu` may be zero.
 _BOUNDS = {"mu": (0, np.inf), "phi": (0, np.inf), "p": (1, 2)}
 
 
+def _within(name: str, value: Any) -> Any:
+    low, high = _BOUNDS[name]
+    return (value >= low if name == "mu" else value > low) & (value < high)
+
+
 def _in_bounds(*parameters: Tensor) -> list[Tensor]:
-    pairs = zip(parameters, _BOUNDS.values(), strict=True)
-    return [(value > low) & (value < high) for value, (low, high) in pairs]
+    return list(map(_within, _BOUNDS, parameters))
 
 
 def _parameter(name: str, value: Any) -> Tensor:
     """Return a parameter as a tensor. A fixed one is checked at once."""
     tensor, (low, high) = as_float64(value), _BOUNDS[name]
     if isinstance(tensor, Constant):
-        wrong = tensor.data[~((tensor.data > low) & (tensor.data < high))]
+        wrong = tensor.data[~_within(name, tensor.data)]
         if wrong.size:
             advice = " For p = 1 use `pm.Poisson`, and for p = 2 `pm.Gamma`." if name == "p" else ""
+            sign = "<=" if name == "mu" else "<"
             raise ValueError(
-                f"gf.Tweedie needs {low} < {name} < {high}, and was given {wrong[0]}.{advice}"
+                f"gf.Tweedie needs {low} {sign} {name} < {high}, and was given {wrong[0]}.{advice}"
             )
     return tensor
 
@@ -89,7 +93,7 @@ class Tweedie(Continuous):
     Parameters
     ----------
     mu : tensor_like
-        The mean, which is positive.
+        The mean. Where it is zero, as for no exposure, the value is zero.
     phi : tensor_like
         The dispersion, which is positive.
     p : tensor_like
@@ -101,7 +105,7 @@ class Tweedie(Continuous):
     derivatives in `phi` and `p`. There is no `logcdf`, so it cannot be censored or truncated.
 
     Use it for observed data and for forward draws. A sampler cannot move between zero and the
-    positive values, so missing data are refused, and sampling an unobserved variable warns.
+    positive values, so missing data are refused, and so is sampling an unobserved variable.
 
     References
     ----------
@@ -127,6 +131,9 @@ class Tweedie(Continuous):
                 "the positive values. Leave those rows out, and draw them afterwards with "
                 "`pm.sample_posterior_predictive`."
             )
+        if observed is None:
+            # No choice of transform makes it fit for a sampler.
+            kwargs["default_transform"] = _ForwardOnly()
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
     @classmethod
@@ -155,22 +162,21 @@ class Tweedie(Continuous):
 
     def logp(value: Tensor, mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
         density = tweedie.log_density(value, mu, phi, p)
-        return check_parameters(density, *_in_bounds(mu, phi, p), msg="mu > 0, phi > 0, 1 < p < 2")
+        return check_parameters(density, *_in_bounds(mu, phi, p), msg="mu >= 0, phi > 0, 1 < p < 2")
 
 
-class _PositivePart(LogTransform):
-    """The log transform of an unobserved variable, which warns once a density is built on it."""
+class _ForwardOnly(LogTransform):
+    """The transform of an unobserved variable. It refuses to give a sampler a density."""
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
-        warnings.warn(
-            "An unobserved gf.Tweedie variable is sampled on its positive values only, which "
-            "biases the posterior unless a zero is very unlikely. If nothing observed depends on "
-            "it, add it after sampling and draw it with `pm.sample_posterior_predictive`.",
-            stacklevel=2,
+        raise ValueError(
+            "An unobserved gf.Tweedie variable cannot be sampled, because a sampler cannot move "
+            "between zero and the positive values. If nothing observed depends on it, add it after "
+            "the fit, and draw it with `gf.predict` or `pm.sample_posterior_predictive`. Otherwise "
+            "use a positive distribution such as `pm.Gamma`."
         )
-        return super().log_jac_det(value, *inputs)
 
 
 @_default_transform.register(TweedieRV)
 def _transform(op: TweedieRV, rv: Tensor) -> LogTransform:
-    return _PositivePart()
+    return _ForwardOnly()
