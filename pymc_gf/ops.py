@@ -9,6 +9,7 @@ from typing import Any
 
 from ._graph import inputs
 from ._graph.assembly import assemble
+from ._graph.degrees import for_kernel
 from ._graph.gaussian import Gaussian
 from ._graph.one_field import Block, one_field
 from ._graph.tensors import Tensor
@@ -21,7 +22,7 @@ _COLOR_APART = "Colour each summand with white noise of its own, as `gf.Latent` 
 
 
 def _gaussian(cov_func: Any, X: Any, method: Any, sigma: Any, folded: bool) -> tuple[Gaussian, int]:
-    (X, X_now), method = inputs.coordinates(X), inputs.check_method(method)
+    (X, X_now), method = inputs.coordinates(for_kernel(X, cov_func)), inputs.check_method(method)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
     gaussian = assemble(method, summands, X, X_now, folded=folded)
     if folded and gaussian.is_sum:

@@ -120,16 +120,16 @@ def test_unlike_systems_are_refused(kind):
             gp.conditional("f", other)
 
 
-def test_degrees_are_a_warning_unless_they_go_on_the_sphere(recwarn):
+def test_degrees_are_refused_unless_they_go_on_the_sphere():
     degrees = frame(X).to_crs(4326)
-    with pytest.warns(UserWarning, match="in degrees, which are used as a plane"):
+    with pytest.raises(ValueError, match="in degrees, which are no plane"):
         fitted(degrees)
     with pm.Model():
         gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(3, 0.3))
         gp.marginal_likelihood("y", gf.sphere_points(degrees, radius=6371), Y, 0.01)
     found = gp.predict_posterior(IDATA, gf.sphere_points(degrees[:9], radius=6371), **QUIET)
     np.testing.assert_allclose(found["mean"], Y[:9], atol=0.02)
-    assert "geometry" in found.coords and not [w for w in recwarn if "degrees" in str(w.message)]
+    assert "geometry" in found.coords
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ system back. A reference system is held as its well-known text.
 """
 
 import sys
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +13,18 @@ import numpy as np
 import xarray as xr
 
 from .._numerics.jit import Floats
-
-#: The names that the two axes of a map may have, east first.
-_AXES = ("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing")
+from .grids import (
+    Grid,
+    decoded,
+    holds_coordinates,
+    is_in_degrees,
+    is_packed,
+    map_axes,
+    mapping_name,
+    system_of_grid,
+    with_mapping,
+)
+from .systems import is_geographic, require_same_system, unlike_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +33,7 @@ class Labelled(ABC):
 
     X: Floats
     crs: str | None
-    in_degrees: bool  #: Whether `X` starts with longitude and latitude.
+    in_degrees: bool  #: Whether `X` starts with longitude and latitude, which are no plane.
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
         return np.array(self.X, dtype)
@@ -71,11 +79,13 @@ class _Grid(Labelled):
             array = array.transpose(..., dim)
             cells = np.full((*array.shape[:-1], *kept.shape), np.nan)
             cells[..., kept.values] = array.values
-            spread[name] = (*array.dims[:-1], *kept.dims), cells, array.attrs
+            # By this attribute, a raster that is written declares NaN as its nodata.
+            attrs = array.attrs | {"_FillValue": np.nan}
+            spread[name] = (*array.dims[:-1], *kept.dims), cells, attrs
         data = data.drop_dims(dim).assign_coords(kept.coords).assign(spread)
-        if (system := _system_coordinate(kept)) is not None:
+        if (mapping := mapping_name(kept)) is not None:
             for array in data.data_vars.values():
-                array.encoding["grid_mapping"] = system.name
+                array.encoding["grid_mapping"] = mapping
         return data
 
     def values_of(self, y: Any) -> Any:
@@ -84,17 +94,14 @@ class _Grid(Labelled):
         y = _without_band(y)
         if not all(y[dim].variable.equals(self.kept[dim].variable) for dim in self.kept.dims):
             raise ValueError("`y` and `X` are different grids. Use `y.interp_like(X)` first.")
-        return y.where(_has_value(y)).transpose(..., *self.kept.dims).values[..., self.kept.values]
-
-
-def map_axes(thing: Any) -> tuple[str, str] | None:
-    """Return the dimensions that run east and north, if `thing` is an xarray grid."""
-    if isinstance(thing, xr.DataArray | xr.Dataset):
-        dims = {str(dim).lower(): str(dim) for dim in thing.dims if dim in thing.coords}
-        for east, north in _AXES:
-            if east in dims and north in dims:
-                return dims[east], dims[north]
-    return None
+        require_same_system(self.crs, system_of_grid(y), "y")
+        values = decoded(y).transpose(..., *self.kept.dims).values
+        if y.dtype == bool and values[..., self.kept.values].all() and not values.all():
+            raise ValueError(
+                "`X` leaves out every cell in which `y` is False, since False masks a cell of `X`. "
+                "To keep those absences, give a grid of numbers as `X`, such as `y.astype(float)`."
+            )
+        return values[..., self.kept.values]
 
 
 def _without_band(grid: Any) -> Any:
@@ -103,25 +110,13 @@ def _without_band(grid: Any) -> Any:
 
 
 def _has_value(layer: xr.DataArray) -> xr.DataArray:
-    if layer.dtype == bool:
-        return layer
-    return layer.notnull() & (layer != layer.attrs.get("_FillValue", np.nan))
-
-
-def _system_coordinate(grid: Any) -> Any:
-    return next((one for one in grid.coords.values() if "crs_wkt" in one.attrs), None)
-
-
-def system_of_grid(grid: Any) -> str | None:
-    return None if (system := _system_coordinate(grid)) is None else system.attrs["crs_wkt"]
+    return layer if layer.dtype == bool else decoded(layer).notnull()
 
 
 def _unmasked(grid: Any, east: str, north: str) -> xr.DataArray:
     if isinstance(grid, xr.DataArray):
         kept = _has_value(grid)
     else:
-        # A file that is opened plainly has its reference system among the variables.
-        grid = grid.set_coords([name for name in grid if "crs_wkt" in grid[name].attrs])
         layers = [layer for layer in grid.data_vars.values() if {east, north} <= set(layer.dims)]
         dims = [dim for dim in grid.dims if dim not in (east, north)] + [north, east]
         dims = max((layer.dims for layer in layers), key=len, default=dims)
@@ -134,7 +129,7 @@ def _unmasked(grid: Any, east: str, north: str) -> xr.DataArray:
 
 
 def _grid(grid: Any, name: str, east: str, north: str) -> _Grid:
-    kept = _unmasked(_without_band(grid), east, north)
+    kept = _unmasked(with_mapping(_without_band(grid)), east, north)
     if not kept.any():
         raise ValueError(f"Every cell of `{name}` is masked. Use NaN or False only for the others.")
     columns, cells = [], dict(zip(kept.dims, np.nonzero(kept.values), strict=True))
@@ -145,9 +140,7 @@ def _grid(grid: Any, name: str, east: str, north: str) -> _Grid:
                 "numbers. Give it some with `assign_coords`, or select one of its entries."
             )
         columns.append(kept[dim].values[cells[dim]].astype(np.float64))
-    crs = system_of_grid(kept)
-    in_degrees = crs.startswith("GEOG") if crs else east.lower().startswith("lon")
-    return _Grid(np.column_stack(columns), crs, in_degrees, kept)
+    return _Grid(np.column_stack(columns), system_of_grid(kept), is_in_degrees(kept, east), kept)
 
 
 def _points(geometry: Any, name: str) -> _Points:
@@ -169,6 +162,14 @@ def labelled(places: Any, name: str = "X") -> Labelled | None:
         return places
     if (axes := map_axes(places)) is not None:
         return _grid(places, name, *axes)
+    if isinstance(places, Grid) and not holds_coordinates(places):
+        raise TypeError(
+            f"`{name}` has the dimensions {tuple(places.dims)}, but no coordinates along two of "
+            "them that run east and north. If it is such a grid, name them `x` and `y`, or `lon` "
+            "and `lat`. If it is rotated, curved or scattered, give an array with a row for each "
+            "cell, such as `gf.sphere_points(lon, lat)`. If its values are coordinates, give "
+            f"`{name}.values`."
+        )
     # Whoever has such an object has imported the package.
     geopandas = sys.modules.get("geopandas")
     if geopandas and isinstance(places, geopandas.GeoDataFrame | geopandas.GeoSeries):
@@ -192,64 +193,49 @@ def tagged(variable: Any, places: Any) -> Any:
     return variable
 
 
-def warn_if_in_degrees(places: Any) -> None:
-    if (found := labelled(places)) is not None and found.in_degrees:
-        warnings.warn(
-            "`X` is in degrees, which are used as a plane, although a degree of longitude shrinks "
-            "towards the poles. Project it, as by `X.to_crs(X.estimate_utm_crs())` or "
-            "`X.rio.reproject(crs)`, or give `gf.sphere_points(X)` to a kernel of three columns.",
-            stacklevel=4,
+def in_plane(places: Any, name: str = "X") -> Any:
+    """Return `places` as what stands for an array of coordinates. Degrees are refused."""
+    if (found := labelled(places, name)) is None:
+        return places
+    if found.in_degrees:
+        raise ValueError(
+            f"`{name}` is in degrees, which are no plane: a degree of longitude shrinks towards "
+            f"the poles. Project it, as by `{name}.to_crs({name}.estimate_utm_crs())` or "
+            f"`{name}.rio.reproject(crs)`, or give `gf.sphere_points({name}, radius=6371)` to a "
+            "kernel of three columns or a field on `gf.Mesh.sphere`."
         )
+    return found
+
+
+def in_any_units(places: Any, name: str = "X") -> Any:
+    """Return `places` for a use that measures no distances, and so may be in degrees."""
+    return places if (found := labelled(places, name)) is None else found.X
+
+
+def warn_if_in_degrees(places: Any) -> None:
+    in_plane(places)
 
 
 def require_system(crs: str | None, places: Any) -> None:
     """Refuse new `places` whose reference system is not the data's `crs`, if both are known."""
     if crs is None or (found := labelled(places, "Xnew")) is None:
         return
-    if found.crs is None and found.in_degrees and not crs.startswith("GEOG"):
-        raise _unlike("Xnew", "degrees", crs)
+    if found.crs is None and found.in_degrees and not is_geographic(crs):
+        raise unlike_system("Xnew", "degrees", crs)
     require_same_system(crs, found.crs, "Xnew")
-
-
-def require_same_system(crs: str | None, other: str | None, name: str) -> None:
-    """Refuse the system `other`, of the argument `name`, if both are known and they differ."""
-    if crs is not None and other is not None and not _same_system(crs, other):
-        raise _unlike(name, _title(other), crs)
-
-
-def _unlike(name: str, own: str, crs: str) -> ValueError:
-    return ValueError(
-        f"`{name}` is in {own}, but the data are in {_title(crs)}. Convert it, as by "
-        f"`{name}.to_crs(crs)` or `{name}.rio.reproject(crs)`."
-    )
-
-
-def _title(crs: str) -> str:
-    return repr(crs.split('"')[1] if '"' in crs else crs)
-
-
-def _same_system(one: str, other: str) -> bool:
-    if one == other:
-        return True
-    try:
-        from pyproj import CRS
-    except ImportError as error:
-        raise ImportError(
-            "Comparing reference systems needs pyproj. Install pymc_gf with its `geo` extra."
-        ) from error
-    return CRS(one).equals(CRS(other), ignore_axis_order=True)
 
 
 def grid_cells(grid: Any) -> Any:
     """Return a table of a grid's unmasked cells, in the order that `X` or `Xnew` gives them.
 
-    Use it for covariates. A cell is masked if any layer has NaN, False or its ``_FillValue`` there.
+    Use it for covariates. A cell is masked if any layer has NaN, False or its nodata value there.
+    Packed values are unpacked by their ``scale_factor`` and ``add_offset``.
 
     Parameters
     ----------
     grid : xarray.DataArray or xarray.Dataset
         With the dimensions ``x`` and ``y``, ``lon`` and ``lat``, ``longitude`` and ``latitude``, or
-        ``easting`` and ``northing``, and perhaps others.
+        ``easting`` and ``northing``, or two that CF attributes mark as such, and perhaps others.
 
     Returns
     -------
@@ -279,7 +265,10 @@ def grid_cells(grid: Any) -> Any:
         bands = layer["band"].values if "band" in layer.dims else [None]
         for band in bands if layer.dims and set(layer.dims) <= {"band", *kept.dims} else ():
             one = layer if band is None else layer.sel(band=band)
-            values = one.broadcast_like(kept).transpose(*kept.dims).values[kept.values]
+            values = decoded(one).broadcast_like(kept).transpose(*kept.dims).values[kept.values]
+            # Masking makes floats of whole numbers, such as classes of land cover.
+            if not is_packed(one) and "_Unsigned" not in one.attrs and one.dtype.kind in "iu":
+                values = values if np.isnan(values).any() else values.astype(one.dtype)
             columns[name if band is None else f"{name}_{band}"] = values
     table = xr.Dataset({name: ("cell", values) for name, values in columns.items()})
     return table.to_dataframe().reset_index(drop=True)

@@ -8,6 +8,7 @@ import numpy as np
 from .._engine.layout import Layout
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
+from .._graph.degrees import for_kernel
 from .._graph.evaluate import interpret, unknowns
 from .._graph.factor_ops import AnyFactor
 from .._graph.gaussian import Gaussian
@@ -15,7 +16,7 @@ from .._graph.program import record
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics.jit import Floats, Ints
-from .._numerics.settings import check_number
+from .._numerics.settings import check_draws, check_number
 
 NOT_POSITIVE_DEFINITE = (
     "The covariance is not positive definite in floating point. Check that the kernel's parameters "
@@ -103,7 +104,7 @@ class Factorization:
         array, shape (size, n)
         """
         rng = np.random.default_rng(random_seed)
-        draws = np.empty((check_size(size), self._n))
+        draws = np.empty((check_draws(size, self._n), self._n))
         for first in range(0, size, 64):
             white = rng.standard_normal((min(64, size - first), 2, self._n))
             draws[first : first + 64] = self._factor.draw(white[:, 0], white[:, 1])
@@ -154,7 +155,7 @@ def factorize(
 
 
 def _fixed_gaussian(cov_func: Any, X: Any, method: Method, sigma: Any) -> Gaussian:
-    X, X_now = inputs.coordinates(X)
+    X, X_now = inputs.coordinates(for_kernel(X, cov_func))
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
     return assemble(method, summands, X, X_now)
 
@@ -171,7 +172,7 @@ def fixed_problem(cov_func: Any, X: Any, method: Method, sigma: Any) -> tuple[La
 
 def fixed_kernel(cov_func: Any, X: Any) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
     """Return a kernel with fixed parameters between any two lists of rows, and the points."""
-    X, X_now = inputs.coordinates(X)
+    X, X_now = inputs.coordinates(for_kernel(X, cov_func))
     kernels.used_columns(inputs.check_kernel(cov_func), X_now.shape[1])
     white = kernels.white_variance(cov_func, X)
     program, vector = record(lambda pairs: kernels.pair_values([cov_func], X, pairs), X.shape[0])

@@ -1,4 +1,4 @@
-"""What `gf.plot` is made of: the `layers` of a map, the `maps` themselves, and the `variogram`."""
+"""What `gf.plot` is made of: `layers` of values, their `maps` and `curves`, and the `variogram`."""
 
 from typing import Any
 

@@ -1,5 +1,6 @@
 """From what a user wants drawn to *layers*: quantities with one colour scale, in several panels."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,9 +8,15 @@ import numpy as np
 import xarray as xr
 
 from .._graph import inputs
-from .._graph.labelled import labelled, map_axes, system_of_grid
+from .._graph.grids import decoded, map_axes, system_of_grid, with_mapping
+from .._graph.labelled import labelled
 from .._meshes.mesh import Mesh
 from .._numerics.jit import Floats
+
+# Enough for a panel a day for a year. Matplotlib takes minutes to lay out more.
+_MOST_PANELS = 400
+#: The quantiles that bound the band of a curve, if it is given as draws.
+_BAND = 0.025, 0.975
 
 
 class Where(NamedTuple):
@@ -31,16 +38,23 @@ class Layer(NamedTuple):
     name: str
     units: str | None
     panels: list[Panel]
+    #: For quantiles, their shares. The panels of one share follow those of the one before.
+    shares: tuple[float, ...] = ()
+
+
+def _has_draws(given: Any) -> bool:
+    return isinstance(given, xr.DataArray) and {"chain", "draw"} <= set(given.dims)
 
 
 def _as_dataset(given: Any) -> xr.Dataset:
-    if isinstance(given, xr.DataArray) and {"chain", "draw"} <= set(given.dims):
+    if _has_draws(given):
         draws, attrs = ("chain", "draw"), {"name": given.name} | given.attrs
         return xr.Dataset({"mean": given.mean(draws), "sd": given.std(draws)}, attrs=attrs)
-    if isinstance(given, xr.Dataset):
-        return given.set_coords([name for name in given if "crs_wkt" in given[name].attrs])
     if isinstance(given, xr.DataArray):
-        return given.to_dataset(name=given.name or "")
+        given = given.to_dataset(name=given.name or "")
+    if isinstance(given, xr.Dataset):
+        given = with_mapping(given)
+        return given.assign({name: decoded(layer) for name, layer in given.data_vars.items()})
     if not isinstance(given, Mapping):
         is_table = hasattr(given, "columns") and {"mean", "sd"} <= set(given.columns)
         given = {n: given[n] for n in ("mean", "sd")} if is_table else {"": given}
@@ -104,8 +118,14 @@ def _panels(array: xr.DataArray, count: int, by: Any) -> list[Panel]:
             "predicted, along its last axis."
         )
     leading = array.shape[: array.ndim - int(np.argmax(sizes == count))]
+    labels = [None] if by is None else np.unique(by)
+    if (total := math.prod(leading) * len(labels)) > _MOST_PANELS:
+        raise ValueError(
+            f"This asks for {total} panels or curves of one variable, and the limit is "
+            f"{_MOST_PANELS}. Select some, or give `by` fewer distinct labels."
+        )
     values, panels = inputs.numbers(array, "prediction").reshape(*leading, count), []
-    groups = {"": slice(None)} if by is None else {_labelled("", g): by == g for g in np.unique(by)}
+    groups = {"": slice(None)} if by is None else {_labelled("", g): by == g for g in labels}
     for index in np.ndindex(leading):
         parts = [_title(array, dim, i) for dim, i in zip(array.dims, index, strict=False)]
         for label, rows in groups.items():
@@ -132,13 +152,20 @@ def find_layers(
         )
     if by is not None and ((by := np.asarray(by)).shape != (len(where.X),) or where.mesh):
         raise ValueError(f"`by` needs a label for each of the {len(where.X)} places, and no mesh.")
+    if _has_draws(prediction) and where.X.shape[1] == 1:
+        data["quantiles"] = prediction.quantile(_BAND, ("chain", "draw"))
     layers = []
     for name in sorted(data.data_vars, key=lambda name: (name != "mean", name != "sd")):
-        array, panels = data[name], _panels(data[name], len(where.X), by)
+        array, shares = data[name], ()
+        if name == "quantiles" and "quantile" in array.coords:
+            array = array.transpose(*array["quantile"].dims, ...)
+            shares = tuple(np.ravel(array["quantile"]).tolist())
+        panels = _panels(array, len(where.X), by)
         for dim, owner in (("threshold", "above"), ("quantile", "quantiles")):
             if name == owner and dim in array.coords and not array[dim].ndim:
                 own = _labelled(dim, array[dim].item())
                 panels = [p._replace(title=", ".join(filter(None, [own, p.title]))) for p in panels]
         own_units = units or array.attrs.get("units") or data.attrs.get("units")
-        layers.append(Layer(str(name), "probability" if name == "above" else own_units, panels))
+        own_units = "probability" if name == "above" else own_units
+        layers.append(Layer(str(name), own_units, panels, shares))
     return layers, where, data.attrs.get("name")

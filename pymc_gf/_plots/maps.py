@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._graph import inputs
-from .._graph.labelled import require_same_system
+from .._graph.systems import require_same_system
 from .._meshes.mesh import Mesh
 from .._numerics.jit import Floats
 from . import pyplot
+from .curves import draw_curves
 from .layers import Layer, Panel, Where, find_layers
 
 _COLOURS = {"sd": "magma", "above": "YlOrRd"}
@@ -133,24 +134,6 @@ def _draw(axis: Any, where: Where, panel: Panel, style: dict[str, Any]) -> Any:
     return image
 
 
-def _curves(layers: list[Layer], where: Where, ax: Any, label: str, style: dict[str, Any]) -> Any:
-    """Draw the first layer along the one column, with a band if there is an sd."""
-    axis = ax or pyplot().subplots(figsize=(8, 4), layout="constrained")[1]
-    first, sd = layers[0], next((layer for layer in layers[1:] if layer.name == "sd"), None)
-    for k, panel in enumerate(first.panels):
-        order = (x := where.X[panel.rows, 0]).argsort()
-        [line] = axis.plot(x[order], panel.values[order], **{"label": panel.title} | style)
-        if sd is not None:
-            band = panel.values + np.array([[-1.96], [1.96]]) * sd.panels[k].values
-            axis.fill_between(x[order], *band[:, order], alpha=0.3, color=line.get_color(), lw=0)
-    if len(first.panels) > 1:
-        axis.legend()
-    title = "mean and 95% band" if sd else first.name
-    units = f"({first.units})" if first.units else ""
-    axis.set(xlabel="".join(where.names), ylabel=f"{label} {units}".strip(), title=title)
-    return axis.figure
-
-
 def field(
     prediction: Any,
     places: Any = None,
@@ -165,7 +148,8 @@ def field(
 ) -> Any:
     """Draw a map of each variable in `prediction`, and return the figure.
 
-    Any axis before the places, such as that of years, gives panels with one colour scale.
+    Any axis before the places, such as that of years, gives panels with one colour scale. A
+    variable may have up to 400.
 
     Parameters
     ----------
@@ -173,9 +157,9 @@ def field(
         What `pymc_gf.predict` or `predict_posterior` returned, for one. The draws of a variable,
         such as ``idata.posterior["f"]``, give their mean and sd.
     places : array_like of shape (m, d) or (rows, columns, d), Mesh or GeoDataFrame, optional
-        By default the grid or the points that `prediction` has. One column gives a curve with a 95%
-        band. Two give points, or cells if they lie on a grid. Three give a world map if they lie on
-        a sphere, and points in space if not.
+        By default the grid or the points that `prediction` has. One column gives a curve, with
+        bands between its quantiles, or else of 1.96 sd. Two give points, or cells if they lie on a
+        grid. Three give a world map if they lie on a sphere, and points in space if not.
     ax : matplotlib.axes.Axes or a sequence of those, optional
         One for each panel. With fewer, only the first variables are drawn.
     by : array_like of shape (m,), optional
@@ -205,7 +189,7 @@ def field(
     if outline is not None and X.shape[1] != 2:
         raise ValueError("`outline` needs a map in the plane. Leave it out.")
     if X.shape[1] == 1:
-        return _curves(layers, where, ax, label, style)
+        return draw_curves(layers, where, ax, label, style)
     projection = "3d" if X.shape[1] == 3 else None
     if _on_globe(X) and where.mesh is None and (ax is None or np.ravel(ax)[0].name != "3d"):
         latitude, projection = np.arctan2(X[:, 2], np.hypot(X[:, 0], X[:, 1])), "mollweide"

@@ -1,5 +1,6 @@
 """The variogram of the data, beside those of data that the posterior would give."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +12,27 @@ from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.pair_ops import ListedPairs
 from .._graph.reference import Medians, Reference
+from .._graph.sums.part_kernel import part_kernels
 from .._graph.tensors import Tensor
+from .._meshes.kernel import MeshKernel
+from .._meshes.prior import MeshPrior
+from .._meshes.process import MeshProcess
 from .._models.conditional import Basis
 from .._models.conditioning import Target, joint_gaussian, white_at_new
 from .._models.distributions import ConditionalRV
 from .._models.marginal import Marginal
 from .._models.posterior import Evaluator, points_of, posterior_of
+from .._models.process import Process
+from .._models.records import Scope
+from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
 from . import pyplot
+
+# Pairs of points are sampled. The limit on the bins leaves about a hundred for each.
+_PAIRS, _MOST_BINS = 100_000, 1000
+# The band's own error is negligible long before this many draws.
+_MOST_DRAWS = 10_000
 
 
 class _Pairs(NamedTuple):
@@ -32,13 +45,14 @@ class _Pairs(NamedTuple):
         return np.bincount(self.bin, values) / np.bincount(self.bin)
 
     def semivariance(self, values: Floats) -> Floats:
-        values = np.atleast_2d(values)
-        return self.binned(((values[:, self.first] - values[:, self.second]) ** 2).mean(axis=0) / 2)
+        rows = values.reshape(-1, values.shape[-1])
+        squares = sum((row[self.first] - row[self.second]) ** 2 for row in rows)
+        return self.binned(squares / (2 * len(rows)))
 
 
 def _pairs(X: Floats, reach: float, bins: int, rng: np.random.Generator) -> _Pairs:
     # Partners are found near random offsets, so short distances get as many pairs as long ones.
-    first = rng.integers(len(X), size=100_000)
+    first = rng.integers(len(X), size=_PAIRS)
     offsets = rng.standard_normal((len(first), X.shape[1]))
     offsets *= rng.uniform(0, reach, (len(first), 1)) / np.linalg.norm(offsets, axis=1)[:, None]
     second = KDTree(X).query(X[first] + offsets)[1]
@@ -59,6 +73,64 @@ def _shown(gp: Any, basis: Basis, white: Tensor, reference: Reference) -> Tensor
     return ConditionalRV.transform(joint, white[0], white[1], 0 * noise, evidence.residual)
 
 
+class _Fields(NamedTuple):
+    """What a variogram compares: the field that is `shown`, and a `new` one from the model."""
+
+    X: Floats
+    scope: Scope
+    shown: Tensor  #: It may depend on white noise of shape ``(2, 2 * len(X))``.
+    new: Tensor  #: It depends on white noise of shape ``(2, fields, width)``.
+    width: int
+    summands: Sequence[Any]  #: The kernels of `new`.
+
+
+def _of_process(gp: Process, idata: Any, white: Tensor, noise: Tensor) -> _Fields:
+    basis = gp._basis(idata=idata)
+    X, X_now = inputs.coordinates(basis.evidence.X)
+    summands = [basis.evidence.cov_func, basis.evidence.noise]
+    shown = _shown(gp, basis, white, Reference(Medians(posterior_of(idata))))
+    new = assemble(gp.method, summands, X, X_now, basis.jitter).draw(noise[0], noise[1])
+    return _Fields(X_now, basis.scope, shown, new, len(X_now), summands)
+
+
+def _of_mesh_prior(prior: MeshPrior, noise: Tensor) -> _Fields:
+    record = prior._all_fitted()[-1]
+    X, root, vertices, stacking = (record.data[k] for k in ("X", "root", "vertices", "stacking"))
+    fitted = vertices if stacking is None else stacking.unmix(vertices)
+    shown, new = (
+        prior._read(one, X, "X", None) for one in (fitted, root.color(noise[0], *root.parameters))
+    )
+    X_now = inputs.coordinates(X)[1]
+    return _Fields(X_now, record.scope, shown, new, root.domain.n, [prior.kernel])
+
+
+def _with_distances(gp: Any) -> Process | MeshPrior:
+    """Return what made the last variable of `gp`, if its places have distances."""
+    gp = gp._used()[-1] if isinstance(gp, MeshProcess) else gp
+    if not isinstance(gp, Process | MeshPrior):
+        raise TypeError(
+            f"`gp` is of type {type(gp).__name__}. Give a `gf.Marginal`, `gf.Latent`, `gf.Laplace` "
+            "or `gf.MeshField` that has been used in a model."
+        )
+    parts = [gp.kernel] if isinstance(gp, MeshPrior) else part_kernels(gp.cov_func)
+    if any(isinstance(part, MeshKernel) and part.domain.mesh is None for part in parts):
+        raise ValueError(
+            "The nodes of a graph have no distances, and so no variogram. Check the model with "
+            "`gf.cross_validate`."
+        )
+    return gp
+
+
+def _expectation(fields: _Fields, pairs: _Pairs) -> list[Tensor]:
+    """Return the model's semivariance at each pair, or nothing if only draws can show it."""
+    X, summands = inputs.coordinates(fields.X)[0], list(fields.summands)
+    if any(map(part_kernels, summands)):
+        return []
+    variance = kernels.variance(pm.gp.cov.Add(summands), X) + kernels.total_white(summands, X)
+    shared = kernels.pair_values(summands, X, ListedPairs(pairs.first, pairs.second))
+    return [(variance[pairs.first] + variance[pairs.second]) / 2 - shared]
+
+
 def covariance(
     gp: Any,
     idata: Any,
@@ -77,15 +149,17 @@ def covariance(
 
     Parameters
     ----------
-    gp : Marginal, Laplace or Latent
-        For the last two, the dots are those of the field, averaged over its posterior.
+    gp : Marginal, Laplace, Latent or MeshField
+        Unless it has Gaussian data, the dots are those of the field, averaged over its posterior.
+        On a mesh, distances are straight lines, and the line is the mean of the new variograms.
     idata
         What the sampler returned.
     max_distance : float, optional
         By default a third of the diameter.
     bins : int, default 20
+        At most 1,000.
     draws : int, default 100
-        The new data sets, at one factorisation each.
+        The new data sets, at one factorisation each. At most 10,000.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -98,33 +172,37 @@ def covariance(
 
     >>> ax = gf.plot.covariance(gp, idata, draws=20)
     """
-    check_number("bins", bins, 1, whole=True)
-    basis, posterior, rng = gp._basis(idata=idata), posterior_of(idata), np.random.default_rng(0)
-    evidence, reference = basis.evidence, Reference(Medians(posterior))
-    X, X_now = inputs.coordinates(evidence.X)
-    reach = np.linalg.norm(np.ptp(X_now, axis=0)) / 3 if max_distance is None else max_distance
+    check_number("bins", bins, 1, whole=True, most=_MOST_BINS)
+    check_number("draws", 1 if draws is None else draws, 1, whole=True, most=_MOST_DRAWS)
+    gp, posterior, rng = _with_distances(gp), posterior_of(idata), np.random.default_rng(0)
+    draws = draws or min(posterior.sizes["chain"] * posterior.sizes["draw"], _MOST_DRAWS)
+    memory.require(3 * draws * bins, "The variogram", "Give fewer `draws` or `bins`")
+    known, white, noise = list(posterior.data_vars), pt.dmatrix(), pt.dtensor3()
+    if isinstance(gp, MeshPrior):
+        fields = _of_mesh_prior(gp, noise)
+    else:
+        fields = _of_process(gp, idata, white, noise)
+    reach = np.linalg.norm(np.ptp(fields.X, axis=0)) / 3 if max_distance is None else max_distance
     check_number("max_distance", reach, 1e-300)
-    pairs, summands = _pairs(X_now, float(reach), bins, rng), [evidence.cov_func, evidence.noise]
-    variance = kernels.variance(pm.gp.cov.Add(summands), X) + kernels.total_white(summands, X)
-    shared = kernels.pair_values(summands, X, ListedPairs(pairs.first, pairs.second))
-    expectation = (variance[pairs.first] + variance[pairs.second]) / 2 - shared
-    known, white = list(posterior.data_vars), pt.dmatrix()
-    data = Evaluator([expectation, _shown(gp, basis, white, reference)], basis.scope, known, white)
-    prior, noise = assemble(gp.method, summands, X, X_now, basis.jitter), pt.dtensor3()
-    simulate = Evaluator([prior.draw(noise[0], noise[1])], basis.scope, known, noise)
-    points, curves = points_of(posterior, {*data.names, *simulate.names}, draws, 0), []
-    for draw in range(draws or len(points)):
+    pairs = _pairs(fields.X, float(reach), bins, rng)
+    data = Evaluator([fields.shown, *_expectation(fields, pairs)], fields.scope, known, white)
+    simulate = Evaluator([fields.new], fields.scope, known, noise)
+    points = points_of(posterior, {*data.names, *simulate.names}, draws, 0)
+    seen, replicated, exact = [], [], []
+    for draw in range(draws):
         point = points[draw % len(points)]
-        expected, shown = data(point, rng.standard_normal((2, 2 * len(X_now))))
-        [new] = simulate(point, rng.standard_normal((2, *np.atleast_2d(shown).shape)))
-        curves.append([pairs.binned(expected), pairs.semivariance(shown), pairs.semivariance(new)])
-    model, seen, replicated = np.swapaxes(curves, 0, 1)
+        shown, *expected = data(point, rng.standard_normal((2, 2 * len(fields.X))))
+        [new] = simulate(point, rng.standard_normal((2, shown[..., 0].size, fields.width)))
+        seen.append(pairs.semivariance(shown))
+        replicated.append(pairs.semivariance(new))
+        exact += map(pairs.binned, expected)
+    model = np.median(exact, axis=0) if exact else np.nanmean(replicated, axis=0)
     ax, lag = ax or pyplot().subplots(layout="constrained")[1], pairs.binned(pairs.distance)
     words = ("data", "new data") if isinstance(gp, Marginal) else ("fitted field", "new fields")
     band = np.nanquantile(replicated, [0.025, 0.975], axis=0)
     ax.fill_between(lag, *band, alpha=0.3, label=f"95% of {words[1]} from the model")
-    ax.plot(lag, np.median(model, axis=0), label="model")
-    ax.plot(lag, seen.mean(axis=0), "k.", label=words[0])
+    ax.plot(lag, model, label="model")
+    ax.plot(lag, np.mean(seen, axis=0), "k.", label=words[0])
     ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
     ax.legend()
     return ax

@@ -13,6 +13,7 @@ from .._graph import inputs, kernel_geometry, kernels
 from .._graph.evaluate import present_value
 from .._graph.labelled import labelled
 from .._graph.pair_ops import PairSet
+from .._graph.systems import degrees_per_unit
 from .._graph.tensors import Tensor
 from ._base import PairKernel, limited
 from ._isotropic import GeneralizedCauchy, Matern, PoweredExponential, Spherical, Wendland
@@ -64,7 +65,8 @@ def sphere_points(lon: Any, lat: Any = None, radius: float = 1.0) -> Any:
     if lat is None:
         if (places := labelled(lon, "lon")) is None or not places.in_degrees:
             raise TypeError("Give `lon` and `lat`, or a GeoDataFrame or an xarray grid in degrees.")
-        on_sphere = sphere_points(places.X[:, 0], places.X[:, 1], radius)
+        lon, lat = places.X[:, :2].T * degrees_per_unit(places.crs)
+        on_sphere = sphere_points(lon, lat, radius)
         return replace(places, X=np.hstack([on_sphere, places.X[:, 2:]]), in_degrees=False)
     if str(getattr(lon, "name", "")).lower() in ("lat", "latitude"):
         raise ValueError(f"`lon` is a column named {lon.name!r}. Give longitude first.")

@@ -10,14 +10,16 @@ from scipy.spatial import cKDTree
 
 from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs
+from .._graph.labelled import in_any_units
 from .._methods.plan import Factor, Plan, Problem
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.assembly import Assembler
 from .._methods.wavelet.basis import Basis
-from .._models.factorize import apply_to_columns, check_size, fixed_problem
+from .._models.factorize import apply_to_columns, fixed_problem
+from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
-from .._numerics.settings import check_number
+from .._numerics.settings import check_draws, check_number
 from ._contour import contour_sqrt
 from ._samplets import Samplets
 
@@ -96,7 +98,8 @@ class CompressedCovariance:
         array, shape (size, n)
         """
         sd = np.sqrt(self.matrix.diagonal())
-        white = np.random.default_rng(random_seed).standard_normal((check_size(size), len(sd)))
+        shape = check_draws(size, 5 * len(sd)), len(sd)
+        white = np.random.default_rng(random_seed).standard_normal(shape)
         scaled = sparse.diags_array(1 / sd) @ self.matrix @ sparse.diags_array(1 / sd)
         return self.basis.inverse(sd[:, None] * contour_sqrt(scaled, white.T, nodes=nodes)).T
 
@@ -199,7 +202,7 @@ def compress(
         raise ValueError("The kernel has no finite, positive variance. Check its parameters.")
     factors = (method.threshold * np.maximum(variance, 1e-14 * variance.max())) ** -0.5
     pattern, basis = assembler.pattern(values, factors), Samplets.__new__(Samplets)
-    basis._adopt(inputs.coordinates(X)[1], assembler.basis, layout.row_of_site)
+    basis._adopt(inputs.coordinates(in_any_units(X))[1], assembler.basis, layout.row_of_site)
     entries = assembler.entries(values, pattern.cells)
     matrix = symmetric_from_half(entries, pattern.rows, pattern.columns, len(variance))
     return CompressedCovariance(basis, matrix)
@@ -238,9 +241,11 @@ def local_averages(X: Any, centres: Any, radius: Any) -> Any:
     array([[0.5, 0.5, 0. , 0. ]])
     """
     X = inputs.coordinates(X)[1]
-    members = cKDTree(X).query_ball_point(
-        inputs.coordinates(centres, "centres", X.shape[1])[1], radius
-    )
+    tree, centres = cKDTree(X), inputs.coordinates(centres, "centres", X.shape[1])[1]
+    total = tree.query_ball_point(centres, radius, return_length=True).sum()
+    remedy = "Use a smaller `radius` or fewer centres"
+    memory.require(8.0 * total, f"Averaging over {total:,} points in all", remedy)
+    members = tree.query_ball_point(centres, radius)
     counts = np.array([len(rows) for rows in members])
     if not counts.all() or np.min(radius) < 0:
         raise ValueError(f"No point is within `radius` of centre {counts.argmin()}. Widen it.")

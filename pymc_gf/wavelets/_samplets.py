@@ -10,6 +10,7 @@ from scipy import optimize, sparse
 from .._geometry.block_tree import level_nodes
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
+from .._graph.labelled import in_any_units
 from .._graph.op import HostOp, Input, Named, Output
 from .._graph.tensors import Tensor
 from .._methods.wavelet import Wavelet
@@ -66,7 +67,7 @@ class Samplets:
     """
 
     def __init__(self, X: Any, moments: int = 4, *, metric: Any = None) -> None:
-        X, moments = inputs.coordinates(X)[1], Wavelet(moments=moments).moments
+        X, moments = inputs.coordinates(in_any_units(X))[1], Wavelet(moments=moments).moments
         basis = Basis(measure(X, freeze_metric(metric), tuple(range(X.shape[1]))), moments)
         self._adopt(X, basis, basis.order)
 
