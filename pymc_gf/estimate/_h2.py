@@ -1,6 +1,7 @@
 """Sample covariances as H2-matrices, from one resolution or several."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,14 +11,26 @@ from scipy.spatial import KDTree
 
 from .._algebra import h2
 from .._geometry.block_tree import block_tree, length
+from .._geometry.cluster_tree import depth_for
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
+from .._graph.labelled import in_any_units
 from .._models.factorize import fixed_kernel
-from .._numerics import threads
+from .._numerics import memory, threads
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
 from ._moments import Estimator, Moments, batches
 from ._operator import Estimate, H2Estimate
+
+
+def _require_room(n: int, dim: int, degree: int, growth: float, eta: float, leaf_size: int) -> None:
+    """Refuse settings that cannot fit in memory, before the blocks are listed."""
+    # A leaf is near to all within about 1 / eta of its widths, and half of those blocks are kept.
+    near = min(n, leaf_size * max(1.0, 1 / eta) ** min(dim, 2))
+    memory.require(n * near / 2, "The H2-matrix", "Raise `eta`, or lower `leaf_size`")
+    gained = growth * depth_for(n, leaf_size) / min(dim, 2)
+    top = math.ceil(min(degree + gained, max(degree, 8)))
+    memory.require(n * math.comb(top + dim, dim), "The basis", "Lower `degree` or `growth`")
 
 
 def _spaces(
@@ -35,6 +48,7 @@ def _spaces(
     check_number("eta", eta, 1e-3)
     check_number("leaf_size", leaf_size, 1, whole=True)
     joined = measure(np.vstack(levels), freeze_metric(metric), tuple(range(levels[0].shape[1])))
+    _require_room(len(levels[-1]), joined.shape[1], degree, growth, eta, leaf_size)
     points = np.split(joined, np.cumsum([len(level) for level in levels[:-1]]))
     trees = h2.nested_trees(points, parents, leaf_size)
     far, near = block_tree(
@@ -87,12 +101,14 @@ class MultilevelH2Estimator(Estimator):
     remove_mean : bool, default True
         Subtract the sample mean and divide by :math:`M - 1`. Otherwise the mean is known to be 0.
     degree : int, default 2
-        The accuracy knob: the degree of the polynomials on the smallest clusters.
+        The accuracy knob: the degree of the polynomials on the smallest clusters, up to 12.
     growth : float, default 1
         What the degree gains, up to 8, each time the clusters double in diameter.
     eta : float, default 0.8
-        Two clusters are far if their longest side is at most ``2 * eta`` times their distance.
+        Two clusters are far if their longest side is at most ``2 * eta`` times their distance. At
+        least 0.001.
     leaf_size : int, default 32
+        The most points in a smallest cluster. Settings that would not fit in memory are refused.
     metric : optional
         As in `pymc_gf.HMatrix`.
 
@@ -123,6 +139,7 @@ class MultilevelH2Estimator(Estimator):
     ) -> None:
         if not isinstance(levels, Sequence) or not levels:
             raise TypeError("`levels` must be a list of arrays of points, from coarse to fine.")
+        levels = [in_any_units(X, "levels") for X in levels]
         self._points = inputs.coordinates(levels[-1], "levels")[1]
         points = [inputs.coordinates(X, "levels", self._points.shape[1])[1] for X in levels]
         self._parents, self._centre = _check_parents(parents, points), bool(remove_mean)
@@ -250,7 +267,7 @@ class H2Estimator(MultilevelH2Estimator):
     """
 
     def __init__(self, X: Any, **settings: Any) -> None:
-        super().__init__([inputs.coordinates(X)[1]], **settings)
+        super().__init__([inputs.coordinates(in_any_units(X))[1]], **settings)
 
     def add(self, samples: Any, *, client: Any = None) -> Self:  # type: ignore[override]
         """Add independent samples.

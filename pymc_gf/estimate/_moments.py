@@ -154,7 +154,11 @@ class Estimator(ABC):
             raise ValueError(
                 "These estimators differ in their kind, points or settings. Make both alike."
             )
-        self._merge_sums([moments.sums for moments in other._moments])
+        # Ctrl-C must not leave half of the samples in, so the sums are joined in a copy.
+        merged = self._blank()
+        for part in (self, other):
+            merged._merge_sums([moments.sums for moments in part._moments])
+        self._moments = merged._moments
         return self
 
 

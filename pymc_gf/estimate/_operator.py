@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import LinearOperator, splu
 
 from .._algebra.h2 import H2Space, NestedBasis
@@ -15,7 +16,7 @@ from .._numerics import threads
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from ._repair import Repaired, extreme_pairs, repair
-from ._storage import Stored, save
+from ._storage import Arrays, Stored, save
 
 
 class Estimate(Stored, LinearOperator):
@@ -73,6 +74,7 @@ class Estimate(Stored, LinearOperator):
         Parameters
         ----------
         count : int
+            At most `n`. The work holds about ``4 * count`` vectors, which must fit in memory.
 
         Returns
         -------
@@ -93,7 +95,7 @@ class Estimate(Stored, LinearOperator):
         ----------
         rank : int, optional
             The most eigenpairs to keep. By default, those whose eigenvalues exceed `tol` times the
-            largest, but at most 512. Too few make a prior overconfident.
+            largest. If over 2,048 do, it must be given. Too few make a prior overconfident.
         tol : float, default 1e-3
 
         Returns
@@ -141,14 +143,33 @@ class H2Estimate(Estimate):
         }
 
     @classmethod
-    def _from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        count = sum(name.startswith("transfer_") for name in arrays)
-        basis = NestedBasis(arrays["slot"], [arrays[f"transfer_{i}"] for i in range(count)])
-        space = H2Space(basis, [arrays[f"pairs_{i}"] for i in range(count + 1)])
-        for level, pairs in enumerate(space.pairs):
-            if pairs.shape[0] != 2 or (pairs >> min(level, basis.depth)).any():
-                raise ValueError("a block lies outside the matrix")
-        return cls(arrays["points"], arrays["mean"], arrays["roots"], space, arrays["entries"])
+    def _from_arrays(cls, arrays: Arrays) -> Self:
+        (points, mean), transfers = arrays.points_and_mean(), _transfers(arrays)
+        depth, (leaves, _, width, _) = len(transfers) - 1, transfers[-1].shape
+        roots = arrays.floats("roots", len(points))
+        slot = arrays.indices("slot", len(points), below=leaves * width).astype(np.int64)
+        if roots.min() <= 0 or len(np.unique(slot)) < len(slot):
+            raise ValueError("a cell has no weight, or no slot of its own")
+        pairs = [
+            arrays.indices(f"pairs_{i}", 2, None, below=1 << min(i, depth)).astype(np.int64)
+            for i in range(depth + 2)
+        ]
+        ranks = [*(transfer.shape[3] for transfer in transfers), width]
+        size = sum(own.shape[1] * rank**2 for own, rank in zip(pairs, ranks, strict=True))
+        entries = arrays.floats("entries", size)
+        return cls(points, mean, roots, H2Space(NestedBasis(slot, transfers), pairs), entries)
+
+
+def _transfers(arrays: Arrays) -> list[Floats]:
+    """Return the transfer matrices of a binary tree, each of which fits those below it."""
+    depth = max(sum(name.startswith("transfer_") for name in arrays.names) - 1, 0)
+    transfers = [arrays.floats(f"transfer_{depth}", 1 << depth, 1, None, None)]
+    for level in reversed(range(depth)):
+        below = transfers[0].shape[3]
+        transfers.insert(0, arrays.floats(f"transfer_{level}", 1 << level, 2, below, None))
+    if not all(transfer.size for transfer in transfers):
+        raise ValueError("a cluster has no basis")
+    return transfers
 
 
 class WaveletEstimate(Estimate):
@@ -188,10 +209,20 @@ class WaveletEstimate(Estimate):
         }
 
     @classmethod
-    def _from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        matrices, n = [], len(arrays["points"])
-        for name in cls._parts:
-            pieces = tuple(arrays[f"{name}_{piece}"] for piece in ("data", "indices", "indptr"))
-            matrices.append(sparse.csr_array(pieces, shape=(n, n)))
-            matrices[-1].check_format()
-        return cls(arrays["points"], arrays["mean"], *matrices)
+    def _from_arrays(cls, arrays: Arrays) -> Self:
+        points, mean = arrays.points_and_mean()
+        estimate = cls(points, mean, *(_sparse(arrays, name, len(points)) for name in cls._parts))
+        if structural_rank(estimate._moments) < len(points):
+            raise ValueError("`moments` is singular")
+        # The factorisation refuses any other singular matrix, and the first product needs it.
+        estimate._solver  # noqa: B018
+        return estimate
+
+
+def _sparse(arrays: Arrays, name: str, n: int) -> sparse.csr_array:
+    data = arrays.floats(f"{name}_data", None)
+    indices = arrays.indices(f"{name}_indices", len(data), below=n)
+    starts = arrays.indices(f"{name}_indptr", n + 1, below=len(data) + 1)
+    if starts[0] or starts[-1] != len(data) or (starts[1:] < starts[:-1]).any():
+        raise ValueError(f"`{name}_indptr` does not divide the entries among the rows")
+    return sparse.csr_array((data, indices, starts), shape=(n, n))

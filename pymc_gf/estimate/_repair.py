@@ -7,12 +7,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._graph.low_rank import LowRank
-from .._numerics import threads
+from .._numerics import memory, threads
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
-from ._storage import Stored, save
+from ._storage import Arrays, Stored, save
 
-_MOST_RANK = 512
+# The time of Lanczos's method grows with the square of the rank, so a larger one must be asked for.
+_MOST_RANK = 2048
 
 
 class Repaired(Stored, LowRank):
@@ -76,8 +77,12 @@ class Repaired(Stored, LowRank):
         return {name: np.asarray(getattr(self, name)) for name in _FIELDS}
 
     @classmethod
-    def _from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        return cls(*(arrays[name] for name in _FIELDS))
+    def _from_arrays(cls, arrays: Arrays) -> Self:
+        points, mean = arrays.points_and_mean()
+        if not (loadings := arrays.floats("loadings", len(points), None)).size:
+            raise ValueError("`loadings` is empty")
+        change, most_negative = (float(arrays.floats(name)) for name in _FIELDS[3:])
+        return cls(points, loadings, mean, change, most_negative)
 
 
 _FIELDS = ("points", "loadings", "mean", "change", "most_negative")
@@ -86,6 +91,8 @@ _FIELDS = ("points", "loadings", "mean", "change", "most_negative")
 def extreme_pairs(matrix: Any, count: int, which: str, tol: float) -> tuple[Floats, Floats]:
     """Return at least `count` eigenpairs, among them those at the end that `which` names."""
     n = matrix.shape[0]
+    # The Lanczos vectors, the eigenvectors, and a sorted copy of those.
+    memory.require(n * (4 * count + 40), f"Finding {count} eigenpairs", "Ask for fewer")
     start = np.random.default_rng(0).standard_normal(n)
     if 2 * count + 1 >= n:
         # Lanczos vectors would fill as large an array.
@@ -114,6 +121,12 @@ def repair(estimate: Any, rank: int | None, tol: float) -> Repaired:
     floor = max(tol * (rank is None), 1e-12) * values[0]
     while rank is None and values[-1] > floor and len(values) < min(_MOST_RANK, n):
         values, vectors = estimate.eigenpairs(min(4 * len(values), _MOST_RANK, n))
+    if rank is None and values[-1] > floor and len(values) < n:
+        raise ValueError(
+            f"Over {_MOST_RANK} eigenvalues exceed `tol` times the largest, and leaving some out "
+            "makes a prior overconfident. Give a `rank`, or "
+            f"`tol={1.1 * values[-1] / values[0]:.2g}`, and add a kernel of short range."
+        )
     kept = max(int((values > floor).sum()), 1)
     values, vectors = values[:kept], vectors[:, :kept]
     probes = np.random.default_rng(0).standard_normal((n, 32))
