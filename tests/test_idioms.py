@@ -111,7 +111,7 @@ def test_the_fitted_jitter_is_used_and_a_large_one_warns():
         gp.predict(XNEW, {"ls": 0.3})[0], exact_mean(Y, 0.3, 0.59), atol=5e-3
     )
     with pm.Model(), pytest.warns(UserWarning, match="not small"):
-        gf.Latent(cov_func=1e-8 * pm.gp.cov.Matern32(2, 0.3)).prior("f", X)
+        gf.Latent(cov_func=1e-8 * pm.gp.cov.Matern32(2, 0.3)).prior("f", X, jitter=1e-6)
 
 
 def test_invalid_new_data_have_no_density():

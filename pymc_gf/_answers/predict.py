@@ -12,11 +12,15 @@ from .._models import workers
 from .._models.posterior import points_of, posterior_of, with_progress
 from .._numerics import recycling
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from .labels import dims_of, with_coordinates, with_places
 from .sharing import share_factorizations
 from .simulation import Point, Simulation
 from .stored import variables_to_read
 from .summary import Summary
+
+# A million draws leave a Monte Carlo error of a thousandth of an sd, and their list is 0.4 GB.
+_MOST_DRAWS = 1_000_000
 
 
 def find_variable(model: Any, name: Any, argument: str) -> Tensor:
@@ -70,8 +74,8 @@ def predict(
         A deterministic, a free variable, or an observed one, whose data are then drawn anew. What
         depends on `pm.Data` is computed for their present values.
     draws : int or None, default 200
-        How many draws to summarise, chosen at random; None takes each one once. If the posterior
-        has fewer, they serve several times, each with new noise.
+        How many draws to summarise, at most a million, chosen at random; None takes each one
+        once. If the posterior has fewer, they serve several times, each with new noise.
     quantiles : float or sequence of float, optional
         Shares from 0 to 1. For these the draws are kept, at 4 bytes a number if there are many.
     above : float or sequence of float, optional
@@ -106,6 +110,7 @@ def predict(
     simulation = Simulation(variable, variables_to_read(variable, model.root, idata))
     points: list[Point] = [*points_of(posterior, simulation.names, draws, rng)]
     if draws is not None and simulation.is_random:
+        check_number("draws", draws, 1, whole=True, most=_MOST_DRAWS)
         points = [points[i % len(points)] for i in range(draws)]
     summary, seeds = Summary(len(points), quantiles, above), rng.integers(2**63, size=len(points))
     leaders = share_factorizations(simulation, points, seeds)

@@ -8,10 +8,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.gp.cov import BaseCovariance
-from pymc.gp.util import JITTER_DEFAULT
 
 from .._graph import inputs
 from .._graph.assembly import assemble, sum_components
+from .._graph.jitter import jitter_for, warn_if_large
 from .._graph.labelled import labelled, require_system, system_of, with_labels
 from .._graph.one_field import Block, find_planner
 from .._graph.reference import Reference
@@ -22,7 +22,7 @@ from .._methods.sparse import SparseCholesky
 from .._models import workers
 from .._models.marginal import Marginal
 from .._models.prediction import join, predict_at
-from .._models.probe import warn_if_poor
+from .._models.probe import probed
 from .._models.records import Record
 from .._numerics.jit import Floats
 from . import nearby, ops
@@ -110,7 +110,7 @@ class ClusterMarginal(Marginal):
         X: Any,
         y: Any,
         sigma: Any,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         is_observed: bool = True,
         **kwargs: Any,
     ) -> Tensor:
@@ -144,17 +144,20 @@ class ClusterMarginal(Marginal):
                 stacklevel=2,
             )
         del X_now
-        cut = cut_recipe(self.mean_func, summands, inputs.check_jitter(jitter), sample.X)
+        points = inputs.coordinates(sample.X)
+        tried = [
+            self.cov_func,
+            inputs.noise_kernel(sample.sigma, len(sample.y)) if is_by_row else noise,
+        ]
+        added = jitter_for(jitter, self.cov_func, points[0], tried[1])
+        cut = cut_recipe(self.mean_func, summands, added, sample.X)
         spread.adopt(cut.recipe, cut.trial, cut.size)
+        probed(self, lambda: assemble(self.method, tried, *points, added), sample.X, dense=False)
         terms = ops.log_density(spread, cut, self.method)
         variable = _Variable(spread, cut, None if is_by_row else noise, system_of(places))
-        data = variable.given(sample)
-        tried = [self.cov_func, inputs.noise_kernel(data["sigma"], len(sample.y))]
-        points = inputs.coordinates(sample.X)
-        warn_if_poor(assemble(self.method, tried, *points, inputs.check_jitter(jitter)), sample.X)
-        inputs.warn_if_jitter_is_large(jitter, variance, "`y`")
+        warn_if_large(jitter, variance, "`y`")
         term = pm.Potential(name, terms)
-        self._record(term, places, data, jitter, spread_count=count)
+        self._record(term, places, variable.given(sample), added, spread_count=count)
         self._variables[self._records[-1].key] = variable
         return term
 

@@ -137,7 +137,9 @@ def _require_row_by_row(
     try:
         whole, some = (function(sample[first:], *values.values()) for first in (0, skipped))
         same = all(
-            np.allclose(one[..., skipped:], other, rtol=1e-7, atol=1e-12, equal_nan=True)
+            np.allclose(
+                one[..., skipped:], other, 1e-7, 1e-12 * np.nanmax(abs(one)), equal_nan=True
+            )
             for one, other in zip(whole, some, strict=True)
         )
     except (ValueError, IndexError, AssertionError) as error:

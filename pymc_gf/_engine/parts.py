@@ -5,6 +5,7 @@ the kernel at a plan's pairs. A batch of vectors has shape ``(r, size)``.
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -126,14 +127,23 @@ class _DiagonalPrior(Prior):
         return (X * X_bar).sum(axis=0) * self.entries / 2, self.color(X_bar)
 
 
+class Relative(NamedTuple):
+    """A nugget that is this `share` of each site's variance."""
+
+    share: float
+
+
 class FieldPart(Part):
     """A field at the sites of a method's `plan`. The values are the kernel at the plan's pairs.
 
     At least `nugget` is added to each variance.
     """
 
-    def __init__(self, plan: PrecisionPlan, nugget: float = 0.0) -> None:
-        self.plan, self.nugget, self.pairs = plan, nugget, plan.precision_pairs
+    def __init__(self, plan: PrecisionPlan, nugget: float | Floats | Relative = 0.0) -> None:
+        self.plan, self.pairs = plan, plan.precision_pairs
+        self.share, self.nugget = (
+            (nugget.share, 0.0) if isinstance(nugget, Relative) else (LEAST_NUGGET, nugget)
+        )
         self.size, self.count = len(plan.order), int(plan.pairs.start[-1])
         # A plan with new sites is nearly always for draws or moments.
         self.problem = Problem(np.empty(0), np.empty(0), Role.NEW, True, not plan.roles.any())
@@ -164,9 +174,9 @@ class FieldPart(Part):
 class _FieldPrior(Prior):
     def __init__(self, part: FieldPart, values: Floats, state: Floats, fresh: bool) -> None:
         self._plan, (room, self.entries) = part.plan, np.split(state, [-part.pairs.start[-1]])
-        least = LEAST_NUGGET * values[part.plan.diagonal]
-        self.variance = float(least.mean()) / LEAST_NUGGET
-        self._relative = part.plan.diagonal[least > part.nugget]
+        variances = values[part.plan.diagonal]
+        least, self.variance = part.share * variances, float(variances.mean())
+        self._relative, self._share = part.plan.diagonal[least > part.nugget], part.share
         nugget = np.maximum(least, part.nugget + _LEAST_VARIANCE)
         problem = part.problem._replace(
             values=values, noise=nugget, room=room, precision=self.entries
@@ -175,7 +185,7 @@ class _FieldPrior(Prior):
         self.logdet = -self._factor.logdet() if self._factor.ok else np.nan
 
     def _with_nugget(self, values_bar: Floats) -> Floats:
-        values_bar[self._relative] *= 1 + LEAST_NUGGET
+        values_bar[self._relative] *= 1 + self._share
         return values_bar
 
     def pullback(self, entries_bar: Floats, weight: float) -> Floats:

@@ -1,11 +1,13 @@
 """From kernels and coordinates to a `Gaussian`: one field if that serves, or a sum of parts."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import pytensor.tensor as pt
 
+from .._engine.parts import Relative
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._methods.plan import Role
@@ -13,8 +15,9 @@ from .._numerics.jit import Floats
 from . import inputs, kernels
 from .evaluate import present_value
 from .gaussian import Gaussian
+from .jitter import SHARE, fixed_jitter, is_default
 from .one_field import Block, check_inputs, one_field, places_of
-from .reference import Reference
+from .reference import NoReferenceValue, Reference
 from .sums.components import Component, Product, is_one_field, products_of, split, unsplit
 from .sums.terms import SumBuilder, Summand
 from .tensors import Tensor, as_float64
@@ -111,6 +114,15 @@ def assemble(
     )
 
 
+def _nugget(jitter: Any) -> Relative | float | Tensor:
+    """Return `jitter` in a form that a part takes, unless it can change."""
+    if is_default(jitter):
+        return Relative(SHARE)
+    jitter = as_float64(jitter)
+    fixed = None if inputs.can_change(jitter) else present_value(jitter)
+    return jitter if fixed is None else float(fixed)
+
+
 def latent_gaussian(
     method: Method,
     cov_funcs: list[Any],
@@ -132,12 +144,7 @@ def latent_gaussian(
     components = components or [Component(tuple(products_of(cov_funcs)) or (Product((0.0,)),))]
     builder = _builder(method, components, data, reference, planned_at)
     has_white = any(kernels.white_variance(kernel, X) is not None for kernel in cov_funcs)
-    jitter = as_float64(jitter)
-    fixed = None if inputs.can_change(jitter) else present_value(jitter)
-    builder.add_white(
-        kernels.total_white(cov_funcs, X) if has_white else None,
-        jitter if fixed is None else float(fixed),
-    )
+    builder.add_white(kernels.total_white(cov_funcs, X) if has_white else None, _nugget(jitter))
     gaussian = builder.gaussian(pt.zeros(X.shape[:1], "float64"))
     return _planned(gaussian, data, planned_at is not None, folded)
 
@@ -149,14 +156,14 @@ def prior_gaussian(
     X_now: Floats,
     jitter: Any,
     *,
-    whitened: bool,
+    data_variance: float | None,
     planned_at: Tensor | None,
 ) -> Gaussian:
-    """Return a prior that has a square root, or if it is to be `whitened` one of its posterior.
+    """Return a prior that has a square root, or given pseudo-observations one of its posterior.
 
-    Its fields are planned on the points `planned_at`, by default `X`.
+    `data_variance` is their variance. The fields are planned on `planned_at`, by default `X`.
     """
-    data, reference = Block(X, X_now), Reference()
+    data, reference, whitened = Block(X, X_now), Reference(), data_variance is not None
     check_inputs([cov_func], [data])
     one_leaf = _is_one_leaf(method, [cov_func], data)
     is_sum = not one_leaf and sum_components(method, [cov_func], X_now, reference) is not None
@@ -165,7 +172,12 @@ def prior_gaussian(
             method, [cov_func], X, X_now, jitter, folded=not whitened, planned_at=planned_at
         )
     settings: dict[str, Any] = {"reference": reference, "planned_at": planned_at}
-    if whitened:
+    if data_variance is not None:
         gaussian = one_field(method, [cov_func], data, **settings)
-        return replace(gaussian, nugget=inputs.fixed_jitter(jitter))
+        if is_default(jitter):
+            # This factor takes only a number, so the lesser of two guesses at the scale serves.
+            default, jitter = jitter, SHARE * data_variance
+            with suppress(NoReferenceValue):
+                jitter = min(jitter, float(reference.values([default])[0]))
+        return replace(gaussian, nugget=fixed_jitter(jitter))
     return one_field(method, [cov_func], data, jitter, folded=True, **settings)

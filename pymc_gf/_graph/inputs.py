@@ -99,7 +99,7 @@ def can_change(value: Any, ignoring: Sequence[Tensor] = ()) -> bool:
     return bool(changeable([value], ignoring))
 
 
-def _kept_non_negative(tensor: Tensor) -> Tensor:
+def kept_non_negative(tensor: Tensor) -> Tensor:
     """Return `tensor`, as NaN wherever later data make it negative. No factorisation takes NaN."""
     return pt.switch(tensor >= 0, tensor, np.nan) if can_change(tensor) else tensor
 
@@ -203,36 +203,7 @@ def noise_kernel(sigma: Any, n: int) -> Any:
     known = present_value(tensor)
     if known is not None and not np.all((known >= 0) & (known < np.inf)):
         raise ValueError("`sigma` is negative, NaN or infinite. Give a standard deviation.")
-    return WhiteNoise(_kept_non_negative(tensor))
-
-
-def check_jitter(jitter: Any) -> Tensor:
-    """Return `jitter` as a scalar tensor."""
-    tensor = as_tensor(jitter, "jitter")
-    known = present_value(tensor)
-    if tensor.ndim or (known is not None and not 0 <= known < np.inf):
-        raise ValueError(f"`jitter` is {jitter!r}. Give one small variance, such as 1e-6, or 0.")
-    return _kept_non_negative(tensor)
-
-
-def warn_if_jitter_is_large(jitter: Any, variance: float, what: str) -> None:
-    """Warn if `jitter` exceeds a hundredth of `variance`, which is that of `what`."""
-    known = present_value(check_jitter(jitter))
-    if known is not None and 0 < variance < 100 * known:
-        warnings.warn(
-            f"`jitter` is {float(known):.2g}, which is not small beside the variance of {what}, "
-            f"{variance:.2g}, and acts as noise. Give `jitter={1e-6 * variance:.0e}`, or use units "
-            "in which the variance is near one.",
-            stacklevel=4,
-        )
-
-
-def fixed_jitter(jitter: Any) -> float:
-    """Return `jitter` as a number."""
-    known = present_value(check_jitter(jitter))
-    if known is None:
-        raise ValueError("`jitter` must be a number here. Put a free variance in `WhiteNoise`.")
-    return float(known)
+    return WhiteNoise(kept_non_negative(tensor))
 
 
 def require_part(method: Method, purpose: str) -> None:

@@ -14,6 +14,7 @@ from .._numerics.jit import Floats
 from . import kernels
 from .evaluate import present_value
 from .gaussian import Approximation, Gaussian, PlannedField
+from .jitter import is_default
 from .kernel_checks import check_kernels
 from .kernel_geometry import geometry_of_sum
 from .pair_ops import PairSet, PlannedPairs
@@ -144,6 +145,6 @@ def one_field(
         # Its square root can only be differentiated as a whole: the jitter scales with the kernel.
         known = present_value(white)
         white = white if known is not None and not known.any() else white / amplitude
-        noise = amplitude * Frozen()(white + jitter)
+        noise = amplitude * Frozen()(white + (jitter / amplitude if is_default(jitter) else jitter))
     approximation = Approximation(method, (PlannedField(planner, cov_funcs),))
     return Gaussian(planner, places, values, noise, folded=folded, approximation=approximation)

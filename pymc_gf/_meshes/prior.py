@@ -121,7 +121,7 @@ class MeshPrior(Recorder):
         f = pm.Deterministic(name, field.astype(pytensor.config.floatX), **kwargs)
         data = {"X": self._places(X), "f": f, "root": root, "stacking": stacking}
         data |= {"vertices": vertices, "stored": stored}
-        self._record(f, X, data, 0.0, n_outputs=n_outputs, white_noise=free)
+        self._record(f, X, data, as_float64(0.0), n_outputs=n_outputs, white_noise=free)
         return f
 
     def _places(self, X: Any) -> Any:

@@ -58,8 +58,11 @@ class MeshProcess:
     def _use(self, key: Any, new: Any) -> Any:
         """Return what was used under this `key` before, or else the `new` one."""
         key = key, id(self.mean_func)
-        self._uses[key] = self._uses.pop(key, new)
-        return self._uses[key]
+        found = self._uses.get(key, new)
+        self._uses = {other: use for other, use in self._uses.items() if other != key} | {
+            key: found
+        }
+        return found
 
     def _as(self, kind: type[Process], order: int | None = None) -> Any:
         kernels = [kernel.with_order(order or kernel.order) for kernel in self._kernels]

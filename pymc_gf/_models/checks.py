@@ -184,7 +184,7 @@ class _Subset:
         self._kernels = [evidence.cov_func, evidence.noise]
         X, self.X = inputs.coordinates(evidence.X)
         self._rows = _patch_and_scatter(self.X, most)
-        noise = kernels.total_white(self._kernels, X) + inputs.check_jitter(record.jitter)
+        noise = kernels.total_white(self._kernels, X) + record.jitter
         if (pseudo := evidence.pseudo_noise) is not None:
             # A row of negative curvature is no Gaussian datum, and is given next to no weight.
             noise += pt.switch(pseudo > 0, pseudo, -1e6 * pseudo)

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
-from pymc.gp.util import JITTER_DEFAULT
 from pymc.logprob.abstract import _logprob
 
 from .._graph import inputs, laplace_ops
 from .._graph.assembly import latent_gaussian
 from .._graph.factor_ops import as_batch, from_batch
 from .._graph.gaussian import Gaussian
+from .._graph.jitter import fixed_jitter, is_default, jitter_for
 from .._graph.observed import Observed
 from .._graph.op import Named
 from .._graph.row_function import RowFunction
@@ -27,15 +27,20 @@ from .distributions import GaussianDistribution, GaussianRV, as_logp, leading_sh
 from .marginal import Integrated
 from .means import mean_at
 from .posterior import Evaluator
-from .probe import warn_if_poor
+from .probe import probed
 from .recorder import Conditioned
 from .records import Record
 from .row_likelihood import check_rows, row_function
 
-# Keeps the noise of a row without information finite.
+# A row has at least this share of the mean curvature, which keeps its noise finite.
 _LEAST_CURVATURE = 1e-12
 # Where the curvature is negative, a pseudo-observation gets this share of the typical one.
 _STAND_IN = 0.05
+
+
+def _least_curvature(curvature: Tensor | Floats) -> Tensor:
+    # The last term serves where no row has any information.
+    return _LEAST_CURVATURE * abs(curvature).mean() + 1e-100
 
 
 class _Arguments(NamedTuple):
@@ -138,7 +143,8 @@ class Laplace(Integrated):
         if data.y.ndim > 1 or mean.ndim > 1:
             raise ValueError("`gf.Laplace` takes one field: `y` and the mean must have shape (n,).")
         density, parameters = row_function(given["likelihood"], data)
-        jitter = inputs.fixed_jitter(jitter)
+        jitter = jitter_for(jitter, self.cov_func, data.X)
+        jitter = jitter if is_default(jitter) else fixed_jitter(jitter)
         gaussian = latent_gaussian(method, [self.cov_func], data.X, data.X_now, jitter)
         return data, _Arguments(density, gaussian, data.y, mean, parameters)
 
@@ -148,8 +154,8 @@ class Laplace(Integrated):
     def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
         rows, arguments = whole._arguments(whole.method, data, jitter)
         mode = arguments.apply(laplace_ops.AtMode)
-        flat = pt.abs(mode.curvature) < _LEAST_CURVATURE
-        noise = 1 / pt.switch(flat, _LEAST_CURVATURE, mode.curvature)
+        least = _least_curvature(mode.curvature)
+        noise = 1 / pt.switch(abs(mode.curvature) < least, least, mode.curvature)
         residual = mode.deviation + noise * mode.slope
         return Evidence(rows.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0), noise)
 
@@ -171,7 +177,7 @@ class Laplace(Integrated):
         X: Any,
         y: Any,
         likelihood: Likelihood,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         **kwargs: Any,
     ) -> Tensor:
         """Add the observed variable, with the field integrated out.
@@ -184,8 +190,8 @@ class Laplace(Integrated):
             Rows with NaN or a mask are left out, with a warning.
         likelihood : pymc_gf.likelihoods.Likelihood
             One of that module, or your own distribution in `pymc_gf.likelihoods.Custom`.
-        jitter : float, default 1e-6
-            A variance added to the diagonal.
+        jitter : float, optional
+            A variance added to the diagonal. By default 1e-6 of the kernel's variance.
         **kwargs
             Passed to the variable: ``dims``, for one.
 
@@ -204,13 +210,18 @@ class Laplace(Integrated):
         given = {"X": X, "y": y, "likelihood": likelihood}
         data, (density, gaussian, _, mean, parameters) = self._arguments(self.method, given, jitter)
         check_rows(likelihood, density, parameters, data, mean)
-        warn_if_poor(gaussian, data.X_now, latent=True)
+        made = {self.method: gaussian}
+
+        def build() -> Gaussian:
+            return made.get(self.method) or self._arguments(self.method, given, jitter)[1].gaussian
+
+        gaussian = probed(self, build, data.X_now, latent=True)
         variable = _LaplaceData(
             name, gaussian, mean, parameters, option=density, **data.keywords(name, kwargs)
         )
         self._warn_if_jitter_is_large(jitter, data.X)
         given["X"], given["y"] = data.given
-        self._record(variable, X, given, jitter)
+        self._record(variable, X, given, jitter_for(jitter, self.cov_func, data.X))
         return variable
 
     def conditional(
@@ -287,6 +298,6 @@ class Laplace(Integrated):
         values, sd = np.zeros(data.count), np.full(data.count, np.inf)
         field, slope, curvature = found
         stand_in = _STAND_IN * np.median(np.abs(curvature))
-        noise = 1 / (np.where(curvature < 0, stand_in, curvature) + _LEAST_CURVATURE)
+        noise = 1 / (np.where(curvature < 0, stand_in, curvature) + _least_curvature(curvature))
         values[data.rows], sd[data.rows] = field + noise * slope, np.sqrt(noise)
         return values, sd

@@ -6,28 +6,29 @@ from typing import Any
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.gp.util import JITTER_DEFAULT
 from pytensor.graph.basic import Variable
 
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble, prior_gaussian
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
+from .._graph.jitter import jitter_for
 from .._graph.labelled import tagged
 from .._graph.tensors import Tensor
 from .._methods.method import Method
+from .._numerics import memory
 from .._numerics.settings import check_number
 from .conditional import Basis
 from .conditioning import Evidence
 from .distributions import Field
 from .means import mean_at
-from .probe import warn_if_poor
+from .probe import probed
 from .process import Process
 from .recorder import Conditioned
 from .stacked import Sites, StackPredictor, add_stack, conditional_stack
 from .stacking import Stacking, refuse_index
 from .stored import NOISE_SUFFIX, anchored, white_noise
-from .whitened import whitened_field
+from .whitened import Pseudo, check_pseudo_observations, whitened_field
 
 
 class Latent(Process):
@@ -75,7 +76,7 @@ class Latent(Process):
         X: Any,
         n_outputs: int = 1,
         reparameterize: bool = True,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         *,
         across: Any = None,
         index: Any = None,
@@ -95,8 +96,8 @@ class Latent(Process):
             with :math:`C C^\top = K`. Otherwise sample `f` itself, which mixes better when the
             data pin it down. For a kernel that is split into parts, ``z`` has an entry for each
             unknown of each part.
-        jitter : float, default 1e-6
-            A variance added to the diagonal.
+        jitter : float, optional
+            A variance added to the diagonal. By default 1e-6 of the kernel's variance.
         across : AR1, RandomWalk or a covariance of shape (n_outputs, n_outputs), optional
             How the fields are correlated. By default they are independent.
         index : array_like of int or pm.Data, shape (n,), optional
@@ -127,7 +128,11 @@ class Latent(Process):
         points, X_now = inputs.coordinates(X)
         kwargs = _size_as_shape(inputs.variable_keywords(kwargs), len(X_now), reparameterize)
         inputs.check_dims(kwargs, len(X_now), "X")
-        inputs.check_jitter(jitter)
+        # The noise, the field and their gradients, and for a stack the root across the fields.
+        each = 4 * len(X_now) + (0 if across is None else int(n_outputs))
+        what = f"A prior of {n_outputs:,} outputs"
+        memory.require(int(n_outputs) * each, what, "Use fewer outputs or points")
+        variance = jitter_for(jitter, self.cov_func, points)
         if n_outputs > 1 and index is None:
             _check_outputs(kwargs, n_outputs)
         mean, whitened = mean_at(self.mean_func, points), pseudo_observations is not None
@@ -139,8 +144,13 @@ class Latent(Process):
                 raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
         stacking = Stacking.of(n_outputs, across, index, len(X_now)) if is_stack else None
         sites = Sites.of(X, self.cov_func, merge=index is not None)
-        gaussian = self._prior_gaussian(name, sites.X, jitter, reparameterize, whitened)
-        warn_if_poor(gaussian, inputs.coordinates(sites.X)[1], latent=True)
+        pseudo = check_pseudo_observations(pseudo_observations, len(X_now)) if whitened else None
+        gaussian = probed(
+            self,
+            lambda: self._prior_gaussian(name, sites.X, variance, reparameterize, pseudo),
+            inputs.coordinates(sites.X)[1],
+            latent=True,
+        )
         if stacking is not None:
             data, z = add_stack(
                 name, X, mean, stacking, index, sites, gaussian, not reparameterize, kwargs
@@ -150,34 +160,30 @@ class Latent(Process):
                 kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")
             ):
                 kwargs["shape"] = (*leading, points.shape[0])
-            data, z = self._add_field(
-                name, X, mean, gaussian, reparameterize, pseudo_observations, kwargs
-            )
+            data, z = self._add_field(name, X, mean, gaussian, reparameterize, pseudo, kwargs)
         self._warn_if_jitter_is_large(jitter, points)
         self.n_outputs, data["X"] = n_outputs, X if isinstance(X, Variable) else X_now
-        self._record(data["f"], X, data, jitter, n_outputs=n_outputs, white_noise=z)
+        self._record(data["f"], X, data, variance, n_outputs=n_outputs, white_noise=z)
         return data["f"]
 
     def _prior_gaussian(
-        self, name: str, X: Any, jitter: Any, reparameterize: bool, whitened: bool
+        self, name: str, X: Any, jitter: Tensor, reparameterize: bool, pseudo: Pseudo | None
     ) -> Gaussian:
-        (points, X_now), variance = inputs.coordinates(X), inputs.check_jitter(jitter)
+        points, X_now = inputs.coordinates(X)
         if reparameterize:
             gaussian = prior_gaussian(
                 self.method,
                 self.cov_func,
                 points,
                 X_now,
-                variance,
-                whitened=whitened,
+                jitter,
+                data_variance=None if pseudo is None else pseudo.variance,
                 planned_at=anchored(name, points, X_now),
             )
         else:
             # Only a square root needs a kernel's own white noise to be compressed along with it.
             folded = kernels.white_variance(self.cov_func, points) is None
-            gaussian = assemble(
-                self.method, [self.cov_func], points, X_now, variance, folded=folded
-            )
+            gaussian = assemble(self.method, [self.cov_func], points, X_now, jitter, folded=folded)
         return gaussian
 
     def _add_field(
@@ -187,20 +193,18 @@ class Latent(Process):
         mean: Tensor,
         gaussian: Gaussian,
         reparameterize: bool,
-        pseudo_observations: Any,
+        pseudo: Pseudo | None,
         kwargs: dict[str, Any],
     ) -> tuple[dict[str, Any], Tensor | None]:
         """Add fields that are no stack. Return the data of their record, and any white noise."""
         if not reparameterize:
             return {"f": Field(name, gaussian, mean, **kwargs)}, None
-        points, X_now = inputs.coordinates(X)
-        if pseudo_observations is None:
+        points = inputs.coordinates(X)[0]
+        if pseudo is None:
             z, field = _colored(name, gaussian, points, kwargs)
         else:
             has_white = kernels.white_variance(self.cov_func, points) is not None
-            z, field = whitened_field(
-                name + NOISE_SUFFIX, gaussian, mean, pseudo_observations, len(X_now), has_white
-            )
+            z, field = whitened_field(name + NOISE_SUFFIX, gaussian, mean, pseudo, has_white)
         field = (mean + field).astype(pytensor.config.floatX)
         return {"f": pm.Deterministic(name, field, dims=kwargs.get("dims"))}, z
 

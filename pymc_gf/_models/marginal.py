@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.gp.util import JITTER_DEFAULT
 
 from .._graph import inputs
 from .._graph.assembly import assemble
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
+from .._graph.jitter import jitter_for, warn_if_large
 from .._graph.observed import Observed
 from .._graph.tensors import Tensor
 from .._methods.method import Method
@@ -21,7 +21,7 @@ from .distributions import Field
 from .leave_one_out import add_log_likelihood
 from .means import mean_at
 from .posterior import Evaluator, posterior_of
-from .probe import warn_if_poor
+from .probe import probed
 from .process import ZERO_COV, ZERO_MEAN, Process
 from .recorder import Conditioned
 from .records import Record, all_rows
@@ -148,7 +148,7 @@ class Marginal(Integrated):
         X: Any,
         y: Any,
         sigma: Any,
-        jitter: float = JITTER_DEFAULT,
+        jitter: float | None = None,
         is_observed: bool = True,
         **kwargs: Any,
     ) -> Tensor:
@@ -163,8 +163,9 @@ class Marginal(Integrated):
             with a warning.
         sigma : scalar, shape (n,), or pm.gp.cov.Covariance
             The standard deviation of the noise, or its kernel.
-        jitter : float, default 1e-6
-            A variance added to the diagonal.
+        jitter : float, optional
+            A variance added to the diagonal. By default 1e-8 of the kernel's variance, or 1e-6 of
+            it if a row has no noise.
         is_observed : bool, default True
             Deprecated, as in `pm.gp`. For an unobserved field use `Latent`.
         **kwargs
@@ -188,18 +189,21 @@ class Marginal(Integrated):
             message = "`is_observed` is deprecated. For an unobserved field use `gf.Latent`."
             warnings.warn(message, FutureWarning, stacklevel=2)
             keywords = inputs.variable_keywords(kwargs)
-        variance = inputs.check_jitter(jitter)
-        gaussian = assemble(self.method, summands, data.X, data.X_now, variance, for_data=True)
-        warn_if_poor(gaussian, data.X_now)
+        variance = jitter_for(jitter, self.cov_func, data.X, summands[1])
+        gaussian = probed(
+            self,
+            lambda: assemble(self.method, summands, data.X, data.X_now, variance, for_data=True),
+            data.X_now,
+        )
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         variable = Field(name, gaussian, mean, **keywords)
         if (known := present_value(data.y)) is not None:
-            inputs.warn_if_jitter_is_large(jitter, known.var(), "`y`")
+            warn_if_large(jitter, known.var(), "`y`")
         points, y = data.given if is_observed else (data.given[0], y)
         # As in `pm.gp`, the attribute `sigma` is a kernel, unless rows are taken from it.
         if len(data.rows) == data.count and all_rows(sigma) is sigma:
             sigma = summands[1]
-        self._record(variable, X, {"X": points, "y": y, "sigma": sigma}, jitter)
+        self._record(variable, X, {"X": points, "y": y, "sigma": sigma}, variance)
         return variable
 
     def conditional(

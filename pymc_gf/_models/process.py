@@ -11,12 +11,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.gp.util import JITTER_DEFAULT
 from pytensor.raise_op import Assert
 
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
+from .._graph.jitter import is_default, jitter_for, warn_if_large
 from .._graph.kernel_algebra import added
 from .._graph.labelled import labelled, require_system, system_of, tagged, with_labels
 from .._graph.reference import Medians, NoReferenceValue, Reference
@@ -98,9 +98,9 @@ class Process(Recorder):
     def _gaussian(self, record: Record, method: Method) -> tuple[Gaussian, Tensor]:
         """Return the Gaussian of a recorded variable, and the residuals."""
         evidence = self._observe(self, record.data, record.jitter)
-        summands, jitter = [evidence.cov_func, evidence.noise], inputs.check_jitter(record.jitter)
+        summands = [evidence.cov_func, evidence.noise]
         gaussian = assemble(
-            method, summands, *inputs.coordinates(evidence.X), jitter, for_data=True
+            method, summands, *inputs.coordinates(evidence.X), record.jitter, for_data=True
         )
         return gaussian, evidence.residual
 
@@ -118,13 +118,15 @@ class Process(Recorder):
         return checks.Measurement(records, points, effort).run()
 
     def _warn_if_jitter_is_large(self, jitter: Any, X: Tensor) -> None:
-        """Compare `jitter` with the kernel's variance at the prior medians."""
+        """Compare a `jitter` that the user gave with the kernel's variance at the prior medians."""
+        if jitter is None:
+            return
         variance = kernels.variance(self.cov_func, X) + kernels.total_white([self.cov_func], X)
         try:
             [typical] = Reference().values([variance.mean()])
         except NoReferenceValue:
             return
-        inputs.warn_if_jitter_is_large(jitter, float(typical), "the kernel")
+        warn_if_large(jitter, float(typical), "the kernel")
 
     def _basis(
         self,
@@ -154,11 +156,12 @@ class Process(Recorder):
             data = {key: getattr(whole, key) for key in names}
         else:
             data = owner._own_data(records, idata)
-        if jitter is None:
-            jitter = records[-1].jitter if records else JITTER_DEFAULT
         evidence = self._observe(whole, data, records[-1].jitter if records else jitter)
+        if jitter is None and records:
+            jitter = records[-1].jitter
+        jitter = jitter_for(jitter, evidence.cov_func, evidence.X, evidence.noise)
         crs = system_of(data["X"]) or (records[-1].crs if records else None)
-        return Basis(whole, data, evidence, inputs.check_jitter(jitter), scope, crs)
+        return Basis(whole, data, evidence, jitter, scope, crs)
 
     def _given_for(self, Xnew: Any, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
         """Return `given` for a prediction at `Xnew`. A cluster adds the data near those points."""
@@ -248,7 +251,8 @@ class Process(Recorder):
             (one.mean_func, one.cov_func, getattr(one, "method", None)) for one in (self, whole)
         ]
         data = dict(basis.data), Xnew, scope.model and scope.model.data_vars
-        setting = [Same(self._records), Same(scope.model), method, pred_noise, basis.jitter]
+        jitter = None if is_default(basis.jitter) else basis.jitter
+        setting = [Same(self._records), Same(scope.model), method, pred_noise, jitter]
         values = ChainMap(scope.fixed_values(), typical)  # type: ignore[arg-type]
         return self._last_predictor.get([parts, data, setting], values, build)
 

@@ -52,7 +52,7 @@ class Recorder(ABC):
         """Check the approximation behind some of its `records`, at `points` of a posterior."""
 
     def _record(
-        self, variable: Tensor, X: Any, data: Mapping[str, Any], jitter: Any, **more: Any
+        self, variable: Tensor, X: Any, data: Mapping[str, Any], jitter: Tensor, **more: Any
     ) -> None:
         """Note a `variable` that was just added to the enclosing model, at the places `X`."""
         data = {key: all_rows(value) for key, value in data.items()}
@@ -60,7 +60,7 @@ class Recorder(ABC):
         warn_if_in_degrees(places)
         tagged(variable, places)
         more["crs"] = system_of(places)
-        record = Record(self, Scope.of(enclosing_model()), variable, data, jitter, **more)
+        record = Record(self, Scope.of(enclosing_model()), variable, data, all_rows(jitter), **more)
         record.attach()
         self._records, self._assigned = [*self._records, record], {}
 

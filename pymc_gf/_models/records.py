@@ -132,7 +132,7 @@ class Record:
     scope: Scope
     variable: Tensor  #: The data of a marginal likelihood, or the field of a prior.
     data: Mapping[str, Any]  #: What it conditions on, under the keys that `given` takes.
-    jitter: Any
+    jitter: Tensor
     n_outputs: int = 1
     white_noise: Tensor | None = None  #: The free variable that drives a non-centred prior.
     crs: str | None = None  #: The reference system of its places, if they have one.

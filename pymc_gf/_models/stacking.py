@@ -14,6 +14,9 @@ from .._graph.tensors import Tensor, solve_lower
 from .._numerics.jit import Ints
 from .across import Across, as_across
 
+# This share of a field's variance outweighs the rounding error in what a regression leaves of it.
+_ROUNDING = 1e-12
+
 
 class Choice(NamedTuple):
     """The fields that some points read."""
@@ -105,7 +108,8 @@ class Stacking:
         weights, left = self._regression(added)
         others = weights @ self.unmix(fields)
         if fresh is not None:
-            others += pt.linalg.cholesky(left + 1e-12 * np.eye(len(added))) @ fresh(len(added))
+            rounding = pt.diag(_ROUNDING * self.across._covariance(added, added).diagonal())
+            others += pt.linalg.cholesky(left + rounding) @ fresh(len(added))
         return pt.concatenate([fields, others])
 
     def variances(self, added: Ints) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ White noise drives a draw from that posterior. The noise's density is then tilte
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,7 +20,7 @@ from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from .distributions import GaussianDistribution, GaussianRV, as_logp, standard_normal
 
-# Stands in for an infinite sd.
+# So many times the size of the pseudo-observations stands in for an infinite sd.
 _VAGUE = 1e4
 # The sd of the sampled noise. PyMC's NUTS starts with one step size for all variables, and turns
 # when the widest have turned, so noise that is much wider than the posteriors of the kernel's
@@ -99,7 +99,16 @@ class _Whitened(GaussianDistribution):
     rv_op = _WhitenedRV.rv_op
 
 
-def _check(pseudo: Any, n: int) -> tuple[Floats, Floats]:
+class Pseudo(NamedTuple):
+    """Pseudo-observations, with a finite sd in every row."""
+
+    values: Floats
+    sd: Floats
+    variance: float  #: About that of the informative ones.
+
+
+def check_pseudo_observations(pseudo: Any, n: int) -> Pseudo:
+    """Return what the user gave for `n` rows."""
     form = f"Give fixed numbers `(values, sd)`, of shape ({n},); `sd` may be one positive number."
     if not isinstance(pseudo, tuple | list) or len(pseudo) != 2:
         raise TypeError(f"`pseudo_observations` is not a pair. {form}")
@@ -110,14 +119,20 @@ def _check(pseudo: Any, n: int) -> tuple[Floats, Floats]:
         raise ValueError(f"`pseudo_observations` have an sd that is not positive. {form}")
     known = np.isfinite(sd) + np.zeros(n, bool)
     inputs.require_finite(values := np.where(known, values, 0.0), "pseudo_observations")
-    return values, np.where(known, sd, _VAGUE * (1 + np.abs(values).max()))
+    sd = np.broadcast_to(sd, n)
+    if not known.any():
+        raise ValueError("`pseudo_observations` all have an infinite sd. Leave them out.")
+    weights, typical = (sd.min() / sd) ** 2, np.median(sd[known])
+    deviations = values - np.average(values, weights=weights)
+    variance = np.average(deviations**2, weights=weights) + sd.min() ** 2
+    return Pseudo(values, np.where(known, sd, _VAGUE * (typical + np.abs(values).max())), variance)
 
 
 def whitened_field(
-    name: str, gaussian: Gaussian, mean: Tensor, pseudo: Any, n: int, has_white: bool
+    name: str, gaussian: Gaussian, mean: Tensor, pseudo: Pseudo, has_white: bool
 ) -> tuple[Tensor, Tensor]:
     """Add the noise `name` to the model, and return it and the field less its mean."""
-    values, sd = map(pt.constant, _check(pseudo, n))
+    values, sd = pt.constant(pseudo.values), pt.constant(pseudo.sd)
     # In a sum, white variance is one of the parts.
     residual, rows = values - mean, 1 + (has_white and not gaussian.is_sum)
     u = _Whitened(name, gaussian, residual, sd, option=rows)

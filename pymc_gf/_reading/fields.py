@@ -22,6 +22,7 @@ from .._engine.sums import Reading, Sum
 from .._graph.evaluate import present_value
 from .._graph.factor_ops import Color
 from .._graph.gaussian import Gaussian
+from .._graph.jitter import without_default
 from .._graph.tensors import Tensor
 from .._methods.plan import PrecisionPlan
 from .._models.distributions import FieldRV, GaussianRV, StackRV
@@ -34,7 +35,8 @@ from .problem import PlannedPart
 from .tracing import Tracer
 from .variables import Affine, WhiteNoise
 
-# Fixed noise up to this variance is jitter: rows at one site then share the field's value.
+# Fixed noise up to this share of the kernel's variance is jitter, as the default one is: rows at
+# one site then share the field's value.
 _JITTER = 1e-5
 # As in `HMatrix`, this share of noise that is kept apart joins the kernel, to condition it.
 _MOVED = 1e-3
@@ -123,16 +125,20 @@ def _divide_noise(
     gaussian: Gaussian, layout: Layout, example: Example, jitter_is_noise: bool
 ) -> tuple[Any, Tensor, Any]:
     """Return one field's fixed nugget, its values, and the variance that is left for each row."""
-    noise, fixed = gaussian.noise, example.is_fixed(gaussian.noise)
+    noise, diagonal = gaussian.noise, layout.plan.diagonal  # type: ignore[attr-defined]
     if gaussian.nugget is not None:
         return gaussian.nugget, gaussian.values, noise
-    if fixed and not jitter_is_noise and (now := example.value(noise)).max() <= _JITTER:
-        return now[layout.row_of_site] / layout.root_count**2, gaussian.values, None
+    if not jitter_is_noise and example.is_fixed(given := without_default(noise)):
+        variance = example.value(gaussian.values)[diagonal].mean()
+        if example.value(given).max() <= _JITTER * variance:
+            nugget = noise[layout.row_of_site] / layout.root_count**2
+            if example.is_fixed(noise):
+                return example.value(nugget), gaussian.values, None
+            return 0.0, gaussian.values[diagonal].inc(nugget), None
     method = gaussian.planner.method  # type: ignore[attr-defined]
     share = (
         1.0 if (gaussian.folded or not method._exact_noise) and not layout.has_repeats else _MOVED
     )
-    diagonal = layout.plan.diagonal  # type: ignore[attr-defined]
     if layout.has_repeats:
         moved = share / pt.zeros(len(diagonal), "float64")[layout.site_of_row].inc(1 / noise)
     else:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov
-from pymc.gp.util import JITTER_DEFAULT
 
+from ..._engine.parts import Relative
 from ..._methods.method import Method
 from ..._methods.plan import Role
 from .. import kernels
@@ -93,16 +93,16 @@ class SumBuilder:
                 self._loadings.append(component.loadings_at(X))
 
     def add_white(self, white: Tensor | None, jitter: Any) -> None:
-        """Make white variance part of the sum. A number `jitter` goes to a field, if there is one.
+        """Make white variance part of the sum. A fixed `jitter` goes to a field, if there is one.
 
-        Without a field nothing needs it, and it is kept only if it exceeds the default.
+        Without a field nothing needs it, and it is kept only if the user gave it.
         """
-        if isinstance(jitter, float):
+        if isinstance(jitter, float | Relative):
             plain = (isinstance(name.basis, Sites) and not name.copies for name in self._names)
             if (first := next((i for i, found in enumerate(plain) if found), None)) is not None:
                 basis = replace(self._names[first].basis, nugget=jitter)  # type: ignore[type-var]
                 self._names[first] = self._names[first]._replace(basis=basis)
-            if first is not None or jitter <= JITTER_DEFAULT:
+            if first is not None or isinstance(jitter, Relative) or not jitter:
                 jitter = None
         if given := [variance for variance in (white, jitter) if variance is not None]:
             self._names.append(TermName(EachRow(), (Role.DATA,), 0))
