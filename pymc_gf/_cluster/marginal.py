@@ -11,6 +11,7 @@ from pymc.gp.cov import BaseCovariance
 
 from .._graph import inputs
 from .._graph.assembly import assemble, sum_components
+from .._graph.degrees import for_kernel
 from .._graph.jitter import jitter_for, warn_if_large
 from .._graph.labelled import labelled, require_system, system_of, with_labels
 from .._graph.one_field import Block, find_planner
@@ -120,6 +121,7 @@ class ClusterMarginal(Marginal):
                 "leave out `is_observed`, `dims` and the like."
             )
         with self.client.as_current():
+            X = for_kernel(X, self.cov_func)
             places = labelled(X)
             X_now = inputs.coordinates(places or X)[1]
             y = _by_row(y if places is None else places.values_of(y), "y", len(X_now))
@@ -186,6 +188,7 @@ class ClusterMarginal(Marginal):
         if inputs.can_change(Xnew):
             raise TypeError("On a cluster the data are chosen for `Xnew`. Give it as an array.")
         require_system(variable.crs, Xnew)
+        Xnew = for_kernel(Xnew, self.cov_func)
         return inputs.coordinates(Xnew, "Xnew", variable.spread.summary.sample.X.shape[1])[1]
 
     def _given_for(self, Xnew: Any, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:

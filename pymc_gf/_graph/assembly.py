@@ -132,10 +132,12 @@ def latent_gaussian(
     *,
     folded: bool = False,
     planned_at: Tensor | None = None,
+    portable: bool = False,
 ) -> Gaussian:
     """Return a sum of parts with no noise: white variance is a part too, and `jitter` a nugget.
 
-    Even one field is such a sum. It has a square root only if it is `folded`.
+    Even one field is such a sum. It has a square root only if it is `folded`. It is `portable`, as
+    in `System`, if the white noise of its posterior is stored.
     """
     inputs.require_part(method, "This")
     data, reference = Block(X, X_now), Reference()
@@ -143,6 +145,7 @@ def latent_gaussian(
     components = sum_components(method, cov_funcs, X_now, reference)
     components = components or [Component(tuple(products_of(cov_funcs)) or (Product((0.0,)),))]
     builder = _builder(method, components, data, reference, planned_at)
+    builder.portable = portable
     has_white = any(kernels.white_variance(kernel, X) is not None for kernel in cov_funcs)
     builder.add_white(kernels.total_white(cov_funcs, X) if has_white else None, _nugget(jitter))
     gaussian = builder.gaussian(pt.zeros(X.shape[:1], "float64"))
@@ -169,7 +172,14 @@ def prior_gaussian(
     is_sum = not one_leaf and sum_components(method, [cov_func], X_now, reference) is not None
     if is_sum or (whitened and not method._exact_noise):
         return latent_gaussian(
-            method, [cov_func], X, X_now, jitter, folded=not whitened, planned_at=planned_at
+            method,
+            [cov_func],
+            X,
+            X_now,
+            jitter,
+            folded=not whitened,
+            planned_at=planned_at,
+            portable=whitened,
         )
     settings: dict[str, Any] = {"reference": reference, "planned_at": planned_at}
     if data_variance is not None:

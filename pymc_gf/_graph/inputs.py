@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.gp.cov import BaseCovariance, WhiteNoise
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -17,7 +18,8 @@ from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from .evaluate import is_random, present_shape, present_value
-from .labelled import labelled
+from .grids import decoded
+from .labelled import in_plane
 from .tensors import Tensor, as_float64
 
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
@@ -48,6 +50,7 @@ def check_kernel(cov_func: Any) -> Any:
 
 def numbers(value: Any, name: str) -> Floats:
     """Return a float64 copy of `value`, with NaN for masked entries."""
+    value = decoded(value) if isinstance(value, xr.DataArray) else value
     dates = (
         "Convert them to numbers in a unit of your choice, for example "
         "`(t - t.min()) / np.timedelta64(1, 'D')`."
@@ -117,7 +120,7 @@ def require_finite(array: Floats, name: str, axis: int = 0) -> None:
 
 def coordinates(X: Any, name: str = "X", width: int | None = None) -> tuple[Tensor, Floats]:
     """Return `X` as a tensor of shape ``(n, d)``, and its present value."""
-    tensor = as_tensor(labelled(X, name) or X, name)
+    tensor = as_tensor(in_plane(X, name), name)
     if tensor.ndim == 1:
         tensor = tensor[:, None]
     if tensor.ndim != 2:

@@ -29,6 +29,7 @@ from .._numerics.settings import check_number
 from ..likelihoods import Likelihood
 from .kernel import MeshKernel
 from .prior import MeshPrior
+from .systems import with_places
 
 
 class MeshProcess:
@@ -96,8 +97,11 @@ class MeshProcess:
             if len({domain.everywhere.tobytes() for domain in domains}) > 1:
                 raise ValueError(f"The fields have different meshes, so `{name}` must be given.")
             return domains[0].everywhere
-        for domain in domains if strict else ():
-            domain.locate(X, name)
+        for domain in domains:
+            if strict:
+                domain.locate(X, name)
+            elif domain.mesh is not None:
+                with_places(domain.mesh.crs, X, name)
         return X
 
     def prior(self, name: str, X: Any = None, **kwargs: Any) -> Tensor:

@@ -11,6 +11,7 @@ from pymc.logprob.abstract import _logprob
 
 from .._graph import inputs, laplace_ops
 from .._graph.assembly import latent_gaussian
+from .._graph.degrees import for_kernel
 from .._graph.factor_ops import as_batch, from_batch
 from .._graph.gaussian import Gaussian
 from .._graph.jitter import fixed_jitter, is_default, jitter_for
@@ -207,6 +208,7 @@ class Laplace(Integrated):
         ...     share = gf.Laplace(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
         ...     _ = share.marginal_likelihood("y", X, counts, gf.likelihoods.Binomial(20))
         """
+        X = for_kernel(X, self.cov_func)
         given = {"X": X, "y": y, "likelihood": likelihood}
         data, (density, gaussian, _, mean, parameters) = self._arguments(self.method, given, jitter)
         check_rows(likelihood, density, parameters, data, mean)

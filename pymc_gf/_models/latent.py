@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble, prior_gaussian
+from .._graph.degrees import for_kernel
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.jitter import jitter_for
@@ -124,6 +125,7 @@ class Latent(Process):
         ...     yearly = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
         ...     g = yearly.prior("g", X, 10, across=gf.AR1(0.7), index=np.arange(300) % 10)
         """
+        X = for_kernel(X, self.cov_func)
         check_number("n_outputs", n_outputs, 1, whole=True)
         points, X_now = inputs.coordinates(X)
         kwargs = _size_as_shape(inputs.variable_keywords(kwargs), len(X_now), reparameterize)
@@ -228,6 +230,7 @@ class Latent(Process):
         if not diag:
             raise ValueError("For a stack, pass `diag=True`. `conditional` gives joint draws.")
         process = self._unmixed(basis, Xnew, pred_noise)
+        Xnew = for_kernel(Xnew, self.cov_func)
         unmixed = process._predictor(basis, Xnew, pred_noise, typical, method)
         choice = stacking.choose(index, len(unmixed.points))
         return StackPredictor(unmixed, self, Xnew, stacking, choice, basis.scope, list(typical))
@@ -247,6 +250,7 @@ class Latent(Process):
             refuse_index(index)
             return self._conditional_on(basis, name, Xnew, target, kwargs)
         process = self._unmixed(basis, Xnew, pred_noise)
+        Xnew = for_kernel(Xnew, self.cov_func)
 
         def kriged_at(label: str, X: Any) -> Tensor:
             return process._conditional_on(basis, label, X, target, {})

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._graph import inputs
 from .._graph.assembly import assemble
+from .._graph.degrees import for_kernel
 from .._graph.evaluate import present_value
 from .._graph.gaussian import Gaussian
 from .._graph.jitter import jitter_for, warn_if_large
@@ -183,6 +184,7 @@ class Marginal(Integrated):
         ...     other = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
         ...     _ = other.marginal_likelihood("y", X, y, sigma=0.1 + X[:, 1], dims="site")
         """
+        X = for_kernel(X, self.cov_func)
         data = Observed(X, y if is_observed else np.zeros(len(inputs.coordinates(X)[1])))
         summands, keywords = [self.cov_func, data.noise_kernel(sigma)], data.keywords(name, kwargs)
         if not is_observed:

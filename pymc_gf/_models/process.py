@@ -15,6 +15,7 @@ from pytensor.raise_op import Assert
 
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
+from .._graph.degrees import for_kernel
 from .._graph.gaussian import Gaussian
 from .._graph.jitter import is_default, jitter_for, warn_if_large
 from .._graph.kernel_algebra import added
@@ -206,6 +207,7 @@ class Process(Recorder):
     def _new_points(self, basis: Basis, target: Target, Xnew: Any) -> tuple[Tensor, Floats]:
         """Check `Xnew`. What is given row by row holds only at the rows of the data."""
         require_system(basis.crs, Xnew)
+        Xnew = for_kernel(Xnew, self.cov_func)
         X, X_now = inputs.coordinates(basis.data["X"])
         Xnew, Xnew_now = inputs.coordinates(basis.scope.carry(Xnew), "Xnew", X_now.shape[1])
         fitted = means.terms_of(basis.whole.mean_func)

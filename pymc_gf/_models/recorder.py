@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._graph.labelled import labelled, system_of, tagged, warn_if_in_degrees
+from .._graph.labelled import labelled, system_of, tagged
 from .._graph.tensors import Tensor
 from .._numerics.settings import check_number
 from .checks import Effort
@@ -57,7 +57,6 @@ class Recorder(ABC):
         """Note a `variable` that was just added to the enclosing model, at the places `X`."""
         data = {key: all_rows(value) for key, value in data.items()}
         places = labelled(X)
-        warn_if_in_degrees(places)
         tagged(variable, places)
         more["crs"] = system_of(places)
         record = Record(self, Scope.of(enclosing_model()), variable, data, all_rows(jitter), **more)

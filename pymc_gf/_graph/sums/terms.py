@@ -61,6 +61,7 @@ class SumBuilder:
     planned_at: Tensor | None = None
     #: The columns of every field's plan, where a given `metric` is written for them.
     columns: set[int] | None = None
+    portable: bool = False  #: As in `System`.
 
     def __post_init__(self) -> None:
         self._places_now, self._X_now = places_of(self.blocks), self.blocks[0].now
@@ -113,7 +114,13 @@ class SumBuilder:
         places, anchored = self._places, self.planned_at is not None
         if anchored:
             places = pt.concatenate([self.planned_at, places], axis=1)
-        planner = SumPlanner(tuple(self._names), digest_of(self._places_now), anchored, signed)
+        planner = SumPlanner(
+            tuple(self._names),
+            digest_of(self._places_now),
+            anchored,
+            signed,
+            portable=self.portable,
+        )
         self._places.tag.plan = self._field_places.tag.plan = self._keepers
         places.tag.plan = [planner.keeper(), *self._keepers]
         approximation = Approximation(self.method, tuple(self._fields), self._missed)
