@@ -5,8 +5,9 @@ millions of them. Growing a region by half a tolerance and shrinking it again cl
 gaps, and the reverse removes the narrower strips: the *closing* and *opening* of morphology.
 """
 
+import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,18 +18,24 @@ from .outlines import load_shapely, without
 if TYPE_CHECKING:
     from shapely import Geometry
 
-# The default tolerance is at most this share of the spacing. Closing or opening changes the area by
-# at most half the perimeter times the tolerance, which is kept below this share of the area.
-_OF_SPACING, _AREA_CHANGE = 1 / 50, 1e-3
-# Where the gaps that are left take too many triangles, the default is raised by this factor, up to
-# these shares of the spacing and of the extent, while the area changes by less than this share.
-_RAISE, _MOST_OF_SPACING, _MOST_OF_EXTENT, _MOST_AREA_CHANGE = 3, 1 / 20, 1e-3, 1e-2
+# The default tolerance, as a share of the spacing or of a 50th of the extent if that is less; and
+# the largest, for gaps that take too many triangles. With each, the share by which area may change.
+_USUAL, _USUAL_CHANGE = 1 / 50, 1e-3
+_WIDEST, _WIDEST_CHANGE = 1 / 20, 1e-2
 # In tolerances: a narrow part is a hairline from this length on, since a shorter one takes few
 # triangles; a corner is doubled if it is this near to another, or to a side; and a mended shore may
 # move this far, which rids it of the short sides that growing and shrinking leave.
 _LONG, _DOUBLED, _SMOOTHING = 20, 0.1, 0.25
 # Corners down to 23 degrees keep their tips in growing and shrinking.
 _JOINS = {"join_style": "mitre", "mitre_limit": 5.0}
+
+
+class Version(NamedTuple):
+    """A region to mesh in place of the given one."""
+
+    region: "Geometry"
+    tolerance: float
+    is_mended: bool
 
 
 def versions(
@@ -38,57 +45,65 @@ def versions(
     buffer: float,
     simplify: float,
     tolerance: float | None,
-) -> Iterator[tuple["Geometry", float, bool]]:
-    """Yield regions to mesh, the most faithful first, with the tolerance and whether it was used.
+) -> Iterator[Version]:
+    """Yield regions to try in turn.
 
-    A region with no hairline and no doubled corner comes first as it is.
+    By default, one with no hairline and no doubled corner comes first as it is.
     """
     region = without(outline, holes)
+    plain = region.simplify(simplify)
     if tolerance == 0:
-        yield region.simplify(simplify), 0.0, False
+        yield Version(plain, 0.0, False)
         return
     extent = np.subtract(region.bounds[2:], region.bounds[:2]).max()
-    finest = 4 * FINEST * (extent + 2 * buffer)
-    widest = tolerance or min(_MOST_OF_SPACING * spacing, _MOST_OF_EXTENT * extent)
-    first = tolerance or max(
-        min(_OF_SPACING * spacing, 2 * _AREA_CHANGE * region.area / region.length), 2 * finest
-    )
-    width = first
-    while True:
-        nearest = max(_DOUBLED * width, finest)
+    finest, scale = 4 * FINEST * (extent + 2 * buffer), min(spacing, extent / 50)
+    usual = tolerance or max(_USUAL * scale, 2 * finest)
+    # The area changes by at most half the perimeter times the width, so this one is always safe.
+    # Faults are looked for at this width, which is least where a coast has most real detail.
+    safe = tolerance or np.clip(2 * _USUAL_CHANGE * region.area / region.length, 2 * finest, usual)
+
+    @functools.cache
+    def smoothed(width: float) -> "Geometry":
         # A hole that was named is a wall however thin it is, so it is widened and not closed.
         walls = [hole.buffer(0.55 * width, **_JOINS) for hole in holes if _is_thin(hole, width)]
-        smooth = _closed_and_opened(without(region, walls), width, nearest)
-        if width == first and not (smooth.is_empty or _has_hairline(region, smooth, width)):
-            plain = region.simplify(simplify)
-            if _clearance(plain) >= max(min(nearest, _DOUBLED * widest), finest / 2):
-                yield plain, width, False
-        mended = _spread(smooth.simplify(_SMOOTHING * width), nearest)
-        change = abs(mended.area / region.area - 1)
-        if tolerance and mended.is_empty:
+        return _closed_and_opened(without(region, walls), width, finest)
+
+    def mended(width: float, change: float) -> Version | None:
+        nearest = max(_DOUBLED * min(width, safe), finest)
+        found = _spread(smoothed(width).simplify(_SMOOTHING * width), nearest)
+        if found.is_empty or abs(found.area / region.area - 1) > change:
+            return None
+        return Version(_spread(found.simplify(simplify), nearest), width, True)
+
+    if tolerance:
+        if (version := mended(tolerance, np.inf)) is None:
             raise ValueError(f"All of `outline` is narrower than `{tolerance=}`. Lower that.")
-        if not tolerance and change > _MOST_AREA_CHANGE:
-            if width == first:
-                yield region.simplify(simplify), 0.0, False
-            return
-        yield _spread(mended.simplify(simplify), nearest), width, True
-        if width >= widest:
-            return
-        width = min(_RAISE * width, widest)
+        yield version
+        return
+    is_clean = _clearance(plain) >= max(_DOUBLED * safe, finest / 2)
+    if is_clean := is_clean and not _has_hairline(region, smoothed(safe), safe):
+        yield Version(plain, safe, False)
+    if version := mended(usual, _USUAL_CHANGE) or mended(safe, _WIDEST_CHANGE):
+        yield version
+    elif not is_clean:
+        yield Version(plain, 0.0, False)
+    for width in usual, _WIDEST * scale:
+        if version and width > version.tolerance and (version := mended(width, _WIDEST_CHANGE)):
+            yield version
 
 
 def _is_thin(shape: "Geometry", width: float) -> bool:
     return shape.length > 2 * _LONG * width and shape.buffer(-width / 2).is_empty
 
 
-def _closed_and_opened(region: "Geometry", width: float, nearest: float) -> "Geometry":
-    """Return `region` without gaps and strips narrower than `width`, but with its islets."""
+def _closed_and_opened(region: "Geometry", width: float, finest: float) -> "Geometry":
+    """Return `region` without gaps and strips below `width`, but with islets down to `finest`."""
     shapely = load_shapely()
     closed = region.buffer(width / 2, **_JOINS).buffer(-width / 2, **_JOINS)
     opened = closed.buffer(-width / 2, **_JOINS).buffer(width / 2, **_JOINS)
     parts = shapely.get_parts(closed)
     small = parts[shapely.length(parts) < 2 * _LONG * width]
-    islets = small[~shapely.is_empty(shapely.buffer(small, -nearest / 2))]
+    islets = small[~shapely.is_empty(shapely.buffer(small, -finest / 2))]
     return shapely.union_all([opened, *islets]) if len(islets) else opened
 
 

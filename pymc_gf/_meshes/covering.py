@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 
 # Away from the data, edges grow by this much for each unit of distance, and up to this factor.
 _GROWTH, _COARSEST = 0.5, 4.0
-# Refinement may cut the shores into so many segments, and so many more for each that the spacing
-# asks for. Real coasts take about two for each. The last attempt has this many times as many.
-_SEGMENTS, _SEGMENTS_EACH, _LAST_ATTEMPT = 10_000, 20, 20
+# Refinement may cut the shores into so many segments, and some more for each corner and for each
+# spacing of their length, of which a real coast takes about two. A mended outline is given up
+# sooner than a clean one, for a larger tolerance. The last attempt may go much further.
+_SEGMENTS, _EACH_IF_MENDED, _EACH_IF_CLEAN, _EACH_AT_LAST = 10_000, 4, 20, 400
 # Qhull and the search trees take about this many times the memory of the finished mesh.
 _TRIANGULATING = 2
 
@@ -60,21 +61,24 @@ def cover(
     count = lattice_size(extent + 2 * buffer, spacing) + region.length / float(spacing)
     require_room(count, 2, "raise `spacing`, or lower `buffer`")
 
-    def attempt(version: "Geometry", width: float, mended: bool, effort: int) -> Cover:
-        triangles = _triangles(version, spacing, buffer, near, fill_holes, effort)
+    def attempt(version: cleaning.Version, each: int) -> Cover:
+        triangles = _triangles(version.region, spacing, buffer, near, fill_holes, each)
         ends, segments = _segments(region.boundary.segmentize(spacing))
-        return Cover(triangles, Shore(ends[segments], 2 * width + simplify), mended * width)
+        # Growing and shrinking move a sharp corner by a little more than the tolerance.
+        shore = Shore(ends[segments], 2 * version.tolerance + simplify)
+        return Cover(triangles, shore, float(version.tolerance) if version.is_mended else 0.0)
 
-    costly = []
+    costly = None
     for version in cleaning.versions(outline, holes, spacing, buffer, simplify, tolerance):
         try:
-            return attempt(*version, effort=1)
+            return attempt(version, _EACH_IF_MENDED if version.is_mended else _EACH_IF_CLEAN)
         except TooFine as error:
             failure = error
-            costly += [version] if error.is_costly else []
+            if error.is_costly and (costly is None or costly.is_mended):
+                costly = version
     if costly:
         try:
-            return attempt(*costly[-1], effort=_LAST_ATTEMPT)
+            return attempt(costly, _EACH_AT_LAST)
         except TooFine as error:
             failure = error
     raise ValueError(
@@ -102,7 +106,7 @@ def _triangles(
     buffer: float,
     near: Floats | None,
     fill_holes: bool,
-    effort: int,
+    each: int,
 ) -> Triangles:
     shapely, filled = load_shapely(), _filled(region)
     whole = filled.buffer(buffer).simplify(buffer / 20) if buffer else filled
@@ -126,7 +130,7 @@ def _triangles(
     def check(count: int) -> None:
         require_room(_TRIANGULATING * count, 2, "raise `spacing`, `simplify` or `tolerance`")
 
-    most = effort * (_SEGMENTS + _SEGMENTS_EACH * (len(segments) + lines.length / spacing))
+    most = _SEGMENTS + each * (len(segments) + lines.length / spacing)
     vertices, cells = triangulate(
         corners, segments, spacing, size, lambda points: contains(whole, points), most, check
     )

@@ -225,10 +225,9 @@ class Mesh:
         simplify : float, default 0
             How far the shores may move, to be rid of their fine detail.
         tolerance : float, optional
-            If the outline has cracks, slivers or doubled corners, then gaps and strips narrower
-            than this are removed. With 0 all are kept. By default a 50th of the `spacing`, or less
-            so that the area changes by under 0.1%; it rises to at most a 20th if the gaps that are
-            left are too many to mesh. The mesh's `tolerance` says what was used.
+            Gaps and strips narrower than this are removed. With 0 all are kept. By default only an
+            outline with cracks, slivers or doubled corners is mended, at a 50th of the `spacing` or
+            less, and at up to a 20th if too many gaps are left. The mesh's `tolerance` says which.
 
         Returns
         -------
