@@ -155,13 +155,27 @@ def _not_positive(**parameters: Tensor) -> dict[str, Tensor]:
     return {f"`{name}` is not positive": value <= 0 for name, value in parameters.items()}
 
 
+def _count_faults(y: Tensor, exposure: Tensor) -> dict[str, Tensor]:
+    return {
+        "`y` is not a count": _not_counts(y),
+        "`exposure` is negative, or not a finite number": ~((exposure >= 0) & (exposure < np.inf)),
+        "`y` is positive with an `exposure` of zero": pt.eq(exposure, 0) & (y > 0),
+    }
+
+
+def _log_exposure(exposure: Tensor) -> Tensor:
+    """Return the logarithm, or zero for a row without exposure, whose density is left out."""
+    return pt.log(pt.switch(exposure > 0, exposure, 1.0))
+
+
 class Poisson(Likelihood):
     r"""Counts, :math:`y \sim \text{Poisson}(E\, e^f)`.
 
     Parameters
     ----------
     exposure : scalar or shape (n,), default 1
-        :math:`E`: an area, a population or an expected count.
+        :math:`E`: an area, a population or an expected count. A row where it is zero has a count
+        of zero, and says nothing of the field.
 
     Examples
     --------
@@ -176,11 +190,11 @@ class Poisson(Likelihood):
         return pm.Poisson.dist(exposure * pt.exp(f))
 
     def logp(self, y: Tensor, f: Tensor, exposure: Tensor) -> Tensor:  # type: ignore[override]
-        log_mean = f + pt.log(exposure)
-        return y * log_mean - pt.exp(log_mean) - pt.gammaln(y + 1)
+        log_mean = f + _log_exposure(exposure)
+        return pt.switch(exposure > 0, y * log_mean - pt.exp(log_mean) - pt.gammaln(y + 1), 0.0)
 
-    def faults(self, y: Tensor, **parameters: Tensor) -> dict[str, Tensor]:
-        return {"`y` is not a count": _not_counts(y)} | _not_positive(**parameters)
+    def faults(self, y: Tensor, exposure: Tensor) -> dict[str, Tensor]:  # type: ignore[override]
+        return _count_faults(y, exposure)
 
 
 class Binomial(Likelihood):
@@ -252,12 +266,13 @@ class NegativeBinomial(Likelihood):
         return pm.NegativeBinomial.dist(mu=exposure * pt.exp(f), alpha=alpha)
 
     def logp(self, y: Tensor, f: Tensor, alpha: Tensor, exposure: Tensor) -> Tensor:  # type: ignore[override]
-        log_odds = f + pt.log(exposure / alpha)
+        log_odds = f + (_log_exposure(exposure) - pt.log(alpha))
         ways = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
-        return ways + y * log_odds - (y + alpha) * pt.softplus(log_odds)
+        density = ways + y * log_odds - (y + alpha) * pt.softplus(log_odds)
+        return pt.switch(exposure > 0, density, 0.0)
 
-    def faults(self, y: Tensor, **parameters: Tensor) -> dict[str, Tensor]:
-        return {"`y` is not a count": _not_counts(y)} | _not_positive(**parameters)
+    def faults(self, y: Tensor, alpha: Tensor, exposure: Tensor) -> dict[str, Tensor]:  # type: ignore[override]
+        return _count_faults(y, exposure) | _not_positive(alpha=alpha)
 
 
 class Gamma(Likelihood):

@@ -265,7 +265,8 @@ def test_loaloa_is_within_the_published_standard_errors():
     ("y", "likelihood", "message"),
     [
         ([1, 2.5, 0], likelihoods.Poisson(), "not a count at 1 point"),
-        ([1, 2, 0], likelihoods.Poisson([1, 0, 1]), "`exposure` is not positive"),
+        ([1, 2, 0], likelihoods.Poisson([1, 0, 1]), "positive with an `exposure` of zero"),
+        ([1, 2, 0], likelihoods.Poisson([1, 1, -1]), "`exposure` is negative"),
         ([1, 2, 0], likelihoods.Poisson([1, 1]), "`exposure` has shape"),
         ([1, 2, 0], likelihoods.Bernoulli(), "among the trials"),
         ([1, 2, 0], likelihoods.Gamma(2), "`y` is not positive"),

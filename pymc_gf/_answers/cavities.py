@@ -30,6 +30,8 @@ _REACH = 6.0
 # How often the quadratics of other data are taken anew without a fold. The number is fixed, so that
 # the result is smooth in the parameters.
 _REFINEMENTS = 2
+# So many halvings bring a predictor from a prior with an sd of a million into the range of `exp`.
+_MOST_HALVINGS = 20
 
 
 class LeftOut(NamedTuple):
@@ -225,16 +227,35 @@ class Cavities:
 
     def draw(self, values: Sequence[Any], cavity: Marginals, rng: np.random.Generator) -> Floats:
         """Return a draw of each entry from its `cavity`, or NaN if it has no way to be drawn."""
+        # Gaussian rows have no such centre, and need none.
+        centre = np.zeros(self._shape) if self._start is None else self._start[0].mean
 
         def simulate(eta: Floats) -> Floats:
-            return np.concatenate([_drawn(one, values, eta, rng) for one in self._variables])
+            drawn = (_drawn(one, values, eta, centre, rng) for one in self._variables)
+            return np.concatenate(list(drawn))
 
         white = rng.standard_normal(cavity.mean.shape)
         return self._each_at(simulate, cavity.mean + times(cavity.root, white))
 
 
-def _drawn(one: Entries, values: Sequence[Any], eta: Floats, rng: np.random.Generator) -> Floats:
-    try:
-        return np.full(len(one.rows), np.nan) if one.draw is None else one.draw(values, eta, rng)
-    except NotImplementedError:
-        return np.full(len(one.rows), np.nan)
+def _drawn(
+    one: Entries, values: Sequence[Any], eta: Floats, centre: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return a draw of the entries, which only has to fall on the right side of each datum.
+
+    Under a wide prior a link can overflow, so that nothing can be drawn. The farthest predictors
+    are then moved towards the `centre` that all data give, and still lie far beyond the data.
+    """
+    found, away = np.full(len(one.rows), np.nan), eta - centre
+    reach = np.abs(away[one.rows]).max(axis=0)
+    for _ in range(0 if one.draw is None else _MOST_HALVINGS):
+        try:
+            drawn = one.draw(values, centre + np.clip(away, -reach, reach), rng)  # type: ignore[misc]
+        except NotImplementedError:
+            break
+        except (ValueError, OverflowError):
+            drawn = found
+        if not np.isnan(found := np.where(np.isnan(found), drawn, found)).any():
+            break
+        reach = reach / 2
+    return found

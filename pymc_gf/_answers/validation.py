@@ -19,7 +19,7 @@ from .._models.records import Record
 from .._models.stand_in import with_methods, without_predictions
 from .._numerics import recycling, threads
 from .._numerics.jit import Floats
-from .._reading import LatentModel, read_entries
+from .._reading import LatentModel, read_entries, readable_model
 from .._reading.entries import Entries
 from .cavities import Cavities
 from .folds import find_folds
@@ -98,6 +98,7 @@ def cross_validate(
     behind_data = set(ancestors([*model.observed_RVs, *model.rvs_to_values.values()]))
     if changed := sorted(data.name for data in changed_data(model, idata)[0] & behind_data):
         raise ValueError(f"{', '.join(changed)} has changed since the fit. Set that back first.")
+    model = readable_model(model)
     latent, variables = read_entries(_with_exact_noise(without_predictions(model), names), names)
     found = find_folds(folds, variables, model)
     size = sum(np.size(value) for value in _parameters(latent, model, posterior, 1, 0)[0])
@@ -151,7 +152,11 @@ def _with_exact_noise(model: Any, names: list[str]) -> Any:
 
     stand_in = with_methods(model, choose)
     for text in swapped:
-        warnings.warn(f"{text}, which approximates field and noise together.", stacklevel=3)
+        warnings.warn(
+            f"{text}, which approximates field and noise together. So the scores are those of the "
+            "model, and do not show that method's error. `method=gf.HMatrix()` needs no change.",
+            stacklevel=3,
+        )
     return model if stand_in is None else stand_in
 
 

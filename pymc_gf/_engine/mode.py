@@ -22,8 +22,12 @@ _TOLERANCE = 1e-17
 # In nats: within this of the mode, a curvature of the wrong sign is worth trying as it is.
 _NEAR = 1.0
 # Far from the mode, a nearly flat density would cost the step all its digits. The curvature is
-# raised until no row alone asks to move its predictor by more than this.
-_LONGEST_PULL = 1e3
+# raised until no row alone promises to gain more than this many times its own log density, a
+# measure that does not depend on the units of its predictors.
+_MOST_GAIN = 1e3
+# The last step may move a predictor by this share of the largest, or of one. A longer step that
+# gains nothing shows a density that only levels off, and has no mode.
+_LAST_STEP = 1e-5
 
 
 class Derivatives(NamedTuple):
@@ -70,11 +74,16 @@ def times(weights: Floats, vectors: Floats) -> Floats:
 
 def positive_part(rows: Derivatives) -> Floats:
     """Return the curvature, with its eigenvalues raised to what makes a Newton step safe."""
-    least = np.abs(rows.slope).max(axis=1, keepdims=True) / _LONGEST_PULL
+    level = np.abs(rows.value)[:, None] if len(rows.value) else 0.0
+    least = rows.slope * (rows.slope / (_MOST_GAIN * (1 + level)))
     if rows.slope.shape[1] == 1:
         return np.maximum(rows.curvature, least[:, None])
-    spectrum, axes = np.linalg.eigh(rows.curvature)
-    return (axes * np.maximum(spectrum, least)[:, None]) @ axes.swapaxes(1, 2)
+    # The predictors of a row may differ in their units, which this takes out.
+    squares = np.abs(np.diagonal(rows.curvature, axis1=1, axis2=2)) + least
+    scales = np.sqrt(np.where(squares > 0, squares, 1.0))
+    both, least = scales[:, :, None] * scales[:, None], (least / scales**2).max(axis=1)
+    spectrum, axes = np.linalg.eigh(rows.curvature / both)
+    return (axes * np.maximum(spectrum, least[:, None])[:, None]) @ axes.swapaxes(1, 2) * both
 
 
 class _Point(NamedTuple):
@@ -164,7 +173,7 @@ class Mode:
                 gradient = self._from_rows(rows.slope) - point.pull
                 newton = self._newton(posterior, gradient)
                 last_gain, gain = gain if steps else np.inf, float(gradient @ newton.x)
-                if abs(gain) < _TOLERANCE * len(offset) and np.abs(newton.eta).max() < 1e-5:
+                if abs(gain) < _TOLERANCE * len(offset) and _is_short(newton.eta, point.eta):
                     return point.plus(1.0, newton)
                 kept = np.maximum((gain - last_gradient @ newton.x) / last_gain, 0.0)
                 step = newton.plus(float(kept), step)
@@ -257,6 +266,10 @@ class Mode:
             value = self._density.value(self.eta + node * np.sqrt(variance)[:, None])
             logs.append(value - share * (node + away) ** 2 / 2 + node**2 / 2 + np.log(weight))
         return np.logaddexp.reduce(logs) + np.log(share / (2 * np.pi)) / 2
+
+
+def _is_short(step: Floats, eta: Floats) -> bool:
+    return bool(np.abs(step).max() < _LAST_STEP * max(np.abs(eta).max(), 1.0))
 
 
 def _finite(rows: Derivatives) -> bool:

@@ -18,8 +18,10 @@ from scipy import special
 
 from .tensors import Tensor
 
+Functions = dict[type, Callable[..., Any]]
+
 # Scalar operations for which PyTensor names no NumPy function, or not for any number of inputs.
-_FUNCTIONS: dict[type, Callable[..., Any]] = {
+_FUNCTIONS: Functions = {
     ps.Add: lambda *terms: functools.reduce(np.add, terms),
     ps.Mul: lambda *terms: functools.reduce(np.multiply, terms),
     ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
@@ -41,14 +43,26 @@ def _switch(dtype: str, condition: Any, first: Any, second: Any) -> Any:
     return np.where(condition, first, second).astype(dtype, copy=False)
 
 
-def _direct(node: Apply) -> Callable[..., Any] | None:
+def _product(*factors: Any) -> Any:
+    is_zero = functools.reduce(np.logical_or, [factor == 0 for factor in factors])
+    return np.where(is_zero, 0, functools.reduce(np.multiply, factors))
+
+
+# As those, but zero times anything is zero, and so is zero over anything.
+_WITH_STRONG_ZEROS = _FUNCTIONS | {
+    ps.Mul: _product,
+    ps.TrueDiv: lambda top, bottom: np.where(top == 0, 0, top / bottom),
+}
+
+
+def _direct(node: Apply, functions: Functions) -> Callable[..., Any] | None:
     """Return a NumPy function that does what an elementwise `node` does, if there is one."""
     if not isinstance(node.op, Elemwise) or len(node.outputs) > 1:
         return None
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, ps.Switch):
         return functools.partial(_switch, dtype)
-    function = _FUNCTIONS.get(type(scalar))
+    function = functions.get(type(scalar))
     if function is None:
         name, count, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
         if count != len(node.inputs):
@@ -59,8 +73,8 @@ def _direct(node: Apply) -> Callable[..., Any] | None:
     return lambda *arrays: np.asarray(function(*arrays), dtype)
 
 
-def _routine(node: Apply) -> Callable[..., Sequence[Any]]:
-    if (direct := _direct(node)) is not None:
+def _routine(node: Apply, functions: Functions) -> Callable[..., Sequence[Any]]:
+    if (direct := _direct(node, functions)) is not None:
         return lambda *arrays: [direct(*arrays)]
     if isinstance(node.op, DimShuffle):
         order = node.op.shuffle + node.op.drop
@@ -89,12 +103,12 @@ class _Step(NamedTuple):
     frees: list[Tensor]  #: What no later step reads.
 
 
-def _steps(nodes: list[Apply], kept: set[Tensor]) -> list[_Step]:
+def _steps(nodes: list[Apply], kept: set[Tensor], functions: Functions) -> list[_Step]:
     steps, needed = [], set(kept)
     for node in reversed(nodes):
         frees = list(set(node.inputs) - needed)
         needed.update(frees)
-        steps.append(_Step(_routine(node), node.inputs, node.outputs, frees))
+        steps.append(_Step(_routine(node, functions), node.inputs, node.outputs, frees))
     return steps[::-1]
 
 
@@ -108,10 +122,17 @@ def _run(steps: list[_Step], known: dict[Tensor, Any]) -> dict[Tensor, Any]:
 
 
 class ArrayProgram:
-    """Computes `outputs` from some `fixed` inputs and some `varying` ones. Threads can share it."""
+    """Computes `outputs` from some `fixed` inputs and some `varying` ones. Threads can share it.
+
+    With `strong_zeros`, a product with zero is zero even if another factor is infinite or NaN.
+    """
 
     def __init__(
-        self, fixed: Sequence[Tensor], varying: Sequence[Tensor], outputs: Sequence[Tensor]
+        self,
+        fixed: Sequence[Tensor],
+        varying: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        strong_zeros: bool = False,
     ) -> None:
         self._fixed, self._varying, self._outputs = fixed, varying, outputs
         early, late, varies = [], [], set(varying)
@@ -123,8 +144,10 @@ class ArrayProgram:
                 varies.update(node.outputs)
         read = [*outputs, *(given for node in early + late for given in node.inputs)]
         self._constants = {given: given.data for given in read if isinstance(given, Constant)}
-        self._early = _steps(early, {*outputs, *(given for node in late for given in node.inputs)})
-        self._late = _steps(late, set(outputs))
+        functions = _WITH_STRONG_ZEROS if strong_zeros else _FUNCTIONS
+        kept = {*outputs, *(given for node in late for given in node.inputs)}
+        self._early = _steps(early, kept, functions)
+        self._late = _steps(late, set(outputs), functions)
 
     def bind(self, *fixed: Any) -> Callable[..., list[Any]]:
         """Return the outputs as a function of the varying inputs. They may be read-only views."""

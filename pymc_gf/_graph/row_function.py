@@ -5,7 +5,7 @@ model's graph, and arrives as one packed vector of *parameters*. The rest is dif
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,31 @@ def cut_row_function(
     return function, pack([*outer, *(tensor.shape for tensor in outer if tensor.ndim > 1)])
 
 
+class _Chained:
+    """An `ArrayProgram` whose `outputs` are derivatives, but for the first few `values`.
+
+    For a row with no exposure the chain rule gives zero times infinity, and the derivative is zero.
+    Strong zeros give that. They are slower, so they are used only where there is a NaN.
+    """
+
+    def __init__(
+        self, fixed: list[Tensor], varying: list[Tensor], outputs: Sequence[Tensor], values: int
+    ) -> None:
+        self._usual, self._values = ArrayProgram(fixed, varying, outputs), values
+        self._strong = ArrayProgram(fixed, varying, outputs[values:], strong_zeros=True)
+
+    def bind(self, *fixed: Any) -> Callable[..., list[Any]]:
+        usual, strong = self._usual.bind(*fixed), cache(lambda: self._strong.bind(*fixed))
+
+        def evaluate(*varying: Any) -> list[Any]:
+            found = usual(*varying)
+            if any(np.isnan(array).any() for array in found[self._values :]):
+                found[self._values :] = strong()(*varying)
+            return found
+
+        return evaluate
+
+
 class RowFunction:
     """The log density of each row. It is differentiable in the `parameters` that `vary`."""
 
@@ -98,36 +123,38 @@ class RowFunction:
         return RowFunction, self._arguments
 
     @cached_property
-    def _graph(self) -> Any:
+    def graph(self) -> Any:
+        """The log density and its first two derivatives, in their stable forms."""
         eta = self.eta
         [value] = rewritten([as_float64(self.logp)])
         [slope] = rewritten([_gradient(value.sum(), eta)])
         columns = [-_gradient(slope[:, k].sum(), eta) for k in range(eta.type.shape[1])]
         return Derivatives(*rewritten([value, slope, pt.stack(columns, axis=1)]))
 
-    def _program(self, outputs: Sequence[Tensor], *others: Tensor) -> ArrayProgram:
-        return ArrayProgram([self.y, *self.parameters], [self.eta, *others], outputs)
+    def _program(self, outputs: Sequence[Tensor], *others: Tensor, values: int = 0) -> _Chained:
+        return _Chained([self.y, *self.parameters], [self.eta, *others], outputs, values)
 
     @cached_property
     def value(self) -> ArrayProgram:
-        return self._program(rewritten([as_float64(self.logp)]))
+        outputs = rewritten([as_float64(self.logp)])
+        return ArrayProgram([self.y, *self.parameters], [self.eta], outputs)
 
     @cached_property
-    def slope(self) -> ArrayProgram:
-        return self._program([self._graph.slope])
+    def slope(self) -> _Chained:
+        return self._program([self.graph.slope])
 
     @cached_property
-    def derivatives(self) -> ArrayProgram:
-        return self._program(self._graph)
+    def derivatives(self) -> _Chained:
+        return self._program(self.graph, values=1)
 
     @cached_property
-    def curvature_pullback(self) -> ArrayProgram:
-        bar = self._graph.curvature.type()
-        return self._program([_gradient((bar * self._graph.curvature).sum(), self.eta)], bar)
+    def curvature_pullback(self) -> _Chained:
+        bar = self.graph.curvature.type()
+        return self._program([_gradient((bar * self.graph.curvature).sum(), self.eta)], bar)
 
     @cached_property
-    def parameters_pullback(self) -> ArrayProgram:
-        value, slope, curvature = self._graph
+    def parameters_pullback(self) -> _Chained:
+        value, slope, curvature = self.graph
         slope_bar, curvature_bar = slope.type(), curvature.type()
         cost = value.sum() + (slope_bar * slope).sum() + (curvature_bar * curvature).sum()
         varying = [tensor for tensor, vary in zip(self.parameters, self.vary, strict=True) if vary]

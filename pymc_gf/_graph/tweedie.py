@@ -26,7 +26,8 @@ def log_density(y: Tensor, mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
     y, mu, phi, p = map(as_float64, (y, mu, phi, p))
     positive = (y > 0) & (y < np.inf)
     # A branch that is not taken must stay finite too, or its gradient would be NaN.
-    log_y, log_mu, shape = pt.log(pt.switch(positive, y, 1.0)), pt.log(mu), gamma_shape(p)
+    log_y, log_mu = pt.log(pt.switch(positive, y, 1.0)), pt.log(pt.switch(pt.eq(mu, 0), 1.0, mu))
+    shape = gamma_shape(p)
 
     # The log density if the mean were `y`. Other rows get a count of one, whose series is short.
     log_count = pt.switch(positive, (2 - p) * log_y - pt.log(phi * (2 - p)), 0.0)
@@ -37,7 +38,9 @@ def log_density(y: Tensor, mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
     log_ratio = pt.switch(positive, log_mu - log_y, 0.0)
     excess = pt.expm1((2 - p) * log_ratio) + shape * pt.expm1((1 - p) * log_ratio)
     otherwise = pt.switch(pt.eq(y, 0), -mean_count(log_mu, phi, p), -np.inf)
-    return pt.switch(positive, saturated - pt.exp(log_count) * excess, otherwise)
+    density = pt.switch(positive, saturated - pt.exp(log_count) * excess, otherwise)
+    # With a mean of zero, as for no exposure, the value is zero for certain.
+    return pt.switch(pt.eq(mu, 0), pt.switch(pt.eq(y, 0), 0.0, -np.inf), density)
 
 
 class _Series(HostOp):

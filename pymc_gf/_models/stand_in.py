@@ -1,13 +1,15 @@
-"""Stand-ins for a model, which share its variables: with fewer, or with other methods."""
+"""Stand-ins for a model, which share its variables: with fewer, or other methods or transforms."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from pymc.logprob.transforms import Transform
 from pytensor.graph.traversal import ancestors
 
 from .._graph.tensors import Tensor
 from .._methods.method import Method
+from .._numerics.jit import Floats
 from .records import Record, records_in
 
 
@@ -25,6 +27,18 @@ def without_predictions(model: Any) -> Any:
     copy.free_RVs = [rv for rv in model.free_RVs if rv.owner in needed]
     # PyMC 5.28 lists observed variables twice after `sample_posterior_predictive`.
     copy.observed_RVs = list(dict.fromkeys(model.observed_RVs))
+    return copy
+
+
+def with_transforms(model: Any, changes: Mapping[Tensor, tuple[Transform, Floats]]) -> Any:
+    """Return `model` with another transform and initial value for some free variables."""
+    copy = _shallow_copy(model)
+    for name in ("rvs_to_values", "values_to_rvs", "rvs_to_transforms", "rvs_to_initial_values"):
+        setattr(copy, name, dict(getattr(model, name)))
+    for rv, (transform, start) in changes.items():
+        del copy.values_to_rvs[model.rvs_to_values[rv]]
+        copy.create_value_var(rv, transform=transform, default_transform=None)
+        copy.rvs_to_initial_values[rv] = start
     return copy
 
 

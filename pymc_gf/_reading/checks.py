@@ -1,21 +1,21 @@
 """Whether the rows that were read have a mode to find, and whether they are Gaussian."""
 
-from typing import Any
-
 import numpy as np
 from pytensor.gradient import NullTypeGradError
 
-from .._engine.mode import RowDensity, times
-from .._numerics.jit import Floats
+from .._engine.mode import Mode
+from .degrees import Degree, degrees, has_wall
 from .latent_model import LatentModel
 from .reader import Reader
 from .tracing import Refusal
 
+# So many numbers are sampled well, and are sampled if the density has a wall in them.
+_FEW = 60
+
 
 def check_rows(reader: Reader, latent: LatentModel) -> bool:
     """Refuse the variables behind rows that have no mode to find. Say whether all are Gaussian."""
-    rng = np.random.default_rng(0)
-    _, model, density, _ = latent.at(reader.near_start(0.0, rng))
+    system, model, density, _ = latent.at(reader.start())
 
     def refusal(index: int, reason: str) -> Refusal:
         rows = reader.rows[index]
@@ -29,29 +29,35 @@ def check_rows(reader: Reader, latent: LatentModel) -> bool:
             raise refusal(index, "has no second derivative in it. Use `pm.sample`") from None
     with np.errstate(all="ignore"):
         here = density.derivatives(model.offset)
-        moved = density.derivatives(model.offset + rng.standard_normal(model.offset.shape))
-        gaussian = _gaussian_rows(density, model.offset, rng)
-        for index, (_, own) in enumerate(latent.terms):
-            if not all(np.isfinite(array[own]).all() for array in here):
-                raise refusal(
-                    index,
-                    "or a derivative is not finite at the prior mean. Check the data and the "
-                    "initial values, and use a link, such as `exp`, that makes any value valid",
-                )
-            if not (gaussian[own].all() or here.curvature[own].any() or moved.curvature[own].any()):
-                raise refusal(
-                    index, "has corners and no curvature. Use a smooth one, such as `pm.StudentT`"
-                )
-        _, model, density, _ = latent.at(reader.near_start(0.3, rng))
-        return bool(gaussian.all() and _gaussian_rows(density, model.offset, rng).all())
-
-
-def _gaussian_rows(density: RowDensity, eta: Floats, rng: np.random.Generator) -> Any:
-    """Say for each row whether its density is a quadratic, over short and long steps."""
-    here, same = density.derivatives(eta), np.ones(len(eta), bool)
-    for length in (1.0, -1e2, 1e4):
-        step = length * rng.standard_normal(eta.shape)
-        rise = (step * here.slope).sum(axis=1), (step * times(here.curvature, step)).sum(axis=1) / 2
-        error = density.value(eta + step) - here.value - rise[0] + rise[1]
-        same &= np.abs(error) <= 1e-10 * (np.abs(here.value) + np.abs(rise).sum(axis=0))
-    return same
+    gaussian, walled = True, []
+    for index, (rows, (_, own)) in enumerate(zip(reader.rows, latent.terms, strict=True)):
+        function, value = rows.function, rows.function.graph.value
+        degree = degrees(value, [function.eta]).get(value, Degree(0))
+        gaussian &= degree.is_quadratic
+        if not all(np.isfinite(array[own]).all() for array in here):
+            raise refusal(
+                index,
+                "or a derivative is not finite at the prior mean. Check the data and the "
+                "initial values, and use a link, such as `exp`, that makes any value valid",
+            )
+        if not degree.is_quadratic and has_wall(function.logp, [function.eta]):
+            walled.append(index)
+        elif degree.has_only_corners:
+            raise refusal(
+                index, "has corners and no curvature. Use a smooth one, such as `pm.StudentT`"
+            )
+    # Laplace's method does not see a wall. For many numbers it still guides the exact sampler,
+    # which does, as long as the data do not press the mode against the wall.
+    few = [
+        index
+        for index in walled
+        if sum(map(reader.tracer.sizes.get, reader.tracer.names(*reader.rows[index].predictors)))
+        <= _FEW
+    ]
+    if few or (walled and not Mode(system, model, density).ok):
+        raise refusal(
+            (few or walled)[0],
+            "ends or jumps at some value of it. To integrate it out, use a link, such as `exp`, "
+            "that makes any value valid",
+        )
+    return gaussian

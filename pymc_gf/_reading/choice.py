@@ -63,7 +63,7 @@ def _read(
     if integrate is not None:
         named = _named(integrate, model, candidates)
         candidates = {name: one for name, one in candidates.items() if name in named}
-    predicted = _predicted(model, candidates.values())
+    predicted = predicted_variables(model, candidates.values())
     candidates = {name: one for name, one in candidates.items() if one.rv not in predicted}
 
     def refuse(names: Sequence[str], reason: str) -> None:
@@ -133,7 +133,7 @@ def _can_be_drawn(rv: Tensor, model: Any) -> bool:
     return not improper and getattr(stand_in, "__name__", "") != "default_not_implemented"
 
 
-def _predicted(model: Any, candidates: Collection[Candidate]) -> set[Tensor]:
+def predicted_variables(model: Any, candidates: Collection[Candidate]) -> set[Tensor]:
     """Return the free variables that follow from Gaussian ones, and that no data depend on."""
     # A field in a trace needs its white noise, which only the system can give.
     fields = {one.rv for one in candidates if one.is_field}

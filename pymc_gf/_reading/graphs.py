@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
@@ -57,6 +58,11 @@ def with_inputs(tensor: Tensor, inputs: Sequence[Tensor]) -> Tensor:
 def scalar_op(node: Apply) -> Any:
     """Return what an elementwise `node` does to each entry, or None for any other node."""
     return node.op.scalar_op if isinstance(node.op, Elemwise) else None
+
+
+def unchecked(node: Apply) -> Sequence[Tensor]:
+    """Remove PyMC's check of parameters, by which one entry far out would fail all the others."""
+    return node.inputs[:1] if isinstance(node.op, CheckParameterValue) else node.outputs
 
 
 def _inlined(node: Apply) -> Sequence[Tensor]:

@@ -13,6 +13,7 @@ from .._graph.tensors import Tensor, as_float64
 from . import processes, steps
 from .fields import affine_of
 from .graphs import rebuilt, with_inputs, with_present_data
+from .infinities import infinities_last
 from .latent_model import LatentModel
 from .prior import Candidate, Prior
 from .problem import Problem, Term
@@ -46,6 +47,7 @@ class Reader:
 
     def _in_symbols(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         tensors = self.tracer.plain(rebuilt(tensors, self._changes))
+        tensors = infinities_last(tensors, self._example)
         noises = {self.symbols.of[c.rv]: c for c in self.chosen if c.value is not c.rv}
         for one in (noises[v] for v in ancestors(tensors) if v in noises):
             raise Refusal([one.name], f"the model uses `{one.rv.name}` too. Use only the field")
@@ -187,14 +189,16 @@ class Reader:
             parents=parents,
         )
 
+    def start(self) -> dict[str, Any]:
+        """Return the initial point of the sampled variables."""
+        return {self._model.rvs_to_values[rv].name: self.symbols.start(rv) for rv in self.sampled}
+
     def near_start(self, spread: float, rng: np.random.Generator) -> dict[str, Any]:
-        """Return the initial point of the sampled variables, plus noise of the sd `spread`."""
-        point = {}
-        for rv in self.sampled:
-            value = self.symbols.start(rv)
+        """Return that point, plus noise of the sd `spread`."""
+        point = self.start()
+        for name, value in point.items():
             if value.dtype.kind == "f":
-                value = value + spread * rng.standard_normal(value.shape).astype(value.dtype)
-            point[self._model.rvs_to_values[rv].name] = value
+                point[name] = value + spread * rng.standard_normal(value.shape).astype(value.dtype)
         return point
 
     def in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
