@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 
+from .._numerics.sections import holding
 from .tensors import Tensor
 
 
@@ -49,8 +50,8 @@ class Locked:
         self._function, self._lock = function, threading.Lock()
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        with self._lock, np.errstate(all="ignore"):
-            return self._function(*map(_aligned, arguments))
+        with np.errstate(all="ignore"):
+            return holding(self._lock, self._function, *map(_aligned, arguments))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Locked, (self._function,)
@@ -62,8 +63,8 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[.
     The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
     """
     settings = {"mode": QUICK, "on_unused_input": "ignore", "allow_input_downcast": True}
-    with building:
-        return Locked(pytensor.function(list(inputs), list(outputs), **settings))
+    build = functools.partial(pytensor.function, list(inputs), list(outputs), **settings)
+    return Locked(holding(building, build))
 
 
 class Simulator:

@@ -201,9 +201,11 @@ def with_walls(model: pm.Model) -> list[str]:
     fields = {v for record in records_in(model) for v in (record.variable, record.white_noise)}
     symbols = {v: v.type() for v in (*model.free_RVs, *fields) if v is not None}
     changes = symbols | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    # A transform keeps its variable valid, as a link does. Any link can stand for it here.
+    # A transform keeps its variable valid, as a link does. Only its sign matters here.
     transformed = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
-    changes |= {rv: pt.exp(symbols[rv]) for rv in transformed}
+    for rv in transformed:
+        is_positive = model.rvs_to_transforms[rv].name in ("log", "logodds")
+        changes[rv] = (pt.exp if is_positive else pt.sinh)(symbols[rv])
     skipped = {*fields, *transformed}
     return [
         variable.name

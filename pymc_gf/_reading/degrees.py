@@ -24,6 +24,8 @@ _LINEAR = (ps.Add, ps.Sub, ps.Neg, ps.Identity)
 # These join linear pieces, and those make constant ones.
 _CORNERS = (ps.Abs, ps.Clip, type(pt.maximum.scalar_op), type(pt.minimum.scalar_op))
 _JUMPS = (ps.Sign, ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
+_POSITIVE = (ps.Exp, ps.Sigmoid, ps.Softplus, ps.Sqr)
+_KEEP_SIGNS = (ps.Mul, ps.TrueDiv, ps.Reciprocal, ps.Neg, ps.Identity, ps.Cast, ps.Pow, ps.Sqrt)
 
 
 class Degree(NamedTuple):
@@ -103,6 +105,8 @@ def has_wall(term: Tensor, variables: Collection[Tensor]) -> bool:
         seen.add(tensor)
         node = tensor.owner
         scalar, parents = scalar_op(node), _read_inputs(node)
+        if isinstance(scalar, INEQUALITIES) and _is_decided(parents, varying):
+            continue
         if isinstance(scalar, INEQUALITIES + _JUMPS[1:]):
             return True
         if isinstance(scalar, ps.Log | ps.Log1p | ps.Sqrt) and is_linear(parents[0]):
@@ -117,6 +121,21 @@ def has_wall(term: Tensor, variables: Collection[Tensor]) -> bool:
             continue
         waiting += parents
     return False
+
+
+def _is_decided(sides: list[Tensor], varying: Collection[Tensor]) -> bool:
+    """Say whether an inequality compares zero with a tensor that never changes its sign."""
+
+    def keeps_sign(tensor: Tensor) -> bool:
+        if tensor not in varying or (node := tensor.owner) is None:
+            return tensor not in varying
+        scalar = scalar_op(node)
+        passes = isinstance(scalar, _KEEP_SIGNS) or isinstance(
+            node.op, steps.RESHAPES + steps.PICKS
+        )
+        return isinstance(scalar, _POSITIVE) or (passes and all(map(keeps_sign, node.inputs)))
+
+    return any(constant_of(zero) == 0 and keeps_sign(other) for zero, other in (sides, sides[::-1]))
 
 
 def _is_equality(test: Tensor) -> bool:

@@ -26,7 +26,8 @@ from .graphs import Example, run_node, scalar_op
 
 #: These return their first input as it is, but for its shape.
 RESHAPES = (DimShuffle, Reshape, SpecifyShape, ViewOp)
-_PICKS = (
+#: These pick entries of their first input.
+PICKS = (
     subtensor.Subtensor,
     subtensor.AdvancedSubtensor,
     basic.Alloc,
@@ -94,7 +95,7 @@ def _is_update(node: Apply) -> bool:
 def moved_inputs(node: Apply) -> list[int] | None:
     """Return which inputs `node` moves or adds the entries of, or None if it does anything else."""
     op = node.op
-    if isinstance(op, (*RESHAPES, *_PICKS, CheckAndRaise)) or type(op).__name__ in _OTHER_PICKS:
+    if isinstance(op, (*RESHAPES, *PICKS, CheckAndRaise)) or type(op).__name__ in _OTHER_PICKS:
         return [0]
     if isinstance(op, basic.Join | basic.MakeVector):
         # In PyTensor 2, the first input of a join is its axis.
