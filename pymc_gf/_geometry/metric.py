@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics import reproducible
 from .._numerics.jit import Floats, Ints
 from .coordinates import Geometry
 from .sites import distinct_rows
@@ -57,7 +58,7 @@ def measure(X: Floats, metric: Any, columns: tuple[int, ...]) -> Floats:
                 f"reads {len(used)}. {_FORMS}"
             )
         if scale.ndim == 2:
-            return np.linalg.solve(scale, points.T).T
+            return reproducible.solve(scale, points.T).T
         points /= scale
     return points[:, used or [0]]
 

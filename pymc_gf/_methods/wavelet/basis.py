@@ -20,6 +20,7 @@ from ..._numerics import memory
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import running_total
 from ..._numerics.polynomials import exponents, monomials
+from ..._numerics.reproducible import complete_q, matmul
 
 
 class Basis:
@@ -49,12 +50,12 @@ class Basis:
         for level in range(self.depth, -1, -1):
             nodes, polynomials = level_nodes(level), monomials(self.local(level), exponents(dim, m))
             inputs = polynomials.transpose(1, 2, 0).reshape(1 << level, 2, -1, m)
-            inputs = inputs if level == self.depth else scaling @ inputs
+            inputs = inputs if level == self.depth else matmul(scaling, inputs)
             valid = self._ends(filled, level)
             self.rotation[nodes], valid[:] = _rotations(inputs.reshape(-1, 2 * m, m), valid)
             self._ends(slot_node, level)[:] = np.arange(nodes.start, nodes.stop)[:, None, None]
             halves = self.rotation[nodes, m:].reshape(-1, m, 2, m).swapaxes(1, 2)
-            halves = halves if level == self.depth else halves @ scaling
+            halves = halves if level == self.depth else matmul(halves, scaling)
             if level:
                 scaling = halves.swapaxes(1, 2).reshape(len(halves) // 2, 2, m, -1)
         self.slots = np.flatnonzero(filled)
@@ -152,7 +153,7 @@ def _rotations(moments: Floats, valid: Ints) -> tuple[Floats, Ints]:
     m, valid = moments.shape[2], valid.reshape(len(moments), -1)
     # With the empty inputs last, Householder's reflections leave them alone.
     order = np.argsort(~valid, axis=1, kind="stable")[:, :, None]
-    q = np.linalg.qr(np.take_along_axis(moments * valid[:, :, None], order, 1), "complete")[0]
+    q = complete_q(np.take_along_axis(moments * valid[:, :, None], order, 1))
     np.put_along_axis(q, order, q.copy(), 1)
     filled = np.arange(2 * m) < valid.sum(axis=1, keepdims=True)
     return np.roll(q, m, axis=2).swapaxes(1, 2), np.roll(filled, m, axis=1).reshape(-1, 2, m)
