@@ -103,7 +103,9 @@ def main(jason3=None, n=2000):
     print("| kernel | KL | KL with Euclidean distance | warning |")
     for name, problem in problems.items():
         ours, plain = kl(*problem, None, gf.HMatrix(metric=np.ones(problem[1].shape[1])))
-        print(f"| {name} | {ours:.2g} | {plain:.2g} | {' '.join(build(*problem)[0])} |")
+        print(
+            f"| {name} | {ours:.2g} | {plain:.2g} | {' '.join(build(*problem, gf.HMatrix())[0])} |"
+        )
     print(f"rough product, metric={metric}: KL {kl(kernel, X, gf.HMatrix(metric=metric))[0]:.2g}")
     for size in (4000, 100_000):
         for name in "ABC":

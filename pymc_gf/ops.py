@@ -5,6 +5,7 @@ differentiable in every parameter of the kernel, in `sigma` and in its third arg
 the same kernel, points, method and noise share one plan and one factorisation.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 from ._graph import inputs
@@ -14,7 +15,7 @@ from ._graph.gaussian import Gaussian
 from ._graph.one_field import Block, one_field
 from ._graph.tensors import Tensor
 from ._methods.method import Method
-from ._models.probe import warn_if_poor
+from ._models.probe import probed
 
 __all__ = ["color", "logdet", "solve"]
 
@@ -22,13 +23,18 @@ _COLOR_APART = "Colour each summand with white noise of its own, as `gf.Latent` 
 
 
 def _gaussian(cov_func: Any, X: Any, method: Any, sigma: Any, folded: bool) -> tuple[Gaussian, int]:
+    given = method
     (X, X_now), method = inputs.coordinates(for_kernel(X, cov_func)), inputs.check_method(method)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
     gaussian = assemble(method, summands, X, X_now, folded=folded)
     if folded and gaussian.is_sum:
         # The root of a sum has a column for each unknown, and so is not square.
-        gaussian = one_field(method, summands, Block(X, X_now), folded=True)
-        warn_if_poor(gaussian, X_now, latent=True, remedy=_COLOR_APART)
+        owner = SimpleNamespace(method=method, _method_given=given)
+
+        def build() -> Gaussian:
+            return one_field(owner.method, summands, Block(X, X_now), folded=True)
+
+        gaussian = probed(owner, build, X_now, latent=True, remedy=_COLOR_APART)
     return gaussian, len(X_now)
 
 
@@ -109,7 +115,8 @@ def color(
     -----
     A square root has to compress the noise together with the kernel. `HMatrix` is less accurate
     that way when `sigma` is large; then colour with ``sigma=0`` or a small one, and add independent
-    noise yourself. A sum of unlike kernels gets one plan here, with a warning if that is poor.
+    noise yourself. A sum of unlike kernels gets one plan here. If that is poor, the default
+    method is refined, and a `method` that you name gives a warning.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Building a model warns of a poor approximation, with a remedy that works, and only then."""
+"""Building a model replaces a poor default method, and warns of a poor one that was named."""
 
 import re
 import warnings
@@ -9,8 +9,11 @@ import pytest
 from geometry import build, kl, on, rough_product, sums
 from pymc.gp import cov
 from reference import CASES, points
+from scipy import stats
+from support import QUICK
 
 import pymc_gf as gf
+from pymc_gf._models import probe
 
 POOR = "approximates this kernel poorly"
 
@@ -35,10 +38,44 @@ def test_it_is_silent_on_a_smooth_latent_field():
 
 def test_the_remedy_for_a_rough_factor_works():
     kernel, X, metric = rough_product(1500)
-    [message], _ = build(kernel, X)
+    [message], _ = build(kernel, X, gf.HMatrix())
     default, by_hand, remedy = kl(kernel, X, None, gf.HMatrix(metric=metric), recommended(message))
     assert remedy < 0.5 < default < by_hand
     assert not isinstance(recommended(message), gf.Dense)
+
+
+@pytest.mark.filterwarnings(f"error:.*{POOR}")
+def test_a_poor_default_is_replaced_by_one_that_gives_the_exact_density():
+    kernel, X, _ = rough_product(1500)
+    K = kernel(X).eval(mode=QUICK) + 0.01 * np.eye(len(X))
+    y = np.linalg.cholesky(K) @ np.random.default_rng(0).standard_normal(len(X))
+    with pm.Model() as model:
+        gp = gf.Marginal(cov_func=kernel)
+        gp.marginal_likelihood("y", X, y, 0.1, jitter=0.0)
+    assert gp.method.rho > gf.HMatrix().rho
+    exact = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(np.linalg.cholesky(K)))
+    assert model.logp().eval(mode=QUICK) == pytest.approx(exact.logpdf(y), abs=1.5)
+
+
+@pytest.mark.parametrize("kind", [gf.Marginal, gf.Latent, gf.Laplace])
+def test_if_no_setting_passes_the_default_is_dense_or_refused(kind, monkeypatch):
+    X = points("square", 300)
+
+    def add():
+        gp = kind(cov_func=cov.Matern32(2, ls=0.1))
+        with pm.Model():
+            if kind is gf.Latent:
+                gp.prior("f", X)
+            else:
+                rest = 0.3 if kind is gf.Marginal else gf.likelihoods.Poisson()
+                gp.marginal_likelihood("y", X, np.arange(300) % 4, rest)
+        return gp
+
+    monkeypatch.setattr(probe, "_tolerated", lambda *_: -np.inf)
+    assert add().method == gf.Dense()
+    monkeypatch.setattr(probe, "_MOST_FOR_DENSE", 299)
+    with pytest.raises(ValueError, match=f"{POOR}.*accept the error instead, pass method=gf.HMat"):
+        add()
 
 
 @pytest.mark.parametrize(

@@ -121,16 +121,6 @@ def probed(
     return build()
 
 
-def warn_if_poor(
-    gaussian: Gaussian, X_now: Floats, *, latent: bool = False, remedy: str | None = None
-) -> None:
-    """Warn if a `gaussian` that was just assembled is far from the exact one."""
-    assert gaussian.approximation is not None
-    for finding in _findings(gaussian, X_now, latent, True):
-        text = finding.describe(gaussian.approximation[0])
-        warnings.warn(f"{text} {remedy or finding.remedy}", stacklevel=3)
-
-
 class _Finding(NamedTuple):
     where: str
     divergence: float

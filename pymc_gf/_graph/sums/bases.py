@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from ..._engine.parts import DiagonalPart, FieldPart
+from ..._engine.parts import DiagonalPart, FieldPart, Relative
 from ..._engine.sum_factor import SumFactor
 from ..._engine.sums import Reading, Sum, Term
 from ..._methods.dense import DensePlan
@@ -34,7 +34,7 @@ class Sites(Basis):
     """A field at the distinct places, by a method. At least `nugget` joins its variance."""
 
     planner: Planner
-    nugget: float = 0.0
+    nugget: float | Relative = 0.0
 
     def read(self, places: Floats) -> Reading:
         layout = self.planner.layout(places)
