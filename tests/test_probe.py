@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
-from geometry import build, kl, on, rough_product, sums
+from geometry import SIGMA, build, kl, on, rough_product, sums
 from pymc.gp import cov
 from reference import CASES, points
 from scipy import stats
@@ -44,14 +44,15 @@ def test_the_remedy_for_a_rough_factor_works():
     assert not isinstance(recommended(message), gf.Dense)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(f"error:.*{POOR}")
 def test_a_poor_default_is_replaced_by_one_that_gives_the_exact_density():
     kernel, X, _ = rough_product(1500)
-    K = kernel(X).eval(mode=QUICK) + 0.01 * np.eye(len(X))
+    K = kernel(X).eval(mode=QUICK) + SIGMA**2 * np.eye(len(X))
     y = np.linalg.cholesky(K) @ np.random.default_rng(0).standard_normal(len(X))
     with pm.Model() as model:
         gp = gf.Marginal(cov_func=kernel)
-        gp.marginal_likelihood("y", X, y, 0.1, jitter=0.0)
+        gp.marginal_likelihood("y", X, y, SIGMA, jitter=0.0)
     assert gp.method.rho > gf.HMatrix().rho
     exact = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(np.linalg.cholesky(K)))
     assert model.logp().eval(mode=QUICK) == pytest.approx(exact.logpdf(y), abs=1.5)

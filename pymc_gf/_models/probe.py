@@ -352,7 +352,11 @@ def _remedy(
     once = method._finer()
     # Finer wavelets do little for a kernel with kinks or waves.
     twice = HMatrix(3.0, metric=method.metric) if isinstance(method, Wavelet) else once._finer()
-    for steps, candidate in enumerate((once, twice), 1):
+    candidates = [once, twice]
+    # Where dense algebra is out of reach, a far finer setting is still worth its time.
+    if not dense or len(X_now) > _MOST_FOR_DENSE:
+        candidates += [thrice := twice._finer(), thrice._finer()]
+    for steps, candidate in enumerate(candidates, 1):
         if _MARGIN * subset.divergence(subset.factor(candidate)) <= _tolerated(candidate, latent):
             return f"Use method={candidate}.", steps
     if not dense:
