@@ -12,7 +12,6 @@ from .._graph.factor_ops import Factorize
 from .._graph.tensors import Tensor
 from .._models.distributions import GaussianRV
 from .._models.factorize import NOT_POSITIVE_DEFINITE
-from .._models.stored import warn_if_recolored
 from .._numerics.jit import Floats
 from .._reading.graphs import rebuilt
 
@@ -30,7 +29,6 @@ class Simulation:
     def __init__(self, variable: Tensor, given: Sequence[Tensor]) -> None:
         symbols = {one: one.type(name=one.name) for one in given}
         self.names, self._symbols = [one.name for one in given], list(symbols.values())
-        warn_if_recolored(toposort([variable], blockers=given), self.names)
         #: For each tensor of a factorisation, the symbol that stands for it.
         self._apart: dict[Tensor, Tensor] = {}
         self._fields: list[Tensor] = []

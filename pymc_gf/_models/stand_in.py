@@ -13,7 +13,8 @@ from .._numerics.jit import Floats
 from .records import Record, records_in
 
 
-def _shallow_copy(model: Any) -> Any:
+def shallow_copy(model: Any) -> Any:
+    """Return a model that shares all that `model` holds, until an attribute is replaced."""
     # PyMC's own copy would make every variable anew, and refuses a model with initial values.
     copy = object.__new__(type(model))
     vars(copy).update(vars(model))
@@ -23,7 +24,7 @@ def _shallow_copy(model: Any) -> Any:
 def without_predictions(model: Any) -> Any:
     """Return `model` less the free variables that no data depend on, such as a `conditional`."""
     needed = {variable.owner for variable in ancestors([*model.observed_RVs, *model.potentials])}
-    copy = _shallow_copy(model)
+    copy = shallow_copy(model)
     copy.free_RVs = [rv for rv in model.free_RVs if rv.owner in needed]
     # PyMC 5.28 lists observed variables twice after `sample_posterior_predictive`.
     copy.observed_RVs = list(dict.fromkeys(model.observed_RVs))
@@ -32,7 +33,7 @@ def without_predictions(model: Any) -> Any:
 
 def with_transforms(model: Any, changes: Mapping[Tensor, tuple[Transform, Floats]]) -> Any:
     """Return `model` with another transform and initial value for some free variables."""
-    copy = _shallow_copy(model)
+    copy = shallow_copy(model)
     for name in ("rvs_to_values", "values_to_rvs", "rvs_to_transforms", "rvs_to_initial_values"):
         setattr(copy, name, dict(getattr(model, name)))
     for rv, (transform, start) in changes.items():
@@ -59,7 +60,7 @@ def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
         }
     if not others:
         return None
-    copy = _shallow_copy(model)
+    copy = shallow_copy(model)
     copy.observed_RVs = [others.get(rv, rv) for rv in model.observed_RVs]
     copy.potentials = [others.get(term, term) for term in model.potentials]
     for name in ("rvs_to_values", "rvs_to_transforms"):
