@@ -29,7 +29,7 @@ class Matern:
         \Bigl(1 + \frac{\ell^2 \lambda}{2\nu}\Bigr)^{-\nu - d/2}
 
     In flat space the field has that kernel. Within about ``2 * ls`` of a boundary, or where `ls` is
-    not small beside the domain, its variance is larger.
+    not small beside the domain, its variance is larger. A small lone piece of a mesh keeps `eta`.
 
     Parameters
     ----------

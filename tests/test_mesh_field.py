@@ -20,7 +20,7 @@ from support import QUICK, check_draws, check_gradients, value_of
 import pymc_gf as gf
 from pymc_gf.spectra import Matern
 
-pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse", "error:A draw lies")
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
 BALL = gf.Mesh.sphere(2)
 X, XNEW = np.split(points("sphere", 70) * np.sqrt(4 * np.pi), [60])
@@ -124,16 +124,6 @@ def test_the_prior_draws_and_the_centred_density(centred):
         )
 
 
-def test_a_draw_beyond_the_range_is_reported():
-    with pm.Model() as model:
-        ls = pm.LogNormal("ls", -0.5, 0.2)
-        gf.MeshField(BALL, Matern(ls)).prior("f")
-    error = value_of(model["f_series_error"], ls)
-    assert error(0.9) < 1e-3
-    with pytest.warns(UserWarning, match="wider `bounds`"):
-        assert error(20.0) > 0.01
-
-
 @pytest.mark.parametrize(
     "nu, order, tolerance", [(1, 4, 1e-8), (2, 4, 1e-7), (0.6, 4, 0.05), (1.3, 8, 1e-4)]
 )
@@ -211,11 +201,13 @@ def test_harmonics_give_the_legendre_series():
     check_draws(field.simulate(2000, 2 * at, random_seed=1), 0.0, expected)
 
 
-def test_a_coarse_or_thin_mesh_is_pointed_out():
+def test_a_coarse_or_thin_mesh_is_pointed_out(caplog):
     with pytest.warns(UserWarning, match="too coarse"):
         gf.MeshField(BALL, Matern(0.2)).simulate()
-    with pytest.warns(UserWarning, match="Thin or tiny cells, worst at vertex 0"):
-        gf.MeshField(gf.Mesh([0, 1e-3, 1, 2, 3, 4], np.arange(5)[:, None] + [0, 1]), Matern(9.0))
+    uneven = gf.Mesh([0, 1e-3, 1, 2, 3, 4], np.arange(5)[:, None] + [0, 1])
+    with caplog.at_level("INFO", "pymc"):
+        gf.MeshField(uneven, Matern(9.0)).simulate()
+    assert "Thin or tiny cells, worst at vertex 0" in caplog.text
 
 
 @pytest.mark.parametrize(

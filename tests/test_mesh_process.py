@@ -83,10 +83,11 @@ def test_data_at_the_vertices_tell_the_two_sides_of_a_slit_apart():
     mesh = gf.Mesh(np.append(np.linspace(0, 1, 21), np.linspace(1, 2, 21)), cells)
     y = np.repeat([1.0, -1.0], 21)
     with pm.Model() as model:
-        gf.MeshField(mesh, Matern(0.5, 1.5)).marginal_likelihood("y", None, y, 0.3)
-    covariance = dense_covariance(mesh, lambda x: matern_spectrum(x, 0.5, 1.5, 1))
+        gf.MeshField(mesh, Matern(0.15, 1.5)).marginal_likelihood("y", None, y, 0.3)
+    # Each side is long beside the lengthscale, so it all but keeps its variance.
+    covariance = dense_covariance(mesh, lambda x: matern_spectrum(x, 0.15, 1.5, 1))
     expected = stats.multivariate_normal(cov=covariance + 0.09 * np.eye(42)).logpdf(y)
-    np.testing.assert_allclose(value_of(model.logp()), expected)
+    np.testing.assert_allclose(value_of(model.logp()), expected, rtol=1e-4)
 
 
 def checked(add, ls, nu=1.0, **settings):
@@ -112,8 +113,10 @@ def test_check_holds_the_cells_against_the_fitted_lengthscale(add):
 @pytest.mark.slow
 def test_check_weighs_the_order_and_the_series_and_laplace():
     assert checked(gaussian, 0.3, 0.6).order.ok
-    assert not checked(gaussian, 0.3, 0.6, order=1).ok
-    assert "wider `bounds`" in checked(lambda field: field.prior("f"), 5.0).meshes[0]._words()
+    with pytest.warns(UserWarning, match="With `order=1`"):
+        assert not checked(gaussian, 0.3, 0.6, order=1).ok
+    assert checked(lambda field: field.prior("f"), 5.0).ok
+    assert "wider `bounds`" in checked(lambda field: field.prior("f"), 1e5).meshes[0]._words()
     centred = checked(lambda field: field.prior("f", reparameterize=False), 0.3, probes=16)
     assert 0 < centred.effect.spread < np.inf
     poisson = gf.likelihoods.Poisson(3.0)

@@ -18,6 +18,7 @@ from support import METHODS, value_of
 
 import pymc_gf as gf
 from pymc_gf._algebra.chebyshev import Tiles
+from pymc_gf._algebra.chebyshev.extension import TABLE_NODES
 from pymc_gf._graph import mesh_ops
 from pymc_gf._graph.op import HostOp, Input, Output
 
@@ -164,7 +165,7 @@ def test_tiles_are_not_pickled_but_made_again_and_freed(monkeypatch):
     # Tiles are laid out for the width of one processor's vectors.
     matrix = sparse.diags_array([0.5, 0.3, 0.5], offsets=[-1, 0, 1], shape=(80, 80)).tocsr()
     tiled = mesh_ops.TiledMatrix(matrix)
-    total = tiled.series(pt.constant(np.array([0.7, 2.0])), Y[None])
+    total = tiled.series(pt.constant(np.pad([0.7, 2.0], (0, len(TABLE_NODES) + 1))), 1, Y[None])
     assert isinstance(tiled.tiles, Tiles)
     saved, keeper = pickle.dumps((tiled, total)), weakref.ref(tiled._keeper)
     del tiled, total

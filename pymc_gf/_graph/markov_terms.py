@@ -12,6 +12,8 @@ from .tensors import Tensor
 
 # A fraction is kept this far from 0 and 1, where all weights but one would vanish.
 _MARGIN = 1e-6
+# The eigenvalues at which the error is measured, as shares of the largest.
+_SHARES = np.geomspace(1e-14, 1.0, 128)
 
 
 class MarkovTerms(NamedTuple):
@@ -61,6 +63,26 @@ class _GaussJacobi(HostOp):
         }
 
 
+def _exact_point(stiffest: Tensor | float, alpha: Tensor | float) -> Tensor | float:
+    """Small eigenvalues carry most of the variance, so the exact point lies nearer to them."""
+    return (1 + stiffest) ** (1 / (1.5 + alpha))
+
+
+def variance_error(stiffest: float, nu: float, dim: int, order: int) -> float:
+    """Return the relative error of `markov_terms`, where `stiffest` is ``c * largest``.
+
+    It is the mean error of the spectrum, weighted by each eigenvalue's share of the variance, or
+    if that is larger the error at zero, which is all that a small mesh has.
+    """
+    alpha = nu + dim / 2
+    fraction = _MARGIN + (1 - 2 * _MARGIN) * (alpha % 1)
+    rule, exact = _GaussJacobi(order).compute(np.array(fraction)), _exact_point(stiffest, alpha)
+    x, nodes = 1 + stiffest * _SHARES, rule["nodes"]
+    found = (2 * rule["weights"] / (exact * (1 - nodes) + (1 + nodes) * x[:, None])).sum(axis=1)
+    errors = np.abs(found * exact ** (1 - fraction) * x**fraction - 1)
+    return float(max(errors[0], np.average(errors, weights=_SHARES ** (dim / 2) * x**-alpha)))
+
+
 def markov_terms(
     level: Tensor, c: Tensor, alpha: Tensor, whole: bool, largest: float, order: int
 ) -> MarkovTerms:
@@ -75,7 +97,6 @@ def markov_terms(
     fraction = _MARGIN + (1 - 2 * _MARGIN) * (alpha - power)
     rule = _GaussJacobi(order).apply(f=fraction)
     nodes, weights = rule.nodes, rule.weights
-    # Small eigenvalues carry most of the variance, so the exact point lies nearer to them.
-    exact = (1 + c * largest) ** (1 / (1.5 + alpha))
+    exact = _exact_point(c * largest, alpha)
     scale = 2 * exact ** (1 - fraction) * weights * level
     return MarkovTerms((exact * (1 - nodes) + 1 + nodes) / scale, c * (1 + nodes) / scale, c, power)

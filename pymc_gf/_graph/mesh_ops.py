@@ -1,16 +1,16 @@
 """Ops for fields on meshes: location, Chebyshev series and the cosine transform."""
 
 import hashlib
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import fft, sparse
+from scipy import sparse
 
-from .._algebra.chebyshev import Tiles, series, tile
-from .._geometry.locate import locate
+from .._algebra.chebyshev import Tiles, probe_traces, series, tile
+from .._algebra.chebyshev.extension import Extended, cosine_coefficients, cosine_transposed
+from .._geometry.locate import Shore, locate
 from .._numerics.jit import Floats
 from .op import Axis, HostOp, Input, Named, Output, PlannedOp, adjoints_of
 from .planner import BasePlanner
@@ -20,14 +20,24 @@ from .tensors import Tensor, as_float64
 class Locate(HostOp):
     """Return the vertices around each point, and their weights."""
 
-    inputs = Input("vertices"), Input("cells", smooth=False), Input("points")
+    inputs = (
+        Input("vertices"),
+        Input("cells", smooth=False),
+        Input("points"),
+        Input("shore", smooth=False),
+        Input("reach", smooth=False),
+    )
     outputs = (
         Output("corners", (Axis("points", 0), Axis("cells", 1)), smooth=False),
         Output("weights", (Axis("points", 0), Axis("cells", 1))),
     )
 
-    def compute(self, vertices: Floats, cells: Floats, points: Floats) -> Any:
-        corners, weights = locate(vertices, cells.astype(np.int64), points)
+    def compute(
+        self, vertices: Floats, cells: Floats, points: Floats, shore: Floats, reach: Floats
+    ) -> Any:
+        corners, weights = locate(
+            vertices, cells.astype(np.int64), points, Shore(shore, float(reach))
+        )
         return {"corners": corners, "weights": weights}
 
 
@@ -78,18 +88,6 @@ def _inverses(matrices: Floats) -> Floats:
         return np.full(matrices.shape, np.nan)
 
 
-def cosine_coefficients(values: Floats) -> Floats:
-    """Return the Chebyshev coefficients of a function from its values at `chebyshev_nodes`."""
-    coefficients = fft.dct(values) / len(values)
-    coefficients[0] /= 2
-    return coefficients
-
-
-def chebyshev_nodes(count: int) -> Floats:
-    """Return the nodes, falling from 1 to 0 on the unit interval."""
-    return np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2
-
-
 @dataclass(frozen=True)
 class Cosine(HostOp):
     """Return `cosine_coefficients`, or apply the transpose of that linear map."""
@@ -101,7 +99,7 @@ class Cosine(HostOp):
 
     def compute(self, values: Floats) -> Any:
         if self.transposed:
-            return {"transform": fft.dct(values, 3) / len(values)}
+            return {"transform": cosine_transposed(values)}
         return {"transform": cosine_coefficients(values)}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
@@ -138,35 +136,94 @@ class TiledMatrix:
     def tiles(self) -> Tiles:
         return self._keeper.plan(self._entries)
 
-    def series(self, coefficients: Tensor, X: Tensor) -> Tensor:
-        """Apply the series with these `coefficients` to each row of `X`."""
+    def series(self, packed: Tensor, most: int, X: Tensor) -> Tensor:
+        """Apply a series to each row of `X`. `packed` and `most` are as in `Extended.of`."""
         entries = as_float64(self._entries)
         entries.tag.plan = self._keeper
         # Planning now lets forked chains share the tiles.
         self._keeper.plan(self._entries)
-        return _Series(self._planner).apply(entries=entries, coefficients=coefficients, X=X).total
+        return _Series(self._planner, most).apply(entries=entries, packed=packed, X=X).total
 
 
+@dataclass(frozen=True)
 class _Series(PlannedOp):
-    inputs = Input("entries", smooth=False), Input("coefficients"), Input("X")
+    most: int
+
+    inputs = Input("entries", smooth=False), Input("packed"), Input("X")
     outputs = (Output("total", "X"),)
 
-    def compute(self, tiles: Tiles, coefficients: Floats, X: Floats) -> Any:
-        total, _ = series(tiles, coefficients, X, X[:0])
+    def compute(self, tiles: Tiles, packed: Floats, X: Floats) -> Any:
+        total, _ = series(tiles, Extended.of(packed, self.most).coefficients, X, X[:0])
         return {"total": total}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
-        return vars(_SeriesAdjoint(self.planner).apply(**vars(inputs), bar=bars.total))
+        return vars(_SeriesAdjoint(self.planner, self.most).apply(**vars(inputs), bar=bars.total))
 
 
+@dataclass(frozen=True)
 class _SeriesAdjoint(PlannedOp):
-    inputs = *_Series.inputs, Input("bar")
-    outputs = adjoints_of("coefficients", "X")
+    most: int
 
-    def compute(self, tiles: Tiles, coefficients: Floats, X: Floats, bar: Floats) -> Any:
+    inputs = *_Series.inputs, Input("bar")
+    outputs = adjoints_of("packed", "X")
+
+    def compute(self, tiles: Tiles, packed: Floats, X: Floats, bar: Floats) -> Any:
+        extended = Extended.of(packed, self.most)
         # The matrix is symmetric, so one recurrence on the cotangent gives both gradients.
-        X_bar, products = series(tiles, coefficients, bar, X)
-        return {"coefficients": products.sum(axis=0), "X": X_bar}
+        X_bar, products = series(tiles, extended.coefficients, bar, X)
+        return {"packed": extended.pullback(products.sum(axis=0)), "X": X_bar}
+
+
+class Traces:
+    """Estimates of the traces of a `matrix`'s Chebyshev polynomials, made as far as needed."""
+
+    def __init__(self, matrix: TiledMatrix, places: Floats, probes: int) -> None:
+        self._matrix, self._places, self._probes = matrix, places, probes
+        self._found = np.empty((2, 0, 0))
+
+    def up_to(self, degree: int) -> Floats:
+        """Return `probe_traces`. The probes are always the same, and so is each estimate."""
+        if (known := (found := self._found).shape[2]) <= degree:
+            tiles, more = self._matrix.tiles, max(degree, 2 * known)
+            self._found = found = probe_traces(tiles, self._places, more, self._probes)
+        return found[..., : degree + 1]
+
+
+@dataclass(frozen=True)
+class Trace(HostOp):
+    """Return the trace of a series, its standard error, and its gradient in the `packed` vector."""
+
+    traces: Traces
+    most: int
+
+    inputs = (Input("packed"),)
+    outputs = Output("value", ()), Output("error", (), smooth=False), Output("slope", "packed")
+
+    def compute(self, packed: Floats) -> Any:
+        extended = Extended.of(packed, self.most)
+        first, second = self.traces.up_to(len(coefficients := extended.coefficients) - 1)
+        traces = (first + second).sum(axis=0) / 2
+        return {
+            "value": coefficients @ traces,
+            "error": np.linalg.norm((first - second) @ coefficients) / 2,
+            "slope": extended.pullback(traces),
+        }
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return {"packed": bars.value * outputs.slope}
+
+
+@dataclass(frozen=True)
+class Reaches(HostOp):
+    """Return one if a series needs no degree above the limit `most`, and otherwise NaN."""
+
+    most: int
+
+    inputs = (Input("packed", smooth=False),)
+    outputs = (Output("flag", (), smooth=False),)
+
+    def compute(self, packed: Floats) -> Any:
+        return {"flag": 1 + 0 * Extended.of(packed, self.most).coefficients[0]}
 
 
 @dataclass(frozen=True)
@@ -179,11 +236,10 @@ class _Report(HostOp):
 
     def compute(self, error: Floats) -> Any:
         if not error <= self.tol:
-            warnings.warn(
-                "A draw lies outside the range of parameters that the Chebyshev degree covers. If "
-                f"`{self.label}` exceeds {self.tol:g} after tuning, give `gf.MeshField` wider "
-                "`bounds`.",
-                stacklevel=2,
+            raise ValueError(
+                f"`{self.label}` is {error:.2g} at a draw, and `tol` is {self.tol:g}. The spectrum "
+                "is not finite there, or lies too far beyond the range that the Chebyshev series "
+                "was made for. Use firmer priors, or give `gf.MeshField` wider `bounds`."
             )
         return {"error": error.copy()}
 
@@ -192,5 +248,5 @@ class _Report(HostOp):
 
 
 def reported(error: Tensor, name: str, tol: float) -> Tensor:
-    """Return `error`, with a warning whenever it is evaluated above `tol`."""
+    """Return `error`, which is refused whenever it is evaluated above `tol`."""
     return _Report(name, tol)(pt.as_tensor(error))

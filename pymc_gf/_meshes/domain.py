@@ -1,7 +1,6 @@
 """The Laplacian of a mesh or a graph, scaled to be symmetric, with its rows in spatial order."""
 
 import hashlib
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,13 +11,13 @@ from scipy.sparse import csgraph
 
 from .._algebra.chebyshev import Tiles
 from .._geometry.cluster_tree import cluster_tree
-from .._geometry.locate import locate
 from .._graph import inputs
 from .._graph.mesh_ops import Locate, TiledMatrix
 from .._graph.tensors import Tensor, as_float64
 from .._models.precision import symmetric_matrix
 from .._numerics.jit import Floats, Ints
 from .mesh import Mesh
+from .pieces import Pieces
 
 
 class Points(NamedTuple):
@@ -53,21 +52,29 @@ class Domain:
         i, j = (np.append(self.position[end], every) for end in (given.row, given.col))
         scaled = np.append(given.data, np.zeros(self.n)) / (self.root[i] * self.root[j])
         self.S = sparse.csr_array((scaled, (i, j)))
-        bounds = abs(stiffness).sum(axis=1) / mass
-        self.largest = max(float(bounds.max()), 1e-300)  #: Gershgorin's bound on the eigenvalues.
-        self._bounds = bounds
+        #: Gershgorin's bound on the eigenvalues, for each vertex in the mesh's order.
+        self.bounds = abs(stiffness).sum(axis=1) / mass
+        #: None for a connected mesh, and for a graph, whose covariance is the spectrum's as it is.
+        self.pieces: Pieces | None = None
+        if self.mesh is not None:
+            pieces = Pieces(self.S, self.root**2, self.bounds[self.order], self.dim)
+            if pieces.count:
+                self.pieces = pieces
+                self.S.data *= pieces.softening[self.S.indices]
+                self.bounds *= pieces.softening[self.position]
+        self.largest = max(float(self.bounds.max()), 1e-300)
 
-    def warn_if_uneven(self) -> None:
-        """Warn if a few cells make a series needlessly long."""
-        bounds, typical = self._bounds, float(np.median(self._bounds))
-        if self.mesh is not None and self.largest > 400 * typical:
-            warnings.warn(
-                f"Thin or tiny cells, worst at vertex {bounds.argmax()}, make a Chebyshev series "
-                f"{np.sqrt(self.largest / typical):.0f} times longer than the typical cell "
-                "needs. A more even mesh would be faster. So would `tol=0`, which needs no series, "
-                f"if the spectrum is Matern with `nu={2 - self.dim / 2:g}`.",
-                stacklevel=3,
-            )
+    @cached_property
+    def stretch(self) -> Floats:
+        """The length of each cell's edges in the coordinates, over that in `edge_lengths`."""
+        assert self.mesh is not None
+        return _edge_lengths(self.mesh._edges()) / self.edge_lengths
+
+    @property
+    def extent(self) -> float:
+        """About the longest distance, in the units of the lengthscale."""
+        longest = float(np.linalg.norm(np.ptp(self.places, axis=0)))
+        return longest if self.mesh is None else longest / float(self.stretch.min())
 
     @cached_property
     def matrix(self) -> TiledMatrix:
@@ -113,8 +120,8 @@ class Domain:
         if sparse.issparse(X):
             return self._weighted(sparse.csr_array(X, dtype=np.float64), name)
         if X is not None and self.mesh is not None:
-            now = np.array(inputs.coordinates(X, name, self.places.shape[1])[1])
-            return Points(*locate(self.places, self.position[self.mesh.cells], now))
+            corners, weights = self.mesh._locate(X, name)
+            return Points(self.position[corners], weights)
         nodes = np.arange(self.n) if X is None else np.asarray(X)
         if (
             nodes.ndim != 1
@@ -141,8 +148,9 @@ class Domain:
         """As `locate`, in tensors. Data is located again at each evaluation."""
         corners, weights = map(as_float64, self.locate(X, name))
         if self.mesh is not None and isinstance(X, Variable):
-            cells = self.position[self.mesh.cells]
-            corners, weights = Locate()(self.places, cells, inputs.coordinates(X, name)[0])
+            cells, shore = self.position[self.mesh.cells], self.mesh._shore
+            points, reach = inputs.coordinates(X, name)[0], np.float64(shore.reach)
+            corners, weights = Locate()(self.places, cells, points, shore.segments, reach)
         return corners, weights
 
 

@@ -12,10 +12,11 @@ from .. import spectra
 from .._graph import inputs
 from .._graph.evaluate import interpret, present_value, unknowns
 from .._graph.tensors import Tensor
-from .._models.factorize import apply_to_columns, check_size
+from .._models.factorize import apply_to_columns
 from .._models.means import mean_at
 from .._numerics.jit import Floats
-from .._numerics.settings import check_number
+from .._numerics.memory import require
+from .._numerics.settings import check_draws, check_number
 from ..cov._base import limited
 from .domain import Domain
 from .expansion import Expansion, variance_function
@@ -26,6 +27,11 @@ from .process import MeshProcess
 from .resolution import Resolution
 from .roots import Root, SeriesRoot
 from .shaping import barrier_cells, split_anisotropy
+
+# Each probe costs one series. This many are exact on 32,768 vertices, and far more than is useful.
+_MOST_PROBES = 1 << 16
+# The arrays of a field's size that its value and gradient hold at once.
+_COPIES = 4
 
 
 class MeshField(MeshProcess):
@@ -38,6 +44,9 @@ class MeshField(MeshProcess):
 
     and it is linear between them. The root of the spectrum :math:`S` is a Chebyshev series, after
     Lang and Pereira. Nothing flows through a boundary, so correlation goes round holes.
+
+    That would trap the noise in a small piece of a mesh that is not connected, such as an islet. So
+    the field is scaled to about its own variance on each piece that has at most half of the volume.
 
     With a `barrier`, an `anisotropy` that is learned, or an `ls` or `eta` for each vertex, the
     spectrum must be Matern with ``nu + dim / 2 = 2``: in a plane, ``nu=1``. The field then solves
@@ -70,13 +79,15 @@ class MeshField(MeshProcess):
         solve, which is exact, and far faster on an uneven mesh or for a long range.
     bounds : dict, optional
         ``{variable: (low, high)}``: the range that the degree must cover. For other variables in
-        the spectrum, it covers 100 draws from their prior, with a margin.
+        the spectrum, it covers 100 draws from their prior, with a margin. A draw beyond that range
+        gets a longer series, and only costs more.
     probes : int, default 512
-        The random vectors that estimate traces, once, for a log-determinant.
+        The random vectors that estimate traces, once, for a log-determinant. At most 65,536.
     dim : int, optional
         For a graph, the dimension that the spectrum assumes. By default 2.
-    order : int, default 4
-        The terms of the rational approximation that gives a fractional field a sparse precision.
+    order : int, optional
+        The terms of the rational approximation that gives a fractional field a sparse precision,
+        at most 32. By default the fewest, from four, that give the variance to 1%.
 
     Examples
     --------
@@ -103,13 +114,12 @@ class MeshField(MeshProcess):
         bounds: Mapping[Any, Any] | None = None,
         probes: int = 512,
         dim: int | None = None,
-        order: int = 4,
+        order: int | None = None,
     ) -> None:
         if tol != 0:
             check_number("tol", tol, 1e-11)
-        check_number("probes", probes, 16, whole=True)
+        check_number("probes", probes, 16, whole=True, most=_MOST_PROBES)
         check_number("dim", 1 if dim is None else dim, 1, whole=True)
-        check_number("order", order, 1, whole=True)
         self.mesh, self.spectrum = mesh, spectrum
         fixed, learned = split_anisotropy(mesh, anisotropy)
         self._domain = domain = Domain(mesh, fixed, dim)
@@ -125,10 +135,11 @@ class MeshField(MeshProcess):
                 barrier = Barrier(barrier_cells(mesh, barrier), share)
             self._operator = Operator(domain, spectrum, learned, barrier)
             kernel: MeshKernel = OperatorKernel(self._operator, spectrum, self._bounds)
+            kernel = kernel.with_order(order)
         else:
             variance_function(spectrum, domain.dim)
-            domain.warn_if_uneven()
-            kernel = MeshKernel(domain, spectrum, Resolution(domain, spectrum, self._bounds), order)
+            resolution = Resolution(domain, spectrum, self._bounds)
+            kernel = MeshKernel(domain, spectrum, self._bounds, resolution, order)
         self._resolution = kernel.resolution
         super().__init__(mean_func or pm.gp.mean.Zero(), [kernel])
 
@@ -158,8 +169,8 @@ class MeshField(MeshProcess):
     ) -> Tensor:
         """Add the field at the vertices, or at `X` of shape ``(m, space)``, to the model.
 
-        With a series, the trace also gets ``name + "_series_error"``, and a draw warns if that
-        exceeds `tol`. For a stack, or without a series, it gets the fields at the vertices less
+        With a series, the trace also gets ``name + "_series_error"``, which stays within
+        `tol`. For a stack, or without a series, it gets the fields at the vertices less
         their mean, as ``name + "_vertices_"``: with an `index`, those that some row reads.
 
         Parameters
@@ -193,6 +204,8 @@ class MeshField(MeshProcess):
         ...     _ = pm.Bernoulli("seen", logit_p=f, observed=y > 0)
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
+        what = f"A draw of {n_outputs} fields on {self._domain.n} vertices"
+        require(_COPIES * int(n_outputs) * self._domain.n, what, "Lower `n_outputs`")
         is_stack, centred = across is not None or index is not None, not reparameterize
         if is_stack and self._operator is None and has_operator(self._domain, self.spectrum):
             root: Root = Operator(self._domain, self.spectrum)
@@ -249,7 +262,8 @@ class MeshField(MeshProcess):
         points = domain.locate(X, "X")
         mean = X @ mean if sparse.issparse(X) and np.ndim(mean) else mean
         self._resolution.warn_if_coarse(X)
-        draws = np.empty((check_size(size), len(points.corners)))
+        check_draws(size, len(points.corners))
+        draws = np.empty((size, len(points.corners)))
         for first in range(0, size, 32):
             white = rng.standard_normal((min(32, size - first), domain.n))
             draws[first : first + 32] = mean + points.interpolate(

@@ -1,5 +1,8 @@
 """The covariance of a Matern field on a mesh, as a kernel that the engine takes as a part."""
 
+import copy
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +20,11 @@ from .._graph.sums.bases import Basis
 from .._graph.sums.part_kernel import AtDraws, Coarseness, PartKernel
 from .._graph.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
+from .._numerics.memory import require
+from .._numerics.settings import check_number
 from .domain import Domain, Points
+from .expansion import piece_scales
+from .precision_limits import MOST_ORDER, TOLERANCE, PrecisionLimits
 from .resolution import Resolution
 
 # Each of these added to the order of a rational approximation makes it about ten times closer.
@@ -33,7 +40,9 @@ class Vertices(Basis):
     fields: int
 
     def part(self) -> Part:
-        return MeshPart(Laplacian(self.domain.S, self.domain.root, self.domain.places), self.fields)
+        domain = self.domain
+        pieces = None if domain.pieces is None else domain.pieces.of_vertex
+        return MeshPart(Laplacian(domain.S, domain.root, domain.places, pieces), self.fields)
 
     def reading(self, points: Points) -> Reading:
         corners = np.hstack([points.corners + i * self.domain.n for i in range(self.fields)])
@@ -46,13 +55,28 @@ class Vertices(Basis):
         return self.reading(Points(*map(np.vstack, found)))
 
 
+def _checked_order(order: int | None) -> int | None:
+    if order is not None:
+        check_number("order", order, 1, whole=True, most=MOST_ORDER)
+    return order
+
+
 class MeshKernel(PartKernel):
     """It reads the first columns of `X`: the place on the mesh, or the number of a graph's node."""
 
-    def __init__(self, domain: Domain, spectrum: Any, resolution: Resolution, order: int) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        spectrum: Any,
+        bounds: Mapping[Any, Any],
+        resolution: Resolution,
+        order: int | None,
+    ) -> None:
         super().__init__(domain.width)
         self.domain, self._spectrum, self.resolution = domain, spectrum, resolution
-        self.order = order
+        self._limits = PrecisionLimits(domain, spectrum, bounds)
+        #: That of the rational approximation, or None for the least that is accurate enough.
+        self.order = _checked_order(order)
 
     @property
     def _is_exact(self) -> bool:
@@ -60,43 +84,95 @@ class MeshKernel(PartKernel):
         nu = self._spectrum.nu if isinstance(self._spectrum, spectra.Matern) else None
         return isinstance(nu, Constant) and (nu.data + self.domain.dim / 2) % 1 == 0
 
-    def terms(self) -> MarkovTerms:
-        """Return the parameters of the Markov fields whose sum has the spectrum."""
+    @property
+    def _fields(self) -> int:
+        """The number of Markov fields. It is refused if no such sum stands for the spectrum."""
         if not isinstance(self._spectrum, spectra.Matern):
             raise TypeError(
                 "Only `gf.spectra.Matern` has a sparse precision. For another spectrum, use the "
                 "field's own `prior`, with any likelihood."
             )
-        level, c, alpha = self._spectrum._form(self.domain.dim)
-        if (fixed := present_value(alpha)) is not None and fixed > MOST_POWER:
+        nu = present_value(self._spectrum.nu)
+        if nu is not None and nu + self.domain.dim / 2 > MOST_POWER:
             raise ValueError("`nu` is too high for a sparse precision. Lower it, or use `prior`.")
-        return markov_terms(level, c, alpha, self._is_exact, self.domain.largest, self.order)
+        if self._limits.rounding > TOLERANCE:
+            raise ValueError(
+                "Rounding would spoil this field's sparse precision: its cells, worst at vertex "
+                f"{self.domain.bounds.argmax()}, are too thin or small for its `ls` and `nu`. Use "
+                "a coarser or more even mesh, a lower `nu`, or the field's own `prior`."
+            )
+        if self._is_exact:
+            return 1
+        if (order := self.order or self._limits.order) is None:
+            raise ValueError(
+                f"A sparse precision for this `nu` would need an `order` above {MOST_ORDER}. Make "
+                "`nu + dim / 2` a whole number, use a coarser or more even mesh, or use the "
+                "field's own `prior`."
+            )
+        return order
+
+    def terms(self) -> MarkovTerms:
+        """Return the parameters of the Markov fields whose sum has the spectrum."""
+        fields = self._fields
+        level, c, alpha = self._spectrum._form(self.domain.dim)
+        return markov_terms(level, c, alpha, self._is_exact, self.domain.largest, fields)
 
     def why_no_part(self) -> str | None:
         """Return why it has no sparse precision, if it has none."""
         try:
-            self.values(as_float64(1.0))
+            self._fields  # noqa: B018
         except (TypeError, ValueError):
-            return "only `gf.spectra.Matern` with a moderate `nu` has a sparse precision"
+            return (
+                "only `gf.spectra.Matern` has a sparse precision, and only with a moderate `nu` "
+                "and cells that are not vastly smaller than `ls`"
+            )
         return None
 
-    def with_order(self, order: int) -> "MeshKernel":
-        if order == self.order or self._is_exact:
+    def error(self) -> float:
+        """Return the largest relative error of the part's variance over the parameters' range."""
+        return self._limits.rounding + (0.0 if self._is_exact else self._limits.error(self._fields))
+
+    def warn_if_low_order(self) -> None:
+        """Warn if the `order` that was given is below the one that would be chosen."""
+        if self.order is None or self._is_exact:
+            return
+        if (needed := self._limits.needed_order(self.order)) != self.order:
+            advice = f"Give `order={needed}`" if needed else "Make `nu + dim / 2` a whole number"
+            warnings.warn(
+                f"With `order={self.order}`, the field's variance is off by more than "
+                f"{TOLERANCE:.0%}. {advice}.",
+                stacklevel=2,
+            )
+
+    def with_order(self, order: int | None) -> "MeshKernel":
+        if _checked_order(order) == self.order or self._is_exact:
             return self
-        return MeshKernel(self.domain, self._spectrum, self.resolution, order)
+        other = copy.copy(self)
+        other.order = order
+        return other
 
     def basis(self) -> Vertices:
-        return Vertices(self.domain, self.domain.digest, 1 if self._is_exact else self.order)
+        fields = self._fields
+        require(
+            fields**2 * self.domain.S.nnz,
+            f"A sparse precision of order {fields} on {self.domain.n} vertices",
+            "Use a coarser mesh or a lower `order`",
+        )
+        self.warn_if_low_order()
+        return Vertices(self.domain, self.domain.digest, fields)
 
     def values(self, amplitude: Tensor) -> Tensor:
         a, b, c, power = self.terms()
-        return pt.concatenate([pt.stack([power, c]), a / amplitude, b / amplitude])
+        values = [pt.stack([power, c]), a / amplitude, b / amplitude]
+        if self.domain.pieces is not None:
+            values.append(piece_scales(self.domain, self._spectrum) ** -2)
+        return pt.concatenate(values)
 
     def nominal_variance(self) -> Tensor:
         return (as_float64(self._spectrum.eta) ** 2).mean()
 
     def finer(self) -> "MeshKernel":
-        return self.with_order(self.order + _ORDER_STEP)
+        return self.with_order(min(self._fields + _ORDER_STEP, MOST_ORDER))
 
     def _unless_everywhere(self, X_now: Floats) -> Floats | None:
         own = X_now[:, : self.domain.width]

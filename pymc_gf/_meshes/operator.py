@@ -26,10 +26,11 @@ from .._graph.op import Named
 from .._graph.sparse_ops import SparsePattern
 from .._graph.sums.part_kernel import AtDraws
 from .._graph.tensors import Tensor, as_float64
-from .._numerics.jit import Ints
+from .._numerics.jit import Floats, Ints
 from .domain import Domain
-from .expansion import LogDeterminant, parameter_range
+from .expansion import LogDeterminant, bounds_within, parameter_range
 from .kernel import MeshKernel, Vertices
+from .pieces import scales_for
 from .resolution import UNRESOLVED, Resolution
 from .roots import Root
 
@@ -88,10 +89,15 @@ class Operator(Root):
         self.squared_edges = (shapes.gram * ((dim + 1) * np.eye(dim) - 1)).sum(axis=(1, 2)) / (
             c * math.comb(dim + 1, 2)
         )
-        entries = self._assembled(volume / (dim + 1), volume * c * share**2, shapes.inverse)
+        conductance = volume * c * share**2
+        if domain.pieces is not None:
+            conductance *= domain.pieces.softening[self._corners[0]]
+        entries = self._assembled(volume / (dim + 1), conductance, shapes.inverse)
         noise = self._lumped(volume * share**dim / (dim + 1))
         noise *= (4 * np.pi) ** (dim / 2) / math.gamma(nu)
         eta = (spectrum.eta + pt.zeros(domain.n, "float64"))[domain.order]
+        if domain.pieces is not None:
+            eta *= self._piece_scales(volume, share, noise)[domain.pieces.of_vertex]
         scales = eta[self.pattern.rows] * eta[self.pattern.columns]
         self.parameters = entries / scales, eta**2 / noise
 
@@ -99,6 +105,20 @@ class Operator(Root):
     def _corners(self) -> Ints:
         """The positions of the cells' vertices, with a row for each corner."""
         return self.domain.position[self.domain.mesh.cells].T  # type: ignore[union-attr]
+
+    def _piece_scales(self, volume: Tensor, share: Tensor, noise: Tensor) -> Tensor:
+        """Return the factor on each piece, from the cells' `volume` in lengthscales.
+
+        The variance of a piece's mean is exact. That of the rest is as for an even lengthscale.
+        """
+        pieces = self.domain.pieces
+        assert pieces is not None
+        of_cell = pieces.of_vertex[self._corners[0]]
+        volumes = pieces.totals(volume, of_cell)
+        c = (pieces.volumes / volumes) ** (2 / self.domain.dim)
+        c *= pieces.totals(volume * share**2, of_cell) / volumes
+        modes = (pieces.counts / (1 + c[:, None] * pieces.nodes) ** 2).sum(axis=1)
+        return scales_for(modes * pieces.totals(noise, pieces.of_vertex) / volumes**2)
 
     def _lumped(self, by_cell: Tensor) -> Tensor:
         every = pt.concatenate([by_cell] * len(self._corners))
@@ -148,17 +168,19 @@ class _OperatorResolution(Resolution):
 
     def __init__(self, operator: Operator, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
         super().__init__(operator.domain, spectrum, bounds)
-        self._coarse = (1 + 1 / operator.squared_edges) ** -2 > UNRESOLVED
+        self._excess = pt.sqrt(operator.squared_edges * (UNRESOLVED**-0.5 - 1))
         if operator.barrier is not None:
-            self._coarse &= ~operator.barrier.cells
+            self._excess *= ~operator.barrier.cells
 
-    def _coarse_in_range(self) -> NDArray[np.bool_]:
-        given, samples = parameter_range(self._coarse, [], self._bounds)
-        evaluate = interpret(given, [self._coarse])
-        return np.mean([evaluate(*sample)[0] for sample in samples], axis=0) > 0.5
+    def _excess_in_range(self) -> Floats:
+        given, samples = parameter_range(
+            self._excess, [], bounds_within(self._excess, self._bounds)
+        )
+        evaluate = interpret(given, [self._excess])
+        return np.median([evaluate(*sample)[0].astype(np.float32) for sample in samples], axis=0)
 
-    def _coarse_at(self, at_draws: AtDraws) -> NDArray[np.bool_]:
-        return at_draws(self._coarse).mean(axis=0) > 0.5
+    def _excess_at(self, at_draws: AtDraws) -> Floats:
+        return np.median(at_draws(self._excess), axis=0)
 
 
 class OperatorKernel(MeshKernel):
@@ -166,11 +188,11 @@ class OperatorKernel(MeshKernel):
 
     def __init__(self, operator: Operator, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
         resolution = _OperatorResolution(operator, spectrum, bounds)
-        super().__init__(operator.domain, spectrum, resolution, 1)
+        super().__init__(operator.domain, spectrum, bounds, resolution, None)
         self._operator = operator
 
     def basis(self) -> Vertices:
-        return _OperatorVertices(self.domain, self.domain.digest, 1)
+        return _OperatorVertices(self.domain, self.domain.digest, self._fields)
 
     def values(self, amplitude: Tensor) -> Tensor:
         K, W = self._operator.parameters

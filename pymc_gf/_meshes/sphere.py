@@ -8,11 +8,15 @@ import pytensor.tensor as pt
 
 from .._graph import inputs
 from .._graph.evaluate import present_value
+from .._graph.labelled import in_plane
 from .._graph.tensors import Tensor
-from .._models.factorize import check_size
 from .._numerics.jit import Floats
-from .._numerics.settings import check_number
+from .._numerics.memory import require
+from .._numerics.settings import check_draws, check_number
 from .expansion import variance_function
+
+# Beyond about 1,900 the recurrence for the harmonics underflows where they are still large.
+_MOST_DEGREE = 1800
 
 
 class SphereField:
@@ -29,7 +33,7 @@ class SphereField:
     spectrum : pymc_gf.spectra.Matern or callable
         As in `MeshField`.
     degree : int
-        The highest degree :math:`L`. Aim for ten times ``radius / ls`` or more.
+        The highest degree :math:`L`, at most 1,800. Aim for ten times ``radius / ls`` or more.
     radius : float, default 1
 
     Examples
@@ -41,7 +45,7 @@ class SphereField:
     """
 
     def __init__(self, spectrum: Any, degree: int, radius: float = 1.0) -> None:
-        check_number("degree", degree, 0, whole=True)
+        check_number("degree", degree, 0, whole=True, most=_MOST_DEGREE)
         check_number("radius", radius, 1e-300)
         self.degree, self.radius, self._degrees = degree, radius, np.arange(degree + 1)
         eigenvalues = self._degrees * (self._degrees + 1) / radius**2
@@ -49,7 +53,7 @@ class SphereField:
         self._z: Any = None
 
     def _directions(self, X: Any) -> Floats:
-        X = inputs.coordinates(inputs.numbers(X, "X"), width=3)[1]
+        X = inputs.coordinates(inputs.numbers(in_plane(X), "X"), width=3)[1]
         radii = np.linalg.norm(X, axis=1)
         if (off := np.flatnonzero(np.abs(radii / self.radius - 1) > 1e-5)).size:
             raise ValueError(
@@ -74,9 +78,9 @@ class SphereField:
         -------
         tensor, shape (m,)
         """
-        legendre = np.polynomial.legendre.legvander(
-            np.cos(inputs.numbers(angle, "angle")), self.degree
-        )
+        angle = inputs.numbers(angle, "angle")
+        require(angle.size * self.degree, f"The series at {angle.size} angles", "Give fewer")
+        legendre = np.polynomial.legendre.legvander(np.cos(angle), self.degree)
         return pt.dot(legendre, (2 * self._degrees + 1) / (4 * np.pi) * self._variance)
 
     def prior(self, name: str, X: Any, **kwargs: Any) -> Tensor:
@@ -113,7 +117,13 @@ class SphereField:
         """
         if self._z is None:
             raise AttributeError("There is no field yet. Call `prior` first.")
-        design = _harmonics(self._directions(Xnew), self.degree)
+        directions = self._directions(Xnew)
+        require(
+            (self.degree + 4) ** 2 * len(directions),
+            f"The harmonics up to degree {self.degree} at {len(directions)} points",
+            "Lower `degree`, use a `gf.MeshField` on `gf.Mesh.sphere`",
+        )
+        design = _harmonics(directions, self.degree)
         inputs.check_dims(kwargs, design.shape[1], "X")
         return pm.Deterministic(name, pt.dot(self._sd * self._z, design), **kwargs)
 
@@ -133,10 +143,9 @@ class SphereField:
         """
         if (sd := present_value(self._sd)) is None or not np.isfinite(sd).all():
             raise ValueError("This needs a fixed spectrum that is finite and not negative.")
-        weights = sd * np.random.default_rng(random_seed).standard_normal(
-            (check_size(size), len(sd))
-        )
         X = self._directions(X)
+        check_draws(size, 2 * (len(sd) + len(X)))
+        weights = sd * np.random.default_rng(random_seed).standard_normal((size, len(sd)))
         parts = np.array_split(X, min(len(X), len(X) * len(sd) // 2**23 + 1))
         return np.hstack([weights @ _harmonics(part, self.degree) for part in parts])
 

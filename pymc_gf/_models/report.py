@@ -147,6 +147,8 @@ class MeshEffect:
         The share that lies in cells too large for the lengthscale, and the most that passes.
     of : str
         What that is a share of: the points, or without any the mesh.
+    spacing : float or None
+        If some cells are coarse, the `spacing` of a mesh in which none would be.
     series_error, tol : float
         For a prior, the largest relative error of its series at a draw, and the most that passes.
     """
@@ -155,6 +157,7 @@ class MeshEffect:
     coarse: float
     allowed: float
     of: str
+    spacing: float | None = None
     series_error: float = 0.0
     tol: float = np.inf
 
@@ -169,12 +172,19 @@ class MeshEffect:
             f"The mesh of {self.variable!r} is {'fine enough' if fine else 'NOT fine enough'} for "
             f"the fitted lengthscale: {self.coarse:.0%} of {self.of} lie in coarse cells."
         )
-        text += "" if fine else " Refine it until edges are at most a third of `ls`."
+        text += "" if fine else f" {refinement_advice(self.spacing)}"
         if np.isfinite(self.tol):
             close = self.series_error <= self.tol
             text += f" Its series is {_verdict(close)}: the error is up to {self.series_error:.1g}."
             text += "" if close else " Give wider `bounds`."
         return text
+
+
+def refinement_advice(spacing: float | None) -> str:
+    """Return what to do about a coarse mesh, given the `spacing` that would pass."""
+    if spacing is None:
+        return "No mesh resolves this spectrum. Check the units of its lengthscale."
+    return f"Refine it: a mesh with `spacing={spacing:g}` passes."
 
 
 def _verdict(ok: bool) -> str:
@@ -194,7 +204,8 @@ class Check:
     effect : Effect
         The change from `method` to `reference`. For a centred mesh prior, from more `probes`.
     recommended : method or None
-        The first setting that passed every comparison; None if none did.
+        The first setting that passed every comparison; None if none did. For a mesh, see the
+        `spacing` in `meshes`.
     laplace : Effect or None
         The change from the next term of the Laplace approximation.
     variables : tuple of str

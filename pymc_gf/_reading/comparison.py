@@ -1,10 +1,10 @@
 """Comparing what was read with the model's own log density, so that no misreading is silent.
 
 At a random point, the terms of the log density must add up to the model's. A field's own prior is
-compared apart and less strictly, since the model and the parts may approximate it differently.
+compared apart, to a thousandth plus the errors that its series and its rational approximation are
+known to have.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 
 from .._algebra.elimination import Design
 from .._engine.given_part import GivenPart
-from .._engine.mesh_part import MeshPart
 from .._engine.mode import Mode, Model
 from .._engine.parts import Part, Prior
 from .._engine.system import Priors, System
@@ -21,7 +20,6 @@ from .._graph.tensors import as_float64
 from .._numerics.jit import Floats
 from .graphs import program, staged_program
 from .latent_model import Conditional, LatentModel
-from .problem import PlannedPart
 from .reader import Reader
 
 # Two points are compared, or one if there are more unknowns than this: each costs a factorisation.
@@ -31,9 +29,11 @@ _TOLERANCE = {"float64": 1e-7, "float32": 1e-4}
 # That tolerance if a `Marginal` is among the parts, which takes a thousandth of its noise along.
 _WITH_MARGINAL = 2e-3
 # The relative tolerance of ``x @ Q @ x`` for a field.
-_FIELD_TOLERANCE = 0.25
-# The same for a rational approximation of a mesh field's spectrum, and what is worth a warning.
-_RATIONAL_TOLERANCE, _NOTICED = 0.9, 0.1
+_FIELD_TOLERANCE = 1e-3
+# A known error is a mean over all scales, and one random field may show this many times as much.
+_SCATTER = 3
+# ``x @ Q @ x`` for the fields that are compared. It is far above rounding, in any units.
+_QUADRATIC = 100.0
 
 
 class _Block(NamedTuple):
@@ -75,7 +75,7 @@ class _Comparison:
         self._reader, self._latent, model = reader, latent, reader.symbols.model
         self._fields = {one.name: one.rv.name for one in reader.chosen if one.is_field}
         self._plain = {one.name for one in reader.chosen if not one.is_field}
-        self._warned: set[str] = set()
+        self._gaps = {one.name: one.approximation() for one in reader.chosen}
         self._gone = [rv for rv in model.free_RVs if rv not in reader.sampled]
         every = [*model.basic_RVs, *model.potentials]
         terms = {
@@ -106,7 +106,7 @@ class _Comparison:
         each = zip(owners, system.parts, priors.each, at.model.values, system.unknowns, strict=True)
         blocks, A = [_Block(*one) for one in each], system.matrix(at.model.coefficients)
         plain = self._draw_plain(blocks, A, system.constraints, min(1.0, 3 * spread + 1e-3), rng)
-        fields, quadratics = self._draw_fields(blocks, A, min(1.0, 3 * spread + 1e-3), rng)
+        fields, large, moved = self._draw_fields(blocks, A, min(1.0, 3 * spread + 1e-3), rng)
         shift = (A @ (plain + fields)).reshape(at.model.offset.shape)
         rows = at.density.derivatives(at.model.offset + shift)
         processes = [block for block in blocks if self._is_process(block.owner)]
@@ -116,10 +116,10 @@ class _Comparison:
             -np.sum((system.constraints @ plain) ** 2) / 2,
             *(_log_density(block, plain) for block in blocks if block.owner in self._plain),
         ]
-        X = np.array([plain + fields, plain])
+        X = np.array([plain + fields, plain, plain + large])
         found = self._latent.variables(point, X, priors, [c.rv.name for c in self._reader.chosen])
         del priors, blocks, processes
-        own, without_fields = self._evaluate(arrays, found)
+        own, without_fields, with_large = self._evaluate(arrays, found)
         total = sum(term for name, term in own.items() if name not in self._fields.values())
         if not np.isfinite(total) and (spread or not np.isfinite(sum(read))):
             return False
@@ -127,25 +127,13 @@ class _Comparison:
         slack = 3 * max((one.tolerance for one in self._reader.chosen), default=0.0)
         allowed += slack * np.linalg.norm(rows.slope) * np.abs(shift).max()
         _require_close("its log density", total, sum(read), allowed)
-        for name, rv in self._fields.items():
-            rounding = self._tolerance * (1 + abs(own[rv]))
-            self._check_field(name, without_fields[rv] - own[rv], quadratics[name] / 2, rounding)
+        for name in moved:
+            rv = self._fields[name]
+            fall, share = _QUADRATIC / 2, _FIELD_TOLERANCE + _SCATTER * self._gaps[name]
+            allowed = self._tolerance * (1 + abs(own[rv])) + share * fall
+            what = f"the fall in the log prior of `{name}`"
+            _require_close(what, without_fields[rv] - with_large[rv], fall, allowed)
         return True
-
-    def _check_field(self, name: str, own: float, read: float, rounding: float) -> None:
-        """Compare by how much the log prior of a field falls, from its mean to the point."""
-        planned = (p.one for p in self._reader.priors[name].parts if isinstance(p, PlannedPart))
-        rational = any(isinstance(part, MeshPart) and part.fields > 1 for part in planned)
-        allowed = rounding + read * (_RATIONAL_TOLERANCE if rational else _FIELD_TOLERANCE)
-        _require_close(f"the fall in the log prior of `{name}`", own, read, allowed)
-        if rational and abs(own - read) > rounding + _NOTICED * read and name not in self._warned:
-            self._warned.add(name)
-            warnings.warn(
-                f"`{name}` has a fractional smoothness, and is integrated out as a sum of Markov "
-                f"fields whose variance is off by about {abs(own / read - 1):.0%}. Make "
-                "`nu + dim / 2` a whole number, use a coarser mesh, or use `pm.sample`.",
-                stacklevel=2,
-            )
 
     def _draw_plain(
         self, blocks: list[_Block], A: Any, C: Floats, reach: float, rng: np.random.Generator
@@ -163,25 +151,28 @@ class _Comparison:
 
     def _draw_fields(
         self, blocks: list[_Block], A: Any, reach: float, rng: np.random.Generator
-    ) -> tuple[Floats, dict[str, float]]:
-        """Return the unknowns of the fields, and ``x @ Q @ x`` for each field.
+    ) -> tuple[Floats, Floats, list[str]]:
+        """Return the fields' unknowns within `reach`, then scaled to `_QUADRATIC`, and their names.
 
         A field may have more unknowns than values. Of all that give the same values,
         ``inv(Q) @ A.T @ w`` are the likeliest, so their quadratic is that of the values.
         """
-        x, pull, quadratics = np.zeros(A.shape[1]), A.T @ rng.standard_normal(A.shape[0]), {}
+        (x, large), pull = np.zeros((2, A.shape[1])), A.T @ rng.standard_normal(A.shape[0])
+        moved = []
         for name in self._fields:
             alone = np.zeros(len(x))
             for _, _, prior, _, own in (block for block in blocks if block.owner == name):
                 alone[own] = prior.times_covariance(pull[None, own])
-            scale = reach / max(np.abs(A @ alone).max(), 1.0)
-            x, quadratics[name] = x + scale * alone, scale**2 * float(alone @ pull)
-        return x, quadratics
+            x += reach * alone / max(np.abs(A @ alone).max(), 1.0)
+            if (quadratic := float(alone @ pull)) > 0:
+                large += np.sqrt(_QUADRATIC / quadratic) * alone
+                moved.append(name)
+        return x, large, moved
 
     def _evaluate(self, arrays: list[Any], found: Mapping[str, Any]) -> Iterator[dict[str, float]]:
-        """Yield the model's own terms by name, for each of the two draws that were `found`."""
+        """Yield the model's own terms by name, for each of the three draws that were `found`."""
         own_terms, symbols = self._own_terms(*arrays), self._reader.symbols
-        for draw in range(2):
+        for draw in range(3):
             natural = (found[rv.name][draw] if rv.name in found else None for rv in self._gone)
             terms = own_terms(*map(symbols.start, self._gone, natural))
             yield dict(zip(self._term_names, map(float, terms), strict=True))

@@ -10,11 +10,12 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from .._algebra.chebyshev import series
+from .._algebra.chebyshev.extension import Extended
 from .._algebra.elimination import symmetric_from_half
 from .._engine.sums import Reading
 from .._graph.op import PlannedOp
 from .._graph.tensors import Tensor, as_float64
-from .._meshes.domain import Domain
+from .._meshes.expansion import Expansion
 from .._meshes.operator import Operator
 from .._meshes.prior import MeshPrior
 from .._meshes.roots import SeriesRoot
@@ -37,14 +38,16 @@ class _SeriesNoise(WhiteNoise):
     Where the spectrum is below the series' own error, no white noise can reproduce the field.
     """
 
-    def __init__(self, domain: Domain, colored: Affine, tensors: list[Tensor]) -> None:
-        self._domain, self._colored, self.tensors = domain, colored, tensors
+    def __init__(self, expansion: Expansion, colored: Affine, tensors: list[Tensor]) -> None:
+        self._domain, self._most = expansion.domain, expansion.most
+        self._colored, self.tensors = colored, tensors
 
     def _apply(self, coefficients: Floats, Z: Floats) -> Floats:
-        return series(self._domain.tiles, np.array(coefficients), Z, Z[:0])[0]
+        return series(self._domain.tiles, coefficients, Z, Z[:0])[0]
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        root, inverse, *mixing = arrays
+        root, inverse = (Extended.of(packed, self._most).coefficients for packed in arrays[:2])
+        scale, *mixing = arrays[2:]
         target = unmixed(self._colored(batch.monomials, batch.X), mixing)
         white = self._apply(inverse, target)
         residual = target - self._apply(root, white)
@@ -54,7 +57,7 @@ class _SeriesNoise(WhiteNoise):
             change = self._apply(root, step := self._apply(inverse, residual))
             length = (change * residual).sum(axis=1) / ((change**2).sum(axis=1) + 1e-300)
             white, residual = white + length[:, None] * step, residual - length[:, None] * change
-        return white
+        return white / scale
 
 
 class _OperatorNoise(WhiteNoise):
@@ -86,6 +89,10 @@ class _MeshPrior(Candidate):
         self.value = record.data["stored"] if self._is_named else _series_of(record.variable, rv)
         if self.value is not rv and isinstance(self._root, SeriesRoot):
             self.tolerance = self._root.expansion.tol
+
+    def approximation(self) -> float:
+        tol = self._root.expansion.tol if isinstance(self._root, SeriesRoot) else 0.0
+        return 2 * tol + self._kernel.error()
 
     def why_not(self, model: Any) -> str | None:
         if (reason := self._kernel.why_no_part()) is not None:
@@ -123,8 +130,9 @@ class _MeshPrior(Candidate):
         ordered = symbol[..., domain.order] if self._is_named else symbol
         if self.value is not self.rv and isinstance(root := self._root, SeriesRoot):
             colored = affine_of(ordered * domain.root if self._is_named else ordered, tracer)
-            series = own(root.expansion.root, root.expansion.inverse)
-            noise = _SeriesNoise(domain, colored, [*series, *mixing])
+            scale = root.scale(*root.parameters)
+            series = own(root.expansion.root, root.expansion.inverse, 1 if scale is None else scale)
+            noise = _SeriesNoise(root.expansion, colored, [*series, *mixing])
         elif self.value is not self.rv:
             tensors = [*own(*self._root.parameters), *mixing]
             noise = _OperatorNoise(self._root, affine_of(ordered, tracer), tensors)

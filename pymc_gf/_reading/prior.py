@@ -47,6 +47,10 @@ class Candidate(ABC):
     #: The error, relative to the field, to which its white noise is found.
     tolerance = 0.0
 
+    def approximation(self) -> float:
+        """Return the known relative gap between the variances of its parts and of the model."""
+        return 0.0
+
     def why_not(self, model: Any) -> str | None:
         """Return why it cannot be integrated out however it is used, and what will work."""
         if model.rvs_to_transforms[self.rv] is not None:

@@ -23,6 +23,9 @@ class Coarseness(NamedTuple):
     share: float
     allowed: float
     of: str  #: What it is a share of, in words.
+    spacing: (
+        float | None
+    )  #: That of a mesh with no coarse cells, if this has some and one would do.
 
 
 class PartKernel(cov.Covariance, ABC):
