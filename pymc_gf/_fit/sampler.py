@@ -19,7 +19,7 @@ from .._graph.tensors import Tensor
 from .._models.records import Record, records_in
 from .._numerics import recycling, threads
 from .._numerics.settings import check_number
-from .._reading import LatentModel, read_model
+from .._reading import LatentModel, read_model, readable_model, with_walls
 from . import verdict
 from .attempts import carry_out, integrated_attempt, plain_attempt
 from .draft import draft_model
@@ -134,6 +134,7 @@ def fit(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     _drop_repeated_observations(model)
+    model = readable_model(model)
     check_number("draws", draws, 1, whole=True)
     check_number("chains", chains, 1, whole=True)
     if tune is not None:
@@ -144,6 +145,14 @@ def fit(
         raise TypeError(
             f"gf.fit does not take {sorted(refused)}. Leave that out, or use `pm.sample`."
         )
+    # The short cut accepts every draw, also one that a constraint forbids.
+    if not exact and (walls := with_walls(model)):
+        if exact is not None:
+            raise ValueError(
+                f"The log density of `{walls[0]}` ends or jumps somewhere, which only the exact "
+                "sampler obeys. Leave out `exact=False`."
+            )
+        exact = True
     if client is not None and kwargs.get("trace") is not None:
         raise TypeError("Chains on a `client` cannot share a `trace`. Leave one of them out.")
     settings = kwargs | {
