@@ -16,7 +16,7 @@ from .._graph.program import record
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics.jit import Floats, Ints
-from .._numerics.settings import check_draws, check_number
+from .._numerics.settings import check_draws
 
 NOT_POSITIVE_DEFINITE = (
     "The covariance is not positive definite in floating point. Check that the kernel's parameters "
@@ -206,9 +206,3 @@ def apply_to_columns(
         )
     inputs.require_finite(B, name)
     return routine(np.atleast_2d(B.T)).T.reshape(B.shape)
-
-
-def check_size(size: Any) -> int:
-    """Return `size` if it is a number of draws."""
-    check_number("size", size, 0, whole=True)
-    return size
