@@ -10,6 +10,7 @@ from scipy import stats
 from support import check_gradients, value_of
 
 import pymc_gf as gf
+from pymc_gf._reading import read_model
 from pymc_gf.spectra import Matern
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
@@ -126,3 +127,14 @@ def test_noise_at_the_fixed_degree_has_no_factor():
     C = value_of(root.color_at_fixed_degree(pt.eye(90, dtype="float64")))[:, root.domain.position]
     expected = dense_covariance(mesh, lambda x: matern_spectrum(x, 0.4, 1.0))
     np.testing.assert_allclose(C.T @ C, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "nu, settings", [(0.6, {}), (1.0, {"n_outputs": 2, "across": gf.AR1(0.5)})]
+)
+def test_the_reader_takes_the_field_as_the_model_has_it(nu, settings):
+    with pm.Model() as model:
+        f = gf.MeshField(MESH, Matern(pm.LogNormal("ls", -1, 0.2), nu)).prior("f", **settings)
+        pm.Normal("y", f, 0.7, observed=[Y, -Y])
+    # It raises an error unless its own prior agrees with the model's.
+    assert read_model(model).integrated == ["f_rotated_"]

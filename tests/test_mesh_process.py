@@ -79,15 +79,15 @@ def test_fields_on_two_meshes_add_up_and_each_is_predicted():
 
 
 def test_data_at_the_vertices_tell_the_two_sides_of_a_slit_apart():
-    cells = np.array([[i, i + 1] for i in range(41) if i != 20])
-    mesh = gf.Mesh(np.append(np.linspace(0, 1, 21), np.linspace(1, 2, 21)), cells)
+    angles = np.append(np.linspace(0, 2 * np.pi, 41, endpoint=False), 0.0)
+    ring = np.column_stack([np.cos(angles), np.sin(angles)])
+    mesh = gf.Mesh(ring / 4, np.arange(41)[:, None] + [0, 1])
     y = np.repeat([1.0, -1.0], 21)
     with pm.Model() as model:
-        gf.MeshField(mesh, Matern(0.15, 1.5)).marginal_likelihood("y", None, y, 0.3)
-    # Each side is long beside the lengthscale, so it all but keeps its variance.
-    covariance = dense_covariance(mesh, lambda x: matern_spectrum(x, 0.15, 1.5, 1))
+        gf.MeshField(mesh, Matern(0.5, 1.5)).marginal_likelihood("y", None, y, 0.3)
+    covariance = dense_covariance(mesh, lambda x: matern_spectrum(x, 0.5, 1.5, 1))
     expected = stats.multivariate_normal(cov=covariance + 0.09 * np.eye(42)).logpdf(y)
-    np.testing.assert_allclose(value_of(model.logp()), expected, rtol=1e-4)
+    np.testing.assert_allclose(value_of(model.logp()), expected)
 
 
 def checked(add, ls, nu=1.0, **settings):

@@ -172,7 +172,10 @@ class MeshKernel(PartKernel):
         return (as_float64(self._spectrum.eta) ** 2).mean()
 
     def finer(self) -> "MeshKernel":
-        return self.with_order(min(self._fields + _ORDER_STEP, MOST_ORDER))
+        if self._is_exact:
+            return self
+        order = min(self._fields + _ORDER_STEP, MOST_ORDER)
+        return self.with_order(self._limits.needed_order(order) or order)
 
     def _unless_everywhere(self, X_now: Floats) -> Floats | None:
         own = X_now[:, : self.domain.width]
