@@ -31,11 +31,11 @@ def doubled(rng, corners, gap, count=5):
     return np.insert(corners, rows, copies, axis=0)
 
 
-def faulty(seed, corners=40):
+def faulty(seed, corners=40, roughness=2.0):
     """Return an outline with a fault and doubled corners, in random units, and the fault's name."""
     rng, fault = np.random.default_rng(seed), FAULTS[seed % len(FAULTS)]
     width, gap = 10 ** rng.uniform(-9, -3, 2)
-    land = shapely.make_valid(shapely.Polygon(doubled(rng, blob(rng, corners), gap)))
+    land = shapely.make_valid(shapely.Polygon(doubled(rng, blob(rng, corners, roughness), gap)))
     land = max(shapely.get_parts(land), key=shapely.area)
     xs = np.concatenate([[-1], np.sort(rng.uniform(-0.3, 0.3, 3)), [1]])
     path = np.column_stack([xs, 0.3 * xs * rng.uniform(-1, 1) + 0.1 * np.sin(5 * xs)])
@@ -78,10 +78,10 @@ def growth():
     print("| outline | 1,000 corners | 10,000 corners | ratio | vertices |")
     print("| --- | --- | --- | --- | --- |")
     kinds = {
-        "smooth": lambda n: shapely.Polygon(blob(np.random.default_rng(0), n)),
-        "rough": lambda n: shapely.Polygon(blob(np.random.default_rng(0), n, 1.3)),
-        "circle": lambda n: shapely.Point(0, 0).buffer(1, quad_segs=n // 4),
-        "with a seam and doubled corners": lambda n: faulty(0, n)[0],
+        "smooth, with a seam and doubled corners": lambda n: faulty(0, n)[0],
+        "rough, with a seam and doubled corners": lambda n: faulty(0, n, 1.3)[0],
+        "smooth and clean": lambda n: shapely.Polygon(blob(np.random.default_rng(0), n)),
+        "rough and clean": lambda n: shapely.Polygon(blob(np.random.default_rng(0), n, 1.3)),
     }
     for kind, make in kinds.items():
         few, many = timed(make(1000)), timed(make(10_000))

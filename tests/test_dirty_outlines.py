@@ -98,7 +98,7 @@ def test_a_channel_is_kept_unless_it_is_below_the_tolerance():
     land = SQUARE - shapely.box(0, 0.5, 1, 0.5001)
     assert [pieces(gf.Mesh.from_polygon(land, None, 0.1, tolerance=t)) for t in (None, 0)] == [1, 2]
     with pytest.raises(ValueError, match="All of `outline` is narrower"):
-        gf.Mesh.from_polygon(SQUARE, tolerance=2)
+        gf.Mesh.from_polygon(shapely.box(0, 0, 1, 1e-3), tolerance=0.01)
 
 
 def test_a_thin_hole_stays_a_wall_and_an_islet_stays_land():
@@ -111,7 +111,8 @@ def test_a_thin_hole_stays_a_wall_and_an_islet_stays_land():
 
 
 def test_a_clean_outline_is_followed_exactly():
-    land = shapely.Point(0, 0).buffer(1, quad_segs=30) - shapely.Point(0.69, 0).buffer(0.3099)
+    # The neck is half as wide as the tolerance, but is too short to be a hairline.
+    land = shapely.Point(0, 0).buffer(1, quad_segs=30) - shapely.Point(0.69, 0).buffer(0.3096)
     default, exact = (gf.Mesh.from_polygon(land, None, 0.2, tolerance=t) for t in (None, 0))
     np.testing.assert_array_equal(default.vertices, exact.vertices)
     assert default.volume == pytest.approx(land.area, rel=1e-12)

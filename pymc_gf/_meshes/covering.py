@@ -23,8 +23,6 @@ _GROWTH, _COARSEST = 0.5, 4.0
 # spacing of their length, of which a real coast takes about two. A mended outline is given up
 # sooner than a clean one, for a larger tolerance. The last attempt may go much further.
 _SEGMENTS, _EACH_IF_MENDED, _EACH_IF_CLEAN, _EACH_AT_LAST = 10_000, 4, 20, 400
-# Qhull and the search trees take about this many times the memory of the finished mesh.
-_TRIANGULATING = 2
 
 
 class Triangles(NamedTuple):
@@ -59,7 +57,7 @@ def cover(
     if tolerance is not None:
         check_number("tolerance", tolerance, 0)
     count = lattice_size(extent + 2 * buffer, spacing) + region.length / float(spacing)
-    require_room(count, 2, "raise `spacing`, or lower `buffer`")
+    require_room(count, 2, "raise `spacing`, or lower `buffer`", delaunay=True)
 
     def attempt(version: cleaning.Version, each: int) -> Cover:
         triangles = _triangles(version.region, spacing, buffer, near, fill_holes, each)
@@ -128,7 +126,7 @@ def _triangles(
         return np.minimum(spacing + _GROWTH * distance, _COARSEST * spacing)
 
     def check(count: int) -> None:
-        require_room(_TRIANGULATING * count, 2, "raise `spacing`, `simplify` or `tolerance`")
+        require_room(count, 2, "raise `spacing`, `simplify` or `tolerance`", delaunay=True)
 
     most = _SEGMENTS + each * (len(segments) + lines.length / spacing)
     vertices, cells = triangulate(

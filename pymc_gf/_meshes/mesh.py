@@ -158,7 +158,8 @@ class Mesh(Simplices):
         low, high = X.min(axis=0) - max(buffer, spacing), X.max(axis=0) + max(buffer, spacing)
         # The lattice of a plane is sheared, so a tall one is wide too.
         lengths = high - low + ([(high - low)[1] / math.sqrt(3), 0] if dim == 2 else 0)
-        require_room(lattice_size(lengths, spacing), dim, "raise `spacing`, or lower `buffer`")
+        count = lattice_size(lengths, spacing)
+        require_room(count, dim, "raise `spacing`, or lower `buffer`", delaunay=dim == 2)
         if dim == 2:
             mesh = cls(*meshing.around(X, spacing, buffer))
             mesh._in_buffer = np.linalg.norm(mesh._edges(), axis=2).max(axis=1) > 1.01 * spacing
