@@ -6,12 +6,15 @@ import numpy as np
 import pymc as pm
 from reference import CASES, case_divergence, krige, matern, points, simulate
 from speed import run_parts
+from tables import cells, report
 
 import pymc_gf as gf
 
-METHODS = {f"HMatrix(rho={rho})": gf.HMatrix(rho=rho) for rho in (2, 3, 4)}
-METHODS |= {f"SparseCholesky({m})": gf.SparseCholesky(m) for m in (10, 30, 60)}
+METHODS = {"HMatrix()": gf.HMatrix()} | {f"HMatrix(rho={r})": gf.HMatrix(rho=r) for r in (3, 4)}
+METHODS |= {"SparseCholesky(10)": gf.SparseCholesky(10), "SparseCholesky()": gf.SparseCholesky()}
+METHODS |= {"SparseCholesky(60)": gf.SparseCholesky(60)}
 METHODS |= {"SparseCholesky(rho=6)": gf.SparseCholesky(rho=6), "Wavelet()": gf.Wavelet()}
+GEOMETRIES = "clusters", "grid", "tracks", "line", "sphere", "cube"
 
 
 def kriging_errors(method, n=4000):
@@ -28,24 +31,20 @@ def kriging_errors(method, n=4000):
     return np.abs(found - mean).max(), np.abs(np.sqrt(variance) - np.sqrt(spread.diagonal())).max()
 
 
-def print_row(label, numbers):
-    print(f"| {label} | " + " | ".join(f"{number:.2g}" for number in numbers) + " |", flush=True)
-
-
 def cases():
-    print("KL in nats for cases A, B, C, D; then the largest kriging errors in mean and sd")
+    rows = []
     for name, method in METHODS.items():
         row = [case_divergence(case, points("square", 4000), method) for case in CASES.values()]
-        print_row(name, [*row, *kriging_errors(method)])
+        rows.append(f"`{name}` | {cells([*row, kriging_errors(method)[0]])}")
+    report("accuracy-cases", "method | A | B | C | D | kriging", *rows)
 
 
 def geometries():
-    for name, method in METHODS.items():
-        if method == type(method)():
-            print(f"{name}: KL for cases A, B, C on other geometries")
-            for geometry in ("clusters", "grid", "tracks", "line", "sphere", "cube"):
-                X = points(geometry, 4000)
-                print_row(geometry, [case_divergence(CASES[case], X, method) for case in "ABC"])
+    rows, places = [], [points(geometry, 4000) for geometry in GEOMETRIES]
+    for name in "HMatrix()", "SparseCholesky()":
+        row = [max(case_divergence(CASES[c], X, METHODS[name]) for c in "ABC") for X in places]
+        rows.append(f"`{name}` | {cells(row)}")
+    report("accuracy-geometries", f"largest of A, B, C | {' | '.join(GEOMETRIES)}", *rows)
 
 
 def estimated_divergence(case, X, method, reference, draws):
@@ -57,9 +56,9 @@ def estimated_divergence(case, X, method, reference, draws):
 
 
 def large():
-    print("HMatrix() against rho=4 on 100,000 points, from 40 draws: cases A, B, C, D")
     settings = points("square", 100_000), gf.HMatrix(), gf.HMatrix(rho=4), 40
-    print_row("KL", [estimated_divergence(case, *settings) for case in CASES.values()])
+    row = cells(estimated_divergence(case, *settings) for case in CASES.values())
+    report("accuracy-large", "100,000 points | A | B | C | D", f"`HMatrix()` | {row}")
 
 
 if __name__ == "__main__":

@@ -2,13 +2,14 @@
 
 import itertools
 import resource
-import time
 
 import numpy as np
 import pymc as pm
 from reference import CASES, Case, points, simulate
+from running import timed
 from scipy import linalg, optimize
 from speed import apart, run_parts
+from tables import report, rounded
 from threadpoolctl import threadpool_limits
 
 import pymc_gf as gf
@@ -51,11 +52,6 @@ def dense_log_likelihood(X, y, case=B):
     return -(len(y) * np.log(2 * np.pi) + white @ white) / 2 - np.log(root.diagonal()).sum()
 
 
-def timed(task, *arguments):
-    start = time.perf_counter()
-    return task(*arguments), time.perf_counter() - start
-
-
 def against_george():
     import george
 
@@ -72,12 +68,18 @@ def against_george():
         return gp.log_likelihood(y)
 
     log_likelihood(X[:5000], y[:5000], gf.AdaptiveHMatrix())
-    for tol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
-        value, seconds = timed(peer, tol)
-        print(f"george, tol {tol}: {seconds:.1f} s, error {abs(value - exact):.1e}")
-    for tol in (1e-1, 1e-2, 1e-4, 1e-6):
-        value, seconds = timed(log_likelihood, X, y, gf.AdaptiveHMatrix(tol))
-        print(f"AdaptiveHMatrix, tol {tol}: {seconds:.1f} s, error {abs(value - exact):.1e}")
+    rows, tolerances = [], (1e-1, 1e-2, 1e-4, 1e-6)
+    ours = [(tol, *timed(log_likelihood, X, y, gf.AdaptiveHMatrix(tol))) for tol in tolerances]
+    for tol in (1e-5, 1e-6, 1e-7, 1e-8):
+        value, theirs = timed(peer, tol)
+        error = abs(value - exact)
+        own, value, seconds = next((one for one in ours if abs(one[1] - exact) <= error), ours[-1])
+        rows.append(
+            f"{tol:g} | {error:.2g}, {rounded(theirs)} s | {own:g} | "
+            f"{abs(value - exact):.2g}, {seconds:.1f} s | {rounded(theirs / seconds)}"
+        )
+    header = "george's `tol` | its error and time | our `tol` | our error and time | times faster"
+    report("adaptive-george", header, *rows)
 
 
 def _at_size(n):
@@ -91,15 +93,17 @@ def _at_size(n):
     factorize(3000)
     before = peak()
     factor, seconds = timed(factorize, n)
-    return np.array([seconds, factor.nbytes / 1e6, (peak() - before) / 1e6])
+    return np.array([seconds, factor.nbytes / 1e9, (peak() - before) / 1e9])
 
 
 def growth():
     small, large = apart(_at_size, 10_000), apart(_at_size, 100_000)
-    for name, a, b in zip(
-        ("seconds", "MB held", "MB added to the peak"), small, large, strict=True
-    ):
-        print(f"{name}: {a:.1f} at 10,000 points, {b:.1f} at 100,000, {b / a:.1f} times")
+    report(
+        "adaptive-growth",
+        "| time | the factor | peak memory",
+        "100,000 points | {:.0f} s | {:.1f} GB | {:.1f} GB".format(*large),
+        "over 10,000 points | {:.0f} | {:.1f} | {:.1f}".format(*large / small),
+    )
 
 
 def thesis_estimates(n=2000, seed=0):

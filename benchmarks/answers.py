@@ -15,10 +15,12 @@ from inference import gaussian_model
 from latent_speed import least_ess
 from reference import CASES, matern, points, simulate
 from running import QUIET, gpboost_model, run_with_data, side_by_side, timed
+from tables import report
 
 import pymc_gf as gf
 
 CASE = CASES["B"]
+METHODS = {"SparseCholesky": gf.SparseCholesky(), "HMatrix": gf.HMatrix()}
 
 
 def simulated(n):
@@ -42,38 +44,32 @@ def speed(size=100_000, **_):
     (X, y), Xnew = simulated(size), points("square", size, seed=1)
     peer, fit_time = timed(gpboost_fit, X, y)
     _, predict_time = timed(peer.predict, gp_coords_pred=Xnew, predict_var=True)
-    print(f"GPBoost fits in {fit_time:.0f} s, and predicts in {predict_time:.1f} s.", flush=True)
-    for method in gf.SparseCholesky(), gf.HMatrix():
+    rows = [f"GPBoost | {fit_time:.0f} s | | | {predict_time:.0f} s |"]
+    for name, method in METHODS.items():
         (gp, idata), seconds = timed(fit_gaussian, X, y, method)
-        attrs, effective = idata.sample_stats.attrs, least_ess(idata, ["ls", "eta", "sigma"])
-        print(
-            f"{method}: ESS {effective:.0f} in {seconds:.0f} s, {seconds / fit_time:.2f} of that "
-            f"({attrs['route']}, {attrs['evaluations']} evaluations).",
-            flush=True,
+        found, predicting = timed(gp.predict_posterior, idata, Xnew, progressbar=False)
+        rows.append(
+            f"`{name}()` | {seconds:.0f} s, {seconds / fit_time:.2f} of that | "
+            f"{idata.sample_stats.attrs['evaluations']} | "
+            f"{least_ess(idata, ['ls', 'eta', 'sigma']):.0f} | {predicting:.0f} s, "
+            f"{predicting / predict_time:.1f} of that | {found.attrs['evaluations']}"
         )
-        found, seconds = timed(gp.predict_posterior, idata, Xnew, progressbar=False)
-        print(
-            f"  It predicts in {seconds:.0f} s, {seconds / predict_time:.1f} times that, from "
-            f"{found.attrs['evaluations']} factorisations.",
-            flush=True,
-        )
+    report("answers-speed", "| fit | evaluations | ESS | prediction | its factorisations", *rows)
 
 
-def design(size=20_000, plain_draws=200, **_):
+def design(size=100_000, plain_draws=200, **_):
     """Compare the default prediction with one that factorises at each of other draws."""
     (X, y), Xnew = simulated(size), points("square", size, seed=1)
-    for method in gf.SparseCholesky(), gf.HMatrix():
+    rows = []
+    for name, method in METHODS.items():
         gp, idata = fit_gaussian(X, y, method)
         found, plain = (
             gp.predict_posterior(idata, Xnew, draws=draws, random_seed=seed, progressbar=False)
             for seed, draws in enumerate(["auto", plain_draws])
         )
         gap = max(float(one.max()) for one in (abs(found - plain) / plain["sd"]).values())
-        print(
-            f"{method}: {found.attrs['evaluations']} factorisations are within {gap:.3f} sd of "
-            f"{plain_draws} plain draws.",
-            flush=True,
-        )
+        rows.append(f"`{name}()` | {gap:.3f} sd")
+    report("answers-design", "method | gap at the worst point", *rows)
 
 
 def house(data, **_):
@@ -88,12 +84,13 @@ def house(data, **_):
     sd = np.sqrt(table.exact_var[~known])
     gaps = (mean - table.exact_mean[~known]) / sd, np.sqrt(variance) / sd - 1
     found = np.sqrt(np.mean(np.square(gaps), axis=1))
-    print("House: means {:.4f} sd and sds {:.4f} from exact, in root mean square.".format(*found))
+    row = f"{known.sum():,} | {len(mean):,} | {found.max():.3f} sd"
+    report("answers-house", "known prices | predicted | error", row)
     return found
 
 
 def kaust(data, size=None, **_):
-    """Fit the smoothness too. Return which true values lie inside their 95% intervals."""
+    """Fit the smoothness too, and compare the 95% intervals with the true values."""
     table = pd.read_csv(data / "kaust2021_nu15.csv.gz").query("train == 1")
     table = table.sample(size or len(table), random_state=0)
     with pm.Model():
@@ -105,13 +102,11 @@ def kaust(data, size=None, **_):
         X, y = table[["x", "y"]].to_numpy(), table.Measure.to_numpy()
         gp.marginal_likelihood("y", X, y, sigma=0, jitter=1e-10)
         idata, seconds = timed(gf.fit, 500, **QUIET)
-    print(f"KAUST: {seconds:.0f} s ({idata.sample_stats.attrs['route']}).")
-    inside = {}
-    for name, truth in {"variance": 1.5, "scale": 0.06324, "nu": 1.5}.items():
-        low, high = np.quantile(idata.posterior[name].values, [0.025, 0.975])
-        inside[name] = low < truth < high
-        print(f"  {name}: {low:.4g} to {high:.4g}; the truth is {truth}")
-    return inside
+    truth = {"variance": 1.5, "scale": 0.06324, "nu": 1.5}
+    ends = {name: np.quantile(idata.posterior[name].values, [0.025, 0.975]) for name in truth}
+    held = sum(low < truth[name] < high for name, (low, high) in ends.items())
+    row = "{:,} | {:.0f} s | {} of 3 | {:.3f} to {:.3f}".format(len(X), seconds, held, *ends["nu"])
+    report("answers-kaust", "points | time | true values covered | interval of `nu`", row)
 
 
 def free_smoothness(seed, size):
@@ -137,8 +132,13 @@ def fit_free_smoothness(seed, size):
 def ridges(size=600, count=20, **_):
     """Fit `count` such fields with the default settings."""
     results = side_by_side(partial(fit_free_smoothness, size=size), range(count))
-    for seed, found in enumerate(results):
-        print(seed, "ESS {:.0f}, R-hat {:.3f}, {}, {} warnings".format(*found), flush=True)
+    effective, r_hat, routes, _ = zip(*results, strict=True)
+    short = routes.count("short cut")
+    report(
+        "answers-ridges",
+        "fields | least ESS | largest R-hat | by the short cut | by NUTS",
+        f"{count} | {min(effective):.0f} | {max(r_hat):.3f} | {short} | {routes.count('nuts')}",
+    )
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ import nutpie
 import pymc as pm
 from reference import matern, points, simulate
 from scipy import stats
+from tables import cells, report
 
 import pymc_gf as gf
 from pymc_gf._graph.evaluate import QUICK
@@ -129,43 +130,48 @@ def quieten():
     logging.getLogger("pymc").setLevel(logging.WARNING)
 
 
-def summarise(kind, batches):
-    """Test that the ranks in these `batches` are uniform."""
-    found = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-    routes = found.pop("route", None)
-    short = "" if routes is None else f", {np.sum(routes == 'short cut')} by the short cut"
-    print(f"{kind}, {len(found['ls'])} simulations{short}:")
-    for name in sorted(found):
-        counts = np.bincount(found[name] // 4, minlength=5)
-        print(f"  {name}: fifths {counts}, p = {stats.chisquare(counts).pvalue:.2f}", flush=True)
-
-
-def report(kind, simulations=None, exact=None, workers=2):
-    """Print the findings so far after each batch of simulations, so that a run can be cut short."""
-    if kind in INTEGRATED:
-        task, usual, each = partial(integrated_ranks, kind, exact=exact), 500, 25
-    else:
-        # Each batch compiles its model.
-        task, usual, each = partial(ranks, kind), 150, 75
-    simulations = simulations or usual
+def simulated(task, simulations, each, workers):
+    """Return what `task` finds for all the seeds, which it gets in batches of `each`."""
     seeds = [range(first, min(first + each, simulations)) for first in range(0, simulations, each)]
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), quieten) as pool:
-        batches = []
-        for batch in pool.map(task, seeds):
-            batches.append(batch)
-            if len(batches) % 4 == 0 or len(batches) == len(seeds):
-                summarise(kind, batches)
+        batches = list(pool.map(task, seeds))
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+
+
+def p_value(found, name):
+    """Return the cell of a test that the ranks of `name` are uniform, if the model has it."""
+    if name not in found:
+        return ""
+    return f"{stats.chisquare(np.bincount(found[name] // 4, minlength=5)).pvalue:.2f}"
+
+
+def sampled(simulations=150, workers=2, **_):
+    labels = {"marginal": "`gf.Marginal`, by NUTS", "latent": "`gf.Latent` with counts, by NUTS"}
+    rows = []
+    for kind, label in (labels | {"fit": "`gf.Marginal`, by `gf.fit`"}).items():
+        # The batches are large, since each compiles its model.
+        found = simulated(partial(ranks, kind), simulations, 75, workers)
+        rows.append(f"{label} | {cells([*PRIORS, 'f'], partial(p_value, found))}")
+    report("calibration-sampled", "| `ls` | `eta` | `sigma` | the field at one point", *rows)
+
+
+def integrated(simulations=500, workers=2, exact=None):
+    rows = []
+    for kind in INTEGRATED:
+        found = simulated(partial(integrated_ranks, kind, exact=exact), simulations, 25, workers)
+        tests = cells(["ls", "eta", "f", "b", "total"], partial(p_value, found))
+        rows.append(f"{kind} | {tests} | {np.sum(found['route'] == 'short cut')}")
+    header = "data | `ls` | `eta` | field | intercept | total of `exp(f)` | by the short cut"
+    report("calibration-integrated", header, *rows)
 
 
 if __name__ == "__main__":
-    kinds = ("marginal", "latent", "fit", *INTEGRATED)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(kinds)}")
-    parser.add_argument("--simulations", type=int, help="500 for counts and binary, otherwise 150")
-    parser.add_argument("--exact", action="store_const", const=True, help="for counts and binary")
-    parser.add_argument("--workers", type=int, default=2)
-    given = parser.parse_args()
-    if unknown := set(given.parts) - set(kinds):
-        parser.error(f"There is no part {unknown.pop()!r}.")
-    for part in given.parts or kinds:
-        report(part, given.simulations, given.exact, given.workers)
+    parts = {"sampled": sampled, "integrated": integrated}
+    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
+    parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
+    parser.add_argument("--simulations", type=int, help="for each row")
+    parser.add_argument("--exact", action="store_true", help="for the part `integrated`")
+    parser.add_argument("--workers", type=int, help="processes, in place of two")
+    given = vars(parser.parse_args())
+    for part in given.pop("parts") or parts:
+        parts[part](**given)

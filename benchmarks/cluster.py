@@ -6,7 +6,6 @@ Run it with nothing else on the machine, which needs 22 GB. Name parts to run on
 import resource
 import tempfile
 import threading
-import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from reference import Case, matern_profile
 from running import QUIET, timed
 from scipy import fft
 from speed import apart, data, run_parts
+from tables import report, rounded
 
 import pymc_gf as gf
 
@@ -81,28 +81,27 @@ def on_cluster(n, method, workers, repeats=3):
 
 
 def beside_one_process(method, n, repeats):
+    """Return the cells that compare two workers with one process, and its peak memory."""
     alone = apart(evaluate, n, method, None, repeats)
-    print(f"{method}, {n:,} points, one process: {alone['seconds']:.2f} s, {alone['peak']:.2f} GB")
-    two = apart(on_cluster, n, method, 2, repeats)
+    two, small = (apart(on_cluster, size, method, 2, repeats) for size in (n, n // 10))
     gap = np.abs(two["numbers"] / alone["numbers"] - 1).max()
-    print(f"  two workers: {two['seconds'] / alone['seconds']:.2f} of that time; gap {gap:.0e}")
-    small = apart(on_cluster, n // 10, method, 2, repeats)
-    print(
-        f"  {two['bytes'] / 1e6:.3g} MB sent, and {small['bytes'] / 1e6:.3g} for a tenth",
-        flush=True,
+    return (
+        f"{rounded(alone['seconds'])} s, in {alone['peak']:.1f} GB | "
+        f"{two['seconds'] / alone['seconds']:.2f} times as long | {gap:.0e} | "
+        f"{rounded(two['bytes'] / 1e6)} MB | {rounded(small['bytes'] / 1e6)} MB"
+    ), alone["peak"]
+
+
+def million(n=10**6):
+    sparse, _ = beside_one_process(gf.SparseCholesky(), n, 5)
+    tree, alone = beside_one_process(gf.HMatrix(), n, 1)
+    share = max(apart(on_cluster, n, gf.HMatrix(), 4, 1)["peaks"]) / alone
+    report(
+        "cluster-million",
+        "| one process | two workers | gap | sent | sent for 100,000 points | four workers",
+        f"`SparseCholesky()` | {sparse} |",
+        f"`HMatrix()` | {tree} | {share:.2f}",
     )
-    print(f"  a tenth takes {small['seconds']:.2f} s", flush=True)
-    return alone
-
-
-def sparse(n=10**6):
-    beside_one_process(gf.SparseCholesky(), n, 5)
-
-
-def hmatrix(n=10**6):
-    alone = beside_one_process(gf.HMatrix(), n, 1)
-    shares = np.array(apart(on_cluster, n, gf.HMatrix(), 4, 1)["peaks"]) / alone["peak"]
-    print(f"  peaks of the client and four workers, over one process's: {shares.round(2)}")
 
 
 def save_simulation(folder, n, side, case):
@@ -136,31 +135,30 @@ def watched_memory():
 
 
 def posterior_of(folder, n, case, client):
-    """Return the fit to the data in `folder`, and the true values' distances from it in sds."""
+    """Return the fit to the `folder`'s data, the truth's distances in sds, and the build time."""
     X, y = (
         da.from_delayed(dask.delayed(np.load)(Path(folder) / f"{name}.npy"), shape, float)
         for name, shape in (("X", (n, 2)), ("y", (n,)))
     )
     (model, gp), seconds = timed(build, X, y, gf.SparseCholesky(), client, 2 * case.ls)
-    print(f"Building takes {seconds:.0f} s.", flush=True)
     idata, truth = gf.fit(model=model, **QUIET), {"ls": case.ls, "eta": 1.0, "sigma": case.sigma}
     draws = idata.posterior
-    return gp, idata, {k: float((draws[k].mean() - v) / draws[k].std()) for k, v in truth.items()}
+    errors = {k: float((draws[k].mean() - v) / draws[k].std()) for k, v in truth.items()}
+    return gp, idata, errors, seconds
 
 
 def ten_million(n=10**7):
     with tempfile.TemporaryDirectory() as folder:
         apart(save_simulation, folder, n, 4096, TRUTH)
         with local_client(2, "10GB") as client, watched_memory() as totals:
-            start = time.perf_counter()
-            gp, idata, errors = posterior_of(folder, n, TRUTH, client)
-            print(f"{(time.perf_counter() - start) / 60:.1f} minutes; errors in sds: {errors}")
-            print(f"{max(totals):.1f} GB in all, and the client {peak():.1f} GB.")
-            print(dict(idata.sample_stats.attrs), flush=True)
+            (gp, idata, errors, building), fitting = timed(posterior_of, folder, n, TRUTH, client)
+            row = f"{fitting / 60:.1f} minutes | {building:.0f} s | {max(totals):.1f} GB | "
+            row += f"{peak():.1f} GB | {', '.join(f'{abs(one):.2f}' for one in errors.values())}"
             region = 0.4 + 0.05 * np.random.default_rng(1).random((10_000, 2))
             seconds = timed(gp.predict_posterior, idata, region, progressbar=False)[1]
-            print(f"A prediction at 10,000 points of a small region takes {seconds:.0f} s.")
+    header = "fit | of which building | peak memory | the client's | errors | prediction"
+    report("cluster-ten-million", header, f"{row} | {seconds:.0f} s")
 
 
 if __name__ == "__main__":
-    run_parts({"sparse": sparse, "hmatrix": hmatrix, "ten_million": ten_million}, __doc__)
+    run_parts({"million": million, "ten_million": ten_million}, __doc__)

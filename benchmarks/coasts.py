@@ -12,9 +12,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pymc as pm
-from latent_speed import binned_trees, described, least_ess, trees_model
+from latent_speed import binned_trees, trees_model
 from running import QUIET, run_with_data, side_by_side
 from scipy.interpolate import RegularGridInterpolator
+from tables import report
 
 import pymc_gf as gf
 
@@ -46,19 +47,18 @@ def horseshoe(data, count=20, spacing=0.1, draws=25, **_):
     """Published for one sample: 0.346 without a barrier, and 0.075 with one."""
     task = partial(horseshoe_errors, data=data, spacing=spacing, draws=draws)
     plain, barrier = np.mean(list(side_by_side(task, range(count))), axis=0)
-    print(f"Horseshoe: RMSE {barrier:.3f}, or {barrier / plain:.2f} of the stationary {plain:.3f}.")
-    return plain, barrier
+    row = f"{count} | {barrier:.3f} | {plain:.3f}"
+    report("coasts-horseshoe", "samples | mean RMSE with a barrier | without", row)
 
 
 def archipelago(data, spacing=0.5, simplify=0.03, draws=400, **_):
-    """Return how many posterior sds the modes of INLA's barrier models are from our medians."""
+    """Report how many posterior sds the modes of INLA's barrier models are from our medians."""
     larvae, water = (pd.read_csv(data / f"archipelago{end}.csv.gz") for end in ("", "_water"))
     shore, *islands = (ring[["x", "y"]].to_numpy() for _, ring in water.groupby("ring"))
     mesh = gf.Mesh.from_polygon(shore, islands, spacing, 4.6, fill_holes=True, simplify=simplify)
     X, Z = larvae[["locx", "locy"]].to_numpy(), larvae.loc[:, "dptLUKE":"temjul15"].to_numpy()
     gaps, names = [], ["range", "sd", "row sd"]
     for count, published in ((0, (2.340, 0.787, -0.469)), (7, (1.323, -0.009, -0.577))):
-        start = time.perf_counter()
         with pm.Model():
             ls, eta = gf.priors.pc_range("range", 6, 0.5) / 2, gf.priors.pc_amplitude("sd", 3, 0.01)
             f = gf.MeshField(mesh, gf.spectra.Matern(ls, eta=eta), barrier=mesh.outside).prior(
@@ -71,17 +71,12 @@ def archipelago(data, spacing=0.5, simplify=0.03, draws=400, **_):
             mu = larvae.exposure.to_numpy() * pm.math.exp(fixed + f + rows)
             pm.Poisson("smelt", mu, observed=larvae["y.smelt"].to_numpy())
             idata = gf.fit(draws, cores=2, var_names=names, **QUIET)
-        print(
-            f"Archipelago, {mesh}, {count} covariates: {time.perf_counter() - start:.0f} s, "
-            f"least ESS {least_ess(idata, names):.0f} ({described(idata)})."
-        )
         # The last is published as a log precision.
         for name, power, mode in zip(names, (1, 1, -2), published, strict=True):
             logs = power * np.log(idata.posterior[name].values)
-            middle, sd = np.median(logs), logs.std()
-            gaps.append((mode - middle) / sd)
-            print(f"  {name}: {middle:.2f} (sd {sd:.2f}); {mode} is {gaps[-1]:+.2f} sd away")
-    return gaps
+            gaps.append(abs(mode - np.median(logs)) / logs.std())
+    row = f"{len(mesh.vertices):,} | {max(gaps):.2f} sd"
+    report("coasts-archipelago", "vertices | largest gap", row)
 
 
 def bei(data, size=5000, draws=300, **_):
@@ -107,17 +102,16 @@ def bei(data, size=5000, draws=300, **_):
             )
             level = np.log(len(trees) / 5e5) + beta[0]
             gf.point_pattern("trees", mesh, level + covariates @ beta[1:] + f, trees[["x", "y"]])
-    slopes = []
-    for label, model in {f"points, {mesh}": pattern, f"{size} bins": binned}.items():
+    slopes, times = [], []
+    for model in pattern, binned:
         idata = gf.fit(draws, check=False, cores=2, var_names=["beta"], model=model, **QUIET)
         slopes.append(idata.posterior["beta"].values.reshape(-1, 3)[:, 1:])
-        print(
-            f"bei, {label}: {time.perf_counter() - start:.0f} s ({described(idata)}); slopes "
-            f"{slopes[-1].mean(axis=0).round(3)}, sds {slopes[-1].std(axis=0).round(3)}."
-        )
+        times.append(f"{time.perf_counter() - start:.0f} s")
         start = time.perf_counter()
     gaps = (slopes[0].mean(axis=0) - slopes[1].mean(axis=0)) / slopes[1].std(axis=0)
-    print(f"  The gaps are {gaps.round(2)} sd.")
+    means = "{:.2f} and {:.2f} | {:.2f} and {:.2f} sd".format(*slopes[0].mean(axis=0), *abs(gaps))
+    row = f"{len(mesh.vertices):,} | {means} | {' | '.join(times)}"
+    report("coasts-bei", "vertices | slopes | their gaps | time | time with bins", row)
     return gaps
 
 

@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 from running import timed
+from tables import report
 
 HERE = Path(__file__).resolve().parents[1]
 
@@ -35,23 +36,17 @@ def run(checkout, caches, *arguments):
     return subprocess.run(command, env=env, cwd=caches, capture_output=True, check=True).stdout
 
 
-def fits(checkout):
+def measure(checkout):
     with tempfile.TemporaryDirectory() as caches:
-        for state in ("empty", "warm"):
-            printed = run(checkout, caches, "-c", fit_script(checkout))
-            yield f"The fit, {state} caches", float(printed.split()[-1])
-
-
-def demo(checkout):
+        script = fit_script(checkout)
+        empty, warm = (float(run(checkout, caches, "-c", script).split()[-1]) for _ in range(2))
     with tempfile.TemporaryDirectory() as caches:
-        _, seconds = timed(run, checkout, caches, checkout / "examples" / "elevation.py")
-        yield "The demo, empty caches", seconds
+        _, demo = timed(run, checkout, caches, checkout / "examples" / "elevation.py")
+    header = "the fit, empty caches | the fit, warm caches | the demo, empty caches"
+    report("first-use", header, f"{empty:.0f} s | {warm:.0f} s | {demo:.0f} s")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkouts", nargs="*", type=Path, default=[HERE], help="to compare")
-    for checkout in parser.parse_args().checkouts:
-        for part in fits, demo:
-            for label, seconds in part(checkout.resolve()):
-                print(f"{checkout}. {label}: {seconds:.1f} s", flush=True)
+    parser.add_argument("--checkout", type=Path, default=HERE, help="another, to compare with")
+    measure(parser.parse_args().checkout.resolve())

@@ -1,9 +1,7 @@
 """Print the error of the default method, with no `metric`, on kernels that are not isotropic."""
 
-import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.gp import cov
 from reference import CASES, divergence, points
+from running import run_with_data
+from tables import cells, report, rounded
 
 import pymc_gf as gf
 from pymc_gf._graph.evaluate import QUICK
@@ -96,25 +96,29 @@ def jason3_error(path):
     return (exact.logdet() + y @ exact.solve(y) - ours.logdet() - y @ ours.solve(y)) / 2
 
 
-def main(jason3=None, n=2000):
-    """Give the path of the Jason-3 wind speeds to include them."""
-    kernel, X, metric = rough_product(n)
-    problems = one_geometry(n) | {"rough product": (kernel, X)} | sums(n)
-    print("| kernel | KL | KL with Euclidean distance | warning |")
-    for name, problem in problems.items():
-        ours, plain = kl(*problem, None, gf.HMatrix(metric=np.ones(problem[1].shape[1])))
-        print(
-            f"| {name} | {ours:.2g} | {plain:.2g} | {' '.join(build(*problem, gf.HMatrix())[0])} |"
-        )
-    print(f"rough product, metric={metric}: KL {kl(kernel, X, gf.HMatrix(metric=metric))[0]:.2g}")
-    for size in (4000, 100_000):
-        for name in "ABC":
-            case = CASES[name]
-            seen, seconds = build(case.kernel(), points("square", size), sigma=case.sigma)
-            print(f"case {name}, {size} points: {len(seen)} warnings, built in {seconds:.2f} s")
-    if jason3:
-        print(f"Jason-3: the log-likelihood is off by {jason3_error(Path(jason3)):.2f}")
+def kernels(size=2000, **_):
+    kernel, X, metric = rough_product(size)
+    rows = []
+    for name, problem in (one_geometry(size) | {"rough product": (kernel, X)}).items():
+        plain = gf.HMatrix(metric=np.ones(problem[1].shape[1]))
+        rows.append(f"{name} | {cells(kl(*problem, gf.HMatrix(), plain))}")
+    given, finer = map(rounded, kl(kernel, X, gf.HMatrix(metric=metric), gf.HMatrix(rho=4)))
+    rows += f"the same with a given `metric` | {given} |", f"the same with `rho=4` | {finer} |"
+    report("geometry-kernels", "kernel | KL | with Euclidean distance", *rows)
+
+
+def building(size=100_000, **_):
+    cases, places = [CASES[name] for name in "ABC"], [points("square", n) for n in (4000, size)]
+    found = [build(case.kernel(), X, sigma=case.sigma) for X in places for case in cases]
+    seen, times = zip(*found, strict=True)
+    row = f"4,000 and {size:,} | {sum(map(len, seen))} | {max(times):.2f} s"
+    report("geometry-building", "points | warnings | longest time", row)
+
+
+def jason3(data, **_):
+    row = f"1,500 | {abs(jason3_error(data / 'jason3.csv.gz')):.2f}"
+    report("geometry-jason3", "rows | error in the log-likelihood", row)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    run_with_data(__doc__, {"kernels": kernels, "building": building}, {"jason3": jason3})

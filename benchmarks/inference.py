@@ -11,47 +11,38 @@ from reference import CASES, laplace, points, simulate
 from running import gpboost_model
 from scipy import stats
 from speed import apart, data, gradient_seconds, run_parts, seconds
+from tables import cells, report, rounded
 
 import pymc_gf as gf
 from pymc_gf._graph.evaluate import QUICK
 
 TREES = [gf.HMatrix(rho) for rho in (2, 3, 4, 5)]
+TREE_NAMES = cells(TREES, lambda method: f"`rho={method.rho:g}`")
 
 
-def gaussian_model(X, y, case, method=None, trend=False):
+def gaussian_model(X, y, case, method=None):
     with pm.Model() as model:
         ls, eta = pm.LogNormal("ls", np.log(case.ls), 1), pm.LogNormal("eta", 0, 1)
-        beta = pm.Normal("beta", shape=3) if trend else np.zeros(3)
-        gp = gf.Marginal(
-            mean_func=pm.gp.mean.Linear(beta[1:], beta[0]),
-            cov_func=eta**2 * type(case.kernel())(2, ls=ls),
-            method=method,
-        )
+        gp = gf.Marginal(cov_func=eta**2 * type(case.kernel())(2, ls=ls), method=method)
         gp.marginal_likelihood("y", X, y, sigma=pm.LogNormal("sigma", -1, 1))
     return model, gp
 
 
 def against_nuts():
     case, X = CASES["B"], points("square", 600)
-    for trend in (False, True):
-        model, _ = gaussian_model(X, simulate(case.covariance(X)), case, trend=trend)
-        common = dict(chains=2, cores=2, model=model, random_seed=0, progressbar=False)
-        ours = gf.fit(1000, exact=True, **common)
-        peer = pm.sample(1000, tune=500, nuts_sampler="pymc", discard_tuned_samples=False, **common)
-        a, b = (az.summary(idata, round_to=8) for idata in (ours, peer))
-        kept, tuning = (
-            int(peer[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats")
-        )
-        cost = ours.sample_stats.attrs["evaluations"] / a.ess_bulk.min()
-        gaps = [
-            np.abs((a[m] - b[m]) / np.hypot(a[f"mcse_{m}"], b[f"mcse_{m}"])).max()
-            for m in ("mean", "sd")
-        ]
-        print(
-            f"{len(a)} parameters, evaluations an effective draw: gf.fit {cost:.2f}, NUTS "
-            f"{(kept + tuning) / b.ess_bulk.min():.1f}, or {kept / b.ess_bulk.min():.1f} without "
-            f"tuning; means and sds differ by {gaps[0]:.1f} and {gaps[1]:.1f} standard errors"
-        )
+    model, _ = gaussian_model(X, simulate(case.covariance(X)), case)
+    common = dict(chains=2, cores=2, model=model, random_seed=0, progressbar=False)
+    ours = gf.fit(1000, exact=True, **common)
+    peer = pm.sample(1000, tune=500, nuts_sampler="pymc", discard_tuned_samples=False, **common)
+    a, b = (az.summary(idata, round_to=8) for idata in (ours, peer))
+    kept, tuning = (int(peer[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))
+    cost = ours.sample_stats.attrs["evaluations"] / a.ess_bulk.min()
+    gap = max(
+        np.abs((a[m] - b[m]) / np.hypot(a[f"mcse_{m}"], b[f"mcse_{m}"])).max()
+        for m in ("mean", "sd")
+    )
+    row = f"{cost:.2f} | {cells(np.array([kept + tuning, kept]) / b.ess_bulk.min())} | {gap:.1f}"
+    report("inference-nuts", "`gf.fit(exact=True)` | NUTS | without its tuning | gap", row)
 
 
 def count_model(X, y, method):
@@ -73,8 +64,12 @@ def against_dense(n=500):
         point = {"v_log__": 0.0, "ls_log__": np.log(0.1)}
         logps = (count_model(X, y, method) for method in TREES)
         errors.append([m.compile_fn(m.datalogp, mode=QUICK)(point) - exact for m in logps])
-    for method, error in zip(TREES, np.abs(errors).T, strict=True):
-        print(f"{method}: median error {np.median(error):.2g}, largest {error.max():.2g}")
+    report(
+        "inference-dense",
+        f"{n} counts | {TREE_NAMES}",
+        f"median error | {cells(np.median(np.abs(errors), axis=0))}",
+        f"largest error | {cells(np.abs(errors).max(axis=0))}",
+    )
 
 
 def against_gpboost():
@@ -83,18 +78,20 @@ def against_gpboost():
     y = np.random.default_rng(0).poisson(np.exp(f))
     peer = gpboost_model(X, likelihood="poisson")
     theirs = seconds(lambda: peer.neg_log_likelihood(np.array([1.0, 0.1]), y), 3)
-    print(f"GPBoost's value takes {theirs:.2f} s. Our value and gradient:")
-    for method in TREES:
-        ours = gradient_seconds(count_model(X, y, method))
-        print(f"{method}: {ours:.2f} s, {ours / theirs:.2f} of that")
+    ratios = cells(gradient_seconds(count_model(X, y, method)) / theirs for method in TREES)
+    row = f"time, over GPBoost's {theirs:.1f} s | {ratios}"
+    report("inference-gpboost", f"{len(X):,} counts | {TREE_NAMES}", row)
 
 
 def check_case_c():
     case, X = CASES["C"], points("square", 4000)
-    for method in (gf.SparseCholesky(3), gf.HMatrix()):
+    rows = []
+    for name, method in ("SparseCholesky(3)", gf.SparseCholesky(3)), ("HMatrix()", gf.HMatrix()):
         model, gp = gaussian_model(X, simulate(case.covariance(X)), case, method)
         idata = gf.fit(100, model=model, random_seed=0, progressbar=False)
-        print(gp.check(idata, draws=50, random_seed=0, progressbar=False))
+        found = gp.check(idata, draws=50, random_seed=0, progressbar=False)
+        rows.append(f"`{name}` | {rounded(found.effect.spread)}")
+    report("inference-check", "method | sd of the log weights", *rows)
 
 
 def _million(n):
@@ -106,11 +103,12 @@ def _million(n):
     start = time.perf_counter()
     gp.predict_posterior(posterior, points("square", 1_000_000, seed=1), progressbar=False)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return f"{(time.perf_counter() - start) / 2:.0f} s a draw, peak {peak:.1f} GB"
+    return f"{(time.perf_counter() - start) / 2:.0f} s | {peak:.1f} GB"
 
 
 def a_million_predictions():
-    print(f"From 100,000 points: {apart(_million, 100_000)}")
+    row = f"100,000 | 1,000,000 | {apart(_million, 100_000)}"
+    report("inference-million", "points | new points | a draw | peak memory", row)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
 """`gf.fit` on models with latent fields, against long runs of NUTS.
 
-It prints the largest gaps. Those of a field are root mean squares over its sites.
+It reports the largest gaps. Those of a field are root mean squares over its sites.
 """
 
 import argparse
 import logging
 import pickle
-import time
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import xarray as xr
+from tables import report
 from unlike_models import MODELS
 
 import pymc_gf as gf
@@ -54,48 +54,43 @@ def nuts_moments(name, size, draws, cache):
 
 def differences(ours, theirs):
     """Return the largest gaps: in sds, as a share of the sd, and in Monte Carlo errors."""
-    gaps = {"mean": {}, "sd": {}, "errors": {}}
+    gaps = []
     for name, (mean, sd, mean_error, sd_error) in theirs.items():
         a = ours[name]
         scores = (a[0] - mean) / np.hypot(a[2], mean_error), (a[1] - sd) / np.hypot(a[3], sd_error)
-        for kind, gap in zip(gaps, ((a[0] - mean) / sd, a[1] / sd - 1, scores), strict=True):
-            gaps[kind][name] = (
-                np.sqrt(np.mean(np.square(gap))) if name in FIELDS else np.abs(gap).max()
-            )
-    return {kind: max((gap, name) for name, gap in each.items()) for kind, each in gaps.items()}
+        reduce = np.mean if name in FIELDS else np.max
+        gaps.append([reduce(np.square(gap)) for gap in ((a[0] - mean) / sd, a[1] / sd - 1, scores)])
+    return np.sqrt(np.max(gaps, axis=0))
 
 
 def against_nuts(name, size, draws, theirs):
-    """Compare the default with NUTS's moments, and ``exact=True`` too if that is another route."""
-    for exact in (None, True):
-        model, start = MODELS[name](size), time.perf_counter()
+    """Return a row: the default's gaps to NUTS, and ``exact=True``'s if that is another route."""
+
+    def compare(exact):
+        model = MODELS[name](size)
         idata = gf.fit(draws // 2, exact=exact, model=model, random_seed=1, **QUIET)
-        seconds, route = time.perf_counter() - start, idata.sample_stats.attrs["route"]
         gaps = differences(moments(idata.posterior, model), theirs)
-        print(
-            f"{name}, exact={exact} ({route}, {seconds:.0f} s): "
-            + "means {:.2f} sd ({}), ".format(*gaps["mean"])
-            + "sds {:.0%} ({}), ".format(*gaps["sd"])
-            + "{:.1f} Monte Carlo errors ({})".format(*gaps["errors"]),
-            flush=True,
-        )
-        if route == "exact":
-            break
+        return idata.sample_stats.attrs["route"], *gaps
+
+    route, mean, sd, errors = compare(None)
+    corrected = "" if route == "exact" else f"{compare(True)[-1]:.1f}"
+    return f"`{name}` | {route} | {mean:.2f} sd | {sd:.0%} | {errors:.1f} | {corrected}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", help=f"any of {', '.join(MODELS)}")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--size", type=int, default=400, help="the points of each model")
-    parser.add_argument("--draws", type=int, default=2000, help="of each route")
-    parser.add_argument("--peer-draws", type=int, default=2000, help="of NUTS")
+    parser.add_argument("--draws", type=int, default=4000, help="of each route")
+    parser.add_argument("--peer-draws", type=int, default=4000, help="of NUTS")
     parser.add_argument(
         "--cache", type=Path, default=Path("output/nuts"), help="for NUTS's results"
     )
     given = parser.parse_args()
-    if unknown := set(given.models) - set(MODELS):
-        parser.error(f"There is no model {unknown.pop()!r}.")
     logging.getLogger("pymc").setLevel(logging.WARNING)
-    for name in given.models or MODELS:
+    rows = []
+    for name in given.models:
         theirs = nuts_moments(name, given.size, given.peer_draws, given.cache)
-        against_nuts(name, given.size, given.draws, theirs)
+        rows.append(against_nuts(name, given.size, given.draws, theirs))
+    header = "model | default route | means | sds | Monte Carlo errors | those with `exact=True`"
+    report("latent-accuracy", header, *rows)

@@ -4,7 +4,6 @@
 Times include building the model and compiling.
 """
 
-import multiprocessing
 import resource
 import time
 import warnings
@@ -13,9 +12,10 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from running import QUIET, gpboost_model, run_with_data
+from running import QUIET, run_with_data
 from scipy import sparse, spatial, stats
 from speed import apart
+from tables import cells, report, rounded
 
 import pymc_gf as gf
 
@@ -55,48 +55,21 @@ def survey_model(X, Z, group, y, poisson):
 
 
 def fit_survey(n, poisson=False, draws=300):
-    """Print the time, with every variable stored. Return the seconds and the least ESS."""
+    """Return the seconds with every variable stored, the least ESS, and the peak memory in GB."""
     data, start = survey(n, poisson), time.perf_counter()
     idata = gf.fit(draws, model=survey_model(*data, poisson), **QUIET)
     seconds = time.perf_counter() - start
     effective = least_ess(idata, ["ls", "eta", "tau", "b", *([] if poisson else ["alpha"])])
-    own, child = (
-        resource.getrusage(who).ru_maxrss * 1024 / 1e9
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
-    print(
-        f"{n} counts: {seconds:.0f} s, least ESS {effective:.0f} ({described(idata)}). Peak "
-        f"{own:.1f} GB, and {child:.1f} GB in a chain's process, shared pages included.",
-        flush=True,
-    )
-    return seconds, effective
+    who = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+    return seconds, effective, max(resource.getrusage(one).ru_maxrss for one in who) * 1024 / 1e9
 
 
-def _gpboost_fit(X, Z, group, y):
-    start = time.perf_counter()
-    gpboost_model(X, group_data=group, likelihood="negative_binomial").fit(y, X=Z)
-    print(f"GPBoost's point estimate took {time.perf_counter() - start:.0f} s.", flush=True)
-
-
-def counts(size=20_000, limit=None, **_):
-    """GPBoost is stopped after `limit` seconds: by default, four times our own time."""
-    seconds, _ = apart(fit_survey, size)
-    limit = 4 * seconds if limit is None else limit
-    if not limit:
-        return
-    peer = multiprocessing.get_context("spawn").Process(
-        target=_gpboost_fit, args=survey(size, False)
-    )
-    peer.start()
-    # Its process takes a few seconds to start.
-    peer.join(limit + 5)
-    if peer.is_alive():
-        peer.kill()
-        print(f"GPBoost had not finished after {limit:.0f} s, {limit / seconds:.1f} times ours.")
-
-
-def large(size=100_000, **_):
-    apart(fit_survey, size, True)
+def counts(size=20_000, **_):
+    """Fit `size` negative binomial counts, and five times as many Poisson counts."""
+    row = "{:,} {} | {:.0f} s | {:.0f} | {:.1f} GB"
+    few = row.format(size, "negative binomial", *apart(fit_survey, size))
+    many = row.format(5 * size, "Poisson", *apart(fit_survey, 5 * size, True))
+    report("latent-counts", "counts | time | ESS | memory", few, many)
 
 
 def trees_model(X, Z, y, pseudo=None):
@@ -147,9 +120,11 @@ def bei(data, size=5000, draws=300, peer_draws=120, **_):
         rates.append(_report_rate("Whitened NUTS", peer, "ls", start))
         steps = peer.sample_stats
         tuned = least_ess(peer, ["ls"]) / float(steps["perf_counter_diff"].sum())
-        print(
-            f"The ratio is {rates[0] / rates[1]:.1f}, or {rates[0] / tuned:.1f} without the peer's "
-            f"compiling and tuning. It takes {float(steps['n_steps'].mean()):.0f} gradients a draw."
+        report(
+            "latent-bei",
+            "`gf.fit` | whitened NUTS | without its tuning | its gradients a draw | its ESS",
+            f"{cells([*rates, tuned, float(steps['n_steps'].mean())])} | "
+            f"{least_ess(peer, ['ls']):.0f}",
         )
     return rates
 
@@ -165,17 +140,10 @@ def _report_rate(label, idata, name, start):
     return effective / seconds
 
 
-def _beside(published, draws):
-    """Print the posterior beside published values and scales. Return the gaps in those scales."""
-    gaps = {}
-    for name, (value, scale) in published.items():
-        if scale:
-            gaps[name] = (draws[name].mean() - value) / scale
-        print(
-            f"  {name}: {draws[name].mean():.3f} (sd {draws[name].std():.3f}); published {value}"
-            + (f", a gap of {gaps[name]:.2f} times {scale}" if scale else "")
-        )
-    return gaps
+def _gaps(published, idata):
+    """Return how far the posterior means are from `published` values, in their scales."""
+    means = {name: idata.posterior[name].values.mean() for name in published}
+    return {name: (means[name] - value) / scale for name, (value, scale) in published.items()}
 
 
 def coarse_mesh(X, cutoff):
@@ -232,19 +200,25 @@ def dogfish_model(tows, mesh=None):
 
 def dogfish(data, size=None, draws=300, cutoff=10.0, **_):
     """A Tweedie model beside sdmTMB's, whose mesh has a `cutoff` of 10 km. With 0 there is none."""
-    tows, start = pd.read_csv(data / "dogfish.csv.gz"), time.perf_counter()
+    tows = pd.read_csv(data / "dogfish.csv.gz")
     mesh = coarse_mesh(tows[["X", "Y"]].to_numpy(), cutoff) if cutoff else None
     tows = tows.sample(size or len(tows), random_state=0).sort_values("year", kind="stable")
     published = {"intercept": (15.23, 1.54), "slope": (-2.37, 0.29), "power": (1.59, 0.05)}
-    others = {"dispersion": 5.84, "range": 39.45, "spatial sd": 2.29, "yearly sd": 1.96}
-    published |= {name: (value, None) for name, value in others.items()}
+    names = [*published, "dispersion", "range"]
     with warnings.catch_warnings():
         # It is coarse on purpose.
         warnings.filterwarnings("ignore", "The mesh is too coarse")
         model = dogfish_model(tows, mesh)
-    idata = gf.fit(draws, check=False, var_names=list(published), model=model, **QUIET)
-    print(f"Dogfish: {time.perf_counter() - start:.0f} s ({described(idata)}).")
-    return _beside(published, {name: idata.posterior[name].values for name in published})
+    idata = gf.fit(draws, check=False, var_names=names, model=model, **QUIET)
+    forms = "{:.2f} ± {:.2f}", "{:.2f} ± {:.2f}", "{:.2f}", "{:.2f}", "{:.1f} ± {:.1f}"
+    found = zip(forms, (idata.posterior[name].values for name in names), strict=True)
+    report(
+        "latent-dogfish",
+        "| intercept | slope | power | dispersion | range, km",
+        "sdmTMB, published | 15.23 ± 1.54 | -2.37 ± 0.29 | 1.59 | 5.84 | 39.5",
+        "`gf.fit` | " + " | ".join(form.format(one.mean(), one.std()) for form, one in found),
+    )
+    return _gaps(published, idata)
 
 
 def bym2_model(areas, edges):
@@ -267,30 +241,30 @@ def new_york(data, draws=1000, peer_draws=1000, **_):
     """The BYM2 model of traffic injuries, beside Stan's published posterior and nutpie's speed."""
     areas, edges = pd.read_csv(data / "nyc.csv.gz"), pd.read_csv(data / "nyc_edges.csv.gz")
     published = {"intercept": (-6.61, 0.0232), "rho": (0.54, 0.04), "sigma": (1.18, 0.0335)}
-    model, rates = bym2_model(areas, edges.to_numpy()), []
+    model, rates, gaps = bym2_model(areas, edges.to_numpy()), [], []
     for exact in (None, False):
         start = time.perf_counter()
         ours = gf.fit(draws, exact=exact, cores=2, model=model, **QUIET)
         rates.append(_report_rate(f"gf.fit, exact={exact} ({described(ours)})", ours, "rho", start))
-        _beside(published, {name: ours.posterior[name].values for name in published})
+        gaps += _gaps(published, ours).values()
     if peer_draws:
         import nutpie
 
         start = time.perf_counter()
         compiled = nutpie.compile_pymc_model(model)
         peer = nutpie.sample(compiled, draws=peer_draws, chains=2, seed=1, progress_bar=False)
-        ratios = np.divide(rates, _report_rate("nutpie", peer, "rho", start))
-        _beside(published, {name: peer.posterior[name].values for name in published})
-        print("The ratios are {:.1f} and {:.1f}.".format(*ratios))
+        theirs = _report_rate("nutpie", peer, "rho", start)
+        row = cells(rates, lambda rate: f"{rate:.0f}, or {rounded(rate / theirs)} times as many")
+        header = "nutpie | `gf.fit` | with `exact=False` | largest gap of either"
+        report("latent-nyc", header, f"{theirs:.0f} | {row} | {np.abs(gaps).max():.2f} sd")
 
 
 if __name__ == "__main__":
     run_with_data(
         __doc__,
-        {"counts": counts, "large": large},
+        {"counts": counts},
         {"bei": bei, "dogfish": dogfish, "nyc": new_york},
         cutoff=(float, "of the dogfish mesh in km; 0 for no mesh"),
-        limit=(float, "seconds for GPBoost; 0 skips it"),
         draws=(int, "for each of our chains, on the public data"),
         peer_draws=(int, "for each chain of NUTS; 0 skips it"),
     )

@@ -4,6 +4,7 @@ Name parts to run only those. `nuts` uses the surface in `--mesh`, or else a tor
 """
 
 from functools import partial
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -16,6 +17,7 @@ from reference import matern
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import splu
 from speed import gradient_task, run_parts, seconds
+from tables import cells, report
 
 import pymc_gf as gf
 
@@ -130,8 +132,12 @@ def accuracy():
     print(
         "Plane, edges of ls / 16:", {nu: plane_error(nu, 0.0125).round(4) for nu in (0.5, 1, 1.5)}
     )
+
+
+def logdet():
     errors, estimates = logdet_errors(4)
-    print(f"Log-determinant: errors {errors.round(3)}, estimated as {estimates.round(3)}")
+    row = f"2,562 | {np.abs(errors).max():.3f} | {cells(estimates)}"
+    report("meshes-logdet", "vertices | largest error | estimate, `ls` 0.25 | `ls` 0.5", row)
 
 
 def speed():
@@ -156,13 +162,18 @@ def speed():
     cost = graph_replace((f**2).sum(), {model["f_rotated_"]: pt.specify_shape(white, len(z))})
     function = pytensor.function([symbol, white], [cost, *pt.grad(cost, [symbol, white])])
     peer, ours, both = map(seconds, [with_scipy, field.simulate, partial(function, ls, z)])
-    print(f"163,842 vertices, degree {field.degree}: a draw {ours:.3f} s, SciPy {peer:.3f} s")
-    print(f"  {peer / ours:.1f} times faster; value and gradient {both / ours:.2f} times a draw")
-    print(f"  in a batch of 32, a draw takes {seconds(partial(field.simulate, 32), 1) / 32:.3f} s")
+    batch = seconds(partial(field.simulate, 32), 1) / 32
+    report(
+        "meshes-speed",
+        "vertices | degree | a draw | times faster | value and gradient, in draws | in a batch",
+        f"{len(z):,} | {field.degree} | {ours:.3f} s | {peer / ours:.1f} | {both / ours:.1f} | "
+        f"{batch:.3f} s",
+    )
 
 
 def gaussian_data(sides=(31, 100, 316)):
     """Time the density of one datum a vertex, beside SciPy's factorisation of its matrix."""
+    rows = []
     for side in sides:
         mesh, rng = gf.Mesh.rectangle([0, 0], [1, 1], side), np.random.default_rng(0)
         X = rng.random((len(mesh.vertices), 2))
@@ -177,10 +188,8 @@ def gaussian_data(sides=(31, 100, 316)):
         # With these options SuperLU treats the matrix as symmetric, which is its fastest way.
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
         peer = seconds(partial(splu, matrix, **options, options={"SymmetricMode": True}), repeats)
-        print(
-            f"{len(X):,} vertices: value and gradient {1e3 * ours:.2f} ms, "
-            f"SciPy's factorisation {1e3 * peer:.2f} ms, ratio {ours / peer:.2f}"
-        )
+        rows.append(f"{len(X):,} | {ours / peer:.2g}")
+    report("meshes-data", "vertices | value and gradient, over SciPy's factorisation", *rows)
 
 
 def recover(mesh, draws, ls=0.4, eta=1.5, sigma=0.3):
@@ -202,10 +211,13 @@ def torus(along):
 
 
 def nuts(mesh=None):
-    summary, divergences = recover(gf.Mesh.read(mesh) if mesh else torus(24), 400)
-    print(f"True ls 0.4 and eta 1.5; {divergences} divergences\n{summary.to_string()}")
+    name, surface = (Path(mesh).name, gf.Mesh.read(mesh)) if mesh else ("a torus", torus(24))
+    summary, divergences = recover(surface, 400)
+    found = cells(["ls", "eta"], lambda v: "{mean:.2f} ± {sd:.2f}".format(**summary.loc[v]))
+    row = f"{name} | {len(surface.vertices):,} | {found} | {divergences}"
+    report("meshes-nuts", "surface | vertices | `ls` | `eta` | divergences", row)
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "speed": speed, "data": gaussian_data, "nuts": nuts}
-    run_parts(parts, __doc__, mesh="a mesh file, for the part `nuts`")
+    parts = {"accuracy": accuracy, "logdet": logdet, "speed": speed, "data": gaussian_data}
+    run_parts(parts | {"nuts": nuts}, __doc__, mesh="a mesh file, for the part `nuts`")

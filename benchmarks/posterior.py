@@ -1,12 +1,10 @@
 """Compare posteriors with those of `pm.gp` and `gf.Dense`, on 200 points in a deep tree."""
 
-from functools import partial
-
 import arviz as az
 import numpy as np
 import pymc as pm
 from reference import matern, points, simulate
-from speed import run_parts
+from tables import report
 
 import pymc_gf as gf
 
@@ -59,12 +57,17 @@ def discrepancies(family, n, method, draws, peer=None):
     }
 
 
-def report(family, method, peer=None):
-    for moment, scores in discrepancies(family, 200, method, 500, peer).items():
-        print(family, type(method).__name__, moment, scores.round(1).to_dict(), flush=True)
+def largest_gap(families, method, peer=None):
+    found = [discrepancies(family, 200, method, 500, peer) for family in families]
+    return max(scores.abs().max() for one in found for scores in one.values())
 
 
 if __name__ == "__main__":
-    tree = gf.HMatrix(leaf_size=16)
-    parts = {family: partial(report, family, tree) for family in ("gaussian", "poisson")}
-    run_parts(parts | {"wavelet": partial(report, "poisson", gf.Wavelet(), gf.Dense())}, __doc__)
+    tree = largest_gap(["gaussian", "poisson"], gf.HMatrix(leaf_size=16))
+    wavelet = largest_gap(["poisson"], gf.Wavelet(), gf.Dense())
+    report(
+        "posterior",
+        "data | method | against | largest gap",
+        f"Gaussian and Poisson | `HMatrix` | `pm.gp` | {tree:.1f}",
+        f"Poisson | `Wavelet` | `Dense` | {wavelet:.1f}",
+    )

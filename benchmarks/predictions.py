@@ -12,6 +12,7 @@ from reference import CASES, matern, points, simulate
 from running import QUIET, run_with_data, side_by_side, timed
 from scipy import special, stats
 from speed import apart
+from tables import report
 
 import pymc_gf as gf
 
@@ -72,13 +73,10 @@ def dense_errors(nu, gap, latent, size, side, draws, seed=0):
 def dense(size=2000, **_):
     """Compare 1,000 draws on 6,400 cells with closed forms. A gap is a disc without data."""
     cases = [(0.5, 0, 0), (1.5, 0, 0), (1.5, 0.3, 0), (2.5, 0.3, 0), (1.5, 0.3, 1)]
-    for seed, (nu, gap, latent) in enumerate(cases):
-        mean, sd, chances = dense_errors(nu, gap, latent, size, 80, 1000, seed)
-        print(
-            f"nu {nu}, gap {2 * gap}, {'no noise' if latent else 'noise'}: the total's mean errs "
-            f"by {mean:.1f}, its sd by {sd:.1f}, and the chances by {chances:.2f}.",
-            flush=True,
-        )
+    errors = [dense_errors(*case, size, 80, 1000, seed) for seed, case in enumerate(cases)]
+    means, sds, chances = np.abs(errors).T
+    row = f"{means.max():.1f} | {sds.max():.1f} | {chances.min():.1f} to {chances.max():.1f}"
+    report("predictions-dense", "a total's mean | its sd | chances of exceeding a level", row)
 
 
 def _space_time(draws, step=2.0):
@@ -103,7 +101,7 @@ def _space_time(draws, step=2.0):
 
 def space_time(draws=200, **_):
     """Draw 65,025 cells from 1,000 counts by PyMC's own function, with set-up included."""
-    print(f"Space and time, {draws} draws: {apart(_space_time, draws)}.")
+    report("predictions-space-time", "draws | cost", f"{draws} | {apart(_space_time, draws)}")
 
 
 def _million(size, side, draws):
@@ -122,7 +120,8 @@ def _million(size, side, draws):
 
 def million(size=20_000, draws=200, **_):
     """Summarise a million cells, with quantiles."""
-    print(f"A million cells from {size} points: {apart(_million, size, 1000, draws)}.")
+    cost = apart(_million, size, 1000, draws)
+    report("predictions-million", "points | draws | cost", f"{size:,} | {draws} | {cost}")
 
 
 def counts_model(X, counts, rows=slice(None)):
@@ -152,7 +151,7 @@ def covers(seed, size, side):
 def coverage(size=200, count=200, **_):
     """The total is over 2,116 cells, which are drawn by extension."""
     share = np.mean(list(side_by_side(partial(covers, size=size, side=46), range(count))))
-    print(f"90% intervals of a total cover {share:.1%} of {count} simulations.")
+    report("predictions-coverage", "simulations | covered", f"{count} | {share:.1%}")
 
 
 def folds(size=2000, count=10, draws=1000, **_):
@@ -164,7 +163,6 @@ def folds(size=2000, count=10, draws=1000, **_):
     model, gaps = counts_model(X, counts)[0], []
     idata, fit_time = timed(gf.fit, model=model, **QUIET)
     found, seconds = timed(gf.cross_validate, idata, block, model=model, **SILENT)
-    print(f"{count} folds take {seconds:.1f} s, {seconds / fit_time:.2f} of one fit.")
     for label in range(count):
         own, ours = block == label, found["folds"].sel(fold=label)
         settings = {"var_names": ["rate"], "check": False, "exact": True, "cores": 2, **QUIET}
@@ -174,11 +172,8 @@ def folds(size=2000, count=10, draws=1000, **_):
         runs = np.expm1(logs - each).sum(axis=1).reshape(20, -1).mean(axis=1)
         error, score = runs.std(ddof=1) / np.sqrt(20), float(ours["score"])
         gaps.append((score - each.sum()) / np.hypot(error, float(ours["mcse"])))
-        print(
-            f"  {label}: {score:.2f} +- {float(ours['mcse']):.2f}, refit {each.sum():.2f} +- "
-            f"{error:.2f}; gap {gaps[-1]:.1f} errors{'' if ours['safe'] else ', flagged'}",
-            flush=True,
-        )
+    row = f"{count} | {seconds / fit_time:.1f} | {np.abs(gaps).max():.1f}"
+    report("predictions-folds", "folds | time, over one fit | largest gap", row)
     return gaps
 
 

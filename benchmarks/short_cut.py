@@ -14,6 +14,7 @@ import numpy as np
 import pymc as pm
 from reference import matern, points, simulate
 from running import QUIET, side_by_side
+from tables import report
 
 import pymc_gf as gf
 
@@ -76,13 +77,14 @@ def main(count, draws):
     found, seeds = [], itertools.count()
     while len(found) < count:
         batch = list(itertools.islice(seeds, count - len(found)))
-        results = side_by_side(partial(compare, draws=draws), batch)
-        for seed, one in zip(batch, results, strict=True):
-            print(f"Model {seed}:", np.round(one, 2).tolist() if one else "declined", flush=True)
-            found += [one] if one else []
-    for name, reduce in (("Median", np.median), ("Largest", np.max)):
-        for label, row in zip(("gap:", "Monte Carlo error:"), reduce(found, axis=0), strict=True):
-            print(name, label, "means {:.2f} sd, sds {:.0%}, quantiles {:.2f} sd".format(*row))
+        found += filter(None, side_by_side(partial(compare, draws=draws), batch))
+    (median, _), (largest, chance) = np.median(found, axis=0), np.max(found, axis=0)
+    rows = {"median": median, "largest": largest, "largest Monte Carlo error": chance}
+    report(
+        "short-cut",
+        f"{count} of {next(seeds)} models | means | sds | quantiles",
+        *("{} | {:.2f} sd | {:.0%} | {:.2f} sd".format(name, *row) for name, row in rows.items()),
+    )
 
 
 if __name__ == "__main__":

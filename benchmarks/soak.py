@@ -5,12 +5,14 @@ import signal
 import threading
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor
 from reference import CASES, points
 from speed import build, gradient_task, run_parts
+from tables import report
 
 import pymc_gf as gf
 from pymc_gf._graph.evaluate import QUICK
@@ -37,20 +39,20 @@ def one_model(n, method, rng):
 
 
 def memory():
-    rng = np.random.default_rng(0)
-    for method in (gf.HMatrix(), gf.SparseCholesky()):
-        added = growth(gradient_task(build(600, method)), 10_000)
-        print(f"{method}: 10,000 gradients add {added / 1e6:.2f} MB")
-        added = growth(lambda method=method: one_model(5000, method, rng), 100)
-        print(f"{method}: 100 models add {added / 1e6:.2f} MB")
+    rng, methods = np.random.default_rng(0), (gf.HMatrix(), gf.SparseCholesky())
+    gradients = max(growth(gradient_task(build(600, method)), 10_000) for method in methods)
+    models = max(growth(partial(one_model, 5000, method, rng), 100) for method in methods)
+    row = f"{gradients / 1e6:.1f} MB | {models / 1e6:.1f} MB"
+    report("soak-memory", "10,000 gradients | 100 models of 5,000 points", row)
 
 
 def interruption():
     signal.signal(signal.SIGINT, signal.default_int_handler)
     sizes = {gf.HMatrix(): 10**6, gf.SparseCholesky(): 10**6, gf.Wavelet(): 30_000}
+    delays = []
     for method, n in (sizes | {gf.AdaptiveHMatrix(): 10**5}).items():
         gf.factorize(CASES["B"].kernel(), points("square", 3000), method=method, sigma=0.3)
-        X, delays = points("square", n), []
+        X = points("square", n)
         for after in (1.0, 3.0, 7.0):
             timer, start = threading.Timer(after, signal.raise_signal, [signal.SIGINT]), time.time()
             try:
@@ -59,7 +61,7 @@ def interruption():
                 timer.cancel()
             except KeyboardInterrupt:
                 delays.append(time.time() - start - after)
-        print(f"{method}, {n} points: stopped within {max(delays):.1f} s")
+    report("soak-interruption", "most points | longest delay", f"1,000,000 | {max(delays):.1f} s")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import numpy as np
 import pymc as pm
 from reference import CASES, points
 from running import gpboost_model
+from tables import report, rounded
 
 import pymc_gf as gf
 
@@ -81,12 +82,14 @@ def _pymc_seconds(latent):
 
 
 def against_pymc():
-    for latent in (False, True):
+    rows = []
+    for latent, name in (False, "Marginal"), (True, "Latent"):
         peer = apart(_pymc_seconds, latent)
-        print(f"4,000 points, pm.gp.{'Latent' if latent else 'Marginal'}: {peer:.2f} s")
-        for name, method in {**METHODS, "Wavelet": gf.Wavelet()}.items():
+        rows.append(f"`{name}` | {peer:.2f} s")
+        for method in *METHODS.values(), gf.Wavelet():
             ours = gradient_seconds(build(4000, method, latent), 21)
-            print(f"  {name}: {ours * 1e3:.1f} ms, {peer / ours:.0f} times faster")
+            rows[-1] += f" | {ours * 1e3:.0f} ms, {rounded(peer / ours)} times faster"
+    report("speed-pymc", "4,000 points | `pm.gp` | `HMatrix` | `SparseCholesky` | `Wavelet`", *rows)
 
 
 def against_gpboost():
@@ -94,7 +97,7 @@ def against_gpboost():
 
     peer_set_up, model = seconds(lambda: gpboost_model(X), 3), gpboost_model(X)
     peer = seconds(lambda: model.neg_log_likelihood(np.array([0.1, 1.0, 0.1]), y))
-    print(f"100,000 points, GPBoost: set-up {peer_set_up:.2f} s, value alone {peer:.2f} s")
+    rows = [f"GPBoost | {peer:.2f} s | {peer_set_up:.2f} s | |"]
     for name, method in METHODS.items():
         # Shifted points have no plan yet.
         shifts = iter(range(100))
@@ -103,11 +106,13 @@ def against_gpboost():
         )
         ours = gradient_seconds(build(100_000, method))
         prior = gradient_seconds(build(100_000, method, latent=True))
-        print(f"  {name}: planning {planning:.2f} s, {planning / peer_set_up:.2f} of the set-up")
-        print(f"  {name}: value and gradient {ours:.3f} s, {ours / peer:.2f} of the value's time")
-        print(f"  {name}: non-centred prior {prior:.3f} s, {prior / ours:.2f} of the marginal's")
         free = gradient_seconds(build(100_000, method, free_nu=True))
-        print(f"  {name}: with nu free {free:.3f} s, {free / ours:.2f} of the time with nu fixed")
+        rows.append(
+            f"`{name}` | {ours:.2f} s, {ours / peer:.2f} of that | {planning:.2f} s, "
+            f"{planning / peer_set_up:.2f} of that | {prior / ours:.2f} | {free / ours:.2f}"
+        )
+    header = "100,000 points | evaluation | set-up | `Latent` / `Marginal` | free / fixed `nu`"
+    report("speed-gpboost", header, *rows)
 
 
 def _at_scale(name):

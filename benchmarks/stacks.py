@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from latent_speed import coarse_mesh, described, least_ess, mesh_on
+from latent_speed import coarse_mesh, least_ess, mesh_on
 from running import QUIET, run_with_data, timed
 from scipy.cluster.vq import kmeans2
 from speed import apart
+from tables import cells, report
 
 import pymc_gf as gf
 from pymc_gf._fit.explore import Density
@@ -43,7 +44,7 @@ def counts_over(years, side=21, rows=200):
 
 
 def cost_of(years, side, draws):
-    """Return the seconds of a gradient and of a fit, and the bytes of a factor and at the peak."""
+    """Return the seconds of a gradient, the MB of a factor, and the seconds and GB of a fit."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         gf.fit(5, model=counts_over(2, 4, 30), cores=1, **QUIET)
@@ -54,48 +55,40 @@ def cost_of(years, side, draws):
     gradient = np.median([timed(density.value_and_slope, point)[1] for point in points])
     factor = 8 * latent.at(model.initial_point()).system.dissection.size
     del latent, density
-    idata, seconds = timed(
-        lambda: gf.fit(draws, exact=False, model=counts_over(years, side), **QUIET)
-    )
+    _, seconds = timed(lambda: gf.fit(draws, exact=False, model=counts_over(years, side), **QUIET))
     who = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
     peak = 1024 * (max(resource.getrusage(one).ru_maxrss for one in who) - idle)
-    print(
-        f"{years} years: a gradient {gradient:.3f} s, a factor {factor / 1e6:.0f} MB; the fit "
-        f"{seconds:.0f} s and {peak / 1e6:.0f} MB, least ESS "
-        f"{least_ess(idata, ['ls', 'eta', 'rho']):.0f} ({described(idata)}).",
-        flush=True,
-    )
-    return gradient, factor, seconds, peak
+    return gradient, factor / 1e6, seconds, peak / 1e9
 
 
 def years(counts=(10, 100), side=21, draws=100, **_):
     """An AR1 stack on 506 vertices, by the short cut. Memory is what a fit adds to a process."""
     few, many = (apart(cost_of, count, side, draws) for count in counts)
-    ratios = np.divide(many, few)
-    print("The ratios are {:.1f} and {:.1f}; and for the fit {:.1f} and {:.1f}.".format(*ratios))
+    row = "{} years | {:.2g} s | {:.0f} MB | {:.0f} s | {:.2g} GB"
+    rows = row.format(counts[0], *few), row.format(counts[1], *many)
+    header = "| value and gradient | the factor | the fit | its memory"
+    report("stacks-years", header, *rows, f"ratio | {cells(np.divide(many, few))}")
 
 
-def fit_beside(label, build, published, draws):
-    """Print the posterior beside `published` values. Return which lie in their 90% intervals."""
+def fit_beside(mesh, build, published, shown, draws):
+    """Return a table of the first `shown` of the `published` values. Name any that is far off."""
     start = time.perf_counter()
     with warnings.catch_warnings():
         # The published meshes are coarse.
         warnings.filterwarnings("ignore", "The mesh is too coarse")
         model = build()
     idata = gf.fit(draws, check=False, cores=2, var_names=list(published), model=model, **QUIET)
-    print(
-        f"{label}: {time.perf_counter() - start:.0f} s, least ESS "
-        f"{least_ess(idata, published):.0f} ({described(idata)})."
+    seconds, effective = time.perf_counter() - start, least_ess(idata, published)
+    found = {n: np.quantile(idata.posterior[n].values, [0.5, 0.05, 0.95]) for n in published}
+    outside = [name for name, (_, low, high) in found.items() if not low < published[name] < high]
+    print(f"Published values outside our 90% intervals: {outside}")
+    names = list(published)[:shown]
+    ours = cells(names, lambda name: "{:.3g} ({:.3g} to {:.3g})".format(*found[name]))
+    return (
+        f"| vertices | time | ESS | {' | '.join(names)}",
+        f"`gf.fit` | {len(mesh.vertices)} | {seconds:.0f} s | {effective:.0f} | {ours}",
+        f"sdmTMB, published | | | | {cells(map(published.get, names), str)}",
     )
-    inside = {}
-    for name, value in published.items():
-        low, middle, high = np.quantile(idata.posterior[name].values, [0.05, 0.5, 0.95])
-        inside[name] = low < value < high
-        verdict = "inside" if inside[name] else "OUTSIDE"
-        print(
-            f"  {name}: {middle:.3g} ({low:.3g} to {high:.3g}); the published {value} is {verdict}"
-        )
-    return inside
 
 
 def delta_model(tows, mesh):
@@ -151,7 +144,8 @@ def dogfish(data, size=None, knots=200, draws=300, **_):
     published |= {"spatial sd 1": 0.82, "spatial sd 2": 0.41, "yearly sd 1": 1.34}
     published |= {"yearly sd 2": 0.82, "intercept 1": 2.35, "intercept 2": 2.20}
     tows = tows.sample(size or len(tows), random_state=0)
-    return fit_beside(f"Dogfish, {mesh}", lambda: delta_model(tows, mesh), published, draws)
+    table = fit_beside(mesh, lambda: delta_model(tows, mesh), published, 2, draws)
+    report("stacks-dogfish", *table)
 
 
 def owls_model(counts, mesh):
@@ -181,7 +175,7 @@ def owls(data, size=None, cutoff=1.5, draws=250, **_):
     published = {"slope": 0.356, "dispersion": 0.46, "coefficient's sd": 0.17, "range": 25.21}
     published |= {"spatial sd": 6.97, "yearly sd": 0.79, "year sd": 0.30, "intercept": -3.23}
     counts = counts.tail(size or len(counts))
-    return fit_beside(f"Owls, {mesh}", lambda: owls_model(counts, mesh), published, draws)
+    report("stacks-owls", *fit_beside(mesh, lambda: owls_model(counts, mesh), published, 3, draws))
 
 
 def metals_model(soil, known, ranges, logs):
@@ -205,29 +199,25 @@ def metals_model(soil, known, ranges, logs):
 
 
 def jura(data, size=None, draws=200, **_):
-    """Choose a model by a third of the training rows. Return its mean absolute test error."""
+    """Choose a model by a third of the training rows. Report its mean absolute test error."""
     soil = pd.read_csv(data / "jura.csv.gz")
     soil = soil.sample(size or len(soil), random_state=0)
     train = soil[soil.train == 1]
 
     def error(table, known, ranges, logs):
         model = metals_model(table, known, ranges, logs)
-        idata, seconds = timed(
-            gf.fit, draws, check=False, var_names=["cadmium"], model=model, **QUIET
-        )
+        idata = gf.fit(draws, check=False, var_names=["cadmium"], model=model, **QUIET)
         mean = idata.posterior["cadmium"].values.mean(axis=(0, 1))
-        mae = np.abs((np.exp(mean) if logs else mean) - table.Cd)[~known].mean()
-        print(f"  {len(ranges)} stacks, {'logs' if logs else 'raw'}: {mae:.4f} in {seconds:.0f} s")
-        return mae
+        return np.abs((np.exp(mean) if logs else mean) - table.Cd)[~known].mean()
 
-    print("Jura, on a third of the training rows:")
     candidates, known = (
         [((0.5,), False), ((0.5,), True), ((0.1, 1.5), True)],
         np.arange(len(train)) % 3 > 0,
     )
-    chosen = min(candidates, key=lambda candidate: error(train, known, *candidate))
-    print("On the test rows:")
-    return error(soil, (soil.train == 1).to_numpy(), *chosen)
+    ranges, logs = min(candidates, key=lambda candidate: error(train, known, *candidate))
+    mae = error(soil, (soil.train == 1).to_numpy(), ranges, logs)
+    row = f"{len(ranges)} | {'logarithms' if logs else 'raw values'} | {mae:.2f} | 0.46"
+    report("stacks-jura", "stacks | on | our error | Alvarez and Lawrence (2011)", row)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,12 @@
 Time it with nothing else on the machine. Name parts to run only those.
 """
 
-import argparse
-
 import numpy as np
 import pymc as pm
 from pymc.gp import cov
 from reference import divergence, krige, simulate
-from speed import gradient_task, seconds
+from speed import METHODS, gradient_task, run_parts, seconds
+from tables import report
 
 import pymc_gf as gf
 from pymc_gf._graph.evaluate import QUICK
@@ -90,11 +89,13 @@ def errors(kernel, points, n, method=None):
 
 
 def accuracy(n=2000):
-    print("| kernel | method | KL | mean | sd |\n| --- | --- | --- | --- | --- |")
-    for name, (kernel, points) in problems(n).items():
-        for method in gf.HMatrix(), gf.SparseCholesky():
-            figures = " | ".join(f"{error:.1g}" for error in errors(kernel, points, n, method))
-            print(f"| {name} | {method} | {figures} |", flush=True)
+    rows = []
+    for name, method in METHODS.items():
+        found = {label: errors(*problem, n, method) for label, problem in problems(n).items()}
+        kl, mean, _ = np.max(list(found.values()), axis=0)
+        others = max(one[0] for label, one in found.items() if label != "two fading seasons")
+        rows.append(f"`{name}()` | {kl:.1g} | {others:.1g} | {mean:.1g} sd")
+    report("sums-accuracy", "largest | KL | without fading seasons | error of a mean", *rows)
 
 
 def model(n, slopes, groups, method=None):
@@ -119,13 +120,9 @@ def model(n, slopes, groups, method=None):
 
 def speed(n=100_000):
     alone, together = (seconds(gradient_task(model(n, *sizes))) for sizes in ((0, 0), (10, 200)))
-    print(f"Value and gradient on {n:,} points: space alone {alone:.2f} s,", end=" ")
-    print(f"with 10 slopes and 200 groups {together:.2f} s, ratio {together / alone:.2f}")
+    header = "points | time with 10 slopes and 200 groups, over space alone"
+    report("sums-speed", header, f"{n:,} | {together / alone:.2f}")
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    for part in parser.parse_args().parts:
-        parts[part]()
+    run_parts({"accuracy": accuracy, "speed": speed}, __doc__)

@@ -16,6 +16,7 @@ from reference import CASES, Case, case_divergence, matern, points, simulate
 from running import QUIET, timed
 from scipy import sparse
 from speed import apart, build, data, gradient_seconds, run_parts, seconds
+from tables import cells, report
 
 import pymc_gf as gf
 from pymc_gf._algebra.elimination import dissect
@@ -39,9 +40,8 @@ FMCA_SETTINGS = [
 
 def little_noise():
     X = points("square", 4000)
-    for nu in (0.5, 1.5, 2.5):
-        found = case_divergence(Case(nu, 0.1, 1e-6), X, gf.Wavelet())
-        print(f"nu {nu}, noise variance 1e-6: KL {found:.2g}", flush=True)
+    row = cells(case_divergence(Case(nu, 0.1, 1e-6), X, gf.Wavelet()) for nu in (0.5, 1.5, 2.5))
+    report("wavelets-little-noise", "`nu` | 0.5 | 1.5 | 2.5", f"KL | {row}")
 
 
 def along_lengthscales(nu, n, count):
@@ -65,9 +65,8 @@ def along_lengthscales(nu, n, count):
 
 
 def smoothness():
-    for nu in (0.5, 1.5, 2.5):
-        gap = along_lengthscales(nu, 2000, 1000)
-        print(f"nu {nu}: steps and gradients differ by {gap:.0e} at most", flush=True)
+    gap = max(along_lengthscales(nu, 2000, 1000) for nu in (0.5, 1.5, 2.5))
+    report("wavelets-smoothness", "points | largest gap", f"2,000 | {gap:.0e}")
 
 
 def against_fmca():
@@ -84,9 +83,6 @@ def against_fmca():
         return gf.wavelets.compress(case.kernel(), X)
 
     ours, target = seconds(compress, 3), error(compress().matvec(probes))
-    print(
-        f"20,000 points: compress {ours:.2f} s, error {target:.1e}, {compress().matrix.nnz} entries"
-    )
     times, coordinates = [], np.asfortranarray(X.T)
     for order, eta, threshold in FMCA_SETTINGS:
         start = time.perf_counter()
@@ -97,15 +93,16 @@ def against_fmca():
         c = FMCA.sampletTransform(tree, tree.toClusterOrder(probes))
         c = upper @ c + upper.T @ c - upper.diagonal()[:, None] * c
         found = error(tree.toNaturalOrder(FMCA.inverseSampletTransform(tree, c)))
-        print(f"  FMCA, {order, eta, threshold}: {elapsed:.2f} s, error {found:.1e}", flush=True)
         # The peer may be up to twice as far off, so that no gap between its settings counts for us.
         times += [elapsed] * int(found < 2 * target)
-    print(f"  compression: {ours / min(times):.2f} of FMCA's best time at that error")
+    row = f"{len(X):,} | {ours:.2f} s | {target:.1e} | {ours / min(times):.2f}"
+    report("wavelets-fmca", "points | time | error | time over FMCA's", row)
 
 
 def speed():
     ours, peer = (gradient_seconds(build(20_000, m)) for m in (gf.Wavelet(), gf.HMatrix()))
-    print(f"20,000 points: value and gradient {ours:.2f} s, {ours / peer:.1f} times HMatrix's")
+    row = f"20,000 | {ours:.2f} s | {ours / peer:.1f}"
+    report("wavelets-speed", "points | value and gradient | over `HMatrix()`'s", row)
 
 
 def variances(n=10_000):
@@ -123,10 +120,9 @@ def variances(n=10_000):
 
     first, both = seconds(factorise, 2), seconds(lambda: factorise().predict_variance(), 2)
     marginal = seconds(lambda: RowFactor(*alone))
-    print(
-        f"Variances take {both - first:.1f} s: {both / first - 1:.1f} times the factorisation of "
-        f"their posterior, and {(both - first) / marginal:.0f} times that of the data's density."
-    )
+    header = "time | over factorising their posterior | over factorising the data's covariance"
+    row = f"{both - first:.1f} s | {both / first - 1:.1f} | {(both - first) / marginal:.0f}"
+    report("wavelets-variances", header, row)
 
 
 def counts_posterior(method, n, draws):
@@ -154,7 +150,9 @@ def counts(n=5000, draws=1000):
         shift, ratio = (one - other).mean(over) / other.std(over), one.std(over) / other.std(over)
         for kind, gap in (("mean", shift), ("sd", ratio - 1)):
             gaps[kind] = max(gaps[kind], float((gap**2).mean()) ** 0.5)
-    print(f"{n} counts: {elapsed:.0f} s, {elapsed / theirs:.1f} times HMatrix(rho=4). Gaps: {gaps}")
+    row = f"{n:,} | {gaps['mean']:.2f} sd | {gaps['sd']:.0%} | {elapsed:.0f} s"
+    header = "counts | means | sds | time | over `HMatrix(rho=4)`'s"
+    report("wavelets-counts", header, f"{row} | {elapsed / theirs:.1f}")
     return gaps
 
 

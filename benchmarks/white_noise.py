@@ -3,9 +3,6 @@
 The figures are errors and counts of gradients, so they need no idle machine.
 """
 
-import argparse
-import time
-
 import arviz as az
 import numpy as np
 import nutpie
@@ -13,12 +10,14 @@ import pymc as pm
 from nutpie.compiled_pyfunc import from_pyfunc
 from reference import points
 from scipy import linalg, sparse
+from speed import run_parts
+from tables import cells, report
 
 import pymc_gf as gf
 from pymc_gf._engine.layout import RowFactor
 from pymc_gf._models.factorize import fixed_problem
 
-PARAMETERS = "ls", "eta", "level"
+METHODS = gf.HMatrix(), gf.SparseCholesky()
 
 
 def data(n):
@@ -38,7 +37,7 @@ def build(n, method):
     return model, truth
 
 
-def shape(n, method, seed, steps):
+def shape(n, method):
     """Return how far the noise's posterior is from a product, at fixed parameters.
 
     It is the Gaussian for data of precision 3, by dense algebra. ADVI is worse the larger the KL
@@ -54,21 +53,21 @@ def shape(n, method, seed, steps):
     precision *= sd
     precision *= sd[:, None]
     [stiffest] = sparse.linalg.eigsh(precision, 1, return_eigenvectors=False)
-    return {"KL": divergence, "narrowest sd": stiffest**-0.5}
+    return divergence, stiffest**-0.5
 
 
-def advi(n, method, seed, steps):
+def advi(n, method, seed, steps=5000):
     """Return the sd of the error in the field's mean. A shift belongs to `level`."""
     model, truth = build(n, method)
     with model:
         adam = pm.adam(learning_rate=0.01)
         fit = pm.fit(steps, obj_optimizer=adam, random_seed=seed, progressbar=False)
         field = fit.sample(200, random_seed=seed).posterior["f"]
-    return {"error": (field.mean(("chain", "draw")).values - truth).std()}
+    return (field.mean(("chain", "draw")).values - truth).std()
 
 
-def nuts(n, method, seed, steps):
-    """Return the gradients, after tuning, for each draw and for each effective draw."""
+def nuts(n, method, seed=1, steps=600):
+    """Return the gradients, after tuning, for an effective draw of `ls` and of the field."""
     idata = pm.sample(
         steps,
         tune=300,
@@ -84,17 +83,12 @@ def nuts(n, method, seed, steps):
     log_rate = (
         posterior["f"].values[..., :: max(1, n // 100)] + posterior["level"].values[..., None]
     )
-    effective = {name: float(az.ess(posterior[name].values)) for name in PARAMETERS}
-    effective["median log rate"] = np.median([az.ess(one) for one in np.moveaxis(log_rate, -1, 0)])
-    return {
-        "divergences": idata.sample_stats["diverging"].values.sum(),
-        "a draw": gradients / steps,
-        **{name: gradients / count for name, count in effective.items()},
-    }
+    field = np.median([az.ess(one) for one in np.moveaxis(log_rate, -1, 0)])
+    return gradients / float(az.ess(posterior["ls"].values)), gradients / field
 
 
-def nuts_fixed(n, method, seed, steps):
-    """As `nuts`, with `ls` 0.3 and `eta` 0.5. One factorisation serves, which suits large `n`."""
+def nuts_fixed(n, method, seed=1, steps=300):
+    """As `nuts` for the field, with `ls` 0.3 and `eta` 0.5, so that one factorisation serves."""
     X, _, counts = data(n)
     layout, problem = fixed_problem(0.25 * pm.gp.cov.Matern32(2, ls=0.3), X, method, 1e-3)
     factor = RowFactor(layout, problem._replace(folded=True))
@@ -120,25 +114,39 @@ def nuts_fixed(n, method, seed, steps):
     )
     idata = nutpie.sample(compiled, draws=steps, tune=300, chains=1, seed=seed, progress_bar=False)
     gradients = idata.sample_stats["n_steps"].values.sum()
-    effective = np.median(az.ess(idata)["rate"])
-    return {"a draw": gradients / steps, "median log rate": gradients / effective}
+    return gradients / np.median(az.ess(idata)["rate"])
+
+
+def shapes():
+    rows = []
+    for n in 1200, 4000, 10_000:
+        divergences, sds = np.transpose([shape(n, method) for method in METHODS])
+        rows.append(f"{n:,} | {cells(divergences)} | {cells(sds)}")
+    header = "points | KL, `HMatrix()` | `SparseCholesky()` | sd, `HMatrix()` | `SparseCholesky()`"
+    report("white-noise-shape", header, *rows)
+
+
+def advi_errors():
+    rows = []
+    for n, seeds in (1200, range(1, 7)), (10_000, [1]):
+        errors = np.array([[advi(n, method, seed) for seed in seeds] for method in METHODS])
+        ratios = errors[0] / errors[1]
+        rows.append(
+            f"{n:,} | {len(seeds)} | {errors.min():.3f} to {errors.max():.3f} | "
+            f"{ratios.min():.2f} to {ratios.max():.2f}"
+        )
+    report("white-noise-advi", "counts | seeds | error | `HMatrix` over `SparseCholesky`", *rows)
+
+
+def nuts_costs():
+    low, high = sorted(nuts_fixed(10_000, method) for method in METHODS)
+    report(
+        "white-noise-nuts",
+        "counts | the kernel's parameters | method | `ls` | the field",
+        f"1,200 | free | `HMatrix()` | {cells(nuts(1200, gf.HMatrix()))}",
+        f"10,000 | fixed | either | | {low:.0f} to {high:.0f}",
+    )
 
 
 if __name__ == "__main__":
-    lengths = {shape: 0, advi: 5000, nuts: 600, nuts_fixed: 300}
-    parser = argparse.ArgumentParser(description=__doc__)
-    names = [one.__name__ for one in lengths]
-    parser.add_argument("--samplers", nargs="+", choices=names, default=names)
-    parser.add_argument("--methods", nargs="+", default=["HMatrix", "SparseCholesky"])
-    parser.add_argument("--sizes", nargs="+", type=int, default=[1200])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
-    settings = parser.parse_args()
-    for n in settings.sizes:
-        for sampler in (one for one in lengths if one.__name__ in settings.samplers):
-            for name in settings.methods:
-                for seed in settings.seeds:
-                    start = time.process_time()
-                    found = sampler(n, getattr(gf, name)(), seed, lengths[sampler])
-                    found["CPU seconds"] = time.process_time() - start
-                    figures = ", ".join(f"{key} {value:.4g}" for key, value in found.items())
-                    print(f"{sampler.__name__}, {name}, n {n}, seed {seed}: {figures}", flush=True)
+    run_parts({"shape": shapes, "advi": advi_errors, "nuts": nuts_costs}, __doc__)
