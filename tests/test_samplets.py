@@ -45,6 +45,16 @@ def test_smoothness_is_estimated(geometry, nu):
     assert Samplets(at).smoothness(draws) == pytest.approx(nu, abs=0.12)
 
 
+def test_noise_does_not_pass_for_roughness():
+    at, rng = points("square", 2000), np.random.default_rng(1)
+    root = linalg.cholesky(matern(at, at, 1.5, 1.0) + 1e-13 * np.eye(len(at)), lower=True)
+    draws, noise = root @ rng.standard_normal((2000, 4)), rng.standard_normal((2000, 4))
+    basis = Samplets(at)
+    assert basis.smoothness(draws + 0.003 * noise) == pytest.approx(1.5, abs=0.2)
+    with pytest.raises(ValueError, match="Noise hides"):
+        basis.smoothness(draws + noise)
+
+
 def test_kept_entries_are_those_of_the_dense_transform():
     field = compress(CASES["A"].kernel(), X, sigma=0.2)
     exact = field.basis.transform(field.basis.transform(K + 0.04 * np.eye(len(X))).T)

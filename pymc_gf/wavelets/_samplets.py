@@ -1,6 +1,8 @@
 """The samplet transform of values on scattered points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,16 @@ from .._models.factorize import apply_to_columns
 from .._numerics import matern, pair_values
 from .._numerics.jit import Floats, Ints
 from .._numerics.recycling import Recycler
+
+_LEAST_NU = 0.05
+# A field that is rougher than this decays so slowly that noise could pass for it.
+_NOISE_LIKE = 0.3
+# A change in deviance of two standard errors.
+_SIGNIFICANT = 4.0
+# Under noise, an estimate of `nu` must be told from those this far away, as 0.5 is from 1.
+_RESOLUTION = 0.5
+# A noise whose log variance is this far beyond the field's is as good as none, or as all.
+_NOISE_SPAN = 5.0
 
 
 @dataclass(frozen=True)
@@ -173,8 +185,9 @@ class Samplets:
 
         In :math:`d` dimensions the coefficients' variance falls by about :math:`2^{1 + 2\nu / d}`
         from one level to the next, where clusters are smaller than the lengthscale. The estimate
-        is the :math:`\nu` whose exact variances on these points fit best, up to a factor. Noise
-        flattens the decay and lowers the estimate: then choose coarser `levels`.
+        is the :math:`\nu` whose exact variances on these points fit best, up to a factor. White
+        noise flattens the decay. Where it shows, its variance is fitted too, and where it hides
+        the decay, the error asks for coarser `levels`.
 
         Parameters
         ----------
@@ -202,14 +215,50 @@ class Samplets:
         ls = 5 * np.linalg.norm(basis.high - basis.low, axis=1)[level_nodes(levels[0])].max()
         u = pair_values.table_nodes(basis.points) / ls**2
 
-        def misfit(nu: float) -> float:
+        @cache
+        def variances(nu: float) -> Floats:
             table = matern.matern(u, nu, (matern.VALUE,))[0]
             kernel = pair_values.interpolate(assembler.pairs, basis.points, table, memory)
-            variance = np.maximum(assembler.variances(kernel)[chosen], 1e-14)
-            if np.quantile(variance, 0.1) < 1e-12:
-                # Rounding would pass for white noise. This steers the search back.
-                return 1e4 + nu
-            return np.log(variance).mean() + np.log(np.mean(squares / variance))
+            return np.maximum(assembler.variances(kernel)[chosen], 1e-14)
 
-        bounds, options = (0.05, basis.moments), {"xatol": 0.005}
-        return float(optimize.minimize_scalar(misfit, bounds=bounds, options=options).x)
+        replicates = np.size(values) // len(chosen)
+        nu = _best_smoothness(variances, squares, replicates, basis.moments)
+        if nu is None:
+            raise ValueError(
+                f"Noise hides the decay across the levels {levels.tolist()}. Give coarser "
+                f"`levels`, from {present.tolist()}, or sample `nu` of `gf.cov.Matern` in a model "
+                "with noise."
+            )
+        return nu
+
+
+def _best_smoothness(
+    variances: Callable[[float], Floats], squares: Floats, replicates: int, most: int
+) -> float | None:
+    """Return the `nu` whose `variances` best fit the mean `squares`, or None if noise hides it."""
+
+    def deviance(variance: Floats) -> float:
+        each = np.log(variance).mean() + np.log(np.mean(squares / variance))
+        return replicates * len(squares) * each
+
+    def misfit(nu: float, with_noise: bool) -> float:
+        variance = variances(nu)
+        if np.quantile(variance, 0.1) < 1e-12:
+            # Rounding would pass for white noise. This steers the search back.
+            return (1e4 + nu) * replicates * len(squares)
+        if not with_noise:
+            return deviance(variance)
+        # The basis is orthonormal, so white noise adds one variance to every coefficient.
+        bounds = np.log(variance.min()) - _NOISE_SPAN, np.log(variance.max()) + _NOISE_SPAN
+        return optimize.minimize_scalar(lambda t: deviance(variance + np.exp(t)), bounds=bounds).fun
+
+    bounds, options = (_LEAST_NU, most), {"xatol": 0.005}
+    plain, noisy = (
+        optimize.minimize_scalar(misfit, bounds=bounds, args=(with_noise,), options=options)
+        for with_noise in (False, True)
+    )
+    if plain.x > _NOISE_LIKE and plain.fun - noisy.fun < _SIGNIFICANT:
+        return float(plain.x)
+    others = [nu for nu in (noisy.x - _RESOLUTION, noisy.x + _RESOLUTION) if _LEAST_NU < nu < most]
+    is_clear = all(misfit(nu, True) - noisy.fun > _SIGNIFICANT for nu in others)
+    return float(noisy.x) if is_clear else None
