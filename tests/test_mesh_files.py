@@ -55,7 +55,7 @@ def test_a_truncated_file_is_never_taken_in_silence(saved):
     whole = path.read_bytes()
     for size in {0, 3, *range(20, len(whole) - 20, len(whole) // 37), len(whole) - 15}:
         # An OBJ file announces nothing, so one that is cut between two faces is a valid one.
-        if path.suffix == ".obj" and whole[size - 1 : size] == b"\n":
+        if path.suffix == ".obj" and b"\n" in whole[size - 1 : size + 1]:
             continue
         path.write_bytes(whole[:size])
         with pytest.raises(ValueError, match=r"cut short|no cells"):

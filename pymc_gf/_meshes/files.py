@@ -8,6 +8,10 @@ from .._geometry.splitting import split_polygons, split_solids
 from .._numerics.jit import Floats, Ints
 from .formats import READERS, Contents
 
+# A whole file may have so many vertices in no cell, or such a share of them. OBJ announces no
+# counts, so more than that, in a file that ends in the middle of a line, mean that faces are lost.
+_STRAY_VERTICES, _STRAY_SHARE = 3, 0.05
+
 
 def read_cells(path: Path) -> tuple[Floats, Ints, dict[str, int]]:
     """Return the vertices, the simplices of the highest dimension, and what was changed."""
@@ -37,11 +41,11 @@ def _seems_cut(contents: Contents, suffix: str) -> bool:
     """Say whether the last index has lost digits, which no count in a file can tell.
 
     It has, if with further digits the last cell would share more edges with the others, or would
-    take up a vertex that no other has.
+    take up a vertex that no other has; or if it could be longer, and now does neither.
     """
     corners, ends, count = contents.corners, contents.sizes.cumsum(), len(contents.vertices)
-    if suffix == ".obj" and not np.bincount(corners, minlength=count).all():
-        # OBJ announces no counts, so the faces of the unused vertices may be lost.
+    unused = count - len(np.unique(corners))
+    if suffix == ".obj" and unused > max(_STRAY_VERTICES, _STRAY_SHARE * count):
         return True
     starts, following = ends - contents.sizes, np.roll(corners, -1)
     following[ends - 1] = corners[starts]
@@ -53,7 +57,8 @@ def _seems_cut(contents: Contents, suffix: str) -> bool:
     base = int(suffix == ".obj")
     written = corners[-1] + base
     longer = (fit[written * 10**k - base : (written + 1) * 10**k - base] for k in range(1, 10))
-    return written > 0 and any(one.max(initial=0) > fit[corners[-1]] for one in longer)
+    own = fit[corners[-1]]
+    return written > 0 and any(one.size and (one.max() > own or not own) for one in longer)
 
 
 def _simplices(name: str, contents: Contents) -> tuple[Floats, Ints, dict[str, int]]:
