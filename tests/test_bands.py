@@ -49,7 +49,9 @@ def test_too_many_panels_bins_and_draws():
             gf.plot.covariance(gf.Latent(), posterior(ls=[1.0]), **{size: 10**9})
 
 
-@pytest.mark.parametrize("use", ["prior", "stack", "noise", "counts"])
+@pytest.mark.parametrize(
+    "use", ["prior", "stack", "noise", pytest.param("counts", marks=pytest.mark.slow)]
+)
 def test_the_variogram_of_a_mesh_field_is_materns(use):
     X, ls = RNG.random((300, 2)), 0.2
     mesh, draw = gf.Mesh.rectangle([-0.4, -0.4], [1.4, 1.4], 45), {"ls": [ls]}

@@ -1,14 +1,14 @@
 """What an xarray grid says of itself: its axes, its reference system and its true values."""
 
 import warnings
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from .systems import geo_package, is_geographic
 
-Grid = xr.DataArray | xr.Dataset
+Grid: TypeAlias = xr.DataArray | xr.Dataset
 G = TypeVar("G", xr.DataArray, xr.Dataset)
 
 #: The names that the two axes of a map may have, east first.
@@ -117,7 +117,7 @@ def mapping_name(grid: Grid) -> str | None:
 
 def system_of_grid(grid: Grid) -> str | None:
     """Return the grid's reference system, if it has one."""
-    mapping = _mapping(with_mapping(grid))  # type: ignore[type-var]
+    mapping = _mapping(with_mapping(grid))
     return None if mapping is None else mapping.attrs["crs_wkt"]
 
 

@@ -212,10 +212,6 @@ def in_any_units(places: Any, name: str = "X") -> Any:
     return places if (found := labelled(places, name)) is None else found.X
 
 
-def warn_if_in_degrees(places: Any) -> None:
-    in_plane(places)
-
-
 def require_system(crs: str | None, places: Any) -> None:
     """Refuse new `places` whose reference system is not the data's `crs`, if both are known."""
     if crs is None or (found := labelled(places, "Xnew")) is None:

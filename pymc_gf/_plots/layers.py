@@ -89,7 +89,9 @@ def _own_places(data: xr.Dataset) -> tuple[xr.Dataset, Where]:
 
 def _given_places(places: Any) -> Where:
     if isinstance(places, Mesh):
-        return Where(places.vertices, [], mesh=places if places.cells.shape[1] == 3 else None)
+        return Where(
+            places.vertices, [], places.crs, places if places.cells.shape[1] == 3 else None
+        )
     if (found := labelled(places, "places")) is not None:
         return Where(found.X, [], found.crs)
     X, names = inputs.numbers(places, "places"), [*map(str, getattr(places, "columns", ()))]

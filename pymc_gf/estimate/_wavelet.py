@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .._numerics import memory, threads
+from .._numerics import threads
 from .._numerics.jit import Floats, Ints, compiled
 from .._numerics.settings import check_number
 from ..wavelets import PeriodicSplines, Samplets
@@ -81,11 +81,6 @@ class WaveletEstimator(Estimator):
                 "`basis` must be `gf.wavelets.Samplets` or `gf.wavelets.PeriodicSplines`."
             )
         check_number("reach", reach, 0)
-        if isinstance(basis, Samplets):
-            # A coefficient meets at least those within `reach` widths, along a line or a surface.
-            n, dim = basis._basis.points.shape
-            met = min(n, (2.0 * min(reach, n)) ** min(dim, 2))
-            memory.require(2 * n * met, "The pattern of the estimate", "Lower `reach`")
         self.points, synthesis, moments, rows, columns = basis._for_estimates(
             nu if isinstance(basis, PeriodicSplines) else reach
         )
