@@ -48,7 +48,7 @@ def test_submodels_share_a_parameter_and_name_their_own_dims():
                 )
     found = gp.log_likelihood(posterior(ls=[0.3]), progressbar=False).log_likelihood
     assert [found[f"{name}::y_site"].values[0] for name in "ab"] == [1, 0]
-    with pytest.warns(UserWarning, match="for the last, 'b::y'"):
+    with pytest.raises(ValueError, match="'a::y', 'b::y', which are independent fields"):
         mean_of(gp, ls=0.3)
     assert gp.check(posterior(ls=[0.3] * 25), progressbar=False).variables == ("a::y", "b::y")
 
@@ -126,7 +126,7 @@ def test_invalid_new_data_have_no_density():
         assert logp({}) == -np.inf
 
 
-def test_a_small_move_keeps_the_field_and_a_large_one_warns():
+def test_a_small_move_keeps_the_field_of_the_same_noise():
     with pm.Model() as model:
         gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, 0.1), method=TREE)
         [f] = model.replace_rvs_by_values([gp.prior("f", pm.Data("X", X))])
@@ -134,9 +134,6 @@ def test_a_small_move_keeps_the_field_and_a_large_one_warns():
         before = field(z)
         pm.set_data({"X": X + rng.normal(0, 2e-3, X.shape)})
         assert np.corrcoef(before, field(z))[0, 1] > 0.99
-        pm.set_data({"X": X[::-1]})
-        with pytest.warns(UserWarning, match="new plan"):
-            field(z)
 
 
 def test_prediction_reads_the_stored_field_and_not_its_noise():
@@ -160,7 +157,7 @@ def test_prediction_reads_the_stored_field_and_not_its_noise():
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 def test_data_in_the_kernel_do_not_redraw_the_noise():
-    with pm.Model():
+    with pm.Model(), pytest.warns(UserWarning, match="computed again"):
         gf.Latent(cov_func=pm.Data("scale", 1.0) * pm.gp.cov.Matern32(2, 0.3)).prior("f", X)
         before = predictive(posterior(f_rotated_=[Y]), "f")
         pm.set_data({"scale": 4.0})

@@ -9,7 +9,9 @@ from pytensor.graph.basic import Variable
 
 from .._graph.tensors import Tensor
 from .._models import workers
-from .._models.posterior import points_of, posterior_of, with_progress
+from .._models.posterior import points_of, with_progress
+from .._models.records import substitute
+from .._models.traces import Trace
 from .._numerics import recycling
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
@@ -105,12 +107,16 @@ def predict(
     >>> risk["above"].shape
     (10,)
     """
-    model, posterior = pm.modelcontext(model), posterior_of(idata)
-    variable, rng = find_variable(model, var_name, "var_name"), np.random.default_rng(random_seed)
-    simulation = Simulation(variable, variables_to_read(variable, model.root, idata))
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    variable = find_variable(model, var_name, "var_name")
+    if draws is not None:
+        check_number("draws", draws, 1, whole=True, most=_MOST_DRAWS)
+    trace = Trace(idata, model.root, [variable], draws, rng)
+    posterior, given = trace.posterior, variables_to_read(variable, model.root, trace)
+    [as_fitted] = substitute([variable], trace.fitted_jitters([variable]), given)
+    simulation = Simulation(as_fitted, given)
     points: list[Point] = [*points_of(posterior, simulation.names, draws, rng)]
     if draws is not None and simulation.is_random:
-        check_number("draws", draws, 1, whole=True, most=_MOST_DRAWS)
         points = [points[i % len(points)] for i in range(draws)]
     summary, seeds = Summary(len(points), quantiles, above), rng.integers(2**63, size=len(points))
     leaders = share_factorizations(simulation, points, seeds)

@@ -8,9 +8,8 @@ from pytensor.graph.traversal import ancestors
 from .._graph import inputs
 from .._graph.evaluate import present_value
 from .._graph.tensors import Tensor
-from .._models.latent import Latent
-from .._models.posterior import posterior_of
 from .._models.records import Scope, records_in
+from .._models.traces import Trace, fields_of
 
 
 def changed_data(model: Any, idata: Any) -> tuple[set[Tensor], set[Tensor]]:
@@ -27,14 +26,14 @@ def changed_data(model: Any, idata: Any) -> tuple[set[Tensor], set[Tensor]]:
     return changed, set(inputs.changeable(model.data_vars)) - known - changed
 
 
-def variables_to_read(variable: Tensor, model: Any, idata: Any) -> list[Tensor]:
+def variables_to_read(variable: Tensor, model: Any, trace: Trace) -> list[Tensor]:
     """Return the nearest variables behind `variable` whose stored draws still hold."""
-    records, (changed, unknown) = records_in(model), changed_data(model, idata)
+    records, (changed, unknown) = records_in(model), changed_data(model, trace)
     scope = records[-1].scope if records else Scope.of(model)
-    names = set(scope.usable(list(posterior_of(idata).data_vars)))
+    names = set(scope.usable(list(trace.posterior.data_vars)))
     behind_data = set(ancestors([*model.observed_RVs, *model.potentials]))
     fitted = [rv for rv in model.free_RVs if rv in behind_data]
-    fields = {record.data.get(key) for record in records for key in ("f", "stack", "stored")}
+    fields = {field for record in records for field in fields_of(record)}
 
     def holds(one: Tensor) -> bool:
         if one in fitted:
@@ -44,17 +43,11 @@ def variables_to_read(variable: Tensor, model: Any, idata: Any) -> list[Tensor]:
         return changed.isdisjoint(behind) and (one in fields or unknown.isdisjoint(behind))
 
     stored = [v for v in (*model.free_RVs, *model.deterministics) if v.name in names and holds(v)]
+    trace.require([variable], stored)
     needed = set(ancestors([variable], stored))
     if lacking := [rv.name for rv in fitted if rv in needed and rv not in stored]:
         raise ValueError(
             f"{variable.name!r} needs {', '.join(lacking)}, which the posterior lacks. Fit this "
             "model with those among `var_names`, and leave its data as they were."
         )
-    for record in records:
-        if isinstance(record.process, Latent) and needed & {record.variable, record.white_noise}:
-            for data in changed.intersection(inputs.changeable([record.data["X"]])):
-                raise ValueError(
-                    f"{data.name!r} has changed since {record.name!r} was sampled at those points. "
-                    "Set it back, and give new points to `conditional`."
-                )
     return [one for one in stored if one in needed]

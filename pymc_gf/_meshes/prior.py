@@ -1,6 +1,6 @@
 """A mesh field as a prior: a root of its covariance, applied to white noise."""
 
-import warnings
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -24,17 +24,20 @@ from .._graph.tensors import Tensor, as_float64, pack, solve_lower
 from .._models.checks import Effort, effect_of, values_at
 from .._models.distributions import as_logp
 from .._models.means import mean_at, refuse_by_row
-from .._models.posterior import Evaluator, check_point, posterior_of
-from .._models.prediction_average import predict_over
+from .._models.posterior import Evaluator, check_point
+from .._models.prediction_average import count_of, predict_over
 from .._models.recorder import Recorder
 from .._models.records import Record, Scope
 from .._models.report import Check, MeshEffect
 from .._models.stacking import Choice, Stacking, refuse_index
-from .._models.stored import NOISE_SUFFIX, white_noise
+from .._models.stored import white_noise
+from .._models.traces import Trace
+from .._numerics import memory
 from .._numerics.jit import Floats
 from .domain import Points
 from .kernel import MeshKernel, Vertices
 from .roots import Root, SeriesRoot, log_density
+from .stored import restore
 
 
 class _Centred:
@@ -77,8 +80,9 @@ class MeshPrior(Recorder):
     """The priors that one `MeshField` has made.
 
     A record's data are `X`, the field `f` there, the `root`, the `stacking` or None, and the fields
-    at all `vertices` less their mean. If the model names those, that variable is `stored`. The
-    record's `white_noise` is the free variable, also if that is centred.
+    at all `vertices` less their mean. The model's variable for those is `stored`. With
+    `averages`, the rows are weighted sums, and `X` holds the vertices. The record's `white_noise`
+    is the free variable, also if that is centred.
     """
 
     _conditioned_by = "prior"
@@ -105,24 +109,54 @@ class MeshPrior(Recorder):
         if across is not None or index is not None:
             stacking = Stacking.of(n_outputs, across, index, count)
             shape, choice = (len(stacking.labels), domain.n), stacking.choose(index, count)
+        # The noise, the field and their gradients.
+        what = f"A prior of {n_outputs:,} outputs"
+        memory.require(4 * math.prod(map(int, shape)), what, "Use fewer outputs or vertices")
         if centred:
             free = stored = _add_centred(f"{name}_vertices_", root, stacking, shape)
-            vertices = stored[..., domain.order]
-        elif isinstance(root, SeriesRoot) and stacking is None:
-            free, stored = pm.Normal(name + NOISE_SUFFIX, shape=shape), None
-            vertices = root.color(free, *root.parameters)
         else:
             free, stored = _add_colored(name, root, stacking, shape)
-            vertices = stored[..., domain.order]
+        vertices = stored[..., domain.order]
         if isinstance(root, SeriesRoot):
             label, expansion = f"{name}_series_error", root.expansion
             pm.Deterministic(label, reported(expansion.error, label, expansion.tol))
         field = self._mean(X, choice) + self._read(vertices, X, "X", choice)
         f = pm.Deterministic(name, field.astype(pytensor.config.floatX), **kwargs)
         data = {"X": self._places(X), "f": f, "root": root, "stacking": stacking}
-        data |= {"vertices": vertices, "stored": stored}
+        data |= {
+            "vertices": vertices,
+            "stored": stored,
+            "index": index,
+            "averages": sparse.issparse(X),
+        }
         self._record(f, X, data, as_float64(0.0), n_outputs=n_outputs, white_noise=free)
         return f
+
+    def _mesh_kernels(self) -> list[Any]:
+        return [self.kernel]
+
+    def _plan(self, record: Record) -> str:
+        """Describe the settings that decide which field a record's white noise gives."""
+        root = record.data["root"]
+        return f"{type(root).__name__} {root.domain.digest.hex()}"
+
+    def _columns(self, record: Record) -> Floats:
+        """Return a row of numbers for each place at which a record's field is stored."""
+        return self.kernel.domain.everywhere
+
+    def _rows_suffice(self, record: Record) -> bool:
+        """Say whether a record's field at its rows is enough to predict from."""
+        at_points = record.data["index"] is None and not record.data["averages"]
+        return at_points and self.kernel.why_no_part() is None
+
+    def _restore(self, record: Record, trace: Trace) -> None:
+        restore(record, trace)
+
+    def _trace(self, idata: Any, draws: int | None = None, random_seed: Any = None) -> Trace:
+        """Read `idata`, with the fields at the vertices for at least so many `draws`."""
+        records = self._all_fitted()
+        wanted = [record.data["stored"] for record in records]
+        return Trace(idata, records[-1].scope.model, wanted, draws, random_seed)
 
     def _places(self, X: Any) -> Any:
         """Return where the mean is evaluated: for averages, at the vertices."""
@@ -148,10 +182,10 @@ class MeshPrior(Recorder):
             raise ValueError("`pred_noise` needs `marginal_likelihood` with one `sigma` for all.")
         *earlier, record = self._all_fitted()
         if earlier:
-            warnings.warn(
-                f"This process made several independent fields. The prediction is for the last, "
-                f"{record.name!r}, alone. Use a `gf.MeshField` of its own for each.",
-                stacklevel=4,
+            names = ", ".join(repr(one.name) for one in (*earlier, record))
+            raise ValueError(
+                f"This process made {names}, which are independent fields. To predict, "
+                "use a `gf.MeshField` of its own for each."
             )
         require_system(record.crs, Xnew)
         count = len(self.kernel.domain.locate(Xnew, "Xnew").corners)
@@ -208,7 +242,9 @@ class MeshPrior(Recorder):
     def predict_posterior(
         self, idata: Any, Xnew: Any, *, pred_noise: bool, index: Any, **settings: Any
     ) -> xr.Dataset:
-        posterior = posterior_of(idata)
+        posterior = self._trace(
+            idata, count_of(settings["draws"]), settings["random_seed"]
+        ).posterior
         predictor = self._predictor(Xnew, pred_noise, index, list(posterior.data_vars))
         return with_labels(predict_over(predictor, posterior, **settings), Xnew)
 

@@ -24,6 +24,7 @@ from .._models.recorder import points_to_check
 from .._models.records import enclosing_model
 from .._models.report import Check
 from .._models.stacking import refuse_index
+from .._models.traces import Trace
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from ..likelihoods import Likelihood
@@ -170,7 +171,13 @@ class MeshProcess:
         """Return what predicts, and the `Xnew` and the `given` that it takes."""
         given = dict(given or {})
         whole = given.pop("gp", self)
-        fitted = whole._used()[-1] if isinstance(whole, MeshProcess) else whole
+        *earlier, fitted = whole._used() if isinstance(whole, MeshProcess) else [whole]
+        if earlier:
+            names = [repr(one.name) for use in (*earlier, fitted) for one in use._all_fitted()]
+            raise ValueError(
+                f"This process made {', '.join(names)}, which are independent fields. To predict, "
+                "use a `gf.MeshField` of its own for each."
+            )
         if isinstance(fitted, MeshPrior):
             if given or whole is not self:
                 raise ValueError("A field's `prior` fixes it everywhere, so it takes no `given`.")
@@ -357,8 +364,9 @@ class MeshProcess:
         Xnew, reports = None if Xnew is None else self._places(Xnew, "Xnew"), []
         for use in self._used():
             if isinstance(use, MeshPrior):
-                points = points_to_check(idata, draws, random_seed)
-                reports.append(use._measure(use._all_fitted(), points, FULL))
+                records = use._all_fitted()
+                points = points_to_check(Trace(idata, records[-1].scope.model), draws, random_seed)
+                reports.append(use._measure(records, points, FULL))
             else:
                 settings = {"draws": draws, "random_seed": random_seed, "progressbar": progressbar}
                 reports.append(use.check(idata, Xnew=Xnew, **settings))

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from .._geometry.matching import first_appearances, is_identity
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble, prior_gaussian
 from .._graph.degrees import for_kernel
@@ -18,17 +20,21 @@ from .._graph.labelled import tagged
 from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .._numerics import memory
+from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
+from . import provenance
 from .conditional import Basis
 from .conditioning import Evidence
 from .distributions import Field
-from .means import mean_at
+from .means import is_by_row, mean_at
 from .probe import probed
 from .process import Process
 from .recorder import Conditioned
+from .records import Record
 from .stacked import Sites, StackPredictor, add_stack, conditional_stack
 from .stacking import Stacking, refuse_index
 from .stored import NOISE_SUFFIX, anchored, white_noise
+from .traces import Trace, fields_of
 from .whitened import Pseudo, check_pseudo_observations, whitened_field
 
 
@@ -180,7 +186,7 @@ class Latent(Process):
                 X_now,
                 jitter,
                 data_variance=None if pseudo is None else pseudo.variance,
-                planned_at=anchored(name, points, X_now),
+                planned_at=anchored(points, X_now),
             )
         else:
             # Only a square root needs a kernel's own white noise to be compressed along with it.
@@ -209,6 +215,47 @@ class Latent(Process):
             z, field = whitened_field(name + NOISE_SUFFIX, gaussian, mean, pseudo, has_white)
         field = (mean + field).astype(pytensor.config.floatX)
         return {"f": pm.Deterministic(name, field, dims=kwargs.get("dims"))}, z
+
+    def _plan(self, record: Record) -> str:
+        """Describe the settings that decide which field a record's white noise gives."""
+        return repr(self.method)
+
+    def _columns(self, record: Record) -> Floats:
+        """Return a row of numbers for each place at which a record's field is stored."""
+        return np.column_stack([present_value(one) for one in provenance.rows_of(record).values()])
+
+    def _rows_suffice(self, record: Record) -> bool:
+        """Say whether a record's field at its rows is enough to predict from."""
+        return record.data.get("index") is None
+
+    def _restore(self, record: Record, trace: Trace) -> None:
+        """Bring the stored draws of a record's field into the order of its present rows."""
+        f, stack = record.data["f"], record.data.get("stack", record.data["f"])
+        stored = [one for one in (*fields_of(record), record.white_noise) if trace.has(one)]
+        rows = trace.require_places(record) if stored else None
+        if trace.has(f) and trace.width(f) != record.count:
+            raise trace.other_places(record)
+        trace.check_noise(record, stack, rows is None or is_identity(rows))
+        if rows is not None and not is_identity(rows):
+            self._refuse_unlike_repeats(record)
+            trace.reorder(f, rows)
+        if stack is not f and trace.has(stack):
+            if rows is not None:
+                trace.reorder(stack, _stored_sites(record, rows, trace.width(stack), trace))
+            if trace.width(stack) != len(inputs.coordinates(record.data["sites"])[1]):
+                raise trace.other_places(record)
+
+    def _refuse_unlike_repeats(self, record: Record) -> None:
+        """Refuse a new order if rows at one place differ in the prior, and so could be mixed up."""
+        columns, X_now = self._columns(record), inputs.coordinates(record.X)[1]
+        if len(first_appearances(columns)[0]) < len(columns) and (
+            is_by_row([self.mean_func], X_now) or kernels.has_noise_by_row(self.cov_func)
+        ):
+            raise ValueError(
+                f"{record.name!r} was sampled with its rows in another order. Some share a place, "
+                "and its mean or noise has a value for each row, so they cannot be told apart. "
+                "Build the model in the order of the fit."
+            )
 
     def _unmixed(self, basis: Basis, Xnew: Any, pred_noise: bool) -> "Latent":
         """Check new points for a stack. Return the process of its independent fields."""
@@ -302,6 +349,17 @@ class Latent(Process):
         (2, 50, 10)
         """
         return self._conditional(name, Xnew, False, given, jitter, kwargs | {"index": index})
+
+
+def _stored_sites(record: Record, rows: Ints, count: int, trace: Trace) -> Ints:
+    """Return for each site of a stack its column among the `count` that are stored."""
+    X_now, sites = (inputs.coordinates(record.data[key])[1] for key in ("X", "sites"))
+    columns = rows
+    if count < len(rows):
+        old = provenance.stored_rows(record, trace.constant_data)
+        assert old is not None
+        columns = first_appearances(old[:, : X_now.shape[1]])[1][rows]
+    return columns[first_appearances(X_now)[0]] if len(sites) < len(rows) else columns
 
 
 def _colored(

@@ -21,7 +21,7 @@ from .conditioning import Evidence
 from .distributions import Field
 from .leave_one_out import add_log_likelihood
 from .means import mean_at
-from .posterior import Evaluator, posterior_of
+from .posterior import Evaluator
 from .probe import probed
 from .process import ZERO_COV, ZERO_MEAN, Process
 from .recorder import Conditioned
@@ -57,7 +57,7 @@ class Integrated(Process):
         ----------
         idata
             What the sampler returned. Its ``log_likelihood`` gains shape ``(chain, draw, n)``,
-            for each variable that this process made.
+            for each variable that this process made, with the rows in the order of the fit.
         overwrite : bool, default False
             Replace values that it has for this variable.
         progressbar : bool, default True
@@ -73,12 +73,12 @@ class Integrated(Process):
         >>> gp.log_likelihood(idata, progressbar=False).log_likelihood["y"].shape
         (2, 50, 300)
         """
-        names = list(posterior_of(idata).data_vars)
-        for record in self._all_fitted():
-            evaluator = Evaluator([self._leave_one_out(record)], record.scope, names)
-            add_log_likelihood(
-                evaluator, record.variable, record.scope.model, idata, overwrite, progressbar
+        trace = self._trace(idata)
+        for record in trace.as_fitted(self._all_fitted()):
+            evaluator = Evaluator(
+                [self._leave_one_out(record)], record.scope, list(trace.posterior)
             )
+            add_log_likelihood(evaluator, record, trace, idata, overwrite, progressbar)
         return idata
 
 

@@ -42,9 +42,14 @@ def terms_of(mean_func: Any) -> list[Any]:
     return [mean_func]
 
 
+def is_by_row(mean_funcs: list[Any], X: Floats) -> bool:
+    """Say whether a mean holds a value for each row of `X`."""
+    return any(_is_by_row(term, X) for whole in mean_funcs for term in terms_of(whole))
+
+
 def refuse_by_row(mean_funcs: list[Any], X: Floats, Xnew: Floats) -> bool:
     """Say whether a mean holds a value for each row of `X`. If so, `Xnew` must be those rows."""
-    by_row = any(_is_by_row(term, X) for whole in mean_funcs for term in terms_of(whole))
+    by_row = is_by_row(mean_funcs, X)
     if by_row and not np.array_equal(Xnew, X):
         raise ValueError(
             "The mean has one value an observation, so it is unknown at new points. Put its "

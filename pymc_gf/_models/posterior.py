@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from rich.console import Console
 from rich.progress import track
 
@@ -13,7 +13,6 @@ from .._graph.tensors import Tensor
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from .records import Scope
-from .stored import warn_if_recolored
 
 T = TypeVar("T")
 
@@ -89,7 +88,6 @@ class Evaluator:
                 f"This needs values for {listed}. Include them in `point` or the posterior."
             )
         self.names = [variable.name for variable in given]
-        warn_if_recolored(toposort(outputs, blockers=given), self.names)
         self._function = interpret([*symbols, *given], outputs)
 
     def __call__(self, point: Mapping[str, Any], *symbols: Floats) -> list[Floats]:

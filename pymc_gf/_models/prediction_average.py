@@ -6,6 +6,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from .._numerics.jit import Floats, Ints
+from .._numerics.settings import check_number
 from . import workers
 from .mixture import Mixture
 from .posterior import points_of, with_progress
@@ -20,12 +21,21 @@ def _moments(predictor: Any, point: Mapping[str, Any], rows: Any) -> tuple[Float
     return predictor.moments(point, rows)
 
 
+def count_of(draws: Any) -> int | None:
+    """Return the number of draws that the argument `draws` asks for, or None for all."""
+    if isinstance(draws, str) and draws == "auto":
+        return _USUAL_DRAWS
+    if draws is not None:
+        check_number("draws", draws, 1, whole=True)
+    return draws
+
+
 def predict_over(
     predictor: Any, posterior: Any, draws: Draws, random_seed: Any, progressbar: bool, client: Any
 ) -> xr.Dataset:
     """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
     automatic = isinstance(draws, str) and draws == "auto"
-    count: Any = _USUAL_DRAWS if automatic else draws
+    count = count_of(draws)
     points, tiles = points_of(posterior, predictor.names, count, random_seed), predictor.tiles()
     can_design = automatic and isinstance(predictor, Predictor)
     if design := can_design and design_for(predictor, points, client, progressbar):

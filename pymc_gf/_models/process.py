@@ -1,6 +1,5 @@
 """What the processes share: their settings, addition, prediction and check."""
 
-import warnings
 from abc import abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -26,10 +25,10 @@ from .._graph.tensors import Tensor
 from .._methods.method import Method
 from .._numerics import recycling
 from .._numerics.jit import Floats
-from . import checks, means, stored
+from . import checks, means
 from .conditional import Basis, add_conditional
 from .conditioning import Evidence, Target
-from .posterior import check_point, posterior_of
+from .posterior import check_point
 from .prediction import Predictor, predict_at
 from .prediction_average import Draws, predict_over
 from .recorder import Conditioned, Recorder, points_to_check
@@ -37,6 +36,7 @@ from .records import Record, Scope, all_rows, enclosing_model
 from .report import Check
 from .reuse import LastPredictor, Same
 from .stacking import refuse_index
+from .traces import Trace
 
 ZERO_MEAN, ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
 
@@ -118,6 +118,21 @@ class Process(Recorder):
     ) -> Check:
         return checks.Measurement(records, points, effort).run()
 
+    def _mesh_kernels(self) -> list[Any]:
+        return part_kernels(self.cov_func)
+
+    def _owner(self, given: Mapping[str, Any] | None) -> "Process":
+        """Return the process with the data. A summand that has none takes those of the sum."""
+        whole = (given or {}).get("gp")
+        return (
+            whole if isinstance(whole, Process) and not (self._records or self._assigned) else self
+        )
+
+    def _trace(self, idata: Any, given: Mapping[str, Any] | None = None) -> Trace:
+        """Read `idata` for the model that this process answers for."""
+        records = self._owner(given)._fitted()
+        return Trace(idata, records[-1].scope.model if records else enclosing_model())
+
     def _warn_if_jitter_is_large(self, jitter: Any, X: Tensor) -> None:
         """Compare a `jitter` that the user gave with the kernel's variance at the prior medians."""
         if jitter is None:
@@ -134,7 +149,7 @@ class Process(Recorder):
         given: Mapping[str, Any] | None = None,
         jitter: Any = None,
         model: Any = None,
-        idata: Any = None,
+        trace: Trace | None = None,
     ) -> Basis:
         """Return what to condition on: the data `given`, or else those of the last variable."""
         data, names = dict(given or {}), self._conditioned_on
@@ -143,10 +158,8 @@ class Process(Recorder):
             raise ValueError(
                 f"`given` has the keys {sorted(data)}. It takes 'gp', and all or none of {names}."
             )
-        # A summand with no data of its own takes those of the sum.
-        has_data = self._records or self._assigned
-        owner = self if has_data or not isinstance(whole, Process) else whole
-        records = owner._fitted(model)
+        has_data, owner = self._records or self._assigned, self._owner(given)
+        records = owner._fitted(model) if trace is None else trace.as_fitted(owner._fitted(model))
         scope = records[-1].scope if records else Scope.of(enclosing_model(model))
         if data:
             data = {key: scope.carry(all_rows(value)) for key, value in data.items()}
@@ -156,7 +169,7 @@ class Process(Recorder):
         elif not has_data and isinstance(whole, pm.gp.gp.Base):
             data = {key: getattr(whole, key) for key in names}
         else:
-            data = owner._own_data(records, idata)
+            data = owner._own_data(records)
         evidence = self._observe(whole, data, records[-1].jitter if records else jitter)
         if jitter is None and records:
             jitter = records[-1].jitter
@@ -171,7 +184,7 @@ class Process(Recorder):
     def _predict_at(self, predictor: Any, point: Any, diag: bool) -> tuple[Floats, Floats]:
         return predict_at(predictor, point, diag)
 
-    def _own_data(self, records: list[Record], idata: Any) -> dict[str, Any]:
+    def _own_data(self, records: list[Record]) -> dict[str, Any]:
         data = dict(records[-1].data if records else self._assigned)
         if not set(data) >= set(self._conditioned_on):
             raise AttributeError(
@@ -186,14 +199,11 @@ class Process(Recorder):
         if "stack" in data and self._assigned:
             raise ValueError("The `X` and `f` of a stack cannot be assigned. Call `prior` again.")
         if len(records) > 1 and not self._assigned:
-            warnings.warn(
+            raise ValueError(
                 f"This process made {', '.join(repr(r.name) for r in records)}, which are "
-                f"independent fields. The prediction is for the last, {records[-1].name!r}, alone. "
-                f"Choose the data with `given`, whose keys are {self._conditioned_on}.",
-                stacklevel=4,
+                "independent fields. Choose the one to predict with `given`, whose keys are "
+                f"{self._conditioned_on}, or use a process of its own for each."
             )
-        if records and records[-1].is_prior:
-            stored.warn_if_moved(data["X"], idata, records[-1].name)
         return data
 
     def _target(self, pred_noise: bool) -> Target:
@@ -417,7 +427,8 @@ class Process(Recorder):
         >>> (field["mean"] - 1.96 * field["sd"]).shape
         (10,)
         """
-        posterior, basis = posterior_of(idata), self._basis(given, idata=idata)
+        trace = self._trace(idata, given)
+        posterior, basis = trace.posterior, self._basis(given, trace=trace)
         method = None if method is None else inputs.check_method(method)
         typical = Medians(posterior)
         predictor = self._chosen_predictor(basis, Xnew, pred_noise, typical, method, index, True)
@@ -473,12 +484,12 @@ class Process(Recorder):
         True
         """
         finer = None if method is None else inputs.check_method(method)
-        points, records = points_to_check(idata, draws, random_seed), self._all_fitted()
-        for record in records:
-            if record.is_prior:
-                stored.warn_if_moved(record.data["X"], idata, record.name)
+        trace = self._trace(idata)
+        points = points_to_check(trace, draws, random_seed)
+        records = trace.as_fitted(self._all_fitted())
         predictor = None
         if Xnew is not None:
-            typical, basis = Medians(posterior_of(idata)), self._basis(self._given_for(Xnew, None))
+            basis = self._basis(self._given_for(Xnew, None), trace=trace)
+            typical = Medians(trace.posterior)
             predictor = partial(self._predictor, basis, Xnew, False, typical)
         return checks.Measurement(records, points, checks.FULL, progressbar, predictor).run(finer)

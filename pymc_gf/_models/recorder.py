@@ -10,6 +10,7 @@ from .._graph.tensors import Tensor
 from .._numerics.settings import check_number
 from .checks import Effort
 from .posterior import points_of, posterior_of
+from .provenance import add_constants
 from .records import Record, Scope, all_rows, enclosing_model
 from .report import Check
 
@@ -51,6 +52,10 @@ class Recorder(ABC):
     ) -> Check:
         """Check the approximation behind some of its `records`, at `points` of a posterior."""
 
+    @abstractmethod
+    def _mesh_kernels(self) -> list[Any]:
+        """Return the kernels of its fields on meshes."""
+
     def _record(
         self, variable: Tensor, X: Any, data: Mapping[str, Any], jitter: Tensor, **more: Any
     ) -> None:
@@ -61,6 +66,7 @@ class Recorder(ABC):
         more["crs"] = system_of(places)
         record = Record(self, Scope.of(enclosing_model()), variable, data, all_rows(jitter), **more)
         record.attach()
+        add_constants(record)
         self._records, self._assigned = [*self._records, record], {}
 
     def _fitted(self, model: Any = None) -> list[Record]:

@@ -1,20 +1,19 @@
 """A stack of `Latent` fields: its prior, and its fields at new points.
 
 Unmixed, the fields are independent. So they share one plan and one factorisation, and are kriged as
-replicates are. A stack's record has four more entries in its data: the `sites`, the variable
-`stack` that holds the sampled fields there, its `stack_mean`, and the `stacking`.
+replicates are. A stack's record has five more entries in its data: the `sites`, the variable
+`stack` that holds the sampled fields there, its `stack_mean`, the `stacking` and the `index`.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from .._geometry.sites import distinct_rows
+from .._geometry.matching import first_appearances
 from .._graph import inputs, kernels
 from .._graph.assembly import assemble
 from .._graph.gaussian import Gaussian
@@ -46,8 +45,8 @@ class Sites(NamedTuple):
             or kernels.white_variance(cov_func, points) is not None
         ):
             return cls(X, pt.arange(points.shape[0]))
-        first, group = distinct_rows(X_now)
-        return cls(X_now[np.sort(first)], np.argsort(np.argsort(first))[group])
+        first, of_row = first_appearances(X_now)
+        return cls(X_now[first], of_row)
 
 
 def add_stack(
@@ -80,7 +79,7 @@ def add_stack(
     if index is not None:
         f = _named(name, choice.own_mean(mean) + choice.pick(stack, sites.of_row), kwargs)
     data = {"sites": sites.X, "stack": stack, "stack_mean": stack_mean, "stacking": stacking}
-    return data | {"f": f}, free
+    return data | {"f": f, "index": index}, free
 
 
 def _named(name: str, field: Tensor, kwargs: Mapping[str, Any]) -> Tensor:

@@ -21,9 +21,10 @@ from .._models.conditional import Basis
 from .._models.conditioning import Target, joint_gaussian, white_at_new
 from .._models.distributions import ConditionalRV
 from .._models.marginal import Marginal
-from .._models.posterior import Evaluator, points_of, posterior_of
+from .._models.posterior import Evaluator, points_of
 from .._models.process import Process
 from .._models.records import Scope
+from .._models.traces import Trace
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
@@ -84,11 +85,11 @@ class _Fields(NamedTuple):
     summands: Sequence[Any]  #: The kernels of `new`.
 
 
-def _of_process(gp: Process, idata: Any, white: Tensor, noise: Tensor) -> _Fields:
-    basis = gp._basis(idata=idata)
+def _of_process(gp: Process, trace: Trace, white: Tensor, noise: Tensor) -> _Fields:
+    basis = gp._basis(trace=trace)
     X, X_now = inputs.coordinates(basis.evidence.X)
     summands = [basis.evidence.cov_func, basis.evidence.noise]
-    shown = _shown(gp, basis, white, Reference(Medians(posterior_of(idata))))
+    shown = _shown(gp, basis, white, Reference(Medians(trace.posterior)))
     new = assemble(gp.method, summands, X, X_now, basis.jitter).draw(noise[0], noise[1])
     return _Fields(X_now, basis.scope, shown, new, len(X_now), summands)
 
@@ -174,14 +175,16 @@ def covariance(
     """
     check_number("bins", bins, 1, whole=True, most=_MOST_BINS)
     check_number("draws", 1 if draws is None else draws, 1, whole=True, most=_MOST_DRAWS)
-    gp, posterior, rng = _with_distances(gp), posterior_of(idata), np.random.default_rng(0)
+    gp, rng = _with_distances(gp), np.random.default_rng(0)
+    trace = gp._trace(idata, draws, rng) if isinstance(gp, MeshPrior) else gp._trace(idata)
+    posterior = trace.posterior
     draws = draws or min(posterior.sizes["chain"] * posterior.sizes["draw"], _MOST_DRAWS)
     memory.require(3 * draws * bins, "The variogram", "Give fewer `draws` or `bins`")
     known, white, noise = list(posterior.data_vars), pt.dmatrix(), pt.dtensor3()
     if isinstance(gp, MeshPrior):
         fields = _of_mesh_prior(gp, noise)
     else:
-        fields = _of_process(gp, idata, white, noise)
+        fields = _of_process(gp, trace, white, noise)
     reach = np.linalg.norm(np.ptp(fields.X, axis=0)) / 3 if max_distance is None else max_distance
     check_number("max_distance", reach, 1e-300)
     pairs = _pairs(fields.X, float(reach), bins, rng)
