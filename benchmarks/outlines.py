@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import shapely
+from tables import report
 
 import pymc_gf as gf
 
@@ -61,34 +62,33 @@ def timed(outline):
 
 
 def faults(count):
-    print("| fault | outlines | median time | longest time | most vertices | worst area |")
-    print("| --- | --- | --- | --- | --- | --- |")
     found = {fault: [] for fault in FAULTS}
     for outline, fault in map(faulty, range(count)):
         found[fault].append(timed(outline))
-    for fault, rows in found.items():
-        times, vertices, errors = np.transpose(rows)
-        print(
-            f"| {fault} | {len(rows)} | {np.median(times):.2f} | {times.max():.2f} | "
-            f"{vertices.max():,.0f} | {errors.max():.3%} |"
+    rows = []
+    for fault, runs in found.items():
+        times, vertices, errors = np.transpose(runs)
+        rows.append(
+            f"{fault} | {len(runs)} | {np.median(times):.2f} | {times.max():.2f} | "
+            f"{vertices.max():,.0f} | {errors.max():.3%}"
         )
+    header = "fault | outlines | median time | longest time | most vertices | worst error of area"
+    report("outlines-faults", header, *rows)
 
 
 def growth():
-    print("| outline | 1,000 corners | 10,000 corners | ratio | vertices |")
-    print("| --- | --- | --- | --- | --- |")
     kinds = {
         "smooth, with a seam and doubled corners": lambda n: faulty(0, n)[0],
         "rough, with a seam and doubled corners": lambda n: faulty(0, n, 1.3)[0],
         "smooth and clean": lambda n: shapely.Polygon(blob(np.random.default_rng(0), n)),
         "rough and clean": lambda n: shapely.Polygon(blob(np.random.default_rng(0), n, 1.3)),
     }
+    rows = []
     for kind, make in kinds.items():
-        few, many = timed(make(1000)), timed(make(10_000))
-        print(
-            f"| {kind} | {few[0]:.2f} | {many[0]:.2f} | {many[0] / few[0]:.1f} | "
-            f"{few[1]:,} and {many[1]:,} |"
-        )
+        (fast, few, _), (slow, many, _) = timed(make(1000)), timed(make(10_000))
+        rows.append(f"{kind} | {fast:.2f} | {slow:.2f} | {slow / fast:.1f} | {few:,} and {many:,}")
+    header = "outline | time for 1,000 corners | for 10,000 | ratio | vertices"
+    report("outlines-growth", header, *rows)
 
 
 if __name__ == "__main__":
@@ -97,5 +97,4 @@ if __name__ == "__main__":
     count = parser.parse_args().count
     timed(faulty(0)[0])  # The first call loads compiled code.
     faults(count)
-    print()
     growth()
