@@ -74,6 +74,7 @@ class MeshKernel(PartKernel):
     ) -> None:
         super().__init__(domain.width)
         self.domain, self._spectrum, self.resolution = domain, spectrum, resolution
+        self.crs = None if domain.mesh is None else domain.mesh.crs
         self._limits = PrecisionLimits(domain, spectrum, bounds)
         #: That of the rational approximation, or None for the least that is accurate enough.
         self.order = _checked_order(order)

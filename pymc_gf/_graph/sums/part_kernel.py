@@ -31,6 +31,8 @@ class Coarseness(NamedTuple):
 class PartKernel(cov.Covariance, ABC):
     """The kernel of a field that is a part by itself, and needs no method."""
 
+    crs: str | None = None  #: The reference system of its mesh, if that has one.
+
     @abstractmethod
     def basis(self) -> Basis:
         """Return the basis of the field."""
