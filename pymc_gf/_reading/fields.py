@@ -32,6 +32,7 @@ from . import steps, white_noise
 from .graphs import Example
 from .prior import Candidate, InSymbols, Prior, independent
 from .problem import PlannedPart
+from .repeats import Contrasts, contrasts_within
 from .tracing import Tracer
 from .variables import Affine, WhiteNoise
 
@@ -54,6 +55,8 @@ class Smooth(NamedTuple):
     parts: list[PlannedPart]
     values: list[Tensor]  #: Of each part.
     rest: Tensor | None  #: The variance that is left for each row, if any.
+    #: If set, the field has each site's mean of the noise, and the `rest` is that of these.
+    contrasts: Contrasts | None = None
 
 
 def in_symbols_of(gaussian: Gaussian, in_symbols: InSymbols) -> Gaussian:
@@ -86,22 +89,34 @@ def read_copies(reading: Reading, fields: int, copies: int, tracer: Tracer) -> A
 
 
 def read_smooth(
-    gaussian: Gaussian, fields: int, tracer: Tracer, band: int = 0, jitter_is_noise: bool = False
+    gaussian: Gaussian,
+    fields: int,
+    tracer: Tracer,
+    band: int = 0,
+    jitter_is_noise: bool = False,
+    is_latent: bool = False,
 ) -> Smooth:
     """Return that many `fields` with the covariance of `gaussian`, in symbols.
 
     With a `band` their parts are stacks, whose values the caller completes. Data need noise, so
-    for them `jitter_is_noise`; otherwise it joins the field.
+    for them `jitter_is_noise`; otherwise it joins the field. If it `is_latent`, the noise that is
+    left may be in contrasts.
     """
     places, example = tracer.example.value(gaussian.places), tracer.example
     layout, keeper = gaussian.planner.layout(places), gaussian.planner.keeper()
     silent = example.is_fixed(gaussian.noise) and not example.value(gaussian.noise).any()
     if isinstance(layout, Layout):
         nugget, values, rest = _divide_noise(gaussian, layout, example, jitter_is_noise)
+        contrasts = None
+        if is_latent and rest is not None and _folds_site_means(gaussian, layout, example):
+            means = gaussian.noise[layout.row_of_site] / layout.root_count**2
+            values = gaussian.values[layout.plan.diagonal].inc(means)  # type: ignore[attr-defined]
+            contrasts = contrasts_within(layout.site_of_row)
+            rest = gaussian.noise[contrasts.rows]
         part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields, 1, band)
         reading = Reading.one_each(part.one, layout.site_of_row).in_unknowns()
         form = read_copies(reading, fields, 1, tracer)
-        return Smooth(form, [part], [values], None if silent else rest)
+        return Smooth(form, [part], [values], None if silent else rest, contrasts)
     loaded = [term for term in layout.terms if term.copies]
     lengths = [term.reading.part.count for term in layout.terms]
     lengths += [len(places) * term.copies for term in loaded]
@@ -119,6 +134,15 @@ def read_smooth(
         forms.append(steps.summing((fields, len(places), copies), -1) @ form)
     values = pieces[: len(parts)]
     return Smooth(tracer.atoms.total(forms), parts, values, None if silent else gaussian.noise)
+
+
+def _folds_site_means(gaussian: Gaussian, layout: Layout, example: Example) -> bool:
+    """Say if the method approximates the kernel together with the mean noise of repeated rows."""
+    exact = gaussian.planner.method._exact_noise and not gaussian.folded  # type: ignore[attr-defined]
+    if exact or gaussian.nugget is not None or not layout.has_repeats:
+        return False
+    noise = example.value(gaussian.noise)
+    return np.array_equal(noise, layout.to_rows(noise[layout.row_of_site]))
 
 
 def _divide_noise(
@@ -167,20 +191,24 @@ class _LatentField(Candidate):
         symbol, mean, *mixing = in_symbols([self.value, self._mean, *self._mixing])
         tracer.require(self.name, [mean], [*gaussian.tensors, *mixing])
         shape = tracer.example.shape(symbol)
-        smooth = read_smooth(gaussian, int(np.prod(shape[:-1])), tracer, self._band)
+        fields = int(np.prod(shape[:-1]))
+        smooth = read_smooth(gaussian, fields, tracer, self._band, is_latent=True)
         pieces = [tracer.symbol_for(smooth.form, shape, [self.name])]
         parts: list[Any] = [*smooth.parts]
         values = [*smooth.values]
         if smooth.rest is not None:
-            white = tracer.atoms.new_unknowns(int(np.prod(shape)))
+            count = shape[-1] if smooth.contrasts is None else len(smooth.contrasts.rows)
+            white = tracer.atoms.new_unknowns(fields * count)
+            if smooth.contrasts is not None:
+                white = sparse.kron(sparse.eye_array(fields), smooth.contrasts.basis, "csr") @ white
             pieces.append(tracer.symbol_for(white, shape, [self.name]))
             if mixing:
                 parts.append(
-                    PlannedPart(functools.partial(DiagonalPart, shape[1]), shape[0], 1, self._band)
+                    PlannedPart(functools.partial(DiagonalPart, count), shape[0], 1, self._band)
                 )
-                values.append(smooth.rest + pt.zeros(shape[1], "float64"))
+                values.append(smooth.rest + pt.zeros(count, "float64"))
             else:
-                parts.append(independent(smooth.rest, shape, tracer))
+                parts.append(independent(smooth.rest, (*shape[:-1], count), tracer))
         tracer.define(symbol, sum(pieces, mean))
         noise = self._white_noise(
             gaussian, slice(first, tracer.atoms.size), pieces, in_symbols, tracer
