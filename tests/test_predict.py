@@ -179,8 +179,8 @@ def test_stored_variables_are_read_until_their_data_change():
         assert abs(np.mean(new["sd"].values ** 2 / variance) - 1) < 0.03
         with pytest.raises(ValueError, match="needs b, which the posterior lacks"):
             gf.predict(posterior(f=idata.posterior["f"].values[0]), "rate")
-        pm.set_data({"X": X[::-1]})
-        with pytest.raises(ValueError, match="'X' has changed since 'f' was sampled"):
+        pm.set_data({"X": X + 0.01})
+        with pytest.raises(ValueError, match="`X` has changed since 'f' was sampled"):
             gf.predict(idata, "rate")
 
 

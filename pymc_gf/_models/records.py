@@ -93,7 +93,7 @@ class Scope:
                 f"The process depends on {', '.join(lost)}, which this model lacks. Use it in the "
                 "model that it was made in, or in a copy that keeps those variables."
             )
-        return {v: namesake for v, namesake in pairs.items() if v in reached}
+        return {v: _typed_as(v, namesake) for v, namesake in pairs.items() if v in reached}
 
     def fixed_variables(self) -> dict[str, Tensor]:
         """Return what the copy has in place of the source's free variables that it has fixed."""
@@ -198,6 +198,16 @@ class Record:
             data["y"] = _with_gaps(model.rvs_to_values.get(variable, variable), self.data["y"])
         noise = None if self.white_noise is None else model.named_vars.get(self.white_noise.name)
         return replace(self, scope=scope, variable=variable, data=data, white_noise=noise)
+
+
+def _typed_as(old: Tensor, new: Tensor) -> Tensor:
+    """Return `new` with the named dimensions of `old`, which a copy of a model may have dropped."""
+    if not hasattr(old.type, "dims") or hasattr(new.type, "dims"):
+        return new
+    # PyTensor 2 warns whoever imports this.
+    from pytensor.xtensor.basic import xtensor_from_tensor
+
+    return xtensor_from_tensor(new, old.type.dims)
 
 
 def _with_gaps(observed: Tensor, original: Any) -> Any:

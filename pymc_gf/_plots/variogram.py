@@ -48,7 +48,7 @@ class _Pairs(NamedTuple):
     def semivariance(self, values: Floats) -> Floats:
         rows = values.reshape(-1, values.shape[-1])
         squares = sum((row[self.first] - row[self.second]) ** 2 for row in rows)
-        return self.binned(squares / (2 * len(rows)))
+        return self.binned(np.asarray(squares)) / (2 * len(rows))
 
 
 def _pairs(X: Floats, reach: float, bins: int, rng: np.random.Generator) -> _Pairs:
@@ -191,7 +191,8 @@ def covariance(
     data = Evaluator([fields.shown, *_expectation(fields, pairs)], fields.scope, known, white)
     simulate = Evaluator([fields.new], fields.scope, known, noise)
     points = points_of(posterior, {*data.names, *simulate.names}, draws, 0)
-    seen, replicated, exact = [], [], []
+    seen, replicated = [], []
+    exact: list[Floats] = []
     for draw in range(draws):
         point = points[draw % len(points)]
         shown, *expected = data(point, rng.standard_normal((2, 2 * len(fields.X))))

@@ -13,8 +13,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.basic import Apply
 from pytensor.tensor.random.basic import CategoricalRV
 
 from .._graph.evaluate import Simulator
@@ -24,7 +22,7 @@ from .._models.distributions import FieldRV
 from .._numerics.jit import Floats, Ints
 from . import processes
 from .fields import read_smooth
-from .graphs import program, rebuilt, staged_program, with_present_data
+from .graphs import program, rebuilt, staged_program, unchecked, with_present_data
 from .latent_model import LatentModel
 from .prior import Candidate, Prior
 from .reader import Reader
@@ -45,11 +43,6 @@ class Entries:
     y: Floats
     #: Also takes those predictors and a generator, and draws the entries. Not all can be drawn.
     draw: Callable[[Sequence[Any], Floats, np.random.Generator], Floats] | None
-
-
-def _unchecked(node: Apply) -> Sequence[Tensor]:
-    """Remove PyMC's check of parameters, by which one entry far out would fail all the others."""
-    return node.inputs[:1] if isinstance(node.op, CheckParameterValue) else node.outputs
 
 
 class EntryReader(Reader):
@@ -130,7 +123,7 @@ class EntryReader(Reader):
         every = pt.dmatrix()
         eta = pt.specify_shape(every[own, :width], rows.layout.shape)
         changes = predictors_in(eta, rows.predictors, rows.layout, self._example)
-        [logp] = self.in_values(rebuilt([as_float64(term).ravel()], changes, _unchecked))
+        [logp] = self.in_values(rebuilt([as_float64(term).ravel()], changes, unchecked))
         staged, draw = staged_program(sampled, [every], [logp]), None
 
         def log_densities(values: Sequence[Any]) -> Callable[[Floats], Floats]:
@@ -149,11 +142,11 @@ class EntryReader(Reader):
 
     def _of_laplace(self, rows: Rows, own: slice, sampled: list[Tensor]) -> Entries:
         packed, function = program(sampled, self.in_values([rows.parameters])), rows.function
-        [logp] = rebuilt([function.logp], {}, _unchecked)
-        unchecked = RowFunction(function.eta, function.y, function.parameters, function.vary, logp)
+        [logp] = rebuilt([function.logp], {}, unchecked)
+        lenient = RowFunction(function.eta, function.y, function.parameters, function.vary, logp)
 
         def log_densities(values: Sequence[Any]) -> Callable[[Floats], Floats]:
-            bound = BoundRows(unchecked, rows.y, packed(*values)[0])
+            bound = BoundRows(lenient, rows.y, packed(*values)[0])
             return lambda eta: bound.value(eta[own, :1])
 
         def draw(values: Sequence[Any], eta: Floats, rng: np.random.Generator) -> Floats:
