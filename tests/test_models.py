@@ -131,7 +131,7 @@ def test_a_kernel_as_noise_agrees_with_pymc(pred_noise):
         with pm.Model() as model:
             gp = kind(cov_func=pm.gp.cov.Matern52(2, ls=0.4))
             noise = 0.3 * pm.gp.cov.Matern32(2, ls=0.05) + pm.gp.cov.WhiteNoise(0.2)
-            gp.marginal_likelihood("y", X, Y, sigma=noise)
+            gp.marginal_likelihood("y", X, Y, sigma=noise, jitter=1e-6)
             results.append((value_of(model.logp()), *gp.predict(XNEW, pred_noise=pred_noise)))
     for found, expected in zip(*results, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -72,6 +72,13 @@ def is_default(jitter: Any) -> bool:
     return any(map(_is_mark, parents))
 
 
+def at_new_points(jitter: Tensor) -> Tensor:
+    """Return what a noise-free prediction adds to its diagonal, if the data have this `jitter`."""
+    if not is_default(jitter):
+        return jitter
+    return pt.constant(np.float64(SHARE), _MARK) * jitter.owner.inputs[1]
+
+
 def defaults_in(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Return the default jitters that some `tensors` depend on."""
     return [tensor for tensor in ancestors(tensors) if is_default(tensor)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pymc as pm
 
 from .._graph import inputs
+from .._graph.jitter import at_new_points
 from .._graph.reference import Reference
 from .._graph.sums.components import products_of
 from .._graph.tensors import Tensor
@@ -51,7 +52,8 @@ def add_conditional(
 ) -> Tensor:
     """Add the `target` at `Xnew`, where it has this prior `mean`, to the enclosing model."""
     evidence, jitter = basis.evidence, basis.jitter
-    noise = white_at_new(evidence, target, Xnew, Xnew_now) + (0.0 if target.with_noise else jitter)
+    noise = white_at_new(evidence, target, Xnew, Xnew_now)
+    noise += 0.0 if target.with_noise else at_new_points(jitter)
     reference = Reference(basis.scope.fixed_values())
     joint = partial(joint_gaussian, method, evidence, target, Xnew, Xnew_now, jitter, noise)
     gaussian, vectors = joint(reference), [mean, evidence.residual]

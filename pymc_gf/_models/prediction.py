@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from .._geometry.cluster_tree import cluster_tree
 from .._graph import inputs
+from .._graph.jitter import at_new_points
 from .._graph.reference import Reference
 from .._graph.tensors import Tensor
 from .._methods.method import Method
@@ -76,7 +77,7 @@ class Predictor:
 
     @cached_property
     def jitter(self) -> Evaluator:
-        return self._evaluator([self._jitter])
+        return self._evaluator([at_new_points(self._jitter)])
 
     def tiles(self) -> list[Ints]:
         """Split the new points into compact groups."""
