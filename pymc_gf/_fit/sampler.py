@@ -16,6 +16,7 @@ from rich.console import Console
 from .._graph.evaluate import QUICK
 from .._graph.pair_ops import Gather
 from .._graph.tensors import Tensor
+from .._models.provenance import stamp, with_whole_fields
 from .._models.records import Record, records_in
 from .._numerics import recycling, threads
 from .._numerics.settings import check_number
@@ -183,6 +184,7 @@ def fit(
             gc.collect()
             findings |= verdict.quick_check(fields, posterior)
     idata.sample_stats.attrs.update(findings)
+    stamp(idata.posterior, model)
     # A `ZarrTrace` has written its own copy of the statistics.
     if (stored := getattr(kwargs.get("trace"), "sample_stats", None)) is not None:
         stored.attrs.update(findings)
@@ -352,7 +354,7 @@ def _checked_names(var_names: Sequence[str] | None, model: Any) -> list[str] | N
     known = [variable.name for variable in model.unobserved_RVs]
     if not names or not set(names) <= set(known):
         raise ValueError(f"`var_names` is {names}. Give one or more of {', '.join(known)}.")
-    return names
+    return with_whole_fields(names, model)
 
 
 def _with_backend(compile_kwargs: dict[str, Any] | None, backend: str | None) -> dict[str, Any]:
