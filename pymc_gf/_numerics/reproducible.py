@@ -16,7 +16,7 @@ def solve(matrix: Floats, B: Floats) -> Floats:
     """Return ``inv(matrix) @ B`` for a few unknowns, by elimination with partial pivoting."""
     size, rows = len(matrix), np.hstack([matrix, B])
     for k in range(size):
-        pivot = k + np.abs(rows[k:, k]).argmax()
+        pivot = k + int(np.abs(rows[k:, k]).argmax())
         rows[[k, pivot]] = rows[[pivot, k]]
         rows[k] /= rows[k, k]
         for other in set(range(size)) - {k}:

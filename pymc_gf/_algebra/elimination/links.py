@@ -11,7 +11,7 @@ from ..._numerics.jit import Ints
 try:
     import pymetis
 except ImportError:  # It has no wheel for Windows, or for Linux on Arm.
-    pymetis = None
+    pymetis = None  # type: ignore[assignment]
 
 # The far-apart unknowns from which distances are taken. Four span a plane in several directions.
 _LANDMARKS = 4
