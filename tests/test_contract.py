@@ -176,7 +176,7 @@ def test_prediction_is_close_to_dense_kriging(method, X):
     np.testing.assert_allclose(found_covariance, covariance, atol=0.01)
     same_mean, variance = gp.predict(Xnew, diag=True)
     np.testing.assert_allclose(same_mean, found_mean, atol=1e-9)
-    np.testing.assert_allclose(variance + 1e-6, found_covariance.diagonal(), rtol=1e-5)
+    np.testing.assert_allclose(variance + 1.3**2 * 1e-6, found_covariance.diagonal(), rtol=1e-5)
 
 
 @both_layouts

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._graph.labelled import labelled, system_of, tagged
+from .._graph.systems import require_same_system
 from .._graph.tensors import Tensor
 from .._numerics.settings import check_number
 from .checks import Effort
@@ -64,6 +65,9 @@ class Recorder(ABC):
         places = labelled(X)
         tagged(variable, places)
         more["crs"] = system_of(places)
+        for kernel in self._mesh_kernels():
+            require_same_system(kernel.crs, more["crs"], "X")
+            more["crs"] = more["crs"] or kernel.crs
         record = Record(self, Scope.of(enclosing_model()), variable, data, all_rows(jitter), **more)
         record.attach()
         add_constants(record)
