@@ -100,11 +100,15 @@ def sample_posterior_predictive(*arguments: Any, **keywords: Any) -> Any:
     outputs = [model[name] for name in names("var_names") or names("sample_vars")]
     redrawn = {model[name] for name in names("sample_vars")}
     if pm.__version__.startswith("5."):
-        redrawn = set(outputs).intersection(model.free_RVs)
+        # It draws anew every free variable that is asked for. A field is read all the same.
+        stored = (field for record in records_in(model) for field in fields_of(record))
+        redrawn = set(outputs).intersection(model.free_RVs).difference(stored)
     outputs = outputs or list(model.observed_RVs)
     trace = Trace(idata, model.root, outputs, random_seed=given.get("random_seed"))
     fields = _stored_fields(trace, redrawn, names("freeze_vars"))
-    trace.require(outputs, [*fields, *redrawn, *filter(trace.has, model.free_RVs)])
+    for variable in redrawn:
+        trace.unusable.pop(variable.name, None)
+    trace.require(outputs, {*fields, *filter(trace.has, model.free_RVs)} - redrawn)
     symbols = {field: field.type(name=f"{field.name}_stored_") for field in fields}
     trace.posterior = trace.posterior.rename({f.name: one.name for f, one in symbols.items()})
     if frozen := names("freeze_vars"):
