@@ -68,8 +68,8 @@ def test_linear_bounds_become_a_transform_with_the_right_density():
         pm.Potential("order", pt.switch(pt.any(b[:2] >= b[1:3]), -np.inf, 0))
         pm.Potential("range", pt.log(pt.switch((b[0] > 2) & (3 * b[0] < 15), 1, 0)))
     bounded = readable_model(model)
-    [value], transform = bounded.value_vars, bounded.rvs_to_transforms[b]
-    natural = program([value], [transform.backward(value)])
+    [value] = bounded.value_vars
+    natural = program([value], bounded.replace_rvs_by_values([bounded["b"]]))
     assert np.isfinite(logp_at(bounded, **bounded.initial_point()))
     for free in np.random.default_rng(1).normal(0, 2, (5, 4)):
         [x] = natural(free)
@@ -84,17 +84,20 @@ def test_linear_bounds_become_a_transform_with_the_right_density():
 
 
 @pytest.mark.slow
-def test_a_slope_that_the_data_pull_far_beyond_its_bound_has_the_truncated_posterior():
-    y = REAL - 4 * Z
+@pytest.mark.parametrize("lower", [0.0, 1.0], ids=["positive", "ordered"])
+def test_a_slope_that_the_data_pull_far_beyond_its_bound_has_the_truncated_posterior(lower):
+    y, design = REAL - 4 * Z, np.column_stack([np.ones(N), Z])
     with pm.Model():
-        b, u = pm.Normal("b"), pm.Normal("u", 0, 0.5, shape=G)
-        pm.Potential("positive", pt.switch(b > 0, 0, -np.inf))
-        pm.Normal("y", b * Z + u[GROUP], 1, observed=y)
-        draws = gf.fit(500, cores=1, **QUIET).posterior["b"].values
-    pull = np.linalg.solve(np.eye(N) + 0.25 * (GROUP[:, None] == GROUP), Z)
-    sd = (1 + pull @ Z) ** -0.5
-    exact = stats.truncnorm(-sd * pull @ y, np.inf, sd**2 * pull @ y, sd)
-    assert draws.min() > 0
+        a, b, u = pm.Normal("a"), pm.Normal("b"), pm.Normal("u", 0, 0.5, shape=G)
+        pm.Potential("bound", pt.switch(b > (a if lower else 0), 0, -np.inf))
+        pm.Normal("y", a + b * Z + u[GROUP], 1, observed=y)
+        found = gf.fit(500, cores=1, **QUIET).posterior
+    pull = np.linalg.solve(np.eye(N) + 0.25 * (GROUP[:, None] == GROUP), design).T
+    covariance, margin = np.linalg.inv(np.eye(2) + pull @ design), np.array([-lower, 1])
+    mean, sd = margin @ covariance @ pull @ y, np.sqrt(margin @ covariance @ margin)
+    exact = stats.truncnorm(-mean / sd, np.inf, mean, sd)
+    draws = (found["b"] - lower * found["a"]).values
+    assert mean < -5 * sd and draws.min() > 0
     np.testing.assert_allclose([draws.mean(), draws.std()], [exact.mean(), exact.std()], 0.2)
 
 

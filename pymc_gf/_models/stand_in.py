@@ -1,7 +1,7 @@
 """Stand-ins for a model, which share its variables: with fewer, or other methods or transforms."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from pymc.logprob.transforms import Transform
@@ -9,8 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._graph.tensors import Tensor
 from .._methods.method import Method
-from .._numerics.jit import Floats
-from .records import Record, records_in
+from .records import Record, records_in, substitute
 
 
 def shallow_copy(model: Any) -> Any:
@@ -31,15 +30,19 @@ def without_predictions(model: Any) -> Any:
     return copy
 
 
-def with_transforms(model: Any, changes: Mapping[Tensor, tuple[Transform, Floats]]) -> Any:
-    """Return `model` with another transform and initial value for some free variables."""
-    copy = shallow_copy(model)
-    for name in ("rvs_to_values", "values_to_rvs", "rvs_to_transforms", "rvs_to_initial_values"):
-        setattr(copy, name, dict(getattr(model, name)))
-    for rv, (transform, start) in changes.items():
-        del copy.values_to_rvs[model.rvs_to_values[rv]]
-        copy.create_value_var(rv, transform=transform, default_transform=None)
-        copy.rvs_to_initial_values[rv] = start
+def with_variable(model: Any, old: Tensor, new: Tensor, transform: Transform) -> Any:
+    """Return `model` with a `new` free variable and `transform` under the name of an `old` one."""
+    named, copy = list(model.named_vars.values()), shallow_copy(model)
+    remade = dict(zip(named, substitute(named, {old: new}), strict=True))
+    for variable, own in remade.items():
+        own.name = variable.name
+    copy.named_vars = type(model.named_vars)({own.name: own for own in remade.values()})
+    for name in ("free_RVs", "observed_RVs", "deterministics", "potentials"):
+        setattr(copy, name, [remade[variable] for variable in getattr(model, name)])
+    for name in ("rvs_to_values", "rvs_to_transforms", "rvs_to_initial_values"):
+        setattr(copy, name, {remade[rv]: own for rv, own in getattr(model, name).items()})
+    copy.values_to_rvs = {value: rv for rv, value in copy.rvs_to_values.items() if rv is not new}
+    copy.create_value_var(new, transform=transform, default_transform=None)
     return copy
 
 

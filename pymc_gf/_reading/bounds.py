@@ -1,29 +1,30 @@
 """Potentials that bound a variable, as in ``switch(b > 0, 0, -inf)``, and other walls of a model.
 
 Where the data pull beyond a bound, the posterior is a thin layer along it, which a sampler that
-only rejects would hardly find. So linear bounds on one variable become that variable's transform.
+only rejects would hardly find. So a linear bound becomes the transform of a variable in it.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.logprob.transforms import LogTransform, Transform
+from pymc.logprob.transforms import LogTransform
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce
-from scipy import linalg
+from scipy import sparse
 
+from .._graph.evaluate import present_value
 from .._graph.tensors import Tensor, as_float64
 from .._models.records import records_in
-from .._models.stand_in import with_transforms
+from .._models.stand_in import with_variable
 from .._numerics.jit import Floats
 from . import steps
+from .bounded import Bounded, bounded
 from .degrees import INEQUALITIES, constant_of, has_wall
 from .graphs import rebuilt, scalar_op, with_inputs
 from .symbols import Symbols
@@ -31,50 +32,6 @@ from .tracing import Tracer
 
 # A transform holds a square matrix. `gf.fit` samples no more numbers than this in any case.
 _MOST_NUMBERS = 2000
-# Directions of unit length that differ by less than this are the same.
-_ROUNDING = 1e-12
-
-
-class Bounded(Transform):
-    """For a variable ``x`` of this `shape`, with ``lower < rows @ x.ravel() < upper``.
-
-    The `rows` are independent, and those with no `upper` bound come first. Each `lower` is finite.
-    """
-
-    name = "bounded"
-
-    def __init__(self, rows: Floats, lower: Floats, upper: Floats, shape: tuple[int, ...]) -> None:
-        # Entries of the variable itself complete the rows to a basis.
-        free = linalg.qr(rows, mode="r", pivoting=True)[1][len(rows) :]
-        self._basis = np.vstack([rows, np.eye(rows.shape[1])[free]])
-        self._inverse, self._shape = np.linalg.inv(self._basis), shape
-        self._ends = int(np.isinf(upper).sum()), len(rows)
-        self._lower = np.split(lower, self._ends[:1])
-        self._width = (upper - lower)[self._ends[0] :]
-
-    def _kinds(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the entries that have one bound, two and none."""
-        first, second = self._ends
-        return vector[:first], vector[first:second], vector[second:]
-
-    def _joined(self, vector: Tensor, like: Tensor) -> Tensor:
-        return vector.reshape(self._shape).astype(like.dtype)
-
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        one, two, none = self._kinds(self._basis @ value.ravel())
-        above = two - self._lower[1]
-        parts = [pt.log(one - self._lower[0]), pt.log(above / (self._width - above)), none]
-        return self._joined(pt.concatenate(parts), value)
-
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        one, two, none = self._kinds(value.ravel())
-        parts = [self._lower[0] + pt.exp(one), self._lower[1] + self._width * pt.sigmoid(two), none]
-        return self._joined(self._inverse @ pt.concatenate(parts), value)
-
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
-        one, two, _ = self._kinds(value.ravel())
-        constant = np.log(self._width).sum() - np.linalg.slogdet(self._basis)[1]
-        return constant + one.sum() - (pt.softplus(two) + pt.softplus(-two)).sum()
 
 
 def _required(term: Tensor, logarithm: bool = True) -> Iterator[Tensor]:
@@ -120,77 +77,64 @@ def _margins(test: Tensor, truth: bool) -> Iterator[Tensor]:
             yield from _margins(parent, truth)
 
 
-def _linear(margin: Tensor, rv: Tensor, symbols: Symbols) -> Floats | None:
-    """Return ``[A, c]`` if `margin` is ``A @ rv.ravel() + c``."""
+def _coefficients(margin: Tensor, rv: Tensor, symbols: Symbols) -> Floats | None:
+    """Return the fixed matrix ``A`` if `margin` is ``A @ rv.ravel()`` plus anything else."""
     symbol, size = symbols.of[rv], symbols.example.size(symbols.of[rv])
     tracer = Tracer(symbols.example, {rv.name: symbol})
     form = tracer.atoms.new_unknowns(size)
     tracer.define(symbol, tracer.symbol_for(form, symbols.example.shape(symbol), [rv.name]))
     [margin] = tracer.plain(rebuilt([margin], symbols.changes()))
-    if not tracer.is_affine(margin) or symbols.example.size(margin) * size > _MOST_NUMBERS**2 * 2:
+    if not tracer.is_affine(margin) or symbols.example.size(margin) > 4 * _MOST_NUMBERS:
         return None
     found = tracer.atoms.as_map(tracer.form(margin))
-    if tracer.atoms.factors:
-        return None
-    ones = np.ones(1)
-    offset = found.offset(ones)
-    A = found._replace(offset=lambda _: 0.0)(ones, np.eye(size)).T  # type: ignore[arg-type]
-    return np.column_stack([A, offset])
+    # All that depends on other variables comes out as NaN.
+    monomials = np.append(1.0, np.full(tracer.atoms.monomials.count - 1, np.nan))
+    entries = found.coefficients(monomials), found.columns, found.start
+    A = sparse.csr_array(entries, (len(found.start) - 1, size)).toarray()
+    A[np.isinf(found.offset(monomials))] = 0.0
+    return A if np.isfinite(A).all() else None
 
 
-def _transform(name: str, margins: Floats, shape: tuple[int, ...]) -> Bounded | None:
-    """Return the transform for as many of these `margins` as are independent."""
-    margins = margins[np.isfinite(margins).all(axis=1) & margins[:, :-1].any(axis=1)]
-    margins = margins / np.linalg.norm(margins[:, :-1], axis=1, keepdims=True)
-    size, count = margins.shape[1] - 1, 0
-    rows, span = np.zeros((2, size, size))
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    for row, offset in zip(margins[:, :-1], margins[:, -1], strict=True):
-        cosines, rest = rows[:count] @ row, row - span[:count].T @ (span[:count] @ row)
-        if (length := np.linalg.norm(rest)) > _ROUNDING:
-            rows[count], span[count], lower[count] = row, rest / length, -offset
-            count += 1
-        elif (
-            np.abs(rows[k := np.abs(cosines).argmax()] - np.sign(cosines[k]) * row).max()
-            < _ROUNDING
-        ):
-            if cosines[k] > 0:
-                lower[k] = max(lower[k], -offset)
-            else:
-                upper[k] = min(upper[k], offset)
-    if (lower >= upper).any():
-        raise ValueError(f"The potentials allow no value of `{name}`. Correct their bounds.")
-    order = np.argsort(np.isfinite(upper[:count]), kind="stable")
-    return Bounded(rows[order], lower[order], upper[order], shape) if count else None
+def _fields(model: pm.Model) -> set[Tensor]:
+    found = (v for record in records_in(model) for v in (record.variable, record.white_noise))
+    return {v for v in found if v is not None}
 
 
-def _start(transform: Bounded, rv: Tensor, symbols: Symbols) -> Floats:
-    """Return the initial value of `rv`, moved inside any bound that it breaks or touches."""
-    value = symbols.example.value
-    free = np.nan_to_num(value(transform.forward(symbols.of[rv])), posinf=0.0, neginf=0.0)
-    return value(transform.backward(pt.constant(free)))
+def _margins_by_variable(model: pm.Model) -> dict[str, list[Tensor]]:
+    """Return what the potentials require to be positive, under the last variable that it reads."""
+    found: dict[str, list[Tensor]] = {}
+    for margin in (one for term in model.potentials for one in _required(term)):
+        behind = set(ancestors([margin], model.basic_RVs))
+        free = [rv for rv in model.free_RVs if rv in behind and rv.dtype.startswith("float")]
+        if free and behind.isdisjoint([*_fields(model), *model.observed_RVs]):
+            found.setdefault(free[-1].name, []).append(margin)
+    return found
+
+
+def _with_bounded(model: pm.Model, rv: Tensor, margins: list[Tensor]) -> pm.Model:
+    symbols, old = Symbols(model), model.rvs_to_transforms[rv]
+    shape = symbols.example.shape(symbols.of[rv])
+    if type(old) not in (type(None), LogTransform) or np.prod(shape) > _MOST_NUMBERS:
+        return model
+    margins = margins if old is None else [rv, *margins]
+    linear = {one: A for one in margins if (A := _coefficients(one, rv, symbols)) is not None}
+    if not any(A.any() for A in linear.values()):
+        return model
+    A = np.vstack(list(linear.values()))
+    kept = np.flatnonzero(A.any(axis=1))
+    at_zero = rebuilt(list(linear), {rv: pt.zeros(shape, rv.dtype)})
+    offsets = pt.concatenate([as_float64(one).ravel() for one in at_zero])[kept]
+    transform = Bounded(A[kept], shape)
+    if (widths := present_value(transform.limits(offsets)[2])) is not None and (widths <= 0).any():
+        raise ValueError(f"The potentials allow no value of `{rv.name}`. Correct their bounds.")
+    return with_variable(model, rv, bounded(rv, offsets, transform), transform)
 
 
 def with_bounds_as_transforms(model: pm.Model) -> pm.Model:
     """Return `model`, or a stand-in in which a transform keeps each variable within its bounds."""
-    margins: dict[Tensor, list[Tensor]] = {}
-    fields = {v for record in records_in(model) for v in (record.variable, record.white_noise)}
-    for margin in (one for term in model.potentials for one in _required(term)):
-        behind = [v for v in ancestors([margin], model.basic_RVs) if v in model.free_RVs]
-        if len(behind) == 1 and behind[0] not in fields and behind[0].dtype.startswith("float"):
-            margins.setdefault(behind[0], []).append(margin)
-    if not margins:
-        return model
-    symbols, changes = Symbols(model), {}
-    for rv, own in margins.items():
-        shape, old = symbols.example.shape(symbols.of[rv]), model.rvs_to_transforms[rv]
-        if type(old) not in (type(None), LogTransform) or np.prod(shape) > _MOST_NUMBERS:
-            continue
-        found = [one for margin in own if (one := _linear(margin, rv, symbols)) is not None]
-        positive = [] if old is None else [np.eye(size := int(np.prod(shape)), size + 1)]
-        if found and (new := _transform(rv.name, np.vstack([*positive, *found]), shape)):
-            changes[rv] = new, _start(new, rv, symbols)
-    return with_transforms(model, changes) if changes else model
+    for name in _margins_by_variable(model):
+        model = _with_bounded(model, model.named_vars[name], _margins_by_variable(model)[name])
+    return model
 
 
 def with_walls(model: pm.Model) -> list[str]:
@@ -198,8 +142,8 @@ def with_walls(model: pm.Model) -> list[str]:
 
     Only a sampler that tests each draw by the true density obeys those.
     """
-    fields = {v for record in records_in(model) for v in (record.variable, record.white_noise)}
-    symbols = {v: v.type() for v in (*model.free_RVs, *fields) if v is not None}
+    fields = _fields(model)
+    symbols = {v: v.type() for v in (*model.free_RVs, *fields)}
     changes = symbols | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     # A transform keeps its variable valid, as a link does. Only its sign matters here.
     transformed = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]

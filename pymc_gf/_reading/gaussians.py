@@ -18,7 +18,6 @@ from .._engine.sparse_part import SparsePart
 from .._graph.tensors import Tensor, as_float64, solve_lower
 from .._numerics.jit import Ints
 from . import steps
-from .bounds import Bounded
 from .graphs import with_inputs
 from .prior import Candidate, InSymbols, Prior, independent
 from .problem import PlainPart
@@ -229,8 +228,6 @@ class GaussianVariable(Candidate):
             model.rvs_to_transforms[self.rv], ZeroSumTransform
         ):
             return None
-        if isinstance(model.rvs_to_transforms[self.rv], Bounded):
-            return "a potential bounds it"
         return super().why_not(model)
 
     def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
