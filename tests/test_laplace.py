@@ -59,7 +59,7 @@ def build(X, y, likelihood, ls=0.15, eta=1.1, level=0.3, white=None, method=None
 
 
 def prior(X, white=0.0):
-    return 1.21 * matern(X, X, 1.5, 0.15) + (1e-6 + white**2) * np.eye(len(X))
+    return 1.21 * matern(X, X, 1.5, 0.15) + (1.21e-6 + white**2) * np.eye(len(X))
 
 
 @each_family

@@ -83,6 +83,17 @@ def test_linear_bounds_become_a_transform_with_the_right_density():
         readable_model(model)
 
 
+def test_a_support_bounds_the_variable_that_it_depends_on():
+    with pm.Model() as model:
+        b = pm.Normal("b", -20, 1)
+        pm.Uniform("y", b - 4, b + 3, observed=REAL)
+    bounded = readable_model(model)
+    natural = program(bounded.value_vars, bounded.replace_rvs_by_values([bounded["b"]]))
+    ends = [natural(np.array(free))[0] for free in (-40.0, 40.0)]
+    np.testing.assert_allclose(ends, [REAL.max() - 3, REAL.min() + 4])
+    assert np.isfinite(logp_at(bounded, **bounded.initial_point()))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("lower", [0.0, 1.0], ids=["positive", "ordered"])
 def test_a_slope_that_the_data_pull_far_beyond_its_bound_has_the_truncated_posterior(lower):

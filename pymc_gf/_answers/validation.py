@@ -13,10 +13,11 @@ from .._fit.outputs import tensor_named
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._models.marginal import Marginal
-from .._models.posterior import Evaluator, points_of, posterior_of
+from .._models.posterior import Evaluator, points_of
 from .._models.prediction_average import Draws
 from .._models.records import Record
 from .._models.stand_in import with_methods, without_predictions
+from .._models.traces import Trace
 from .._numerics import recycling, threads
 from .._numerics.jit import Floats
 from .._reading import LatentModel, read_entries, readable_model
@@ -93,10 +94,11 @@ def cross_validate(
     >>> found["folds"]["score"].shape
     (5,)
     """
-    model, posterior = pm.modelcontext(model).root, posterior_of(idata)
+    model = pm.modelcontext(model).root
+    posterior = (trace := Trace(idata, model)).posterior
     rng, names = np.random.default_rng(random_seed), _names(model, folds, var_names)
     behind_data = set(ancestors([*model.observed_RVs, *model.rvs_to_values.values()]))
-    if changed := sorted(data.name for data in changed_data(model, idata)[0] & behind_data):
+    if changed := sorted(data.name for data in changed_data(model, trace)[0] & behind_data):
         raise ValueError(f"{', '.join(changed)} has changed since the fit. Set that back first.")
     model = readable_model(model)
     latent, variables = read_entries(_with_exact_noise(without_predictions(model), names), names)

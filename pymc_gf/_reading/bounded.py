@@ -1,6 +1,5 @@
 """A variable with linear bounds, and the transform that keeps it within them."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -96,8 +95,9 @@ class Bounded(Transform):
 def _least(vector: Tensor, groups: Sequence[Sequence[int]]) -> Tensor:
     """Return the least entry of each group."""
     width = max(map(len, groups), default=1)
-    columns = np.array([np.resize(group, width) for group in groups], int).reshape(-1, width).T
-    return functools.reduce(pt.minimum, (vector[column] for column in columns))
+    table = vector[np.array([np.resize(group, width) for group in groups], int).reshape(-1, width)]
+    # The gradient of `min` would count each of several equal entries.
+    return table[:, 0] if width == 1 else table[np.arange(len(groups)), table.argmin(axis=1)]
 
 
 class _BoundedRV(SymbolicRandomVariable):

@@ -1,9 +1,10 @@
-"""Potentials that bound a variable, as in ``switch(b > 0, 0, -inf)``, and other walls of a model.
+"""Bounds on a variable, as by ``switch(b > 0, 0, -inf)`` or a support, and other walls.
 
 Where the data pull beyond a bound, the posterior is a thin layer along it, which a sampler that
 only rejects would hardly find. So a linear bound becomes the transform of a variable in it.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,19 +15,20 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.transforms import LogTransform
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.basic import Alloc, MakeVector
 from pytensor.tensor.elemwise import CAReduce
 from scipy import sparse
 
-from .._graph.evaluate import present_value
+from .._graph.evaluate import present_shape, present_value
 from .._graph.tensors import Tensor, as_float64
 from .._models.records import records_in
 from .._models.stand_in import with_variable
 from .._numerics.jit import Floats
 from . import steps
 from .bounded import Bounded, bounded
+from .checks import FEW
 from .degrees import INEQUALITIES, constant_of, has_wall
-from .graphs import rebuilt, scalar_op, with_inputs
+from .graphs import rebuilt, scalar_op, unchecked, with_inputs
 from .symbols import Symbols
 from .tracing import Tracer
 
@@ -53,7 +55,7 @@ def _required(term: Tensor, logarithm: bool = True) -> Iterator[Tensor]:
                 yield from _required(taken, logarithm)
     elif isinstance(scalar, ps.Log) and logarithm:
         yield from _required(node.inputs[0], False)
-    elif isinstance(node.op, steps.RESHAPES) or isinstance(scalar, ps.Identity | ps.Cast):
+    elif isinstance(node.op, (*steps.RESHAPES, Alloc)) or isinstance(scalar, ps.Identity | ps.Cast):
         yield from _required(node.inputs[0], logarithm)
     elif logarithm and (steps.is_sum(node) or isinstance(scalar, ps.Add)):
         for parent in node.inputs:
@@ -100,10 +102,22 @@ def _fields(model: pm.Model) -> set[Tensor]:
     return {v for v in found if v is not None}
 
 
+def _supports(model: pm.Model) -> Iterator[Tensor]:
+    """Yield the log densities of data that have a wall in a few numbers, which are then sampled."""
+    same, walls = {rv: rv for rv in model.basic_RVs}, with_walls(model)
+    for rv in model.observed_RVs:
+        if rv.name in walls and not isinstance(rv.owner.op, PartialObservedRV):
+            behind = set(ancestors(rv.owner.inputs, same)).intersection(model.free_RVs)
+            if sum(math.prod(n or FEW + 1 for n in present_shape(one)) for one in behind) <= FEW:
+                term = pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False)
+                yield from rebuilt([term], same, unchecked)
+
+
 def _margins_by_variable(model: pm.Model) -> dict[str, list[Tensor]]:
-    """Return what the potentials require to be positive, under the last variable that it reads."""
+    """Return what the model requires to be positive, under the last variable that it reads."""
     found: dict[str, list[Tensor]] = {}
-    for margin in (one for term in model.potentials for one in _required(term)):
+    terms = *model.potentials, *_supports(model)
+    for margin in (one for term in terms for one in _required(term)):
         behind = set(ancestors([margin], model.basic_RVs))
         free = [rv for rv in model.free_RVs if rv in behind and rv.dtype.startswith("float")]
         if free and behind.isdisjoint([*_fields(model), *model.observed_RVs]):
@@ -126,7 +140,7 @@ def _with_bounded(model: pm.Model, rv: Tensor, margins: list[Tensor]) -> pm.Mode
     offsets = pt.concatenate([as_float64(one).ravel() for one in at_zero])[kept]
     transform = Bounded(A[kept], shape)
     if (widths := present_value(transform.limits(offsets)[2])) is not None and (widths <= 0).any():
-        raise ValueError(f"The potentials allow no value of `{rv.name}`. Correct their bounds.")
+        raise ValueError(f"The bounds and data allow no value of `{rv.name}`. Correct those.")
     return with_variable(model, rv, bounded(rv, offsets, transform), transform)
 
 

@@ -10,7 +10,7 @@ from .reader import Reader
 from .tracing import Refusal
 
 # So many numbers are sampled well, and are sampled if the density has a wall in them.
-_FEW = 60
+FEW = 60
 
 
 def check_rows(reader: Reader, latent: LatentModel) -> bool:
@@ -52,7 +52,7 @@ def check_rows(reader: Reader, latent: LatentModel) -> bool:
         index
         for index in walled
         if sum(map(reader.tracer.sizes.get, reader.tracer.names(*reader.rows[index].predictors)))
-        <= _FEW
+        <= FEW
     ]
     if few or (walled and not Mode(system, model, density).ok):
         raise refusal(
