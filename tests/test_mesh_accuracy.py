@@ -156,7 +156,7 @@ def test_the_spacing_that_is_named_passes(dim, settings):
     assert not advice(2.5 * checked)[1].ok
 
 
-@pytest.mark.parametrize("nu, tol", [(1.0, 0), (0.6, 1e-3)])
+@pytest.mark.parametrize("nu, tol", [pytest.param(1.0, 0, marks=pytest.mark.slow), (0.6, 1e-3)])
 def test_units_change_nothing(nu, tol):
     islet = gf.Mesh.rectangle([2, 2], [2.1, 2.1], 1)
     vertices = np.vstack([MESH.vertices, islet.vertices])

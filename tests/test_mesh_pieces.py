@@ -108,6 +108,7 @@ def test_every_form_of_the_field_has_one_density(nu, tol, close):
     assert value_of(pm.logp(model["f_vertices_"], x)) == pytest.approx(expected, abs=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu, tol", [(0.6, 1e-3), (1.0, 0)])
 def test_gradients_in_the_lengthscale(nu, tol):
     def build(ls, eta):

@@ -15,7 +15,6 @@ from .._graph.tensors import Tensor
 from .._models.factorize import apply_to_columns
 from .._models.means import mean_at
 from .._numerics.jit import Floats
-from .._numerics.memory import require
 from .._numerics.settings import check_draws, check_number
 from ..cov._base import limited
 from .domain import Domain
@@ -30,8 +29,6 @@ from .shaping import barrier_cells, split_anisotropy
 
 # Each probe costs one series. This many are exact on 32,768 vertices, and far more than is useful.
 _MOST_PROBES = 1 << 16
-# The arrays of a field's size that its value and gradient hold at once.
-_COPIES = 4
 
 
 class MeshField(MeshProcess):
@@ -169,9 +166,9 @@ class MeshField(MeshProcess):
     ) -> Tensor:
         """Add the field at the vertices, or at `X` of shape ``(m, space)``, to the model.
 
-        With a series, the trace also gets ``name + "_series_error"``, which stays within
-        `tol`. For a stack, or without a series, it gets the fields at the vertices less
-        their mean, as ``name + "_vertices_"``: with an `index`, those that some row reads.
+        The trace also gets the fields at the vertices less their mean, as ``name + "_vertices_"``:
+        with an `index`, those that some row reads. With a series it gets
+        ``name + "_series_error"`` too, which stays within `tol`.
 
         Parameters
         ----------
@@ -204,8 +201,6 @@ class MeshField(MeshProcess):
         ...     _ = pm.Bernoulli("seen", logit_p=f, observed=y > 0)
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
-        what = f"A draw of {n_outputs} fields on {self._domain.n} vertices"
-        require(_COPIES * int(n_outputs) * self._domain.n, what, "Lower `n_outputs`")
         is_stack, centred = across is not None or index is not None, not reparameterize
         if is_stack and self._operator is None and has_operator(self._domain, self.spectrum):
             root: Root = Operator(self._domain, self.spectrum)

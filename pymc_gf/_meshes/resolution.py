@@ -37,8 +37,8 @@ class Resolution:
     def _tried(self) -> Floats:
         """Lengths that rise from far below those of the edges to the longest."""
         lengths = self._domain.edge_lengths
-        ends = np.log([_SHORTEST * lengths.min(), _STEP**2 * lengths.max()])
-        return np.exp(np.arange(*ends, np.log(_STEP)))
+        low, high = np.log([_SHORTEST * lengths.min(), _STEP**2 * lengths.max()])
+        return np.exp(np.arange(low, high, np.log(_STEP)))
 
     @property
     def _eigenvalues(self) -> Floats:

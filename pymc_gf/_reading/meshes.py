@@ -13,7 +13,6 @@ from .._algebra.chebyshev import series
 from .._algebra.chebyshev.extension import Extended
 from .._algebra.elimination import symmetric_from_half
 from .._engine.sums import Reading
-from .._graph.op import PlannedOp
 from .._graph.tensors import Tensor, as_float64
 from .._meshes.expansion import Expansion
 from .._meshes.operator import Operator
@@ -71,22 +70,13 @@ class _OperatorNoise(WhiteNoise):
         return unmixed(self._colored(batch.monomials, batch.X), mixing) @ operator * np.sqrt(W)
 
 
-def _series_of(field: Tensor, noise: Tensor) -> Tensor | None:
-    """Return the series that is applied to white `noise` on the way to a `field`, if one is."""
-    planned = (
-        v for v in ancestors([field], [noise]) if v.owner and isinstance(v.owner.op, PlannedOp)
-    )
-    return next((v for v in planned if noise in ancestors([v])), None)
-
-
 class _MeshPrior(Candidate):
-    """Its value is the model's variable for the vertices, or if there is none the series."""
+    """Its value is the model's variable for the vertices, in the mesh's order."""
 
     def __init__(self, rv: Tensor, record: Record) -> None:
         self.name, self.rv, self._record = record.name, rv, record
         self._kernel, self._root = record.process.kernel, record.data["root"]
-        self._is_named = record.data["stored"] is not None
-        self.value = record.data["stored"] if self._is_named else _series_of(record.variable, rv)
+        self.value = record.data["stored"]
         if self.value is not rv and isinstance(self._root, SeriesRoot):
             self.tolerance = self._root.expansion.tol
 
@@ -98,9 +88,6 @@ class _MeshPrior(Candidate):
         if (reason := self._kernel.why_no_part()) is not None:
             return f"{reason}. Use that, or `pm.sample`"
         return super().why_not(model)
-
-    def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
-        return noise if self._is_named else (int(np.prod(noise[:-1])), noise[-1])
 
     def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
         def own(*tensors: Any) -> list[Tensor]:
@@ -119,17 +106,14 @@ class _MeshPrior(Candidate):
         tracer.require(self.name, [field], [values, *mixing])
         shape = tracer.example.shape(symbol)
         part = PlannedPart(basis.part, fields := int(np.prod(shape[:-1])), 1, band)
-        # A named variable is in the mesh's order. The series is in the domain's, and has its scale.
-        vertices = domain.position if self._is_named else np.arange(domain.n)
-        corners = vertices[:, None] + domain.n * np.arange(basis.fields)
-        weights = np.ones(corners.shape) * (1.0 if self._is_named else domain.root[:, None])
-        form = read_copies(Reading(part.one, corners, weights), fields, 1, tracer)
+        corners = domain.position[:, None] + domain.n * np.arange(basis.fields)
+        form = read_copies(Reading(part.one, corners, np.ones(corners.shape)), fields, 1, tracer)
         tracer.define(symbol, tracer.symbol_for(form, shape, [self.name]))
-        stored = {self.name: field} | ({self.value.name: symbol} if self._is_named else {})
+        stored = {self.name: field, self.value.name: symbol}
         noise: WhiteNoise | None = None
-        ordered = symbol[..., domain.order] if self._is_named else symbol
+        ordered = symbol[..., domain.order]
         if self.value is not self.rv and isinstance(root := self._root, SeriesRoot):
-            colored = affine_of(ordered * domain.root if self._is_named else ordered, tracer)
+            colored = affine_of(ordered * domain.root, tracer)
             scale = root.scale(*root.parameters)
             series = own(root.expansion.root, root.expansion.inverse, 1 if scale is None else scale)
             noise = _SeriesNoise(root.expansion, colored, [*series, *mixing])
@@ -147,4 +131,4 @@ def mesh_fields(model: Any) -> list[Candidate]:
         if isinstance(record.process, MeshPrior) and record.white_noise in model.free_RVs
     )
     # After `pm.do` on a field, its noise drives nothing.
-    return [one for one in priors if one.value is not None and one.rv in ancestors([one.value])]
+    return [one for one in priors if one.rv in ancestors([one.value])]
