@@ -123,7 +123,7 @@ def test_gradients_in_the_lengthscale(nu, tol):
 
 
 def test_noise_at_the_fixed_degree_has_no_factor():
-    mesh, _ = joined(LAND, box(2.0, 0.2, 2))
+    mesh, _ = joined(LAND, box(2.0, 0.02, 2))
     root = gf.MeshField(mesh, Matern(0.4), tol=1e-8)._root()
     C = value_of(root.color_at_fixed_degree(pt.eye(90, dtype="float64")))[:, root.domain.position]
     expected = dense_covariance(mesh, lambda x: matern_spectrum(x, 0.4, 1.0))

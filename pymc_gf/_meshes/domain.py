@@ -31,7 +31,8 @@ class Points(NamedTuple):
 
 
 class Domain:
-    def __init__(self, mesh: Any, anisotropy: Any, dim: int | None) -> None:
+    def __init__(self, mesh: Any, anisotropy: Any, dim: int | None, in_pieces: bool = True) -> None:
+        self.anisotropy = anisotropy
         self.mesh = mesh if isinstance(mesh, Mesh) else None
         if self.mesh is not None:
             if dim not in (None, mesh.dim):
@@ -56,7 +57,7 @@ class Domain:
         self.bounds = abs(stiffness).sum(axis=1) / mass
         #: None for a connected mesh, and for a graph, whose covariance is the spectrum's as it is.
         self.pieces: Pieces | None = None
-        if self.mesh is not None:
+        if self.mesh is not None and in_pieces:
             pieces = Pieces(self.S, self.root**2, self.bounds[self.order], self.dim)
             if pieces.count:
                 self.pieces = pieces

@@ -80,6 +80,7 @@ class Expansion:
         self, domain: Domain, spectrum: Any, tol: float, bounds: Mapping[Any, Any], centred: bool
     ) -> None:
         self.domain, self.spectrum, self.tol, self.centred = domain, spectrum, tol, centred
+        self.bounds = bounds
         variances, from_prior = spectra_in_range(domain, spectrum, bounds)
         self.degree = 2
         for variance in variances:

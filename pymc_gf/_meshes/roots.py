@@ -69,9 +69,15 @@ class SeriesRoot(Root):
     def color_at_fixed_degree(self, z: Tensor) -> Tensor:
         """Return the field that the noise stands for in a trace that has no values at vertices.
 
-        Such traces were sampled with no longer series and no factor on lone pieces.
+        Such traces were sampled with no longer series, and with lone pieces as they are.
         """
-        return self.expansion.apply(self.expansion.root_at_fixed_degree, z) / self.domain.root
+        domain, expansion = self.domain, self.expansion
+        if domain.pieces is not None:
+            domain = Domain(domain.mesh, domain.anisotropy, None, in_pieces=False)
+            expansion = Expansion(
+                domain, expansion.spectrum, expansion.tol, expansion.bounds, False
+            )
+        return expansion.apply(expansion.root_at_fixed_degree, z) / domain.root
 
     def whiten(self, x: Tensor, *parameters: Tensor) -> Tensor:
         white = self.expansion.apply(parameters[1], x * self.domain.root)
