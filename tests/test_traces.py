@@ -7,6 +7,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from formats import traces as fixture
@@ -145,6 +146,14 @@ def test_white_noise_alone_serves_only_under_its_own_plan():
             mean_at_new(other, noise)
     with pytest.raises(ValueError, match="needs draws of 'f_rotated_'"):
         predictive(draws_from(model, ["b"]), model, "g")
+
+
+def test_a_variational_fit_carries_its_places():
+    with build(FITTED, "centred")[0], pytensor.config.change_flags(mode=QUICK):
+        idata = pm.ADVI(random_seed=0).approx.sample(3, random_seed=0)
+    weights = np.linalg.solve(matern(X, X) + 1e-6 * np.eye(N), matern(X, XNEW))
+    expected = idata.posterior["f"].values[0].mean(axis=0) @ weights
+    np.testing.assert_allclose(mean_at_new(build(SORTED, "centred")[1], idata), expected, atol=1e-6)
 
 
 def test_a_mesh_may_be_numbered_otherwise_but_not_be_another():

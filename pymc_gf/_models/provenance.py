@@ -126,7 +126,8 @@ def _checksum(record: Record) -> tuple[Floats, Floats]:
 
 
 def stamp(posterior: xr.Dataset, model: Any) -> None:
-    """Leave checksums of the fields' places on a `posterior`, in case it is used alone."""
+    """Leave the format and checksums of the fields' places on a `posterior`, for use alone."""
+    posterior.attrs[FORMAT_NAME] = FORMAT
     for record in records_in(model):
         if record.is_prior:
             posterior.attrs[f"{record.name}_checksum"] = _checksum(record)[0]

@@ -65,14 +65,18 @@ class Trace:
             )
         )
         self.model, self.wanted, self._draws, self._seed = model, wanted, draws, random_seed
-        written = int(np.max(self.constant_data.get(provenance.FORMAT_NAME, 0)))
+        stamped = self.posterior.attrs.get(provenance.FORMAT_NAME, 0)
+        written = int(np.max(self.constant_data.get(provenance.FORMAT_NAME, stamped)))
         if written > provenance.FORMAT:
             raise ValueError(
                 f"This trace has format {written}, and this pymc_gf reads up to "
                 f"{provenance.FORMAT}. Upgrade pymc_gf."
             )
-        #: Whether a sampler wrote it in format 1 or 2.
-        self.is_old = not written and hasattr(whole, "sample_stats")
+        # `nutpie.sample` by itself writes no data of the model, in any format.
+        by_pymc = self.posterior.attrs.get("inference_library") == "pymc"
+        has_data = len(self.observed_data) or len(self.constant_data)
+        #: Whether it is known to be in format 1 or 2.
+        self.is_old = not written and bool(has_data or (by_pymc and hasattr(whole, "sample_stats")))
         #: Why some variables' draws are left out, or are lacking, by name.
         self.unusable: dict[str, str] = {}
         #: For each variable with known places, the stored row of each present one. None if the
