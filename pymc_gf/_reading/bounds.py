@@ -21,8 +21,9 @@ from scipy import sparse
 
 from .._graph.evaluate import present_shape, present_value
 from .._graph.tensors import Tensor, as_float64
-from .._models.records import records_in
+from .._models.records import Record, records_in
 from .._models.stand_in import with_variable
+from .._models.traces import fields_of
 from .._numerics.jit import Floats
 from . import steps
 from .bounded import Bounded, bounded
@@ -97,8 +98,12 @@ def _coefficients(margin: Tensor, rv: Tensor, symbols: Symbols) -> Floats | None
     return A if np.isfinite(A).all() else None
 
 
+def _variables_of(record: Record) -> list[Tensor | None]:
+    return [record.variable, record.white_noise, *fields_of(record)]
+
+
 def _fields(model: pm.Model) -> set[Tensor]:
-    found = (v for record in records_in(model) for v in (record.variable, record.white_noise))
+    found = (v for record in records_in(model) for v in _variables_of(record))
     return {v for v in found if v is not None}
 
 
@@ -165,11 +170,12 @@ def with_walls(model: pm.Model) -> list[str]:
         is_positive = model.rvs_to_transforms[rv].name in ("log", "logodds")
         changes[rv] = (pt.exp if is_positive else pt.sinh)(symbols[rv])
     skipped = {*fields, *transformed}
+    continuous = [symbol for symbol in symbols.values() if symbol.dtype.startswith("float")]
     return [
         variable.name
         for variable in (*model.basic_RVs, *model.potentials)
         if variable not in skipped
-        and has_wall(_term(variable, changes, model.potentials), list(symbols.values()))
+        and has_wall(_term(variable, changes, model.potentials), continuous)
     ]
 
 

@@ -122,7 +122,8 @@ def check_proper(model: pm.Model) -> None:
         try:
             latent = reader.read()
         except Refusal as refusal:
-            flat = [one for one in flat if one.name not in refusal.names]
+            rest = [one for one in flat if one.name not in refusal.names]
+            flat = rest if len(rest) < len(flat) else []
             continue
         # At the start itself, a coefficient that is another variable may be exactly zero.
         system, numbers, density, _ = latent.at(reader.near_start(0.01, np.random.default_rng(0)))
@@ -133,7 +134,8 @@ def check_proper(model: pm.Model) -> None:
                 up[own] = down[own] = True
         A = sparse.csc_array(system.matrix(numbers.coefficients))
         if np.isfinite(A.data).all():
-            columns = {one: A[:, own] for one, own in zip(flat, system.unknowns, strict=True)}
+            # The field of a process whose mean has flat variables comes after those.
+            columns = {one: A[:, own] for one, own in zip(flat, system.unknowns, strict=False)}
             _check_directions(columns, *np.repeat([up, down], numbers.offset.shape[1], axis=1))
         return
 
