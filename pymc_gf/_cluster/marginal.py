@@ -154,8 +154,12 @@ class ClusterMarginal(Marginal):
         added = jitter_for(jitter, self.cov_func, points[0], tried[1])
         cut = cut_recipe(self.mean_func, summands, added, sample.X)
         spread.adopt(cut.recipe, cut.trial, cut.size)
+        # The shards come first, since a setting that they refuse could take minutes to probe.
+        terms, first = ops.log_density(spread, cut, self.method), self.method
         probed(self, lambda: assemble(self.method, tried, *points, added), sample.X, dense=False)
-        terms = ops.log_density(spread, cut, self.method)
+        if self.method != first:
+            del terms
+            terms = ops.log_density(spread, cut, self.method)
         variable = _Variable(spread, cut, None if is_by_row else noise, system_of(places))
         warn_if_large(jitter, variance, "`y`")
         term = pm.Potential(name, terms)
