@@ -48,12 +48,8 @@ def check_rows(reader: Reader, latent: LatentModel) -> bool:
             )
     # Laplace's method does not see a wall. For many numbers it still guides the exact sampler,
     # which does, as long as the data do not press the mode against the wall.
-    few = [
-        index
-        for index in walled
-        if sum(map(reader.tracer.sizes.get, reader.tracer.names(*reader.rows[index].predictors)))
-        <= FEW
-    ]
+    sizes, names = reader.tracer.sizes, reader.tracer.names
+    few = [i for i in walled if sum(sizes[n] for n in names(*reader.rows[i].predictors)) <= FEW]
     if few or (walled and not Mode(system, model, density).ok):
         raise refusal(
             (few or walled)[0],
