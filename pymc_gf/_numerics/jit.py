@@ -10,6 +10,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
+from . import cache
 from .interrupts import interruptible
 from .notice import announce_compilation
 from .sections import uninterrupted
@@ -45,8 +46,10 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options = {"_nrt": True, "nogil": True, **_ALWAYS, **options}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # Numba found no writable cache directory, so each process compiles for itself.
+        cache.stamp(dispatcher)
+    except (RuntimeError, OSError, AttributeError):
+        # No cache folder can be written, the sources cannot be read, or this Numba's cache is not
+        # the one that we know. Each process then compiles for itself.
         dispatcher = numba.njit(**options)(function)
     return interruptible(dispatcher)
 
