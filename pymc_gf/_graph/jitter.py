@@ -4,7 +4,6 @@ One that the user gives is an absolute variance. The default is a share of the k
 the present parameters, so it is smooth in them, and depends on neither the units nor the priors.
 """
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -42,7 +41,7 @@ def _variance(product: Product, X: Tensor) -> Tensor:
     others = [factor for factor in product.factors if type(factor) not in _UNIT_VARIANCE]
     if not others:
         return product.amplitude
-    return product.amplitude * math.prod(kernels.variance(one, X) for one in others).mean()
+    return product.amplitude * pt.mul(*(kernels.variance(one, X) for one in others)).mean()
 
 
 def _is_field(product: Product) -> bool:

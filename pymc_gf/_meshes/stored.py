@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 from .._geometry.matching import is_identity, match_rows
 from .._graph import inputs
 from .._graph.reference import Medians, Reference
-from .._graph.tensors import Tensor, as_float64
+from .._graph.tensors import as_float64
 from .._methods.dense import Dense
 from .._models.conditioning import Evidence, Target, joint_gaussian
 from .._models.distributions import ConditionalRV
@@ -141,7 +141,7 @@ def _condition(record: Record, trace: Trace) -> None:
         Dense(), evidence, Target(kernel, False), at, at_now, noise, noise, reference
     )
     rows = pt.atleast_2d(evidence.residual)
-    fields: Tensor = ConditionalRV.transform(joint, white[0], white[1], pt.zeros(domain.n), rows)
+    fields = ConditionalRV.transform(joint, white[0], white[1], pt.zeros(domain.n), rows)
     fields = (
         fields[0] if residual.ndim == 1 else fields if stacking is None else stacking.mix(fields)
     )
