@@ -9,17 +9,16 @@ import argparse
 from typing import NamedTuple
 
 import numpy as np
-from rich.console import Console
+import tables
 from scipy import special
 
-from pymc_gf._fit.explore import explore
-from pymc_gf._fit.plain import choose_sampler
+from pymc_gf._fit.stages import prepare
 
 
 class Whittle:
-    """A density of the logs of ``eta``, ``ls``, ``sigma`` and perhaps ``nu``, for `explore`."""
+    """A target for `gf.fit`'s stages: the logs of ``eta``, ``ls``, ``sigma`` and perhaps ``nu``."""
 
-    gradient_cost = 1
+    latent, is_exact, evaluations = None, True, 0
 
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
@@ -28,7 +27,7 @@ class Whittle:
         edges = np.unique(np.geomspace(1, self.n, 60).astype(int))
         self.counts, self.frequency2 = np.diff(edges), 2 * np.pi * (edges[1:] + edges[:-1] - 1.5)
         self.squares = self.spectrum(self.truth) * rng.chisquare(self.counts)
-        self.start = Start(np.array([0, -1, 0, -0.3])[: 3 + (seed % 3 > 0)])
+        self.start = np.array([0, -1, 0, -0.3])[: 3 + (seed % 3 > 0)]
 
     def spectrum(self, x):
         eta, ls, sigma, *nu = np.exp(x.T)[..., None]
@@ -44,13 +43,14 @@ class Whittle:
         data = (self.counts * np.log(spectrum) + self.squares / spectrum).sum(axis=-1)
         return sigma - (squares + data) / 2
 
-    def value_and_slope(self, x):
+    def laplace_value(self, x):
+        self.evaluations += 1
+        return self.value(x)
+
+    def laplace(self, x):
+        self.evaluations += 1
         found = self.value(x + 1e-20j * np.eye(len(x)))
         return found[0].real, found.imag * 1e20
-
-
-class Start(NamedTuple):
-    data: np.ndarray
 
 
 class Outcome(NamedTuple):
@@ -73,31 +73,35 @@ def summary(x, log_weights):
 
 def measure(seed, repeats=10):
     """Return the outcome for one posterior. Its reference has `repeats` times 10,000 points."""
-    density, rng = Whittle(seed), np.random.default_rng(seed)
-    with np.errstate(all="ignore"), Console(quiet=True).status("") as status:
-        found = explore(density, rng, status)
-        sampler, findings, _ = choose_sampler(found, None, rng, status)
+    target, rng = Whittle(seed), np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        prepared = prepare(target, None, [target.start], False, None, rng)
+        route, evaluations = prepared.choice.route, target.evaluations
+        if route == "nuts":
+            return Outcome(route, evaluations, 0.0, 0.0, 0.0)
         # These points come from a Student's t, whose tails are far heavier than the surrogate's.
-        surrogate = found.surrogate.without_tails()
+        surrogate = prepared.sampler.surrogate.without_tails()
         samples = [surrogate.weighted_sample(rng) for _ in range(repeats)]
-        u, claimed = map(np.concatenate, zip(*samples, strict=True))
-        x = found.coordinates.vectors(u)
-        true = claimed - surrogate.logp(u) + density.value(x)
+        x, claimed = map(np.concatenate, zip(*samples, strict=True))
+        true = claimed - surrogate.logp(x) + target.value(x)
     natural = np.exp(np.minimum(x, 50))
     mean, sd, ends = summary(natural, true)
     our_mean, our_sd, our_ends = summary(natural, claimed)
     gaps = (np.abs(gap / sd).max() for gap in (our_mean - mean, our_sd - sd, our_ends - ends))
-    return Outcome(sampler.route, found.evaluations + findings["audit_draws"], *gaps)
+    return Outcome(route, evaluations, *gaps)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=60, help="of posteriors")
-    outcomes = [measure(seed) for seed in range(parser.parse_args().count)]
-    for route in sorted({outcome.route for outcome in outcomes}):
-        own = np.array([outcome[1:] for outcome in outcomes if outcome.route == route])
-        for name, reduce in (("median", np.median), ("largest", np.max)):
-            print(
-                "{}, {} posteriors, {}: {:.0f} evaluations; means {:.2f} sd, sds {:.0%}, "
-                "quantiles {:.2f} sd".format(route, len(own), name, *reduce(own, axis=0))
-            )
+    parser.add_argument("--first", type=int, default=0, help="seed")
+    options = parser.parse_args()
+    outcomes = [measure(options.first + seed) for seed in range(options.count)]
+    own = np.array([outcome[1:] for outcome in outcomes if outcome.route == "short cut"])
+    row = "{0} | {2:.2f} sd | {3:.0%} | {4:.2f} sd | {1:.0f}".format
+    tables.report(
+        "ridges",
+        f"{len(own)} of {len(outcomes)} posteriors | means | sds | quantiles | evaluations",
+        row("median", *np.median(own, axis=0)),
+        row("largest", *own.max(axis=0)),
+    )

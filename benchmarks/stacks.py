@@ -19,8 +19,7 @@ from speed import apart
 from tables import cells, report
 
 import pymc_gf as gf
-from pymc_gf._fit.explore import Density
-from pymc_gf._graph.evaluate import QUICK
+from pymc_gf._fit.target import Target
 from pymc_gf._reading import read_model
 
 
@@ -50,9 +49,9 @@ def cost_of(years, side, draws):
         gf.fit(5, model=counts_over(2, 4, 30), cores=1, **QUIET)
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     latent = read_model(model := counts_over(years, side))
-    density = Density(latent.laplace_logp, latent.sampled, model.initial_point(), {"mode": QUICK})
-    points = density.start.data + 0.05 * np.random.default_rng(0).standard_normal((6, 3))
-    gradient = np.median([timed(density.value_and_slope, point)[1] for point in points])
+    density = Target(model, latent, model.initial_point(), {})
+    points = density.start + 0.05 * np.random.default_rng(0).standard_normal((6, 3))
+    gradient = np.median([timed(density.laplace, point)[1] for point in points])
     factor = 8 * latent.at(model.initial_point()).system.dissection.size
     del latent, density
     _, seconds = timed(lambda: gf.fit(draws, exact=False, model=counts_over(years, side), **QUIET))

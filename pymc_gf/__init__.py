@@ -6,7 +6,7 @@ from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
 from ._answers.predict import predict
 from ._answers.validation import cross_validate
 from ._cluster.marginal import Marginal
-from ._fit.sampler import fit
+from ._fit.api import fit
 from ._graph.labelled import grid_cells
 from ._meshes.field import MeshField
 from ._meshes.mesh import Mesh

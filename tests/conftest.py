@@ -8,6 +8,9 @@ from support import METHODS, QUICK
 from threadpoolctl import threadpool_limits
 
 import pymc_gf as gf
+from pymc_gf._fit import stages
+from pymc_gf._fit.audit import Estimates
+from pymc_gf._fit.surrogate.density import Surrogate
 
 # Workers share the cores, and BLAS threads that wait by spinning would slow all of them down.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -44,8 +47,21 @@ def short_chains(monkeypatch):
     monkeypatch.setattr(pm, "sample", short_sample)
     usual = {"random_seed": 0, "tune": 15}
     monkeypatch.setattr(gf, "fit", lambda *_, **settings: fit(15, **usual | settings | small))
-    monkeypatch.setattr(gf._fit.proposals, "MOST_DEPTH", 4)
+    monkeypatch.setattr(gf._fit.samplers.proposals, "MOST_DEPTH", 4)
     return QUICK
+
+
+@pytest.fixture
+def poor_surrogate(monkeypatch):
+    """Return a function that leaves `gf.fit` the Gaussian at the mode, with this audited error."""
+
+    def spoil(error):
+        monkeypatch.setattr(
+            stages, "learn_surrogate", lambda _, mode, rng: Surrogate.gaussian(mode)
+        )
+        monkeypatch.setattr(Estimates, "corrected", lambda _, surrogate, rng: (surrogate, error))
+
+    return spoil
 
 
 @pytest.fixture(autouse=True)

@@ -198,7 +198,7 @@ def test_the_numbers_survive_a_lost_worker_and_a_new_one(monkeypatch):
 
 @pytest.mark.slow
 def test_fit_integrates_the_mean_out_and_is_checked(client, monkeypatch):
-    monkeypatch.setattr("pymc_gf._fit.draft._LEAST_ROWS_TO_READ", 1000)
+    monkeypatch.setattr("pymc_gf._fit.target._LEAST_ROWS_TO_COARSEN", {False: 3000, True: 1000})
     found, rows = [], dict(X=X[:1600], y=Y[:1600], sigma=SIGMA, mean=slopes_and_groups)
     for where in (client, None):
         model = build(gf.SparseCholesky(), where, **rows)[0]

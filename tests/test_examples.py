@@ -87,7 +87,7 @@ def test_surface(tmp_path, short_chains, capsys):
 @pytest.mark.slow
 def test_dogfish(tmp_path, short_chains, monkeypatch):
     monkeypatch.setattr(gf, "predict", functools.partial(gf.predict, draws=30))
-    monkeypatch.setattr(gf._fit.surrogate, "_MOST_NUMBERS", 700)
+    monkeypatch.setattr(gf._fit.surrogate.learning, "_MOST_DATA", 700)
     # With a start of its own, the search has no others.
     monkeypatch.setattr(gf, "fit", functools.partial(gf.fit, initvals={"rho": 0.5}))
     data = public_data("dogfish.csv.gz"), public_data("dogfish_grid.csv.gz")

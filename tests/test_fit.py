@@ -1,7 +1,6 @@
 """`gf.fit`, against posteriors that are known."""
 
 import logging
-from dataclasses import replace
 
 import answers
 import arviz as az
@@ -15,7 +14,8 @@ from scipy import special, stats
 from support import QUICK
 
 import pymc_gf as gf
-from pymc_gf._fit.warp import Warp, _prior_sds
+from pymc_gf._fit.choice import Audit, Diagnostics, Thresholds, choose_sampler
+from pymc_gf._fit.surrogate.transport import Evaluations, TransportMap
 
 
 def fit(draws=500, **settings):
@@ -23,12 +23,6 @@ def fit(draws=500, **settings):
     return gf.fit(
         draws, compile_kwargs={"mode": QUICK}, compute_convergence_checks=False, **settings
     )
-
-
-@pytest.fixture
-def poor_surrogate(monkeypatch):
-    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "learn", lambda *_: None)
-    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "correct", lambda *_: None)
 
 
 @pytest.mark.filterwarnings("error:The posterior is too far")
@@ -52,8 +46,8 @@ def test_skewed_and_badly_scaled_parameters_at_about_two_evaluations_a_draw():
     assert idata.sample_stats.attrs["evaluations"] < 2.2 * az.summary(idata)["ess_bulk"].min()
 
 
-def test_a_poor_surrogate_is_still_exact(poor_surrogate, monkeypatch):
-    monkeypatch.setattr(gf._fit.plain, "HOPELESS", np.inf)
+def test_a_poor_surrogate_is_still_exact(poor_surrogate):
+    poor_surrogate(error=0.5)
     with pm.Model():
         pm.Gamma("a", 3, 2)
         # The chain sticks in the left tail, which a short one would over- or understate.
@@ -99,7 +93,7 @@ def test_an_interruption_keeps_the_draws():
 
     with pm.Model():
         pm.Gamma("a", 3, 2)
-        assert fit(chains=1, callback=interrupt).posterior.sizes["draw"] == 50
+        assert fit(chains=1, tune=10, callback=interrupt).posterior.sizes["draw"] == 50
 
 
 def test_a_transform_with_an_underscore_in_its_name():
@@ -123,28 +117,28 @@ def test_the_verdict_of_the_quick_check_is_kept(method, ok, recwarn):
     assert any("quick check" in str(w.message) for w in recwarn) != ok
 
 
-@pytest.mark.parametrize("seed", [8, 12, 32])
+@pytest.mark.parametrize("seed", [5, 8, 12, 32])
 def test_the_surrogate_follows_the_ridges_of_a_matern_field(seed):
     found = ridges.measure(seed, repeats=3)
     assert found.route != "nuts" and found.evaluations < 400
     assert found.mean < 0.1 and found.sd < 0.1 and found.quantile < 0.3
 
 
-def test_a_surrogate_that_misses_a_tail_is_not_trusted():
-    found = ridges.measure(5, repeats=3)
-    assert found.route == "exact" or (found.mean < 0.1 and found.sd < 0.1 and found.quantile < 0.3)
-
-
-def test_a_warp_is_invertible_and_keeps_the_total():
+def test_a_fitted_transport_map_is_invertible_and_keeps_the_total():
     rng = np.random.default_rng(0)
-    warp = Warp.identity(rng.normal(size=(7, 7)))
-    sds = _prior_sds(7)
-    warp = replace(warp, coefficients=type(sds)(*(rng.normal(0, sd / 3) for sd in sds)))
+    u = rng.normal(size=(60, 7))
+    bent = u[:, 1] - u[:, 0] ** 2 / 4
+    values = -(bent**2 + np.delete(u, 1, axis=1) ** 2 @ np.ones(6)) / 2
+    gradients = np.column_stack([u[:, 0] * (bent / 2 - 1), -bent, -u[:, 2:]])
+    transport = TransportMap.identity(np.diag(np.arange(7.0, 0, -1)))
+    transport = transport.fitted(Evaluations(u, values, gradients))
+    assert np.corrcoef(np.abs(transport.forward(u)[0][:, 1]), np.abs(bent))[0, 1] > 0.99
     w = rng.normal(size=7) + 1e-6 * np.eye(8, 7, -1)
-    u = warp.backward(w)
-    back, log_factor = warp.forward(u)
+    u = transport.backward(w)
+    back, log_jacobian = transport.forward(u)
     np.testing.assert_allclose(back, w, atol=1e-9)
-    assert log_factor[0] == pytest.approx(-np.linalg.slogdet((u[1:] - u[0]) / 1e-6)[1], abs=1e-3)
+    expected = transport.log_total - np.linalg.slogdet((u[1:] - u[0]) / 1e-6)[1]
+    assert log_jacobian[0] == pytest.approx(expected, abs=1e-3)
 
 
 def banana():
@@ -153,21 +147,21 @@ def banana():
     return model
 
 
-@pytest.mark.parametrize("noticed", ["by the audit", "by the chain"])
+@pytest.mark.parametrize("noticed", ["by the audit", "by the pilot run"])
 def test_a_chain_that_would_stick_goes_on_by_nuts(noticed, poor_surrogate, monkeypatch, caplog):
-    if noticed == "by the chain":
-        monkeypatch.setattr(gf._fit.plain, "HOPELESS", np.inf)
-        monkeypatch.setattr(gf._fit.verdict, "_LEAST_ACCEPTED", 0.6)
+    poor_surrogate(error=5.0 if noticed == "by the audit" else 0.5)
+    monkeypatch.setattr(Thresholds, "acceptance", 0.8)
     with caplog.at_level(logging.INFO, "pymc"):
         idata = fit(600, tune=100, chains=1, integrate=(), model=banana())
     assert idata.sample_stats.attrs["route"] == "nuts"
-    assert ("Correcting every draw" in caplog.text) == (noticed == "by the chain")
+    assert ("were accepted" in caplog.text) == (noticed == "by the pilot run")
     a, b = (idata.posterior[name].values.ravel() for name in "ab")
     assert stats.kstest(a, "norm").statistic < 0.15
     assert stats.kstest((b - a**2) / 0.4, "norm").statistic < 0.12
 
 
 def test_a_forced_short_cut_warns(poor_surrogate):
+    poor_surrogate(error=0.5)
     with pytest.warns(UserWarning, match="audit of the short cut failed"):
         attrs = fit(5, exact=False, integrate=(), model=banana()).sample_stats.attrs
     assert (attrs["route"], attrs["audit_ok"]) == ("short cut", 0)
@@ -185,17 +179,16 @@ def test_a_funnel_is_straightened():
 @pytest.mark.slow
 def test_a_funnel_is_reported(monkeypatch):
     # Trajectories reach the usual limit too, but take sixteen times as long to do so.
-    monkeypatch.setattr(gf._fit.proposals, "MOST_DEPTH", 6)
-    monkeypatch.setattr(gf._fit.surrogate, "_MOST_ROUNDS", 3)
+    monkeypatch.setattr(gf._fit.samplers.proposals, "MOST_DEPTH", 6)
+    monkeypatch.setattr(gf._fit.surrogate.learning, "_MOST_ROUNDS", 3)
     with pm.Model(), pytest.warns(UserWarning, match="too far from Gaussian"):
         pm.Normal("x", 0, pm.LogNormal("s", 0, 1.5), shape=6)
         fit(100, tune=30, chains=1, integrate=())
 
 
 def test_the_short_cut_reports_a_mode_that_was_not_found(monkeypatch):
-    find = gf._fit.explore.find_peak
-    for module in gf._fit.explore, gf._fit.starts:
-        monkeypatch.setattr(module, "find_peak", lambda *a: find(*a)._replace(found=False))
+    find = gf._fit.modes.find_mode
+    monkeypatch.setattr(gf._fit.modes, "find_mode", lambda *a: find(*a)._replace(converged=False))
     with pm.Model(), pytest.warns(UserWarning, match="no clear mode. The draws may be off"):
         pm.Gamma("a", 30, 2)
         fit(5, exact=False)
@@ -247,7 +240,7 @@ def test_many_parameters_go_on_by_nuts(funnel):
 
 
 def test_divergences_are_reported(monkeypatch):
-    monkeypatch.setattr(gf._fit.plain, "HOPELESS", 0.0)
+    monkeypatch.setattr(Thresholds, "hopeless_error", 0.0)
     with pm.Model(), pytest.warns(UserWarning, match="trajectories of NUTS diverged"):
         pm.Potential("wall", pm.math.switch(abs(pm.Normal("a")) < 0.5, 0.0, -np.inf))
         fit(30, tune=10, chains=1, integrate=())
@@ -262,23 +255,73 @@ def test_other_models_are_refused(add):
         fit()
 
 
+GOOD, FAIR, BAD = (Audit(20, error, 0.0, 0.0, 0.0) for error in (0.05, 0.15, 5.0))
+
+
 @pytest.mark.parametrize(
-    ("errors", "route"),
+    ("diagnostics", "exact", "route"),
     [
-        ([0.03], "short cut"),
-        ([0.09, 0.08], "short cut"),
-        ([0.09, 0.3, 0.03], "short cut"),
-        ([0.09, 0.3, 0.3, 0.09], "exact"),
+        (Diagnostics(0, None, np.inf), False, "exact"),
+        (Diagnostics(61, None, np.inf), None, "nuts"),
+        (Diagnostics(3, GOOD, 0.1), None, "short cut"),
+        (Diagnostics(3, GOOD, 0.1), True, "exact"),
+        (Diagnostics(3, GOOD._replace(mean_shift=0.7), 0.1), None, "short cut"),
+        (Diagnostics(3, GOOD._replace(dependence=1.5), 0.1), None, "exact"),
+        (Diagnostics(3, GOOD._replace(error=np.nan), 0.1), None, "exact"),
+        (Diagnostics(3, FAIR, 0.1), None, "exact"),
+        (Diagnostics(3, FAIR._replace(dependence=0.5), 0.1), None, "short cut"),
+        (Diagnostics(3, BAD, 5.0), False, "short cut"),
+        (Diagnostics(3, BAD, 5.0), None, "nuts"),
+        (Diagnostics(3, BAD, 0.1), None, "exact"),
+        (Diagnostics(3, FAIR, 0.1, acceptance=0.1), None, "nuts"),
+        (Diagnostics(3, FAIR._replace(dependence=3.0), 0.1, acceptance=0.1), None, "exact"),
     ],
 )
-def test_an_audit_that_passes_narrowly_must_pass_again(errors, route, monkeypatch):
-    left = list(errors)
-    monkeypatch.setattr(gf._fit.readings.Readings, "error", lambda *_: left.pop(0))
-    with pm.Model():
+def test_the_table_of_routes(diagnostics, exact, route):
+    assert choose_sampler(diagnostics, exact).route == route
+
+
+def small_field():
+    with pm.Model() as model:
         gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(1, ls=pm.LogNormal("ls")))
         gp.marginal_likelihood("y", np.arange(9.0)[:, None], np.sin(np.arange(9)), sigma=0.3)
-        idata = gf.fit(5, chains=1, check=False, progressbar=False, random_seed=0)
-    assert (idata.sample_stats.attrs["route"], left) == (route, [])
+    return model
+
+
+def test_ctrl_c_in_the_final_check_keeps_the_draws(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(gf.Marginal, "_measure", interrupt)
+    idata = fit(7, model=small_field())
+    assert idata.posterior["ls"].shape == (2, 7)
+    assert "route" in idata.sample_stats.attrs and "check_ok" not in idata.sample_stats.attrs
+
+
+def test_lp_is_the_models_own_or_absent():
+    model = small_field()
+    idata = fit(5, chains=1, exact=True, check=False, model=model)
+    logp = model.compile_logp(mode=QUICK)
+    expected = [logp({"ls_log__": np.log(ls)}) for ls in idata.posterior["ls"].values[0]]
+    np.testing.assert_allclose(idata.sample_stats["lp"][0], expected, rtol=1e-9)
+    assert "lp" not in fit(5, exact=False, check=False, model=model).sample_stats
+
+
+def test_each_of_a_list_of_initvals_starts_a_search():
+    with pytest.warns(UserWarning, match="another mode"):
+        idata = fit(50, initvals=[{"a": 0.6}, {"a": -2.4}], model=two_modes(0.8))
+    assert float(idata.posterior["a"].median()) == pytest.approx(-2.5, abs=0.1)
+
+
+def test_unknown_keywords_and_too_many_draws_are_refused_before_any_work(monkeypatch):
+    monkeypatch.setenv("PYMC_GF_MAX_MEMORY_GB", "1")
+    with pm.Model():
+        # No search could start on this model.
+        pm.Potential("nowhere", pm.Normal("a", shape=50).sum() - np.inf)
+        with pytest.raises(TypeError, match="drawz"):
+            fit(drawz=3)
+        with pytest.raises(MemoryError, match=r"10,000,000 draws.*var_names"):
+            fit(10**7)
 
 
 @pytest.mark.parametrize("pair_by_pair", [False, True])
@@ -288,7 +331,7 @@ def test_a_density_is_compiled_only_if_its_kernel_works_pair_by_pair(pair_by_pai
         if pair_by_pair:
             cov = pm.gp.cov.ScaledCov(2, cov, lambda x, a: 1 + a * x[:, 0], pm.HalfNormal("a"))
         gf.Marginal(cov_func=cov).marginal_likelihood("y", points("square", 300), np.ones(300), 1)
-    assert gf._fit.sampler._repays_compiling(model.logp()) == pair_by_pair
+    assert gf._fit.target.repays_compiling(model.logp()) == pair_by_pair
 
 
 def test_the_short_cut_has_the_posterior_of_the_exact_sampler():
@@ -298,6 +341,7 @@ def test_the_short_cut_has_the_posterior_of_the_exact_sampler():
 
 
 @pytest.mark.slow
-def test_a_field_with_a_free_smoothness_mixes():
-    effective, r_hat, _, warned = answers.fit_free_smoothness(seed=1, size=100)
+@pytest.mark.parametrize(("seed", "size"), [(0, 200), (1, 100)])
+def test_a_field_with_a_free_smoothness_mixes(seed, size):
+    effective, r_hat, _, warned = answers.fit_free_smoothness(seed, size)
     assert effective > 200 and r_hat < 1.02 and not warned

@@ -3,7 +3,6 @@
 import logging
 
 import arviz as az
-import calibration
 import cloudpickle
 import latent_speed
 import numpy as np
@@ -18,8 +17,12 @@ from support import QUICK
 
 import pymc_gf as gf
 from pymc_gf._engine.layout import RowFactor
-from pymc_gf._fit import between_frames, block_noise, route, running
-from pymc_gf._fit.anchors import Anchors
+from pymc_gf._fit import running, stages
+from pymc_gf._fit.approximations import Approximations
+from pymc_gf._fit.choice import Thresholds
+from pymc_gf._fit.design import DesignPoints
+from pymc_gf._fit.samplers import interpolation, white_noise
+from pymc_gf._fit.surrogate.density import Surrogate
 
 NODES = np.linspace(-6, 6, 61)
 NORMAL = special.softmax(-(NODES**2) / 2)
@@ -55,28 +58,22 @@ def binary_pairs():
 
 
 @pytest.mark.slow
-def test_binary_data_turn_to_the_exact_sampler(caplog):
+@pytest.mark.parametrize("exact", [None, True])
+def test_binary_data_are_right_although_laplace_is_far_off(exact, caplog):
     model, tau, weights = binary_pairs()
     with caplog.at_level(logging.INFO, "pymc"):
-        idata = fit(600, model=model)
+        idata = fit(600, exact=exact, model=model)
     attrs = idata.sample_stats.attrs
-    assert (attrs["route"], attrs["audit_ok"]) == ("exact", 0)
     assert attrs["audit_mean_shift"] > 0.5
-    assert "the Laplace approximation would move a mean" in caplog.text
     assert attrs["integrated"] in caplog.text
     check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
     check_moments(idata.posterior["u"][..., 0], tau * NODES, weights)
 
 
-def test_a_forced_short_cut_warns():
-    with binary_pairs()[0], pytest.warns(UserWarning, match="audit of the short cut failed"):
-        assert fit(5, exact=False).sample_stats.attrs["route"] == "short cut"
-
-
 @pytest.mark.slow
-def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
-    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "correct", lambda *_: None)
-    monkeypatch.setattr(gf._fit.guide, "settle", lambda *_: None)
+def test_the_chain_is_exact_with_a_poor_approximation_and_surrogate(poor_surrogate, monkeypatch):
+    poor_surrogate(error=0.5)
+    monkeypatch.setattr(gf._engine.variational, "fixed_point", lambda *_: None)
     y = np.array([0, 0, 1, 0, 7])
     with pm.Model():
         pm.Poisson(
@@ -93,12 +90,12 @@ def test_the_chain_is_exact_with_a_poor_guide_and_surrogate(monkeypatch):
 
 @pytest.mark.slow
 def test_proposals_by_nuts_keep_the_chain_exact(monkeypatch):
-    monkeypatch.setattr(route, "HOPELESS", 0.0)
+    monkeypatch.setattr(Thresholds, "hopeless_error", 0.0)
     y = np.random.default_rng(0).poisson(np.exp(np.linspace(-1.5, 2.5, 8)))
     with pm.Model():
         u = pm.Normal("u", 0, pm.LogNormal("tau", 0.5, 0.4), shape=8)
         pm.Poisson("y", pm.math.exp(u), observed=y)
-        idata = fit(200, tune=30)
+        idata = fit(200, tune=30, exact=True)
     assert idata.sample_stats.attrs["route"] == "nuts"
     assert idata.sample_stats["gradients"].min() > 0
     tau = np.geomspace(0.3, 9, 60)[:, None]
@@ -110,7 +107,7 @@ def test_proposals_by_nuts_keep_the_chain_exact(monkeypatch):
 
 @pytest.mark.slow
 def test_many_parameters_beside_integrated_ones(monkeypatch):
-    monkeypatch.setattr(gf._fit.explore, "MOST_FOR_SURROGATE", 7)
+    monkeypatch.setattr(Thresholds, "surrogate_parameters", 7)
     y = np.random.default_rng(0).poisson(2, 8)
     with pm.Model():
         own = pm.Gamma("own", 4, 4, shape=8)
@@ -127,11 +124,10 @@ def test_many_parameters_beside_integrated_ones(monkeypatch):
 
 
 def test_the_audit_is_not_fooled_by_a_surrogate_that_is_far_off(monkeypatch):
-    def astray(surrogate, target, rng):
-        surrogate._learnt = lambda w: -(((w - 40) / 5) ** 2).sum(axis=1) / 2
-        surrogate._centre, surrogate._root = np.full(1, 40.0), 5 * np.eye(1)
+    def astray(density, mode, rng):
+        return Surrogate.gaussian(mode._replace(location=mode.parameters([40]), axes=5 * mode.axes))
 
-    monkeypatch.setattr(gf._fit.surrogate.Surrogate, "learn", astray)
+    monkeypatch.setattr(stages, "learn_surrogate", astray)
     y = np.random.default_rng(0).normal(0, np.hypot(1, 0.5), 400)
     with pm.Model():
         pm.Normal("y", pm.Normal("u", 0, pm.LogNormal("tau"), shape=400), 0.5, observed=y)
@@ -144,12 +140,10 @@ def test_the_audit_is_not_fooled_by_a_surrogate_that_is_far_off(monkeypatch):
 @pytest.mark.slow
 def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
     interpolated = way in ("kept", "remade")
-    monkeypatch.setattr(between_frames, "_TOLERANCE", 0.05 * interpolated)
-    monkeypatch.setattr(between_frames, "_FEW", 40 * (way == "kept"))
-    frames, frame = [], gf._fit.guide.Guide.frame
-    monkeypatch.setattr(
-        gf._fit.guide.Guide, "frame", lambda *given: frames.append(1) or frame(*given)
-    )
+    monkeypatch.setattr(interpolation, "_TOLERANCE", 0.05 * interpolated)
+    monkeypatch.setattr(interpolation, "_FEW", 40 * (way == "kept"))
+    made, make = [], Approximations.at
+    monkeypatch.setattr(Approximations, "at", lambda *given: made.append(1) or make(*given))
     rng = np.random.default_rng(1)
     y = rng.poisson(rng.gamma(2, np.exp(rng.normal(0, 0.8, 40)) / 2, (5, 40)))
     with pm.Model():
@@ -159,7 +153,7 @@ def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
         idata = fit(350, exact=way == "exact")
     attrs = idata.sample_stats.attrs
     assert (attrs["route"], attrs["audit_ok"]) == ("exact" if way == "exact" else "short cut", 1)
-    assert ("interpolation_error" in attrs) == interpolated == (len(frames) < 100)
+    assert ("interpolation_error" in attrs) == interpolated == (len(made) < 100)
     tau, alpha = np.geomspace(0.3, 2, 25)[:, None, None], np.geomspace(0.5, 12, 25)[:, None]
     p = alpha / (alpha + np.exp(tau * NODES))
     each = stats.nbinom.pmf(y[..., None, None, None], alpha, p).prod(axis=0) * NORMAL
@@ -184,10 +178,10 @@ def test_a_dispersion_a_scale_and_skewed_effects(way, monkeypatch):
 @pytest.mark.parametrize("dim", [2, 3, 6])
 def test_interpolation_follows_a_smooth_function_and_does_not_magnify_noise(dim):
     sample, fresh = np.random.default_rng(0).standard_normal((2, 400, dim))
-    anchors = Anchors(sample)
-    weights = anchors.weights(fresh)
+    design = DesignPoints(sample)
+    weights = design.weights(fresh)
     assert np.sqrt((weights**2).sum(axis=1).mean()) < 2.5
-    known, wanted = (np.exp(u.sum(axis=1) / np.sqrt(dim) / 10) for u in (anchors.points, fresh))
+    known, wanted = (np.exp(u.sum(axis=1) / np.sqrt(dim) / 10) for u in (design.points, fresh))
     assert (weights @ known - wanted).std() < 0.1 * wanted.std()
 
 
@@ -300,8 +294,8 @@ def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted)
 )
 @pytest.mark.slow
 def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolated, monkeypatch):
-    monkeypatch.setattr(block_noise, "_LEAST_SIZE", 1)
-    monkeypatch.setattr(between_frames, "_TOLERANCE", np.inf)
+    monkeypatch.setattr(white_noise, "_LEAST_SIZE", 1)
+    monkeypatch.setattr(interpolation, "_TOLERANCE", np.inf)
     factorised, whiten = [], RowFactor.whiten
     monkeypatch.setattr(RowFactor, "whiten", lambda *a: factorised.append(1) or whiten(*a))
     X = points("square", 90)
@@ -346,8 +340,10 @@ def test_a_draw_of_slopes_under_a_marginal_field_takes_no_factorisation(monkeypa
 @pytest.mark.parametrize("radius", [None, 0.5])
 def test_a_few_effects_that_sum_to_zero_are_interpolated(radius, monkeypatch):
     if radius:
-        # Most draws then lie beyond the anchors, and must get frames of their own.
-        monkeypatch.setattr(Anchors, "_radius", property(lambda _: radius, lambda *_: None), False)
+        # Most draws then lie beyond the design points, and must be factorised.
+        monkeypatch.setattr(
+            DesignPoints, "_radius", property(lambda _: radius, lambda *_: None), False
+        )
     y = np.random.default_rng(0).normal(np.linspace(-1, 1, 12), 0.5, (4, 12))
     with pm.Model():
         u = pm.ZeroSumNormal("u", pm.LogNormal("tau", 0, 0.5), shape=12)
@@ -365,6 +361,7 @@ def test_data_that_pymc_5_has_listed_twice_count_once():
     with pm.Model() as model:
         model.observed_RVs.append(pm.Normal("y", pm.Normal("m"), observed=3.0))
         check_moments(fit().posterior["m"], 1.5 + NODES / np.sqrt(2), NORMAL)
+    assert len(model.observed_RVs) == 2
 
 
 def test_a_chain_can_be_sent_to_a_worker(survey, monkeypatch):
@@ -401,20 +398,6 @@ def test_the_check_of_a_field_looks_as_closely_as_the_data_do(sigma, ok, recwarn
     assert any("quick check" in str(w.message) for w in recwarn) != ok
 
 
-def test_a_small_model_that_cannot_be_read_is_still_sampled(monkeypatch):
-    def misread(*_):
-        raise RuntimeError("It was misread.")
-
-    monkeypatch.setattr(gf._fit.sampler, "read_model", misread)
-    with pm.Model():
-        pm.Normal("y", pm.Normal("m"), observed=3.0)
-        with pytest.warns(UserWarning, match="samples every variable.*misread"):
-            idata = fit(compile_kwargs={"mode": QUICK})
-        with pytest.raises(RuntimeError, match="misread"):
-            fit(integrate=["m"])
-    check_moments(idata.posterior["m"], 1.5 + NODES / np.sqrt(2), NORMAL)
-
-
 def test_a_field_that_does_not_qualify_is_explained():
     X = points("square", 70)
     with pm.Model(), pytest.raises(ValueError, match=r"(?s)has 70.*product.*pm\.sample"):
@@ -430,10 +413,3 @@ def test_a_field_that_does_not_qualify_is_explained():
 def test_bad_settings_are_named(survey, settings, error):
     with pytest.raises(error, match=next(iter(settings))):
         fit(model=survey[0], **settings)
-
-
-def test_calibration_ranks_are_spread():
-    found = [calibration.integrated_ranks(kind, [0]) for kind in calibration.INTEGRATED]
-    ranks = np.array([one[name] for one in found for name in ("ls", "eta", "b", "f", "total")])
-    assert abs(ranks.mean() - 9.5) < 5
-    assert ranks.std() > 3

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.approximation import Conditional, GaussianApproximation, PseudoObservations
 from .._engine.mode import times
 from .._engine.system import Priors
-from .._fit.frame import Frame, PseudoObservations, priors_of
-from .._fit.guide import Marginals, at_mode, expected, marginals_of, settle
+from .._engine.variational import Marginals, at_mode, expected, fixed_point, marginals_of
 from .._numerics.jit import Floats
-from .._reading import Conditional, LatentModel
+from .._reading import LatentModel
 from .._reading.entries import Entries
 from .folds import Folds
 
@@ -115,10 +115,10 @@ class Cavities:
             exact = PseudoObservations(slope + times(curvature, offset), np.array(curvature))
             return Marginals(offset, unit), exact
         start = self._start
-        settled = start and settle(conditional, *start)
+        settled = start and fixed_point(conditional, *start)
         if settled is None:
             start = at_mode(conditional)
-            settled = start and settle(conditional, *start)
+            settled = start and fixed_point(conditional, *start)
         if start is None or settled is None:
             return None
         pseudo = expected(density, settled, start[1])
@@ -156,11 +156,11 @@ class Cavities:
         for total, own in zip(pseudo, (quadratics.pull, quadratics.curvature), strict=True):
             total[self._rows] = 0.0
             np.add.at(total, self._rows[used], own[used])
-        if not (frame := Frame(conditional, pseudo, priors)).ok:
+        if not (gaussian := GaussianApproximation(conditional, pseudo, priors)).ok:
             raise np.linalg.LinAlgError
-        at_mean = np.vdot(pseudo.pull - times(pseudo.curvature, frame.eta) / 2, frame.eta)
-        evidence = frame.level + at_mean + quadratics.constant[used].sum()
-        return _Given(evidence, frame.eta, frame.posterior.covariance.of_rows)
+        at_mean = np.vdot(pseudo.linear - times(pseudo.curvature, gaussian.eta) / 2, gaussian.eta)
+        evidence = gaussian.log_normalizer + at_mean + quadratics.constant[used].sum()
+        return _Given(evidence, gaussian.eta, gaussian.posterior.covariance.of_rows)
 
     def at(self, values: Sequence[Any]) -> LeftOut | None:
         """Return the predictions at these values of the sampled variables, or None on failure."""
@@ -175,7 +175,7 @@ class Cavities:
         if (found := self._marginals(conditional)) is None:
             return None
         quadratics, kept = self._quadratics(logp, found[0]), found[1]
-        given = partial(self._given, conditional, priors_of(conditional), kept)
+        given = partial(self._given, conditional, conditional.priors(), kept)
         try:
             whole = given(quadratics, slice(None))
             mean, covariance = whole.mean[rows], whole.covariance[rows]

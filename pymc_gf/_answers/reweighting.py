@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from .._fit.guide import Marginals
+from .._engine.variational import Marginals
 from .._models.posterior import with_progress
 from .._numerics.importance import smoothed_weights
 from .._numerics.interpolation import Interpolator

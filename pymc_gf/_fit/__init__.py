@@ -1,8 +1,12 @@
-"""`gf.fit`: the posterior of a few parameters, and of the Gaussian unknowns that depend on them.
+"""`gf.fit`: the posterior of a few parameters, and of the latent variables that depend on them.
 
-1. `explore` finds the mode of the parameters, and a `surrogate` of their posterior around it.
-2. If nothing is integrated out, `plain` tests it by `readings` of the true density, and samples.
-3. Otherwise that posterior is the Laplace approximation. `audit` compares it with the true one,
-   and `route` chooses between the `exact` sampler and the `short_cut`. All three see the unknowns
-   through a `frame`, which the `guide` gives at any parameters.
+`api` turns the model into a `target`, which goes through five stages:
+
+1. `modes` finds the modes of the parameters' posterior under the Laplace approximation.
+2. `surrogate` learns a cheap density of the parameters around the heaviest mode.
+3. `validation` audits it against the true marginal density, and corrects it.
+4. `choice` picks one of the `samplers`, from the audit's figures.
+5. `running` runs its chains.
+
+A model in which nothing is integrated out is one with no latent variables, and takes the same way.
 """

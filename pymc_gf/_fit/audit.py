@@ -1,73 +1,122 @@
-"""Readings of the true marginal density of the parameters, when other variables are integrated out.
+"""Estimates of the true marginal density of the parameters, and a surrogate's errors at those.
 
-Draws of the white noise at the central anchor are carried to the frame of other parameters. The
-mean of their density ratios is the ratio of the two marginal densities, with no Laplace
-approximation. That costs one factorisation and a batch of solves, and no search for a mode. The
-*dependence* is the sd of those log ratios: zero if the noise is independent of the parameters.
+Draws of the white noise ``z`` at central parameters are carried to the Gaussian approximation at
+other parameters. The mean of their density ratios is the ratio of the two marginal densities, with
+no Laplace approximation. That costs one factorisation and a batch of solves, and no search for a
+mode. The *dependence* is the sd of those log ratios: zero if ``z`` is independent of the parameters.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from .._numerics import threads
+from .._numerics.gaussian_process import GaussianProcess
 from .._numerics.jit import Floats
-from . import hamiltonian
-from .guide import Guide
-from .readings import Reading, Readings
+from .approximations import Approximations, failure_at_centre
+from .samplers import hamiltonian
+from .surrogate.density import Surrogate
+from .surrogate.learning import regression_noise
 
-# A smaller model gets more walkers, since they cost little and its rows are less Gaussian.
-_FEWEST_WALKERS, _MOST_WALKERS, _WALKER_NUMBERS = 32, 96, 250_000
-
-
-class Shift(NamedTuple):
-    """How two densities of the parameters differ, in the parameter where they differ most."""
-
-    mean: float  #: In posterior sds.
-    sd: float  #: As a share.
+# In nats. A larger error counts as this much, so that one point beyond a wall cannot decide alone.
+_LARGEST_ERROR = 8.0
+# An estimate averages over 32 to 96 draws, with about this many numbers in all. A small model gets
+# more draws, since they cost little and its rows are less Gaussian.
+_NUMBERS_TO_AVERAGE = 250_000
 
 
-def shift_by(sample: Floats, log_weights: Floats, log_ratio: Floats) -> Shift:
-    """Return how the moments of a weighted `sample` move when its density is times a ratio."""
-    moments = []
-    for logs in (log_weights, log_weights + log_ratio):
-        mean = (shares := special.softmax(logs)) @ sample
-        moments.append((mean, np.sqrt(shares @ (sample - mean) ** 2)))
-    (mean, sd), (other_mean, other_sd) = moments
-    return Shift(
-        float(np.abs((other_mean - mean) / sd).max()), float(np.abs(other_sd / sd - 1).max())
-    )
+class MarginalEstimator:
+    """Holds draws of the latent variables at the centre of the `approximations`."""
+
+    def __init__(self, approximations: Approximations, rng: np.random.Generator) -> None:
+        self.approximations, is_exact = approximations, approximations.target.is_exact
+        if not (central := approximations.at(approximations.centre)).ok:
+            raise failure_at_centre("proper posterior")
+        size = max(len(central.mean), central.eta.size, 1)
+        count = 2 * int(np.clip(_NUMBERS_TO_AVERAGE / size / 2, 16, 48))
+        #: The draws, and the leapfrog steps that suit them.
+        self.states, self.steps = hamiltonian.warm_up(central, count, is_exact, rng)
+        # Under Gaussian rows all draws have the same weight.
+        valid = np.flatnonzero(np.isfinite(self.states.log_weight))
+        if not len(valid):
+            raise failure_at_centre("draw with a finite density")
+        self._used = self.states.take(valid[: 1 if is_exact else None])
+
+    def __call__(self, theta: Floats) -> tuple[float, float]:
+        """Return the log marginal density, up to a constant, and the dependence."""
+        with np.errstate(all="ignore"):
+            if not (gaussian := self.approximations.at(theta)).ok:
+                return -np.inf, 0.0
+            ratios = gaussian.states(self._used.z).log_weight - self._used.log_weight
+            # SciPy's `logsumexp` may import JAX, which fails on two threads at once.
+            mean = np.logaddexp.reduce(ratios) - np.log(len(ratios))
+        spread = np.maximum(ratios, mean - _LARGEST_ERROR).std() if np.isfinite(mean) else 0.0
+        return gaussian.log_normalizer + self._used.log_weight.mean() + mean, float(spread)
 
 
-class Audit:
-    """Holds draws of the unknowns at the `guide`'s centre, and the readings so far."""
+@dataclass(frozen=True)
+class _Correction:
+    process: GaussianProcess
+    constant: float
 
-    def __init__(self, guide: Guide, rng: np.random.Generator) -> None:
-        self.guide = guide
-        frame = guide.frame(guide.centre)
-        if not frame.ok:
-            raise ValueError(
-                "The integrated variables have no proper posterior at the centre of the "
-                "parameters' own. Give `initvals` or firmer priors, or use `pm.sample`."
-            )
-        numbers = max(len(frame.mean), frame.eta.size)
-        count = 2 * (int(np.clip(_WALKER_NUMBERS / numbers, _FEWEST_WALKERS, _MOST_WALKERS)) // 2)
-        self.walkers, self.pace = hamiltonian.warm_up(frame, count, guide.gaussian, rng)
-        self._used = self.walkers.take(slice(1 if guide.gaussian else None))
-        self._logs = frame.level + self._used.remainder
-        #: The posterior sd of each unknown, and of each predictor, roughly.
-        self.sd = self.walkers.x.std(axis=0) + 1e-100
-        self.rows_sd = frame.to_rows(self.walkers.x).std(axis=0) + 1e-9
-        self.readings = Readings(self._read, len(guide.centre), shareable=True)
+    def __call__(self, w: Floats) -> Floats:
+        return self.constant + np.clip(self.process(w), -_LARGEST_ERROR, _LARGEST_ERROR)
 
-    def _read(self, u: Floats) -> Reading:
-        frame = self.guide.frame(u)
-        if not frame.ok:
-            return Reading(-np.inf)
-        ratios = frame.level + frame.walkers(self._used.z).remainder - self._logs
-        ratios = ratios[np.isfinite(self._logs)]
-        # SciPy's `logsumexp` may import JAX, which fails on two threads at once.
-        marginal = np.logaddexp.reduce(ratios) - np.log(len(ratios))
-        # One walker on a wall says little about the rest.
-        spread = np.maximum(ratios, marginal - 8).std() if np.isfinite(marginal) else 0.0
-        return Reading(float(marginal), float(spread))
+
+class Estimates(NamedTuple):
+    """The true density at some points, with an entry or a row for each."""
+
+    theta: Floats
+    log_proposal: Floats  #: The log density from which each point came.
+    log_marginal: Floats  #: Minus infinity on failure.
+    dependence: Floats
+
+    @classmethod
+    def at_fresh_points(
+        cls, estimator: MarginalEstimator, surrogate: Surrogate, rng: np.random.Generator
+    ) -> "Estimates":
+        """Estimate at draws from a flatter copy of the `surrogate`, and perhaps in its tails."""
+        target = estimator.approximations.target
+        source = surrogate.for_probing() if target.is_exact else surrogate.without_tails()
+        power, count = source.flattening, max(20, 4 * source.dim + 8)
+        # So far from the centre, only Gaussian rows give a precise estimate.
+        if target.is_exact:
+            theta = np.vstack([source.draws(rng, count - 4, power), source.tail_points(rng)])
+        else:
+            theta = source.draws(rng, count, power)
+        # Without latent variables, the model's own function is used, which threads cannot share.
+        found = threads.each(estimator, list(theta)) if target.latent else map(estimator, theta)
+        logs = source.logp(theta, power)
+        # Every round then has about the same total weight.
+        logs -= (logs - source.forward(theta)[1]).mean()
+        return cls(theta, logs, *np.array(list(found)).T)
+
+    def joined(self, other: "Estimates") -> "Estimates":
+        return Estimates(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def weights(self, log_density: Floats | None = None) -> Floats:
+        """Return the points' importance weights for the true density, or for another."""
+        logs = self.log_marginal if log_density is None else log_density
+        return special.softmax(np.nan_to_num(logs, neginf=-1e300) - self.log_proposal)
+
+    def corrected(self, surrogate: Surrogate, rng: np.random.Generator) -> tuple[Surrogate, float]:
+        """Return the `surrogate` with a correction, and the sd of the error that is left.
+
+        That is found by leaving out each point in turn, wherever either density has its mass.
+        """
+        true, claimed = self.log_marginal, surrogate.without_tails().logp(self.theta)
+        if (known := np.isfinite(true - claimed)).sum() < 3:
+            return surrogate, np.inf
+        offset = np.median((true - claimed)[known])
+        true, (w, log_jacobian) = true - offset, surrogate.forward(self.theta)
+        errors = np.clip(np.nan_to_num(true - claimed), -_LARGEST_ERROR, _LARGEST_ERROR)
+        heights = np.nan_to_num(np.fmax(true, claimed) - log_jacobian, neginf=-1e3)
+        noise = regression_noise(heights, surrogate.dim) + self.dependence**2 / 20
+        noise += 0.1 * np.abs(errors) * (np.abs(errors) > 3)
+        process = GaussianProcess.fit(w, errors[:, None], noise, (1, 2, 4, 12))
+        corrected = claimed + errors - process.leave_one_out
+        left = np.clip(np.nan_to_num(true - corrected), -_LARGEST_ERROR, _LARGEST_ERROR)
+        error = np.sqrt(self.weights(np.fmax(true, corrected)) @ left**2)
+        return surrogate.changed(rng, correction=_Correction(process, offset)), float(error)

@@ -1,126 +1,135 @@
-"""Chains on this machine or on Dask workers, for a model with or without integrated variables."""
+"""Stage 5: the chains. `pm.sample` runs them, and so serves all of its keywords."""
 
-import logging
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
 
 from .._graph.evaluate import QUICK
 from .._models import workers
 from .._models.posterior import with_progress
-from .._numerics import recycling, threads
-from .._reading import LatentModel
-from .block_noise import BlockNoise
-from .explore import Coordinates, NaturalScale
+from .._numerics import memory, threads
 from .outputs import Outputs
-from .plain import PlainSampler
-from .route import Route
-from .short_cut import ShortCut
-from .steps import IntegratedStep, SurrogateStep, stand_in
+from .samplers.draw import Draw, Statistics
+from .samplers.exact import ExactSampler
+from .samplers.short_cut import ShortCut
+from .samplers.white_noise import BlockNoise
+
+Sampler = ExactSampler | ShortCut
 
 
-class Run(NamedTuple):
+@dataclass(frozen=True)
+class Run:
     """How the chains are to be run."""
 
-    model: Any
+    model: pm.Model
+    draws: int
     chains: int
-    rng: np.random.Generator
+    var_names: list[str] | None
     progressbar: Any
     client: Any
-    settings: dict[str, Any]  #: Further keywords of `pm.sample`, with ``draws`` and ``tune``.
+    keywords: dict[str, Any]  #: Further ones of `pm.sample`.
 
-    def say(self, line: str) -> None:
-        """Add a line to PyMC's log."""
-        level = logging.DEBUG if self.settings.get("quiet") else logging.INFO
-        logging.getLogger("pymc").log(level, line)
+    @property
+    def stored_names(self) -> list[str]:
+        if self.var_names is not None:
+            return self.var_names
+        names = [variable.name for variable in self.model.unobserved_RVs]
+        if (self.keywords.get("idata_kwargs") or {}).get("include_transformed"):
+            names += [value.name for value in self.model.value_vars if value.name not in names]
+        return names
 
-
-def sample_plain(run: Run, coordinates: Coordinates, sampler: PlainSampler) -> Any:
-    """Sample a model in which nothing is integrated out."""
-    model, lengths = run.model, (run.settings["tune"], run.settings["draws"])
-    # PyMC checks its own start, so that is the mode. It cannot read every transformed name.
-    start = NaturalScale(model, model.value_vars)(coordinates.point(0 * coordinates.peak.centre))
-    step = SurrogateStep(model.value_vars, sampler, coordinates, *lengths, model=model)
-    # PyMC evaluates the density once a chain, which does not repay compiling it.
-    settings = {"mode": QUICK} | run.settings["compile_kwargs"]
-    with pytensor.config.change_flags(mode=QUICK):
-        given = {"step": step, "model": model, "compile_kwargs": settings}
-        if sampler.route == "short cut":
-            # Its draws take less time than starting a process.
-            given["cores"] = 1
-        return _sample(run, run.settings | given, [start] * run.chains)
+    def require_memory(self, size: int) -> None:
+        """Refuse draws of `size` numbers each that do not fit in memory."""
+        if self.keywords.get("trace") is None:
+            # The chains are held twice while they are joined.
+            numbers = 2.0 * self.draws * self.chains * (size + len(Statistics._fields))
+            what = f"A trace of {self.chains} chains of {self.draws:,} draws"
+            memory.require(numbers, what, "Take fewer draws, or store less with `var_names`")
 
 
-def sample_integrated(run: Run, latent: LatentModel, coordinates: Coordinates, route: Route) -> Any:
-    """Sample a model with integrated variables."""
-    model, settings, draw = run.model, dict(run.settings), route.example
-    lengths = settings["tune"], settings["draws"]
-    # A backend of the user's asks the model for its variables, and computes the rest itself.
-    own_trace = settings.get("trace") is not None
-    names = [value.name for value in model.value_vars] if own_trace else _stored_names(run)
-    outputs = Outputs(model, latent, coordinates, names, draw)
-    with np.errstate(all="ignore"):
-        example = outputs(draw, np.random.default_rng(0))
-    recorder = model if own_trace else stand_in(example)
-    if isinstance(sampler := route.sampler, ShortCut):
-        sampler = replace(sampler, model_noise=BlockNoise(latent, coordinates, outputs.wanted))
-    step = IntegratedStep(recorder.value_vars, sampler, outputs, *lengths, model=recorder)
+class _ChainStep(BlockedStep):
+    """Hands on the draws of a `sampler`, which keeps its own state, as the values of `outputs`."""
+
+    name = "pymc_gf"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[Any] = {
+        name: (np.dtype(kind).type, []) for name, kind in Statistics.__annotations__.items()
+    }
+
+    def __init__(
+        self, vars: Any, sampler: Sampler, outputs: Outputs, tune: int, draws: int, **kwargs: Any
+    ) -> None:
+        self.vars, self._sampler, self._outputs = vars, sampler, outputs
+        self._lengths, self.rng = (tune, tune + draws), np.random.default_rng()
+        self._chain: Iterator[Draw] | None = None
+
+    def reset_tuning(self) -> None:
+        """PyMC calls this before each of the chains that it runs one after another."""
+        self._chain = None
+
+    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        if self._chain is None:
+            self._chain = self._sampler.chain(self.rng, *self._lengths)
+        with threads.single_blas(), np.errstate(all="ignore"):
+            values = self._outputs(draw := next(self._chain), self.rng)
+        new = {name: values[name].astype(old.dtype) for name, old in point.items()}
+        return new, [draw.statistics._asdict()]
+
+
+def run_chains(
+    run: Run, sampler: Sampler, example: Draw, tune: int, rng: np.random.Generator
+) -> Any:
+    """Return what `pm.sample` does. `example` is any valid draw."""
+    model, target = run.model, sampler.approximations.target
+    keywords = run.keywords | {"draws": run.draws, "tune": tune}
     # PyMC would spend minutes on the diagnostics of every site.
-    settings |= {"step": step, "model": recorder, "compute_convergence_checks": False}
+    keywords["compute_convergence_checks"] = False
+    # A backend of the user's asks the model for its variables, and computes the rest itself.
+    own_trace = keywords.get("trace") is not None
+    names = [value.name for value in model.value_vars] if own_trace else run.stored_names
+    outputs = Outputs(model, target, names, example)
+    with np.errstate(all="ignore"):
+        values = outputs(example, np.random.default_rng(0))
+    run.require_memory(sum(value.size for value in values.values()))
+    if isinstance(sampler, ShortCut) and target.latent is not None:
+        sampler = replace(sampler, model_noise=BlockNoise(target, outputs.wanted))
+    elif isinstance(sampler, ShortCut):
+        keywords["cores"] = 1  # Its draws take less time than starting a process.
     if own_trace:
-        return _sample(run, settings, [{}] * run.chains)
-    conversion = {"model": model} | (settings.get("idata_kwargs") or {})
-    settings |= {"var_names": None, "idata_kwargs": conversion, "compile_kwargs": {"mode": QUICK}}
-    with pytensor.config.change_flags(mode=QUICK):
-        idata = _sample(run, settings, [{}] * run.chains)
-    recycling.free_idle()
+        # PyMC checks the density at its own start, and cannot read every transformed name.
+        keywords |= {"model": model, "var_names": run.var_names}
+        keywords["initvals"] = target.constrained(example.theta)
+    else:
+        # A trace of the real model would compile it, and compute each field again from its noise.
+        with pm.Model(model=None) as keywords["model"]:
+            for name, value in values.items():
+                pm.Flat(name, shape=value.shape)
+        keywords["idata_kwargs"] = {"model": model} | (keywords.get("idata_kwargs") or {})
+        keywords["compile_kwargs"] = {"mode": QUICK}
+    recorder = keywords["model"]
+    step = _ChainStep(recorder.value_vars, sampler, outputs, tune, run.draws, model=recorder)
+    with pytensor.config.change_flags(**{} if own_trace else {"mode": QUICK}):
+        idata = _sample(run, keywords | {"step": step}, rng)
     for group in (idata[name] for name in _groups(idata) if name.endswith("posterior")):
-        for name in group.data_vars:
-            if group[name].dtype != example[name].dtype:
-                group[name] = group[name].astype(example[name].dtype)
+        for name in set(group.data_vars) & set(values):
+            if group[name].dtype != values[name].dtype:
+                group[name] = group[name].astype(values[name].dtype)
     return idata
 
 
-def _stored_names(run: Run) -> list[str]:
-    if (names := run.settings.get("var_names")) is not None:
-        return list(names)
-    names = [variable.name for variable in run.model.unobserved_RVs]
-    if (run.settings.get("idata_kwargs") or {}).get("include_transformed"):
-        names += [value.name for value in run.model.value_vars if value.name not in names]
-    return names
-
-
-def few_full_draws(
-    run: Run, latent: LatentModel, coordinates: Coordinates, route: Route, count: int
-) -> xr.Dataset:
-    """Return a short chain of every variable, for when `var_names` has left some out."""
-    names = [variable.name for variable in run.model.unobserved_RVs]
-    outputs = Outputs(run.model, latent, coordinates, names, route.example)
-    with threads.single_blas(), np.errstate(all="ignore"):
-        draws = [outputs(draw, run.rng) for draw in route.sampler.chain(run.rng, 0, count)]
-    arrays = {name: np.array([[draw[name] for draw in draws]]) for name in names}
-    return xr.Dataset(
-        {
-            name: (["chain", "draw", *(f"{name}_{k}" for k in range(array.ndim - 2))], array)
-            for name, array in arrays.items()
-        }
-    )
-
-
-def _sample(run: Run, settings: dict[str, Any], starts: Sequence[dict[str, Any]]) -> Any:
-    if run.client is None:
-        chains = {"chains": run.chains, "initvals": starts, "random_seed": run.rng}
-        idata = pm.sample(progressbar=run.progressbar, **chains, **settings)
-    else:
-        idata = _on_workers(run.client, settings, starts, run.rng, run.progressbar)
+def _sample(run: Run, keywords: dict[str, Any], rng: np.random.Generator) -> Any:
+    if run.client is not None:
+        return _on_workers(run, keywords, rng)
+    idata = pm.sample(chains=run.chains, random_seed=rng, progressbar=run.progressbar, **keywords)
     stats = idata.sample_stats
-    for name in settings["step"].stats_dtypes_shapes:
+    for name in Statistics._fields:
         # A `ZarrTrace` puts the number of the step method before each name.
         if name not in stats:
             stats[name] = stats[f"sampler_0__{name}"]
@@ -131,25 +140,17 @@ def _groups(idata: Any) -> list[str]:
     return list(idata.children if hasattr(idata, "children") else idata.groups())
 
 
-def _one_chain(pickled: bytes, start: Any, seed: int) -> Any:
+def _one_chain(pickled: bytes, seed: int) -> Any:
     # Chains on the threads of one worker must not share a step or its compiled function.
-    settings = cloudpickle.loads(pickled) | {"cores": 1, "compute_convergence_checks": False}
-    start = {name: np.array(value) for name, value in start.items()}
-    return pm.sample(chains=1, initvals=start, random_seed=seed, progressbar=False, **settings)
+    keywords = cloudpickle.loads(pickled) | {"cores": 1}
+    return pm.sample(chains=1, random_seed=seed, progressbar=False, **keywords)
 
 
-def _on_workers(
-    client: Any,
-    settings: dict[str, Any],
-    starts: Sequence[Any],
-    rng: np.random.Generator,
-    shown: bool,
-) -> Any:
-    work = zip(starts, rng.integers(2**31, size=len(starts)).tolist(), strict=True)
-    chains = workers.in_order(client, _one_chain, cloudpickle.dumps(settings), work)
-    done = []
+def _on_workers(run: Run, keywords: dict[str, Any], rng: np.random.Generator) -> Any:
+    seeds = rng.integers(2**31, size=(run.chains, 1)).tolist()
+    chains, done = workers.in_order(run.client, _one_chain, cloudpickle.dumps(keywords), seeds), []
     try:
-        for chain in with_progress(chains, len(starts), "Sampling chains", shown):
+        for chain in with_progress(chains, run.chains, "Sampling chains", run.progressbar):
             done.append(chain)
     except KeyboardInterrupt:
         if not done:

@@ -20,13 +20,23 @@ def shallow_copy(model: Any) -> Any:
     return copy
 
 
+def with_data_listed_once(model: Any) -> Any:
+    """Undo PyMC 5.28's `sample_posterior_predictive`, which lists each observed variable again.
+
+    Such a model has no log density.
+    """
+    if len(listed := list(dict.fromkeys(model.observed_RVs))) == len(model.observed_RVs):
+        return model
+    copy = shallow_copy(model)
+    copy.observed_RVs = listed
+    return copy
+
+
 def without_predictions(model: Any) -> Any:
     """Return `model` less the free variables that no data depend on, such as a `conditional`."""
     needed = {variable.owner for variable in ancestors([*model.observed_RVs, *model.potentials])}
-    copy = shallow_copy(model)
+    copy = shallow_copy(with_data_listed_once(model))
     copy.free_RVs = [rv for rv in model.free_RVs if rv.owner in needed]
-    # PyMC 5.28 lists observed variables twice after `sample_posterior_predictive`.
-    copy.observed_RVs = list(dict.fromkeys(model.observed_RVs))
     return copy
 
 

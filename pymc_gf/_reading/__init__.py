@@ -9,11 +9,10 @@ on arrays, which must pass the `checks` and a `comparison` with the model's own 
 
 from .bounds import with_walls
 from .choice import read_entries, read_model
-from .latent_model import Conditional, LatentModel
+from .latent_model import LatentModel
 from .whole_model import readable_model
 
 __all__ = [
-    "Conditional",
     "LatentModel",
     "read_entries",
     "read_model",

@@ -3,14 +3,14 @@
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
-from .._engine.mode import Model, RowDensity
-from .._engine.system import Priors, System
+from .._engine.approximation import Conditional
+from .._engine.system import Priors
 from .._graph.op import PlannedOp
 from .._graph.tensors import Tensor, pack
 from .._numerics.jit import Floats
@@ -20,21 +20,6 @@ from .problem import Problem
 from .variables import Variables
 
 Point = Mapping[str, Any]
-
-
-class Conditional(NamedTuple):
-    """A model at one value of the sampled variables.
-
-    The joint log density of those, the unknowns ``x`` and the data is ``log_prior +
-    priors.logdet / 2 - x @ Q @ x / 2 + density.value(offset + A @ x).sum()``, less
-    ``size / 2 * log(2 * pi)``. Q may be singular and includes the system's `constraints`, so only a
-    `Posterior` can be drawn from.
-    """
-
-    system: System
-    model: Model
-    density: RowDensity
-    log_prior: float
 
 
 class LatentModel:
@@ -124,9 +109,6 @@ class LatentModel:
 
         @cache
         def get_priors() -> Priors:
-            if priors is not None:
-                return priors
-            system, model, *_ = self.at(point)
-            return Priors(system, model.values, system.memory.empty(system.state_size))
+            return self.at(point).priors() if priors is None else priors
 
         return self._variables(self._arrays(point), X, get_priors, priors is not None, names, rng)

@@ -10,11 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from .._models.posterior import as_rows
-from .._numerics.interpolation import Interpolator
-from .._numerics.jit import Floats
-from .._reading import LatentModel
-from .explore import Coordinates
+from ..._models.posterior import as_rows
+from ..._numerics.interpolation import Interpolator
+from ..._numerics.jit import Floats
+from ..target import Target
 
 # Smaller fields factorise too quickly to gain.
 _LEAST_SIZE = 2000
@@ -26,32 +25,31 @@ _LEAST_DEGREE, _MOST_DEGREE, _DRAWS_A_NODE = 3, 4, 5
 class BlockNoise:
     """Finds those variables among `names` that are costly white noise, where that is accurate."""
 
-    def __init__(
-        self, latent: LatentModel, coordinates: Coordinates, names: Collection[str]
-    ) -> None:
-        self._latent, self._coordinates = latent, coordinates
-        costly = latent.costly_noise(_LEAST_SIZE)
+    def __init__(self, target: Target, names: Collection[str]) -> None:
+        assert target.latent is not None
+        self._latent, self._point = target.latent, target.point
+        costly = target.latent.costly_noise(_LEAST_SIZE)
         self._parameters = {name: own for name, own in costly.items() if name in names}
 
-    def __call__(self, U: Floats, X: Floats) -> dict[str, Floats]:
-        """Return the noise for each row of parameters `U` and unknowns `X`, by name."""
-        found = {name: self._interpolated(name, U, X) for name in self._parameters}
+    def __call__(self, thetas: Floats, X: Floats) -> dict[str, Floats]:
+        """Return the noise for each row of parameters and latent variables, by name."""
+        found = {name: self._interpolated(name, thetas, X) for name in self._parameters}
         return {name: noise for name, noise in found.items() if noise is not None}
 
-    def _whiten(self, name: str, u: Floats, X: Floats) -> Floats:
-        return self._latent.variables(self._coordinates.point(u), X, names=[name])[name]
+    def _whiten(self, name: str, theta: Floats, X: Floats) -> Floats:
+        return self._latent.variables(self._point(theta), X, names=[name])[name]
 
-    def _interpolated(self, name: str, U: Floats, X: Floats) -> Floats | None:
-        places = as_rows([*map(self._coordinates.point, U)], self._parameters[name], logs=False)
-        through = Interpolator(places, len(U) // _DRAWS_A_NODE, _MOST_DEGREE, _TESTS)
+    def _interpolated(self, name: str, thetas: Floats, X: Floats) -> Floats | None:
+        places = as_rows([*map(self._point, thetas)], self._parameters[name], logs=False)
+        through = Interpolator(places, len(thetas) // _DRAWS_A_NODE, _MOST_DEGREE, _TESTS)
         if through.degree < _LEAST_DEGREE:
             return None
         whiten, noise = partial(self._whiten, name), np.zeros(())
         for node, weights in zip(through.nodes, through.weights(through.degree).T, strict=True):
-            term = whiten(U[node], X)
+            term = whiten(thetas[node], X)
             term *= weights.reshape(-1, *[1] * (term.ndim - 1))
             noise = np.add(term, noise, out=term)
         # With a fixed kernel there is one node, and any other draw tests it.
-        tests = through.tests if len(through.tests) else [len(U) - 1]
-        errors = [np.abs(whiten(U[k], X[[k]]) - noise[k]).max() for k in tests]
+        tests = through.tests if len(through.tests) else [len(thetas) - 1]
+        errors = [np.abs(whiten(thetas[k], X[[k]]) - noise[k]).max() for k in tests]
         return noise if np.max(errors) < _TOLERANCE else None

@@ -11,24 +11,23 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from .._engine.posterior import Posterior
 from .._models.latent import Latent
 from .._models.marginal import Marginal
 from .._models.posterior import Evaluator
 from .._models.records import Record
 from .._numerics.jit import Floats
-from .._reading import LatentModel
-from .explore import Coordinates, NaturalScale
-from .frame import Frame
-from .route import Route
+from .approximations import Approximations
+from .samplers.draw import Draw
 
 # A site that no row reads gets this share of the mean precision.
 _LEAST_SHARE = 1e-6
 _ZERO_MEAN = pm.gp.mean.Zero()
 
 
-def _precision_from_rows(frame: Frame) -> Floats:
+def _precision_from_rows(posterior: Posterior) -> Floats:
     """Return the diagonal of ``A.T @ W @ A``, with zeros for parts that have no geometry."""
-    posterior, system = frame.posterior, frame.posterior.system
+    system = posterior.system
     own = posterior.weights.diagonal(axis1=1, axis2=2).ravel()[system.row_of_entry]
     precision = np.bincount(system.design.columns, own * posterior.coefficients**2, system.size)
     for part, unknowns in zip(system.parts, system.unknowns, strict=True):
@@ -43,15 +42,15 @@ def _has_replicate(record: Record) -> bool:
 
 
 def with_replicates(
-    records: list[Record], latent: LatentModel, coordinates: Coordinates, route: Route
+    records: list[Record], approximations: Approximations, example: Draw
 ) -> list[Record]:
     """Return `records`, with a replicate in place of each field that was integrated out."""
-    if not any(map(_has_replicate, records)):
+    target, (theta, x, *_) = approximations.target, example
+    if (latent := target.latent) is None or not any(map(_has_replicate, records)):
         return records
-    u, x, *_ = route.example
-    precision = _precision_from_rows(route.sampler.guide.frame(u))
-    # A field is affine in the unknowns, so this also carries their precision to its sites.
-    point, X = coordinates.point(u), np.array([x, x + precision])
+    precision = _precision_from_rows(approximations.at(theta).posterior)
+    # A field is affine in the latent variables, so this also carries their precision to its sites.
+    point, X = target.point(theta), np.array([x, x + precision])
     # A stack's mean may read any other variable.
     has_stack = any("stack" in record.data for record in records)
     fields = latent.variables(point, X, names=None if has_stack else [r.name for r in records])
@@ -64,7 +63,7 @@ def with_replicates(
         )
         weights = np.abs(moved - draw)
         if weights.any() and "stack" in record.data:
-            known = NaturalScale(record.scope.model, latent.sampled)(point)
+            known = target.constrained(theta)
             draw, root = _unmixed(record, known | {key: own[0] for key, own in fields.items()})
             X, mean_func, weights = record.data["sites"], _ZERO_MEAN, root.T**2 @ weights
         if (weights := weights.reshape(-1, draw.shape[-1]).max(axis=0)).any():

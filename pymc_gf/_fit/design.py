@@ -1,25 +1,22 @@
-"""Anchors: a few values of the parameters, between which smooth quantities are interpolated."""
-
-from typing import Any
+"""Design points: a few values of the parameters, between which smooth quantities are interpolated."""
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial.distance import cdist
 
-from .._numerics.jit import Floats
+from .._numerics.gaussian_process import squared_exponential
+from .._numerics.jit import Bools, Floats
 
-_NUGGET = 1e-7
-# Values at the anchors come from iterations that stop early. A design that ignored this noise would
+# Values at the points come from iterations that stop early. A design that ignored this noise would
 # huddle, to learn slopes, and interpolation would magnify the noise tenfold or more.
 _NOISE = 1e-3
 
 
 def usual_count(dim: int) -> int:
-    """Return enough anchors for a full quadratic in a few parameters, and for a plane in many."""
-    return min((dim + 1) * (dim + 2) // 2 + 2, 3 * dim + 4, dim + 24) if dim else 1
+    """Return enough points for a full quadratic in a few parameters, and for a plane in many."""
+    return min((dim + 1) * (dim + 2) // 2 + 2, 3 * dim + 4, dim + 24)
 
 
-class Anchors:
+class DesignPoints:
     """Chosen one by one from a `sample` of the posterior, each to remove most error over it.
 
     The first is central, and any first few are a good design by themselves.
@@ -33,7 +30,7 @@ class Anchors:
         # So wide a kernel interpolates much as a polynomial of low degree does.
         self._ls, self._radius = 1 + 3 * np.sqrt(dim), np.sqrt(dim) + 2.5
         white = self._whiten(np.vstack([self._centre, sample]))
-        left, chosen = self._kernel(white, white), [0]
+        left, chosen = squared_exponential(white, white, self._ls), [0]
         for _ in range((count or usual_count(dim)) - 1):
             column = left[chosen[-1]]
             left = left - np.outer(column, column) / (column[chosen[-1]] + _NOISE)
@@ -42,14 +39,14 @@ class Anchors:
             chosen.append(int(gains.argmax()))
         self._white = white[chosen]
         self.points = self._centre + self._white @ self._root.T
-        gram = self._kernel(self._white, self._white) + _NUGGET * np.eye(len(chosen))
+        gram = squared_exponential(self._white, self._white, self._ls) + 1e-7 * np.eye(len(chosen))
         self._gram_root = np.linalg.cholesky(gram)
 
-    def extended(self, count: int) -> "Anchors":
-        """Return these anchors and the next, `count` in all."""
-        return Anchors(self._sample, count)
+    def extended(self, count: int) -> "DesignPoints":
+        """Return these points and the next, `count` in all."""
+        return DesignPoints(self._sample, count)
 
-    def reach(self, points: Floats) -> Any:
+    def reach(self, points: Floats) -> Bools:
         """Say for each of `points` whether it lies near enough to be interpolated where it is."""
         return np.linalg.norm(self._whiten(points), axis=1) < 0.999 * self._radius
 
@@ -58,12 +55,10 @@ class Anchors:
         white = np.linalg.solve(self._root, (points - self._centre).T).T
         return white / np.maximum(np.linalg.norm(white, axis=1, keepdims=True) / self._radius, 1)
 
-    def _kernel(self, first: Floats, second: Floats) -> Floats:
-        return np.exp(-cdist(first, second, "sqeuclidean") / (2 * self._ls**2))
-
     def weights(self, points: Floats, count: int | None = None) -> Floats:
-        """Return, for each of `points`, weights on the first `count` anchors that add up to one."""
+        """Return, for each of `points`, weights on the first `count` that add up to one."""
         root = self._gram_root[:count, :count], True
-        weights = linalg.cho_solve(root, self._kernel(self._white[:count], self._whiten(points))).T
-        level = linalg.cho_solve(root, np.ones(weights.shape[1]))
-        return weights + (1 - weights.sum(axis=1, keepdims=True)) * level / level.sum()
+        correlation = squared_exponential(self._white[:count], self._whiten(points), self._ls)
+        weights = linalg.cho_solve(root, correlation).T
+        constant = linalg.cho_solve(root, np.ones(weights.shape[1]))
+        return weights + (1 - weights.sum(axis=1, keepdims=True)) * constant / constant.sum()

@@ -1,0 +1,77 @@
+"""The Gaussian approximation of the latent variables, as a fixed function of the parameters.
+
+The predictors' variational means and spreads are solved for at the design points, and interpolated.
+The pseudo-observations are their expectation under the row density at each value of the parameters,
+and so follow a dispersion at once.
+"""
+
+import numpy as np
+
+from .._engine import variational
+from .._engine.approximation import (
+    Conditional,
+    EmptyApproximation,
+    GaussianApproximation,
+    PseudoObservations,
+)
+from .._engine.variational import Marginals
+from .._numerics.jit import Floats
+from .design import DesignPoints
+from .target import Target
+
+
+def failure_at_centre(what: str) -> ValueError:
+    """Return the error for latent variables that lack `what` where the parameters are likely."""
+    return ValueError(
+        f"The integrated variables have no {what} at the centre of the parameters' posterior. Give "
+        "`initvals` or firmer priors, or name fewer variables in `integrate`."
+    )
+
+
+class Approximations:
+    """It never changes once it is made, so a chain that uses it is Markov.
+
+    Without a `design` it solves anew at each value of the parameters, which is slow.
+    """
+
+    def __init__(self, target: Target, centre: Floats, design: DesignPoints | None) -> None:
+        self.target, self.centre, self.design = target, centre, design
+        if target.is_exact:
+            return
+        if (laplace := variational.at_mode(target.conditional(centre))) is None:
+            raise failure_at_centre("mode")
+        guess, self._fallback = laplace
+        points = [] if design is None else design.points
+        self._table = Marginals(*(np.empty((len(points), *array.shape)) for array in guess))
+        for index, theta in enumerate(points):
+            guess = self._interpolated(theta, index) if index else guess
+            solved = self._solved(target.conditional(theta), guess)
+            self._table.mean[index], self._table.root[index] = solved or guess
+
+    def _interpolated(self, theta: Floats, count: int | None = None) -> Marginals:
+        assert self.design is not None
+        [weights] = self.design.weights(theta[None], count)
+        return Marginals(*(np.tensordot(weights, table[:count], 1) for table in self._table))
+
+    def _solved(self, conditional: Conditional, guess: Marginals | None) -> Marginals | None:
+        """Return the variational marginals, or Laplace's if the iteration fails from there too."""
+        if found := guess and variational.fixed_point(conditional, guess, self._fallback):
+            return found
+        if (laplace := variational.at_mode(conditional)) is None:
+            return None
+        return variational.fixed_point(conditional, *laplace) or laplace[0]
+
+    def _pseudo_observations(self, conditional: Conditional, theta: Floats) -> PseudoObservations:
+        if self.target.is_exact:
+            return variational.of_gaussian_rows(conditional)
+        marginals = self._interpolated(theta) if self.design else self._solved(conditional, None)
+        if marginals is None:
+            return self._fallback
+        return variational.expected(conditional.density, marginals, self._fallback)
+
+    def at(self, theta: Floats) -> GaussianApproximation:
+        """Return the approximation at these parameters."""
+        if self.target.latent is None:
+            return EmptyApproximation(self.target.laplace_value(theta))
+        conditional = self.target.conditional(theta)
+        return GaussianApproximation(conditional, self._pseudo_observations(conditional, theta))

@@ -1,0 +1,88 @@
+"""The short cut: draws that no true density corrects, for use once an audit has passed.
+
+The parameters come from the corrected surrogate. The white noise comes from Hamiltonian Monte Carlo
+at central parameters, in batches, and so has the posterior's skewness. Each draw's latent variables
+are that noise under the Gaussian approximation at its own parameters. Where it is accurate, they
+are interpolated.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from ..._numerics.jit import Floats
+from ..approximations import Approximations
+from ..surrogate.density import Surrogate
+from . import hamiltonian
+from .draw import Draw, Statistics
+from .interpolation import Interpolation
+
+# So many states move together, which fills the vector unit in a solve.
+_BATCH = 32
+# Draws are made in blocks of up to 16 batches, which hold no more numbers than this: 200 MB.
+_BLOCK_NUMBERS = 26_000_000
+
+
+@dataclass(frozen=True)
+class ShortCut:
+    """The white noise starts from rows of `noise`."""
+
+    approximations: Approximations
+    noise: Floats
+    steps: float  #: Leapfrog steps. Zero if the Gaussian approximation is exact.
+    surrogate: Surrogate
+    interpolation: Interpolation | None
+    #: Takes a block's parameters and latent variables, and gives some of the model's white noises.
+    model_noise: Callable[[Floats, Floats], dict[str, Floats]] | None = None
+
+    def _noise(self, starts: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return `count` draws, and for each its acceptance and steps. Leave the ends in `starts`."""
+        if not self.steps:
+            return rng.standard_normal((count, starts.shape[1])), np.tile([1.0, 0.0], (count, 1))
+        central = self.approximations.at(self.approximations.centre)
+        states, rounds = central.states(starts.copy()), ceil(count / len(starts))
+        # One state's draws stay together, so that any autocorrelation shows in the result.
+        noise, moves = (np.empty((len(starts), rounds, size)) for size in (starts.shape[1], 2))
+        for turn in range(rounds):
+            # Solves are cheap in batches, so more steps pay: fewer draws repeat the last noise.
+            states, _, accepted, steps = hamiltonian.transition(
+                central, states, 1.5 * self.steps, rng
+            )
+            noise[:, turn], moves[:, turn, 0], moves[:, turn, 1] = states.z, accepted, steps
+        starts[:] = states.z
+        return noise.reshape(-1, starts.shape[1])[:count], moves.reshape(-1, 2)[:count]
+
+    def _block(self, thetas: Floats, Z: Floats) -> Iterator[Draw | None]:
+        """Yield a draw for each row, or None where the factorisation fails."""
+        X, noises, interpolated = Z, {}, np.full(len(Z), not Z.size)
+        if self.interpolation is not None:
+            X, interpolated = self.interpolation(thetas, Z), self.interpolation.design.reach(thetas)
+            noises = {} if self.model_noise is None else self.model_noise(thetas, X)
+        for k, theta in enumerate(thetas):
+            if interpolated[k]:
+                yield Draw(theta, X[k], noise={name: own[k] for name, own in noises.items()})
+            elif (gaussian := self.approximations.at(theta)).ok:
+                x = gaussian.mean + gaussian.color(Z[k, None])[0]
+                yield Draw(theta, x, priors=gaussian.priors)
+            else:
+                yield None
+
+    def chain(self, rng: np.random.Generator, tune: int, total: int) -> Iterator[Draw]:
+        """Yield `total` draws. Nothing adapts, so `tune` makes no difference."""
+        surrogate, size = self.surrogate.without_tails(), max(self.noise.shape[1], 1)
+        starts = rng.permutation(self.noise)[: min(_BATCH, total)]
+        # All chains have the same starts. One transition that is not kept makes them differ.
+        self._noise(starts, len(starts), rng)
+        largest = _BATCH * int(np.clip(_BLOCK_NUMBERS // size // _BATCH, 1, 16))
+        while total > 0:
+            # Each block costs factorisations, so none is left small.
+            Z, moves = self._noise(starts, ceil(total / ceil(total / largest)), rng)
+            thetas = surrogate.chain(rng, len(Z))
+            block = zip(self._block(thetas, Z), surrogate.logp(thetas), moves, strict=True)
+            for draw, logp, (accepted, steps) in block:
+                if draw is not None:
+                    total -= 1
+                    statistics = Statistics(logp, noise_accepted=bool(accepted), n_steps=int(steps))
+                    yield draw._replace(statistics=statistics)

@@ -1,0 +1,82 @@
+"""Stage 3: the audit of a surrogate against the true marginal density, and its correction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._numerics.jit import Floats
+from .approximations import Approximations
+from .audit import Estimates, MarginalEstimator
+from .choice import Audit, Thresholds
+from .design import DesignPoints
+from .optimization import PosteriorMode
+from .surrogate.density import Surrogate
+from .target import Target
+
+# A correction that has not passed after so many rounds of estimates seldom does later.
+_MOST_ROUNDS = 4
+# A correction that moves a mean by more sds, or an sd by a larger share, leaves the design points
+# in the wrong place.
+_FAR = 0.8, 0.5
+
+
+@dataclass(frozen=True)
+class Validation:
+    """All that the samplers need. Without a surrogate there is no audit."""
+
+    estimator: MarginalEstimator
+    surrogate: Surrogate | None = None  #: With its correction.
+    estimates: Estimates | None = None
+    audit: Audit | None = None
+
+
+def _moments(surrogate: Surrogate, rng: np.random.Generator, standardized: bool) -> Floats:
+    theta, log_weights = surrogate.without_tails().weighted_sample(rng)
+    points = surrogate.mode.standardize(theta) if standardized else theta
+    mean = (weights := special.softmax(log_weights)) @ points
+    return np.array([mean, np.sqrt(weights @ (points - mean) ** 2)])
+
+
+def _shift(
+    old: Surrogate, new: Surrogate, rng: np.random.Generator, standardized: bool = False
+) -> tuple[float, float]:
+    """Return the largest change of a mean, in sds, and that of an sd, as a share."""
+    seed = rng.integers(2**32)
+    (old_mean, old_sd), (mean, sd) = (
+        _moments(one, np.random.default_rng(seed), standardized) for one in (old, new)
+    )
+    return float(np.abs((old_mean - mean) / sd).max()), float(np.abs(old_sd / sd - 1).max())
+
+
+def _estimator(target: Target, surrogate: Surrogate, rng: np.random.Generator) -> MarginalEstimator:
+    design = DesignPoints(surrogate.without_tails().draws(rng, 400))
+    return MarginalEstimator(Approximations(target, design.points[0], design), rng)
+
+
+def validate(
+    target: Target, mode: PosteriorMode, surrogate: Surrogate | None, rng: np.random.Generator
+) -> Validation:
+    """Correct the `surrogate` until it agrees with the true density at points it has not seen."""
+    if surrogate is None:
+        return Validation(MarginalEstimator(Approximations(target, mode.location, None), rng))
+    corrected, count = surrogate, 0
+    designed_for, estimator, estimates = surrogate, _estimator(target, surrogate, rng), None
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        fresh = Estimates.at_fresh_points(estimator, corrected, rng)
+        estimates = fresh if estimates is None else estimates.joined(fresh)
+        count += len(fresh.theta)
+        corrected, error = estimates.corrected(surrogate, rng)
+        if np.greater(_shift(designed_for, corrected, rng, standardized=True), _FAR).any():
+            # The estimates cannot vouch for a surrogate that has moved away from them.
+            error = np.inf
+            if rounds_left:
+                designed_for, estimator = corrected, _estimator(target, corrected, rng)
+                # Unless they are exact, they hold a constant that belongs to the old centre.
+                estimates = estimates if target.is_exact else None
+        if error < Thresholds.error:
+            break
+    assert estimates is not None
+    dependence = float(np.sqrt(estimates.weights() @ estimates.dependence**2))
+    audit = Audit(count, error, dependence, *_shift(surrogate, corrected, rng))
+    return Validation(estimator, corrected, estimates, audit)
