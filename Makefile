@@ -18,16 +18,17 @@ test-pymc5: .venv-pymc5/has-test
 	.venv-pymc5/bin/python $(PYTEST)
 
 # What leans most on the interfaces of PyMC, PyTensor and ArviZ.
-INTERFACES = checks docs fit idioms models ops predict prediction reading reading_fields tweedie
+INTERFACES = test_docs.py answers/test_predict.py fit/test_fit.py graph/test_ops.py marginalize \
+	$(foreach name,checks idioms models prediction traces tweedie,processes/test_$(name).py)
 
 test-pymc5-quick: .venv-pymc5/has-test
-	.venv-pymc5/bin/python $(PYTEST) -m "not slow" $(INTERFACES:%=tests/test_%.py)
+	.venv-pymc5/bin/python $(PYTEST) -m "not slow" $(INTERFACES:%=tests/%)
 
 # A little of everything, on the lowest versions that pyproject.toml allows.
-LOWEST_TESTS = tests/test_mesh_files.py \
-	tests/test_hmatrix.py::test_large_fronts_are_exact_with_exact_gradients \
+LOWEST_TESTS = tests/mesh/test_mesh_files.py \
+	tests/methods/test_hmatrix.py::test_large_fronts_are_exact_with_exact_gradients \
 	"tests/test_docs.py::test_the_code_runs_and_its_models_have_a_density[docs/getting-started.md]" \
-	tests/test_checks.py::test_pareto_k_finds_a_heavy_tail \
+	tests/processes/test_checks.py::test_pareto_k_finds_a_heavy_tail \
 	tests/test_package.py::test_the_blas_of_numpy_can_be_limited
 
 test-lowest: .venv-lowest/has-test
@@ -35,7 +36,7 @@ test-lowest: .venv-lowest/has-test
 
 # Numba's cache does not tell checked code from unchecked, so this has a cache of its own.
 test-bounds: .venv/has-test
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/bounds .venv/bin/python $(PYTEST) tests/test_properties.py
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/bounds .venv/bin/python $(PYTEST) tests/methods/test_properties.py
 
 docs: .venv/has-docs
 	.venv/bin/sphinx-build -q -W docs build/docs
@@ -51,7 +52,7 @@ lint: .venv/has-lint
 benchmarks: .venv/has-benchmarks
 	for name in accuracy speed geometry sums posterior multiscale spacetime wavelets splines meshes \
 		adaptive estimation inference answers short_cut ridges first_use latent_accuracy latent_speed \
-		cluster predictions stacks coasts white_noise calibration soak tradeoff; do \
+		cluster predictions stacks coasts outlines white_noise calibration soak tradeoff; do \
 		.venv/bin/python benchmarks/$$name.py || exit; \
 	done
 

@@ -19,7 +19,7 @@ from scipy import stats
 from tables import cells, report
 
 import pymc_gf as gf
-from pymc_gf._graph.evaluate import QUICK
+from pymc_gf._graph.tools.evaluate import QUICK
 
 PRIORS = {"ls": (-1.2, 0.4), "eta": (0.0, 0.4), "sigma": (-1.0, 0.4)}
 X, KEPT = points("square", 30), 19

@@ -13,7 +13,7 @@ from running import run_with_data
 from tables import cells, report, rounded
 
 import pymc_gf as gf
-from pymc_gf._graph.evaluate import QUICK
+from pymc_gf._graph.tools.evaluate import QUICK
 
 SIGMA = 0.3
 

@@ -14,7 +14,7 @@ from speed import apart, data, gradient_seconds, run_parts, seconds
 from tables import cells, report, rounded
 
 import pymc_gf as gf
-from pymc_gf._graph.evaluate import QUICK
+from pymc_gf._graph.tools.evaluate import QUICK
 
 TREES = [gf.HMatrix(rho) for rho in (2, 3, 4, 5)]
 TREE_NAMES = cells(TREES, lambda method: f"`rho={method.rho:g}`")

@@ -15,7 +15,7 @@ from speed import build, gradient_task, run_parts
 from tables import report
 
 import pymc_gf as gf
-from pymc_gf._graph.evaluate import QUICK
+from pymc_gf._graph.tools.evaluate import QUICK
 
 
 def growth(task, count):

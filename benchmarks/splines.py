@@ -5,7 +5,7 @@ from running import timed
 from scipy import linalg
 
 import pymc_gf as gf
-from pymc_gf._numerics.splines import SplineWavelets
+from pymc_gf._numerics.functions.splines import SplineWavelets
 
 #: By nu and moments, the condition number at p = 1024 and percentage at 4096 of Harbrecht et al.
 TABLES = {

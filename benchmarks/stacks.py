@@ -20,7 +20,8 @@ from tables import cells, report
 
 import pymc_gf as gf
 from pymc_gf._fit.target import Target
-from pymc_gf._reading import read_model
+from pymc_gf._graph.tools.evaluate import QUICK
+from pymc_gf._marginalize import read_model
 
 
 def counts_over(years, side=21, rows=200):

@@ -11,7 +11,7 @@ from speed import METHODS, gradient_task, run_parts, seconds
 from tables import report
 
 import pymc_gf as gf
-from pymc_gf._graph.evaluate import QUICK
+from pymc_gf._graph.tools.evaluate import QUICK
 
 SIGMA = 0.3
 

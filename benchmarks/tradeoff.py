@@ -17,7 +17,7 @@ from scipy import linalg
 from speed import seconds
 
 import pymc_gf as gf
-from pymc_gf._graph.evaluate import QUICK
+from pymc_gf._graph.tools.evaluate import QUICK
 
 DRAWS = 4
 SETTINGS = {

@@ -21,10 +21,10 @@ from tables import cells, report
 import pymc_gf as gf
 from pymc_gf._algebra.elimination import dissect
 from pymc_gf._engine.layout import RowFactor
+from pymc_gf._factorize.covariance import fixed_problem
 from pymc_gf._methods.plan import Problem
-from pymc_gf._models.conditioning import Evidence, Target, joint_gaussian
-from pymc_gf._models.factorize import fixed_problem
 from pymc_gf._numerics.recycling import free_idle
+from pymc_gf._processes.kriging.conditioning import Evidence, Target, joint_gaussian
 
 #: Vanishing moments, the admissibility parameter and the threshold.
 FMCA_SETTINGS = [

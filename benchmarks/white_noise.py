@@ -15,7 +15,7 @@ from tables import cells, report
 
 import pymc_gf as gf
 from pymc_gf._engine.layout import RowFactor
-from pymc_gf._models.factorize import fixed_problem
+from pymc_gf._factorize.covariance import fixed_problem
 
 METHODS = gf.HMatrix(), gf.SparseCholesky()
 

@@ -3,29 +3,29 @@
 from importlib.metadata import version as _version
 
 from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
-from ._answers.predict import predict
-from ._answers.validation import cross_validate
+from ._answers.predict.api import predict
+from ._answers.validation.api import cross_validate
 from ._cluster.marginal import Marginal
+from ._factorize.components import sparse_pca
+from ._factorize.covariance import Factorization, factorize
+from ._factorize.precision import PrecisionFactorization, factorize_precision
 from ._fit.api import fit
-from ._graph.labelled import grid_cells
-from ._meshes.field import MeshField
-from ._meshes.mesh import Mesh
-from ._meshes.point_pattern import point_pattern
-from ._meshes.shaping import stretch
-from ._meshes.sphere import SphereField
+from ._graph.inputs.labelled import grid_cells
+from ._mesh.mesh import Mesh
 from ._methods.adaptive import AdaptiveHMatrix
 from ._methods.dense import Dense
 from ._methods.hmatrix import HMatrix
 from ._methods.sparse import SparseCholesky
 from ._methods.wavelet import Wavelet
-from ._models.across import AR1, RandomWalk
-from ._models.components import sparse_pca
-from ._models.factorize import Factorization, factorize
-from ._models.laplace import Laplace
-from ._models.latent import Latent
-from ._models.precision import PrecisionFactorization, factorize_precision
-from ._models.report import Check
-from ._models.tweedie import Tweedie
+from ._processes.accuracy.report import Check
+from ._processes.base.tweedie import Tweedie
+from ._processes.laplace import Laplace
+from ._processes.latent import Latent
+from ._processes.spde.field import MeshField
+from ._processes.spde.point_pattern import point_pattern
+from ._processes.spde.shaping import stretch
+from ._processes.spde.sphere import SphereField
+from ._processes.stacks.across import AR1, RandomWalk
 from .cov._sphere import sphere_points
 
 __all__ = [

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ._graph.tensors import Tensor
+from ._graph.tools.tensors import Tensor
 
 __all__ = [
     "Bernoulli",

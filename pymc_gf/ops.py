@@ -9,13 +9,13 @@ from types import SimpleNamespace
 from typing import Any
 
 from ._graph import inputs
-from ._graph.assembly import assemble
-from ._graph.degrees import for_kernel
-from ._graph.gaussian import Gaussian
-from ._graph.one_field import Block, one_field
-from ._graph.tensors import Tensor
+from ._graph.gaussian.assembly import assemble
+from ._graph.gaussian.base import Gaussian
+from ._graph.gaussian.one_field import Block, one_field
+from ._graph.kernels.degrees import for_kernel
+from ._graph.tools.tensors import Tensor
 from ._methods.method import Method
-from ._models.probe import probed
+from ._processes.accuracy.probe import probed
 
 __all__ = ["color", "logdet", "solve"]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from ._graph import inputs
-from ._graph.one_field import Block, find_planner, places_of
+from ._graph.gaussian.one_field import Block, find_planner, places_of
 from ._plots import pyplot as _pyplot
 from ._plots.maps import field
 from ._plots.variogram import covariance

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ._graph.tensors import Tensor
+from ._graph.tools.tensors import Tensor
 from ._numerics.settings import check_number
 
 __all__ = ["pc_amplitude", "pc_range"]

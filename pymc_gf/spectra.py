@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ._graph.evaluate import present_shape
 from ._graph.inputs import as_tensor
-from ._graph.tensors import Tensor
+from ._graph.tools.evaluate import present_shape
+from ._graph.tools.tensors import Tensor
 from .cov._base import limited
 
 __all__ = ["Matern"]

@@ -23,12 +23,12 @@ import surface
 import temperature
 import tradeoff
 import trees
-from reading_support import check_gradient, point_of
 from reference import CASES
 from support import public_data
+from support.laplace import check_gradient, point_of
 
 import pymc_gf as gf
-from pymc_gf._reading import read_model
+from pymc_gf._marginalize import read_model
 
 
 def test_elevation(tmp_path, short_chains):

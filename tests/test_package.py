@@ -15,64 +15,73 @@ import threadpoolctl
 import pymc_gf as gf
 
 ROOT = Path(gf.__file__).parent
-LAYERS = ["_numerics", "_geometry", "_algebra", "_methods", "_engine", "_graph"]
-TOP = {path.stem for path in ROOT.glob("[!.]*") if "__" not in path.name} - set(LAYERS)
-
-
-def imports(path):
-    """Yield the outside packages and the parts of ours that a file imports."""
-    depth = len(path.relative_to(ROOT).parts)
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
-            yield from [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
-
-
-@pytest.mark.parametrize("level", range(len(LAYERS)), ids=LAYERS)
-def test_imports_point_down(level):
-    forbidden = {*LAYERS[level + 1 :], *TOP, "pymc_gf"}
-    if LAYERS[level] != "_graph":
-        forbidden |= {"pymc", "pytensor"}
-    for path in (ROOT / LAYERS[level]).rglob("*.py"):
-        assert not forbidden & set(imports(path)), path
-
-
-def test_optional_packages_are_imported_only_when_used():
-    optional = {"dask", "distributed", "matplotlib", "jax", "shapely", "geopandas", "pyproj"}
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "_graph" / "jax_dispatch.py"}:
-        assert not optional & set(re.findall(r"^(?:import|from) (\w+)", path.read_text(), re.M)), (
-            path
-        )
+#: From the bottom up. Each may import only those before it.
+ON_ARRAYS = ["_numerics", "_geometry", "_algebra", "_methods", "_engine"]
+LAYERS = [
+    *ON_ARRAYS,
+    *["_graph", "cov", "spectra", "likelihoods", "priors", "_mesh", "_factorize", "_processes"],
+    *["_cluster", "_marginalize", "_fit", "_answers"],
+    *["ops", "wavelets", "estimate", "_plots", "plot"],
+]
+MOST_FILES = 16
 
 
 def module_name(path):
     return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
 
 
+PATHS = {module_name(path): path for path in ROOT.rglob("*.py")}
+
+
 def full_imports(path):
-    """Yield each module that a file imports, anywhere in it, and the name it takes or None."""
+    """Yield each module that a file imports, anywhere in it."""
     package = module_name(path.with_name("__init__.py"))
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from ((alias.name, None) for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from ((source, alias.name) for alias in node.names)
+            inner = (f"{source}.{alias.name}" for alias in node.names)
+            yield from (name if name in PATHS else source for name in inner)
 
 
-def test_there_is_no_circle_of_imports():
-    paths = {module_name(path): path for path in ROOT.rglob("*.py")}
-    graph = {
-        module: {
-            f"{source}.{name}" if f"{source}.{name}" in paths else source
-            for source, name in full_imports(path)
-            if source in paths
-        }
-        for module, path in paths.items()
-    }
-    assert "pymc_gf._geometry.elements" in graph["pymc_gf._meshes.mesh"]
+IMPORTS = {module: set(full_imports(path)) for module, path in PATHS.items()}
+
+
+def test_imports_point_down():
+    assert {module.split(".")[1] for module in PATHS if "." in module} == set(LAYERS)
+    for module in set(PATHS) - {"pymc_gf"}:
+        layer = module.split(".")[1]
+        below = {f"pymc_gf.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
+        ours = {".".join(name.split(".")[:2]) for name in IMPORTS[module] if name in PATHS}
+        assert ours <= below, module
+        if layer in ON_ARRAYS:
+            assert not {"pymc", "pytensor"} & {name.split(".")[0] for name in IMPORTS[module]}
+
+
+@pytest.mark.parametrize("depth", [3, 4], ids=["folders", "modules"])
+def test_there_is_no_circle_of_imports(depth):
+    def shortened(module):
+        return ".".join(module.split(".")[:depth])
+
+    graph = {shortened(module): set() for module in PATHS}
+    for module, names in IMPORTS.items():
+        graph[shortened(module)] |= set(map(shortened, names & set(PATHS))) - {shortened(module)}
+    assert "pymc_gf._geometry.elements" in graph["pymc_gf._mesh.mesh"]
     graphlib.TopologicalSorter(graph).prepare()  # Its error names the modules of a circle.
+
+
+def test_no_folder_is_crowded():
+    for folder in {path.parent for path in PATHS.values()}:
+        assert len(list(folder.glob("*.py"))) <= MOST_FILES, folder
+
+
+def test_optional_packages_are_imported_only_when_used():
+    optional = {"dask", "distributed", "matplotlib", "jax", "shapely", "geopandas", "pyproj"}
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "_graph" / "ops" / "jax_dispatch.py"}:
+        assert not optional & set(re.findall(r"^(?:import|from) (\w+)", path.read_text(), re.M)), (
+            path
+        )
 
 
 def test_every_direct_import_is_declared():
@@ -84,9 +93,7 @@ def test_every_direct_import_is_declared():
     for extra in ("dask", "geo", "jax", "mesh", "plot"):
         declared |= names(project["optional-dependencies"][extra])
     declared |= {"distributed", "mpl_toolkits"}  # These come with dask and matplotlib.
-    found = {
-        source.split(".")[0] for path in ROOT.rglob("*.py") for source, _ in full_imports(path)
-    }
+    found = {name.split(".")[0] for names in IMPORTS.values() for name in names}
     assert {"numpy", "pytensor"} <= found <= declared
 
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._numerics.functions.splines import SplineWavelets, decimation, pieces
 from .._numerics.jit import Floats, Ints
-from .._numerics.splines import SplineWavelets, decimation, pieces
 
 # In splines: how far beyond its own length a wavelet sees.
 _SIGHT = 24

@@ -10,22 +10,22 @@ import xarray as xr
 from pymc.gp.cov import BaseCovariance
 
 from .._graph import inputs
-from .._graph.assembly import assemble, sum_components
-from .._graph.degrees import for_kernel
-from .._graph.jitter import jitter_for, warn_if_large
-from .._graph.labelled import labelled, require_system, system_of, with_labels
-from .._graph.one_field import Block, find_planner
-from .._graph.reference import Reference
-from .._graph.tensors import Tensor
+from .._graph.gaussian.assembly import assemble, sum_components
+from .._graph.gaussian.jitter import jitter_for, warn_if_large
+from .._graph.gaussian.one_field import Block, find_planner
+from .._graph.inputs.labelled import labelled, require_system, system_of, with_labels
+from .._graph.kernels.degrees import for_kernel
+from .._graph.tools.reference import Reference
+from .._graph.tools.tensors import Tensor
 from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._methods.sparse import SparseCholesky
-from .._models import workers
-from .._models.marginal import Marginal
-from .._models.prediction import join, predict_at
-from .._models.probe import probed
-from .._models.records import Record
 from .._numerics.jit import Floats
+from .._processes.accuracy.probe import probed
+from .._processes.base import workers
+from .._processes.base.records import Record
+from .._processes.kriging.prediction import join, predict_at
+from .._processes.marginal import Marginal
 from . import nearby, ops
 from .recipe import Cut, Rows, cut_recipe
 from .spread import Distance, Spread, find

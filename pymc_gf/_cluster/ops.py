@@ -7,9 +7,9 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from .._graph.op import Axis, Input, Named, Output, PlannedOp, adjoints_of
-from .._graph.planner import BasePlanner
-from .._graph.tensors import Tensor, completed_square
+from .._graph.ops.base import Axis, Input, Named, Output, PlannedOp, adjoints_of
+from .._graph.ops.planner import BasePlanner
+from .._graph.tools.tensors import Tensor, completed_square
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from .evaluation import Evaluation

@@ -14,11 +14,11 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_inputs
 
-from .._graph import kernels
-from .._graph.evaluate import building, interpret, present_shape, present_value, unknowns
-from .._graph.pair_ops import ListedPairs
-from .._graph.program import Program, record
-from .._graph.tensors import Tensor, as_float64
+from .._graph.kernels import adapter
+from .._graph.kernels.program import Program, record
+from .._graph.ops.pairs import ListedPairs
+from .._graph.tools.evaluate import building, interpret, present_shape, present_value, unknowns
+from .._graph.tools.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
 
 # A mean with more coefficients than this leaves them to the sampler.
@@ -174,10 +174,10 @@ def cut_recipe(mean_func: Any, cov_funcs: list[Any], jitter: Tensor, sample: Flo
             "On a cluster the mean must have shape (n,). Give one replicate at a time."
         )
     mean = mean + pt.zeros(X.shape[:1], "float64")
-    white = kernels.total_white(cov_funcs, X) + jitter
-    program, numbers = record(partial(kernels.pair_values, cov_funcs, X), X.shape[0], fixed=X)
+    white = adapter.total_white(cov_funcs, X) + jitter
+    program, numbers = record(partial(adapter.pair_values, cov_funcs, X), X.shape[0], fixed=X)
     every = pt.arange(X.shape[0])
-    with_last = kernels.pair_values(cov_funcs, X, ListedPairs(every, 0 * every + X.shape[0] - 1))
+    with_last = adapter.pair_values(cov_funcs, X, ListedPairs(every, 0 * every + X.shape[0] - 1))
 
     rng, tried = np.random.default_rng(0), [mean, white, with_last]
     _require_row_by_row(tried, X, sample, {t: _trial_value(t, rng) for t in _beyond(tried, [X])})

@@ -11,8 +11,8 @@ import cloudpickle
 import numpy as np
 from scipy import linalg
 
-from .._models.workers import task_key
 from .._numerics.jit import Floats
+from .._processes.base.workers import task_key
 from . import table
 from .recipe import Recipe
 

@@ -14,7 +14,7 @@ from .._algebra.elimination import Cholesky
 from .._numerics import threads
 from .._numerics.jit import Floats, compiled
 from .._numerics.pairs import Pairs
-from .constraints import Constrained
+from .parts.constraints import Constrained
 from .system import Priors
 
 

@@ -9,8 +9,8 @@ from .._algebra.elimination import Design
 from .._numerics import packing
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
-from .mesh_part import MeshPart
-from .parts import Copies, Part
+from .parts.base import Copies, Part
+from .parts.mesh import MeshPart
 from .system import System
 
 

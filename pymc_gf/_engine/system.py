@@ -17,7 +17,7 @@ from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
 from .._numerics.recycling import Recycler
 from .._numerics.tiles import padded
-from .parts import Part
+from .parts.base import Part
 
 # In multiply-adds: below this, a better order of elimination is not worth looking for.
 _CHEAP = 3e7

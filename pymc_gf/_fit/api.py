@@ -13,13 +13,13 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.mode import get_mode
 from rich.console import Console
 
-from .._graph.evaluate import present_shape
-from .._models.provenance import stamp, with_whole_fields
-from .._models.records import records_in
-from .._models.stand_in import with_data_listed_once
+from .._graph.tools.evaluate import present_shape
+from .._marginalize import readable_model, with_walls
 from .._numerics import recycling, threads
 from .._numerics.settings import check_number
-from .._reading import readable_model, with_walls
+from .._processes.base.provenance import stamp, with_whole_fields
+from .._processes.base.records import records_in
+from .._processes.base.stand_in import with_data_listed_once
 from . import convergence, multifidelity
 from .choice import Thresholds
 from .final_check import FinalCheck

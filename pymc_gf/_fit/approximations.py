@@ -16,7 +16,7 @@ from .._engine.approximation import (
 )
 from .._engine.variational import Marginals
 from .._numerics.jit import Floats
-from .design import DesignPoints
+from .._numerics.statistics.design import DesignPoints
 from .target import Target
 
 

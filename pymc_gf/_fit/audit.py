@@ -3,7 +3,8 @@
 Draws of the white noise ``z`` at central parameters are carried to the Gaussian approximation at
 other parameters. The mean of their density ratios is the ratio of the two marginal densities, with
 no Laplace approximation. That costs one factorisation and a batch of solves, and no search for a
-mode. The *dependence* is the sd of those log ratios: zero if ``z`` is independent of the parameters.
+mode. The *dependence* is the sd of those log ratios. It is zero if ``z`` is independent of the
+parameters.
 """
 
 from dataclasses import dataclass
@@ -12,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._engine import hamiltonian
 from .._numerics import threads
-from .._numerics.gaussian_process import GaussianProcess
 from .._numerics.jit import Floats
+from .._numerics.statistics.gaussian_process import GaussianProcess
 from .approximations import Approximations, failure_at_centre
-from .samplers import hamiltonian
 from .surrogate.density import Surrogate
 from .surrogate.learning import regression_noise
 

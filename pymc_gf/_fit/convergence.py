@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .._numerics.importance import smoothed_weights
+from .._numerics.statistics.importance import smoothed_weights
+from .._numerics.statistics.optimization import PosteriorMode
 from .choice import Route, Thresholds
-from .optimization import PosteriorMode
 from .samplers import proposals
 from .surrogate.density import Surrogate
 from .target import Target

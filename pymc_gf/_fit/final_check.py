@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._models import checks
-from .._models.posterior import points_of
-from .._models.records import Record, records_in
 from .._numerics import threads
+from .._processes.accuracy import checks
+from .._processes.base.posterior import points_of
+from .._processes.base.records import Record, records_in
 from .outputs import Outputs
 from .replicates import with_replicates
 from .running import Run

@@ -8,9 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.jit import Floats
+from .._numerics.statistics.optimization import (
+    LogDensity,
+    NotFiniteError,
+    PosteriorMode,
+    cached,
+    find_mode,
+    maximize,
+)
 from .choice import Thresholds
 from .multifidelity import coarse_to_fine
-from .optimization import LogDensity, NotFiniteError, PosteriorMode, cached, find_mode, maximize
 
 # Further starts lie so many sds from the first in each parameter, and at least half as many units.
 _SPREAD = 4.0

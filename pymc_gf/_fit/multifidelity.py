@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from .._numerics.gaussian_process import GaussianProcess
 from .._numerics.jit import Floats
-from .optimization import LogDensity, PosteriorMode, cached, find_mode
+from .._numerics.statistics.gaussian_process import GaussianProcess
+from .._numerics.statistics.optimization import LogDensity, PosteriorMode, cached, find_mode
 from .surrogate.learning import regression_noise
 
 #: With more parameters, the correction takes about as many gradients as a surrogate does.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from .._graph.tensors import Tensor
-from .._models.posterior import Evaluator
+from .._graph.tools.tensors import Tensor
+from .._processes.base.posterior import Evaluator
 from .samplers.draw import Draw
 from .target import Target
 

@@ -12,11 +12,11 @@ import numpy as np
 import pymc as pm
 
 from .._engine.posterior import Posterior
-from .._models.latent import Latent
-from .._models.marginal import Marginal
-from .._models.posterior import Evaluator
-from .._models.records import Record
 from .._numerics.jit import Floats
+from .._processes.base.posterior import Evaluator
+from .._processes.base.records import Record
+from .._processes.latent import Latent
+from .._processes.marginal import Marginal
 from .approximations import Approximations
 from .samplers.draw import Draw
 

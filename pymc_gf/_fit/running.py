@@ -11,10 +11,10 @@ import pytensor
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 
-from .._graph.evaluate import QUICK
-from .._models import workers
-from .._models.posterior import with_progress
+from .._graph.tools.evaluate import QUICK
 from .._numerics import memory, threads
+from .._processes.base import workers
+from .._processes.base.posterior import with_progress
 from .outputs import Outputs
 from .samplers.draw import Draw, Statistics
 from .samplers.exact import ExactSampler

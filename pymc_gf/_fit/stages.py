@@ -9,10 +9,10 @@ import numpy as np
 
 from .._numerics import recycling
 from .._numerics.jit import Floats
+from .._numerics.statistics.optimization import LogDensity, PosteriorMode
 from .choice import Choice, Diagnostics, Thresholds, choose_sampler
 from .convergence import warn_of_other_modes
 from .modes import find_modes
-from .optimization import LogDensity, PosteriorMode
 from .samplers.draw import Draw
 from .samplers.exact import PILOT_STEPS, ExactSampler, Tuning
 from .samplers.interpolation import find_interpolation

@@ -15,14 +15,14 @@ from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
 from .._engine.approximation import Conditional
-from .._graph.evaluate import QUICK, Locked, interpret
-from .._graph.pair_ops import Gather
-from .._graph.tensors import Tensor
+from .._graph.ops.pairs import Gather
+from .._graph.tools.evaluate import QUICK, Locked, interpret
+from .._graph.tools.tensors import Tensor
+from .._marginalize import LatentModel, read_model
 from .._methods.method import Method
-from .._models.records import Record, records_in
-from .._models.stand_in import with_methods
 from .._numerics.jit import Floats
-from .._reading import LatentModel, read_model
+from .._processes.base.records import Record, records_in
+from .._processes.base.stand_in import with_methods
 from .choice import Thresholds
 
 Point = Mapping[str, Any]

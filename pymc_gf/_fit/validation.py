@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from .._numerics.jit import Floats
+from .._numerics.statistics.design import DesignPoints
+from .._numerics.statistics.optimization import PosteriorMode
 from .approximations import Approximations
 from .audit import Estimates, MarginalEstimator
 from .choice import Audit, Thresholds
-from .design import DesignPoints
-from .optimization import PosteriorMode
 from .surrogate.density import Surrogate
 from .target import Target
 

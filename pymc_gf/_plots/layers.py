@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from .._graph import inputs
-from .._graph.grids import decoded, map_axes, system_of_grid, with_mapping
-from .._graph.labelled import labelled
-from .._meshes.mesh import Mesh
+from .._graph.inputs.grids import decoded, map_axes, system_of_grid, with_mapping
+from .._graph.inputs.labelled import labelled
+from .._mesh.mesh import Mesh
 from .._numerics.jit import Floats
 
 # Enough for a panel a day for a year. Matplotlib takes minutes to lay out more.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._graph import inputs
-from .._graph.systems import require_same_system
-from .._meshes.mesh import Mesh
+from .._graph.inputs.systems import require_same_system
+from .._mesh.mesh import Mesh
 from .._numerics.jit import Floats
 from . import pyplot
 from .curves import draw_curves

@@ -8,26 +8,27 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.spatial import KDTree
 
-from .._graph import inputs, kernels
-from .._graph.assembly import assemble
-from .._graph.pair_ops import ListedPairs
-from .._graph.reference import Medians, Reference
-from .._graph.sums.part_kernel import part_kernels
-from .._graph.tensors import Tensor
-from .._meshes.kernel import MeshKernel
-from .._meshes.prior import MeshPrior
-from .._meshes.process import MeshProcess
-from .._models.conditional import Basis
-from .._models.conditioning import Target, joint_gaussian, white_at_new
-from .._models.distributions import ConditionalRV
-from .._models.marginal import Marginal
-from .._models.posterior import Evaluator, points_of
-from .._models.process import Process
-from .._models.records import Scope
-from .._models.traces import Trace
+from .._graph import inputs
+from .._graph.gaussian.assembly import assemble
+from .._graph.gaussian.part_kernel import part_kernels
+from .._graph.kernels import adapter
+from .._graph.ops.pairs import ListedPairs
+from .._graph.tools.reference import Medians, Reference
+from .._graph.tools.tensors import Tensor
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
+from .._processes.base.distributions import ConditionalRV
+from .._processes.base.posterior import Evaluator, points_of
+from .._processes.base.records import Scope
+from .._processes.base.traces import Trace
+from .._processes.kriging.conditional import Basis
+from .._processes.kriging.conditioning import Target, joint_gaussian, white_at_new
+from .._processes.marginal import Marginal
+from .._processes.process import Process
+from .._processes.spde.kernel import MeshKernel
+from .._processes.spde.prior import MeshPrior
+from .._processes.spde.process import MeshProcess
 from . import pyplot
 
 # Pairs of points are sampled. The limit on the bins leaves about a hundred for each.
@@ -127,8 +128,8 @@ def _expectation(fields: _Fields, pairs: _Pairs) -> list[Tensor]:
     X, summands = inputs.coordinates(fields.X)[0], list(fields.summands)
     if any(map(part_kernels, summands)):
         return []
-    variance = kernels.variance(pm.gp.cov.Add(summands), X) + kernels.total_white(summands, X)
-    shared = kernels.pair_values(summands, X, ListedPairs(pairs.first, pairs.second))
+    variance = adapter.variance(pm.gp.cov.Add(summands), X) + adapter.total_white(summands, X)
+    shared = adapter.pair_values(summands, X, ListedPairs(pairs.first, pairs.second))
     return [(variance[pairs.first] + variance[pairs.second]) / 2 - shared]
 
 

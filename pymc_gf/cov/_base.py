@@ -7,16 +7,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import Covariance
 
-from .._graph import kernels
-from .._graph.evaluate import present_shape, present_value
-from .._graph.pair_ops import AllPairs, PairSet
-from .._graph.tensors import Tensor, as_float64
+from .._graph.kernels import adapter
+from .._graph.ops.pairs import AllPairs, PairSet
+from .._graph.tools.evaluate import present_shape, present_value
+from .._graph.tools.tensors import Tensor, as_float64
 
 Dims = Sequence[int] | None
 
 
 class PairKernel(Covariance):
-    def _at_pairs(self, X: Tensor, pairs: PairSet) -> kernels.Term:
+    def _at_pairs(self, X: Tensor, pairs: PairSet) -> adapter.Term:
         raise NotImplementedError
 
     def full(self, X: Any, Xs: Any = None) -> Tensor:
@@ -35,7 +35,7 @@ class PairKernel(Covariance):
         X = as_float64(X)
         Xs = X if Xs is None else as_float64(Xs)
         pairs = AllPairs(X.shape[0], Xs.shape[0])
-        values = kernels.evaluated(self._at_pairs(pt.concatenate([X, Xs]), pairs), pairs)
+        values = adapter.evaluated(self._at_pairs(pt.concatenate([X, Xs]), pairs), pairs)
         return values.reshape((X.shape[0], Xs.shape[0]))
 
     def diag(self, X: Any) -> Tensor:
@@ -52,11 +52,11 @@ class PairKernel(Covariance):
         return pt.ones(as_float64(X).shape[:1])
 
 
-def own_rule(kernel: PairKernel, X: Tensor, pairs: PairSet) -> kernels.Term:
+def own_rule(kernel: PairKernel, X: Tensor, pairs: PairSet) -> adapter.Term:
     return kernel._at_pairs(X, pairs)
 
 
-kernels.rule_for(PairKernel)(own_rule)
+adapter.rule_for(PairKernel)(own_rule)
 
 
 def limited(

@@ -6,10 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import Stationary
 
-from .._graph import kernels
-from .._graph.matern import correlation
-from .._graph.pair_ops import PairSet
-from .._graph.tensors import Tensor, as_float64, safe_power
+from .._graph.kernels import adapter
+from .._graph.kernels.matern import correlation
+from .._graph.ops.pairs import PairSet
+from .._graph.tools.tensors import Tensor, as_float64, safe_power
 from ._base import Dims, PairKernel, limited, own_rule
 
 
@@ -19,7 +19,7 @@ class Isotropic(PairKernel, Stationary):
     ) -> None:
         ls, ls_inv = (None if value is None else as_float64(value) for value in (ls, ls_inv))
         super().__init__(input_dim, ls, ls_inv, active_dims)
-        kernels.check_lengthscales(self, limited(self.ls, "ls", scalar=False))
+        adapter.check_lengthscales(self, limited(self.ls, "ls", scalar=False))
 
     def _profile(self, u: Tensor) -> Tensor:
         raise NotImplementedError
@@ -41,12 +41,12 @@ class Isotropic(PairKernel, Stationary):
         dist = as_float64(dist)
         return self._profile(dist if squared else dist**2)
 
-    def _at_pairs(self, X: Tensor, pairs: PairSet) -> kernels.Term:
+    def _at_pairs(self, X: Tensor, pairs: PairSet) -> adapter.Term:
         key = X, *self.active_dims
-        return kernels.tabulated(self._profile, kernels.active(self, X), self.ls, key)
+        return adapter.tabulated(self._profile, adapter.active(self, X), self.ls, key)
 
 
-kernels.rule_for(Isotropic)(own_rule)
+adapter.rule_for(Isotropic)(own_rule)
 
 
 class Compact(Isotropic):
@@ -56,9 +56,9 @@ class Compact(Isotropic):
     def _profile(self, u: Tensor) -> Tensor:
         return self._within(safe_power(pt.minimum(u, 1.0), 0.5))
 
-    def _at_pairs(self, X: Tensor, pairs: PairSet) -> kernels.Term:
+    def _at_pairs(self, X: Tensor, pairs: PairSet) -> adapter.Term:
         # Scaling the points puts the kink at one, which is an edge of the table's intervals.
-        return kernels.Radial(kernels.scaled(kernels.active(self, X), self.ls), self._profile)
+        return adapter.Radial(adapter.scaled(adapter.active(self, X), self.ls), self._profile)
 
 
 class Matern(Isotropic):

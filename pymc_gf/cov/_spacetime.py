@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._graph import kernel_geometry, kernels
-from .._graph.matern import correlation
-from .._graph.pair_ops import PairSet
-from .._graph.tensors import Tensor, safe_power
+from .._graph.kernels import adapter, geometry
+from .._graph.kernels.matern import correlation
+from .._graph.ops.pairs import PairSet
+from .._graph.tools.tensors import Tensor, safe_power
 from ._base import Dims, PairKernel, limited
 
 
@@ -58,14 +58,14 @@ class Gneiting(PairKernel):
         if d < 1:
             raise ValueError("Gneiting has one active column. Give columns of space, then time.")
         self.ls_space = limited(ls_space, "ls_space", scalar=False)
-        kernels.check_lengthscales(self, self.ls_space, d)
+        adapter.check_lengthscales(self, self.ls_space, d)
         self.ls_time, self.nu = limited(ls_time, "ls_time"), limited(nu, "nu")
         self.alpha = limited(alpha, "alpha", high=1)
         self.beta = limited(beta, "beta", high=1, closed=True)
         self.tau = limited(d / 2 if tau is None else tau, "tau", self.beta * d / 2, closed=True)
 
-    def _at_pairs(self, X: Tensor, pairs: PairSet) -> kernels.Term:
-        points = kernels.active(self, X)
+    def _at_pairs(self, X: Tensor, pairs: PairSet) -> adapter.Term:
+        points = adapter.active(self, X)
 
         def over_psi(power: Tensor) -> Tensor:
             def profile(u: Tensor) -> Tensor:
@@ -73,13 +73,13 @@ class Gneiting(PairKernel):
 
             return pairs.radial(points[:, -1:], profile)
 
-        space = kernels.tabulated(lambda u: u, points[:, :-1], self.ls_space)
-        stretched = kernels.evaluated(space, pairs) * over_psi(self.beta)
+        space = adapter.tabulated(lambda u: u, points[:, :-1], self.ls_space)
+        stretched = adapter.evaluated(space, pairs) * over_psi(self.beta)
         return over_psi(self.tau) * correlation(stretched, self.nu)
 
 
-@kernel_geometry.rule_for(Gneiting)
-def _axes(kernel: Gneiting, scope: kernel_geometry.Scope) -> kernel_geometry.Weights:
+@geometry.rule_for(Gneiting)
+def _axes(kernel: Gneiting, scope: geometry.Scope) -> geometry.Weights:
     ls_space, ls_time = scope.reference.values([kernel.ls_space, kernel.ls_time])
     in_space = scope.unit(lambda h: correlation(h**2, kernel.nu))
     in_time = scope.unit(lambda u: (1 + safe_power(u**2, kernel.alpha)) ** -kernel.tau)

@@ -9,12 +9,13 @@ import pytensor.tensor as pt
 from pymc.gp import cov
 from scipy import special
 
-from .._graph import inputs, kernel_geometry, kernels
-from .._graph.evaluate import present_value
-from .._graph.labelled import labelled
-from .._graph.pair_ops import PairSet
-from .._graph.systems import degrees_per_unit
-from .._graph.tensors import Tensor
+from .._graph import inputs
+from .._graph.inputs.labelled import labelled
+from .._graph.inputs.systems import degrees_per_unit
+from .._graph.kernels import adapter, geometry
+from .._graph.ops.pairs import PairSet
+from .._graph.tools.evaluate import present_value
+from .._graph.tools.tensors import Tensor
 from ._base import PairKernel, limited
 from ._isotropic import GeneralizedCauchy, Matern, PoweredExponential, Spherical, Wendland
 
@@ -131,8 +132,8 @@ class GreatCircle(PairKernel):
                 self._shape, name, limited(getattr(cov_func, name), name, 0, most, why=_CHORDAL)
             )
 
-    def _at_pairs(self, X: Tensor, pairs: PairSet) -> kernels.Term:
-        points, ls = kernels.active(self, X), self._shape.ls
+    def _at_pairs(self, X: Tensor, pairs: PairSet) -> adapter.Term:
+        points, ls = adapter.active(self, X), self._shape.ls
         radii = pt.sqrt((points**2).sum(axis=1))
         radius = radii.max()
         is_round = radii.min() >= (1 - _ROUND) * radius
@@ -144,13 +145,13 @@ class GreatCircle(PairKernel):
         if isinstance(self._shape, Wendland):
             ls = limited(ls, "ls", high=np.pi * radius, why=_CHORDAL)
         # The angle has a kink at the antipode, which a table would not follow.
-        half_chord = pt.sqrt(pt.clip(kernels.distance2(points / radii[:, None], pairs) / 4, 0, 1))
+        half_chord = pt.sqrt(pt.clip(adapter.distance2(points / radii[:, None], pairs) / 4, 0, 1))
         scale = pt.switch(is_round, 2 * radius / ls, np.nan)
         return self._shape.full_from_distance(scale * pt.arcsin(half_chord))
 
 
-@kernel_geometry.rule_for(GreatCircle)
-def _axes(kernel: GreatCircle, scope: kernel_geometry.Scope) -> kernel_geometry.Weights:
+@geometry.rule_for(GreatCircle)
+def _axes(kernel: GreatCircle, scope: geometry.Scope) -> geometry.Weights:
     # Between near points, the arc is as long as the chord.
     [ls] = scope.reference.values([kernel._shape.ls])
     return scope.select(kernel.active_dims).lines(ls * scope.unit(kernel._shape.full_from_distance))

@@ -7,11 +7,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import WarpedInput
 
-from .._graph import kernel_checks, kernel_geometry, kernels
-from .._graph.evaluate import present_shape
-from .._graph.matern import correlation
-from .._graph.pair_ops import PairSet
-from .._graph.tensors import Tensor, as_float64
+from .._graph.kernels import adapter, checks, geometry
+from .._graph.kernels.matern import correlation
+from .._graph.ops.pairs import PairSet
+from .._graph.tools.evaluate import present_shape
+from .._graph.tools.tensors import Tensor, as_float64
 from ._base import Dims, PairKernel, limited
 
 
@@ -108,9 +108,9 @@ class NonstationaryMatern(PairKernel):
             () if args is None else tuple(args) if isinstance(args, tuple | list) else (args,)
         )
 
-    def _at_pairs(self, X: Tensor, pairs: PairSet) -> kernels.Term:
-        points, d = kernels.active(self, X), self.n_dims
-        ls = kernels.positive(self.lengthscale_func(points, *self.args))
+    def _at_pairs(self, X: Tensor, pairs: PairSet) -> adapter.Term:
+        points, d = adapter.active(self, X), self.n_dims
+        ls = adapter.positive(self.lengthscale_func(points, *self.args))
         width = ls.type.shape[1] if ls.ndim == 2 else 1
         if ls.ndim > 2 or width not in (1, d, None):
             raise ValueError(
@@ -122,17 +122,17 @@ class NonstationaryMatern(PairKernel):
         for j, group in enumerate(groups):
             first, second = pairs.ends(ls[:, j])
             mean = (first**2 + second**2) / 2
-            overlap, u = overlap * first * second / mean, u + kernels.distance2(group, pairs) / mean
+            overlap, u = overlap * first * second / mean, u + adapter.distance2(group, pairs) / mean
         return overlap ** (d / len(groups) / 2) * correlation(u, self.nu)
 
 
-kernel_checks.holds_function(
+checks.holds_function(
     NonstationaryMatern, lambda kernel, points: kernel.lengthscale_func(points, *kernel.args)
 )
 
 
-@kernel_geometry.rule_for(NonstationaryMatern)
-def _axes(kernel: NonstationaryMatern, scope: kernel_geometry.Scope) -> kernel_geometry.Weights:
+@geometry.rule_for(NonstationaryMatern)
+def _axes(kernel: NonstationaryMatern, scope: geometry.Scope) -> geometry.Weights:
     scope = scope.select(kernel.active_dims)
     ls = as_float64(kernel.lengthscale_func(scope.points, *kernel.args))
     unit = scope.unit(lambda r: correlation(r**2, kernel.nu))

@@ -10,12 +10,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._algebra import h2
+from .._factorize.covariance import fixed_kernel
 from .._geometry.block_tree import block_tree, length
 from .._geometry.cluster_tree import depth_for
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
-from .._graph.labelled import in_any_units
-from .._models.factorize import fixed_kernel
+from .._graph.inputs.labelled import in_any_units
 from .._numerics import memory, threads
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number

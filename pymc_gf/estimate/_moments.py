@@ -9,9 +9,9 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from .._graph import inputs
-from .._models import workers
 from .._numerics import threads
 from .._numerics.jit import Floats
+from .._processes.base import workers
 
 # Values in a batch that is transformed at once.
 _BATCH = 1 << 21

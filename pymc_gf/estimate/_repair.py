@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._graph.low_rank import LowRank
+from .._graph.kernels.low_rank import LowRank
 from .._numerics import memory, threads
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number

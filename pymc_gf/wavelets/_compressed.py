@@ -9,13 +9,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import cKDTree
 
 from .._algebra.elimination import symmetric_from_half
+from .._factorize.covariance import apply_to_columns, fixed_problem
 from .._graph import inputs
-from .._graph.labelled import in_any_units
+from .._graph.inputs.labelled import in_any_units
 from .._methods.plan import Factor, Plan, Problem
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.assembly import Assembler
 from .._methods.wavelet.basis import Basis
-from .._models.factorize import apply_to_columns, fixed_problem
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total

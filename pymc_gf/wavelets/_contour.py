@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._models.factorize import apply_to_columns
-from .._models.precision import symmetric_matrix
+from .._factorize.covariance import apply_to_columns
+from .._factorize.precision import symmetric_matrix
 from .._numerics import memory
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number

@@ -8,16 +8,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .._algebra.elimination import symmetric_from_half
-from .._graph import inputs, kernels
-from .._graph.evaluate import interpret, present_value, unknowns
-from .._graph.pair_ops import AllPairs, ListedPairs
-from .._graph.spline_ops import Factor, Taper, compress, tapered
-from .._graph.tensors import Tensor, as_float64
-from .._models.distributions import White
+from .._graph import inputs
+from .._graph.kernels import adapter
+from .._graph.ops.pairs import AllPairs, ListedPairs
+from .._graph.ops.splines import Factor, Taper, compress, tapered
+from .._graph.tools.evaluate import interpret, present_value, unknowns
+from .._graph.tools.tensors import Tensor, as_float64
 from .._numerics import memory
+from .._numerics.functions.splines import SplineWavelets, design
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
-from .._numerics.splines import SplineWavelets, design
+from .._processes.base.distributions import White
 from ..cov import Matern
 
 # Aliases of a frequency that are summed on each side, before an integral takes over.
@@ -124,8 +125,8 @@ class PeriodicSplines:
     def _nodes(self, cov_func: Any, taper: Taper) -> Floats:
         memory.require(2 * _VALUES * len(self.levels), "The kernel's values", "Use a lower `level`")
         nodes = self._points(np.interp(tapered(taper).bands.nodes, self._fraction, self._t))
-        kernels.used_columns(inputs.check_kernel(cov_func), nodes.shape[1])
-        if kernels.white_variance(cov_func, as_float64(nodes[:1])) is not None:
+        adapter.used_columns(inputs.check_kernel(cov_func), nodes.shape[1])
+        if adapter.white_variance(cov_func, as_float64(nodes[:1])) is not None:
             raise ValueError(
                 "The kernel holds white noise, or is of a class that might. Give a continuous "
                 "kernel built from `pm.gp.cov` and `gf.cov`, and put the noise in the likelihood."
@@ -278,12 +279,12 @@ class PeriodicSplines:
 
 
 def _at_pairs(cov_func: Any, X: Floats, first: Any, second: Any) -> Tensor:
-    return kernels.pair_values([cov_func], as_float64(X), ListedPairs(first, second))
+    return adapter.pair_values([cov_func], as_float64(X), ListedPairs(first, second))
 
 
 def _between(cov_func: Any, X: Any, Y: Any) -> Tensor:
     X, Y = as_float64(X), as_float64(Y)
-    values = kernels.pair_values(
+    values = adapter.pair_values(
         [cov_func], pt.concatenate([X, Y]), AllPairs(X.shape[0], Y.shape[0])
     )
     return values.reshape((X.shape[0], Y.shape[0]))

@@ -9,17 +9,17 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import optimize, sparse
 
+from .._factorize.covariance import apply_to_columns
 from .._geometry.block_tree import level_nodes
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
-from .._graph.labelled import in_any_units
-from .._graph.op import HostOp, Input, Named, Output
-from .._graph.tensors import Tensor
+from .._graph.inputs.labelled import in_any_units
+from .._graph.ops.base import HostOp, Input, Named, Output
+from .._graph.tools.tensors import Tensor
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.assembly import Assembler
 from .._methods.wavelet.basis import Basis
-from .._models.factorize import apply_to_columns
-from .._numerics import matern, pair_values
+from .._numerics.functions import matern, pair_values
 from .._numerics.jit import Floats, Ints
 from .._numerics.recycling import Recycler
 

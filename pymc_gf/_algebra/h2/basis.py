@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._geometry.block_tree import level_nodes
 from ..._geometry.cluster_tree import ClusterTree, cluster_tree, depth_for
+from ..._numerics.functions.polynomials import exponents, monomials
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import running_total
-from ..._numerics.polynomials import exponents, monomials
 
 
 class NestedBasis(NamedTuple):

@@ -2,7 +2,7 @@
 
 It alternates Hamiltonian Monte Carlo on the white noise at fixed parameters, which takes solves
 only, with a Metropolis move of the parameters at fixed noise, which takes one factorisation. The
-surrogate and the Gaussian approximations only make it efficient: the true density accepts each move.
+surrogate and the Gaussian approximations only make it efficient: the true density judges moves.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engine import hamiltonian
 from ..._engine.approximation import GaussianApproximation, LatentStates
 from ..._numerics.jit import Floats
 from ..approximations import Approximations, failure_at_centre
 from ..surrogate.density import Surrogate
-from . import hamiltonian
 from .draw import Draw, Statistics
 from .proposals import Proposal
 

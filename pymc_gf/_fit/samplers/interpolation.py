@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._numerics import threads
 from ..._numerics.jit import Floats
+from ..._numerics.statistics.design import DesignPoints
 from ..approximations import Approximations
 from ..audit import Estimates, MarginalEstimator
-from ..design import DesignPoints
 
 # The root mean square error, in posterior sds, that interpolation may add to any part or the rows.
 # That changes a variance by a quarter of one per cent.

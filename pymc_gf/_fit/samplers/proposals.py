@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFullAdapt
 from pytensor.graph.op import Op
 
-from ..._graph.evaluate import QUICK
+from ..._graph.tools.evaluate import QUICK
 from ..._numerics.jit import Floats
+from ..._numerics.statistics.optimization import LogDensity, PosteriorMode
 from ..choice import Thresholds
-from ..optimization import LogDensity, PosteriorMode
 from ..surrogate.density import Surrogate
 
 #: NUTS doubles a trajectory at most so often, as in PyMC.

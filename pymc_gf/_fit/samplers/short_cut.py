@@ -12,10 +12,10 @@ from math import ceil
 
 import numpy as np
 
+from ..._engine import hamiltonian
 from ..._numerics.jit import Floats
 from ..approximations import Approximations
 from ..surrogate.density import Surrogate
-from . import hamiltonian
 from .draw import Draw, Statistics
 from .interpolation import Interpolation
 
@@ -38,7 +38,7 @@ class ShortCut:
     model_noise: Callable[[Floats, Floats], dict[str, Floats]] | None = None
 
     def _noise(self, starts: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return `count` draws, and for each its acceptance and steps. Leave the ends in `starts`."""
+        """Return `count` draws with their acceptances and steps. Leave the ends in `starts`."""
         if not self.steps:
             return rng.standard_normal((count, starts.shape[1])), np.tile([1.0, 0.0], (count, 1))
         central = self.approximations.at(self.approximations.centre)

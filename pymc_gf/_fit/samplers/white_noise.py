@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from ..._models.posterior import as_rows
-from ..._numerics.interpolation import Interpolator
 from ..._numerics.jit import Floats
+from ..._numerics.statistics.interpolation import Interpolator
+from ..._processes.base.posterior import as_rows
 from ..target import Target
 
 # Smaller fields factorise too quickly to gain.

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._numerics.jit import Floats
-from ..optimization import PosteriorMode
+from ..._numerics.statistics.optimization import PosteriorMode
 from .transport import TransportMap
 
 # A draw is resampled from so many candidates, which makes it nearly independent of the last.

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..._numerics.gaussian_process import GaussianProcess
 from ..._numerics.jit import Floats
-from ..optimization import LogDensity, PosteriorMode
+from ..._numerics.statistics.gaussian_process import GaussianProcess
+from ..._numerics.statistics.optimization import LogDensity, PosteriorMode
 from .density import Surrogate
 from .transport import Evaluations, TransportMap
 

@@ -17,9 +17,9 @@ from scipy import sparse
 from ..._geometry.block_tree import children, gaps, length, level_nodes
 from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._numerics import memory
+from ..._numerics.functions.polynomials import exponents, monomials
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import running_total
-from ..._numerics.polynomials import exponents, monomials
 from ..._numerics.reproducible import complete_q, matmul
 
 

@@ -12,14 +12,7 @@ from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from ..._numerics.tiles import padded
-from ..plan import (
-    Adjoints,
-    ColorAdjoints,
-    PrecisionFactor,
-    PrecisionPlan,
-    Problem,
-    single_entries,
-)
+from ..plan import Adjoints, ColorAdjoints, PrecisionFactor, PrecisionPlan, Problem, single_entries
 from . import residuals
 from .basis import Basis
 from .cliques import build_cliques, level_cliques, neighbor_count, pairs_within

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import threads
+from ..._numerics.functions.polynomials import exponents, monomials
 from ..._numerics.jit import Floats, Ints, compiled
 from ..._numerics.pairs import Pairs, running_total
-from ..._numerics.polynomials import exponents, monomials
 from .basis import Basis
 
 _MOST_TERMS, _TOLERANCE = 126, 1e-8

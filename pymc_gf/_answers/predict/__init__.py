@@ -1,0 +1,1 @@
+"""`gf.predict`: reads what is `stored`, draws the rest by `simulation`, and keeps a `summary`."""

@@ -1,0 +1,1 @@
+"""`gf.cross_validate`: it leaves `folds` out through their `cavities`, and by `reweighting`."""

@@ -1,0 +1,125 @@
+"""From predictions at single values of the parameters to those over each fold's own posterior.
+
+Without a fold, a draw of the parameters has a weight of one over that fold's joint density.
+"""
+
+from collections.abc import Sequence
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from ..._engine.variational import Marginals
+from ..._numerics.jit import Floats
+from ..._numerics.statistics.importance import smoothed_weights
+from ..._numerics.statistics.interpolation import Interpolator
+from ..._processes.base.posterior import with_progress
+from .cavities import Cavities, LeftOut
+from .folds import Folds
+
+# The polynomial is a quadratic, or has any higher degree that this many nodes allow. It is tested
+# at a few random draws.
+_LEAST_NODES, _TESTS = 10, 3
+# Log weights with a smaller sd have no tail to speak of, and Pareto's k would only measure noise.
+_FLAT = 0.25
+# A fold is safe if its k, its effective draws, and the error of its log weights are within these.
+_MOST_K, _LEAST_EFFECTIVE, _MOST_ERROR = 0.7, 20, 0.5
+# In sds: the most by which the last refinement may move the predictions of a safe fold.
+_MOST_UNSETTLED = 0.05
+# The draws are summed in this many runs, so that the error allows for their autocorrelation.
+_BATCHES = 25
+# The most draws that the PIT values are simulated from.
+_PIT_DRAWS = 400
+
+
+class Scores(NamedTuple):
+    """Of each fold."""
+
+    score: Floats
+    mcse: Floats
+    pareto_k: Floats
+    effective_draws: Floats
+    safe: Any
+
+
+class Reweighting:
+    """The predictions at all `draws`, each a list of the sampled variables' values.
+
+    If it may `interpolate`, they are computed at a few of those.
+    """
+
+    def __init__(
+        self,
+        cavities: Cavities,
+        folds: Folds,
+        draws: Sequence[Sequence[Any]],
+        interpolate: bool,
+        shown: bool,
+    ) -> None:
+        self._cavities, self._folds, self._draws = cavities, folds, draws
+        rows = np.array([np.concatenate([[], *map(np.ravel, values)]) for values in draws])
+        if interpolate:
+            quadratic = comb(rows.shape[1] + 2, 2)
+            through = Interpolator(rows, max(quadratic, _LEAST_NODES), 4, central=True)
+            nodes, self._mixing = through.nodes, through.weights(through.degree)
+            others = np.setdiff1d(range(len(draws)), nodes)
+            tests = np.random.default_rng(0).permutation(others)[: _TESTS if rows.size else 0]
+        else:
+            _, nodes, same = np.unique(rows, True, True, axis=0)
+            tests, self._mixing = nodes[:0], np.eye(len(nodes))[same.ravel()]
+        every = np.append(nodes, tests)
+        #: The values of the parameters at which the folds were left out.
+        self.evaluations = len(every)
+        found = [self._at(draws[i]) for i in with_progress(every, len(every), "Leaving out", shown)]
+        self._known = LeftOut(*map(np.array, zip(*found[: len(nodes)], strict=True)))
+        self._logs = self._mixing @ self._known.of_entry
+        log_weights = -self._mixing @ self._known.of_fold
+        count = len(folds.of_entry)
+        self._adding = sparse.csr_array((np.ones(count), (np.arange(count), folds.of_entry)))
+        # The squared errors of the interpolation: in each fold's score, and in its log weights.
+        self._errors = np.zeros((2, len(folds.labels)))
+        for test, true in zip(tests, found[len(nodes) :], strict=True):
+            wrong = (self._logs[test] - true.of_entry) @ self._adding
+            self._errors += np.square([wrong, log_weights[test] + true.of_fold]) / len(tests)
+        self._weights = special.softmax(log_weights, axis=0)
+        self._k = np.full(len(folds.labels), np.nan)
+        for fold in np.flatnonzero(log_weights.std(axis=0) > _FLAT):
+            self._weights[:, fold], self._k[fold] = smoothed_weights(log_weights[:, fold])
+        #: Of each entry, given the other folds.
+        self.log_density = special.logsumexp(self._logs, 0, self._weights[:, folds.of_entry])
+
+    def _at(self, values: Sequence[Any]) -> LeftOut:
+        if (found := self._cavities.at(values)) is None:
+            raise np.linalg.LinAlgError(
+                "At a draw of the posterior, the integrated variables have no Gaussian "
+                "approximation, with all data or without a fold. Give every effect a proper prior, "
+                "or fit again without each fold."
+            )
+        return found
+
+    def scores(self) -> Scores:
+        # What each draw adds to the error of a fold's score, to first order.
+        influence = self._weights * (np.expm1(self._logs - self.log_density) @ self._adding)
+        batches = np.array([one.sum(axis=0) for one in np.array_split(influence, _BATCHES)])
+        mcse = np.sqrt((batches**2).sum(axis=0) + self._errors[0])
+        effective, score = 1 / (self._weights**2).sum(axis=0), self.log_density @ self._adding
+        safe = ~(self._k > _MOST_K) & (self._errors[1] < _MOST_ERROR**2) & np.isfinite(score + mcse)
+        safe &= effective >= min(_LEAST_EFFECTIVE, len(self._draws) / 2)
+        safe &= self._mixing.mean(axis=0) @ self._known.unsettled < _MOST_UNSETTLED
+        return Scores(score, mcse, self._k, effective, safe)
+
+    def pit(self, y: Floats, rng: np.random.Generator) -> Floats:
+        """Return the rank of each datum among weighted draws of it, with ties broken at random."""
+        below, ties, total, squares = np.zeros((4, len(y)))
+        cavities = self._known.mean, self._known.root
+        for draw in np.resize(rng.permutation(len(self._draws)), _PIT_DRAWS).tolist():
+            used = np.flatnonzero(mixing := self._mixing[draw])
+            moments = (np.tensordot(mixing[used], own[used], 1) for own in cavities)
+            drawn = self._cavities.draw(self._draws[draw], Marginals(*moments), rng)
+            weight = np.where(np.isnan(drawn), np.nan, self._weights[draw, self._folds.of_entry])
+            below, ties = below + weight * (drawn < y), ties + weight * (drawn == y)
+            total, squares = total + weight, squares + weight**2
+        # The datum counts as one more draw, which makes its rank exactly uniform.
+        own = squares / total
+        return (below + rng.random(len(y)) * (ties + own)) / (total + own)

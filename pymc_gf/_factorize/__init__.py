@@ -1,0 +1,1 @@
+"""Factorisations for fixed numbers. They add nothing to a model."""

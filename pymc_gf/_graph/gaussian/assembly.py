@@ -1,0 +1,194 @@
+"""From kernels and coordinates to a `Gaussian`: one field if that serves, or a sum of parts."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import pytensor.tensor as pt
+
+from ..._engine.parts.base import Relative
+from ..._methods.hmatrix import HMatrix
+from ..._methods.method import Method
+from ..._methods.plan import Role
+from ..._numerics.jit import Floats
+from .. import inputs
+from ..kernels import adapter
+from ..tools.evaluate import present_value
+from ..tools.reference import NoReferenceValue, Reference
+from ..tools.tensors import Tensor, as_float64
+from .base import Gaussian
+from .components import Component, Product, is_one_field, products_of, split, unsplit
+from .jitter import SHARE, fixed_jitter, is_default
+from .one_field import Block, check_inputs, one_field, places_of
+from .terms import SumBuilder, Summand
+
+
+def splits(method: Method) -> bool:
+    """Say whether `method` gives each summand its own geometry. A given `metric` is one for all."""
+    return method._can_be_part and method._geometric and method.metric is None
+
+
+def components_of(
+    method: Method, products: Sequence[Product], X_now: Floats, reference: Reference
+) -> list[Component]:
+    if splits(method):
+        return split(products, X_now, reference)
+    return unsplit(products, X_now.shape[1])
+
+
+def sum_components(
+    method: Method, cov_funcs: Sequence[Any], X_now: Floats, reference: Reference
+) -> list[Component] | None:
+    """Return the components of these kernels, or None if `method` takes them as one field."""
+    products = products_of(cov_funcs)
+    if any(product.has_part_kernel for product in products):
+        inputs.require_part(method, "A sum with a mesh field")
+    elif not splits(method):
+        return None
+    components = components_of(method, products, X_now, reference)
+    return None if is_one_field(components, X_now) else components
+
+
+def _is_one_leaf(method: Method, cov_funcs: Sequence[Any], data: Block) -> bool:
+    """Say whether one plan is exact, whatever the kernels are and whatever data are set later."""
+    return (
+        isinstance(method, HMatrix)
+        and method._is_one_leaf(len(data.now))
+        and not inputs.can_change(data.X)
+        and not any(
+            product.has_rank or product.has_part_kernel for product in products_of(cov_funcs)
+        )
+    )
+
+
+def _builder(
+    method: Method,
+    components: Sequence[Component],
+    data: Block,
+    reference: Reference,
+    planned_at: Tensor | None,
+) -> SumBuilder:
+    builder = SumBuilder(method, [data], reference, planned_at)
+    summands = [Summand(component, (Role.DATA,)) for component in components]
+    builder.add(summands, simplify=splits(method) and len(summands) > 1)
+    return builder
+
+
+def _planned(gaussian: Gaussian, data: Block, anchored: bool, folded: bool = False) -> Gaussian:
+    """Plan now, so that errors come while the model is built, and forked chains share the plan."""
+    places = places_of([data])
+    layout = gaussian.planner.layout(places[:, [*range(data.now.shape[1])] * (1 + anchored) + [-1]])
+    if not folded and layout.has_one_system:
+        layout.system().dissection  # noqa: B018
+    return replace(gaussian, folded=folded)
+
+
+def assemble(
+    method: Method,
+    cov_funcs: list[Any],
+    X: Tensor,
+    X_now: Floats,
+    jitter: Any = 0.0,
+    *,
+    folded: bool = False,
+    reference: Reference | None = None,
+    white: Tensor | None = None,
+    for_data: bool = False,
+) -> Gaussian:
+    """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`.
+
+    Its geometry is planned at the `reference` values, by default the prior medians. One field may
+    be `folded`. `white` stands in for the kernels' own white variance. One that is
+    `for_data` never becomes a part, and so need not hold the kernel at all its pairs.
+    """
+    data, reference = Block(X, X_now), reference or Reference()
+    check_inputs(cov_funcs, [data])
+    one_leaf = _is_one_leaf(method, cov_funcs, data)
+    components = None if one_leaf else sum_components(method, cov_funcs, X_now, reference)
+    if components is None:
+        settings: dict[str, Any] = {"reference": reference, "white": white, "for_data": for_data}
+        return one_field(method, cov_funcs, data, jitter, folded=folded, **settings)
+    noise = (adapter.total_white(cov_funcs, X) if white is None else white) + jitter
+    return _planned(
+        _builder(method, components, data, reference, None).gaussian(noise), data, False
+    )
+
+
+def _nugget(jitter: Any) -> Relative | float | Tensor:
+    """Return `jitter` in a form that a part takes, unless it can change."""
+    if is_default(jitter):
+        return Relative(SHARE)
+    jitter = as_float64(jitter)
+    fixed = None if inputs.can_change(jitter) else present_value(jitter)
+    return jitter if fixed is None else float(fixed)
+
+
+def latent_gaussian(
+    method: Method,
+    cov_funcs: list[Any],
+    X: Tensor,
+    X_now: Floats,
+    jitter: Any,
+    *,
+    folded: bool = False,
+    planned_at: Tensor | None = None,
+    portable: bool = False,
+) -> Gaussian:
+    """Return a sum of parts with no noise: white variance is a part too, and `jitter` a nugget.
+
+    Even one field is such a sum. It has a square root only if it is `folded`. It is `portable`, as
+    in `System`, if the white noise of its posterior is stored.
+    """
+    inputs.require_part(method, "This")
+    data, reference = Block(X, X_now), Reference()
+    check_inputs(cov_funcs, [data])
+    components = sum_components(method, cov_funcs, X_now, reference)
+    components = components or [Component(tuple(products_of(cov_funcs)) or (Product((0.0,)),))]
+    builder = _builder(method, components, data, reference, planned_at)
+    builder.portable = portable
+    has_white = any(adapter.white_variance(kernel, X) is not None for kernel in cov_funcs)
+    builder.add_white(adapter.total_white(cov_funcs, X) if has_white else None, _nugget(jitter))
+    gaussian = builder.gaussian(pt.zeros(X.shape[:1], "float64"))
+    return _planned(gaussian, data, planned_at is not None, folded)
+
+
+def prior_gaussian(
+    method: Method,
+    cov_func: Any,
+    X: Tensor,
+    X_now: Floats,
+    jitter: Any,
+    *,
+    data_variance: float | None,
+    planned_at: Tensor | None,
+) -> Gaussian:
+    """Return a prior that has a square root, or given pseudo-observations one of its posterior.
+
+    `data_variance` is their variance. The fields are planned on `planned_at`, by default `X`.
+    """
+    data, reference, whitened = Block(X, X_now), Reference(), data_variance is not None
+    check_inputs([cov_func], [data])
+    one_leaf = _is_one_leaf(method, [cov_func], data)
+    is_sum = not one_leaf and sum_components(method, [cov_func], X_now, reference) is not None
+    if is_sum or (whitened and not method._exact_noise):
+        return latent_gaussian(
+            method,
+            [cov_func],
+            X,
+            X_now,
+            jitter,
+            folded=not whitened,
+            planned_at=planned_at,
+            portable=whitened,
+        )
+    settings: dict[str, Any] = {"reference": reference, "planned_at": planned_at}
+    if data_variance is not None:
+        gaussian = one_field(method, [cov_func], data, **settings)
+        if is_default(jitter):
+            # This factor takes only a number, so the lesser of two guesses at the scale serves.
+            default, jitter = jitter, SHARE * data_variance
+            with suppress(NoReferenceValue):
+                jitter = min(jitter, float(reference.values([default])[0]))
+        return replace(gaussian, nugget=fixed_jitter(jitter))
+    return one_field(method, [cov_func], data, jitter, folded=True, **settings)

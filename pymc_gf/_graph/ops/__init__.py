@@ -1,0 +1,1 @@
+"""PyTensor Ops over the array routines of the layers below, and their backends."""

@@ -1,0 +1,137 @@
+"""The one cache of plans: each is made when its source is first seen, and found again by contents.
+
+A *plan* is all that an Op works out from geometry alone, and its *source* is the array that it is
+made from, such as coordinates. An Op takes the source as its first input and asks its *planner* for
+the matching plan, so no Op can meet a stale one. PyTensor caches Ops globally, so a planner is only
+a name. The plan belongs to a *keeper*, which the source's variable holds, and is freed with the
+graph. A keeper is pickled without its plan, so a plan may depend on the processor.
+"""
+
+import hashlib
+import os
+import sys
+import threading
+import weakref
+from abc import ABC, abstractmethod
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._engine.layout import Layout, RowFactor, plan_layout
+from ..._methods.method import Method
+from ..._methods.plan import Problem
+from ..._numerics.jit import Floats
+from ..._numerics.sections import holding
+
+
+class BasePlanner(ABC):
+    """Names a plan. A subclass must be hashable and picklable, as a frozen dataclass is."""
+
+    @abstractmethod
+    def build(self, source: Floats) -> Any:
+        """Make the plan for `source`."""
+
+    def length(self, plan: Any) -> int | None:
+        """Return the length of the axes that `plan` sets, if it sets any."""
+        return None
+
+    def keeper(self) -> "Keeper":
+        """Return the object that keeps this planner's plan for as long as it lives."""
+        return _keepers.get(self) or _keepers.setdefault(self, Keeper(self))
+
+    def plan(self, source: Floats) -> Any:
+        """Return the plan for `source`, which is made only if it is not the one kept."""
+        keeper = _keepers.get(self)
+        if keeper is None:
+            # Compiled code can outlive its graph, as under nutpie. It must not plan at each call.
+            _orphans.append(keeper := self.keeper())
+        return keeper.plan(source)
+
+
+class CovariancePlanner(BasePlanner):
+    """Names the plan of a covariance on rows: of one field, or of a sum of parts."""
+
+    def layout(self, places: Floats) -> Any:
+        """Return the layout of `places`: coordinates, with each row's role in a last column."""
+        return self.plan(places)
+
+    @abstractmethod
+    def factor(self, layout: Any, problem: Problem, state: Floats | None = None) -> Any:
+        """Return a `RowFactor`, or a `SumFactor`, which has the same methods."""
+
+    @abstractmethod
+    def white_length(self, places: Any) -> Any:
+        """Return the length of the white noise that a square root takes, for a tensor."""
+
+
+@dataclass(frozen=True)
+class Planner(CovariancePlanner):
+    """Names a method's layout. Expressions built on the same places have equal planners."""
+
+    method: Method
+    columns: tuple[int, ...]
+    digest: bytes
+    as_part: bool = False
+
+    def build(self, source: Floats) -> Layout:
+        return plan_layout(self.method, self.columns, source, self.as_part)
+
+    def length(self, plan: Layout) -> int | None:
+        return None if self.method._takes_program else int(plan.plan.pairs.start[-1])
+
+    def factor(self, layout: Layout, problem: Problem, state: Floats | None = None) -> RowFactor:
+        return RowFactor(layout, problem, state)
+
+    def white_length(self, places: Any) -> Any:
+        return places.shape[0]
+
+
+class Keeper:
+    """Keeps the plan for the last source that its planner was given."""
+
+    def __init__(self, planner: BasePlanner) -> None:
+        self._planner = planner
+        self._lock = threading.Lock()
+        self.source: Floats | None = None
+        self._plan: Any = None
+
+    def plan(self, source: Floats) -> Any:
+        return holding(self._lock, self._plan_for, source)
+
+    def _plan_for(self, source: Floats) -> Any:
+        if self.source is None or not np.array_equal(self.source, source):
+            # The old plan is freed first, and none is left if making the new one fails.
+            self.source = self._plan = None
+            copy = np.array(source, np.float64, order="C")
+            self._plan, self.source = self._planner.build(copy), copy
+        return self._plan
+
+    #: The plan of a `Planner` is a layout.
+    layout = plan
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BasePlanner.keeper, (self._planner,)
+
+
+_keepers: "weakref.WeakValueDictionary[BasePlanner, Keeper]" = weakref.WeakValueDictionary()
+_orphans: "deque[Keeper]" = deque(maxlen=8)
+
+
+def planner_for(method: Method, columns: tuple[int, ...], places: Floats) -> Planner:
+    """Return the planner for expressions that are built on these `places`."""
+    return Planner(method, columns, digest_of(places))
+
+
+def digest_of(array: Floats) -> bytes:
+    return hashlib.blake2b(np.ascontiguousarray(array).data, digest_size=16).digest()
+
+
+def _unlock_after_fork() -> None:
+    for keeper in _keepers.values():
+        keeper._lock = threading.Lock()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_unlock_after_fork)

@@ -1,0 +1,62 @@
+"""The Tweedie log density: a closed form in the mean, plus a series that does not depend on it."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ..._numerics.functions import tweedie
+from ..._numerics.jit import Floats
+from ..tools.tensors import Tensor, as_float64
+from .base import HostOp, Input, Named, Output
+
+
+def mean_count(log_mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
+    """Return the mean number of gamma variables that add up to a value."""
+    return pt.exp((2 - p) * log_mu) / (phi * (2 - p))
+
+
+def gamma_shape(p: Tensor) -> Tensor:
+    """Return the shape of each of those gamma variables."""
+    return (2 - p) / (p - 1)
+
+
+def log_density(y: Tensor, mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
+    """Return the log of the density, or at zero of the probability, for valid parameters."""
+    y, mu, phi, p = map(as_float64, (y, mu, phi, p))
+    positive = (y > 0) & (y < np.inf)
+    # A branch that is not taken must stay finite too, or its gradient would be NaN.
+    log_y, log_mu = pt.log(pt.switch(positive, y, 1.0)), pt.log(pt.switch(pt.eq(mu, 0), 1.0, mu))
+    shape = gamma_shape(p)
+
+    # The log density if the mean were `y`. Other rows get a count of one, whose series is short.
+    log_count = pt.switch(positive, (2 - p) * log_y - pt.log(phi * (2 - p)), 0.0)
+    counts, shapes = pt.broadcast_arrays(log_count, shape)
+    saturated = _Series().apply(log_count=counts, shape=shapes).value - log_y
+
+    # The deviance over `2 * phi`, in a form that stays accurate near ``mu = y``, ``p = 1`` and 2.
+    log_ratio = pt.switch(positive, log_mu - log_y, 0.0)
+    excess = pt.expm1((2 - p) * log_ratio) + shape * pt.expm1((1 - p) * log_ratio)
+    otherwise = pt.switch(pt.eq(y, 0), -mean_count(log_mu, phi, p), -np.inf)
+    density = pt.switch(positive, saturated - pt.exp(log_count) * excess, otherwise)
+    # With a mean of zero, as for no exposure, the value is zero for certain.
+    return pt.switch(pt.eq(mu, 0), pt.switch(pt.eq(y, 0), 0.0, -np.inf), density)
+
+
+class _Series(HostOp):
+    inputs = Input("log_count"), Input("shape")
+    outputs = tuple(Output(name, "log_count") for name in tweedie.Series._fields)
+    refusal = (
+        "gf.Tweedie has derivatives of any order in `mu`, but only first derivatives in `phi`, "
+        "`p` and the value. Sample the variables on which `phi` and `p` depend, instead of "
+        "integrating them out."
+    )
+
+    def compute(self, log_count: Floats, shape: Floats) -> Any:
+        return tweedie.log_series(log_count, shape)._asdict()
+
+    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+        return {
+            "log_count": bars.value * outputs.in_log_count,
+            "shape": bars.value * outputs.in_shape,
+        }

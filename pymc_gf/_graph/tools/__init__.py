@@ -1,0 +1,1 @@
+"""Evaluating, rewriting and differentiating PyTensor graphs. Nothing here knows of fields."""

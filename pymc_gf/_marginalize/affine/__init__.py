@@ -1,0 +1,1 @@
+"""Following Gaussian variables through a model's graph, as sparse affine maps."""

@@ -1,0 +1,160 @@
+"""Choosing the variables to integrate out: all Gaussian ones, less those that a reading refuses."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import pymc as pm
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from .._graph.tools.tensors import Tensor
+from .affine.symbols import Symbols
+from .affine.tracing import Refusal, listed
+from .checks import check_rows
+from .comparison import compare
+from .entries import Entries, EntryReader
+from .latent.model import LatentModel
+from .priors.base import Candidate
+from .priors.fields import latent_fields
+from .priors.gaussians import GaussianVariable, is_gaussian
+from .priors.meshes import mesh_fields
+from .processes import is_process
+from .reader import Reader
+
+
+def read_model(
+    model: Any, integrate: Any = None, refusals: dict[str, str] | None = None
+) -> LatentModel | None:
+    """Return `model` with Gaussian variables integrated out, or None if there are none.
+
+    Parameters
+    ----------
+    model : pm.Model
+    integrate : names or variables, optional
+        By default all that qualify. One that is unknown or does not qualify is an error.
+    refusals : dict, optional
+        Receives what `LatentModel.refusals` has, even if the result is None.
+    """
+    found = _read(pm.modelcontext(model), integrate, {} if refusals is None else refusals)
+    return found and found[1]
+
+
+def read_entries(model: Any, names: Sequence[str]) -> tuple[LatentModel, list[Entries]]:
+    """Return `model` as `read_model` does, and the entries of these observed variables."""
+    found = _read(model, None, refusals := dict[str, str](), apart=names)
+    entries = {} if found is None else found[0].entries(found[1])
+    if found is None or len(entries) < len(names):
+        raise ValueError(
+            f"{listed(set(names) - set(entries))} reads no field or Gaussian effect that can be "
+            f"integrated out. {' '.join([*refusals.values(), ''])}Name other variables in "
+            "`var_names`, or use `pm.compute_log_likelihood` and `az.loo`."
+        )
+    return found[1], [entries[name] for name in names]
+
+
+def _read(
+    model: Any, integrate: Any, refusals: dict[str, str], apart: Collection[str] = ()
+) -> tuple[Any, LatentModel] | None:
+    """Return the reader that succeeded, and what it read. It keeps some entries `apart`."""
+    candidates = _candidates(model)
+    if integrate is not None:
+        named = _named(integrate, model, candidates)
+        candidates = {name: one for name, one in candidates.items() if name in named}
+    predicted = predicted_variables(model, candidates.values())
+    candidates = {name: one for name, one in candidates.items() if one.rv not in predicted}
+
+    def refuse(names: Sequence[str], reason: str) -> None:
+        if integrate is not None:
+            raise ValueError(f"`integrate` cannot take {listed(names)}: {reason}.") from None
+        for name in names:
+            if name not in candidates:
+                raise ValueError(f"The data of `{name}` cannot be left out: {reason}.") from None
+            refusals[name] = f"`{name}` is not integrated out: {reason}."
+            del candidates[name]
+
+    for name, one in list(candidates.items()):
+        if (reason := one.why_not(model)) is not None:
+            refuse([name], reason)
+    has_field = any(rv.name in apart and is_process(rv) for rv in model.observed_RVs)
+    symbols = Symbols(model) if candidates or has_field else None
+    while symbols is not None and (candidates or has_field):
+        arguments = symbols, list(candidates.values()), predicted
+        reader = EntryReader(*arguments, apart) if apart else Reader(*arguments)
+        try:
+            latent = reader.read()
+            latent.is_exact = check_rows(reader, latent)
+        except Refusal as refusal:
+            refuse(refusal.names, refusal.reason)
+        else:
+            compare(reader, latent)
+            latent.refusals, latent.summary = dict(refusals), _summary(reader)
+            return reader, latent
+    return None
+
+
+def _candidates(model: Any) -> dict[str, Candidate]:
+    """Return the Gaussian variables and the fields by name, parents first."""
+    fields = {one.rv: one for one in (*latent_fields(model), *mesh_fields(model))}
+    free = (rv for rv in model.free_RVs if rv in fields or is_gaussian(rv))
+    return {one.name: one for one in (fields.get(rv) or GaussianVariable(rv) for rv in free)}
+
+
+def _named(integrate: Any, model: Any, candidates: Mapping[str, Candidate]) -> set[str]:
+    """Return the candidates that `integrate` names. A field may go by its free variable."""
+    known = {name: name for name in candidates} | {c.rv.name: c.name for c in candidates.values()}
+    items = [integrate] if isinstance(integrate, str | Variable) else integrate
+    if not isinstance(items, Iterable):
+        raise TypeError(f"`integrate` is {integrate!r}. Give names, `()` for none or None for all.")
+    names = [str(item.name if isinstance(item, Variable) else item) for item in items]
+    names = [name if name in model.named_vars else model.name_for(name) for name in names]
+    for name in names:
+        if name not in known:
+            what = "is not a free Gaussian variable" if name in model.named_vars else "is unknown"
+            raise ValueError(
+                f"`integrate` names `{name}`, which {what}. The model's Gaussian variables and "
+                f"fields are: {listed(candidates) or 'none'}."
+            )
+    return {known[name] for name in names}
+
+
+def _can_be_drawn(rv: Tensor, model: Any) -> bool:
+    """Say whether `rv` has draws that follow its density in the model."""
+    op = rv.owner.op
+    if isinstance(op, PartialObservedRV):
+        return not rv.owner.inputs[0].owner.op.ndim_supp
+    if type(model.rvs_to_transforms[rv]) not in (type(None), type(_default_transform(op, rv))):
+        return False
+    # A `CustomDist` that was given no `random` has a stand-in that raises an error.
+    stand_in = getattr(getattr(op, "_random_fn", None), "func", None)
+    improper = isinstance(op, RandomVariable) and op.name in ("flat", "half_flat", "icar")
+    return not improper and getattr(stand_in, "__name__", "") != "default_not_implemented"
+
+
+def predicted_variables(model: Any, candidates: Collection[Candidate]) -> set[Tensor]:
+    """Return the free variables that follow from Gaussian ones, and that no data depend on."""
+    # A field in a trace needs its white noise, which only the system can give.
+    fields = {one.rv for one in candidates if one.is_field}
+    stays = [rv for rv in model.free_RVs if rv in fields or not _can_be_drawn(rv, model)]
+    needed = set(ancestors([*model.observed_RVs, *model.potentials, *stays]))
+    parents = needed.intersection(one.rv for one in candidates)
+    return {
+        rv for rv in model.free_RVs if rv not in needed and not parents.isdisjoint(ancestors([rv]))
+    }
+
+
+def _summary(reader: Reader) -> str:
+    def described(sizes: Mapping[str, int]) -> str:
+        each = (name if size == 1 else f"{name} ({size:,})" for name, size in sizes.items())
+        return ", ".join(each) or "nothing"
+
+    symbols = reader.symbols
+    sizes = {rv: symbols.example.size(symbol) for rv, symbol in symbols.of.items()}
+    predicted = {rv.name: size for rv, size in sizes.items() if rv in reader.predicted}
+    sampled = {rv.name: sizes[rv] for rv in reader.sampled}
+    return (
+        f"Integrating out {described(reader.tracer.sizes | predicted)}; "
+        f"sampling {described(sampled)}."
+    )

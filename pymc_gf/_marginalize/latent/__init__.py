@@ -1,0 +1,1 @@
+"""The latent Gaussian model that a marginalisation yields, and its Laplace approximation."""

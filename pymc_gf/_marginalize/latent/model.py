@@ -1,0 +1,114 @@
+"""A model whose Gaussian variables are the unknowns of the engine."""
+
+import weakref
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, toposort
+
+from ..._engine.approximation import Conditional
+from ..._engine.system import Priors
+from ..._graph.ops.base import PlannedOp
+from ..._graph.tools.tensors import Tensor, pack
+from ..._numerics.jit import Floats
+from ..affine.graphs import program
+from .ops import LaplaceMarginal
+from .problem import Problem
+from .variables import Variables
+
+Point = Mapping[str, Any]
+
+
+class LatentModel:
+    """What `read_model` returns. It holds the values that `pm.Data` had then."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampled: Sequence[Tensor],
+        sources: Sequence[Tensor],
+        log_prior: Tensor,
+        variables: Variables,
+    ) -> None:
+        self._problem, self._sources, self._variables = problem, list(sources), variables
+        self._log_prior = log_prior
+        # A plan lives only as long as something holds its keeper.
+        ops = (node.op for node in toposort([log_prior, *sources]))
+        self._keepers = [op.planner.keeper() for op in ops if isinstance(op, PlannedOp)]
+        #: The value variables that remain.
+        self.sampled = list(sampled)
+        #: The names of the free variables that `variables` gives instead.
+        self.integrated = variables.free
+        #: Those of them that no data depend on, such as missing values. They are drawn forward.
+        self.predicted = list(variables.draws)
+        #: For each Gaussian variable or field that is sampled, why, and what will work.
+        self.refusals: dict[str, str] = {}
+        #: One line that says what is integrated and what is sampled.
+        self.summary = ""
+        #: Whether the rows are Gaussian in the predictors, so that Laplace's method is exact.
+        self.is_exact = False
+        weakref.finalize(self, problem.release)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_evaluate"}
+
+    @property
+    def terms(self) -> list[tuple[str, slice]]:
+        """The name of each term of the log density that has rows, and which rows those are."""
+        return [(term.name, term.rows) for term in self._problem.terms]
+
+    @cached_property
+    def laplace_logp(self) -> Tensor:
+        """The log density of `sampled`, with Jacobians, and with the unknowns integrated out."""
+        marginal = LaplaceMarginal(self._problem).apply(sources=pack(self._sources)).logp
+        total = self._log_prior + marginal
+        return pt.switch(pt.isnan(total), -np.inf, total)
+
+    @cached_property
+    def _evaluate(self) -> Callable[..., list[Any]]:
+        return program(self.sampled, [self._log_prior, *self._sources], simplify=True)
+
+    def _arrays(self, point: Point) -> list[Any]:
+        return [np.asarray(point[variable.name], variable.dtype) for variable in self.sampled]
+
+    def at(self, point: Point) -> Conditional:
+        """Return the model at a `point`, which maps the names of `sampled` to arrays."""
+        log_prior, *sources = self._evaluate(*self._arrays(point))
+        with np.errstate(all="ignore"):
+            system, model, density, _ = self._problem.numbers(
+                [np.asarray(source, np.float64) for source in sources]
+            )
+        log_prior = -np.inf if np.isnan(log_prior) else float(log_prior)
+        return Conditional(system, model, density, log_prior)
+
+    def costly_noise(self, least_size: int) -> dict[str, list[str]]:
+        """Return the large white noises that take a factorisation, and the values that it reads."""
+        return {
+            name: [value.name for value in self.sampled if value in read]
+            for name, own in self._variables.noise.items()
+            if own.find.is_costly and np.prod(own.shape) >= least_size
+            for read in [set(ancestors(own.tensors))]
+        }
+
+    def variables(
+        self,
+        point: Point,
+        X: Floats,
+        priors: Priors | None = None,
+        names: Collection[str] | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> dict[str, Any]:
+        """Return the `integrated` variables and the fields, for a batch `X` of unknowns.
+
+        Each is on its natural scale, with a first axis for the batch. `names` limits the result.
+        `priors`, if they are at hand, may save work. `rng` draws those that are `predicted`.
+        """
+
+        @cache
+        def get_priors() -> Priors:
+            return self.at(point).priors() if priors is None else priors
+
+        return self._variables(self._arrays(point), X, get_priors, priors is not None, names, rng)

@@ -1,0 +1,206 @@
+"""What was read from a model, on arrays: it turns a few vectors into the engine's numbers.
+
+Those vectors are the *sources*: the factors of the monomials, the values of each planned part, and
+the packed parameters of each term's rows. They are all that the model's graph has to compute.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._algebra.elimination import Design
+from ..._engine.mode import Derivatives, Mode, Model, RowDensity
+from ..._engine.parts.base import Copies, Part
+from ..._engine.parts.stacks import Independent, Stack
+from ..._engine.system import System
+from ..._graph.tools.row_function import BoundRows, RowFunction
+from ..._numerics import packing
+from ..._numerics.jit import Floats
+from ..affine.forms import AffineMap, Linear, Monomials
+
+
+class PlainPart(NamedTuple):
+    """A part whose values follow from the monomials."""
+
+    part: Part
+    values: Linear
+
+
+class PlannedPart:
+    """Some `fields`, each with `copies` of the part that `make` returns. Its values are a source.
+
+    With a `band` the fields are a `Stack`, and otherwise independent. A plan may depend on the
+    processor, so it is made again after pickling.
+    """
+
+    def __init__(self, make: Callable[[], Part], fields: int, copies: int, band: int) -> None:
+        self._make, self._fields, self._copies, self._band = make, fields, copies, band
+        self._copied: dict[Part, Part] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlannedPart, (self._make, self._fields, self._copies, self._band)
+
+    @cached_property
+    def one(self) -> Part:
+        return self._make()
+
+    def for_values(self, values: Floats) -> Part:
+        if (one := self.one.for_values(values)) not in self._copied:
+            self._copied.setdefault(one, self._whole(one))
+        return self._copied[one]
+
+    def _whole(self, one: Part) -> Part:
+        field = one if self._copies == 1 else Copies(one, self._copies)
+        if self._band:
+            return Stack(field, self._fields, self._band)
+        return field if self._fields == 1 else Independent(field, self._fields)
+
+    def release(self) -> None:
+        self._copied = {}
+        vars(self).pop("one", None)
+
+
+class Term(NamedTuple):
+    """Consecutive rows that have one density."""
+
+    name: str
+    function: RowFunction
+    y: Floats  #: The function's data, unless it holds them itself.
+    rows: slice
+    width: int  #: The number of predictors that it reads.
+
+
+class _Stacked:
+    """The densities of several terms as one. Rows with fewer predictors ignore the last ones."""
+
+    def __init__(self, terms: Sequence[Term], densities: Sequence[BoundRows]) -> None:
+        self._each = [
+            (density, np.s_[term.rows, : term.width], np.s_[term.rows, : term.width, : term.width])
+            for term, density in zip(terms, densities, strict=True)
+        ]
+
+    def value(self, eta: Floats) -> Floats:
+        return np.concatenate([density.value(eta[own]) for density, own, _ in self._each])
+
+    def slope(self, eta: Floats) -> Floats:
+        slope = np.zeros(eta.shape)
+        for density, own, _ in self._each:
+            slope[own] = density.slope(eta[own])
+        return slope
+
+    def derivatives(self, eta: Floats) -> Derivatives:
+        rows = Derivatives(
+            np.empty(len(eta)), np.zeros(eta.shape), np.zeros(eta.shape + eta.shape[1:])
+        )
+        for density, own, block in self._each:
+            rows.value[own[0]], rows.slope[own], rows.curvature[block] = density.derivatives(
+                eta[own]
+            )
+        return rows
+
+    def curvature_pullback(self, eta: Floats, curvature_bar: Floats) -> Floats:
+        bar = np.zeros(eta.shape)
+        for density, own, block in self._each:
+            bar[own] = density.curvature_pullback(eta[own], curvature_bar[block])
+        return bar
+
+    def parameters_pullback(self, eta: Floats, slope_bar: Floats, curvature_bar: Floats) -> Floats:
+        """Return the adjoints of each term's packed parameters, one after another."""
+        return np.concatenate(
+            [
+                density.parameters_pullback(eta[own], slope_bar[own], curvature_bar[block])
+                for density, own, block in self._each
+            ]
+        )
+
+
+class Numbers(NamedTuple):
+    """The engine's view of a model at one value of its parameters."""
+
+    system: System
+    model: Model
+    density: RowDensity
+    monomials: Floats
+
+
+class Problem:
+    """Threads can share it. It pickles without its systems, which are made again."""
+
+    def __init__(
+        self,
+        monomials: Monomials,
+        parts: Sequence[PlainPart | PlannedPart],
+        predictors: AffineMap,
+        terms: Sequence[Term],
+    ) -> None:
+        self._arguments = monomials, parts, predictors, terms
+        self.monomials, self.parts, self._predictors, self.terms = self._arguments
+        self._width = max(term.width for term in terms)
+        self._design = Design(predictors.start, predictors.columns, self._width)
+        self._systems: dict[tuple[Part, ...], System] = {}
+        self._last = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, self._arguments
+
+    def release(self) -> None:
+        """Free the memory that can be had again. Compiled code keeps a problem alive for good."""
+        self._systems, self._last = {}, threading.local()
+        for part in self.parts:
+            if isinstance(part, PlannedPart):
+                part.release()
+
+    def _split(self, sources: Sequence[Floats]) -> tuple[Any, Any, Any]:
+        """Return the factors, the values of the fields, and the parameters of the terms."""
+        first, last = self.monomials.factors, len(sources) - len(self.terms)
+        return sources[:first], sources[first:last], sources[last:]
+
+    def numbers(self, sources: Sequence[Floats]) -> Numbers:
+        factors, fields, parameters = self._split(sources)
+        monomials, of_fields = self.monomials.evaluate(factors), iter(fields)
+        parts, values = [], []
+        for source in self.parts:
+            if isinstance(source, PlainPart):
+                values.append(source.values(monomials))
+                parts.append(source.part)
+            else:
+                values.append(np.require(next(of_fields), requirements=["C", "W"]))
+                parts.append(source.for_values(values[-1]))
+        if (system := self._systems.get(key := tuple(parts))) is None:
+            system = self._systems.setdefault(key, System(parts, self._design))
+        offset = self._predictors.offset(monomials).reshape(-1, self._width)
+        model = Model(values, self._predictors.coefficients(monomials), offset)
+        densities = [
+            BoundRows(term.function, term.y, packed)
+            for term, packed in zip(self.terms, parameters, strict=True)
+        ]
+        density = densities[0] if len(densities) == 1 else _Stacked(self.terms, densities)
+        return Numbers(system, model, density, monomials)
+
+    def mode(self, numbers: Numbers) -> Mode:
+        """Return the mode. The search starts from the last one that this thread has found."""
+        start = getattr(self._last, "eta", None)
+        mode = Mode(numbers.system, numbers.model, numbers.density, start=start)
+        if not mode.ok and start is not None:
+            mode = Mode(numbers.system, numbers.model, numbers.density)
+        if mode.ok:
+            self._last.eta = mode.eta
+        return mode
+
+    def gradient(self, packed: Floats, numbers: Numbers, mode: Mode) -> Floats:
+        """Return the gradient of the `mode`'s log density in the `packed` sources."""
+        model_bar, parameters_bar = mode.gradient()
+        monomials_bar, fields_bar = np.zeros(self.monomials.count), []
+        self._predictors.offset.add_pullback(model_bar.offset, monomials_bar)
+        self._predictors.coefficients.add_pullback(model_bar.coefficients, monomials_bar)
+        for source, values_bar in zip(self.parts, model_bar.values, strict=True):
+            if isinstance(source, PlainPart):
+                source.values.add_pullback(values_bar, monomials_bar)
+            else:
+                fields_bar.append(values_bar)
+        factors_bar = self.monomials.pullback(numbers.monomials, monomials_bar)
+        header = np.zeros(packing.header_length(packed))
+        return np.concatenate([header, *factors_bar, *fields_bar, parameters_bar])

@@ -1,0 +1,1 @@
+"""The Gaussian priors that can be integrated out."""

@@ -1,0 +1,73 @@
+"""What every kind of Gaussian variable is read as."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ..._engine.parts.base import DiagonalPart
+from ..._graph.tools.tensors import Tensor
+from ..affine import steps
+from ..affine.tracing import Tracer
+from ..latent.problem import PlainPart, PlannedPart
+from ..latent.variables import WhiteNoise
+from ..rows import Rows
+
+#: Returns the model's tensors with a symbol for each free variable and each field.
+InSymbols = Callable[[Sequence[Tensor]], list[Tensor]]
+
+
+class Prior(NamedTuple):
+    """The prior of some unknowns. Its tensors are in symbols."""
+
+    parts: Sequence[PlainPart | PlannedPart]
+    #: With the parts' own densities and the `terms`, it makes up the log density.
+    constant: Any = 0.0
+    #: Log densities that involve other unknowns or an offset, and so become rows.
+    terms: Sequence[Tensor] = ()
+    zero_sum_axes: int = 0
+    #: By how much that log density exceeds PyMC's, which may be that of another vector.
+    excess: Any = 0.0
+    #: The values of each `PlannedPart`.
+    values: Sequence[Tensor] = ()
+    #: The affine tensors that a field has in the trace, by name.
+    stored: Mapping[str, Tensor] = {}
+    white_noise: WhiteNoise | None = None
+    #: Rows that are known as such.
+    rows: Sequence[Rows] = ()
+
+
+class Candidate(ABC):
+    """A free variable `rv` that may be integrated out, under the `name` that its user knows."""
+
+    name: str
+    rv: Tensor
+    #: The tensor of the model that is affine in the unknowns: `rv`, or what its noise drives.
+    value: Tensor
+    is_field = True
+    #: The error, relative to the field, to which its white noise is found.
+    tolerance = 0.0
+
+    def approximation(self) -> float:
+        """Return the known relative gap between the variances of its parts and of the model."""
+        return 0.0
+
+    def why_not(self, model: Any) -> str | None:
+        """Return why it cannot be integrated out however it is used, and what will work."""
+        if model.rvs_to_transforms[self.rv] is not None:
+            return "it has a transform of its own. Leave that out, if it is not a constraint"
+        return None
+
+    def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape of `value`, given that of `rv`."""
+        return noise
+
+    @abstractmethod
+    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
+        """Return the prior, and tell `tracer` what the symbol of `value` stands for."""
+
+
+def independent(variances: Tensor, shape: Sequence[int], tracer: Tracer) -> PlainPart:
+    """Return the part of independent effects, to whose `shape` the `variances` broadcast."""
+    spread = steps.broadcasting(tracer.example.shape(variances), shape)
+    values = tracer.atoms.as_map(spread @ tracer.form(variances)).offset
+    return PlainPart(DiagonalPart(spread.shape[0]), values)

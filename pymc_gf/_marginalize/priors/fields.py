@@ -1,0 +1,336 @@
+"""The fields of `gf.Latent`, as parts.
+
+The covariance is taken from the model's graph, so it has the plan and the values that `pm.sample`
+would use.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from ..._engine.layout import Layout
+from ..._engine.parts.base import DiagonalPart, FieldPart, Part
+from ..._engine.sums import Reading, Sum
+from ..._graph.gaussian.base import Gaussian
+from ..._graph.gaussian.jitter import without_default
+from ..._graph.ops.factor import Color
+from ..._graph.tools.evaluate import present_value
+from ..._graph.tools.tensors import Tensor
+from ..._methods.plan import PrecisionPlan
+from ..._numerics.jit import Floats
+from ..._processes.base.distributions import FieldRV, GaussianRV, StackRV
+from ..._processes.base.records import Record, records_in
+from ..affine import steps
+from ..affine.graphs import Example
+from ..affine.tracing import Tracer
+from ..latent import white_noise
+from ..latent.problem import PlannedPart
+from ..latent.variables import Affine, WhiteNoise
+from .base import Candidate, InSymbols, Prior, independent
+from .repeats import Contrasts, contrasts_within
+
+# Fixed noise up to this share of the kernel's variance is jitter, as the default one is: rows at
+# one site then share the field's value.
+_JITTER = 1e-5
+# As in `HMatrix`, this share of noise that is kept apart joins the kernel, to condition it.
+_MOVED = 1e-3
+
+NOT_A_PART = (
+    "its method has no sparse precision. Use `gf.HMatrix`, `gf.SparseCholesky()` or `gf.Dense`, "
+    "or `pm.sample`"
+)
+
+
+class Smooth(NamedTuple):
+    """A `Gaussian` less some of its white noise."""
+
+    form: Any
+    parts: list[PlannedPart]
+    values: list[Tensor]  #: Of each part.
+    rest: Tensor | None  #: The variance that is left for each row, if any.
+    #: If set, the field has each site's mean of the noise, and the `rest` is that of these.
+    contrasts: Contrasts | None = None
+
+
+def in_symbols_of(gaussian: Gaussian, in_symbols: InSymbols) -> Gaussian:
+    places, values, noise = in_symbols(gaussian.tensors)
+    return replace(gaussian, places=places, values=values, noise=noise)
+
+
+def can_be_part(gaussian: Gaussian, places: Floats) -> bool:
+    layout = gaussian.planner.layout(places)
+    return isinstance(layout, Sum) or isinstance(layout.plan, PrecisionPlan)
+
+
+def _term_part(keeper: Any, places: Floats, term: int) -> Part:
+    return keeper.layout(places).terms[term].reading.part
+
+
+def _field_part(keeper: Any, places: Floats, nugget: Any) -> Part:
+    return FieldPart(keeper.layout(places).plan, nugget)
+
+
+def read_copies(reading: Reading, fields: int, copies: int, tracer: Tracer) -> Any:
+    """Add the unknowns of a part, and return the form of shape ``(fields, rows, copies)``."""
+    part, corners, weights = reading
+    first = part.size * steps.numbered((fields, 1, copies, 1))
+    columns, width = first + corners[:, None], corners.shape[1]
+    entries = np.broadcast_to(weights[:, None], columns.shape).ravel()
+    size, start = fields * copies * part.size, np.arange(0, columns.size + 1, width)
+    matrix = sparse.csr_array((entries, columns.ravel(), start), (len(start) - 1, size))
+    return matrix @ tracer.atoms.new_unknowns(size)
+
+
+def read_smooth(
+    gaussian: Gaussian,
+    fields: int,
+    tracer: Tracer,
+    band: int = 0,
+    jitter_is_noise: bool = False,
+    is_latent: bool = False,
+) -> Smooth:
+    """Return that many `fields` with the covariance of `gaussian`, in symbols.
+
+    With a `band` their parts are stacks, whose values the caller completes. Data need noise, so
+    for them `jitter_is_noise`; otherwise it joins the field. If it `is_latent`, the noise that is
+    left may be in contrasts.
+    """
+    places, example = tracer.example.value(gaussian.places), tracer.example
+    layout, keeper = gaussian.planner.layout(places), gaussian.planner.keeper()
+    silent = example.is_fixed(gaussian.noise) and not example.value(gaussian.noise).any()
+    if isinstance(layout, Layout):
+        nugget, values, rest = _divide_noise(gaussian, layout, example, jitter_is_noise)
+        contrasts = None
+        if is_latent and rest is not None and _folds_site_means(gaussian, layout, example):
+            means = gaussian.noise[layout.row_of_site] / layout.root_count**2
+            values = gaussian.values[layout.plan.diagonal].inc(means)  # type: ignore[attr-defined]
+            contrasts = contrasts_within(layout.site_of_row)
+            rest = gaussian.noise[contrasts.rows]
+        part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields, 1, band)
+        reading = Reading.one_each(part.one, layout.site_of_row).in_unknowns()
+        form = read_copies(reading, fields, 1, tracer)
+        return Smooth(form, [part], [values], None if silent else rest, contrasts)
+    loaded = [term for term in layout.terms if term.copies]
+    lengths = [term.reading.part.count for term in layout.terms]
+    lengths += [len(places) * term.copies for term in loaded]
+    ends = (1 + len(lengths) + np.cumsum([0, *lengths])).tolist()
+    pieces = [gaussian.values[i:j] for i, j in pairwise(ends)]
+    forms, parts, loadings = [], [], iter(pieces[len(layout.terms) :])
+    for index, term in enumerate(layout.terms):
+        copies = max(term.copies, 1)
+        make = functools.partial(_term_part, keeper, places, index)
+        parts.append(PlannedPart(make, fields, copies, band))
+        form = read_copies(term.reading, fields, copies, tracer)
+        if term.copies:
+            monomials = tracer.atoms.factor(next(loadings), len(places) * copies)
+            form = tracer.atoms.scaled(form, np.tile(monomials, fields))
+        forms.append(steps.summing((fields, len(places), copies), -1) @ form)
+    values = pieces[: len(parts)]
+    return Smooth(tracer.atoms.total(forms), parts, values, None if silent else gaussian.noise)
+
+
+def _folds_site_means(gaussian: Gaussian, layout: Layout, example: Example) -> bool:
+    """Say if the method approximates the kernel together with the mean noise of repeated rows."""
+    exact = gaussian.planner.method._exact_noise and not gaussian.folded  # type: ignore[attr-defined]
+    if exact or gaussian.nugget is not None or not layout.has_repeats:
+        return False
+    noise = example.value(gaussian.noise)
+    return np.array_equal(noise, layout.to_rows(noise[layout.row_of_site]))
+
+
+def _divide_noise(
+    gaussian: Gaussian, layout: Layout, example: Example, jitter_is_noise: bool
+) -> tuple[Any, Tensor, Any]:
+    """Return one field's fixed nugget, its values, and the variance that is left for each row."""
+    noise, diagonal = gaussian.noise, layout.plan.diagonal  # type: ignore[attr-defined]
+    if gaussian.nugget is not None:
+        return gaussian.nugget, gaussian.values, noise
+    if not jitter_is_noise and example.is_fixed(given := without_default(noise)):
+        variance = example.value(gaussian.values)[diagonal].mean()
+        if example.value(given).max() <= _JITTER * variance:
+            nugget = noise[layout.row_of_site] / layout.root_count**2
+            if example.is_fixed(noise):
+                return example.value(nugget), gaussian.values, None
+            return 0.0, gaussian.values[diagonal].inc(nugget), None
+    method = gaussian.planner.method  # type: ignore[attr-defined]
+    share = (
+        1.0 if (gaussian.folded or not method._exact_noise) and not layout.has_repeats else _MOVED
+    )
+    if layout.has_repeats:
+        moved = share / pt.zeros(len(diagonal), "float64")[layout.site_of_row].inc(1 / noise)
+    else:
+        moved = share * noise[layout.row_of_site]
+    return 0.0, gaussian.values[diagonal].inc(moved), None if share == 1 else (1 - share) * noise
+
+
+class _LatentField(Candidate):
+    """A field with this `mean` and the covariance of `gaussian`."""
+
+    #: For correlated fields, the band of their `Stack` and the root that mixes them.
+    _band, _mixing = 0, list[Tensor]()
+
+    def __init__(self, rv: Tensor, value: Tensor, gaussian: Gaussian, mean: Tensor) -> None:
+        self.name, self.rv, self.value = value.name, rv, value
+        self._gaussian, self._mean = gaussian, mean
+        self._places = present_value(gaussian.places)
+
+    def why_not(self, model: Any) -> str | None:
+        if self._places is None:
+            return "its coordinates depend on a variable. Give fixed ones, and warp in the kernel"
+        return super().why_not(model) if can_be_part(self._gaussian, self._places) else NOT_A_PART
+
+    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
+        gaussian, first = in_symbols_of(self._gaussian, in_symbols), tracer.atoms.size
+        symbol, mean, *mixing = in_symbols([self.value, self._mean, *self._mixing])
+        tracer.require(self.name, [mean], [*gaussian.tensors, *mixing])
+        shape = tracer.example.shape(symbol)
+        fields = int(np.prod(shape[:-1]))
+        smooth = read_smooth(gaussian, fields, tracer, self._band, is_latent=True)
+        pieces = [tracer.symbol_for(smooth.form, shape, [self.name])]
+        parts: list[Any] = [*smooth.parts]
+        values = [*smooth.values]
+        if smooth.rest is not None:
+            count = shape[-1] if smooth.contrasts is None else len(smooth.contrasts.rows)
+            white = tracer.atoms.new_unknowns(fields * count)
+            if smooth.contrasts is not None:
+                white = sparse.kron(sparse.eye_array(fields), smooth.contrasts.basis, "csr") @ white
+            pieces.append(tracer.symbol_for(white, shape, [self.name]))
+            if mixing:
+                parts.append(
+                    PlannedPart(functools.partial(DiagonalPart, count), shape[0], 1, self._band)
+                )
+                values.append(smooth.rest + pt.zeros(count, "float64"))
+            else:
+                parts.append(independent(smooth.rest, (*shape[:-1], count), tracer))
+        tracer.define(symbol, sum(pieces, mean))
+        noise = self._white_noise(
+            gaussian, slice(first, tracer.atoms.size), pieces, in_symbols, tracer
+        )
+        values = [with_mixing(vector, mixing) for vector in values]
+        return Prior(parts, values=values, stored={self.value.name: symbol}, white_noise=noise)
+
+    def _white_noise(
+        self,
+        gaussian: Gaussian,
+        unknowns: slice,
+        pieces: Sequence[Tensor],
+        in_symbols: InSymbols,
+        tracer: Tracer,
+    ) -> WhiteNoise | None:
+        """Return what finds the noise. The field is its mean plus the smooth and white `pieces`."""
+        return None
+
+
+def with_mixing(values: Tensor, mixing: Sequence[Tensor]) -> Tensor:
+    """Return the values of a part's `Stack` with the root in `mixing`, or without one its own."""
+    return pt.concatenate([values, mixing[0].ravel()]) if mixing else values
+
+
+def affine_of(tensor: Tensor, tracer: Tracer, zero_sum_axes: int = 0) -> Affine:
+    """Return an affine `tensor` as a function of the unknowns."""
+    form, shape = tracer.atoms.as_map(tracer.form(tensor)), tracer.example.shape(tensor)
+    return Affine(form, shape, tensor.dtype, zero_sum_axes)
+
+
+def _coloring(record: Record) -> Apply | None:
+    """Return the node that turns a record's white noise into its field, if there is one."""
+    for tensor in ancestors([record.variable], [record.white_noise]):
+        if tensor.owner and isinstance(tensor.owner.op, Color):
+            given = tensor.owner.op.name_inputs(tensor.owner.inputs)
+            if record.white_noise in ancestors([given["Z"]]):
+                return tensor.owner
+    return None
+
+
+class _Colored(_LatentField):
+    def __init__(self, record: Record, color: Apply, value: Tensor, mean: Tensor) -> None:
+        op, given = color.op, color.op.name_inputs(color.inputs)
+        tensors = given["places"], given["values"], given["noise"]
+        gaussian = Gaussian(op.planner, *tensors, folded=op.folded, nugget=op.nugget)
+        super().__init__(record.white_noise, value, gaussian, mean)
+
+    def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
+        return (*noise[:-1], len(self._places))
+
+    def _white_noise(
+        self,
+        gaussian: Gaussian,
+        unknowns: slice,
+        pieces: Sequence[Tensor],
+        in_symbols: InSymbols,
+        tracer: Tracer,
+    ) -> WhiteNoise:
+        if isinstance(gaussian.planner.layout(self._places), Sum):
+            return white_noise.OfSum(unknowns, int(np.prod(pieces[0].type.shape[:-1])))
+        deviation = affine_of(sum(pieces[1:], pieces[0]), tracer)
+        own = unknowns if len(pieces) == 1 else None
+        return white_noise.OfField(gaussian, self._places, deviation, own, in_symbols(self._mixing))
+
+
+class _Whitened(_LatentField):
+    def __init__(self, record: Record) -> None:
+        node = record.white_noise.owner  # type: ignore[union-attr]
+        gaussian, self._pseudo = node.op.setting.unpack(node.inputs[2:])
+        super().__init__(record.white_noise, record.variable, gaussian, record.mean)
+
+    def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
+        return (len(self._places),)
+
+    def _white_noise(
+        self,
+        gaussian: Gaussian,
+        unknowns: slice,
+        pieces: Sequence[Tensor],
+        in_symbols: InSymbols,
+        tracer: Tracer,
+    ) -> WhiteNoise:
+        residual, sd = in_symbols(self._pseudo)
+        gap, rows = affine_of(pieces[0] - residual, tracer), self.rv.owner.op.option
+        return white_noise.OfPosterior(gaussian, self._places, sd, gap, unknowns, rows)
+
+
+def _stack(record: Record) -> _LatentField | None:
+    rv, stack, stacking = record.white_noise, record.data["stack"], record.data["stacking"]
+    assert rv is not None
+    if isinstance(rv.owner.op, StackRV):
+        gaussian, [mean, root] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
+        field = _LatentField(rv, rv, gaussian, mean)
+    elif (color := _coloring(record)) is None:
+        return None
+    else:
+        mean, root = record.scope.translate([record.data["stack_mean"], stacking.root])
+        field = _Colored(record, color, stack, mean)
+    field.name, field._band, field._mixing = (
+        record.name,
+        stacking.band,
+        [root] * bool(stacking.band),
+    )
+    return field
+
+
+def latent_fields(model: Any) -> list[Candidate]:
+    """Return the fields of the model's `gf.Latent` priors."""
+    fields: list[Candidate] = []
+    for rv in model.free_RVs:
+        if isinstance(rv.owner.op, FieldRV):
+            gaussian, [mean] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
+            fields.append(_LatentField(rv, rv, gaussian, mean))
+    for record in records_in(model):
+        if record.white_noise not in model.free_RVs:
+            continue
+        if "stack" in record.data:
+            fields += filter(None, [_stack(record)])
+        elif record.variable in model.deterministics and "vertices" not in record.data:
+            if isinstance(record.white_noise.owner.op, GaussianRV):  # type: ignore[union-attr]
+                fields.append(_Whitened(record))
+            elif (color := _coloring(record)) is not None:
+                fields.append(_Colored(record, color, record.variable, record.mean))
+    return fields

@@ -1,1 +1,0 @@
-"""Meshes, and the fields that live on them."""

@@ -1,0 +1,1 @@
+"""Special functions and bases, compiled: Matern, Tweedie, splines, monomials and their tables."""

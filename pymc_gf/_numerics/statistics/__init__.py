@@ -1,0 +1,1 @@
+"""Tools for smooth functions of a few parameters: maximisation, regression and weights."""

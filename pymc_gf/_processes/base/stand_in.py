@@ -1,0 +1,94 @@
+"""Stand-ins for a model, which share its variables: with fewer, or other methods or transforms."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from pymc.logprob.transforms import Transform
+from pytensor.graph.traversal import ancestors
+
+from ..._graph.tools.tensors import Tensor
+from ..._methods.method import Method
+from .records import Record, records_in, substitute
+
+
+def shallow_copy(model: Any) -> Any:
+    """Return a model that shares all that `model` holds, until an attribute is replaced."""
+    # PyMC's own copy would make every variable anew, and refuses a model with initial values.
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model))
+    return copy
+
+
+def with_data_listed_once(model: Any) -> Any:
+    """Undo PyMC 5.28's `sample_posterior_predictive`, which lists each observed variable again.
+
+    Such a model has no log density.
+    """
+    if len(listed := list(dict.fromkeys(model.observed_RVs))) == len(model.observed_RVs):
+        return model
+    copy = shallow_copy(model)
+    copy.observed_RVs = listed
+    return copy
+
+
+def without_predictions(model: Any) -> Any:
+    """Return `model` less the free variables that no data depend on, such as a `conditional`."""
+    needed = {variable.owner for variable in ancestors([*model.observed_RVs, *model.potentials])}
+    copy = shallow_copy(with_data_listed_once(model))
+    copy.free_RVs = [rv for rv in model.free_RVs if rv.owner in needed]
+    return copy
+
+
+def with_variable(model: Any, old: Tensor, new: Tensor, transform: Transform) -> Any:
+    """Return `model` with a `new` free variable and `transform` under the name of an `old` one."""
+    named, copy = list(model.named_vars.values()), shallow_copy(model)
+    remade = dict(zip(named, substitute(named, {old: new}), strict=True))
+    for variable, own in remade.items():
+        own.name = variable.name
+    copy.named_vars = type(model.named_vars)({own.name: own for own in remade.values()})
+    for name in ("free_RVs", "observed_RVs", "deterministics", "potentials"):
+        setattr(copy, name, [remade[variable] for variable in getattr(model, name)])
+    for name in ("rvs_to_values", "rvs_to_transforms", "rvs_to_initial_values"):
+        setattr(copy, name, {remade[rv]: own for rv, own in getattr(model, name).items()})
+    copy.values_to_rvs = {value: rv for rv, value in copy.rvs_to_values.items() if rv is not new}
+    copy.create_value_var(new, transform=transform, default_transform=None)
+    return copy
+
+
+def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
+    """Return a model with the same free variables, or None if no record is given another method.
+
+    `choose` is asked for each process's data or potential that nothing else depends on.
+    """
+    every = (*model.basic_RVs, *model.potentials)
+    parents = [parent for variable in every if variable.owner for parent in variable.owner.inputs]
+    replaceable = {*model.observed_RVs, *model.potentials} - set(ancestors(parents))
+    # The model has already said what there is to say about these kernels and points.
+    with warnings.catch_warnings(action="ignore"):
+        others = {
+            record.variable: _variable_by(record, method)
+            for record in records_in(model)
+            if record.variable in replaceable and (method := choose(record)) is not None
+        }
+    if not others:
+        return None
+    copy = shallow_copy(model)
+    copy.observed_RVs = [others.get(rv, rv) for rv in model.observed_RVs]
+    copy.potentials = [others.get(term, term) for term in model.potentials]
+    for name in ("rvs_to_values", "rvs_to_transforms"):
+        setattr(copy, name, {others.get(rv, rv): own for rv, own in getattr(model, name).items()})
+    return copy
+
+
+def _variable_by(record: Record, method: Method) -> Tensor:
+    if record.spread_count:
+        [term] = record.scope.translate([record.process._log_density(record, method)])
+        return term.copy(record.name)
+    gaussian = record.process._covariance(record, method)
+    op, (rng, size, *parameters) = record.variable.owner.op, record.variable.owner.inputs
+    vectors, tensors = op.setting.unpack(parameters)[1], record.scope.translate(gaussian.tensors)
+    setting = op.setting._replace(planner=gaussian.planner)
+    variable = op.rv_op(*vectors, *tensors, setting=setting, option=op.option, size=size, rng=rng)
+    variable.name = record.name
+    return variable

@@ -1,0 +1,1 @@
+"""Prediction at new points: for one value of the parameters, and over a posterior."""

@@ -1,0 +1,62 @@
+"""Predictive moments over a posterior."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import xarray as xr
+
+from ..._numerics.jit import Floats, Ints
+from ..._numerics.settings import check_number
+from ..._numerics.statistics.mixture import Mixture
+from ..base import workers
+from ..base.posterior import points_of, with_progress
+from .design import design_for
+from .prediction import Predictor, join
+
+Draws = int | Literal["auto"] | None
+_USUAL_DRAWS = 100
+
+
+def _moments(predictor: Any, point: Mapping[str, Any], rows: Any) -> tuple[Floats, Floats]:
+    return predictor.moments(point, rows)
+
+
+def count_of(draws: Any) -> int | None:
+    """Return the number of draws that the argument `draws` asks for, or None for all."""
+    if isinstance(draws, str) and draws == "auto":
+        return _USUAL_DRAWS
+    if draws is not None:
+        check_number("draws", draws, 1, whole=True)
+    return draws
+
+
+def predict_over(
+    predictor: Any, posterior: Any, draws: Draws, random_seed: Any, progressbar: bool, client: Any
+) -> xr.Dataset:
+    """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
+    automatic = isinstance(draws, str) and draws == "auto"
+    count = count_of(draws)
+    points, tiles = points_of(posterior, predictor.names, count, random_seed), predictor.tiles()
+    can_design = automatic and isinstance(predictor, Predictor)
+    if design := can_design and design_for(predictor, points, client, progressbar):
+        mixtures = [design.mixture(tile) for tile in tiles]
+    else:
+        mixtures = _draw_by_draw(predictor, points, tiles, progressbar, client)
+    mean = join([mixture.mean for mixture in mixtures], tiles)
+    sd = join([mixture.sd for mixture in mixtures], tiles)
+    leading = ["replicate"] if mean.ndim == 2 else [f"replicate_{i}" for i in range(mean.ndim - 1)]
+    dims = (*leading, "point")
+    evaluations = design.evaluations if design else len(tiles) * len(points)
+    attrs = {"draws": len(points), "evaluations": evaluations}
+    return xr.Dataset({"mean": (dims, mean), "sd": (dims, sd)}, attrs=attrs)
+
+
+def _draw_by_draw(
+    predictor: Any, points: list[dict[str, Any]], tiles: list[Ints], shown: bool, client: Any
+) -> list[Mixture]:
+    mixtures, steps = [Mixture() for _ in tiles], len(tiles) * len(points)
+    # Tile by tile, so that a plan serves many draws.
+    results = workers.in_order(client, _moments, predictor, ((p, t) for t in tiles for p in points))
+    for step, moments in enumerate(with_progress(results, steps, "Predicting", shown)):
+        mixtures[step // len(points)].add(*moments)
+    return mixtures

@@ -1,0 +1,400 @@
+"""A Gaussian process as a prior, for any likelihood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from .._geometry.matching import first_appearances, is_identity
+from .._graph import inputs
+from .._graph.gaussian.assembly import assemble, prior_gaussian
+from .._graph.gaussian.base import Gaussian
+from .._graph.gaussian.jitter import jitter_for
+from .._graph.inputs.labelled import tagged
+from .._graph.kernels import adapter
+from .._graph.kernels.degrees import for_kernel
+from .._graph.tools.evaluate import present_value
+from .._graph.tools.tensors import Tensor
+from .._methods.method import Method
+from .._numerics import memory
+from .._numerics.jit import Floats, Ints
+from .._numerics.settings import check_number
+from .accuracy.probe import probed
+from .base import provenance
+from .base.distributions import Field
+from .base.means import is_by_row, mean_at
+from .base.records import Record
+from .base.stored import NOISE_SUFFIX, anchored, white_noise
+from .base.traces import Trace, fields_of
+from .base.whitened import Pseudo, check_pseudo_observations, whitened_field
+from .kriging.conditional import Basis
+from .kriging.conditioning import Evidence
+from .process import Process
+from .recorder import Conditioned
+from .stacks.stacked import Sites, StackPredictor, add_stack, conditional_stack
+from .stacks.stacking import Stacking, refuse_index
+
+
+class Latent(Process):
+    r"""A Gaussian process prior: `pm.gp.Latent` for many points.
+
+    .. math:: f \sim N\bigl(m(X),\; K(X, X)\bigr)
+
+    Parameters
+    ----------
+    mean_func : pm.gp.mean.Mean, default zero
+    cov_func : pm.gp.cov.Covariance, default zero
+    method : optional
+        How the covariance is factorised. By default `HMatrix()`.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> rng = np.random.default_rng(0)
+    >>> X, Xnew = rng.random((300, 2)), rng.random((10, 2))
+    >>> counts = rng.poisson(np.exp(2 + np.sin(6 * X[:, 0])))
+    >>> with pm.Model() as model:
+    ...     gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5)))
+    ...     level = pm.Normal("level", 0, 3)
+    ...     _ = pm.Poisson("counts", pm.math.exp(level + gp.prior("f", X)), observed=counts)
+    ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
+    """
+
+    _conditioned_on = ("X", "f")
+    _conditioned_by = "prior"
+
+    f = Conditioned()
+
+    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
+        if "stack" in data:
+            X = inputs.coordinates(data["sites"])[0]
+            residual = data["stacking"].unmix(data["stack"] - data["stack_mean"])
+        else:
+            X, X_now = inputs.coordinates(data["X"])
+            residual = inputs.vectors(data["f"], len(X_now), "f") - mean_at(whole.mean_func, X)
+        return Evidence(X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0))
+
+    def prior(
+        self,
+        name: str,
+        X: Any,
+        n_outputs: int = 1,
+        reparameterize: bool = True,
+        jitter: float | None = None,
+        *,
+        across: Any = None,
+        index: Any = None,
+        pseudo_observations: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        r"""Add the field :math:`f \sim N(m(X), K)` to the model.
+
+        Parameters
+        ----------
+        name : str
+        X : array_like or pm.Data, shape (n, d)
+        n_outputs : int, default 1
+            The number of fields. They share one factorisation.
+        reparameterize : bool, default True
+            Sample white noise ``z``, named ``name + "_rotated_"``, and set :math:`f = m + C z`
+            with :math:`C C^\top = K`. Otherwise sample `f` itself, which mixes better when the
+            data pin it down. For a kernel that is split into parts, ``z`` has an entry for each
+            unknown of each part.
+        jitter : float, optional
+            A variance added to the diagonal. By default 1e-6 of the kernel's variance.
+        across : AR1, RandomWalk or a covariance of shape (n_outputs, n_outputs), optional
+            How the fields are correlated. By default they are independent.
+        index : array_like of int or pm.Data, shape (n,), optional
+            The field that each row reads, counted from zero. The result then has shape ``(n,)``.
+            The fields that some row reads are stored, at the distinct points and less the mean,
+            as ``name + "_sites_"``.
+        pseudo_observations : (values, sd), each of shape (n,), optional
+            Fixed Gaussian data that roughly stand in for the real ones, such as
+            `Laplace.pseudo_observations` returns. The sampled noise then drives the field's
+            posterior given them. The model is the same for any choice, and NUTS mixes far better
+            for a good one. It needs one output, and a method that `Laplace` takes.
+        **kwargs
+            Passed to the variable: ``dims``, for one.
+
+        Returns
+        -------
+        tensor, shape (n,) or (n_outputs, n)
+
+        Examples
+        --------
+        After the example of `Latent`:
+
+        >>> with pm.Model():
+        ...     yearly = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
+        ...     g = yearly.prior("g", X, 10, across=gf.AR1(0.7), index=np.arange(300) % 10)
+        """
+        X = for_kernel(X, self.cov_func)
+        check_number("n_outputs", n_outputs, 1, whole=True)
+        points, X_now = inputs.coordinates(X)
+        kwargs = _size_as_shape(inputs.variable_keywords(kwargs), len(X_now), reparameterize)
+        inputs.check_dims(kwargs, len(X_now), "X")
+        # The noise, the field and their gradients, and for a stack the root across the fields.
+        each = 4 * len(X_now) + (0 if across is None else int(n_outputs))
+        what = f"A prior of {n_outputs:,} outputs"
+        memory.require(int(n_outputs) * each, what, "Use fewer outputs or points")
+        variance = jitter_for(jitter, self.cov_func, points)
+        if n_outputs > 1 and index is None:
+            _check_outputs(kwargs, n_outputs)
+        mean, whitened = mean_at(self.mean_func, points), pseudo_observations is not None
+        leading = (n_outputs,) if n_outputs > 1 else tuple(mean.shape)[:-1]
+        is_stack = across is not None or index is not None
+        if whitened:
+            inputs.require_part(self.method, "`pseudo_observations`")
+            if leading or is_stack or not reparameterize:
+                raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
+        stacking = Stacking.of(n_outputs, across, index, len(X_now)) if is_stack else None
+        sites = Sites.of(X, self.cov_func, merge=index is not None)
+        pseudo = check_pseudo_observations(pseudo_observations, len(X_now)) if whitened else None
+        gaussian = probed(
+            self,
+            lambda: self._prior_gaussian(name, sites.X, variance, reparameterize, pseudo),
+            inputs.coordinates(sites.X)[1],
+            latent=True,
+        )
+        if stacking is not None:
+            data, z = add_stack(
+                name, X, mean, stacking, index, sites, gaussian, not reparameterize, kwargs
+            )
+        else:
+            if not any(
+                kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")
+            ):
+                kwargs["shape"] = (*leading, points.shape[0])
+            data, z = self._add_field(name, X, mean, gaussian, reparameterize, pseudo, kwargs)
+        self._warn_if_jitter_is_large(jitter, points)
+        self.n_outputs, data["X"] = n_outputs, X if isinstance(X, Variable) else X_now
+        self._record(data["f"], X, data, variance, n_outputs=n_outputs, white_noise=z)
+        return data["f"]
+
+    def _prior_gaussian(
+        self, name: str, X: Any, jitter: Tensor, reparameterize: bool, pseudo: Pseudo | None
+    ) -> Gaussian:
+        points, X_now = inputs.coordinates(X)
+        if reparameterize:
+            gaussian = prior_gaussian(
+                self.method,
+                self.cov_func,
+                points,
+                X_now,
+                jitter,
+                data_variance=None if pseudo is None else pseudo.variance,
+                planned_at=anchored(points, X_now),
+            )
+        else:
+            # Only a square root needs a kernel's own white noise to be compressed along with it.
+            folded = adapter.white_variance(self.cov_func, points) is None
+            gaussian = assemble(self.method, [self.cov_func], points, X_now, jitter, folded=folded)
+        return gaussian
+
+    def _add_field(
+        self,
+        name: str,
+        X: Any,
+        mean: Tensor,
+        gaussian: Gaussian,
+        reparameterize: bool,
+        pseudo: Pseudo | None,
+        kwargs: dict[str, Any],
+    ) -> tuple[dict[str, Any], Tensor | None]:
+        """Add fields that are no stack. Return the data of their record, and any white noise."""
+        if not reparameterize:
+            return {"f": Field(name, gaussian, mean, **kwargs)}, None
+        points = inputs.coordinates(X)[0]
+        if pseudo is None:
+            z, field = _colored(name, gaussian, points, kwargs)
+        else:
+            has_white = adapter.white_variance(self.cov_func, points) is not None
+            z, field = whitened_field(name + NOISE_SUFFIX, gaussian, mean, pseudo, has_white)
+        field = (mean + field).astype(pytensor.config.floatX)
+        return {"f": pm.Deterministic(name, field, dims=kwargs.get("dims"))}, z
+
+    def _plan(self, record: Record) -> str:
+        """Describe the settings that decide which field a record's white noise gives."""
+        return repr(self.method)
+
+    def _columns(self, record: Record) -> Floats:
+        """Return a row of numbers for each place at which a record's field is stored."""
+        return np.column_stack([present_value(one) for one in provenance.rows_of(record).values()])
+
+    def _rows_suffice(self, record: Record) -> bool:
+        """Say whether a record's field at its rows is enough to predict from."""
+        return record.data.get("index") is None
+
+    def _restore(self, record: Record, trace: Trace) -> None:
+        """Bring the stored draws of a record's field into the order of its present rows."""
+        f, stack = record.data["f"], record.data.get("stack", record.data["f"])
+        stored = [one for one in (*fields_of(record), record.white_noise) if trace.has(one)]
+        rows = trace.require_places(record) if stored else None
+        if trace.has(f) and trace.width(f) != record.count:
+            raise trace.other_places(record)
+        trace.check_noise(record, stack, rows is None or is_identity(rows))
+        if rows is not None and not is_identity(rows):
+            self._refuse_unlike_repeats(record)
+            trace.reorder(f, rows)
+        if stack is not f and trace.has(stack):
+            if rows is not None:
+                trace.reorder(stack, _stored_sites(record, rows, trace.width(stack), trace))
+            if trace.width(stack) != len(inputs.coordinates(record.data["sites"])[1]):
+                raise trace.other_places(record)
+
+    def _refuse_unlike_repeats(self, record: Record) -> None:
+        """Refuse a new order if rows at one place differ in the prior, and so could be mixed up."""
+        columns, X_now = self._columns(record), inputs.coordinates(record.X)[1]
+        if len(first_appearances(columns)[0]) < len(columns) and (
+            is_by_row([self.mean_func], X_now) or adapter.has_noise_by_row(self.cov_func)
+        ):
+            raise ValueError(
+                f"{record.name!r} was sampled with its rows in another order. Some share a place, "
+                "and its mean or noise has a value for each row, so they cannot be told apart. "
+                "Build the model in the order of the fit."
+            )
+
+    def _unmixed(self, basis: Basis, Xnew: Any, pred_noise: bool) -> "Latent":
+        """Check new points for a stack. Return the process of its independent fields."""
+        self._new_points(basis, self._target(pred_noise), Xnew)
+        return Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
+
+    def _chosen_predictor(
+        self,
+        basis: Basis,
+        Xnew: Any,
+        pred_noise: bool,
+        typical: Mapping[str, Any],
+        method: Method | None,
+        index: Any,
+        diag: bool,
+    ) -> Any:
+        if (stacking := basis.data.get("stacking")) is None:
+            return super()._chosen_predictor(basis, Xnew, pred_noise, typical, method, index, diag)
+        if not diag:
+            raise ValueError("For a stack, pass `diag=True`. `conditional` gives joint draws.")
+        process = self._unmixed(basis, Xnew, pred_noise)
+        Xnew = for_kernel(Xnew, self.cov_func)
+        unmixed = process._predictor(basis, Xnew, pred_noise, typical, method)
+        choice = stacking.choose(index, len(unmixed.points))
+        return StackPredictor(unmixed, self, Xnew, stacking, choice, basis.scope, list(typical))
+
+    def _conditional(
+        self,
+        name: str,
+        Xnew: Any,
+        pred_noise: bool,
+        given: Any,
+        jitter: Any,
+        kwargs: dict[str, Any],
+    ) -> Tensor:
+        basis, target = self._basis(given, jitter), self._target(pred_noise)
+        index, kwargs = kwargs.get("index"), {k: v for k, v in kwargs.items() if k != "index"}
+        if "stack" not in basis.data:
+            refuse_index(index)
+            return self._conditional_on(basis, name, Xnew, target, kwargs)
+        process = self._unmixed(basis, Xnew, pred_noise)
+        Xnew = for_kernel(Xnew, self.cov_func)
+
+        def kriged_at(label: str, X: Any) -> Tensor:
+            return process._conditional_on(basis, label, X, target, {})
+
+        field = conditional_stack(
+            name, Xnew, self.mean_func, process, basis, index, kriged_at, kwargs
+        )
+        return tagged(field, Xnew)
+
+    def conditional(
+        self,
+        name: str,
+        Xnew: Any,
+        given: Mapping[str, Any] | None = None,
+        jitter: float | None = None,
+        *,
+        index: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        r"""Add the field at new points, :math:`f_* \mid f`, to the model.
+
+        Parameters
+        ----------
+        name : str
+        Xnew : array_like or pm.Data, shape (m, d)
+        given : dict, optional
+            To predict one summand of a sum of processes, give the sum as ``"gp"``. To condition
+            on other values, give ``"X"`` and ``"f"``.
+        jitter : float, optional
+            By default, the one that was fitted.
+        index : array_like of int or pm.Data, shape (m,), optional
+            For a stack, the field that each point reads. It may be one that no row read, or lie
+            beyond `n_outputs`: a forecast. Without it, the result has shape ``(n_outputs, m)``.
+        **kwargs
+            Passed to the variable.
+
+        Returns
+        -------
+        tensor, shape (m,) or (n_outputs, m)
+
+        Examples
+        --------
+        After the example of `Latent`:
+
+        >>> with model:
+        ...     _ = gp.conditional("f_new", Xnew)
+        ...     new = pm.sample_posterior_predictive(idata, var_names=["f_new"], progressbar=False)
+        >>> new.posterior_predictive["f_new"].shape
+        (2, 50, 10)
+        """
+        return self._conditional(name, Xnew, False, given, jitter, kwargs | {"index": index})
+
+
+def _stored_sites(record: Record, rows: Ints, count: int, trace: Trace) -> Ints:
+    """Return for each site of a stack its column among the `count` that are stored."""
+    X_now, sites = (inputs.coordinates(record.data[key])[1] for key in ("X", "sites"))
+    columns = rows
+    if count < len(rows):
+        old = provenance.stored_rows(record, trace.constant_data)
+        assert old is not None
+        columns = first_appearances(old[:, : X_now.shape[1]])[1][rows]
+    return columns[first_appearances(X_now)[0]] if len(sites) < len(rows) else columns
+
+
+def _colored(
+    name: str, gaussian: Gaussian, X: Tensor, kwargs: dict[str, Any]
+) -> tuple[Tensor, Tensor]:
+    """Add white noise to the model, and return it and the field less its mean."""
+    if gaussian.is_sum:
+        # Its noise has an entry for each unknown of each part, and not for each point.
+        dims, shape = kwargs.get("dims"), kwargs.get("shape")
+        if shape is None:
+            lengths = pm.modelcontext(None).dim_lengths
+            shape = [None] if isinstance(dims, str) else [lengths.get(dim) for dim in dims or ()]
+        leading = tuple(shape)[:-1] if isinstance(shape, tuple | list) else ()
+        kwargs = {key: value for key, value in kwargs.items() if key != "dims"}
+        kwargs["shape"] = (*leading, gaussian.white_length)
+    z = white_noise(name, gaussian.ok, X, **kwargs)
+    field = gaussian.color(z)
+    # The density is -inf after a failure, and NaN in `f` would hide that.
+    return z, pt.switch(gaussian.ok, field, z[..., :1] if gaussian.is_sum else z)
+
+
+def _size_as_shape(kwargs: dict[str, Any], n: int, reparameterize: bool) -> dict[str, Any]:
+    """Read a `size` that ends in the number of points as the whole shape, in both forms."""
+    if (size := kwargs.get("size")) is None or kwargs.get("shape") is not None:
+        return kwargs
+    lengths = present_value(inputs.as_tensor(size, "size"))
+    if not reparameterize and (lengths is None or list(lengths.ravel()[-1:]) != [n]):
+        return kwargs
+    return {key: value for key, value in kwargs.items() if key != "size"} | {"shape": size}
+
+
+def _check_outputs(kwargs: Mapping[str, Any], n_outputs: int) -> None:
+    dims = kwargs.get("dims")
+    if dims is not None and (isinstance(dims, str) or len(dims) < 2):
+        raise ValueError(
+            f"`n_outputs` is {n_outputs}, but `dims` names one axis. Give `dims=(outputs, points)`."
+        )

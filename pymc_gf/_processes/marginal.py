@@ -1,0 +1,252 @@
+"""A Gaussian process observed with Gaussian noise, with the field integrated out."""
+
+import functools
+import warnings
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._graph import inputs
+from .._graph.gaussian.assembly import assemble
+from .._graph.gaussian.base import Gaussian
+from .._graph.gaussian.jitter import jitter_for, warn_if_large
+from .._graph.inputs.observed import Observed
+from .._graph.kernels.degrees import for_kernel
+from .._graph.tools.evaluate import present_value
+from .._graph.tools.tensors import Tensor
+from .._methods.method import Method
+from .accuracy.probe import probed
+from .base.distributions import Field
+from .base.means import mean_at
+from .base.posterior import Evaluator
+from .base.records import Record, all_rows
+from .kriging.conditioning import Evidence
+from .kriging.leave_one_out import add_log_likelihood
+from .process import ZERO_COV, ZERO_MEAN, Process
+from .recorder import Conditioned
+
+
+class Integrated(Process):
+    """A process whose field is integrated out of an observed variable."""
+
+    _conditioned_by = "marginal_likelihood"
+
+    y = Conditioned()
+
+    @abstractmethod
+    def _leave_one_out(self, record: Record) -> Tensor:
+        """Return the log density of each observation, given all the others."""
+
+    def _covariance(self, record: Record, method: Method) -> Gaussian:
+        """Return the Gaussian that a recorded variable would have under this `method`."""
+        return self._gaussian(record, method)[0]
+
+    def log_likelihood(
+        self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
+    ) -> Any:
+        r"""Add :math:`\log p(y_i \mid y_{-i}, \theta)` to `idata`, for `az.loo` and `az.compare`.
+
+        `pm.compute_log_likelihood` gives one joint density, of which nothing can be left out.
+        For `Marginal` these values are exact: with :math:`P = \Sigma^{-1}`, the other data predict
+        :math:`y_i` with variance :math:`1 / P_{ii}` and error :math:`[P (y - m)]_i / P_{ii}`.
+        For `Laplace`, the likelihood is averaged over that prediction from the pseudo-data.
+
+        Parameters
+        ----------
+        idata
+            What the sampler returned. Its ``log_likelihood`` gains shape ``(chain, draw, n)``,
+            for each variable that this process made, with the rows in the order of the fit.
+        overwrite : bool, default False
+            Replace values that it has for this variable.
+        progressbar : bool, default True
+
+        Returns
+        -------
+        idata
+
+        Examples
+        --------
+        After the example of `Marginal`:
+
+        >>> gp.log_likelihood(idata, progressbar=False).log_likelihood["y"].shape
+        (2, 50, 300)
+        """
+        trace = self._trace(idata)
+        for record in trace.as_fitted(self._all_fitted()):
+            evaluator = Evaluator(
+                [self._leave_one_out(record)], record.scope, list(trace.posterior)
+            )
+            add_log_likelihood(evaluator, record, trace, idata, overwrite, progressbar)
+        return idata
+
+
+class Marginal(Integrated):
+    r"""A Gaussian process plus Gaussian noise: `pm.gp.Marginal` for large data.
+
+    .. math:: y \sim N\bigl(m(X),\; K(X, X) + \mathrm{diag}(\sigma^2)\bigr)
+
+    Parameters
+    ----------
+    mean_func : pm.gp.mean.Mean, default zero
+    cov_func : pm.gp.cov.Covariance, default zero
+    method : optional
+        How the covariance is factorised. By default `HMatrix()`.
+    client : dask.distributed.Client, optional
+        Spreads the data, the plan and the factor over its workers, for `HMatrix` or
+        `SparseCholesky`. `X`, `y` and `sigma` may then be Dask arrays, and `marginal_likelihood`
+        adds a potential. The mean and the kernel must read all that varies by row from `X`.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_gf as gf
+    >>> rng = np.random.default_rng(0)
+    >>> X, Xnew = rng.random((300, 2)), rng.random((10, 2))
+    >>> y = rng.normal(np.sin(6 * X[:, 0]), 0.3)
+    >>> with pm.Model() as model:
+    ...     gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 0.5)))
+    ...     _ = gp.marginal_likelihood("y", X, y, sigma=pm.HalfNormal("sigma"))
+    ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
+    """
+
+    _conditioned_on = ("X", "y", "sigma")
+
+    #: The subclass whose density is on a cluster. It enters itself here.
+    _on_cluster: ClassVar[type["Marginal"]]
+
+    sigma = Conditioned()
+
+    def __init__(
+        self,
+        *,
+        mean_func: Any = ZERO_MEAN,
+        cov_func: Any = ZERO_COV,
+        method: Method | None = None,
+        client: Any = None,
+    ) -> None:
+        if client is not None:
+            raise TypeError(f"A {type(self).__name__} takes no `client`. Use `gf.Marginal` itself.")
+        super().__init__(mean_func=mean_func, cov_func=cov_func, method=method)
+
+    # The wrapping lets `help` and the manual show the real arguments.
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]
+    def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
+        return super().__new__(cls._on_cluster if cls is Marginal and client is not None else cls)
+
+    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
+        rows = Observed(data["X"], data["y"])
+        residual = rows.y - rows.take(mean_at(whole.mean_func, rows.everywhere))
+        return Evidence(rows.X, residual, whole.cov_func, rows.noise_kernel(data["sigma"]))
+
+    def _leave_one_out(self, record: Record) -> Tensor:
+        gaussian, residual = self._gaussian(record, self.method)
+        return gaussian.leave_one_out(residual)
+
+    def marginal_likelihood(
+        self,
+        name: str,
+        X: Any,
+        y: Any,
+        sigma: Any,
+        jitter: float | None = None,
+        is_observed: bool = True,
+        **kwargs: Any,
+    ) -> Tensor:
+        r"""Add the observed variable :math:`y \sim N(m(X), K + \mathrm{diag}(\sigma^2))`.
+
+        Parameters
+        ----------
+        name : str
+        X : array_like or pm.Data, shape (n, d)
+        y : array_like or pm.Data, shape (n,) or (replicates, n)
+            Independent replicates share one factorisation. Rows with NaN or a mask are left out,
+            with a warning.
+        sigma : scalar, shape (n,), or pm.gp.cov.Covariance
+            The standard deviation of the noise, or its kernel.
+        jitter : float, optional
+            A variance added to the diagonal. By default 1e-8 of the kernel's variance, or 1e-6 of
+            it if a row has no noise.
+        is_observed : bool, default True
+            Deprecated, as in `pm.gp`. For an unobserved field use `Latent`.
+        **kwargs
+            Passed to the variable: ``dims``, for one.
+
+        Returns
+        -------
+        tensor, in the shape of `y`
+
+        Examples
+        --------
+        After the example of `Marginal`:
+
+        >>> with pm.Model(coords={"site": range(300)}):
+        ...     other = gf.Marginal(cov_func=pm.gp.cov.Matern32(2, ls=0.3))
+        ...     _ = other.marginal_likelihood("y", X, y, sigma=0.1 + X[:, 1], dims="site")
+        """
+        X = for_kernel(X, self.cov_func)
+        data = Observed(X, y if is_observed else np.zeros(len(inputs.coordinates(X)[1])))
+        summands, keywords = [self.cov_func, data.noise_kernel(sigma)], data.keywords(name, kwargs)
+        if not is_observed:
+            message = "`is_observed` is deprecated. For an unobserved field use `gf.Latent`."
+            warnings.warn(message, FutureWarning, stacklevel=2)
+            keywords = inputs.variable_keywords(kwargs)
+        variance = jitter_for(jitter, self.cov_func, data.X, summands[1])
+        gaussian = probed(
+            self,
+            lambda: assemble(self.method, summands, data.X, data.X_now, variance, for_data=True),
+            data.X_now,
+        )
+        mean = data.take(mean_at(self.mean_func, data.everywhere))
+        variable = Field(name, gaussian, mean, **keywords)
+        if (known := present_value(data.y)) is not None:
+            warn_if_large(jitter, known.var(), "`y`")
+        points, y = data.given if is_observed else (data.given[0], y)
+        # As in `pm.gp`, the attribute `sigma` is a kernel, unless rows are taken from it.
+        if len(data.rows) == data.count and all_rows(sigma) is sigma:
+            sigma = summands[1]
+        self._record(variable, X, {"X": points, "y": y, "sigma": sigma}, variance)
+        return variable
+
+    def conditional(
+        self,
+        name: str,
+        Xnew: Any,
+        pred_noise: bool = False,
+        given: Mapping[str, Any] | None = None,
+        jitter: float | None = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        r"""Add the field at new points given the data, :math:`f_* \mid y`, to the model.
+
+        Its draws are joint across the points, and no ``(m, m)`` or ``(n, m)`` array is formed.
+
+        Parameters
+        ----------
+        name : str
+        Xnew : array_like or pm.Data, shape (m, d)
+        pred_noise : bool, default False
+            Include the observation noise.
+        given : dict, optional
+            To predict one summand of a sum of processes, give the sum as ``"gp"``. To condition
+            on other data, give ``"X"``, ``"y"`` and ``"sigma"``.
+        jitter : float, optional
+            By default, the one that was fitted.
+        **kwargs
+            Passed to the variable.
+
+        Returns
+        -------
+        tensor, shape (m,) or (replicates, m)
+
+        Examples
+        --------
+        After the example of `Marginal`:
+
+        >>> with model:
+        ...     _ = gp.conditional("f_new", Xnew)
+        ...     new = pm.sample_posterior_predictive(idata, var_names=["f_new"], progressbar=False)
+        >>> new.posterior_predictive["f_new"].shape
+        (2, 50, 10)
+        """
+        return self._conditional(name, Xnew, pred_noise, given, jitter, kwargs)

@@ -1,0 +1,1 @@
+"""Fields on meshes, graphs and the sphere, as functions of a Laplacian."""

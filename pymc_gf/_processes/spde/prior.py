@@ -1,0 +1,329 @@
+"""A mesh field as a prior: a root of its covariance, applied to white noise."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import sparse
+
+from ..._engine.posterior import Posterior
+from ..._engine.sums import Sum, Term
+from ..._engine.system import Priors
+from ..._graph import inputs
+from ..._graph.inputs.labelled import labelled, require_system, tagged, with_labels
+from ..._graph.ops.mesh import reported
+from ..._graph.tools.evaluate import interpret
+from ..._graph.tools.tensors import Tensor, as_float64, pack, solve_lower
+from ..._numerics import memory
+from ..._numerics.jit import Floats
+from ..accuracy.checks import Effort, effect_of, values_at
+from ..accuracy.report import Check, MeshEffect
+from ..base.distributions import as_logp
+from ..base.means import mean_at, refuse_by_row
+from ..base.posterior import Evaluator, check_point
+from ..base.records import Record, Scope
+from ..base.stored import white_noise
+from ..base.traces import Trace
+from ..kriging.average import count_of, predict_over
+from ..recorder import Recorder
+from ..stacks.stacking import Choice, Stacking, refuse_index
+from .domain import Points
+from .kernel import MeshKernel, Vertices
+from .roots import Root, SeriesRoot, log_density
+from .stored import restore
+
+
+class _Centred:
+    """The distribution of the fields at the vertices, in the mesh's order.
+
+    Its parameters are the log-determinant, those of the `root`, and for a stack its own root.
+    """
+
+    def __init__(self, root: Root, stacking: Stacking | None) -> None:
+        self._root, self._stacked = root, stacking is not None
+        mixing = [] if stacking is None else [stacking.root]
+        self.parameters = root.logdet().value, *root.parameters, *mixing, root.domain.root
+        vectors = ",".join(f"(v{k})" for k in range(len(root.parameters)))
+        self.signature = f"(),{vectors}," + ("(t,t),(n)->(t,n)" if mixing else "(n)->(n)")
+
+    def logp(self, value: Tensor, logdet: Tensor, *others: Tensor) -> Tensor:
+        root, x = self._root, value[..., self._root.domain.order]
+        own = [vector.flatten() for vector in others[: len(root.parameters)]]
+        if not self._stacked:
+            return as_logp(log_density(root, x, logdet.sum(), *own))
+        mixing = others[-2].reshape(others[-2].shape[-2:], ndim=2)
+        each = log_density(root, solve_lower(mixing, x), logdet.sum(), *own)
+        return as_logp(each.sum(axis=-1) - root.domain.n * pt.log(mixing.diagonal()).sum())
+
+    @cached_property
+    def _color(self) -> Any:
+        Z, own = pt.dmatrix(), [pt.dvector() for _ in self._root.parameters]
+        return interpret([Z, *own], [self._root.color(Z, *own)])
+
+    def draws(self, _: Floats, *others: Floats, rng: Any = None, size: Any = None) -> Floats:
+        domain, count = self._root.domain, others[-2].shape[-1:] if self._stacked else ()
+        white = rng.standard_normal((*(size or ()), *count, domain.n))
+        own = map(np.ravel, others[: len(self._root.parameters)])
+        [fields] = self._color(white.reshape(-1, domain.n), *own)
+        fields = fields[:, domain.position].reshape(white.shape)
+        return others[-2].reshape(count * 2) @ fields if self._stacked else fields
+
+
+class MeshPrior(Recorder):
+    """The priors that one `MeshField` has made.
+
+    A record's data are `X`, the field `f` there, the `root`, the `stacking` or None, and the fields
+    at all `vertices` less their mean. The model's variable for those is `stored`. With
+    `averages`, the rows are weighted sums, and `X` holds the vertices. The record's `white_noise`
+    is the free variable, also if that is centred.
+    """
+
+    _conditioned_by = "prior"
+
+    def __init__(self, mean_func: Any, kernel: MeshKernel) -> None:
+        super().__init__()
+        self.mean_func, self.kernel = mean_func, kernel
+
+    def add(
+        self,
+        name: str,
+        X: Any,
+        root: Root,
+        centred: bool,
+        n_outputs: int,
+        across: Any,
+        index: Any,
+        kwargs: Mapping[str, Any],
+    ) -> Tensor:
+        """Add the field at `X`, or at the vertices, to the enclosing model."""
+        domain, stacking, choice = root.domain, None, None
+        shape = (n_outputs, domain.n) if n_outputs > 1 else (domain.n,)
+        inputs.check_dims(kwargs, count := len(domain.locate(X, "X").corners), "X")
+        if across is not None or index is not None:
+            stacking = Stacking.of(n_outputs, across, index, count)
+            shape, choice = (len(stacking.labels), domain.n), stacking.choose(index, count)
+        # The noise, the field and their gradients.
+        what = f"A prior of {n_outputs:,} outputs"
+        memory.require(4 * math.prod(map(int, shape)), what, "Use fewer outputs or vertices")
+        if centred:
+            free = stored = _add_centred(f"{name}_vertices_", root, stacking, shape)
+        else:
+            free, stored = _add_colored(name, root, stacking, shape)
+        vertices = stored[..., domain.order]
+        if isinstance(root, SeriesRoot):
+            label, expansion = f"{name}_series_error", root.expansion
+            pm.Deterministic(label, reported(expansion.error, label, expansion.tol))
+        field = self._mean(X, choice) + self._read(vertices, X, "X", choice)
+        f = pm.Deterministic(name, field.astype(pytensor.config.floatX), **kwargs)
+        data = {"X": self._places(X), "f": f, "root": root, "stacking": stacking}
+        data |= {
+            "vertices": vertices,
+            "stored": stored,
+            "index": index,
+            "averages": sparse.issparse(X),
+        }
+        self._record(f, X, data, as_float64(0.0), n_outputs=n_outputs, white_noise=free)
+        return f
+
+    def _mesh_kernels(self) -> list[Any]:
+        return [self.kernel]
+
+    def _plan(self, record: Record) -> str:
+        """Describe the settings that decide which field a record's white noise gives."""
+        root = record.data["root"]
+        return f"{type(root).__name__} {root.domain.digest.hex()}"
+
+    def _columns(self, record: Record) -> Floats:
+        """Return a row of numbers for each place at which a record's field is stored."""
+        return self.kernel.domain.everywhere
+
+    def _rows_suffice(self, record: Record) -> bool:
+        """Say whether a record's field at its rows is enough to predict from."""
+        at_points = record.data["index"] is None and not record.data["averages"]
+        return at_points and self.kernel.why_no_part() is None
+
+    def _restore(self, record: Record, trace: Trace) -> None:
+        restore(record, trace)
+
+    def _trace(self, idata: Any, draws: int | None = None, random_seed: Any = None) -> Trace:
+        """Read `idata`, with the fields at the vertices for at least so many `draws`."""
+        records = self._all_fitted()
+        wanted = [record.data["stored"] for record in records]
+        return Trace(idata, records[-1].scope.model, wanted, draws, random_seed)
+
+    def _places(self, X: Any) -> Any:
+        """Return where the mean is evaluated: for averages, at the vertices."""
+        if X is None or sparse.issparse(X):
+            return self.kernel.domain.everywhere
+        return X if (places := labelled(X)) is None else places.X
+
+    def _mean(self, X: Any, choice: Choice | None) -> Tensor:
+        mean = mean_at(self.mean_func, inputs.coordinates(self._places(X))[0])
+        if sparse.issparse(X):
+            mean = self._read(mean[..., self.kernel.domain.order], X, "X", None)
+        return mean if choice is None else choice.own_mean(mean)
+
+    def _read(self, vertices: Tensor, X: Any, name: str, choice: Choice | None) -> Tensor:
+        corners, weights = self.kernel.domain.points(X, name)
+        corners = corners.astype("int64")
+        around = vertices[..., corners] if choice is None else choice.pick(vertices, corners)
+        return (around * weights).sum(axis=-1)
+
+    def _for_new(self, Xnew: Any, pred_noise: bool, index: Any) -> tuple[Record, Choice | None]:
+        """Return the last field, and what the new points read of it if it is a stack."""
+        if pred_noise:
+            raise ValueError("`pred_noise` needs `marginal_likelihood` with one `sigma` for all.")
+        *earlier, record = self._all_fitted()
+        if earlier:
+            names = ", ".join(repr(one.name) for one in (*earlier, record))
+            raise ValueError(
+                f"This process made {names}, which are independent fields. To predict, "
+                "use a `gf.MeshField` of its own for each."
+            )
+        require_system(record.crs, Xnew)
+        count = len(self.kernel.domain.locate(Xnew, "Xnew").corners)
+        Xnew_now = inputs.coordinates(self._places(Xnew), "Xnew")[1]
+        refuse_by_row([self.mean_func], inputs.coordinates(record.data["X"])[1], Xnew_now)
+        self.kernel.warn_if_coarse(Xnew_now, "Xnew")
+        if (stacking := record.data["stacking"]) is None:
+            refuse_index(index)
+            return record, None
+        return record, stacking.choose(index, count)
+
+    def _at_new(self, record: Record, Xnew: Any, choice: Choice | None, fresh: Any) -> Tensor:
+        vertices, Xnew = record.data["vertices"], record.scope.carry(Xnew)
+        if choice is not None:
+            vertices = record.data["stacking"].extend(vertices, choice.added, fresh)
+        return self._mean(Xnew, choice) + self._read(vertices, Xnew, "Xnew", choice)
+
+    def conditional(self, name: str, Xnew: Any, pred_noise: bool, index: Any, **kwargs: Any) -> Any:
+        record, choice = self._for_new(Xnew, pred_noise, index)
+        root = record.data["root"]
+        inputs.check_dims(kwargs, len(root.domain.locate(Xnew, "Xnew").corners), "Xnew")
+
+        def fresh(count: int) -> Tensor:
+            white = pm.Normal(f"{name}_fresh_", shape=(count, root.domain.n))
+            return root.color(white, *root.parameters)
+
+        field = self._at_new(record, Xnew, choice, fresh)
+        [field] = Scope(pm.modelcontext(None).root, record.scope.source).translate([field])
+        return tagged(pm.Deterministic(name, field, **kwargs), Xnew)
+
+    def _predictor(
+        self, Xnew: Any, pred_noise: bool, index: Any, names: list[str]
+    ) -> "_Interpolator":
+        record, choice = self._for_new(Xnew, pred_noise, index)
+        mean = self._at_new(record, Xnew, choice, None)
+        if choice is None or not len(choice.added):
+            return _Interpolator([mean], record.scope, names)
+        if (why_not := self.kernel.why_no_part()) is not None:
+            raise ValueError(
+                f"The variance of a field that was not sampled needs a sparse precision, and "
+                f"{why_not}. Draw it with `conditional`."
+            )
+        left = record.data["stacking"].variances(choice.added)[1][choice.places]
+        outputs = [mean, left[:, None] if index is None else left]
+        values = pack([self.kernel.values(as_float64(1.0))])
+        predictor = _Forecaster([*outputs, values], record.scope, names)
+        predictor.basis, predictor.points = self.kernel.basis(), self.kernel.domain.locate(Xnew, "")
+        return predictor
+
+    def predict(self, Xnew: Any, point: Any, pred_noise: bool, index: Any) -> tuple[Floats, Floats]:
+        point = check_point(point)
+        return self._predictor(Xnew, pred_noise, index, list(point)).moments(point, slice(None))
+
+    def predict_posterior(
+        self, idata: Any, Xnew: Any, *, pred_noise: bool, index: Any, **settings: Any
+    ) -> xr.Dataset:
+        posterior = self._trace(
+            idata, count_of(settings["draws"]), settings["random_seed"]
+        ).posterior
+        predictor = self._predictor(Xnew, pred_noise, index, list(posterior.data_vars))
+        return with_labels(predict_over(predictor, posterior, **settings), Xnew)
+
+    def _measure(
+        self, records: Sequence[Record], points: list[dict[str, Any]], effort: Effort
+    ) -> Check:
+        effects, log_weights = [], np.zeros(len(points))
+        for record in records:
+            root, at_draws = record.data["root"], partial(values_at, record.scope, points)
+            coarseness = self.kernel.coarseness(inputs.coordinates(record.data["X"])[1], at_draws)
+            if not isinstance(root, SeriesRoot):
+                effects.append(MeshEffect(record.name, *coarseness))
+                continue
+            expansion, stacking = root.expansion, record.data["stacking"]
+            error = float(at_draws(expansion.error).max())
+            effects.append(MeshEffect(record.name, *coarseness, error, expansion.tol))
+            if expansion.centred:
+                own, better = (expansion.logdet(k * root.probes).value for k in (1, 4))
+                count = record.n_outputs if stacking is None else len(stacking.labels)
+                log_weights += count * at_draws(own - better) / 2
+        # The constant part of a log-determinant's error moves nothing, and `logdet` reports it.
+        effect = replace(effect_of(log_weights, points), offset=0.0)
+        names = tuple(record.name for record in records)
+        return Check(None, None, effect, None, variables=names, meshes=tuple(effects))
+
+
+def _add_centred(name: str, root: Root, stacking: Stacking | None, shape: Any) -> Tensor:
+    centred = _Centred(root, stacking)
+    return pm.CustomDist(
+        name,
+        *centred.parameters,
+        logp=centred.logp,
+        random=centred.draws,
+        signature=centred.signature,
+        shape=shape,
+        class_name="MeshField",
+    )
+
+
+def _add_colored(name: str, root: Root, stacking: Stacking | None, shape: Any) -> tuple[Any, Any]:
+    """Add white noise, and the fields that it makes at the vertices. Return both."""
+    ok = root.ok if stacking is None else root.ok & stacking.ok
+    white = white_noise(name, ok, None, shape=shape)
+    fields = root.color(white, *root.parameters)[..., root.domain.position]
+    # The density is -inf after a failure, and NaN in the fields would hide that.
+    fields = pt.switch(ok, fields if stacking is None else stacking.mix(fields), white)
+    return white, pm.Deterministic(f"{name}_vertices_", fields.astype(pytensor.config.floatX))
+
+
+class _Interpolator(Evaluator):
+    """Predicts a field that each draw fixes everywhere, so that no variance is left."""
+
+    def tiles(self) -> list[slice]:
+        return [slice(None)]
+
+    def moments(self, point: Mapping[str, Any], rows: slice) -> tuple[Floats, Floats]:
+        [mean] = self(point)
+        return mean, np.zeros_like(mean)
+
+
+class _Forecaster(_Interpolator):
+    """Its outputs are the mean, the share of the prior variance left, and a sum's values."""
+
+    basis: Vertices
+    points: Points
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_sum"}
+
+    @cached_property
+    def _sum(self) -> Sum:
+        roles = np.zeros(len(self.points.corners), np.int8)
+        return Sum([Term(self.basis.reading(self.points), 0, 0)], roles)
+
+    def moments(self, point: Mapping[str, Any], rows: slice) -> tuple[Floats, Floats]:
+        mean, share, packed = self(point)
+        system, values, coefficients = self._sum.unpack(packed)
+        priors = Priors(system, values, system.memory.empty(system.state_size))
+        no_data, panels = np.zeros((system.design.rows, 1, 1)), np.empty(system.dissection.size)
+        return mean, share * Posterior(
+            priors, coefficients, no_data, panels
+        ).covariance.of_rows.ravel()

@@ -1,0 +1,115 @@
+"""Whether a mesh is fine enough for a spectrum, where the field is used."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._geometry import elements
+from ..._graph.gaussian.part_kernel import AtDraws, Coarseness
+from ..._numerics.jit import Floats
+from ..accuracy.report import refinement_advice
+from .domain import Domain
+from .expansion import UnknownRange, spectra_in_range, variance_function
+
+# A cell is coarse if the spectrum keeps this share of its height at a wavenumber of one over the
+# cell's edge. For a Matern spectrum in a plane, that is an edge of about half the lengthscale.
+UNRESOLVED = 0.1
+# The shares that may lie in coarse cells. A coarse rim is often meant, so area is allowed more.
+_MOST_POINTS, _MOST_AREA = 0.1, 0.25
+_FINE = Coarseness(0.0, _MOST_POINTS, "the mesh", None)
+# A mesher's edges are up to about 1.4 times its `spacing`, so the advice keeps this margin.
+_MARGIN = 1.5
+# Lengths are tried from this share of the shortest edge, in steps of this ratio.
+_SHORTEST, _STEP = 1e-6, 1.01
+
+
+class Resolution:
+    """Finds the cells that are too large for a spectrum, at most values of its parameters."""
+
+    def __init__(self, domain: Domain, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
+        self._domain, self._spectrum, self._bounds = domain, spectrum, bounds
+
+    @cached_property
+    def _tried(self) -> Floats:
+        """Lengths that rise from far below those of the edges to the longest."""
+        lengths = self._domain.edge_lengths
+        low, high = np.log([_SHORTEST * lengths.min(), _STEP**2 * lengths.max()])
+        return np.exp(np.arange(low, high, np.log(_STEP)))
+
+    @property
+    def _eigenvalues(self) -> Floats:
+        return np.append(self._tried**-2, 0)
+
+    def _excess_for(self, heights: Floats) -> Floats:
+        """Return each cell's edge over the longest that passes, for spectra at `_eigenvalues`."""
+        unresolved = heights[:, :-1] > UNRESOLVED * heights.max(axis=1, keepdims=True)
+        if not (coarse := unresolved.mean(axis=0) > 0.5).any():
+            return np.zeros(len(self._domain.edge_lengths))
+        if coarse[0]:
+            return np.full(len(self._domain.edge_lengths), np.inf)
+        return self._domain.edge_lengths / self._tried[coarse.argmax()]
+
+    def _excess_in_range(self) -> Floats:
+        variances, _ = spectra_in_range(self._domain, self._spectrum, self._bounds)
+        return self._excess_for(np.array([variance(self._eigenvalues) for variance in variances]))
+
+    def _excess_at(self, at_draws: AtDraws) -> Floats:
+        heights = variance_function(self._spectrum, self._domain.dim)(self._eigenvalues)
+        return self._excess_for(at_draws(heights))
+
+    @cached_property
+    def _excess_a_priori(self) -> Floats:
+        """No cell is coarse if the parameters have no known range."""
+        try:
+            return self._excess_in_range()
+        except UnknownRange:
+            return np.zeros(len(self._domain.edge_lengths))
+
+    def _spacing(self, excess: Floats) -> float | None:
+        """Return a `spacing` at which no cell would be coarse, rounded down to two digits."""
+        domain, coarse = self._domain, excess > 1
+        longest = float(((domain.edge_lengths * domain.stretch)[coarse] / excess[coarse]).min())
+        if not longest:
+            return None
+        unit = 10 ** (np.floor(np.log10(longest / _MARGIN)) - 1)
+        return float(f"{longest / _MARGIN // unit * unit:.2g}")
+
+    def _coarseness(self, excess: Floats, X: Any, name: str) -> Coarseness:
+        """Return the share of the points `X` in coarse cells, or without `X`, of the mesh."""
+        mesh, coarse = self._domain.mesh, excess > 1
+        if mesh is None or not coarse.any():
+            return _FINE
+        if X is None or sparse.issparse(X):
+            volumes = elements.volumes(elements.spans(mesh.vertices, mesh.cells))
+            counted = mesh._in_buffer if mesh._in_buffer.all() else ~mesh._in_buffer
+            share = np.average(coarse[counted], weights=volumes[counted])
+            of = "its " + ("length", "area", "volume")[mesh.dim - 1]
+            return Coarseness(share, _MOST_AREA, of, self._spacing(excess))
+        # A point counts if every corner of its cell belongs to some coarse cell.
+        touched = np.zeros(self._domain.n, bool)
+        touched[self._domain.position[mesh.cells[coarse]]] = True
+        share = touched[self._domain.locate(X, name).corners].all(axis=1).mean()
+        return Coarseness(share, _MOST_POINTS, f"the rows of `{name}`", self._spacing(excess))
+
+    def at_draws(self, X: Any, at_draws: AtDraws) -> Coarseness:
+        """Return how coarse the mesh is at `X`, or anywhere, for some draws of the parameters."""
+        if self._domain.mesh is None:
+            return _FINE
+        return self._coarseness(self._excess_at(at_draws), X, "X")
+
+    def warn_if_coarse(self, X: Any = None, name: str = "X") -> None:
+        """Warn if coarse cells hold many of the points `X`, or without `X`, much of the mesh."""
+        if self._domain.mesh is None:
+            return
+        found = self._coarseness(self._excess_a_priori, X, name)
+        if found.share > found.allowed:
+            warnings.warn(
+                f"The mesh is too coarse for the lengthscale at {found.share:.0%} of {found.of}, "
+                "so the field's variance and correlations will be off there. "
+                + refinement_advice(found.spacing),
+                stacklevel=3,
+            )

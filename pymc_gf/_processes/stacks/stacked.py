@@ -1,0 +1,152 @@
+"""A stack of `Latent` fields: its prior, and its fields at new points.
+
+Unmixed, the fields are independent. So they share one plan and one factorisation, and are kriged as
+replicates are. A stack's record has five more entries in its data: the `sites`, the variable
+`stack` that holds the sampled fields there, its `stack_mean`, the `stacking` and the `index`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from ..._geometry.matching import first_appearances
+from ..._graph import inputs
+from ..._graph.gaussian.assembly import assemble
+from ..._graph.gaussian.base import Gaussian
+from ..._graph.kernels import adapter
+from ..._graph.tools.tensors import Tensor
+from ..._numerics.jit import Floats, Ints
+from ..base.distributions import Field, Stacked
+from ..base.means import mean_at
+from ..base.posterior import Evaluator
+from ..base.records import Scope
+from ..base.stored import white_noise
+from ..kriging.conditional import Basis
+from ..kriging.prediction import Predictor
+from .stacking import Choice, Stacking
+
+
+class Sites(NamedTuple):
+    """The places at which all fields of a stack are made."""
+
+    X: Any
+    of_row: Any  #: The site of each point.
+
+    @classmethod
+    def of(cls, X: Any, cov_func: Any, merge: bool) -> "Sites":
+        """Return the points `X`. With `merge`, fixed ones without white noise may share a site."""
+        points, X_now = inputs.coordinates(X)
+        if (
+            not merge
+            or inputs.can_change(X)
+            or adapter.white_variance(cov_func, points) is not None
+        ):
+            return cls(X, pt.arange(points.shape[0]))
+        first, of_row = first_appearances(X_now)
+        return cls(X_now[first], of_row)
+
+
+def add_stack(
+    name: str,
+    X: Any,
+    mean: Tensor,
+    stacking: Stacking,
+    index: Any,
+    sites: Sites,
+    gaussian: Gaussian,
+    centred: bool,
+    kwargs: Mapping[str, Any],
+) -> tuple[dict[str, Any], Tensor]:
+    """Add a stack to the enclosing model. Return the data of its record, and its free variable."""
+    choice = stacking.choose(index, len(inputs.coordinates(X)[1]))
+    at, count = inputs.coordinates(sites.X)[0], len(stacking.labels)
+    others = {key: value for key, value in kwargs.items() if key not in ("dims", "shape")}
+    # Without an index, the stack is the variable that the user asked for.
+    label, own = (name, {"dims": kwargs.get("dims")}) if index is None else (f"{name}_sites_", {})
+    stack_mean = pt.zeros((count, at.shape[0]), "float64") + (mean if index is None else 0.0)
+    if centred:
+        stack = free = Stacked(label, gaussian, stack_mean, stacking.root, **own, **others)
+    else:
+        ok = gaussian.ok & stacking.ok
+        free = white_noise(name, ok, at, shape=(count, gaussian.white_length), **others)
+        # The density is -inf after a failure, and NaN in the fields would hide that.
+        fields = stack_mean + pt.switch(ok, stacking.mix(gaussian.color(free)), free[:, :1])
+        stack = pm.Deterministic(label, fields.astype(pytensor.config.floatX), **own)
+    f = stack
+    if index is not None:
+        f = _named(name, choice.own_mean(mean) + choice.pick(stack, sites.of_row), kwargs)
+    data = {"sites": sites.X, "stack": stack, "stack_mean": stack_mean, "stacking": stacking}
+    return data | {"f": f, "index": index}, free
+
+
+def _named(name: str, field: Tensor, kwargs: Mapping[str, Any]) -> Tensor:
+    return pm.Deterministic(name, field.astype(pytensor.config.floatX), dims=kwargs.get("dims"))
+
+
+def conditional_stack(
+    name: str,
+    Xnew: Any,
+    mean_func: Any,
+    process: Any,
+    basis: Basis,
+    index: Any,
+    kriged_at: Callable[[str, Any], Tensor],
+    kwargs: Mapping[str, Any],
+) -> Tensor:
+    """Add the stack at new points. `kriged_at` adds the unmixed fields at some, under a name."""
+    stacking, scope = basis.data["stacking"], Scope(pm.modelcontext(None).root, basis.scope.source)
+    points, Xnew_now = inputs.coordinates(Xnew, "Xnew")
+    choice = stacking.choose(index, len(Xnew_now))
+    inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
+    sites = Sites.of(Xnew, process.cov_func, merge=index is not None)
+
+    def fresh(count: int) -> Tensor:
+        at, now = inputs.coordinates(sites.X)
+        gaussian = assemble(process.method, [process.cov_func], at, now, basis.jitter)
+        places, values, noise = scope.translate(gaussian.tensors)
+        gaussian = replace(gaussian, places=places, values=values, noise=noise)
+        return Field(f"{name}_fresh_", gaussian, pt.zeros((count, at.shape[0]), "float64"))
+
+    fields = stacking.mix(kriged_at(f"{name}_unmixed_", sites.X))
+    field = choice.pick(stacking.extend(fields, choice.added, fresh), sites.of_row)
+    [field] = scope.translate([choice.own_mean(mean_at(mean_func, points)) + field])
+    return _named(name, field, kwargs)
+
+
+class StackPredictor:
+    """The moments of a stack at new points, from those that `unmixed` gives of a mean of zero."""
+
+    def __init__(
+        self,
+        unmixed: Predictor,
+        process: Any,
+        Xnew: Any,
+        stacking: Stacking,
+        choice: Choice,
+        scope: Scope,
+        names: list[str],
+    ) -> None:
+        points = inputs.coordinates(Xnew, "Xnew")[0]
+        means, variance, rows = pt.dmatrix(), pt.dvector(), pt.lvector()
+        own = adapter.variance(process.cov_func, points)
+        own += adapter.total_white([process.cov_func], points)
+        explained, left = stacking.variances(choice.added)
+        fields = stacking.extend(stacking.mix(means), choice.added, None)
+        spreads = explained[:, None] * variance + left[:, None] * own[rows]
+        mean = choice.own_mean(mean_at(process.mean_func, points))[..., rows]
+        if choice.index is not None:
+            choice = choice._replace(places=pt.as_tensor(choice.places)[rows])
+        found = [choice.pick(each, pt.arange(rows.size)) for each in (fields, spreads)]
+        self._unmixed = unmixed
+        self._mix = Evaluator([mean + found[0], found[1]], scope, names, means, variance, rows)
+        self.names = list(dict.fromkeys(unmixed.names + self._mix.names))
+
+    def tiles(self) -> list[Ints]:
+        return self._unmixed.tiles()
+
+    def moments(self, point: Mapping[str, Any], rows: Ints) -> list[Floats]:
+        return self._mix(point, *self._unmixed.moments(point, rows), rows)  # type: ignore[arg-type]
