@@ -101,7 +101,10 @@ def build_integrated(kind):
 
 
 def integrated_ranks(kind, seeds, exact=None):
-    """As `ranks`, for "counts" or "binary", with the total of ``exp(f)``. Also list the routes."""
+    """As `ranks`, for "counts" or "binary", with the total of ``exp(f)`` and all links.
+
+    Also list the routes.
+    """
     model, found = build_integrated(kind), defaultdict(list)
     for seed in seeds:
         rng = np.random.default_rng([seed, kind == "counts"])
@@ -119,9 +122,10 @@ def integrated_ranks(kind, seeds, exact=None):
             )
         draws = {name: idata.posterior[name].values[0, 3::4] for name in truth}
         for values in (truth, draws):
+            values["links"] = np.asarray(values["b"])[..., None] + values["f"]
             values.update(total=np.exp(values["f"]).sum(axis=-1), f=values["f"][..., 0])
         for name, value in truth.items():
-            found[name].append(np.sum(draws[name] < value))
+            found[name].append(np.sum(draws[name] < value, axis=0))
         found["route"].append(idata.sample_stats.attrs["route"])
     return dict(found)
 

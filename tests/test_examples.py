@@ -123,10 +123,13 @@ def test_gneiting_ranges_are_recovered():
 
 
 @pytest.mark.slow
-def test_calibration_ranks_are_spread():
-    ranks = np.array(list(calibration.ranks("fit", range(4)).values()))
-    assert abs(ranks.mean() - 9.5) < 5
-    assert ranks.std() > 3
+def test_the_posterior_of_a_field_under_counts_is_calibrated():
+    ranks = np.array(calibration.integrated_ranks("counts", range(16))["links"])
+    # A uniform rank among 19 draws lies 5 from the middle on average. Sites are correlated, and
+    # simulations are not.
+    distances = np.abs(ranks - 9.5).mean(axis=1)
+    # With sds that are a quarter too small or too large, it would be 5.8 or 4.4.
+    assert abs(distances.mean() - 5) < 3 * distances.std(ddof=1) / np.sqrt(len(distances)) < 0.55
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
