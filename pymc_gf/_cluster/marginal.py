@@ -23,6 +23,7 @@ from .._methods.sparse import SparseCholesky
 from .._numerics.jit import Floats
 from .._processes.accuracy.probe import probed
 from .._processes.base import workers
+from .._processes.base.data import GaussianData
 from .._processes.base.records import Record
 from .._processes.kriging.prediction import join, predict_at
 from .._processes.marginal import Marginal
@@ -163,7 +164,9 @@ class ClusterMarginal(Marginal):
         variable = _Variable(spread, cut, None if is_by_row else noise, system_of(places))
         warn_if_large(jitter, variance, "`y`")
         term = pm.Potential(name, terms)
-        self._record(term, places, variable.given(sample), added, spread_count=count)
+        self._record(
+            term, places, GaussianData(**variable.given(sample)), added, spread_count=count
+        )
         self._variables[self._records[-1].key] = variable
         return term
 

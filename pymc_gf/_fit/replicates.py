@@ -13,6 +13,7 @@ import pymc as pm
 
 from .._engine.posterior import Posterior
 from .._numerics.jit import Floats
+from .._processes.base.data import GaussianData, StackData
 from .._processes.base.posterior import Evaluator
 from .._processes.base.records import Record
 from .._processes.latent import Latent
@@ -52,27 +53,27 @@ def with_replicates(
     # A field is affine in the latent variables, so this also carries their precision to its sites.
     point, X = target.point(theta), np.array([x, x + precision])
     # A stack's mean may read any other variable.
-    has_stack = any("stack" in record.data for record in records)
+    has_stack = any(isinstance(record.data, StackData) for record in records)
     fields = latent.variables(point, X, names=None if has_stack else [r.name for r in records])
     rng, stand_ins, replaced = np.random.default_rng(0), {}, []
     for record in records:
-        process, X, mean_func = record.process, record.data["X"], record.process.mean_func
-        name = record.data.get("stack", record.variable).name
+        process, X, mean_func = record.process, record.data.X, record.process.mean_func
+        name = record.data.stored.name if isinstance(record.data, StackData) else record.name
         draw, moved = (
             fields[name] if _has_replicate(record) and name in fields else np.zeros((2, 1))
         )
         weights = np.abs(moved - draw)
-        if weights.any() and "stack" in record.data:
+        if weights.any() and isinstance(record.data, StackData):
             known = target.constrained(theta)
             draw, root = _unmixed(record, known | {key: own[0] for key, own in fields.items()})
-            X, mean_func, weights = record.data["sites"], _ZERO_MEAN, root.T**2 @ weights
+            X, mean_func, weights = record.data.sites, _ZERO_MEAN, root.T**2 @ weights
         if (weights := weights.reshape(-1, draw.shape[-1]).max(axis=0)).any():
             sigma = (weights + _LEAST_SHARE * weights.mean()) ** -0.5
             if (key := (process, id(mean_func))) not in stand_ins:
                 stand_ins[key] = Marginal(
                     mean_func=mean_func, cov_func=process.cov_func, method=process.method
                 )
-            data = {"X": X, "y": rng.normal(draw, sigma), "sigma": sigma}
+            data = GaussianData(X, rng.normal(draw, sigma), sigma)
             record = replace(record, process=stand_ins[key], data=data, white_noise=None)
         replaced.append(record)
     return replaced
@@ -81,5 +82,5 @@ def with_replicates(
 def _unmixed(record: Record, known: dict[str, Any]) -> list[Floats]:
     """Return a stack's independent fields, and the root that mixes them, at `known` values."""
     evidence = record.process._observe(record.process, record.data, record.jitter)
-    outputs = [evidence.residual, record.data["stacking"].root]
+    outputs = [evidence.residual, record.data_as(StackData).stacking.root]
     return Evaluator(outputs, record.scope, list(known))(known)

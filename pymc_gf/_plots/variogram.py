@@ -29,6 +29,7 @@ from .._processes.process import Process
 from .._processes.spde.kernel import MeshKernel
 from .._processes.spde.prior import MeshPrior
 from .._processes.spde.process import MeshProcess
+from .._processes.spde.stored import MeshData
 from . import pyplot
 
 # Pairs of points are sampled. The limit on the bins leaves about a hundred for each.
@@ -97,7 +98,8 @@ def _of_process(gp: Process, trace: Trace, white: Tensor, noise: Tensor) -> _Fie
 
 def _of_mesh_prior(prior: MeshPrior, noise: Tensor) -> _Fields:
     record = prior._all_fitted()[-1]
-    X, root, vertices, stacking = (record.data[k] for k in ("X", "root", "vertices", "stacking"))
+    data = record.data_as(MeshData)
+    X, root, vertices, stacking = data.X, data.root, data.vertices, data.stacking
     fitted = vertices if stacking is None else stacking.unmix(vertices)
     shown, new = (
         prior._read(one, X, "X", None) for one in (fitted, root.color(noise[0], *root.parameters))

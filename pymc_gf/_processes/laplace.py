@@ -25,6 +25,7 @@ from .._methods.method import Method
 from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
 from .accuracy.probe import probed
+from .base.data import LikelihoodData
 from .base.distributions import (
     GaussianDistribution,
     GaussianRV,
@@ -133,31 +134,31 @@ class Laplace(Integrated):
     ...     _ = gp.marginal_likelihood("y", X, counts, likelihood=gf.likelihoods.Poisson())
     """
 
-    _conditioned_on = ("X", "y", "likelihood")
+    _data_type = LikelihoodData
     _predicts_noise = False
     _default_method = HMatrix(rho=4)
 
     likelihood = Conditioned()
 
     def _arguments(
-        self, method: Method, given: Mapping[str, Any], jitter: Any
+        self, method: Method, given: LikelihoodData, jitter: Any
     ) -> tuple[Observed, _Arguments]:
         """Return the observed rows, and what their approximation is made from."""
         inputs.require_part(method, "gf.Laplace")
-        data = Observed(given["X"], given["y"])
+        data = Observed(given.X, given.y)
         mean = data.take(mean_at(self.mean_func, data.everywhere))
         if data.y.ndim > 1 or mean.ndim > 1:
             raise ValueError("`gf.Laplace` takes one field: `y` and the mean must have shape (n,).")
-        density, parameters = row_function(given["likelihood"], data)
+        density, parameters = row_function(given.likelihood, data)
         jitter = jitter_for(jitter, self.cov_func, data.X)
         jitter = jitter if is_default(jitter) else fixed_jitter(jitter)
         gaussian = latent_gaussian(method, [self.cov_func], data.X, data.X_now, jitter)
         return data, _Arguments(density, gaussian, data.y, mean, parameters)
 
     def _recorded(self, record: Record, method: Method) -> _Arguments:
-        return self._arguments(method, record.data, record.jitter)[1]
+        return self._arguments(method, record.data_as(LikelihoodData), record.jitter)[1]
 
-    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
+    def _observe(self, whole: Any, data: LikelihoodData, jitter: Any) -> Evidence:
         rows, arguments = whole._arguments(whole.method, data, jitter)
         mode = arguments.apply(laplace.AtMode)
         least = _least_curvature(mode.curvature)
@@ -214,7 +215,7 @@ class Laplace(Integrated):
         ...     _ = share.marginal_likelihood("y", X, counts, gf.likelihoods.Binomial(20))
         """
         X = for_kernel(X, self.cov_func)
-        given = {"X": X, "y": y, "likelihood": likelihood}
+        given = LikelihoodData(X, y, likelihood)
         data, (density, gaussian, _, mean, parameters) = self._arguments(self.method, given, jitter)
         check_rows(likelihood, density, parameters, data, mean)
         made = {self.method: gaussian}
@@ -227,7 +228,7 @@ class Laplace(Integrated):
             name, gaussian, mean, parameters, option=density, **data.keywords(name, kwargs)
         )
         self._warn_if_jitter_is_large(jitter, data.X)
-        given["X"], given["y"] = data.given
+        given = LikelihoodData(*data.given, likelihood)
         self._record(variable, X, given, jitter_for(jitter, self.cov_func, data.X))
         return variable
 
@@ -292,6 +293,7 @@ class Laplace(Integrated):
         (300,)
         """
         basis = self._basis()
+        assert isinstance(basis.data, LikelihoodData)
         data, arguments = self._arguments(self.method, basis.data, basis.jitter)
         mode = arguments.apply(laplace.AtMode)
         if hasattr(point, "posterior"):

@@ -25,6 +25,7 @@ from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
 from .accuracy.probe import probed
 from .base import provenance
+from .base.data import FieldData, StackData
 from .base.distributions import Field
 from .base.means import is_by_row, mean_at
 from .base.records import Record
@@ -35,7 +36,7 @@ from .kriging.conditional import Basis
 from .kriging.conditioning import Evidence
 from .process import Process
 from .recorder import Conditioned
-from .stacks.stacked import Sites, StackPredictor, add_stack, conditional_stack
+from .stacked import Sites, StackPredictor, add_stack, conditional_stack
 from .stacks.stacking import Stacking, refuse_index
 
 
@@ -64,18 +65,18 @@ class Latent(Process):
     ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
     """
 
-    _conditioned_on = ("X", "f")
+    _data_type = FieldData
     _conditioned_by = "prior"
 
     f = Conditioned()
 
-    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
-        if "stack" in data:
-            X = inputs.coordinates(data["sites"])[0]
-            residual = data["stacking"].unmix(data["stack"] - data["stack_mean"])
+    def _observe(self, whole: Any, data: FieldData, jitter: Any) -> Evidence:
+        if isinstance(data, StackData):
+            X = inputs.coordinates(data.sites)[0]
+            residual = data.stacking.unmix(data.stored - data.mean)
         else:
-            X, X_now = inputs.coordinates(data["X"])
-            residual = inputs.vectors(data["f"], len(X_now), "f") - mean_at(whole.mean_func, X)
+            X, X_now = inputs.coordinates(data.X)
+            residual = inputs.vectors(data.f, len(X_now), "f") - mean_at(whole.mean_func, X)
         return Evidence(X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0))
 
     def prior(
@@ -160,20 +161,24 @@ class Latent(Process):
             inputs.coordinates(sites.X)[1],
             latent=True,
         )
+        rows = X if isinstance(X, Variable) else X_now
+        data: FieldData
+        z: Tensor | None
         if stacking is not None:
             data, z = add_stack(
-                name, X, mean, stacking, index, sites, gaussian, not reparameterize, kwargs
+                name, rows, mean, stacking, index, sites, gaussian, not reparameterize, kwargs
             )
         else:
             if not any(
                 kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")
             ):
                 kwargs["shape"] = (*leading, points.shape[0])
-            data, z = self._add_field(name, X, mean, gaussian, reparameterize, pseudo, kwargs)
+            f, z = self._add_field(name, X, mean, gaussian, reparameterize, pseudo, kwargs)
+            data = FieldData(rows, f)
         self._warn_if_jitter_is_large(jitter, points)
-        self.n_outputs, data["X"] = n_outputs, X if isinstance(X, Variable) else X_now
-        self._record(data["f"], X, data, variance, n_outputs=n_outputs, white_noise=z)
-        return data["f"]
+        self.n_outputs = n_outputs
+        self._record(data.f, X, data, variance, n_outputs=n_outputs, white_noise=z)
+        return data.f
 
     def _prior_gaussian(
         self, name: str, X: Any, jitter: Tensor, reparameterize: bool, pseudo: Pseudo | None
@@ -204,10 +209,10 @@ class Latent(Process):
         reparameterize: bool,
         pseudo: Pseudo | None,
         kwargs: dict[str, Any],
-    ) -> tuple[dict[str, Any], Tensor | None]:
-        """Add fields that are no stack. Return the data of their record, and any white noise."""
+    ) -> tuple[Tensor, Tensor | None]:
+        """Add fields that are no stack. Return them, and any white noise."""
         if not reparameterize:
-            return {"f": Field(name, gaussian, mean, **kwargs)}, None
+            return Field(name, gaussian, mean, **kwargs), None
         points = inputs.coordinates(X)[0]
         if pseudo is None:
             z, field = _colored(name, gaussian, points, kwargs)
@@ -215,7 +220,7 @@ class Latent(Process):
             has_white = adapter.white_variance(self.cov_func, points) is not None
             z, field = whitened_field(name + NOISE_SUFFIX, gaussian, mean, pseudo, has_white)
         field = (mean + field).astype(pytensor.config.floatX)
-        return {"f": pm.Deterministic(name, field, dims=kwargs.get("dims"))}, z
+        return pm.Deterministic(name, field, dims=kwargs.get("dims")), z
 
     def _plan(self, record: Record) -> str:
         """Describe the settings that decide which field a record's white noise gives."""
@@ -227,11 +232,11 @@ class Latent(Process):
 
     def _rows_suffice(self, record: Record) -> bool:
         """Say whether a record's field at its rows is enough to predict from."""
-        return record.data.get("index") is None
+        return record.index is None
 
     def _restore(self, record: Record, trace: Trace) -> None:
         """Bring the stored draws of a record's field into the order of its present rows."""
-        f, stack = record.data["f"], record.data.get("stack", record.data["f"])
+        f, stack = record.data_as(FieldData).f, record.stored
         stored = [one for one in (*fields_of(record), record.white_noise) if trace.has(one)]
         rows = trace.require_places(record) if stored else None
         if trace.has(f) and trace.width(f) != record.count:
@@ -243,7 +248,7 @@ class Latent(Process):
         if stack is not f and trace.has(stack):
             if rows is not None:
                 trace.reorder(stack, _stored_sites(record, rows, trace.width(stack), trace))
-            if trace.width(stack) != len(inputs.coordinates(record.data["sites"])[1]):
+            if trace.width(stack) != len(inputs.coordinates(record.data_as(StackData).sites)[1]):
                 raise trace.other_places(record)
 
     def _refuse_unlike_repeats(self, record: Record) -> None:
@@ -273,11 +278,11 @@ class Latent(Process):
         index: Any,
         diag: bool,
     ) -> Any:
-        if (stacking := basis.data.get("stacking")) is None:
+        if not isinstance(basis.data, StackData):
             return super()._chosen_predictor(basis, Xnew, pred_noise, typical, method, index, diag)
         if not diag:
             raise ValueError("For a stack, pass `diag=True`. `conditional` gives joint draws.")
-        process = self._unmixed(basis, Xnew, pred_noise)
+        process, stacking = self._unmixed(basis, Xnew, pred_noise), basis.data.stacking
         Xnew = for_kernel(Xnew, self.cov_func)
         unmixed = process._predictor(basis, Xnew, pred_noise, typical, method)
         choice = stacking.choose(index, len(unmixed.points))
@@ -294,7 +299,7 @@ class Latent(Process):
     ) -> Tensor:
         basis, target = self._basis(given, jitter), self._target(pred_noise)
         index, kwargs = kwargs.get("index"), {k: v for k, v in kwargs.items() if k != "index"}
-        if "stack" not in basis.data:
+        if not isinstance(basis.data, StackData):
             refuse_index(index)
             return self._conditional_on(basis, name, Xnew, target, kwargs)
         process = self._unmixed(basis, Xnew, pred_noise)
@@ -354,7 +359,8 @@ class Latent(Process):
 
 def _stored_sites(record: Record, rows: Ints, count: int, trace: Trace) -> Ints:
     """Return for each site of a stack its column among the `count` that are stored."""
-    X_now, sites = (inputs.coordinates(record.data[key])[1] for key in ("X", "sites"))
+    data = record.data_as(StackData)
+    X_now, sites = inputs.coordinates(data.X)[1], inputs.coordinates(data.sites)[1]
     columns = rows
     if count < len(rows):
         old = provenance.stored_rows(record, trace.constant_data)

@@ -18,6 +18,7 @@ from .._graph.tools.evaluate import present_value
 from .._graph.tools.tensors import Tensor
 from .._methods.method import Method
 from .accuracy.probe import probed
+from .base.data import GaussianData
 from .base.distributions import Field
 from .base.means import mean_at
 from .base.posterior import Evaluator
@@ -110,7 +111,7 @@ class Marginal(Integrated):
     ...     idata = gf.fit(50, cores=1, random_seed=1, progressbar=False)
     """
 
-    _conditioned_on = ("X", "y", "sigma")
+    _data_type = GaussianData
 
     #: The subclass whose density is on a cluster. It enters itself here.
     _on_cluster: ClassVar[type["Marginal"]]
@@ -134,10 +135,10 @@ class Marginal(Integrated):
     def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
         return super().__new__(cls._on_cluster if cls is Marginal and client is not None else cls)
 
-    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
-        rows = Observed(data["X"], data["y"])
+    def _observe(self, whole: Any, data: GaussianData, jitter: Any) -> Evidence:
+        rows = Observed(data.X, data.y)
         residual = rows.y - rows.take(mean_at(whole.mean_func, rows.everywhere))
-        return Evidence(rows.X, residual, whole.cov_func, rows.noise_kernel(data["sigma"]))
+        return Evidence(rows.X, residual, whole.cov_func, rows.noise_kernel(data.sigma))
 
     def _leave_one_out(self, record: Record) -> Tensor:
         gaussian, residual = self._gaussian(record, self.method)
@@ -205,7 +206,7 @@ class Marginal(Integrated):
         # As in `pm.gp`, the attribute `sigma` is a kernel, unless rows are taken from it.
         if len(data.rows) == data.count and all_rows(sigma) is sigma:
             sigma = summands[1]
-        self._record(variable, X, {"X": points, "y": y, "sigma": sigma}, variance)
+        self._record(variable, X, GaussianData(points, y, sigma), variance)
         return variable
 
     def conditional(

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Any, Self
 
@@ -29,6 +30,7 @@ from .._numerics.jit import Floats
 from .accuracy import checks
 from .accuracy.report import Check
 from .base import means
+from .base.data import Data, StackData
 from .base.posterior import check_point
 from .base.records import Record, Scope, all_rows, enclosing_model
 from .base.traces import Trace
@@ -44,9 +46,9 @@ ZERO_MEAN, ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
 
 
 class Process(Recorder):
-    """A Gaussian process that can be conditioned on the variables named in `_conditioned_on`."""
+    """A Gaussian process that can be conditioned on data of its `_data_type`."""
 
-    _conditioned_on: tuple[str, ...]
+    _data_type: type[Data]
     _predicts_noise = True
     _default_method: Method | None = None
 
@@ -90,13 +92,18 @@ class Process(Recorder):
             method=self._method_given or other._method_given,
         )
 
+    @property
+    def _conditioned_on(self) -> tuple[str, ...]:
+        """The keys of `given` that hold data."""
+        return tuple(field.name for field in fields(self._data_type))
+
     def _like(self, other: Self, **settings: Any) -> Self:
         """Return the process with these `settings` that is the sum of this one and the `other`."""
         return type(self)(**settings)
 
     @abstractmethod
-    def _observe(self, whole: Any, data: Mapping[str, Any], jitter: Any) -> Evidence:
-        """Return the evidence about the process `whole` in `data`, keyed by `_conditioned_on`."""
+    def _observe(self, whole: Any, data: Any, jitter: Any) -> Evidence:
+        """Return the evidence about the process `whole` in `data` of the `_data_type`."""
 
     def _gaussian(self, record: Record, method: Method) -> tuple[Gaussian, Tensor]:
         """Return the Gaussian of a recorded variable, and the residuals."""
@@ -154,29 +161,29 @@ class Process(Recorder):
         trace: Trace | None = None,
     ) -> Basis:
         """Return what to condition on: the data `given`, or else those of the last variable."""
-        data, names = dict(given or {}), self._conditioned_on
-        whole = data.pop("gp", self)
-        if data and set(data) != set(names):
+        other, names = dict(given or {}), self._conditioned_on
+        whole = other.pop("gp", self)
+        if other and set(other) != set(names):
             raise ValueError(
-                f"`given` has the keys {sorted(data)}. It takes 'gp', and all or none of {names}."
+                f"`given` has the keys {sorted(other)}. It takes 'gp', and all or none of {names}."
             )
         has_data, owner = self._records or self._assigned, self._owner(given)
         records = owner._fitted(model) if trace is None else trace.as_fitted(owner._fitted(model))
         scope = records[-1].scope if records else Scope.of(enclosing_model(model))
-        if data:
-            data = {key: scope.carry(all_rows(value)) for key, value in data.items()}
+        if other:
+            data = self._data_type(**other).map(all_rows).map(scope.carry)
             # A stack's own variable stands for all that was sampled with it.
-            stacks = (r.data for r in records if "stack" in r.data and r.variable is data["f"])
-            data = dict(next(stacks, data))
+            stacks = (r for r in records if isinstance(r.data, StackData))
+            data = next((r.data for r in stacks if r.variable is vars(data)["f"]), data)
         elif not has_data and isinstance(whole, pm.gp.gp.Base):
-            data = {key: getattr(whole, key) for key in names}
+            data = self._data_type(*(getattr(whole, key) for key in names))
         else:
             data = owner._own_data(records)
         evidence = self._observe(whole, data, records[-1].jitter if records else jitter)
         if jitter is None and records:
             jitter = records[-1].jitter
         jitter = jitter_for(jitter, evidence.cov_func, evidence.X, evidence.noise)
-        crs = system_of(data["X"]) or (records[-1].crs if records else None)
+        crs = system_of(data.X) or (records[-1].crs if records else None)
         return Basis(whole, data, evidence, jitter, scope, crs)
 
     def _given_for(self, Xnew: Any, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
@@ -186,9 +193,8 @@ class Process(Recorder):
     def _predict_at(self, predictor: Any, point: Any, diag: bool) -> tuple[Floats, Floats]:
         return predict_at(predictor, point, diag)
 
-    def _own_data(self, records: list[Record]) -> dict[str, Any]:
-        data = dict(records[-1].data if records else self._assigned)
-        if not set(data) >= set(self._conditioned_on):
+    def _own_data(self, records: list[Record]) -> Data:
+        if not records and set(self._assigned) < set(self._conditioned_on):
             raise AttributeError(
                 f"There is nothing to condition on. Call `{self._conditioned_by}` first, or "
                 f"pass `given` with the keys {self._conditioned_on}."
@@ -198,7 +204,8 @@ class Process(Recorder):
                 f"The data of {records[-1].name!r} are on a cluster. Predict with a process that "
                 f"has its `client`, or pass `given` with the keys {self._conditioned_on}."
             )
-        if "stack" in data and self._assigned:
+        data = records[-1].data if records else self._data_type(**self._assigned)
+        if isinstance(data, StackData) and self._assigned:
             raise ValueError("The `X` and `f` of a stack cannot be assigned. Call `prior` again.")
         if len(records) > 1 and not self._assigned:
             raise ValueError(
@@ -220,7 +227,7 @@ class Process(Recorder):
         """Check `Xnew`. What is given row by row holds only at the rows of the data."""
         require_system(basis.crs, Xnew)
         Xnew = for_kernel(Xnew, self.cov_func)
-        X, X_now = inputs.coordinates(basis.data["X"])
+        X, X_now = inputs.coordinates(basis.data.X)
         Xnew, Xnew_now = inputs.coordinates(basis.scope.carry(Xnew), "Xnew", X_now.shape[1])
         fitted = means.terms_of(basis.whole.mean_func)
         shared = [term for term in means.terms_of(self.mean_func) if term in fitted]
@@ -264,7 +271,7 @@ class Process(Recorder):
         parts = [
             (one.mean_func, one.cov_func, getattr(one, "method", None)) for one in (self, whole)
         ]
-        data = dict(basis.data), Xnew, scope.model and scope.model.data_vars
+        data = vars(basis.data), Xnew, scope.model and scope.model.data_vars
         jitter = None if is_default(basis.jitter) else basis.jitter
         setting = [Same(self._records), Same(scope.model), method, pred_noise, jitter]
         values = ChainMap(scope.fixed_values(), typical)  # type: ignore[arg-type]

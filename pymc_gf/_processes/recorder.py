@@ -1,7 +1,7 @@
 """What remembers the variables that it has added to models."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from .._graph.tools.tensors import Tensor
 from .._numerics.settings import check_number
 from .accuracy.checks import Effort
 from .accuracy.report import Check
+from .base.data import Data
 from .base.posterior import points_of, posterior_of
 from .base.provenance import add_constants
 from .base.records import Record, Scope, all_rows, enclosing_model
@@ -27,7 +28,7 @@ class Conditioned:
     def __get__(self, process: Any, owner: type | None = None) -> Any:
         if process is None:
             return self
-        data = {**(process._records[-1].data if process._records else {}), **process._assigned}
+        data = (vars(process._records[-1].data) if process._records else {}) | process._assigned
         if self._name not in data:
             raise AttributeError(
                 f"`{self._name}` is not set. Call `{process._conditioned_by}` first."
@@ -57,11 +58,9 @@ class Recorder(ABC):
     def _mesh_kernels(self) -> list[Any]:
         """Return the kernels of its fields on meshes."""
 
-    def _record(
-        self, variable: Tensor, X: Any, data: Mapping[str, Any], jitter: Tensor, **more: Any
-    ) -> None:
+    def _record(self, variable: Tensor, X: Any, data: Data, jitter: Tensor, **more: Any) -> None:
         """Note a `variable` that was just added to the enclosing model, at the places `X`."""
-        data = {key: all_rows(value) for key, value in data.items()}
+        data = data.map(all_rows)
         places = labelled(X)
         tagged(variable, places)
         more["crs"] = system_of(places)
@@ -79,7 +78,7 @@ class Recorder(ABC):
             return []
         *earlier, last = self._records
         if self._assigned:
-            last = replace(last, data={**last.data, **self._assigned})
+            last = replace(last, data=replace(last.data, **self._assigned))
         records, model = [*earlier, last], enclosing_model(model)
         if model is None or not any(record.is_in(model) for record in records):
             model = last.scope.model

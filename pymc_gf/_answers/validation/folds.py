@@ -12,6 +12,7 @@ from pytensor.tensor.subtensor import AdvancedIncSubtensor
 from ..._graph.tools.evaluate import present_value
 from ..._marginalize.entries import Entries
 from ..._numerics.jit import Ints
+from ..._processes.base.data import Observations
 from ..._processes.base.records import records_in
 
 
@@ -33,7 +34,8 @@ def _present_rows(name: str, model: Any) -> Any:
         if isinstance(node.op, AdvancedIncSubtensor) and variable in ancestors(node.inputs[1:2]):
             return present_value(node.inputs[2])
     for record in records_in(model):
-        if record.name == name and isinstance(y := record.data["y"], np.ndarray):
+        y = record.data.y if isinstance(record.data, Observations) else None
+        if record.name == name and isinstance(y, np.ndarray):
             return ~np.isnan(y).reshape(-1, y.shape[-1]).all(axis=0)
     return None
 

@@ -26,6 +26,7 @@ from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor
 from ..._methods.plan import PrecisionPlan
 from ..._numerics.jit import Floats
+from ..._processes.base.data import StackData, StoredField
 from ..._processes.base.distributions import FieldRV, GaussianRV, StackRV
 from ..._processes.base.records import Record, records_in
 from ..affine import steps
@@ -297,8 +298,8 @@ class _Whitened(_LatentField):
         return white_noise.OfPosterior(gaussian, self._places, sd, gap, unknowns, rows)
 
 
-def _stack(record: Record) -> _LatentField | None:
-    rv, stack, stacking = record.white_noise, record.data["stack"], record.data["stacking"]
+def _stack(record: Record, data: StackData) -> _LatentField | None:
+    rv, stack, stacking = record.white_noise, data.stored, data.stacking
     assert rv is not None
     if isinstance(rv.owner.op, StackRV):
         gaussian, [mean, root] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
@@ -306,7 +307,7 @@ def _stack(record: Record) -> _LatentField | None:
     elif (color := _coloring(record)) is None:
         return None
     else:
-        mean, root = record.scope.translate([record.data["stack_mean"], stacking.root])
+        mean, root = record.scope.translate([data.mean, stacking.root])
         field = _Colored(record, color, stack, mean)
     field.name, field._band, field._mixing = (
         record.name,
@@ -326,9 +327,9 @@ def latent_fields(model: Any) -> list[Candidate]:
     for record in records_in(model):
         if record.white_noise not in model.free_RVs:
             continue
-        if "stack" in record.data:
-            fields += filter(None, [_stack(record)])
-        elif record.variable in model.deterministics and "vertices" not in record.data:
+        if isinstance(record.data, StackData):
+            fields += filter(None, [_stack(record, record.data)])
+        elif record.variable in model.deterministics and not isinstance(record.data, StoredField):
             if isinstance(record.white_noise.owner.op, GaussianRV):  # type: ignore[union-attr]
                 fields.append(_Whitened(record))
             elif (color := _coloring(record)) is not None:

@@ -20,6 +20,7 @@ from ..._processes.spde.expansion import Expansion
 from ..._processes.spde.operator import Operator
 from ..._processes.spde.prior import MeshPrior
 from ..._processes.spde.roots import SeriesRoot
+from ..._processes.spde.stored import MeshData
 from ..affine.tracing import Tracer
 from ..latent.problem import PlannedPart
 from ..latent.variables import Affine, Batch, WhiteNoise
@@ -75,8 +76,8 @@ class _MeshPrior(Candidate):
 
     def __init__(self, rv: Tensor, record: Record) -> None:
         self.name, self.rv, self._record = record.name, rv, record
-        self._kernel, self._root = record.process.kernel, record.data["root"]
-        self.value = record.data["stored"]
+        self._kernel, self._root = record.process.kernel, record.data_as(MeshData).root
+        self.value = record.stored
         if self.value is not rv and isinstance(self._root, SeriesRoot):
             self.tolerance = self._root.expansion.tol
 
@@ -96,11 +97,11 @@ class _MeshPrior(Candidate):
         domain, basis, stacking = (
             self._kernel.domain,
             self._kernel.basis(),
-            self._record.data["stacking"],
+            self._record.stacking,
         )
         band = 0 if stacking is None else stacking.band
         values, *mixing = own(
-            self._kernel.values(as_float64(1.0)), *([stacking.root] if band else [])
+            self._kernel.values(as_float64(1.0)), *([stacking.root] if stacking and band else [])
         )
         symbol, field = in_symbols([self.value, self._record.variable])
         tracer.require(self.name, [field], [values, *mixing])
@@ -118,6 +119,7 @@ class _MeshPrior(Candidate):
             series = own(root.expansion.root, root.expansion.inverse, 1 if scale is None else scale)
             noise = _SeriesNoise(root.expansion, colored, [*series, *mixing])
         elif self.value is not self.rv:
+            assert isinstance(self._root, Operator)
             tensors = [*own(*self._root.parameters), *mixing]
             noise = _OperatorNoise(self._root, affine_of(ordered, tracer), tensors)
         return Prior([part], values=[with_mixing(values, mixing)], stored=stored, white_noise=noise)

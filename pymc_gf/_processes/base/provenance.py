@@ -20,6 +20,7 @@ from ..._graph import inputs
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
+from .data import Observations
 from .records import Record, records_in, substitute
 
 #: Versions 1 and 2 carry nothing, not even this number.
@@ -33,10 +34,11 @@ def rows_of(record: Record) -> dict[str, Tensor]:
     if record.spread_count:
         return {}
     found = {"places": record.X}
-    if isinstance(y := record.data.get("y"), np.ndarray) and np.isnan(y).any():
+    y = record.data.y if isinstance(record.data, Observations) else None
+    if isinstance(y, np.ndarray) and np.isnan(y).any():
         found["places"] = record.X[np.flatnonzero(~np.isnan(y.reshape(-1, record.count)[0]))]
-    if (index := record.data.get("index")) is not None:
-        found["index"] = inputs.as_tensor(index, "index")
+    if record.index is not None:
+        found["index"] = inputs.as_tensor(record.index, "index")
     return found
 
 
@@ -65,8 +67,8 @@ def _arrays(record: Record) -> dict[str, Any]:
     found |= mesh_arrays(record.process._mesh_kernels())
     if record.crs:
         found["crs"] = np.frombuffer(record.crs.encode(), np.uint8)
-    if (stacking := record.data.get("stacking")) is not None:
-        found["labels"] = stacking.labels
+    if record.stacking is not None:
+        found["labels"] = record.stacking.labels
     if record.white_noise is not None:
         found["plan"] = plan_of(record)
     return found
@@ -85,7 +87,7 @@ def add_constants(record: Record) -> None:
 def with_whole_fields(names: list[str], model: Any) -> list[str]:
     """Return `names`, and behind each field among them whatever its rows alone cannot recover."""
     more = [
-        record.data["stack" if "stack" in record.data else "stored"].name
+        record.stored.name
         for record in records_in(model)
         if record.name in names and record.is_prior and not record.process._rows_suffice(record)
     ]

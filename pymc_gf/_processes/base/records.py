@@ -9,7 +9,7 @@ import copy
 import uuid
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -22,7 +22,11 @@ from ..._graph import inputs
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor
 from ..._methods.method import Method
+from ..stacks.stacking import Stacking
+from .data import Data, FieldData, Observations, StoredField
 from .means import mean_at
+
+D = TypeVar("D", bound=Data)
 
 
 def substitute(
@@ -131,7 +135,7 @@ class Record:
     process: Any
     scope: Scope
     variable: Tensor  #: The data of a marginal likelihood, or the field of a prior.
-    data: Mapping[str, Any]  #: What it conditions on, under the keys that `given` takes.
+    data: Data
     jitter: Tensor
     n_outputs: int = 1
     white_noise: Tensor | None = None  #: The free variable that drives a non-centred prior.
@@ -148,7 +152,21 @@ class Record:
 
     @property
     def is_prior(self) -> bool:
-        return "f" in self.data
+        return isinstance(self.data, FieldData)
+
+    @property
+    def stacking(self) -> Stacking | None:
+        return self.data.stacking if isinstance(self.data, StoredField) else None
+
+    @property
+    def index(self) -> Any:
+        """For a stack, the field that each row reads. Otherwise None."""
+        return self.data.index if isinstance(self.data, StoredField) else None
+
+    @property
+    def stored(self) -> Tensor:
+        """The variable that holds all of a prior's field: at its rows, sites or vertices."""
+        return self.data.stored if isinstance(self.data, StoredField) else self.data_as(FieldData).f
 
     @property
     def method(self) -> Method:
@@ -161,16 +179,21 @@ class Record:
 
     @property
     def X(self) -> Tensor:
-        return inputs.coordinates(self.data["X"])[0]
+        return inputs.coordinates(self.data.X)[0]
 
     @property
     def count(self) -> int:
         """The number of its rows."""
-        return self.spread_count or len(inputs.coordinates(self.data["X"])[1])
+        return self.spread_count or len(inputs.coordinates(self.data.X)[1])
 
     @property
     def mean(self) -> Tensor:
         return self.scope.translate([mean_at(self.process.mean_func, self.X)])[0]
+
+    def data_as(self, kind: type[D]) -> D:
+        """Return the data, which the caller knows to be of this `kind`."""
+        assert isinstance(self.data, kind)
+        return self.data
 
     def attach(self) -> None:
         """Leave this record on its variable's random generator, whose tag every copy keeps."""
@@ -192,10 +215,10 @@ class Record:
         scope = Scope(model, self.scope.source)
         if model is scope.source:
             return self
-        data = {key: scope.carry(value) for key, value in self.data.items()}
+        data = self.data.map(scope.carry)
         variable = model.named_vars.get(self.name, self.variable)
-        if "y" in data and variable in (*model.observed_RVs, *model.data_vars):
-            data["y"] = _with_gaps(model.rvs_to_values.get(variable, variable), self.data["y"])
+        if isinstance(data, Observations) and variable in (*model.observed_RVs, *model.data_vars):
+            data = replace(data, y=_with_gaps(model.rvs_to_values.get(variable, variable), data.y))
         noise = None if self.white_noise is None else model.named_vars.get(self.white_noise.name)
         return replace(self, scope=scope, variable=variable, data=data, white_noise=noise)
 

@@ -21,6 +21,7 @@ from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats, Ints
 from . import provenance
+from .data import FieldData
 from .posterior import posterior_of
 from .records import Record, records_in
 
@@ -34,8 +35,8 @@ def _dataset(group: Any) -> xr.Dataset:
 
 def fields_of(record: Record) -> list[Tensor]:
     """Return the variables that hold a prior's field: at its rows, and at sites or vertices."""
-    found = (record.data.get(key) for key in ("f", "stack", "stored"))
-    return list(dict.fromkeys(one for one in found if one is not None))
+    data = record.data
+    return list(dict.fromkeys([data.f, record.stored])) if isinstance(data, FieldData) else []
 
 
 class Trace:
@@ -102,7 +103,7 @@ class Trace:
     def _match(self, record: Record) -> None:
         if (crs := self.stored(record, "crs")) is not None:
             require_same_system(crs.astype(np.uint8).tobytes().decode(), record.crs, "X")
-        labels, stacking = self.stored(record, "labels"), record.data.get("stacking")
+        labels, stacking = self.stored(record, "labels"), record.stacking
         now = None if stacking is None else stacking.labels
         if self.stored(record, "places") is not None and not np.array_equal(labels, now):  # type: ignore[arg-type]
             raise ValueError(
@@ -145,7 +146,7 @@ class Trace:
 
     def other_places(self, record: Record) -> ValueError:
         """Return the error for a variable that the trace has at other places."""
-        what = "`X`" if record.data.get("index") is None else "`X` or `index`"
+        what = "`X`" if record.index is None else "`X` or `index`"
         return ValueError(
             f"{what} has changed since {record.name!r} was sampled: these are other places, and "
             "not the same in another order. Build the model on the fitted places, or set them "

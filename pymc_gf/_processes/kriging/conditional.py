@@ -13,6 +13,7 @@ from ..._graph.tools.reference import Reference
 from ..._graph.tools.tensors import Tensor
 from ..._methods.method import Method
 from ..._numerics.jit import Floats
+from ..base.data import Data
 from ..base.distributions import Conditional, Extended, Setting
 from ..base.records import Scope
 from .conditioning import Evidence, Target, joint_gaussian, white_at_new
@@ -25,7 +26,7 @@ class Basis(NamedTuple):
     """All that a prediction starts from."""
 
     whole: Any  #: The process that the data are evidence of.
-    data: Mapping[str, Any]
+    data: Data
     evidence: Evidence
     jitter: Tensor
     scope: Scope

@@ -37,7 +37,7 @@ from ..stacks.stacking import Choice, Stacking, refuse_index
 from .domain import Points
 from .kernel import MeshKernel, Vertices
 from .roots import Root, SeriesRoot, log_density
-from .stored import restore
+from .stored import MeshData, restore
 
 
 class _Centred:
@@ -79,10 +79,7 @@ class _Centred:
 class MeshPrior(Recorder):
     """The priors that one `MeshField` has made.
 
-    A record's data are `X`, the field `f` there, the `root`, the `stacking` or None, and the fields
-    at all `vertices` less their mean. The model's variable for those is `stored`. With
-    `averages`, the rows are weighted sums, and `X` holds the vertices. The record's `white_noise`
-    is the free variable, also if that is centred.
+    A record's `white_noise` is the free variable, also if that is centred.
     """
 
     _conditioned_by = "prior"
@@ -122,13 +119,9 @@ class MeshPrior(Recorder):
             pm.Deterministic(label, reported(expansion.error, label, expansion.tol))
         field = self._mean(X, choice) + self._read(vertices, X, "X", choice)
         f = pm.Deterministic(name, field.astype(pytensor.config.floatX), **kwargs)
-        data = {"X": self._places(X), "f": f, "root": root, "stacking": stacking}
-        data |= {
-            "vertices": vertices,
-            "stored": stored,
-            "index": index,
-            "averages": sparse.issparse(X),
-        }
+        data = MeshData(
+            self._places(X), f, stored, stacking, index, root, vertices, sparse.issparse(X)
+        )
         self._record(f, X, data, as_float64(0.0), n_outputs=n_outputs, white_noise=free)
         return f
 
@@ -137,7 +130,7 @@ class MeshPrior(Recorder):
 
     def _plan(self, record: Record) -> str:
         """Describe the settings that decide which field a record's white noise gives."""
-        root = record.data["root"]
+        root = record.data_as(MeshData).root
         return f"{type(root).__name__} {root.domain.digest.hex()}"
 
     def _columns(self, record: Record) -> Floats:
@@ -146,7 +139,7 @@ class MeshPrior(Recorder):
 
     def _rows_suffice(self, record: Record) -> bool:
         """Say whether a record's field at its rows is enough to predict from."""
-        at_points = record.data["index"] is None and not record.data["averages"]
+        at_points = record.index is None and not record.data_as(MeshData).averages
         return at_points and self.kernel.why_no_part() is None
 
     def _restore(self, record: Record, trace: Trace) -> None:
@@ -155,7 +148,7 @@ class MeshPrior(Recorder):
     def _trace(self, idata: Any, draws: int | None = None, random_seed: Any = None) -> Trace:
         """Read `idata`, with the fields at the vertices for at least so many `draws`."""
         records = self._all_fitted()
-        wanted = [record.data["stored"] for record in records]
+        wanted = [record.stored for record in records]
         return Trace(idata, records[-1].scope.model, wanted, draws, random_seed)
 
     def _places(self, X: Any) -> Any:
@@ -190,22 +183,22 @@ class MeshPrior(Recorder):
         require_system(record.crs, Xnew)
         count = len(self.kernel.domain.locate(Xnew, "Xnew").corners)
         Xnew_now = inputs.coordinates(self._places(Xnew), "Xnew")[1]
-        refuse_by_row([self.mean_func], inputs.coordinates(record.data["X"])[1], Xnew_now)
+        refuse_by_row([self.mean_func], inputs.coordinates(record.data.X)[1], Xnew_now)
         self.kernel.warn_if_coarse(Xnew_now, "Xnew")
-        if (stacking := record.data["stacking"]) is None:
+        if (stacking := record.stacking) is None:
             refuse_index(index)
             return record, None
         return record, stacking.choose(index, count)
 
     def _at_new(self, record: Record, Xnew: Any, choice: Choice | None, fresh: Any) -> Tensor:
-        vertices, Xnew = record.data["vertices"], record.scope.carry(Xnew)
-        if choice is not None:
-            vertices = record.data["stacking"].extend(vertices, choice.added, fresh)
+        vertices, Xnew = record.data_as(MeshData).vertices, record.scope.carry(Xnew)
+        if choice is not None and record.stacking is not None:
+            vertices = record.stacking.extend(vertices, choice.added, fresh)
         return self._mean(Xnew, choice) + self._read(vertices, Xnew, "Xnew", choice)
 
     def conditional(self, name: str, Xnew: Any, pred_noise: bool, index: Any, **kwargs: Any) -> Any:
         record, choice = self._for_new(Xnew, pred_noise, index)
-        root = record.data["root"]
+        root = record.data_as(MeshData).root
         inputs.check_dims(kwargs, len(root.domain.locate(Xnew, "Xnew").corners), "Xnew")
 
         def fresh(count: int) -> Tensor:
@@ -221,14 +214,14 @@ class MeshPrior(Recorder):
     ) -> "_Interpolator":
         record, choice = self._for_new(Xnew, pred_noise, index)
         mean = self._at_new(record, Xnew, choice, None)
-        if choice is None or not len(choice.added):
+        if choice is None or record.stacking is None or not len(choice.added):
             return _Interpolator([mean], record.scope, names)
         if (why_not := self.kernel.why_no_part()) is not None:
             raise ValueError(
                 f"The variance of a field that was not sampled needs a sparse precision, and "
                 f"{why_not}. Draw it with `conditional`."
             )
-        left = record.data["stacking"].variances(choice.added)[1][choice.places]
+        left = record.stacking.variances(choice.added)[1][choice.places]
         outputs = [mean, left[:, None] if index is None else left]
         values = pack([self.kernel.values(as_float64(1.0))])
         predictor = _Forecaster([*outputs, values], record.scope, names)
@@ -253,12 +246,12 @@ class MeshPrior(Recorder):
     ) -> Check:
         effects, log_weights = [], np.zeros(len(points))
         for record in records:
-            root, at_draws = record.data["root"], partial(values_at, record.scope, points)
-            coarseness = self.kernel.coarseness(inputs.coordinates(record.data["X"])[1], at_draws)
+            root, at_draws = record.data_as(MeshData).root, partial(values_at, record.scope, points)
+            coarseness = self.kernel.coarseness(inputs.coordinates(record.data.X)[1], at_draws)
             if not isinstance(root, SeriesRoot):
                 effects.append(MeshEffect(record.name, *coarseness))
                 continue
-            expansion, stacking = root.expansion, record.data["stacking"]
+            expansion, stacking = root.expansion, record.stacking
             error = float(at_draws(expansion.error).max())
             effects.append(MeshEffect(record.name, *coarseness, error, expansion.tol))
             if expansion.centred:

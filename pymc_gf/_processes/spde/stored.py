@@ -1,5 +1,6 @@
 """The stored draws of a mesh prior, as draws at the vertices of the mesh at hand."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,32 @@ from ..._factorize.covariance import NOT_POSITIVE_DEFINITE
 from ..._geometry.matching import is_identity, match_rows
 from ..._graph import inputs
 from ..._graph.tools.reference import Medians, Reference
-from ..._graph.tools.tensors import as_float64
+from ..._graph.tools.tensors import Tensor, as_float64
 from ..._methods.dense import Dense
 from ..._numerics.jit import Floats, Ints
+from ..base.data import StoredField
 from ..base.distributions import ConditionalRV
 from ..base.posterior import Evaluator, points_of
 from ..base.provenance import MESH_KEYS, mesh_arrays
 from ..base.records import Record
 from ..base.traces import Trace
 from ..kriging.conditioning import Evidence, Target, joint_gaussian
-from .roots import SeriesRoot
+from .roots import Root, SeriesRoot
 
 # The field at the rows is read as data with this share of its variance as noise, since there may
 # be more rows than vertices.
 _NOISE = 1e-8
 # Old white noise gave its stored field to the series' tolerance. It must do so to this many sds.
 _MOST_MISFIT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData(StoredField):
+    """The prior of a mesh field, which is stored at all vertices, less its mean."""
+
+    root: Root
+    vertices: Tensor  #: What is stored, in the domain's order.
+    averages: bool  #: Whether the rows are weighted sums. `X` then holds the vertices.
 
 
 def _other_mesh(record: Record, found: str) -> ValueError:
@@ -49,7 +60,7 @@ def _match_vertices(record: Record, trace: Trace) -> Ints | None:
         (trace.stored(record, key) for key in MESH_KEYS),
     )
     vertices, count = now["mesh_vertices"], len(now["mesh_vertices"])
-    for variable in (record.data["stored"], record.white_noise):
+    for variable in (record.stored, record.white_noise):
         if trace.has(variable) and trace.width(variable) != count:
             raise _other_mesh(record, f"it had {trace.width(variable)} vertices, and this {count}")
     if old is None:
@@ -63,24 +74,25 @@ def _match_vertices(record: Record, trace: Trace) -> Ints | None:
 
 def restore(record: Record, trace: Trace) -> None:
     """Make the `trace` hold a prior's draws at the present vertices and rows, where it can."""
-    f, vertices, noise = record.data["f"], record.data["stored"], record.white_noise
+    data = record.data_as(MeshData)
+    f, vertices, noise = data.f, data.stored, record.white_noise
     if (order := _match_vertices(record, trace)) is not None:
         trace.reorder(vertices, order)
     if not (same_order := order is None or is_identity(order)):
-        trace.forget_order(record, record.data["root"].domain.n)
+        trace.forget_order(record, data.root.domain.n)
     lacks_vertices = trace.has(noise) and not trace.has(vertices)
-    if order is None and lacks_vertices and isinstance(record.data["root"], SeriesRoot):
-        if vertices in ancestors(trace.wanted) and record.data["stacking"] is None:
+    if order is None and lacks_vertices and isinstance(data.root, SeriesRoot):
+        if vertices in ancestors(trace.wanted) and data.stacking is None:
             _color_old_noise(record, trace)
         trace.drop(noise)
     else:
         trace.check_noise(record, vertices, same_order)
-    rows = None if record.data["averages"] else trace.rows.get(record.name)
+    rows = None if data.averages else trace.rows.get(record.name)
     if trace.has(vertices) or trace.has(noise):
         if not is_identity(rows):
             trace.drop(f)
     elif trace.has(f):
-        if not record.data["averages"]:
+        if not data.averages:
             trace.require_places(record)
             if trace.width(f) != record.count:
                 raise trace.other_places(record)
@@ -98,9 +110,11 @@ def _at_draws(evaluator: Evaluator, trace: Trace, white: Any = lambda: ()) -> Fl
 
 def _color_old_noise(record: Record, trace: Trace) -> None:
     """Add the vertices, which a series did not store in formats 1 and 2."""
-    root, f, names = record.data["root"], record.data["f"], list(trace.posterior.data_vars)
+    data = record.data_as(MeshData)
+    root, f, names = data.root, data.f, list(trace.posterior.data_vars)
+    assert isinstance(root, SeriesRoot)
     fields = root.color_at_fixed_degree(record.white_noise)[..., root.domain.position]
-    trace.put(record.data["stored"], _at_draws(Evaluator([fields], record.scope, names), trace))
+    trace.put(data.stored, _at_draws(Evaluator([fields], record.scope, names), trace))
     if trace.has(f) and trace.rows.get(record.name, 0) is not None:
         # Such a trace carries no mesh, but its field at the rows shows whether this is the one.
         names = [name for name in trace.posterior.data_vars if name != f.name]
@@ -116,15 +130,16 @@ def _color_old_noise(record: Record, trace: Trace) -> None:
 
 def _condition(record: Record, trace: Trace) -> None:
     """Add a draw of the vertices for each draw of the field at the rows."""
-    prior, stacking, vertices = record.process, record.data["stacking"], record.data["stored"]
+    data = record.data_as(MeshData)
+    prior, stacking, vertices = record.process, data.stacking, data.stored
     (X, X_now), domain, kernel = (
-        inputs.coordinates(record.data["X"]),
+        inputs.coordinates(data.X),
         prior.kernel.domain,
         prior.kernel,
     )
-    plain = record.data["index"] is None and not record.data["averages"]
+    plain = data.index is None and not data.averages
     if plain and np.array_equal(X_now, domain.everywhere):
-        fields = record.data["f"] - prior._mean(None, None)
+        fields = data.f - prior._mean(None, None)
         names = list(trace.posterior.data_vars)
         return trace.put(vertices, _at_draws(Evaluator([fields], record.scope, names), trace))
     if not prior._rows_suffice(record):
@@ -132,7 +147,7 @@ def _condition(record: Record, trace: Trace) -> None:
             f"The trace has {record.name!r} only at its rows. That suffices for a Matern field at "
             f"points, with no `index`. For this one, fit with {vertices.name!r} among `var_names`."
         )
-    rng, residual = trace.thin(), record.data["f"] - prior._mean(record.data["X"], None)
+    rng, residual = trace.thin(), data.f - prior._mean(data.X, None)
     residual = residual if stacking is None else stacking.unmix(residual)
     evidence = Evidence(X, as_float64(residual), kernel, pm.gp.cov.WhiteNoise(0.0))
     (at, at_now), noise = inputs.coordinates(domain.everywhere), _NOISE * kernel.nominal_variance()

@@ -1,8 +1,7 @@
 """A stack of `Latent` fields: its prior, and its fields at new points.
 
 Unmixed, the fields are independent. So they share one plan and one factorisation, and are kriged as
-replicates are. A stack's record has five more entries in its data: the `sites`, the variable
-`stack` that holds the sampled fields there, its `stack_mean`, the `stacking` and the `index`.
+replicates are.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,21 +12,22 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from ..._geometry.matching import first_appearances
-from ..._graph import inputs
-from ..._graph.gaussian.assembly import assemble
-from ..._graph.gaussian.base import Gaussian
-from ..._graph.kernels import adapter
-from ..._graph.tools.tensors import Tensor
-from ..._numerics.jit import Floats, Ints
-from ..base.distributions import Field, Stacked
-from ..base.means import mean_at
-from ..base.posterior import Evaluator
-from ..base.records import Scope
-from ..base.stored import white_noise
-from ..kriging.conditional import Basis
-from ..kriging.prediction import Predictor
-from .stacking import Choice, Stacking
+from .._geometry.matching import first_appearances
+from .._graph import inputs
+from .._graph.gaussian.assembly import assemble
+from .._graph.gaussian.base import Gaussian
+from .._graph.kernels import adapter
+from .._graph.tools.tensors import Tensor
+from .._numerics.jit import Floats, Ints
+from .base.data import StackData
+from .base.distributions import Field, Stacked
+from .base.means import mean_at
+from .base.posterior import Evaluator
+from .base.records import Scope
+from .base.stored import white_noise
+from .kriging.conditional import Basis
+from .kriging.prediction import Predictor
+from .stacks.stacking import Choice, Stacking
 
 
 class Sites(NamedTuple):
@@ -60,7 +60,7 @@ def add_stack(
     gaussian: Gaussian,
     centred: bool,
     kwargs: Mapping[str, Any],
-) -> tuple[dict[str, Any], Tensor]:
+) -> tuple[StackData, Tensor]:
     """Add a stack to the enclosing model. Return the data of its record, and its free variable."""
     choice = stacking.choose(index, len(inputs.coordinates(X)[1]))
     at, count = inputs.coordinates(sites.X)[0], len(stacking.labels)
@@ -79,8 +79,7 @@ def add_stack(
     f = stack
     if index is not None:
         f = _named(name, choice.own_mean(mean) + choice.pick(stack, sites.of_row), kwargs)
-    data = {"sites": sites.X, "stack": stack, "stack_mean": stack_mean, "stacking": stacking}
-    return data | {"f": f, "index": index}, free
+    return StackData(X, f, stack, stacking, index, sites.X, stack_mean), free
 
 
 def _named(name: str, field: Tensor, kwargs: Mapping[str, Any]) -> Tensor:
@@ -98,7 +97,8 @@ def conditional_stack(
     kwargs: Mapping[str, Any],
 ) -> Tensor:
     """Add the stack at new points. `kriged_at` adds the unmixed fields at some, under a name."""
-    stacking, scope = basis.data["stacking"], Scope(pm.modelcontext(None).root, basis.scope.source)
+    assert isinstance(basis.data, StackData)
+    stacking, scope = basis.data.stacking, Scope(pm.modelcontext(None).root, basis.scope.source)
     points, Xnew_now = inputs.coordinates(Xnew, "Xnew")
     choice = stacking.choose(index, len(Xnew_now))
     inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
