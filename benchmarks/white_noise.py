@@ -91,7 +91,7 @@ def nuts_fixed(n, method, seed=1, steps=300):
     """As `nuts` for the field, with `ls` 0.3 and `eta` 0.5, so that one factorisation serves."""
     X, _, counts = data(n)
     layout, problem = fixed_problem(0.25 * pm.gp.cov.Matern32(2, ls=0.3), X, method, 1e-3)
-    factor = RowFactor(layout, problem._replace(folded=True))
+    factor = RowFactor(layout, problem._replace(noise_in_kernel=True))
 
     def log_rate(v):
         return 2 * v[0] + factor.color(v[None, 1:].copy())[0]

@@ -22,17 +22,19 @@ __all__ = ["color", "logdet", "solve"]
 _COLOR_APART = "Colour each summand with white noise of its own, as `gf.Latent` does."
 
 
-def _gaussian(cov_func: Any, X: Any, method: Any, sigma: Any, folded: bool) -> tuple[Gaussian, int]:
+def _gaussian(
+    cov_func: Any, X: Any, method: Any, sigma: Any, noise_in_kernel: bool
+) -> tuple[Gaussian, int]:
     given = method
     (X, X_now), method = inputs.coordinates(for_kernel(X, cov_func)), inputs.check_method(method)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
-    gaussian = assemble(method, summands, X, X_now, folded=folded)
-    if folded and gaussian.is_sum:
+    gaussian = assemble(method, summands, X, X_now, noise_in_kernel=noise_in_kernel)
+    if noise_in_kernel and gaussian.is_sum:
         # The root of a sum has a column for each unknown, and so is not square.
         owner = SimpleNamespace(method=method, _method_given=given)
 
         def build() -> Gaussian:
-            return one_field(owner.method, summands, Block(X, X_now), folded=True)
+            return one_field(owner.method, summands, Block(X, X_now), noise_in_kernel=True)
 
         gaussian = probed(owner, build, X_now, latent=True, remedy=_COLOR_APART)
     return gaussian, len(X_now)
@@ -64,7 +66,7 @@ def logdet(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 
     >>> ls = pt.dscalar("ls")
     >>> slope = pt.grad(gf.ops.logdet(pm.gp.cov.Matern32(2, ls=ls), X, sigma=0.1), ls)
     """
-    return _gaussian(cov_func, X, method, sigma, folded=False)[0].logdet()
+    return _gaussian(cov_func, X, method, sigma, noise_in_kernel=False)[0].logdet()
 
 
 def solve(
@@ -90,7 +92,7 @@ def solve(
     >>> X = np.random.default_rng(0).random((500, 2))
     >>> weights = gf.ops.solve(pm.gp.cov.Matern32(2, ls=0.2), X, np.sin(X[:, 0]), sigma=0.1)
     """
-    gaussian, n = _gaussian(cov_func, X, method, sigma, folded=False)
+    gaussian, n = _gaussian(cov_func, X, method, sigma, noise_in_kernel=False)
     return gaussian.solve(inputs.vectors(B, n, "B", axis=0).T).T
 
 
@@ -126,5 +128,5 @@ def color(
     ...     z = pm.Normal("z", shape=500)
     ...     field = gf.ops.color(pm.gp.cov.Matern32(2, ls=0.2), X, z, sigma=1e-3)
     """
-    gaussian, n = _gaussian(cov_func, X, method, sigma, folded=True)
+    gaussian, n = _gaussian(cov_func, X, method, sigma, noise_in_kernel=True)
     return gaussian.color(inputs.vectors(Z, n, "Z", axis=0).T).T

@@ -65,7 +65,7 @@ def evaluation_of(spread: Spread, method: Method) -> Evaluation:
 def log_density(spread: Spread, cut: Cut, method: Method) -> Tensor:
     """Return terms that add up to the log density. `gf.fit` can read the mean's from them."""
     planner, source = _SpreadPlanner(spread.key, method), pt.constant(_shape_of_gram(spread))
-    source.tag.plan = [planner.keeper(), spread]
+    source.tag.plan = [planner.plan_cache(), spread]
     # Planning now raises any error while the model is built.
     evaluation_of(spread, method)
     sums = _Sums(planner).apply(source=source, parameters=cut.parameters)

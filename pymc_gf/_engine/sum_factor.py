@@ -32,7 +32,7 @@ def seeded_noise(Z: Floats, length: int, *stream: int) -> Floats:
 
 
 class SumFactor:
-    """A folded problem has only `color` and its pullback, which leave the noise out.
+    """With `noise_in_kernel` there are only `color` and its pullback, which leave the noise out.
 
     White noise for `color` and `color_posterior` has an entry for each unknown. With `signed`, the
     noise may be negative or infinite, as the inverse of a likelihood's curvature is.
@@ -52,7 +52,7 @@ class SumFactor:
         self.state = state
         self._priors = Priors(system, values, self.state, fresh)
         self.ok, self.singular = self._priors.ok and bool(np.isfinite(coefficients).all()), False
-        if problem.folded:
+        if problem.noise_in_kernel:
             return
         self._seen = layout.row_roles <= problem.observed
         self._floored = np.abs(noise) < (floor := self._least_noise())
@@ -70,7 +70,7 @@ class SumFactor:
     @staticmethod
     def state_size(layout: Sum, problem: Problem) -> int:
         system = layout.system(packing.unpack(problem.values))
-        return system.state_size + (0 if problem.folded else system.dissection.size)
+        return system.state_size + (0 if problem.noise_in_kernel else system.dissection.size)
 
     def _least_noise(self) -> float:
         """Return what can stand in for no noise, or zero: that needs an unknown for each row."""

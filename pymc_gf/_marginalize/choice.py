@@ -5,11 +5,11 @@ from typing import Any
 
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from .._graph.pymc_internals import default_transform, lacks_random
 from .._graph.tools.tensors import Tensor
 from .affine.symbols import Symbols
 from .affine.tracing import Refusal, listed
@@ -125,12 +125,10 @@ def _can_be_drawn(rv: Tensor, model: Any) -> bool:
     op = rv.owner.op
     if isinstance(op, PartialObservedRV):
         return not rv.owner.inputs[0].owner.op.ndim_supp
-    if type(model.rvs_to_transforms[rv]) not in (type(None), type(_default_transform(op, rv))):
+    if type(model.rvs_to_transforms[rv]) not in (type(None), type(default_transform(op, rv))):
         return False
-    # A `CustomDist` that was given no `random` has a stand-in that raises an error.
-    stand_in = getattr(getattr(op, "_random_fn", None), "func", None)
     improper = isinstance(op, RandomVariable) and op.name in ("flat", "half_flat", "icar")
-    return not improper and getattr(stand_in, "__name__", "") != "default_not_implemented"
+    return not improper and not lacks_random(op)
 
 
 def predicted_variables(model: Any, candidates: Collection[Candidate]) -> set[Tensor]:

@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     #: Sites up to this role are observed. Densities and solves concern those alone.
     observed: Role = Role.DATA
     #: Treat the noise as part of the kernel, which makes a square root available.
-    folded: bool = False
+    noise_in_kernel: bool = False
     #: A reverse pass is likely to follow, so it pays to keep more.
     for_gradient: bool = False
     #: For each site, its row among the points that the kernel was given. `RowFactor` sets it.
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
     #: For a method with exact noise: a variance that joins the kernel, so that none of the noise
     #: has to, and the approximation of the kernel does not depend on the noise.
     nugget: float | None = None
-    #: For a sum, or a folded problem of a `PrecisionPlan`: where to put the state.
+    #: For a sum, or `noise_in_kernel` in a `PrecisionPlan`: where to put the state.
     room: Floats | None = None
     #: For the latter: receives the precision of the unknowns, at the plan's `precision_pairs`.
     precision: Floats | None = None
@@ -104,7 +104,7 @@ class Factor(ABC):
 
     @abstractmethod
     def color(self, Z: Floats) -> Floats:
-        """Return ``Z @ C.T``, where ``C @ C.T = Sigma``. The problem is folded."""
+        """Return ``Z @ C.T``, where ``C @ C.T = Sigma``. The problem has `noise_in_kernel`."""
 
     @abstractmethod
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
@@ -167,7 +167,7 @@ class PrecisionFactor(Factor):
         """Return the gradient in the values of ``trace(S @ Q) + weight * logdet()``.
 
         ``Q`` is the precision of the unknowns, and `precision_bar` the symmetric matrix ``S`` at
-        the plan's `precision_pairs`. The problem is folded.
+        the plan's `precision_pairs`. The problem has `noise_in_kernel`.
         """
 
 
@@ -239,7 +239,7 @@ class PrecisionPlan(Plan):
 
     @abstractmethod
     def state_size(self, problem: Problem) -> int:
-        """Return the length of the state of a folded `problem`, whose arrays are not read."""
+        """Return the length of the state with `noise_in_kernel`. No array of `problem` is read."""
 
     def state_for(self, problem: Problem, size: int) -> Floats:
         """Return an array for a new state."""

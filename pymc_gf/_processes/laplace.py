@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 
 from .._graph import inputs
 from .._graph.gaussian.assembly import latent_gaussian
@@ -18,6 +16,7 @@ from .._graph.kernels.degrees import for_kernel
 from .._graph.ops import laplace
 from .._graph.ops.base import Named
 from .._graph.ops.factor import as_batch, from_batch
+from .._graph.pymc_internals import printed_as, register_logprob, register_support_point
 from .._graph.tools.row_function import RowFunction
 from .._graph.tools.tensors import Tensor
 from .._methods.hmatrix import HMatrix
@@ -71,12 +70,12 @@ class _Arguments(NamedTuple):
         )
 
 
+@printed_as("Laplace")
 class _LaplaceRV(GaussianRV):
     """Data given a field. The parameters start with the mean, and those of the likelihood."""
 
     name = "laplace_data"
     extended_signature = "[rng],[size],(n),(q),(n,d),(p),(n)->[rng],(n)"
-    _print_name = ("Laplace", "\\operatorname{Laplace}")
 
     @classmethod
     def simulate(
@@ -89,13 +88,13 @@ class _LaplaceRV(GaussianRV):
         return rng, from_batch(laplace.DrawRows(option)(fields, parameters, seeds), field)
 
 
-@_logprob.register(_LaplaceRV)
+@register_logprob(_LaplaceRV)
 def _logp(op: _LaplaceRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
     [y], (gaussian, vectors) = values, op.setting.unpack(params)
     return as_logp(_Arguments(op.option, gaussian, y, *vectors).apply(laplace.LaplaceDensity).logp)
 
 
-@_support_point.register(_LaplaceRV)
+@register_support_point(_LaplaceRV)
 def _start(op: _LaplaceRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
     return pt.ones((*leading_shape(size, mean), mean.shape[-1]), rv.dtype)
 

@@ -196,8 +196,10 @@ class Latent(Process):
             )
         else:
             # Only a square root needs a kernel's own white noise to be compressed along with it.
-            folded = adapter.white_variance(self.cov_func, points) is None
-            gaussian = assemble(self.method, [self.cov_func], points, X_now, jitter, folded=folded)
+            noise_in_kernel = adapter.white_variance(self.cov_func, points) is None
+            gaussian = assemble(
+                self.method, [self.cov_func], points, X_now, jitter, noise_in_kernel=noise_in_kernel
+            )
         return gaussian
 
     def _add_field(

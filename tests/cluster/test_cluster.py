@@ -282,7 +282,7 @@ def test_a_pickled_model_says_how_to_attach_a_client(client, monkeypatch):
     expected, pickled = density(built[0])(), cloudpickle.dumps(built)
     # As in a new process, nothing of the first model is found.
     monkeypatch.setattr(spread, "_by_key", {})
-    monkeypatch.setattr("pymc_gf._graph.ops.planner._keepers", {})
+    monkeypatch.setattr("pymc_gf._graph.ops.planner._plan_caches", {})
     model, gp = cloudpickle.loads(pickled)
     with pytest.raises(RuntimeError, match=r"gp\.client = client"):
         density(model)()

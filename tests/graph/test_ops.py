@@ -167,10 +167,10 @@ def test_tiles_are_not_pickled_but_made_again_and_freed(monkeypatch):
     tiled = mesh.TiledMatrix(matrix)
     total = tiled.series(pt.constant(np.pad([0.7, 2.0], (0, len(TABLE_NODES) + 1))), 1, Y[None])
     assert isinstance(tiled.tiles, Tiles)
-    saved, keeper = pickle.dumps((tiled, total)), weakref.ref(tiled._keeper)
+    saved, plan_cache = pickle.dumps((tiled, total)), weakref.ref(tiled._plan_cache)
     del tiled, total
     gc.collect()
-    assert keeper() is None
+    assert plan_cache() is None
     made, tile = [], mesh.tile
     monkeypatch.setattr(mesh, "tile", lambda matrix: made.append(matrix) or tile(matrix))
     tiled, total = pickle.loads(saved)

@@ -69,7 +69,7 @@ def test_a_model_survives_pickling():
 def test_a_dropped_model_frees_its_plan():
     model, gp = marginal_model(X + 7.0)
     model.compile_logp()(POINT)
-    planner = weakref.ref(model["y"].owner.op.setting.planner.keeper())
+    planner = weakref.ref(model["y"].owner.op.setting.planner.plan_cache())
     del model, gp
     for _ in range(3):
         gc.collect()

@@ -75,13 +75,15 @@ def _builder(
     return builder
 
 
-def _planned(gaussian: Gaussian, data: Block, anchored: bool, folded: bool = False) -> Gaussian:
+def _planned(
+    gaussian: Gaussian, data: Block, anchored: bool, noise_in_kernel: bool = False
+) -> Gaussian:
     """Plan now, so that errors come while the model is built, and forked chains share the plan."""
     places = places_of([data])
     layout = gaussian.planner.layout(places[:, [*range(data.now.shape[1])] * (1 + anchored) + [-1]])
-    if not folded and layout.has_one_system:
+    if not noise_in_kernel and layout.has_one_system:
         layout.system().dissection  # noqa: B018
-    return replace(gaussian, folded=folded)
+    return replace(gaussian, noise_in_kernel=noise_in_kernel)
 
 
 def assemble(
@@ -91,7 +93,7 @@ def assemble(
     X_now: Floats,
     jitter: Any = 0.0,
     *,
-    folded: bool = False,
+    noise_in_kernel: bool = False,
     reference: Reference | None = None,
     white: Tensor | None = None,
     for_data: bool = False,
@@ -99,7 +101,7 @@ def assemble(
     """Return the Gaussian whose covariance is the sum of `cov_funcs` on `X`, plus `jitter`.
 
     Its geometry is planned at the `reference` values, by default the prior medians. One field may
-    be `folded`. `white` stands in for the kernels' own white variance. One that is
+    have `noise_in_kernel`. `white` replaces the kernels' own white variance. One that is
     `for_data` never becomes a part, and so need not hold the kernel at all its pairs.
     """
     data, reference = Block(X, X_now), reference or Reference()
@@ -108,7 +110,9 @@ def assemble(
     components = None if one_leaf else sum_components(method, cov_funcs, X_now, reference)
     if components is None:
         settings: dict[str, Any] = {"reference": reference, "white": white, "for_data": for_data}
-        return one_field(method, cov_funcs, data, jitter, folded=folded, **settings)
+        return one_field(
+            method, cov_funcs, data, jitter, noise_in_kernel=noise_in_kernel, **settings
+        )
     noise = (adapter.total_white(cov_funcs, X) if white is None else white) + jitter
     return _planned(
         _builder(method, components, data, reference, None).gaussian(noise), data, False
@@ -131,13 +135,13 @@ def latent_gaussian(
     X_now: Floats,
     jitter: Any,
     *,
-    folded: bool = False,
+    noise_in_kernel: bool = False,
     planned_at: Tensor | None = None,
     portable: bool = False,
 ) -> Gaussian:
     """Return a sum of parts with no noise: white variance is a part too, and `jitter` a nugget.
 
-    Even one field is such a sum. It has a square root only if it is `folded`. It is `portable`, as
+    Even one field is such a sum. A square root needs `noise_in_kernel`. It is `portable`, as
     in `System`, if the white noise of its posterior is stored.
     """
     inputs.require_part(method, "This")
@@ -150,7 +154,7 @@ def latent_gaussian(
     has_white = any(adapter.white_variance(kernel, X) is not None for kernel in cov_funcs)
     builder.add_white(adapter.total_white(cov_funcs, X) if has_white else None, _nugget(jitter))
     gaussian = builder.gaussian(pt.zeros(X.shape[:1], "float64"))
-    return _planned(gaussian, data, planned_at is not None, folded)
+    return _planned(gaussian, data, planned_at is not None, noise_in_kernel)
 
 
 def prior_gaussian(
@@ -178,7 +182,7 @@ def prior_gaussian(
             X,
             X_now,
             jitter,
-            folded=not whitened,
+            noise_in_kernel=not whitened,
             planned_at=planned_at,
             portable=whitened,
         )
@@ -191,4 +195,4 @@ def prior_gaussian(
             with suppress(NoReferenceValue):
                 jitter = min(jitter, float(reference.values([default])[0]))
         return replace(gaussian, nugget=fixed_jitter(jitter))
-    return one_field(method, [cov_func], data, jitter, folded=True, **settings)
+    return one_field(method, [cov_func], data, jitter, noise_in_kernel=True, **settings)

@@ -39,7 +39,7 @@ class Gaussian:
     values: Tensor  #: K at the plan's pairs, or the packed vector of a sum.
     noise: Tensor
     observed: Role = Role.DATA
-    folded: bool = False
+    noise_in_kernel: bool = False
     nugget: float | None = None
     approximation: Approximation | None = None
 
@@ -52,7 +52,7 @@ class Gaussian:
         return self._apply(factor.Factorize)
 
     def _apply(self, kind: type[CovarianceOp], **others: Tensor) -> Named:
-        op = kind(self.planner, self.observed, self.folded, self.nugget)
+        op = kind(self.planner, self.observed, self.noise_in_kernel, self.nugget)
         return op.apply(places=self.places, values=self.values, noise=self.noise, **others)
 
     def _with_factor(self, kind: type[CovarianceOp], **vectors: Tensor) -> Named:

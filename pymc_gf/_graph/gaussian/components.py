@@ -23,6 +23,7 @@ from ..kernels.algebra import as_factors, combined, is_scaling
 from ..kernels.geometry import geometry_of_sum
 from ..kernels.low_rank import LowRank
 from ..ops.pairs import AllPairs
+from ..pymc_internals import factors_of
 from ..tools.evaluate import present_shape
 from ..tools.reference import Reference, is_diagonal
 from ..tools.tensors import Tensor, as_float64
@@ -83,7 +84,7 @@ def _multiplied_out(kernel: Any) -> list[Product]:
     if kind is cov.Constant:
         return [Product((kernel.c,))]
     if kind is cov.Add:
-        return products_of(adapter.factors_of(kernel))
+        return products_of(factors_of(kernel))
     if (factors := as_factors(kernel)) is not None:
         sums = [_multiplied_out(factor) for factor in factors]
         if math.prod(map(len, sums)) <= _MOST_PRODUCTS:

@@ -57,5 +57,5 @@ class ExtendedBuilder(SumBuilder):
         self._loadings += self._numbers
         whole = super().gaussian(noise, signed=signed)
         planner = _ExtendedPlanner(**vars(whole.planner), programs=tuple(self._programs))
-        whole.places.tag.plan.append(planner.keeper())
+        whole.places.tag.plan.append(planner.plan_cache())
         return replace(whole, planner=planner)

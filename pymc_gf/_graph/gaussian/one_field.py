@@ -105,7 +105,7 @@ def planned_values(
             values = pt.concatenate([amplitude[None], Frozen()(values)])
     else:
         values = kernel_at(PlannedPairs(planner, places))
-    places.tag.plan = planner.keeper()
+    places.tag.plan = planner.plan_cache()
     return planner, values
 
 
@@ -120,7 +120,7 @@ def one_field(
     data: Block,
     jitter: Any = 0.0,
     *,
-    folded: bool = False,
+    noise_in_kernel: bool = False,
     reference: Reference | None = None,
     planned_at: Tensor | None = None,
     white: Tensor | None = None,
@@ -141,10 +141,12 @@ def one_field(
     planner.layout(places_of([data]))
     white = adapter.total_white(cov_funcs, data.X) if white is None else white
     noise = white + jitter
-    if method._adapts and folded:
+    if method._adapts and noise_in_kernel:
         # Its square root can only be differentiated as a whole: the jitter scales with the kernel.
         known = present_value(white)
         white = white if known is not None and not known.any() else white / amplitude
         noise = amplitude * Frozen()(white + (jitter / amplitude if is_default(jitter) else jitter))
     approximation = Approximation(method, (PlannedField(planner, cov_funcs),))
-    return Gaussian(planner, places, values, noise, folded=folded, approximation=approximation)
+    return Gaussian(
+        planner, places, values, noise, noise_in_kernel=noise_in_kernel, approximation=approximation
+    )

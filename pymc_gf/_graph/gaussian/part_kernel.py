@@ -10,6 +10,7 @@ from pymc.gp import cov
 from ..._numerics.jit import Floats
 from ..kernels import adapter
 from ..ops.pairs import SamePoint
+from ..pymc_internals import factors_of, set_factors
 from ..tools.tensors import Tensor
 from .bases import Basis
 
@@ -76,13 +77,13 @@ def _is_combination(kernel: Any) -> bool:
 def part_kernels(kernel: Any) -> list[PartKernel]:
     """Return those that `kernel` is made of, by sums and products."""
     if _is_combination(kernel):
-        return [found for piece in adapter.factors_of(kernel) for found in part_kernels(piece)]
+        return [found for piece in factors_of(kernel) for found in part_kernels(piece)]
     return [kernel] if isinstance(kernel, PartKernel) else []
 
 
 def with_finer_parts(kernel: Any) -> Any:
     """Return `kernel` with the `finer` version of each part kernel in it."""
     if _is_combination(kernel):
-        pieces, kernel = adapter.factors_of(kernel), copy.copy(kernel)
-        kernel._factor_list = [with_finer_parts(piece) for piece in pieces]
+        pieces, kernel = factors_of(kernel), copy.copy(kernel)
+        set_factors(kernel, map(with_finer_parts, pieces))
     return kernel.finer() if isinstance(kernel, PartKernel) else kernel

@@ -74,7 +74,7 @@ class SumBuilder:
         self._values: list[Tensor] = []
         self._loadings: list[Tensor] = []
         self._fields: list[PlannedField] = []
-        self._keepers: list[Any] = []
+        self._plan_caches: list[Any] = []
         self._missed = 0.0
         self._tolerance = max(_TOLERANCE / 100 ** self.method._detail(), 1e-12)
 
@@ -121,8 +121,8 @@ class SumBuilder:
             signed,
             portable=self.portable,
         )
-        self._places.tag.plan = self._field_places.tag.plan = self._keepers
-        places.tag.plan = [planner.keeper(), *self._keepers]
+        self._places.tag.plan = self._field_places.tag.plan = self._plan_caches
+        places.tag.plan = [planner.plan_cache(), *self._plan_caches]
         approximation = Approximation(self.method, tuple(self._fields), self._missed)
         values = pack([*self._values, *self._loadings])
         return Gaussian(planner, places, values, noise, approximation=approximation)
@@ -143,10 +143,10 @@ class SumBuilder:
             [column] = component.columns(self._width)
             low, extent = self._X_now[:, column].min(), np.ptp(self._X_now[:, column])
             lattice = Lattice(column, float(low), extent / knots, digest_of(self._places_now))
-            self._keepers.append(lattice.keeper())
+            self._plan_caches.append(lattice.plan_cache())
             return lattice, lattice.values(component.kernels, self._places)
         planner = self._field_planner(component)
-        self._keepers.append(planner.keeper())
+        self._plan_caches.append(planner.plan_cache())
         self._fields.append(PlannedField(planner, component.kernels))
         pairs = PlannedPairs(planner, self._field_places)
         return Sites(planner), adapter.pair_values(component.kernels, self._X, pairs)

@@ -1,7 +1,7 @@
 """The adapter from a `pm.gp.cov` object to its values at pairs of points.
 
 PyMC's kernels only build whole matrices, so each is restated here pair by pair, from differences of
-coordinates. This is the one module that reads their private attributes.
+coordinates.
 
 A kernel is split into a part that is a function of two places, and *white* variance, which a row
 has only with itself. They differ where rows repeat a place.
@@ -20,6 +20,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 
 from ..ops.pairs import PairSet, Profile, SamePoint
+from ..pymc_internals import PRIVATE_KERNEL_METHODS, factors_of
 from ..tools.tensors import Tensor, as_float64, safe_power
 
 
@@ -43,17 +44,7 @@ Rule = Callable[[Any, Tensor, PairSet], Term]
 _rules: dict[type, Rule] = {}
 
 # A subclass that redefines one of these is no longer described by its parent's rule.
-_DEFINING = (
-    "__call__",
-    "full",
-    "_slice",
-    "square_dist",
-    "euclidean_dist",
-    "_common",
-    "dist",
-    "_merge_factors_cov",
-    "_split",
-)
+_DEFINING = "__call__", "full", "square_dist", "euclidean_dist", "dist", *PRIVATE_KERNEL_METHODS
 _SMOOTH = {
     kind.full_from_distance
     for kind in (
@@ -135,10 +126,10 @@ def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
     smooth = [kernel for kernel in summands if not is_white(kernel)]
     kind = kind_of(smooth[0]) if len(smooth) == 1 else None
     if kind is cov.Add:
-        return split_amplitude(smooth[0]._factor_list)
+        return split_amplitude(factors_of(smooth[0]))
     if kind != cov.Prod:
         return as_float64(1.0), smooth
-    factors = smooth[0]._factor_list
+    factors = factors_of(smooth[0])
     shapes = [factor for factor in factors if isinstance(factor, cov.BaseCovariance)]
     scalars = [scalar(factor) for factor in factors if not isinstance(factor, cov.BaseCovariance)]
     inner, shape = split_amplitude(shapes) if len(shapes) == 1 else (1.0, [cov.Prod(shapes)])
@@ -149,9 +140,9 @@ def is_white(kernel: Any) -> bool:
     """Say whether `kernel` is white by construction, so that it is zero between different rows."""
     kind = kind_of(kernel)
     if kind is cov.Add:
-        return all(map(is_white, kernel._factor_list))
+        return all(map(is_white, factors_of(kernel)))
     if kind is cov.Prod:
-        return any(map(is_white, kernel._factor_list))
+        return any(map(is_white, factors_of(kernel)))
     if kind in (cov.ScaledCov, cov.WarpedInput):
         return is_white(kernel.cov_func)
     return kind is cov.WhiteNoise
@@ -162,7 +153,7 @@ def has_noise_by_row(kernel: Any) -> bool:
     if kind_of(kernel) is cov.WhiteNoise:
         return any(size != 1 for size in as_float64(kernel.sigma).type.shape)
     inner = [getattr(kernel, name, None) for name in ("cov_func", "kernel")]
-    parts = getattr(kernel, "_factor_list", [part for part in inner if part is not None])
+    parts = factors_of(kernel) or [part for part in inner if part is not None]
     return any(map(has_noise_by_row, parts))
 
 
@@ -170,7 +161,7 @@ def used_columns(kernel: Any, width: int) -> set[int]:
     """Return the columns of an input of this `width` that `kernel` reads."""
     kind = kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
-        return set().union(*(used_columns(factor, width) for factor in kernel._factor_list))
+        return set().union(*(used_columns(factor, width) for factor in factors_of(kernel)))
     if kind in (cov.Constant, cov.WhiteNoise) or not isinstance(kernel, cov.BaseCovariance):
         return set()
     if kind is cov.Exponentiated:
@@ -212,21 +203,16 @@ def kind_of(kernel: Any) -> type | None:
     return None
 
 
-def factors_of(kernel: Any) -> list[Any]:
-    """Return the kernels and numbers that a sum, a product or a Kronecker product combines."""
-    return list(kernel._factor_list)
-
-
 def parts_of(kernel: Any, X: Tensor) -> list[tuple[Any, Tensor]]:
     """Return the kernels that `kernel` is made of, each with its input."""
     kind = kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
-        return [(factor, X) for factor in kernel._factor_list]
+        return [(factor, X) for factor in factors_of(kernel)]
     if kind is cov.Kron:
         stops = np.cumsum(kernel.input_dims)
         return [
             (factor, X[:, stop - factor.input_dim : stop])
-            for factor, stop in zip(kernel._factor_list, stops, strict=True)
+            for factor, stop in zip(factors_of(kernel), stops, strict=True)
         ]
     if kind is cov.Exponentiated:
         return [(kernel.kernel, X)]

@@ -1,4 +1,4 @@
-"""Kernels made from the pieces of others. With `kernels`, it alone knows PyMC's private names."""
+"""Kernels made from the pieces of others."""
 
 import copy
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pymc.gp import cov
 
+from ..pymc_internals import factors_of, set_factors
 from . import adapter
 
 # These read their active columns and no others, so changing those moves them.
@@ -29,11 +30,8 @@ def combined(kind: Any, factors: Sequence[Any]) -> Any:
     sized = [factor for factor in factors if isinstance(factor, cov.Covariance)]
     columns = sorted({int(column) for factor in sized for column in factor.active_dims})
     kernel = kind([cov.Covariance(max((f.input_dim for f in sized), default=1), columns or None)])
-    kernel._factor_list = [
-        piece
-        for factor in factors
-        for piece in (factor._factor_list if type(factor) is kind else [factor])
-    ]
+    groups = (factors_of(factor) if type(factor) is kind else [factor] for factor in factors)
+    set_factors(kernel, (piece for group in groups for piece in group))
     return kernel
 
 
@@ -50,7 +48,7 @@ def _moved(kernel: Any, columns: Sequence[int]) -> Any:
     if list(columns) == list(range(len(columns))) and kind is not None:
         return kernel
     if kind in (cov.Add, cov.Prod):
-        pieces = [_moved(piece, columns) for piece in adapter.factors_of(kernel)]
+        pieces = [_moved(piece, columns) for piece in factors_of(kernel)]
         return None if any(piece is None for piece in pieces) else combined(kind, pieces)
     if kind is None or not isinstance(kernel, _MOVABLE):
         return None
@@ -63,9 +61,9 @@ def as_factors(kernel: Any) -> list[Any] | None:
     """Return scalars and kernels of the same `X` whose product is `kernel`, if it is a product."""
     kind = adapter.kind_of(kernel)
     if kind is cov.Prod:
-        return adapter.factors_of(kernel)
+        return factors_of(kernel)
     if kind is cov.Kron:
-        pairs = zip(adapter.factors_of(kernel), np.cumsum(kernel.input_dims), strict=True)
+        pairs = zip(factors_of(kernel), np.cumsum(kernel.input_dims), strict=True)
         factors = [_moved(factor, range(stop - factor.input_dim, stop)) for factor, stop in pairs]
     elif kind is cov.ScaledCov and not is_scaling(kernel):
         scaling = copy.copy(kernel)

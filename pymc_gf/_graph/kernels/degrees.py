@@ -8,6 +8,7 @@ from pymc.gp import cov
 
 from ..._numerics.jit import Floats
 from ..inputs.labelled import labelled
+from ..pymc_internals import factors_of
 from ..tools.reference import NoReferenceValue, Reference
 from ..tools.tensors import as_float64
 from . import adapter
@@ -33,7 +34,7 @@ def _takes_degrees(kernel: Any, X: Floats) -> bool:
     if not isinstance(kernel, cov.BaseCovariance) or isinstance(kernel, LowRank):
         return True
     if adapter.kind_of(kernel) in (cov.Add, cov.Prod):
-        return all(_takes_degrees(factor, X) for factor in adapter.factors_of(kernel))
+        return all(_takes_degrees(factor, X) for factor in factors_of(kernel))
     if adapter.is_white(kernel):
         return True
     turned = X + 360.0 * _TURNS * np.eye(1, X.shape[1])

@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors
 
 from ..._geometry.coordinates import Axis, Geometry, Stretch, Warp, join, label_positions
 from ..._numerics.jit import Floats
+from ..pymc_internals import factors_of
 from ..tools.evaluate import interpret
 from ..tools.reference import FixedFunction, NoReferenceValue, Reference, is_diagonal
 from ..tools.tensors import Tensor, as_float64
@@ -161,7 +162,7 @@ def _summands(kernel: Any) -> list[Any]:
     """Return the terms of a sum or of a multiple of one, without white noise and multipliers."""
     kind = adapter.kind_of(kernel)
     if kind in (cov.Add, cov.Prod) and _is_field(kernel):
-        fields = list(filter(_is_field, adapter.factors_of(kernel)))
+        fields = list(filter(_is_field, factors_of(kernel)))
         if kind is cov.Add or len(fields) == 1:
             return [summand for field in fields for summand in _summands(field)]
     return [kernel] if _is_field(kernel) else []
@@ -181,7 +182,7 @@ def _is_isotropic(kernel: Any, columns: set[int]) -> bool:
     """Say whether `kernel` depends on distance over `columns` alone, whatever its parameters."""
     kind = adapter.kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
-        return all(_is_isotropic(factor, columns) for factor in adapter.factors_of(kernel))
+        return all(_is_isotropic(factor, columns) for factor in factors_of(kernel))
     if kind is None:
         return not isinstance(kernel, cov.BaseCovariance)
     if _rule(kernel) is _stationary:
@@ -220,17 +221,17 @@ def _finite_rank(kernel: Any, scope: Scope) -> Weights:
 
 @rule_for(cov.Add)
 def _sum(kernel: Any, scope: Scope) -> Weights:
-    return _summed(adapter.factors_of(kernel), scope)
+    return _summed(factors_of(kernel), scope)
 
 
 @rule_for(cov.Prod)
 def _product(kernel: Any, scope: Scope) -> Weights:
-    return join([_weights(factor, scope) for factor in adapter.factors_of(kernel)], math.hypot)
+    return join([_weights(factor, scope) for factor in factors_of(kernel)], math.hypot)
 
 
 @rule_for(cov.Kron)
 def _kronecker(kernel: Any, scope: Scope) -> Weights:
-    pairs = zip(adapter.factors_of(kernel), np.cumsum(kernel.input_dims), strict=True)
+    pairs = zip(factors_of(kernel), np.cumsum(kernel.input_dims), strict=True)
     parts = [_weights(k, scope.select(range(stop - k.input_dim, stop))) for k, stop in pairs]
     return join(parts, math.hypot)
 

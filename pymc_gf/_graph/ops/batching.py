@@ -13,9 +13,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.null_type import NullType
-from pytensor.graph.replace import _vectorize_node, vectorize_graph
+from pytensor.graph.replace import vectorize_graph
 
 from ..._numerics.jit import Floats
+from ..pytensor_internals import register_vectorization
 from ..tools.tensors import Tensor
 from .base import Axis, HostOp, Length, Output, padded
 
@@ -116,7 +117,7 @@ def _shape(tensor: Tensor) -> tuple[Any, ...]:
     return tuple(tensor.shape[i] if n is None else n for i, n in enumerate(tensor.type.shape))
 
 
-@_vectorize_node.register(HostOp)
+@register_vectorization(HostOp)
 def _vectorize(op: HostOp, node: Apply, *tensors: Tensor) -> Apply:
     inputs = op.name_inputs(tensors)
     depths = op.name_inputs(

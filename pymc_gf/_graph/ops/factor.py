@@ -32,13 +32,15 @@ class CovarianceOp(PlannedOp):
 
     planner: CovariancePlanner
     observed: Role
-    folded: bool
+    noise_in_kernel: bool
     nugget: float | None
 
     def _problem(self, layout: Layout | Sum, values: Floats, noise: Floats) -> Problem:
         # Rows are sorted by role, and a plan with new points is nearly always for draws.
         for_gradient = layout.row_roles[-1] == Role.DATA
-        return Problem(values, noise, self.observed, self.folded, for_gradient, nugget=self.nugget)
+        return Problem(
+            values, noise, self.observed, self.noise_in_kernel, for_gradient, nugget=self.nugget
+        )
 
 
 class Factorize(CovarianceOp):
@@ -87,7 +89,9 @@ class _FactorOp(CovarianceOp):
 
     def _on_same_factor(self, kind: type[CovarianceOp], inputs: Named, **others: Any) -> Named:
         factor = {spec.name: getattr(inputs, spec.name) for spec in _FACTOR}
-        return kind(self.planner, self.observed, self.folded, self.nugget).apply(**factor, **others)
+        return kind(self.planner, self.observed, self.noise_in_kernel, self.nugget).apply(
+            **factor, **others
+        )
 
 
 class Density(_FactorOp):

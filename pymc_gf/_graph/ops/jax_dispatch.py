@@ -80,7 +80,7 @@ def _room(op: Any, source: Tensor, shape: tuple[int, ...]) -> int:
         # The source is an argument, so the plan that was made with the graph stands in for it.
         while isinstance(op, Batched):
             shape, op = shape[op.depth * (op.input_names[0] in op.batched) :], op.core
-        now = op.planner.keeper().source
+        now = op.planner.plan_cache().source
         if now is None:
             raise ValueError(
                 "JAX must know the size of a plan when it compiles. Give the coordinates as an "

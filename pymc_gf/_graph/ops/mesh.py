@@ -130,18 +130,18 @@ class TiledMatrix:
         self._entries = np.array([listed.row, listed.col, listed.data], np.float64)
         digest = hashlib.blake2b(self._entries.data, digest_size=16).digest()
         self._planner = _Tiling(matrix.shape[0], digest)
-        self._keeper = self._planner.keeper()
+        self._plan_cache = self._planner.plan_cache()
 
     @property
     def tiles(self) -> Tiles:
-        return self._keeper.plan(self._entries)
+        return self._plan_cache.plan(self._entries)
 
     def series(self, packed: Tensor, most: int, X: Tensor) -> Tensor:
         """Apply a series to each row of `X`. `packed` and `most` are as in `Extended.of`."""
         entries = as_float64(self._entries)
-        entries.tag.plan = self._keeper
+        entries.tag.plan = self._plan_cache
         # Planning now lets forked chains share the tiles.
-        self._keeper.plan(self._entries)
+        self._plan_cache.plan(self._entries)
         return _Series(self._planner, most).apply(entries=entries, packed=packed, X=X).total
 
 

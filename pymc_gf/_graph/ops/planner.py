@@ -3,8 +3,8 @@
 A *plan* is all that an Op works out from geometry alone, and its *source* is the array that it is
 made from, such as coordinates. An Op takes the source as its first input and asks its *planner* for
 the matching plan, so no Op can meet a stale one. PyTensor caches Ops globally, so a planner is only
-a name. The plan belongs to a *keeper*, which the source's variable holds, and is freed with the
-graph. A keeper is pickled without its plan, so a plan may depend on the processor.
+a name. The plan belongs to a `PlanCache`, which the source's variable holds, and is freed with the
+graph. A cache is pickled without its plan, so a plan may depend on the processor.
 """
 
 import hashlib
@@ -37,17 +37,17 @@ class BasePlanner(ABC):
         """Return the length of the axes that `plan` sets, if it sets any."""
         return None
 
-    def keeper(self) -> "Keeper":
+    def plan_cache(self) -> "PlanCache":
         """Return the object that keeps this planner's plan for as long as it lives."""
-        return _keepers.get(self) or _keepers.setdefault(self, Keeper(self))
+        return _plan_caches.get(self) or _plan_caches.setdefault(self, PlanCache(self))
 
     def plan(self, source: Floats) -> Any:
         """Return the plan for `source`, which is made only if it is not the one kept."""
-        keeper = _keepers.get(self)
-        if keeper is None:
+        plan_cache = _plan_caches.get(self)
+        if plan_cache is None:
             # Compiled code can outlive its graph, as under nutpie. It must not plan at each call.
-            _orphans.append(keeper := self.keeper())
-        return keeper.plan(source)
+            _orphans.append(plan_cache := self.plan_cache())
+        return plan_cache.plan(source)
 
 
 class CovariancePlanner(BasePlanner):
@@ -88,7 +88,7 @@ class Planner(CovariancePlanner):
         return places.shape[0]
 
 
-class Keeper:
+class PlanCache:
     """Keeps the plan for the last source that its planner was given."""
 
     def __init__(self, planner: BasePlanner) -> None:
@@ -112,11 +112,11 @@ class Keeper:
     layout = plan
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BasePlanner.keeper, (self._planner,)
+        return BasePlanner.plan_cache, (self._planner,)
 
 
-_keepers: "weakref.WeakValueDictionary[BasePlanner, Keeper]" = weakref.WeakValueDictionary()
-_orphans: "deque[Keeper]" = deque(maxlen=8)
+_plan_caches: "weakref.WeakValueDictionary[BasePlanner, PlanCache]" = weakref.WeakValueDictionary()
+_orphans: "deque[PlanCache]" = deque(maxlen=8)
 
 
 def planner_for(method: Method, columns: tuple[int, ...], places: Floats) -> Planner:
@@ -129,8 +129,8 @@ def digest_of(array: Floats) -> bytes:
 
 
 def _unlock_after_fork() -> None:
-    for keeper in _keepers.values():
-        keeper._lock = threading.Lock()
+    for plan_cache in _plan_caches.values():
+        plan_cache._lock = threading.Lock()
 
 
 if sys.platform != "win32":

@@ -33,13 +33,13 @@ class SparsePattern:
         self.rows, self.columns = rows, columns
         self._source = np.column_stack([rows, columns, places[rows]])
         self._planner = _Ordering(digest_of(self._source))
-        self._keeper = self._planner.keeper()
+        self._plan_cache = self._planner.plan_cache()
 
     def _solve(self, entries: Tensor, B: Tensor) -> Named:
         source = as_float64(self._source)
-        source.tag.plan = self._keeper
+        source.tag.plan = self._plan_cache
         # Planning now lets forked chains share the plan.
-        self._keeper.plan(self._source)
+        self._plan_cache.plan(self._source)
         return _Solve(self._planner).apply(source=source, entries=entries, B=B)
 
     def solve(self, entries: Tensor, b: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class Taper(BasePlanner):
     def source(self) -> Tensor:
         """Return the first input of an Op, which keeps the plan for as long as the graph lives."""
         source = as_float64(_NO_SOURCE)
-        source.tag.plan = self.keeper()
+        source.tag.plan = self.plan_cache()
         return source
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.logprob.abstract import _icdf_helper
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, equal_computations
 from pytensor.graph.replace import clone_replace
@@ -16,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from ..._numerics.jit import Floats
+from ..pymc_internals import registered_icdf
 from .evaluate import interpret, is_random, present_shape, present_value
 from .tensors import Tensor, as_float64
 
@@ -105,7 +105,7 @@ class Reference:
         prior = self._with_fixed_parameters(variable)
         shape = _known_shape(prior)
         # `pm.icdf` would go on to rewrite the graph, which is slow and finds nothing more here.
-        for summary in (lambda rv: _icdf_helper(rv, pt.constant(self._quantile)), support_point):
+        for summary in (lambda rv: registered_icdf(rv, pt.constant(self._quantile)), support_point):
             try:
                 # A support point may mention its variable, for the shape.
                 blank = {prior: pt.constant(np.zeros(shape, prior.dtype))}

@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from ..._graph.pytensor_internals import with_props
 from ..._graph.tools.array_program import ArrayProgram
 from ..._graph.tools.evaluate import interpret, is_random
 from ..._graph.tools.rewriting import rewritten
@@ -75,7 +76,7 @@ def _inlined(node: Apply) -> Sequence[Tensor]:
 def _by_inverse(solve: Apply) -> Tensor:
     """Return the result of a `solve` as a product, whose coefficients can be read."""
     (A, b), core = solve.inputs, solve.op.core_op if isinstance(solve.op, Blockwise) else solve.op
-    on_vectors = Blockwise(type(core)(**core._props_dict() | {"b_ndim": 1}))
+    on_vectors = Blockwise(with_props(core, b_ndim=1))
     inverse = on_vectors(A[..., None, :, :], pt.eye(A.shape[-1], dtype=b.dtype)).mT
     return inverse @ b if core.b_ndim == 2 else (inverse * b[..., None, :]).sum(axis=-1)
 

@@ -35,9 +35,9 @@ class LatentModel:
     ) -> None:
         self._problem, self._sources, self._variables = problem, list(sources), variables
         self._log_prior = log_prior
-        # A plan lives only as long as something holds its keeper.
+        # A plan lives only as long as something holds its cache.
         ops = (node.op for node in toposort([log_prior, *sources]))
-        self._keepers = [op.planner.keeper() for op in ops if isinstance(op, PlannedOp)]
+        self._plan_caches = [op.planner.plan_cache() for op in ops if isinstance(op, PlannedOp)]
         #: The value variables that remain.
         self.sampled = list(sampled)
         #: The names of the free variables that `variables` gives instead.

@@ -66,7 +66,7 @@ class OfField(WhiteNoise):
         if by_priors and self._unknowns is not None and (noise[layout.row_of_site] >= least).all():
             white = _whitened(batch, self._unknowns, int(np.prod(self._deviation.shape[:-1])))
             return layout.to_rows(white / layout.root_count)
-        factor = RowFactor(layout, Problem(np.array(values), np.array(noise), folded=True))
+        factor = RowFactor(layout, Problem(np.array(values), np.array(noise), noise_in_kernel=True))
         return factor.whiten(unmixed(self._deviation(batch.monomials, batch.X), mixing))
 
 
@@ -112,7 +112,9 @@ class OfPosterior(WhiteNoise):
             pull = np.hstack([part.times_precision(prior, X[:, i]) for part, prior, i in each])
             return NOISE_SD * posterior.color_transposed(pull + posterior.from_rows(gap / noise))
         sites = len(layout.root_count)
-        prior = layout.plan.factor(Problem(values, np.full(sites, self._nugget), folded=True))
+        prior = layout.plan.factor(
+            Problem(values, np.full(sites, self._nugget), noise_in_kernel=True)
+        )
         pull = layout.to_rows(prior.solve(X[:, :sites].copy()) / layout.root_count**2) + gap / noise
         problem = Problem(values, noise, for_gradient=True, nugget=self._nugget)
         factor, zeros = RowFactor(layout, problem), np.zeros(gap.shape)

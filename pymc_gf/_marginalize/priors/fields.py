@@ -71,12 +71,12 @@ def can_be_part(gaussian: Gaussian, places: Floats) -> bool:
     return isinstance(layout, Sum) or isinstance(layout.plan, PrecisionPlan)
 
 
-def _term_part(keeper: Any, places: Floats, term: int) -> Part:
-    return keeper.layout(places).terms[term].reading.part
+def _term_part(plan_cache: Any, places: Floats, term: int) -> Part:
+    return plan_cache.layout(places).terms[term].reading.part
 
 
-def _field_part(keeper: Any, places: Floats, nugget: Any) -> Part:
-    return FieldPart(keeper.layout(places).plan, nugget)
+def _field_part(plan_cache: Any, places: Floats, nugget: Any) -> Part:
+    return FieldPart(plan_cache.layout(places).plan, nugget)
 
 
 def read_copies(reading: Reading, fields: int, copies: int, tracer: Tracer) -> Any:
@@ -105,7 +105,7 @@ def read_smooth(
     left may be in contrasts.
     """
     places, example = tracer.example.value(gaussian.places), tracer.example
-    layout, keeper = gaussian.planner.layout(places), gaussian.planner.keeper()
+    layout, plan_cache = gaussian.planner.layout(places), gaussian.planner.plan_cache()
     silent = example.is_fixed(gaussian.noise) and not example.value(gaussian.noise).any()
     if isinstance(layout, Layout):
         nugget, values, rest = _divide_noise(gaussian, layout, example, jitter_is_noise)
@@ -115,7 +115,9 @@ def read_smooth(
             values = gaussian.values[layout.plan.diagonal].inc(means)  # type: ignore[attr-defined]
             contrasts = contrasts_within(layout.site_of_row)
             rest = gaussian.noise[contrasts.rows]
-        part = PlannedPart(functools.partial(_field_part, keeper, places, nugget), fields, 1, band)
+        part = PlannedPart(
+            functools.partial(_field_part, plan_cache, places, nugget), fields, 1, band
+        )
         reading = Reading.one_each(part.one, layout.site_of_row).in_unknowns()
         form = read_copies(reading, fields, 1, tracer)
         return Smooth(form, [part], [values], None if silent else rest, contrasts)
@@ -127,7 +129,7 @@ def read_smooth(
     forms, parts, loadings = [], [], iter(pieces[len(layout.terms) :])
     for index, term in enumerate(layout.terms):
         copies = max(term.copies, 1)
-        make = functools.partial(_term_part, keeper, places, index)
+        make = functools.partial(_term_part, plan_cache, places, index)
         parts.append(PlannedPart(make, fields, copies, band))
         form = read_copies(term.reading, fields, copies, tracer)
         if term.copies:
@@ -140,7 +142,7 @@ def read_smooth(
 
 def _folds_site_means(gaussian: Gaussian, layout: Layout, example: Example) -> bool:
     """Say if the method approximates the kernel together with the mean noise of repeated rows."""
-    exact = gaussian.planner.method._exact_noise and not gaussian.folded  # type: ignore[attr-defined]
+    exact = gaussian.planner.method._exact_noise and not gaussian.noise_in_kernel  # type: ignore[attr-defined]
     if exact or gaussian.nugget is not None or not layout.has_repeats:
         return False
     noise = example.value(gaussian.noise)
@@ -163,7 +165,9 @@ def _divide_noise(
             return 0.0, gaussian.values[diagonal].inc(nugget), None
     method = gaussian.planner.method  # type: ignore[attr-defined]
     share = (
-        1.0 if (gaussian.folded or not method._exact_noise) and not layout.has_repeats else _MOVED
+        1.0
+        if (gaussian.noise_in_kernel or not method._exact_noise) and not layout.has_repeats
+        else _MOVED
     )
     if layout.has_repeats:
         moved = share / pt.zeros(len(diagonal), "float64")[layout.site_of_row].inc(1 / noise)
@@ -255,7 +259,9 @@ class _Colored(_LatentField):
     def __init__(self, record: Record, color: Apply, value: Tensor, mean: Tensor) -> None:
         op, given = color.op, color.op.name_inputs(color.inputs)
         tensors = given["places"], given["values"], given["noise"]
-        gaussian = Gaussian(op.planner, *tensors, folded=op.folded, nugget=op.nugget)
+        gaussian = Gaussian(
+            op.planner, *tensors, noise_in_kernel=op.noise_in_kernel, nugget=op.nugget
+        )
         super().__init__(record.white_noise, value, gaussian, mean)
 
     def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:

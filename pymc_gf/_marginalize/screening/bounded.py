@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
-from pymc.logprob.abstract import _logprob, _logprob_helper
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.random.basic import NormalRV
 from scipy import linalg
 
+from ..._graph.pymc_internals import register_logprob, register_support_point, registered_logprob
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..affine.graphs import with_inputs
@@ -115,12 +115,12 @@ def bounded(rv: Tensor, offsets: Tensor, transform: Bounded) -> Tensor:
     return op(dist, offsets)
 
 
-@_logprob.register(_BoundedRV)
+@register_logprob(_BoundedRV)
 def _density(op: _BoundedRV, values: Sequence[Tensor], dist: Tensor, *_: Any, **__: Any) -> Tensor:
-    return _logprob_helper(dist, *values)
+    return registered_logprob(dist, *values)
 
 
-@_support_point.register(_BoundedRV)
+@register_support_point(_BoundedRV)
 def _start(op: _BoundedRV, rv: Tensor, dist: Tensor, offsets: Tensor) -> Tensor:
     # The sd of a normal prior gives the variable's units.
     distance = dist.owner.inputs[-1].min() if isinstance(dist.owner.op, NormalRV) else 1.0

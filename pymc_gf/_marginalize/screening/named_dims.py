@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.transforms import ZeroSumTransform, _default_transform
+from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.transforms import Transform
 from pytensor.compile.ops import view_op
 from pytensor.compile.sharedvalue import SharedVariable
@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 
+from ..._graph.pymc_internals import copy_dimensions, default_transform
 from ..._graph.tools.tensors import Tensor
 from ..affine.graphs import rebuilt
 
@@ -91,7 +92,7 @@ def _transform(model: pm.Model, old: Any, new: Tensor) -> Transform | None:
         return ZeroSumTransform(
             [old.type.dims.index(dim) - old.type.ndim for dim in transform.dims]
         )
-    usual = _default_transform(new.owner.op, new)
+    usual = default_transform(new.owner.op, new)
     is_usual = transform.name in ("log", "logodds") and transform.name == getattr(usual, "name", "")
     return usual if is_usual else _OnTensors(transform, old.type.dims)
 
@@ -109,7 +110,7 @@ def with_plain_tensors(model: pm.Model) -> pm.Model:
             lowered = rebuilt(lowered, {lowered[index]: new})
     plain = dict(zip(old, lowered, strict=True))
     copy = pm.Model(model=None, check_bounds=model.check_bounds)
-    copy._coords, copy._dim_lengths = dict(model.coords), dict(model.dim_lengths)
+    copy_dimensions(model, copy)
     # A deterministic may be another variable under a second name, and then gets a view of that.
     taken: set[Tensor] = set()
     for one in sorted(named, key=lambda v: v in model.deterministics or v in model.potentials):

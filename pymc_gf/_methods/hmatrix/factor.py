@@ -112,9 +112,9 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         self._moves = problem.nugget is None
         negligible = self._moves and np.all(noise <= floor)
         is_all_data = self._is_whole and self._seen.all()
-        self._folded = bool(is_all_data and (problem.folded or negligible))
+        self._noise_in_kernel = bool(is_all_data and (problem.noise_in_kernel or negligible))
         with np.errstate(all="ignore"):
-            if self._folded:
+            if self._noise_in_kernel:
                 self._nugget, self._rest, weight = noise, np.zeros_like(noise), _NONE
             else:
                 self._nugget = noise * (_MOVED + (0.5 - _MOVED) * self._smallness())
@@ -125,9 +125,9 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         self._weight, self._nugget = weight, self._nugget + (problem.nugget or 0.0)
 
         nodes, size = int(padded(len(plan.tree.end))), int(plan.tree.panel_start[-1])
-        posterior_size = 0 if self._folded else size
+        posterior_size = 0 if self._noise_in_kernel else size
         # Prediction needs the posterior's panels alone.
-        prior_size = size if self._folded or (size <= _MOST_KEPT and is_all_data) else 0
+        prior_size = size if self._noise_in_kernel or (size <= _MOST_KEPT and is_all_data) else 0
         roots_size = plan.roots_size(problem)
         total = nodes + prior_size + posterior_size + roots_size
         self.state = plan.state_for(problem, total) if state is None else state
@@ -181,7 +181,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         return self._apply(batch, (solve_up, solve_down), self._numbers.posterior, False)
 
     def _mean_and_solve(self, B: Floats) -> tuple[Floats, Floats]:
-        if self._folded:
+        if self._noise_in_kernel:
             return B, self._apply(B, (times_precision,), self._prior)
         mean = self.predict(B)
         return mean, self._weight * (B - mean)
@@ -190,7 +190,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         self, weight: float, *batches: Floats, project: bool, given: Floats = _NONE
     ) -> tuple[Floats, Floats]:
         """Return the adjoints of the values and, if it has one, of W. See `Seeds` for the rest."""
-        moves = (weight or len(batches[0])) and not self._folded
+        moves = (weight or len(batches[0])) and not self._noise_in_kernel
         weight_bar = np.empty(len(self._noise)) if moves else _NONE
         values_bar = self._plan.memory.empty(len(self._numbers.values))
         colored, white_bar, left, right = map(with_dummy, batches)
@@ -203,13 +203,15 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
 
     def logdet(self) -> float:
         total = self._numbers.logdet.sum()
-        return float(total if self._folded else total + np.log(self._rest[self._seen]).sum())
+        return float(
+            total if self._noise_in_kernel else total + np.log(self._rest[self._seen]).sum()
+        )
 
     def solve(self, B: Floats) -> Floats:
         return self._mean_and_solve(B)[1]
 
     def inverse_diagonal(self) -> Floats:
-        if self._folded:
+        if self._noise_in_kernel:
             return squared_rows(self._plan.tree, self._prior, len(self._noise))
         return self._weight * (1 - self._weight * (self.predict_variance() + self._nugget))
 
@@ -229,7 +231,7 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         swapped = np.roll(means, len(left), axis=0)
         values_bar, weight_bar = self._reverse(weight, X, white_bar, means, swapped, project=True)
         nugget_bar = values_bar[self._plan.diagonal]
-        if self._folded:
+        if self._noise_in_kernel:
             return JointAdjoints(values_bar, nugget_bar, left_bar, right_bar, white_bar)
         rest_bar = -(left_bar * right_bar).sum(axis=0)
         if len(weight_bar):

@@ -280,10 +280,10 @@ def _exact_matrix(
             raise NoReferenceValue("a kernel that holds an array with one value a row") from error
     numbered = _numbered(len(rows))
     planner = planner_for(Dense(), (0,), numbered)
-    keeper = planner.keeper()
+    plan_cache = planner.plan_cache()
     pairs = _AmongRows(PlannedPairs(planner, pt.constant(numbered)), rows)
     [values] = reference.values([adapter.pair_values(smooth, X, pairs)])
-    first, second = _paired_rows(keeper.plan(numbered))
+    first, second = _paired_rows(plan_cache.plan(numbered))
     K = np.empty((len(rows), len(rows)))
     K[first, second] = K[second, first] = values
     return K

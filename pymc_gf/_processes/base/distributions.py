@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import _vectorize_node, vectorize_graph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.basic import normal
 from pytensor.tensor.random.utils import normalize_size_param
@@ -18,6 +17,8 @@ from pytensor.tensor.shape import Shape
 
 from ..._graph.gaussian.base import Gaussian
 from ..._graph.ops.planner import CovariancePlanner
+from ..._graph.pymc_internals import printed_as, register_logprob, register_support_point
+from ..._graph.pytensor_internals import register_vectorization
 from ..._graph.tools.tensors import Tensor, solve_lower
 
 
@@ -25,18 +26,23 @@ class Setting(NamedTuple):
     """The parts of a `Gaussian` that are not tensors."""
 
     planner: CovariancePlanner
-    folded: bool
+    noise_in_kernel: bool
     nugget: float | None
 
     @classmethod
     def of(cls, gaussian: Gaussian) -> "Setting":
-        return cls(gaussian.planner, gaussian.folded, gaussian.nugget)
+        return cls(gaussian.planner, gaussian.noise_in_kernel, gaussian.nugget)
 
     def unpack(self, params: Any) -> tuple[Gaussian, list[Tensor]]:
         """Return the Gaussian in a variable's parameters, and the vectors that come before it."""
         *vectors, places, values, noise = params
         gaussian = Gaussian(
-            self.planner, places, values, noise, folded=self.folded, nugget=self.nugget
+            self.planner,
+            places,
+            values,
+            noise,
+            noise_in_kernel=self.noise_in_kernel,
+            nugget=self.nugget,
         )
         return gaussian, vectors
 
@@ -138,7 +144,7 @@ def _batched_draws(outputs: Any, made: dict[Tensor, Tensor], batch: Any) -> list
     return [made[output] for output in outputs]
 
 
-@_vectorize_node.register(GaussianRV)
+@register_vectorization(GaussianRV)
 def _vectorize(op: GaussianRV, node: Apply, rng: Any, size: Any, *params: Tensor) -> Apply:
     size, old = _core_size(size), op.dist_params(node)
     core, batched = [param.type() for param in old], [param.type() for param in params]
@@ -158,20 +164,20 @@ def _vectorize(op: GaussianRV, node: Apply, rng: Any, size: Any, *params: Tensor
     return many.make_node(rng, size, *params)
 
 
+@printed_as("GaussianField")
 class FieldRV(GaussianRV):
     """A field at its points. The parameters start with its mean."""
 
     name = "gaussian_field"
     extended_signature = "[rng],[size],(n),(n,d),(p),(n)->[rng],(n)"
-    _print_name = ("GaussianField", "\\operatorname{GaussianField}")
 
 
+@printed_as("ConditionalField")
 class ConditionalRV(GaussianRV):
     """A field at new points, given data. The parameters start with its prior mean and residuals."""
 
     name = "conditional_field"
     extended_signature = "[rng],[size],(m),(n),(a,d),(p),(a)->[rng],(m)"
-    _print_name = ("ConditionalField", "\\operatorname{ConditionalField}")
 
     @staticmethod
     def transform(gaussian: Gaussian, z: Tensor, spare: Tensor, *vectors: Tensor) -> Tensor:
@@ -197,23 +203,23 @@ class ExtendedRV(ConditionalRV):
         return ConditionalRV.simulate(rng, size, extended, None, *own)
 
 
-@_logprob.register(FieldRV)
+@register_logprob(FieldRV)
 def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
     [value], (gaussian, [mean]) = values, op.setting.unpack(params)
     return as_logp(gaussian.logp(value - mean))
 
 
-@_support_point.register(FieldRV)
+@register_support_point(FieldRV)
 def _field_start(op: FieldRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
     return pt.broadcast_to(mean, (*leading_shape(size, mean), mean.shape[-1])).astype(rv.dtype)
 
 
+@printed_as("StackedFields")
 class StackRV(GaussianRV):
     """A stack of fields. The parameters start with its mean, and the root that mixes its fields."""
 
     name = "stacked_fields"
     extended_signature = "[rng],[size],(k,n),(k,k),(n,d),(p),(n)->[rng],(k,n)"
-    _print_name = ("StackedFields", "\\operatorname{StackedFields}")
 
     @classmethod
     def simulate(
@@ -228,7 +234,7 @@ def _stack_shape(size: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
     return tuple(mean.shape) if rv_size_is_none(size) else (*size, *tuple(mean.shape)[-2:])
 
 
-@_logprob.register(StackRV)
+@register_logprob(StackRV)
 def _stack_logp(op: StackRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
     [value], (gaussian, [mean, root]) = values, op.setting.unpack(params)
     scales = pt.log(pt.diagonal(root, axis1=-2, axis2=-1))
@@ -236,7 +242,7 @@ def _stack_logp(op: StackRV, values: Any, rng: Any, size: Any, *params: Any, **_
     return as_logp(each.sum(axis=-1))
 
 
-@_support_point.register(StackRV)
+@register_support_point(StackRV)
 def _stack_start(op: StackRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
     return pt.broadcast_to(mean, _stack_shape(size, mean)).astype(rv.dtype)
 
@@ -245,7 +251,7 @@ def _zeros_for(gaussian: Gaussian, leading: Any) -> Tensor:
     return pt.zeros((*leading, gaussian.noise.shape[0]), "float64")
 
 
-@_logprob.register(ConditionalRV)
+@register_logprob(ConditionalRV)
 def _conditional_logp(
     op: ConditionalRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
 ) -> Tensor:
@@ -257,7 +263,7 @@ def _conditional_logp(
     return as_logp(gaussian.logp_new(rows))
 
 
-@_support_point.register(ConditionalRV)
+@register_support_point(ConditionalRV)
 def _conditional_start(op: ConditionalRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
     gaussian, vectors = op.setting.unpack(params)
     if isinstance(op, ExtendedRV):
@@ -295,6 +301,7 @@ class Extended(GaussianDistribution):
     rv_op = ExtendedRV.rv_op
 
 
+@printed_as("Normal")
 class WhiteRV(SymbolicRandomVariable):
     """Standard normal values that are impossible wherever the field they drive cannot be formed.
 
@@ -303,7 +310,6 @@ class WhiteRV(SymbolicRandomVariable):
 
     name = "white_noise"
     extended_signature = "[rng],[size],()->[rng],()"
-    _print_name = ("Normal", "\\operatorname{Normal}")
 
     @classmethod
     def rv_op(cls, ok: Tensor, *, size: Any = None, rng: Any = None) -> Tensor:
@@ -313,7 +319,7 @@ class WhiteRV(SymbolicRandomVariable):
         return cls(inputs=[rng, size, inner], outputs=[next_rng, draws])(rng, size, ok)
 
 
-@_vectorize_node.register(WhiteRV)
+@register_vectorization(WhiteRV)
 def _vectorize_white(op: WhiteRV, node: Apply, rng: Any, size: Any, ok: Tensor) -> Apply:
     core = () if rv_size_is_none(size) else tuple(_core_size(size))
     batch = tuple(ok.shape)[: ok.ndim - op.dist_params(node)[0].ndim]
@@ -321,13 +327,13 @@ def _vectorize_white(op: WhiteRV, node: Apply, rng: Any, size: Any, ok: Tensor) 
     return op.rv_op(ok, size=(*batch, *core), rng=rng).owner
 
 
-@_logprob.register(WhiteRV)
+@register_logprob(WhiteRV)
 def _white_logp(op: WhiteRV, values: Any, rng: Any, size: Any, ok: Tensor, **_: Any) -> Tensor:
     [z] = values
     return pt.switch(ok, -0.5 * (z**2 + np.log(2 * np.pi)), -np.inf).astype(pytensor.config.floatX)
 
 
-@_support_point.register(WhiteRV)
+@register_support_point(WhiteRV)
 def _white_start(op: WhiteRV, rv: Tensor, rng: Any, size: Any, ok: Tensor) -> Tensor:
     return pt.zeros(() if rv_size_is_none(size) else size, rv.dtype)
 

@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogTransform
 from pymc.pytensorf import convert_observed_data, normalize_rng_param
 from pytensor.graph.basic import Constant
@@ -16,6 +15,7 @@ from pytensor.tensor.random.basic import GammaRV, poisson
 from pytensor.tensor.random.utils import normalize_size_param
 
 from ..._graph.ops import tweedie
+from ..._graph.pymc_internals import printed_as, register_default_transform
 from ..._graph.tools.tensors import Tensor, as_float64
 
 #: The interval in which each parameter lies. It is open, except that `mu` may be zero.
@@ -53,10 +53,10 @@ def _count_missing(observed: Any) -> int:
     return int(np.isnan(np.ma.filled(data.astype(float), np.nan)).sum())
 
 
+@printed_as("Tweedie")
 class TweedieRV(SymbolicRandomVariable):
     name = "tweedie"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
-    _print_name = ("Tweedie", "\\operatorname{Tweedie}")
 
     @classmethod
     def rv_op(cls, *parameters: Tensor, size: Any = None, rng: Any = None) -> Tensor:
@@ -177,6 +177,6 @@ class _ForwardOnly(LogTransform):
         )
 
 
-@_default_transform.register(TweedieRV)
+@register_default_transform(TweedieRV)
 def _transform(op: TweedieRV, rv: Tensor) -> LogTransform:
     return _ForwardOnly()

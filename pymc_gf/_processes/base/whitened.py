@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.abstract import _logprob
 
 from ..._graph import inputs
 from ..._graph.gaussian.base import Gaussian
+from ..._graph.pymc_internals import printed_as, register_logprob, register_support_point
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
@@ -61,12 +60,12 @@ class _Whitening:
         return u + pt.grad(None, u, known_grads={self.field(u): pull})
 
 
+@printed_as("Whitened")
 class _WhitenedRV(GaussianRV):
     """The parameters start with the pseudo-observations less the mean, and their sds."""
 
     name = "whitened_noise"
     extended_signature = "[rng],[size],(n),(n),(n,d),(p),(n)->[rng],(k,w)"
-    _print_name = ("Whitened", "\\operatorname{Whitened}")
 
     @staticmethod
     def static_length(gaussian: Gaussian, *vectors: Tensor) -> int | None:
@@ -82,13 +81,13 @@ class _WhitenedRV(GaussianRV):
         return rng, _Whitening(gaussian, option, *vectors).draw(white, spare)
 
 
-@_logprob.register(_WhitenedRV)
+@register_logprob(_WhitenedRV)
 def _logp(op: _WhitenedRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
     [u], (gaussian, [residual, sd]) = values, op.setting.unpack(params)
     return as_logp(_Whitening(gaussian, op.option, residual, sd).logp(u.astype("float64")))
 
 
-@_support_point.register(_WhitenedRV)
+@register_support_point(_WhitenedRV)
 def _start(op: _WhitenedRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
     leading, (gaussian, _) = () if rv_size_is_none(size) else tuple(size), op.setting.unpack(params)
     return pt.zeros((*leading, op.option, gaussian.white_length), rv.dtype)
