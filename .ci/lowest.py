@@ -10,6 +10,6 @@ groups = [project["dependencies"], *(project["optional-dependencies"][e] for e i
 for requirement in (requirement for group in groups for requirement in group):
     if requirement.startswith(f"{project['name']}["):
         continue
-    if not re.fullmatch(r"[\w.\[\],-]+>=[\d.]+(;.*)?", requirement):
+    if not (found := re.fullmatch(r"([\w.\[\],-]+)>=([\d.]+)(?:,<[\d.]+)?(;.*)?", requirement)):
         sys.exit(f"{requirement!r} has no plain lower bound. Write it as name>=version.")
-    print(requirement.replace(">=", "==", 1))
+    print(found.expand(r"\1==\2\3"))

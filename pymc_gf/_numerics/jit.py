@@ -6,13 +6,18 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
-from . import cache
-from .interrupts import interruptible
 from .notice import announce_compilation
+from .numba_internals import (
+    WITH_REFERENCE_COUNTS,
+    WITHOUT_REFERENCE_COUNTS,
+    CompiledCallersOnly,
+    Interruptible,
+    compiler_lock,
+    recast,
+    stamp,
+)
 from .sections import uninterrupted
 
 announce_compilation()
@@ -28,30 +33,16 @@ _FAST = {"contract", "reassoc", "nsz"}
 _ALWAYS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-class _Inner(CPUDispatcher):
-    """The dispatcher of a function without a wrapper, where Numba's own would crash."""
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        raise TypeError(f"Only compiled code can call {self.py_func.__name__}.")
-
-
-def _inner(dispatcher: Any) -> Any:
-    # With `NUMBA_DISABLE_JIT` it is a plain function.
-    if isinstance(dispatcher, CPUDispatcher):
-        dispatcher.__class__ = _Inner
-    return dispatcher
-
-
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options = {"_nrt": True, "nogil": True, **_ALWAYS, **options}
+    options = {**WITH_REFERENCE_COUNTS, "nogil": True, **_ALWAYS, **options}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
-        cache.stamp(dispatcher)
+        stamp(dispatcher)
     except (RuntimeError, OSError, AttributeError):
         # No cache folder can be written, the sources cannot be read, or this Numba's cache is not
         # the one that we know. Each process then compiles for itself.
         dispatcher = numba.njit(**options)(function)
-    return interruptible(dispatcher)
+    return recast(dispatcher, Interruptible)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -66,12 +57,13 @@ def compiled_exactly(function: Callable[..., Any]) -> Any:
 
 def compiled_bare(function: Callable[..., Any]) -> Any:
     """As `compiled`, for code that allocates nothing. Threads then share no reference counts."""
-    return _compile(function, fastmath=_FAST, _nrt=False)
+    return _compile(function, fastmath=_FAST, **WITHOUT_REFERENCE_COUNTS)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """As `compiled_bare`, for a function that only compiled code calls."""
-    return _inner(_compile(function, fastmath=_FAST, _nrt=False, no_cpython_wrapper=True))
+    bare = _compile(function, fastmath=_FAST, no_cpython_wrapper=True, **WITHOUT_REFERENCE_COUNTS)
+    return recast(bare, CompiledCallersOnly)
 
 
 def compiled_for_views(function: Callable[..., Any]) -> Any:
@@ -83,7 +75,7 @@ def compiled_for_views(function: Callable[..., Any]) -> Any:
             k.copy(layout="A") if isinstance(k, numba.types.Array) else k
             for k in map(numba.typeof, arguments)
         )
-        with global_compiler_lock:
+        with compiler_lock():
             if not ready:
                 dispatcher.compile(tuple(kinds))
                 dispatcher.disable_compile()
@@ -105,10 +97,10 @@ def pasted(function: Callable[..., Any]) -> Any:
     Numba optimises all that a function calls again with it, so each layer above a large routine
     repeats that work. This removes a layer, and suits a function that is short or called once.
     """
-    return _inner(numba.njit(inline="always")(function))
+    return recast(numba.njit(inline="always")(function), CompiledCallersOnly)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small function whose machine code always becomes part of its callers'."""
     options = {"forceinline": True, "fastmath": _FAST, "no_cpython_wrapper": True, **_ALWAYS}
-    return _inner(numba.njit(**options)(function))
+    return recast(numba.njit(**options)(function), CompiledCallersOnly)

@@ -1,11 +1,10 @@
 """One line in PyMC's log when Numba starts to compile this package, so that the wait has a name."""
 
 import logging
-from typing import Any
 
 from numba.core import event
 
-from .interrupts import Interruptible
+from .numba_internals import Interruptible
 
 
 class _Notice(event.Listener):
@@ -13,7 +12,7 @@ class _Notice(event.Listener):
 
     given = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         if not self.given and isinstance(started.data["dispatcher"], Interruptible):
             self.given = True
             logging.getLogger("pymc").info(
@@ -21,7 +20,7 @@ class _Notice(event.Listener):
                 "half a minute. They are cached, if a cache folder can be written."
             )
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 

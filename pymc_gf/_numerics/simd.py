@@ -10,11 +10,12 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
+from .numba_internals import cpu_features
+
 #: Doubles in a vector. Twelve vectors must fit the register file with room to spare.
-LANES = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
+LANES = 8 if "+avx512f" in cpu_features() else 4
 
 _LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 

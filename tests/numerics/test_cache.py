@@ -11,7 +11,7 @@ import numba
 import pytest
 
 import pymc_gf as gf
-from pymc_gf._numerics import cache
+from pymc_gf._numerics import numba_internals
 
 FILES = {
     "__init__.py": "",
@@ -40,13 +40,13 @@ def imported():
     """Return the routine as a new process would find it."""
     for name in [name for name in sys.modules if name.split(".")[0] == "upgraded"]:
         del sys.modules[name]
-    cache._read.cache_clear()
-    cache._stamp.cache_clear()
+    numba_internals._read.cache_clear()
+    numba_internals._stamp.cache_clear()
     return importlib.import_module("upgraded.outer").routine
 
 
 def run():
-    """Return the routine's value at 10, and whether it came from the cache."""
+    """Return the routine's value at 10, and whether it came from the numba_internals."""
     routine = imported()
     return routine(10), bool(routine.stats.cache_hits)
 
@@ -80,7 +80,7 @@ def test_the_stamp_sees_every_import_of_the_package():
     root = Path(gf.__file__).parent
     for path in root.rglob("*.py"):
         package = ".".join(path.relative_to(root.parent).parts[:-1])
-        seen = cache.sources_of(str(path))
+        seen = numba_internals.sources_of(str(path))
         for node in ast.parse(path.read_text()).body:
             if isinstance(node, ast.ImportFrom):
                 name = importlib.util.resolve_name("." * node.level + (node.module or ""), package)

@@ -24,8 +24,8 @@ from threadpoolctl import threadpool_limits
 
 import pymc_gf as gf
 from pymc_gf._numerics import blas, memory, recycling, threads
-from pymc_gf._numerics.interrupts import has_null
 from pymc_gf._numerics.jit import compiled
+from pymc_gf._numerics.numba_internals import has_null
 
 X = points("square", 2000)
 

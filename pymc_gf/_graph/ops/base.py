@@ -6,7 +6,6 @@ calls from Numba and JAX, all follow from that list. Its settings are the fields
 The *adjoint* of a tensor, also called its *bar*, is the gradient of the final cost in that tensor.
 """
 
-import importlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -16,12 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.null_type import NullType
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.tensor.exceptions import ShapeError
 
 from ..._numerics.jit import Floats
@@ -249,13 +246,3 @@ def _plain(array: Any) -> Floats:
     """Return `array` as the one type that our routines are compiled for."""
     array = np.asarray(array, np.float64, "C")
     return array if array.flags.writeable else array.copy()
-
-
-class _LoadJaxDispatch(GraphRewriter):
-    """Registers our Ops with JAX when a graph is first rewritten for it, and not at import."""
-
-    def apply(self, fgraph: Any) -> None:
-        importlib.import_module(".jax_dispatch", __package__)
-
-
-optdb.register("pymc_gf_load_jax_dispatch", _LoadJaxDispatch(), "jax", position=0.01)

@@ -1,0 +1,17 @@
+"""Registers our Ops with `vectorize_graph` and Numba on import, and with JAX when it is used."""
+
+from pytensor.compile.mode import optdb
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import GraphRewriter
+
+from . import batching, numba_dispatch  # noqa: F401
+
+
+class _LoadJaxDispatch(GraphRewriter):
+    """Changes no graph. JAX is optional and slow to import, and PyTensor has no other hook."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        from . import jax_dispatch  # noqa: F401
+
+
+optdb.register("pymc_gf_load_jax_dispatch", _LoadJaxDispatch(), "jax", position=0.01)
