@@ -21,7 +21,7 @@ from tables import cells, report
 import pymc_gf as gf
 from pymc_gf._fit.target import Target
 from pymc_gf._graph.tools.evaluate import QUICK
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 
 
 def counts_over(years, side=21, rows=200):
@@ -49,7 +49,7 @@ def cost_of(years, side, draws):
     with warnings.catch_warnings(action="ignore"):
         gf.fit(5, model=counts_over(2, 4, 30), cores=1, **QUIET)
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    latent = read_model(model := counts_over(years, side))
+    latent = marginalize_model(model := counts_over(years, side))
     density = Target(model, latent, model.initial_point(), {})
     points = density.start + 0.05 * np.random.default_rng(0).standard_normal((6, 3))
     gradient = np.median([timed(density.laplace, point)[1] for point in points])

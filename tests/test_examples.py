@@ -28,7 +28,7 @@ from support import public_data
 from support.laplace import check_gradient, point_of
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 
 
 def test_elevation(tmp_path, short_chains):
@@ -173,7 +173,7 @@ PUBLISHED = {
 @pytest.mark.slow
 def test_a_published_stack_is_integrated_out_with_exact_gradients(name):
     build, count = PUBLISHED[name]
-    latent = read_model(model := build(pd.read_csv(public_data(f"{name}.csv.gz"))))
+    latent = marginalize_model(model := build(pd.read_csv(public_data(f"{name}.csv.gz"))))
     assert len(latent.sampled) == count
     check_gradient(latent, point_of(model, latent))
 

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_in
 from .._graph.kernels import adapter
 from .._graph.kernels.program import Program, record
 from .._graph.ops.pairs import ListedPairs
-from .._graph.tools.evaluate import building, interpret, present_shape, present_value, unknowns
+from .._graph.tools.evaluate import building, free_inputs, interpret, present_shape, present_value
 from .._graph.tools.tensors import Tensor, as_float64
 from .._numerics.jit import Floats
 
@@ -152,7 +152,7 @@ def _linear_inputs(
     mean: Tensor, X: Tensor, sample: Floats, values: dict[Tensor, Any], others: set[Tensor]
 ) -> list[Tensor]:
     """Return the random inputs of the `mean`, if it is affine in them and none is in `others`."""
-    chosen = [one for one in _beyond([mean], [X]) if unknowns([one])]
+    chosen = [one for one in _beyond([mean], [X]) if free_inputs([one])]
     if not chosen or others & set(chosen) or any(one.dtype[:5] != "float" for one in chosen):
         return []
     w, size = pt.dvector(), sum(values[one].size for one in chosen)

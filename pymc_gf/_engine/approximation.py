@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.jit import Floats, Ints
-from .mode import Model, RowDensity, times
+from .mode import RowDensity, SystemValues, times
 from .posterior import Posterior
 from .system import Priors, System
 
@@ -27,7 +27,7 @@ class Conditional(NamedTuple):
     """
 
     system: System
-    model: Model
+    model: SystemValues
     density: RowDensity
     log_prior: float
 
@@ -100,7 +100,7 @@ class GaussianApproximation:
         """Return the gradient of ``r`` at each row of `Z`."""
         rows = self.to_rows(self.color(Z))
         for away in rows:
-            slope = self._density.slope(self.eta + away)
+            slope = self._density.gradient(self.eta + away)
             away[:] = slope - self._slope + times(self._curvature, away)
         return self.posterior.color_transposed(self.posterior.from_rows(rows.reshape(len(Z), -1)))
 

@@ -18,7 +18,7 @@ from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import Pairs
 from .layout import checked_plan, find_sites
 from .sum_factor import SumFactor, seeded_noise
-from .sums import Reading, Sum, Term
+from .sums import Projector, Sum, Term
 
 #: Takes a field's numbers and the row of each site. Returns its kernel at pairs, and variances.
 Kernel = Callable[[Floats, Ints], tuple[Callable[[Pairs], Floats], Floats]]
@@ -68,7 +68,7 @@ class ExtendedSum:
         at_data = []
         for (part, corners, weights), first_row, copies in terms:
             rows = slice(count - first_row)
-            at_data.append(Term(Reading(part, corners[rows], weights[rows]), 0, copies))
+            at_data.append(Term(Projector(part, corners[rows], weights[rows]), 0, copies))
         self.at_data = Sum(at_data, roles[:count])
         self.white_length = self.at_data.white_length
 
@@ -114,7 +114,7 @@ class ExtendedFactor:
         unknowns, first = self._at_data.draw_unknowns(B[:, :count], Z), 0
         draws = np.sqrt(self._noise[count:]) * spare[:, count:]
         for index, (term, loadings) in enumerate(zip(layout.terms, self._loadings, strict=True)):
-            (part, corners, weights), new = term.reading, slice(count - term.first_row, None)
+            (part, corners, weights), new = term.projector, slice(count - term.first_row, None)
             for copy in range(max(term.copies, 1)):
                 own, first = unknowns[:, first : first + part.size], first + part.size
                 if len(corners[new]):

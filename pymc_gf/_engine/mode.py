@@ -34,7 +34,7 @@ class Derivatives(NamedTuple):
     """The log density of each row, and its derivatives in that row's ``p`` predictors."""
 
     value: Floats  #: Shape (rows,).
-    slope: Floats  #: Shape (rows, p).
+    gradient: Floats  #: Shape (rows, p).
     curvature: Floats  #: The negative Hessian, of shape (rows, p, p).
 
 
@@ -44,7 +44,7 @@ class RowDensity(Protocol):
     def value(self, eta: Floats) -> Floats:
         """Return the log density of each row."""
 
-    def slope(self, eta: Floats) -> Floats:
+    def gradient(self, eta: Floats) -> Floats:
         """Return its gradient alone."""
 
     def derivatives(self, eta: Floats) -> Derivatives:
@@ -57,7 +57,7 @@ class RowDensity(Protocol):
         """Return the gradient in the parameters of the values' sum plus those two products."""
 
 
-class Model(NamedTuple):
+class SystemValues(NamedTuple):
     """The numbers that go with a system, or their gradients."""
 
     values: list[Floats]  #: Of each part.
@@ -75,8 +75,8 @@ def times(weights: Floats, vectors: Floats) -> Floats:
 def positive_part(rows: Derivatives) -> Floats:
     """Return the curvature, with its eigenvalues raised to what makes a Newton step safe."""
     level = np.abs(rows.value)[:, None] if len(rows.value) else 0.0
-    least = rows.slope * (rows.slope / (_MOST_GAIN * (1 + level)))
-    if rows.slope.shape[1] == 1:
+    least = rows.gradient * (rows.gradient / (_MOST_GAIN * (1 + level)))
+    if rows.gradient.shape[1] == 1:
         return np.maximum(rows.curvature, least[:, None])
     # The predictors of a row may differ in their units, which this takes out.
     squares = np.abs(np.diagonal(rows.curvature, axis1=1, axis2=2)) + least
@@ -107,7 +107,7 @@ class Mode:
     def __init__(
         self,
         system: System,
-        model: Model,
+        model: SystemValues,
         density: RowDensity,
         state: Floats | None = None,
         start: Floats | None = None,
@@ -155,7 +155,7 @@ class Mode:
         if start is not None:
             rows = self._density.derivatives(start)
             if _finite(rows) and (posterior := self._factor(positive_part(rows))).ok:
-                pulled = rows.slope + times(posterior.weights, start - offset)
+                pulled = rows.gradient + times(posterior.weights, start - offset)
                 point = point.plus(1.0, self._newton(posterior, self._from_rows(pulled)))
         rows = self._density.derivatives(point.eta)
         if not _finite(rows):
@@ -170,7 +170,7 @@ class Mode:
             step, last_gradient = _Point(zeros, zeros, 0 * offset), zeros
             last_gain, steps = np.inf, 0
             while steps < _STEPS_PER_FACTOR or gain < _BRISK * last_gain:
-                gradient = self._from_rows(rows.slope) - point.pull
+                gradient = self._from_rows(rows.gradient) - point.pull
                 newton = self._newton(posterior, gradient)
                 last_gain, gain = gain if steps else np.inf, float(gradient @ newton.x)
                 if abs(gain) < _TOLERANCE * len(offset) and _is_short(newton.eta, point.eta):
@@ -188,12 +188,12 @@ class Mode:
     ) -> tuple[float, Derivatives]:
         """Return a length at which the objective peaks, to a few per cent, and the rows there."""
         linear, quadratic = point.pull @ step.x, step.pull @ step.x
-        start = np.vdot(rows.slope, step.eta) - linear
+        start = np.vdot(rows.gradient, step.eta) - linear
         rounding = 1e-12 * (np.abs(rows.value).sum() + len(rows.value)) + 1e-6
         best, low, high, length = (0.0, rows), 0.0, np.inf, 1.0
         for _ in range(60):
             there = self._density.derivatives(point.eta + length * step.eta)
-            slope = np.vdot(there.slope, step.eta) - linear - length * quadratic
+            slope = np.vdot(there.gradient, step.eta) - linear - length * quadratic
             rise = (there.value - rows.value).sum() - length * (linear + length * quadratic / 2)
             # A density that is not concave can fall, and rise again to less than it was.
             sound = rise > -rounding and _finite(there)
@@ -215,7 +215,7 @@ class Mode:
         """Return the approximate log density of the rows, with the unknowns integrated out."""
         return float(self.rows.value.sum() - (self.state[0] + self.posterior.logdet()) / 2)
 
-    def gradient(self) -> tuple[Model, Floats]:
+    def gradient(self) -> tuple[SystemValues, Floats]:
         """Return the gradient of `log_density` in the model and in the density's parameters."""
         covariance, (_, slope, curvature) = self.posterior.covariance, self.rows
         curvature_bar = -covariance.of_rows / 2
@@ -229,7 +229,7 @@ class Mode:
         coefficients_bar = offset_bar.ravel()[row] * self.x[column] + slope.ravel()[row] * u[column]
         coefficients_bar -= covariance.coefficients_bar() / 2
         parameters_bar = self._density.parameters_pullback(self.eta, moved, curvature_bar)
-        return Model(values_bar, coefficients_bar, offset_bar), parameters_bar
+        return SystemValues(values_bar, coefficients_bar, offset_bar), parameters_bar
 
     def next_term(self, draws: int = 256) -> float:
         """Return the next term of the expansion, after Shun and McCullagh: the approximate error.
@@ -260,7 +260,7 @@ class Mode:
         variance = self.posterior.covariance.of_rows.ravel() + 1e-300
         share = 1 - self.rows.curvature.ravel() * variance
         # The nodes follow the row's posterior, from whose mean the others' lies this many sds away.
-        away = np.sqrt(variance) / share * self.rows.slope.ravel()
+        away = np.sqrt(variance) / share * self.rows.gradient.ravel()
         logs = []
         for node, weight in zip(*np.polynomial.hermite_e.hermegauss(24), strict=True):
             value = self._density.value(self.eta + node * np.sqrt(variance)[:, None])
@@ -273,4 +273,4 @@ def _is_short(step: Floats, eta: Floats) -> bool:
 
 
 def _finite(rows: Derivatives) -> bool:
-    return bool(np.isfinite(rows.value.sum() + rows.slope.sum() + rows.curvature.sum()))
+    return bool(np.isfinite(rows.value.sum() + rows.gradient.sum() + rows.curvature.sum()))

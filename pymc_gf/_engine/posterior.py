@@ -58,7 +58,7 @@ class Posterior:
         system, anchors, diagonal = self.system, list[int](), list[float]()
         if self.priors.ok:
             for part, prior, own in zip(
-                system.parts, self.priors.each, system.unknowns, strict=True
+                system.parts, self.priors.each, system.latents, strict=True
             ):
                 if part.constraints is not None:
                     anchors.extend(own.start + part.constraints.anchors)
@@ -163,7 +163,7 @@ class OnPattern:
         for i, (part, prior) in enumerate(zip(system.parts, self._priors.each, strict=True)):
             entries_bar = system.memory.empty(len(prior.entries))
             self._cholesky.read(self._panels, system.entries[i], entries_bar)
-            one, other = (np.ascontiguousarray(X[:, system.unknowns[i]]) for X in (left, right))
+            one, other = (np.ascontiguousarray(X[:, system.latents[i]]) for X in (left, right))
             _scale_and_add(part.pairs, float(scale), one, other, entries_bar)
             values_bar.append(prior.pullback(entries_bar, weight))
         return values_bar

@@ -77,9 +77,9 @@ class SumFactor:
         for term, prior in zip(self._layout.terms, self._priors.each, strict=True):
             if (
                 not term.copies
-                and term.reading.part.size >= self._seen.sum()
+                and term.projector.part.size >= self._seen.sum()
                 and not term.first_row
-                and len(term.reading.corners)
+                and len(term.projector.corners)
             ):
                 return _NEGLIGIBLE * prior.variance
         return 0.0

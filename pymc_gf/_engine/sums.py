@@ -14,10 +14,10 @@ from .parts.mesh import MeshPart
 from .system import System
 
 
-class Reading(NamedTuple):
+class Projector(NamedTuple):
     """How rows read a part: each is a fixed, weighted sum of a few of its sites.
 
-    Those are its unknowns too, unless it has a basis. Then `in_unknowns` translates.
+    Those are its unknowns too, unless it has a basis. Then `in_latents` translates.
     """
 
     part: Part
@@ -25,24 +25,24 @@ class Reading(NamedTuple):
     weights: Floats  #: Of the same shape.
 
     @classmethod
-    def one_each(cls, part: Part, sites: Ints) -> "Reading":
+    def one_each(cls, part: Part, sites: Ints) -> "Projector":
         return cls(part, sites[:, None], np.ones((len(sites), 1)))
 
-    def in_unknowns(self) -> "Reading":
-        return Reading(self.part, *self.part.in_unknowns(self.corners, self.weights))
+    def in_latents(self) -> "Projector":
+        return Projector(self.part, *self.part.in_latents(self.corners, self.weights))
 
 
 class Term(NamedTuple):
     """One term of a sum: what some consecutive rows read of a part."""
 
-    reading: Reading
+    projector: Projector
     first_row: int
     #: If not zero, the part has this many independent copies, and each row a *loading* on each.
     copies: int
 
     @property
     def rows(self) -> slice:
-        return slice(self.first_row, self.first_row + len(self.reading.corners))
+        return slice(self.first_row, self.first_row + len(self.projector.corners))
 
 
 class Numbers(NamedTuple):
@@ -61,18 +61,18 @@ class Sum:
     """
 
     def __init__(self, terms: Sequence[Term], roles: Ints, portable: bool = False) -> None:
-        terms = [term._replace(reading=term.reading.in_unknowns()) for term in terms]
+        terms = [term._replace(projector=term.projector.in_latents()) for term in terms]
         self.terms, self.row_roles, self._portable = terms, roles, portable
         widths = np.zeros(len(roles), np.int64)
         for term in terms:
-            widths[term.rows] += max(term.copies, 1) * term.reading.corners.shape[1]
+            widths[term.rows] += max(term.copies, 1) * term.projector.corners.shape[1]
         start = running_total(widths)
         columns, self._fixed = np.empty(start[-1], np.int32), np.empty(start[-1])
         #: For each term, its entries of the design, of shape (rows, copies, corners).
         self._entries: list[Ints] = []
         cursor, size = start[:-1].copy(), 0
         for term in terms:
-            (part, corners, weights), copies = term.reading, max(term.copies, 1)
+            (part, corners, weights), copies = term.projector, max(term.copies, 1)
             within = np.arange(copies * corners.shape[1]).reshape(copies, -1)
             self._entries.append(entries := cursor[term.rows, None, None] + within)
             first = size + part.size * np.arange(copies)[:, None]
@@ -86,7 +86,7 @@ class Sum:
     def system(self, values: Sequence[Floats] | None = None) -> System:
         """Return the system for these `values` of the parts, or for any if they do not matter."""
         parts = tuple(
-            term.reading.part if values is None else term.reading.part.for_values(values[i])
+            term.projector.part if values is None else term.projector.part.for_values(values[i])
             for i, term in enumerate(self.terms)
         )
         if parts not in self._systems:
@@ -99,14 +99,14 @@ class Sum:
 
     @property
     def has_one_system(self) -> bool:
-        return not any(isinstance(term.reading.part, MeshPart) for term in self.terms)
+        return not any(isinstance(term.projector.part, MeshPart) for term in self.terms)
 
     def _pieces(self, packed: Floats) -> tuple[list[Floats], list[tuple[Term, Ints, Floats]]]:
         """Return views of each term's values, and of the loadings, with their terms and entries."""
         pieces = packing.unpack(packed)
         # A backend that needs fixed shapes may have padded the values.
         values = [
-            piece[: t.reading.part.count] for t, piece in zip(self.terms, pieces, strict=False)
+            piece[: t.projector.part.count] for t, piece in zip(self.terms, pieces, strict=False)
         ]
         loaded = [pair for pair in zip(self.terms, self._entries, strict=True) if pair[0].copies]
         return values, [
@@ -123,7 +123,7 @@ class Sum:
                     f"A function inside the kernel returned {len(loadings)} rows for "
                     f"{len(entries)} points. It must compute one row from each row of `X`."
                 )
-            coefficients[entries] = loadings[:, :, None] * term.reading.weights[:, None]
+            coefficients[entries] = loadings[:, :, None] * term.projector.weights[:, None]
         return Numbers(self.system(values), values, coefficients)
 
     def pack_gradient(self, packed: Floats, gradient: Numbers) -> Floats:
@@ -135,6 +135,6 @@ class Sum:
             piece[: len(values_bar)], piece[len(values_bar) :] = values_bar, 0.0
         for term, entries, loadings_bar in self._pieces(bar)[1]:
             by_entry = gradient.coefficients[entries]
-            np.einsum("rjc,rc->rj", by_entry, term.reading.weights, out=loadings_bar)
+            np.einsum("rjc,rc->rj", by_entry, term.projector.weights, out=loadings_bar)
         bar[:head] = 0.0
         return bar

@@ -48,10 +48,10 @@ class System:
         self._portable = portable
         self.parts, self.design, self.memory = list(parts), design, Recycler()
         #: Where each part has its unknowns, its entries of Q and its state.
-        self.unknowns = _spans([part.size for part in parts])
+        self.latents = _spans([part.size for part in parts])
         self.entries = _spans([part.pairs.start[-1] for part in parts])
         self.states = _spans([padded(part.state_size) for part in parts])
-        self.size, self.state_size = self.unknowns[-1].stop, self.states[-1].stop
+        self.size, self.state_size = self.latents[-1].stop, self.states[-1].stop
 
     def matrix(self, coefficients: Floats) -> Any:
         """Return ``A`` with these entries."""
@@ -72,7 +72,7 @@ class System:
     def constraints(self) -> Floats:
         """The rows ``C`` of all parts' constraints, as a batch. Q includes ``C.T @ C``."""
         batches = [np.empty((0, self.size))]
-        for part, unknowns in zip(self.parts, self.unknowns, strict=True):
+        for part, unknowns in zip(self.parts, self.latents, strict=True):
             if part.constraints is not None:
                 batches.append(np.zeros((part.constraints.rows.shape[0], self.size)))
                 batches[-1][:, unknowns] = part.constraints.rows.toarray()
@@ -82,7 +82,7 @@ class System:
     def dissection(self) -> Dissection:
         """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
         rows, columns = np.empty((2, self.entries[-1].stop), np.int32)
-        for part, entries, unknowns in zip(self.parts, self.entries, self.unknowns, strict=True):
+        for part, entries, unknowns in zip(self.parts, self.entries, self.latents, strict=True):
             rows[entries], columns[entries] = (end + unknowns.start for end in part.pairs.ends())
 
         def fronts_from(tree: Tree) -> Fronts:
@@ -90,7 +90,7 @@ class System:
             return elimination.find_fronts(whole, rows, columns, self.design)
 
         lead, tree = self._leading_tree()
-        first = self.unknowns[lead].start
+        first = self.latents[lead].start
         fronts = fronts_from(tree._replace(order=tree.order + first))
         if _work(fronts) > _CHEAP and (other := self.parts[lead].other_tree()) is not None:
             fronts = min(fronts, fronts_from(other._replace(order=other.order + first)), key=_work)
@@ -155,7 +155,7 @@ class Priors:
         self.ok = bool(np.isfinite(self.logdet))
 
     def _by_part(self, *batches: Floats) -> Any:
-        for prior, span in zip(self.each, self.system.unknowns, strict=True):
+        for prior, span in zip(self.each, self.system.latents, strict=True):
             yield prior, *(np.ascontiguousarray(batch[:, span]) for batch in batches)
 
     def times_covariance(self, B: Floats) -> Floats:

@@ -69,7 +69,7 @@ def expected(
     slope, curvature = np.zeros(marginals.mean.shape), np.zeros(marginals.root.shape)
     for node, weight in zip(*_quadrature(slope.shape[1]), strict=True):
         rows = density.derivatives(marginals.mean + np.einsum("rkl,l->rk", marginals.root, node))
-        slope += np.where(np.isfinite(rows.value)[:, None], weight * rows.slope, np.nan)
+        slope += np.where(np.isfinite(rows.value)[:, None], weight * rows.gradient, np.nan)
         curvature += weight * rows.curvature
     failed = ~np.isfinite(slope.sum(axis=1) + curvature.sum(axis=(1, 2)))
     slope[failed], curvature[failed] = 0.0, 0.0
@@ -113,4 +113,4 @@ def at_mode(conditional: Conditional) -> tuple[Marginals, PseudoObservations] | 
     if not mode.ok:
         return None
     marginals = marginals_of(mode.eta, mode.posterior.covariance.of_rows)
-    return marginals, _matching(mode.eta, mode.rows.slope, mode.rows.curvature)
+    return marginals, _matching(mode.eta, mode.rows.gradient, mode.rows.curvature)

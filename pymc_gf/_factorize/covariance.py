@@ -13,7 +13,7 @@ from .._graph.kernels import adapter
 from .._graph.kernels.degrees import for_kernel
 from .._graph.kernels.program import record
 from .._graph.ops.factor import AnyFactor
-from .._graph.tools.evaluate import interpret, unknowns
+from .._graph.tools.evaluate import free_inputs, interpret
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics.jit import Floats, Ints
@@ -186,7 +186,7 @@ def fixed_kernel(cov_func: Any, X: Any) -> tuple[Callable[[Ints, Ints], Floats],
 
 
 def _fixed_values(tensors: Any) -> list[Floats]:
-    if missing := unknowns(tensors):
+    if missing := free_inputs(tensors):
         names = ", ".join(sorted({str(variable.name or variable) for variable in missing}))
         raise ValueError(
             f"This needs fixed numbers, but the kernel or `sigma` depends on {names}. "

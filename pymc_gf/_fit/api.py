@@ -14,7 +14,7 @@ from pytensor.compile.mode import get_mode
 from rich.console import Console
 
 from .._graph.tools.evaluate import present_shape
-from .._marginalize import readable_model, with_walls
+from .._marginalize import discontinuous_terms, screened_model
 from .._numerics import recycling, threads
 from .._numerics.settings import check_number
 from .._processes.base.provenance import stamp, with_whole_fields
@@ -127,7 +127,7 @@ def fit(
     (2, 50, 80)
     """
     _check_settings(draws, chains, tune, exact, client, kwargs)
-    model = readable_model(with_data_listed_once(pm.modelcontext(model)))
+    model = screened_model(with_data_listed_once(pm.modelcontext(model)))
     rng = np.random.default_rng(random_seed)
     kwargs["compile_kwargs"] = _with_backend(compile_kwargs, backend)
     if any(record.spread_count for record in records_in(model)):
@@ -225,7 +225,9 @@ def _prepared(
 
 def _exact_for(model: pm.Model, target: Target, start: Point, exact: bool | None) -> bool | None:
     """Return `exact`, or True for a model that has no short cut or gains nothing by one."""
-    obstacles = [f"the log density of `{name}` ends or jumps" for name in with_walls(model)]
+    obstacles = [
+        f"the log density of `{name}` ends or jumps" for name in discontinuous_terms(model)
+    ]
     if len(target.start) > Thresholds.surrogate_parameters:
         obstacles.append(f"there are more than {Thresholds.surrogate_parameters} parameters")
     if exact is None:

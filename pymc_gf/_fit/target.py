@@ -18,7 +18,7 @@ from .._engine.approximation import Conditional
 from .._graph.ops.pairs import Gather
 from .._graph.tools.evaluate import QUICK, Locked, interpret
 from .._graph.tools.tensors import Tensor
-from .._marginalize import LatentModel, read_model
+from .._marginalize import LatentModel, marginalize_model
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from .._processes.base.records import Record, records_in
@@ -134,7 +134,7 @@ def target_of(
 ) -> tuple[Target, list[str]]:
     """Return the target, and lines for the log that say what is integrated out and why."""
     refusals: dict[str, str] = {}
-    latent = read_model(model, integrate, refusals)
+    latent = marginalize_model(model, integrate, refusals)
     sampled = model.value_vars if latent is None else latent.sampled
     fields, count = [record.name for record in records_in(model)], count_of(sampled, start)
     # NUTS on a whole field is what `pm.sample` does, and does faster.
@@ -170,6 +170,6 @@ def coarse_target(
             return None
     except MemoryError:
         return None  # A coarse model only saves time.
-    latent = None if target.latent is None else read_model(coarse)
+    latent = None if target.latent is None else marginalize_model(coarse)
     found = Target(coarse, latent, start, compile_kwargs)
     return found if found.variables == target.variables else None

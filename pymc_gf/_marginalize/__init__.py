@@ -7,15 +7,15 @@ steps (`tracing`, `steps`, `forms`), and takes what comes after as `rows`. The r
 on arrays, which must pass the `checks` and a `comparison` with the model's own log density.
 """
 
-from .choice import read_entries, read_model
+from .choice import marginalize_model, marginalize_pointwise
 from .latent.model import LatentModel
-from .screening.bounds import with_walls
-from .screening.whole_model import readable_model
+from .screening.bounds import discontinuous_terms
+from .screening.whole_model import screened_model
 
 __all__ = [
     "LatentModel",
-    "read_entries",
-    "read_model",
-    "readable_model",
-    "with_walls",
+    "discontinuous_terms",
+    "marginalize_model",
+    "marginalize_pointwise",
+    "screened_model",
 ]

@@ -25,7 +25,7 @@ from .processes import is_process
 from .reader import Reader
 
 
-def read_model(
+def marginalize_model(
     model: Any, integrate: Any = None, refusals: dict[str, str] | None = None
 ) -> LatentModel | None:
     """Return `model` with Gaussian variables integrated out, or None if there are none.
@@ -42,8 +42,8 @@ def read_model(
     return found and found[1]
 
 
-def read_entries(model: Any, names: Sequence[str]) -> tuple[LatentModel, list[Entries]]:
-    """Return `model` as `read_model` does, and the entries of these observed variables."""
+def marginalize_pointwise(model: Any, names: Sequence[str]) -> tuple[LatentModel, list[Entries]]:
+    """Return `model` as `marginalize_model` does, and the entries of these observed variables."""
     found = _read(model, None, refusals := dict[str, str](), apart=names)
     entries = {} if found is None else found[0].entries(found[1])
     if found is None or len(entries) < len(names):

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._algebra.elimination import Design
-from .._engine.mode import Mode, Model
+from .._engine.mode import Mode, SystemValues
 from .._engine.parts.base import Part, Prior
 from .._engine.parts.given import GivenPart
 from .._engine.system import Priors, System
@@ -103,7 +103,7 @@ class _Comparison:
         if not (priors.ok and np.isfinite(at.log_prior)):
             return False
         owners = [name for name, prior in self._reader.priors.items() for _ in prior.parts]
-        each = zip(owners, system.parts, priors.each, at.model.values, system.unknowns, strict=True)
+        each = zip(owners, system.parts, priors.each, at.model.values, system.latents, strict=True)
         blocks, A = [_Block(*one) for one in each], system.matrix(at.model.coefficients)
         plain = self._draw_plain(blocks, A, system.constraints, min(1.0, 3 * spread + 1e-3), rng)
         fields, large, moved = self._draw_fields(blocks, A, min(1.0, 3 * spread + 1e-3), rng)
@@ -125,7 +125,7 @@ class _Comparison:
             return False
         allowed = self._tolerance * (1 + np.abs(read).sum() + np.abs(rows.value).sum())
         slack = 3 * max((one.tolerance for one in self._reader.chosen), default=0.0)
-        allowed += slack * np.linalg.norm(rows.slope) * np.abs(shift).max()
+        allowed += slack * np.linalg.norm(rows.gradient) * np.abs(shift).max()
         _require_close("its log density", total, sum(read), allowed)
         for name in moved:
             rv = self._fields[name]
@@ -193,6 +193,6 @@ def _integrated(blocks: list[_Block], at: Conditional, shift: Floats) -> float:
     A = at.system.matrix(at.model.coefficients)[:, columns]
     design = Design(A.indptr.astype(np.int64), A.indices.astype(np.int32), shift.shape[1])
     system = System([block.part for block in blocks], design)
-    model = Model([block.values for block in blocks], A.data, at.model.offset + shift)
+    model = SystemValues([block.values for block in blocks], A.data, at.model.offset + shift)
     mode = Mode(system, model, at.density)
     return mode.log_density() if mode.ok else -np.inf

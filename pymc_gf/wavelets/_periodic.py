@@ -12,7 +12,7 @@ from .._graph import inputs
 from .._graph.kernels import adapter
 from .._graph.ops.pairs import AllPairs, ListedPairs
 from .._graph.ops.splines import Factor, Taper, compress, tapered
-from .._graph.tools.evaluate import interpret, present_value, unknowns
+from .._graph.tools.evaluate import free_inputs, interpret, present_value
 from .._graph.tools.tensors import Tensor, as_float64
 from .._numerics import memory
 from .._numerics.functions.splines import SplineWavelets, design
@@ -291,6 +291,6 @@ def _between(cov_func: Any, X: Any, Y: Any) -> Tensor:
 
 
 def _fixed(symbols: list[Tensor], output: Tensor) -> Callable[..., Any]:
-    if unknowns([output], symbols):
+    if free_inputs([output], symbols):
         raise ValueError("This needs fixed numbers. For model variables, use a prior.")
     return interpret(symbols, [output])

@@ -11,7 +11,7 @@ from support import check_draws
 
 import pymc_gf as gf
 from pymc_gf._algebra.elimination import Design
-from pymc_gf._engine.mode import Derivatives, Mode, Model
+from pymc_gf._engine.mode import Derivatives, Mode, SystemValues
 from pymc_gf._engine.parts.base import Copies, DiagonalPart, FieldPart
 from pymc_gf._engine.parts.mesh import Laplacian, MeshPart
 from pymc_gf._engine.parts.sparse import SparsePart
@@ -251,7 +251,7 @@ class Heteroscedastic:
             rows = Heteroscedastic(self.y + step).derivatives(eta)
             return (
                 rows.value.sum()
-                + np.sum(rows.slope * slope_bar)
+                + np.sum(rows.gradient * slope_bar)
                 + np.sum(rows.curvature * curvature_bar)
             )
 
@@ -262,7 +262,7 @@ def test_the_mode_with_two_predictors_and_its_gradient():
     system, values, coefficients = with_groups_and_slopes(*PARTS["HMatrix"](), 2, 2)
     rng = np.random.default_rng(4)
     y, offset = rng.standard_normal(500), rng.normal(0, 0.1, (500, 2))
-    mode = Mode(system, Model(values, coefficients, offset), Heteroscedastic(y))
+    mode = Mode(system, SystemValues(values, coefficients, offset), Heteroscedastic(y))
     Q, A = dense_precision(system, values)[1], system.matrix(coefficients).toarray()
     root = np.linalg.cholesky(np.linalg.inv(Q))
 
@@ -270,7 +270,7 @@ def test_the_mode_with_two_predictors_and_its_gradient():
         return Heteroscedastic(y).derivatives(offset + (A @ (root @ z)).reshape(-1, 2))
 
     def objective(z):
-        return z @ z / 2 - rows_at(z).value.sum(), z - rows_at(z).slope.ravel() @ A @ root
+        return z @ z / 2 - rows_at(z).value.sum(), z - rows_at(z).gradient.ravel() @ A @ root
 
     options = {"ftol": 1e-15, "gtol": 1e-9}
     best = optimize.minimize(
@@ -281,7 +281,7 @@ def test_the_mode_with_two_predictors_and_its_gradient():
     np.testing.assert_allclose(mode.log_density(), expected, atol=1e-4)
 
     def moved(step, what):
-        model = Model(
+        model = SystemValues(
             [own + step * change_of(own) * (what == "values") for own in values],
             coefficients + step * np.cos(coefficients * 9) * (what == "coefficients"),
             offset + step * np.cos(offset * 9) * (what == "offset"),

@@ -58,14 +58,14 @@ def test_value_derivatives_and_pullbacks(dist, exact):
     bound, found = BoundRows(function, COUNTS, pack(3.0)), rows()
     np.testing.assert_allclose(found.value, exact(COUNTS, *ETA.T, 3.0), rtol=1e-7)
     np.testing.assert_allclose(bound.value(ETA), found.value, rtol=1e-12)
-    np.testing.assert_allclose(bound.slope(ETA), found.slope, rtol=1e-12)
+    np.testing.assert_allclose(bound.gradient(ETA), found.gradient, rtol=1e-12)
     weights = np.cos(np.arange(160.0)).reshape(40, 2, 2)
     pulled = bound.curvature_pullback(ETA, weights)
     for k, unit in enumerate(np.eye(2)):
         value, slope, curvature = (
             difference(lambda h, unit=unit, i=i: rows(ETA + h * unit)[i]) for i in range(3)
         )
-        np.testing.assert_allclose(found.slope[:, k], value, atol=1e-7)
+        np.testing.assert_allclose(found.gradient[:, k], value, atol=1e-7)
         np.testing.assert_allclose(found.curvature[:, k], -slope, atol=1e-7)
         np.testing.assert_allclose(pulled[:, k], (weights * curvature).sum(axis=(1, 2)), atol=1e-6)
 

@@ -12,7 +12,7 @@ from support import value_of
 from support.laplace import built, check_gradient, check_reading, mode_at, point_of
 
 import pymc_gf as gf
-from pymc_gf._marginalize import processes, read_model
+from pymc_gf._marginalize import marginalize_model, processes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -148,10 +148,10 @@ def test_the_mean_of_a_laplace_process():
         f = gf.Latent(mean_func=linear_mean(), cov_func=kernel(), method=TREE).prior("f", X)
         pm.NegativeBinomial("y", mu=pt.exp(f), alpha=pm.HalfNormal("r"), observed=COUNTS)
 
-    latent = read_model(model := built(process))
+    latent = marginalize_model(model := built(process))
     assert latent.integrated == ["b", "a"]
     point = point_of(model, latent)
-    expected = mode_at(read_model(built(prior)), point)[1]
+    expected = mode_at(marginalize_model(built(prior)), point)[1]
     for copy in (latent, cloudpickle.loads(cloudpickle.dumps(latent))):
         np.testing.assert_allclose(mode_at(copy, point)[1], expected, atol=1e-6)
     check_gradient(latent, point)

@@ -13,7 +13,7 @@ from scipy import sparse, stats
 from support.laplace import built, check_reading, mode_at
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 from pymc_gf._marginalize.priors import gaussians
 
 N, G = 36, 6
@@ -181,7 +181,7 @@ def gaussian_data():
 
 
 def test_gaussian_data_are_exact_and_a_log_sd_is_sampled():
-    latent = read_model(built(gaussian_data))
+    latent = marginalize_model(built(gaussian_data))
     assert latent.is_exact
     assert latent.summary == "Integrating out u (6), b (2); sampling sd_u, log_sd."
     covariance = Z @ Z.T + np.exp(-0.6) * (GROUP[:, None] == GROUP) + np.exp(0.4) * np.eye(N)
@@ -193,7 +193,7 @@ def test_gaussian_data_are_exact_and_a_log_sd_is_sampled():
 
 
 def test_the_marginal_does_not_depend_on_earlier_calls_or_other_threads():
-    latent = read_model(built(lambda: counts(eta())))
+    latent = marginalize_model(built(lambda: counts(eta())))
     node, found = latent.laplace_logp, {}
 
     def run(order, evaluate):
@@ -217,7 +217,7 @@ def test_posterior_draws_meet_a_sum_to_zero():
     def build():
         pm.Normal("y", pm.ZeroSumNormal("u", 0.7, shape=G)[GROUP] * Z[:, 0], 0.5, observed=REAL)
 
-    latent = read_model(built(build))
+    latent = marginalize_model(built(build))
     mode, _ = mode_at(latent, {})
     root = latent.variables({}, mode.posterior.color(np.eye(G)))["u"]
     prior, A = 0.49 * (np.eye(G) - 1 / G), np.eye(G)[GROUP] * Z[:, :1]
@@ -236,10 +236,10 @@ def test_missing_data_are_left_out_and_drawn(family):
         family("y", pt.exp(effects()[GROUP]), observed=np.where(known, COUNTS, np.nan))
     with pm.Model() as part:
         pm.Poisson("y", pt.exp(effects()[GROUP[known]]), observed=COUNTS[known])
-    latent, point = read_model(whole), {"sd_u_log__": 0.3}
+    latent, point = marginalize_model(whole), {"sd_u_log__": 0.3}
     assert latent.predicted == ["y_unobserved"]
     mode, found = mode_at(latent, point)
-    np.testing.assert_allclose(found, mode_at(read_model(part), point)[1], rtol=1e-9)
+    np.testing.assert_allclose(found, mode_at(marginalize_model(part), point)[1], rtol=1e-9)
     draws = latent.variables(point, np.tile(mode.x, (300, 1)), rng=np.random.default_rng(0))
     rate = np.exp(draws["u"][0, GROUP[~known]])
     assert np.abs((draws["y_unobserved"].mean(axis=0) - rate) / np.sqrt(rate / 300)).max() < 4
@@ -250,13 +250,13 @@ def test_submodels_dims_and_named_variables():
         with pm.Model("part"):
             u = pm.Normal("u", 0, scale(), dims="group")
         counts(pm.Normal("a") + u[pm.Data("group_of_row", GROUP)])
-    assert read_model(model).integrated == ["part::u", "a"]
-    assert [value.name for value in read_model(model, [u]).sampled] == ["part::s_log__", "a"]
-    assert read_model(model, ()) is None
+    assert marginalize_model(model).integrated == ["part::u", "a"]
+    assert [value.name for value in marginalize_model(model, [u]).sampled] == ["part::s_log__", "a"]
+    assert marginalize_model(model, ()) is None
     with pytest.raises(ValueError, match=r"`v`, which is unknown.*`a`, `part::u`"):
-        read_model(model, ["v"])
+        marginalize_model(model, ["v"])
     with pytest.raises(ValueError, match="not a free Gaussian"):
-        read_model(model, "part::s")
+        marginalize_model(model, "part::s")
 
 
 REFUSED = {
@@ -274,11 +274,11 @@ REFUSED = {
 @pytest.mark.parametrize("reason", REFUSED)
 def test_a_variable_that_does_not_qualify_is_sampled_with_the_reason(reason):
     model = built(lambda: REFUSED[reason](pm.Normal("v", shape=4, initval=np.arange(1.0, 5.0))))
-    latent = read_model(model)
+    latent = marginalize_model(model)
     assert latent.integrated == ["u"]
     assert reason in latent.refusals["v"]
     with pytest.raises(ValueError, match=f"cannot take `v`.*{reason}"):
-        read_model(model, ["u", "v"])
+        marginalize_model(model, ["u", "v"])
 
 
 def test_a_misreading_is_an_error(monkeypatch):
@@ -288,4 +288,4 @@ def test_a_misreading_is_an_error(monkeypatch):
     independent = gaussians.independent
     monkeypatch.setattr(gaussians, "independent", sd_for_variance)
     with pytest.raises(RuntimeError, match="misread"):
-        read_model(built(gaussian_data))
+        marginalize_model(built(gaussian_data))

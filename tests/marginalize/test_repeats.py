@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_gf as gf
-from pymc_gf._marginalize import comparison, read_model
+from pymc_gf._marginalize import comparison, marginalize_model
 from pymc_gf._marginalize.priors.repeats import contrasts_within
 
 
@@ -36,4 +36,4 @@ def test_an_approximate_field_keeps_its_own_prior(settings, monkeypatch):
         kernel = pm.gp.cov.ExpQuad(2, 0.3) + pm.gp.cov.WhiteNoise(pm.LogNormal("white", -2, 0.3))
         f = gf.Latent(cov_func=kernel, method=gf.SparseCholesky(5)).prior("f", X, **settings)
         pm.Poisson("y", pm.math.exp(f), observed=rng.poisson(2, (2, 300)))
-    assert len(read_model(model).integrated) == 1
+    assert len(marginalize_model(model).integrated) == 1

@@ -11,7 +11,7 @@ from support import posterior
 from support.laplace import built, check_gradient, mode_at
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model, readable_model, with_walls
+from pymc_gf._marginalize import discontinuous_terms, marginalize_model, screened_model
 from pymc_gf._marginalize.affine.graphs import program
 
 N, G = 24, 4
@@ -57,10 +57,10 @@ def test_the_graph_says_whether_a_term_is_gaussian_or_has_a_wall(name):
     with pm.Model() as model:
         pm.Normal("y", (b := pm.Normal("b")) * Z + effects(), 1, observed=REAL)
         term(b)
-    latent = read_model(model)
+    latent = marginalize_model(model)
     assert latent.integrated == (["u"] if kind == "wall" else ["b", "u"])
     assert latent.is_exact == (kind != "smooth")
-    assert with_walls(model) == ["z"] * (kind == "wall")
+    assert discontinuous_terms(model) == ["z"] * (kind == "wall")
 
 
 def test_linear_bounds_become_a_transform_with_the_right_density():
@@ -68,7 +68,7 @@ def test_linear_bounds_become_a_transform_with_the_right_density():
         b = pm.Normal("b", shape=4)
         pm.Potential("order", pt.switch(pt.any(b[:2] >= b[1:3]), -np.inf, 0))
         pm.Potential("range", pt.log(pt.switch((b[0] > 2) & (3 * b[0] < 15), 1, 0)))
-    bounded = readable_model(model)
+    bounded = screened_model(model)
     [value] = bounded.value_vars
     natural = program([value], bounded.replace_rvs_by_values([bounded["b"]]))
     assert np.isfinite(logp_at(bounded, **bounded.initial_point()))
@@ -81,14 +81,14 @@ def test_linear_bounds_become_a_transform_with_the_right_density():
     assert model.value_vars[0].name == "b"
     with model, pytest.raises(ValueError, match="allow no value of `b`"):
         pm.Potential("more", pt.switch(b[0] < 1, 0, -np.inf))
-        readable_model(model)
+        screened_model(model)
 
 
 def test_a_support_bounds_the_variable_that_it_depends_on():
     with pm.Model() as model:
         b = pm.Normal("b", -20, 1)
         pm.Uniform("y", b - 4, b + 3, observed=REAL)
-    bounded = readable_model(model)
+    bounded = screened_model(model)
     natural = program(bounded.value_vars, bounded.replace_rvs_by_values([bounded["b"]]))
     ends = [natural(np.array(free))[0] for free in (-40.0, 40.0)]
     np.testing.assert_allclose(sorted(ends), [REAL.max() - 3, REAL.min() + 4])
@@ -137,7 +137,9 @@ def test_rows_without_exposure_say_nothing(family):
         pytest.skip("PyMC 5's own density does not allow a mean of zero.")
     y, found = COUNTS * (EXPOSURE > 0), []
     for rows in (np.arange(N), np.flatnonzero(EXPOSURE)):
-        latent = read_model(built(lambda r=rows: EXPOSED[family](EXPOSURE[r], effects()[r], y[r])))
+        latent = marginalize_model(
+            built(lambda r=rows: EXPOSED[family](EXPOSURE[r], effects()[r], y[r]))
+        )
         assert latent.integrated == ["u"]
         point = {value.name: np.array(0.3) for value in latent.sampled}
         found.append(mode_at(latent, point)[1])
@@ -193,8 +195,8 @@ def test_masked_nan_and_infinite_bounds_are_allowed():
         pm.Normal("y", mu, observed=REAL)
         pm.Censored("z", pm.Normal.dist(mu), None, np.where(Z > 0, np.inf, 9), observed=REAL)
 
-    models = (readable_model(built(build, x)) for x in (spoilt(np.nan, 7), Z))
-    found = [mode_at(read_model(model), {"tau_log__": 0.0})[1] for model in models]
+    models = (screened_model(built(build, x)) for x in (spoilt(np.nan, 7), Z))
+    found = [mode_at(marginalize_model(model), {"tau_log__": 0.0})[1] for model in models]
     np.testing.assert_allclose(*found)
 
 
@@ -261,7 +263,7 @@ def minibatch():
 def test_only_models_without_a_posterior_are_refused(arguments, message):
     model = built(*arguments)
     if message is None:
-        assert readable_model(model) is model
+        assert screened_model(model) is model
     else:
         with pytest.raises(ValueError, match=message):
             gf.fit(model=model)
@@ -287,7 +289,7 @@ def with_dims():
 @pytest.mark.filterwarnings("ignore:.*experimental")
 def test_a_model_with_named_dims_is_integrated_validated_and_predicted():
     model, covariance = with_dims()
-    latent = read_model(readable_model(model))
+    latent = marginalize_model(screened_model(model))
     assert latent.is_exact and latent.integrated == ["m", "u", "v", "b"]
     expected = stats.multivariate_normal(cov=covariance).logpdf(REAL)
     expected += stats.halfnorm.logpdf(0.5) + np.log(0.5)
@@ -366,7 +368,7 @@ def test_the_marginal_does_not_depend_on_units(unit, varying_sd):
             mu = pm.Normal("u", 0, 3 * unit, shape=G)[GROUP] + pm.Normal("b", 0, unit**2) * Z / unit
             log_sd = pm.Normal("v", 0, 0.3, shape=G)[GROUP] if varying_sd else 0.0
             pm.StudentT("y", nu=9, mu=mu, sigma=unit * pt.exp(log_sd), observed=unit * (REAL + 4))
-        latent = read_model(model)
+        latent = marginalize_model(model)
         assert not latent.sampled
         return mode_at(latent, {})[1] + N * np.log(unit)
 

@@ -10,7 +10,7 @@ from support import value_of
 from support.laplace import check_gradient, mode_at, point_of
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 
 LAKE = np.array([[0, 0], [4, 0], [4, 3], [2, 2], [0, 3]], float)
 ISLAND = np.array([[1, 0.5], [2, 0.5], [2, 1.5], [1, 1.5]])
@@ -141,7 +141,7 @@ def test_data_on_polygons_have_the_dense_marginal_and_predictions():
         pm.Normal("y", field.prior("f", A), 0.1, observed=y)
     K = A @ dense_covariance(MESH, lambda x: matern_spectrum(x, 1.0, 1.0)) @ A.T
     mean, point = A @ MESH.vertices[:, 0], {"eta_log__": np.array(0.0)}
-    mode, found = mode_at(latent := read_model(model), point)
+    mode, found = mode_at(latent := marginalize_model(model), point)
     assert found + 1 == pytest.approx(
         stats.multivariate_normal(mean, K + 0.01 * np.eye(3)).logpdf(y)
     )
@@ -172,7 +172,7 @@ def test_a_cox_process_is_integrated_out():
         gf.point_pattern(
             "trees", MESH, pm.Deterministic("eta", pm.Normal("level", 0, 99) + f), points
         )
-    check_gradient(latent := read_model(model), point := point_of(model, latent))
+    check_gradient(latent := marginalize_model(model), point := point_of(model, latent))
     found = latent.variables(point, mode_at(latent, point)[0].x[None])
     intensity = np.exp(found["level"] + found["f"][0])
     fine = MESH.refine(3)

@@ -19,7 +19,7 @@ from support import QUICK, check_draws, check_gradients, posterior, value_of
 from support.laplace import check_gradient, mode_at, point_of
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 from pymc_gf._processes.base.records import substitute
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
@@ -123,7 +123,7 @@ def test_the_prior_has_the_dense_covariance(kind, across):
 @pytest.mark.parametrize(("kind", "across"), PAIRS)
 def test_integrating_out_gives_the_dense_marginal(kind, across, centred):
     model, _ = observed(kind, across, centred)
-    latent, point = read_model(model), at_truth()
+    latent, point = marginalize_model(model), at_truth()
     assert not latent.refusals
     total = dense(kind, across, X, INDEX) + 0.25 * np.eye(len(X))
     mode, found = mode_at(latent, point)
@@ -281,7 +281,7 @@ def test_a_stack_under_counts_has_a_mode_in_single_precision():
         with pm.Model() as model:
             f = on_mesh(1.0).process(LS).prior("f", X, T, across=gf.AR1(RHO), index=INDEX)
             pm.Poisson("y", pm.math.exp(1 + f), observed=np.round(Y**2))
-        return mode_at(read_model(model), {})[1]
+        return mode_at(marginalize_model(model), {})[1]
 
     with pytensor.config.change_flags(floatX="float32"):
         single = marginal()
@@ -298,7 +298,7 @@ def test_a_long_autoregression_costs_in_proportion_to_its_years():
                 .prior("f", X[index % 90], years, across=gf.AR1(0.5), index=index)
             )
             pm.Normal("y", f, observed=np.zeros(400))
-        return read_model(model).at({}).system.dissection.arrays.work().sum()
+        return marginalize_model(model).at({}).system.dissection.arrays.work().sum()
 
     assert work(400) < 4.4 * work(100)
 

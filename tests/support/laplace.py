@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_gf._engine.mode import Mode
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 from pymc_gf._marginalize.affine.graphs import program
 from pymc_gf._marginalize.affine.symbols import Symbols
 from support import QUICK
@@ -57,7 +57,7 @@ def dense_laplace(model, point, near):
 
 def check_reading(model, integrated, atol=1e-5):
     """Compare the mode, the marginal and its gradient with those of the model's own density."""
-    latent = read_model(model)
+    latent = marginalize_model(model)
     assert latent.integrated == integrated.split(), latent.refusals
     mode, found = mode_at(latent, point := point_of(model, latent))
     peak, symbols = latent.variables(point, mode.x[None]), Symbols(model)

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from ..._factorize.covariance import NOT_POSITIVE_DEFINITE
 from ..._graph.ops.factor import Factorize
-from ..._graph.tools.evaluate import Simulator, interpret, unknowns
+from ..._graph.tools.evaluate import Simulator, free_inputs, interpret
 from ..._graph.tools.tensors import Tensor
 from ..._marginalize.affine.graphs import rebuilt
 from ..._numerics.jit import Floats
@@ -34,7 +34,7 @@ class Simulation:
         self._fields: list[Tensor] = []
         [output] = rebuilt([variable], symbols, self._opened)
         #: Whether two draws at one point of the posterior differ.
-        self.is_random = bool(unknowns([output], [*self._symbols, *self._apart.values()]))
+        self.is_random = bool(free_inputs([output], [*self._symbols, *self._apart.values()]))
         read = set(ancestors(list(self._apart)))
         kernel = [symbol for symbol in self._symbols if symbol in read]
         #: The variables on which the factorisations depend, if there are any of those.
@@ -55,7 +55,7 @@ class Simulation:
         rng, draw = op.simulate(rng, size, gaussian, op.option, *vectors)
         changes = {parent: parent for parent in node.inputs}
         for step in toposort([draw], blockers=node.inputs):
-            if isinstance(step.op, Factorize) and not unknowns(step.inputs, self._symbols):
+            if isinstance(step.op, Factorize) and not free_inputs(step.inputs, self._symbols):
                 for tensor in (*step.inputs, step.outputs[0]):
                     changes[tensor] = self._apart.setdefault(tensor, tensor.type())
         [draw] = rebuilt([draw], changes)

@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from ..._fit.outputs import tensor_named
-from ..._marginalize import LatentModel, read_entries, readable_model
+from ..._marginalize import LatentModel, marginalize_pointwise, screened_model
 from ..._marginalize.entries import Entries
 from ..._methods.hmatrix import HMatrix
 from ..._methods.method import Method
@@ -100,8 +100,8 @@ def cross_validate(
     behind_data = set(ancestors([*model.observed_RVs, *model.rvs_to_values.values()]))
     if changed := sorted(data.name for data in changed_data(model, trace)[0] & behind_data):
         raise ValueError(f"{', '.join(changed)} has changed since the fit. Set that back first.")
-    model = readable_model(without_predictions(model))
-    latent, variables = read_entries(_with_exact_noise(model, names), names)
+    model = screened_model(without_predictions(model))
+    latent, variables = marginalize_pointwise(_with_exact_noise(model, names), names)
     found = find_folds(folds, variables, model)
     size = sum(np.size(value) for value in _parameters(latent, model, posterior, 1, 0)[0])
     automatic = isinstance(draws, str) and draws == "auto"

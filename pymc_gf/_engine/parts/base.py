@@ -88,7 +88,7 @@ class Part(ABC):
         """Return the part to use. Only a mesh field's pattern changes, with its smoothness."""
         return self
 
-    def in_unknowns(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    def in_latents(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
         """Return rows' weighted sums of sites as sums of unknowns. Only a basis's differ."""
         return corners, weights
 
@@ -157,7 +157,7 @@ class FieldPart(Part):
         solved = prior._factor.solve(self.to_sites(np.ascontiguousarray(X)))
         return self.plan.to_unknowns(np.ascontiguousarray(solved))
 
-    def in_unknowns(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    def in_latents(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
         if (synthesis := self.plan.synthesis) is None:
             return corners, weights
         unknowns, values = (array[corners] for array in synthesis)

@@ -81,7 +81,7 @@ def find_interpolation(
         """Return the mean over each part, and over the rows, in units of the posterior variance."""
         entries = np.nan_to_num((wrong**2).sum(axis=0) / variance, posinf=0.0)
         rows = np.nan_to_num((central.to_rows(wrong) ** 2).sum(axis=0) / rows_variance, posinf=0.0)
-        parts = [entries[part].mean() for part in central.priors.system.unknowns]
+        parts = [entries[part].mean() for part in central.priors.system.latents]
         return [*parts, rows.sum() / max(rows.size, 1)]
 
     table = true[:0]

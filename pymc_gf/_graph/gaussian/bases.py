@@ -10,7 +10,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from ..._engine.parts.base import DiagonalPart, FieldPart, Relative
 from ..._engine.sum_factor import SumFactor
-from ..._engine.sums import Reading, Sum, Term
+from ..._engine.sums import Projector, Sum, Term
 from ..._methods.dense import DensePlan
 from ..._methods.plan import PrecisionPlan, Problem, Role
 from ..._numerics.jit import Floats, Ints
@@ -25,7 +25,7 @@ class Basis(ABC):
     """It must be hashable and picklable, as a frozen dataclass is."""
 
     @abstractmethod
-    def read(self, places: Floats) -> Reading:
+    def read(self, places: Floats) -> Projector:
         """Return the part and its reading, for coordinates with each row's role after them."""
 
 
@@ -36,10 +36,10 @@ class Sites(Basis):
     planner: Planner
     nugget: float | Relative = 0.0
 
-    def read(self, places: Floats) -> Reading:
+    def read(self, places: Floats) -> Projector:
         layout = self.planner.layout(places)
         assert isinstance(layout.plan, PrecisionPlan)
-        return Reading.one_each(FieldPart(layout.plan, self.nugget), layout.site_of_row)
+        return Projector.one_each(FieldPart(layout.plan, self.nugget), layout.site_of_row)
 
 
 @dataclass(frozen=True)
@@ -53,22 +53,22 @@ class Labels(Basis):
     count: int = 1
     independent: bool = True
 
-    def read(self, places: Floats) -> Reading:
+    def read(self, places: Floats) -> Projector:
         labels = np.zeros(len(places)) if self.column is None else places[:, self.column]
         if np.any((labels % 1 != 0) | (labels < 0) | (labels >= self.count)):
             raise ValueError(f"A label is not among the outputs of Coregion. {adapter.LABELS}")
         if self.independent:
-            return Reading.one_each(DiagonalPart(self.count), labels.astype(np.int64))
+            return Projector.one_each(DiagonalPart(self.count), labels.astype(np.int64))
         part = FieldPart(DensePlan(np.zeros(self.count, np.int8)))
-        return Reading.one_each(part, labels.astype(np.int64))
+        return Projector.one_each(part, labels.astype(np.int64))
 
 
 @dataclass(frozen=True)
 class EachRow(Basis):
     """White noise: an independent effect for each row."""
 
-    def read(self, places: Floats) -> Reading:
-        return Reading.one_each(DiagonalPart(len(places)), np.arange(len(places)))
+    def read(self, places: Floats) -> Projector:
+        return Projector.one_each(DiagonalPart(len(places)), np.arange(len(places)))
 
 
 class TermName(NamedTuple):
@@ -102,7 +102,7 @@ class SumPlanner(CovariancePlanner):
         for basis, readers, copies in self.terms:
             part, corners, weights = basis.read(planned_at if isinstance(basis, Sites) else source)
             rows = np.flatnonzero(np.isin(roles, readers))
-            terms.append(Term(Reading(part, corners[rows], weights[rows]), int(rows[0]), copies))
+            terms.append(Term(Projector(part, corners[rows], weights[rows]), int(rows[0]), copies))
         return terms, roles
 
     def factor(self, layout: Sum, problem: Problem, state: Floats | None = None) -> SumFactor:

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ..._engine.parts.base import FieldPart
-from ..._engine.sums import Reading
+from ..._engine.sums import Projector
 from ..._methods.dense import DensePlan
 from ..._methods.hmatrix.factor import plan_for
 from ..._numerics.jit import Floats
@@ -20,7 +20,7 @@ from ..kernels import adapter
 from ..ops.base import Input, Length, Output, PlannedOp
 from ..ops.pairs import AllPairs, ListedPairs, PairSet
 from ..ops.planner import BasePlanner
-from ..tools.evaluate import unknowns
+from ..tools.evaluate import free_inputs
 from ..tools.reference import Reference
 from ..tools.tensors import Tensor, as_float64
 from .bases import Basis
@@ -50,7 +50,7 @@ def _in_column(values: Any, column: int, width: int) -> Tensor:
 
 
 class _Knots(NamedTuple):
-    reading: Reading
+    projector: Projector
     places: Floats  #: Of the part's sites.
 
 
@@ -71,14 +71,14 @@ class Lattice(Basis, BasePlanner):
         plan = DensePlan(roles) if dense else plan_for(steps[:, None], roles, 6.0, 56)
         first = steps.searchsorted(below + _STENCIL[0])
         corners = np.argsort(plan.order)[first[:, None] + np.arange(len(_STENCIL))]
-        reading = Reading(FieldPart(plan), corners, _lagrange(fractions))
-        return _Knots(reading, self.origin + self.spacing * steps[plan.order])
+        projector = Projector(FieldPart(plan), corners, _lagrange(fractions))
+        return _Knots(projector, self.origin + self.spacing * steps[plan.order])
 
     def length(self, plan: _Knots) -> int:
-        return plan.reading.part.count
+        return plan.projector.part.count
 
-    def read(self, places: Floats) -> Reading:
-        return self.plan(places).reading
+    def read(self, places: Floats) -> Projector:
+        return self.plan(places).projector
 
     def values(self, summands: list[Any], places: Tensor) -> Tensor:
         """Return the sum of some kernels at the pairs of knots."""
@@ -92,7 +92,7 @@ class _KnotPairs(PlannedOp):
     outputs = (Output("ends", (2, Length.PLANNED), smooth=False),)
 
     def compute(self, knots: _Knots) -> Any:
-        return {"ends": knots.places[np.array(knots.reading.part.pairs.ends())]}
+        return {"ends": knots.places[np.array(knots.projector.part.pairs.ends())]}
 
 
 class _Halves(AllPairs):
@@ -147,7 +147,7 @@ class Season:
         [profile] = reference.values([self._profile])
         missed = np.nan_to_num(1 - np.cumsum(self._transform @ profile) / profile[0], nan=1.0)
         needed = max(int(np.sum(missed > tolerance)), 1)
-        count = min(needed * (MARGIN if unknowns([self._profile]) else 1) + 1, _MOST_HARMONICS)
+        count = min(needed * (MARGIN if free_inputs([self._profile]) else 1) + 1, _MOST_HARMONICS)
         return count, float(missed[count])
 
     def loading(self, count: int) -> Loading:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.mode import Mode, Model
+from ..._engine.mode import Mode, SystemValues
 from ..._engine.sums import Numbers, Sum
 from ..._numerics.jit import Floats
 from ..tools.row_function import BoundRows, RowFunction
@@ -36,7 +36,7 @@ class LaplaceOp(PlannedOp):
             raise ValueError("After `pm.set_data`, `X`, `y` and the mean must agree in length.")
         system, by_part, coefficients = layout.unpack(values)
         model, rows = (
-            Model(by_part, coefficients, mean[:, None]),
+            SystemValues(by_part, coefficients, mean[:, None]),
             BoundRows(self.density, y, parameters),
         )
         return Mode(system, model, rows, state if state is not None and len(state) else None)
@@ -87,7 +87,7 @@ class AtMode(LaplaceOp):
             return {spec.name: mean * np.nan for spec in self.outputs}
         return {
             "deviation": mode.eta[:, 0] - mean,
-            "slope": mode.rows.slope[:, 0].copy(),
+            "slope": mode.rows.gradient[:, 0].copy(),
             "curvature": mode.rows.curvature[:, 0, 0].copy(),
         }
 

@@ -86,7 +86,7 @@ def is_random(op: Op) -> bool:
     return isinstance(op, RNGConsumerOp)
 
 
-def unknowns(outputs: Sequence[Tensor], given: Sequence[Tensor] = ()) -> list[Tensor]:
+def free_inputs(outputs: Sequence[Tensor], given: Sequence[Tensor] = ()) -> list[Tensor]:
     """Return the random variables and free inputs that `outputs` need, besides those `given`."""
     return [
         variable
@@ -106,7 +106,7 @@ def present_value(tensor: Tensor) -> Any:
         return tensor.data
     if isinstance(tensor, SharedVariable):
         return tensor.get_value(borrow=True)
-    return None if unknowns([tensor]) else interpret([], [tensor])()[0]
+    return None if free_inputs([tensor]) else interpret([], [tensor])()[0]
 
 
 def present_shape(tensor: Tensor) -> tuple[int | None, ...]:

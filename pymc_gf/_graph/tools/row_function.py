@@ -140,8 +140,8 @@ class RowFunction:
         return ArrayProgram([self.y, *self.parameters], [self.eta], outputs)
 
     @cached_property
-    def slope(self) -> _Chained:
-        return self._program([self.graph.slope])
+    def gradient(self) -> _Chained:
+        return self._program([self.graph.gradient])
 
     @cached_property
     def derivatives(self) -> _Chained:
@@ -205,7 +205,7 @@ class BoundRows:
 
     @cached_property
     def _slope(self) -> Callable[..., list[Any]]:
-        return self._function.slope.bind(*self._fixed)
+        return self._function.gradient.bind(*self._fixed)
 
     @cached_property
     def _derivatives(self) -> Callable[..., list[Any]]:
@@ -214,7 +214,7 @@ class BoundRows:
     def value(self, eta: Floats) -> Floats:
         return self._value(eta)[0]
 
-    def slope(self, eta: Floats) -> Floats:
+    def gradient(self, eta: Floats) -> Floats:
         return self._slope(eta)[0]
 
     def derivatives(self, eta: Floats) -> Derivatives:

@@ -23,7 +23,7 @@ Point = Mapping[str, Any]
 
 
 class LatentModel:
-    """What `read_model` returns. It holds the values that `pm.Data` had then."""
+    """What `marginalize_model` returns. It holds the values that `pm.Data` had then."""
 
     def __init__(
         self,

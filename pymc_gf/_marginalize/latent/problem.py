@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._algebra.elimination import Design
-from ..._engine.mode import Derivatives, Mode, Model, RowDensity
+from ..._engine.mode import Derivatives, Mode, RowDensity, SystemValues
 from ..._engine.parts.base import Copies, Part
 from ..._engine.parts.stacks import Independent, Stack
 from ..._engine.system import System
@@ -85,10 +85,10 @@ class _Stacked:
     def value(self, eta: Floats) -> Floats:
         return np.concatenate([density.value(eta[own]) for density, own, _ in self._each])
 
-    def slope(self, eta: Floats) -> Floats:
+    def gradient(self, eta: Floats) -> Floats:
         slope = np.zeros(eta.shape)
         for density, own, _ in self._each:
-            slope[own] = density.slope(eta[own])
+            slope[own] = density.gradient(eta[own])
         return slope
 
     def derivatives(self, eta: Floats) -> Derivatives:
@@ -96,7 +96,7 @@ class _Stacked:
             np.empty(len(eta)), np.zeros(eta.shape), np.zeros(eta.shape + eta.shape[1:])
         )
         for density, own, block in self._each:
-            rows.value[own[0]], rows.slope[own], rows.curvature[block] = density.derivatives(
+            rows.value[own[0]], rows.gradient[own], rows.curvature[block] = density.derivatives(
                 eta[own]
             )
         return rows
@@ -121,7 +121,7 @@ class Numbers(NamedTuple):
     """The engine's view of a model at one value of its parameters."""
 
     system: System
-    model: Model
+    model: SystemValues
     density: RowDensity
     monomials: Floats
 
@@ -172,7 +172,7 @@ class Problem:
         if (system := self._systems.get(key := tuple(parts))) is None:
             system = self._systems.setdefault(key, System(parts, self._design))
         offset = self._predictors.offset(monomials).reshape(-1, self._width)
-        model = Model(values, self._predictors.coefficients(monomials), offset)
+        model = SystemValues(values, self._predictors.coefficients(monomials), offset)
         densities = [
             BoundRows(term.function, term.y, packed)
             for term, packed in zip(self.terms, parameters, strict=True)

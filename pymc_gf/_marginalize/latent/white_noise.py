@@ -30,7 +30,7 @@ def _whitened(batch: Batch, unknowns: slice, fields: int) -> Floats:
     """Return the noise from which the parts' own roots make these `unknowns`, field by field."""
     priors, pieces = batch.priors(), []
     system = priors.system
-    for part, prior, own in zip(system.parts, priors.each, system.unknowns, strict=True):
+    for part, prior, own in zip(system.parts, priors.each, system.latents, strict=True):
         if unknowns.start <= own.start < unknowns.stop:
             pull = part.times_precision(prior, batch.X[:, own])
             pieces.append(prior.color_transposed(pull).reshape(len(pull), fields, -1))
@@ -108,7 +108,7 @@ class OfPosterior(WhiteNoise):
             priors = Priors(system, own, system.memory.empty(system.state_size))
             panels = system.memory.empty(system.dissection.size)
             posterior = Posterior(priors, coefficients, 1 / noise[:, None, None], panels)
-            each = zip(system.parts, priors.each, system.unknowns, strict=True)
+            each = zip(system.parts, priors.each, system.latents, strict=True)
             pull = np.hstack([part.times_precision(prior, X[:, i]) for part, prior, i in each])
             return NOISE_SD * posterior.color_transposed(pull + posterior.from_rows(gap / noise))
         sites = len(layout.root_count)

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from ..._engine.layout import Layout
 from ..._engine.parts.base import DiagonalPart, FieldPart, Part
-from ..._engine.sums import Reading, Sum
+from ..._engine.sums import Projector, Sum
 from ..._graph.gaussian.base import Gaussian
 from ..._graph.gaussian.jitter import without_default
 from ..._graph.ops.factor import Color
@@ -72,14 +72,14 @@ def can_be_part(gaussian: Gaussian, places: Floats) -> bool:
 
 
 def _term_part(plan_cache: Any, places: Floats, term: int) -> Part:
-    return plan_cache.layout(places).terms[term].reading.part
+    return plan_cache.layout(places).terms[term].projector.part
 
 
 def _field_part(plan_cache: Any, places: Floats, nugget: Any) -> Part:
     return FieldPart(plan_cache.layout(places).plan, nugget)
 
 
-def read_copies(reading: Reading, fields: int, copies: int, tracer: Tracer) -> Any:
+def read_copies(reading: Projector, fields: int, copies: int, tracer: Tracer) -> Any:
     """Add the unknowns of a part, and return the form of shape ``(fields, rows, copies)``."""
     part, corners, weights = reading
     first = part.size * steps.numbered((fields, 1, copies, 1))
@@ -118,11 +118,11 @@ def read_smooth(
         part = PlannedPart(
             functools.partial(_field_part, plan_cache, places, nugget), fields, 1, band
         )
-        reading = Reading.one_each(part.one, layout.site_of_row).in_unknowns()
+        reading = Projector.one_each(part.one, layout.site_of_row).in_latents()
         form = read_copies(reading, fields, 1, tracer)
         return Smooth(form, [part], [values], None if silent else rest, contrasts)
     loaded = [term for term in layout.terms if term.copies]
-    lengths = [term.reading.part.count for term in layout.terms]
+    lengths = [term.projector.part.count for term in layout.terms]
     lengths += [len(places) * term.copies for term in loaded]
     ends = (1 + len(lengths) + np.cumsum([0, *lengths])).tolist()
     pieces = [gaussian.values[i:j] for i, j in pairwise(ends)]
@@ -131,7 +131,7 @@ def read_smooth(
         copies = max(term.copies, 1)
         make = functools.partial(_term_part, plan_cache, places, index)
         parts.append(PlannedPart(make, fields, copies, band))
-        form = read_copies(term.reading, fields, copies, tracer)
+        form = read_copies(term.projector, fields, copies, tracer)
         if term.copies:
             monomials = tracer.atoms.factor(next(loadings), len(places) * copies)
             form = tracer.atoms.scaled(form, np.tile(monomials, fields))

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from ..._algebra.chebyshev import series
 from ..._algebra.chebyshev.extension import Extended
 from ..._algebra.elimination import symmetric_from_half
-from ..._engine.sums import Reading
+from ..._engine.sums import Projector
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
 from ..._processes.base.records import Record, records_in
@@ -108,7 +108,7 @@ class _MeshPrior(Candidate):
         shape = tracer.example.shape(symbol)
         part = PlannedPart(basis.part, fields := int(np.prod(shape[:-1])), 1, band)
         corners = domain.position[:, None] + domain.n * np.arange(basis.fields)
-        form = read_copies(Reading(part.one, corners, np.ones(corners.shape)), fields, 1, tracer)
+        form = read_copies(Projector(part.one, corners, np.ones(corners.shape)), fields, 1, tracer)
         tracer.define(symbol, tracer.symbol_for(form, shape, [self.name]))
         stored = {self.name: field, self.value.name: symbol}
         noise: WhiteNoise | None = None

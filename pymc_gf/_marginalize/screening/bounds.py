@@ -109,7 +109,7 @@ def _fields(model: pm.Model) -> set[Tensor]:
 
 def _supports(model: pm.Model) -> Iterator[Tensor]:
     """Yield the log densities of data that have a wall in a few numbers, which are then sampled."""
-    same, walls = {rv: rv for rv in model.basic_RVs}, with_walls(model)
+    same, walls = {rv: rv for rv in model.basic_RVs}, discontinuous_terms(model)
     for rv in model.observed_RVs:
         if rv.name in walls and not isinstance(rv.owner.op, PartialObservedRV):
             behind = set(ancestors(rv.owner.inputs, same)).intersection(model.free_RVs)
@@ -156,7 +156,7 @@ def with_bounds_as_transforms(model: pm.Model) -> pm.Model:
     return model
 
 
-def with_walls(model: pm.Model) -> list[str]:
+def discontinuous_terms(model: pm.Model) -> list[str]:
     """Return the names of the terms of the log density that may jump or end somewhere.
 
     Only a sampler that tests each draw by the true density obeys those.

@@ -135,7 +135,7 @@ def check_proper(model: pm.Model) -> None:
         A = sparse.csc_array(system.matrix(numbers.coefficients))
         if np.isfinite(A.data).all():
             # The field of a process whose mean has flat variables comes after those.
-            columns = {one: A[:, own] for one, own in zip(flat, system.unknowns, strict=False)}
+            columns = {one: A[:, own] for one, own in zip(flat, system.latents, strict=False)}
             _check_directions(columns, *np.repeat([up, down], numbers.offset.shape[1], axis=1))
         return
 

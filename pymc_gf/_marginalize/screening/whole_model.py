@@ -12,7 +12,7 @@ from .missing import check_finite_data
 from .named_dims import with_plain_tensors
 
 
-def readable_model(model: pm.Model) -> pm.Model:
+def screened_model(model: pm.Model) -> pm.Model:
     """Return `model`, or a stand-in with the same names and posterior. Refuse one that has none.
 
     The stand-in has plain tensors for those of `pymc.dims`, and transforms for linear bounds.

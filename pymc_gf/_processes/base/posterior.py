@@ -8,7 +8,7 @@ from pytensor.graph.traversal import ancestors
 from rich.console import Console
 from rich.progress import track
 
-from ..._graph.tools.evaluate import interpret, unknowns
+from ..._graph.tools.evaluate import free_inputs, interpret
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_number
@@ -80,7 +80,7 @@ class Evaluator:
         known = [variable for variable in variables if variable.name in names]
         needed = set(ancestors(outputs, blockers=known))
         given = [variable for variable in known if variable in needed]
-        if missing := unknowns(outputs, [*given, *symbols]):
+        if missing := free_inputs(outputs, [*given, *symbols]):
             # Only the nearest are listed: their own parents are not needed once they are given.
             nearest = set(ancestors(outputs, blockers=[*given, *missing])) & set(missing)
             listed = ", ".join(sorted(str(variable.name or variable) for variable in nearest))

@@ -23,7 +23,7 @@ from ..._algebra.chebyshev.extension import (
 )
 from ..._graph.ops.factor import as_batch, from_batch
 from ..._graph.ops.mesh import Cosine, Reaches, Trace, Traces
-from ..._graph.tools.evaluate import QUICK, interpret, unknowns
+from ..._graph.tools.evaluate import QUICK, free_inputs, interpret
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
 from ..._numerics.memory import require
@@ -240,7 +240,7 @@ def parameter_range(
                 f"`bounds` has {variable!r}: {pair!r}. Its keys are the variables in the spectrum, "
                 "not their names, and its values are pairs (low, high)."
             )
-    drawn = unknowns([output], [*symbols, *bounds])
+    drawn = free_inputs([output], [*symbols, *bounds])
     corners = list(itertools.product(*bounds.values()))
     if not drawn:
         return list(bounds), corners

@@ -11,7 +11,7 @@ from scipy import sparse
 from ... import spectra
 from ..._factorize.covariance import apply_to_columns
 from ..._graph import inputs
-from ..._graph.tools.evaluate import interpret, present_value, unknowns
+from ..._graph.tools.evaluate import free_inputs, interpret, present_value
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_draws, check_number
@@ -227,7 +227,7 @@ class MeshField(MeshProcess):
     def _with_numbers(self, method: str, batch: Floats) -> Floats:
         """Apply a method of the root to vectors in the domain's order."""
         if method not in self._functions:
-            if unknowns((root := self._root()).parameters):
+            if free_inputs((root := self._root()).parameters):
                 raise ValueError("This needs fixed numbers. For model variables, use `prior`.")
             found = getattr(root, method)(symbol := pt.dmatrix(), *root.parameters)
             self._functions[method] = interpret([symbol], [found])

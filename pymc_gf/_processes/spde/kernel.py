@@ -13,7 +13,7 @@ from pytensor.graph.basic import Constant
 from ... import spectra
 from ..._engine.parts.base import Part
 from ..._engine.parts.mesh import MOST_POWER, Laplacian, MeshPart
-from ..._engine.sums import Reading
+from ..._engine.sums import Projector
 from ..._graph.gaussian.bases import Basis
 from ..._graph.gaussian.part_kernel import AtDraws, Coarseness, PartKernel
 from ..._graph.ops.markov_terms import MarkovTerms, markov_terms
@@ -44,11 +44,11 @@ class Vertices(Basis):
         pieces = None if domain.pieces is None else domain.pieces.of_vertex
         return MeshPart(Laplacian(domain.S, domain.root, domain.places, pieces), self.fields)
 
-    def reading(self, points: Points) -> Reading:
+    def reading(self, points: Points) -> Projector:
         corners = np.hstack([points.corners + i * self.domain.n for i in range(self.fields)])
-        return Reading(self.part(), corners, np.tile(points.weights, self.fields))
+        return Projector(self.part(), corners, np.tile(points.weights, self.fields))
 
-    def read(self, places: Floats) -> Reading:
+    def read(self, places: Floats) -> Projector:
         domain, roles = self.domain, places[:, -1]
         blocks = np.split(places[:, : domain.width], np.flatnonzero(np.diff(roles)) + 1)
         found = zip(*map(domain.locate_rows, blocks), strict=True)

@@ -13,7 +13,7 @@ from scipy import stats
 from support import check_gradients, posterior, value_of
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 from pymc_gf._processes.spde.kernel import MeshKernel
 from pymc_gf.spectra import Matern
 
@@ -124,11 +124,11 @@ def observed(eta, nu=1.0):
 
 @pytest.mark.parametrize("eta", [1e-6, 1e6])
 def test_a_field_that_is_read_two_percent_off_is_refused(eta, monkeypatch):
-    assert read_model(observed(eta)).integrated == ["f_rotated_"]
+    assert marginalize_model(observed(eta)).integrated == ["f_rotated_"]
     values = MeshKernel.values
     monkeypatch.setattr(MeshKernel, "values", lambda self, size: values(self, 1.02 * size))
     with pytest.raises(RuntimeError, match="misread"):
-        read_model(observed(eta))
+        marginalize_model(observed(eta))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from support import QUICK, check_draws, check_gradients, posterior, value_of
 from support.laplace import check_gradient, check_reading, mode_at, point_of
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 from pymc_gf._processes.base.records import substitute
 
 MESH, LS, P = gf.Mesh.rectangle([0, 0], [1, 1], 12), 0.35, 0.4
@@ -113,7 +113,7 @@ def test_the_prior_has_the_dense_density_and_exact_gradients(kind, centred):
         return graph_replace(model.logp(), dict(zip(model.value_vars, values, strict=True)))
 
     check_gradients(logp, *POINT.values(), value)
-    latent, total = read_model(model), AT @ exact @ AT.T + 0.25 * np.eye(len(X))
+    latent, total = marginalize_model(model), AT @ exact @ AT.T + 0.25 * np.eye(len(X))
     expected = stats.multivariate_normal(cov=total).logpdf(Y) + log_prior(model)
     assert mode_at(latent, POINT)[1] == pytest.approx(expected)
     check_gradient(latent, point_of(model, latent))

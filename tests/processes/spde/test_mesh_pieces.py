@@ -10,7 +10,7 @@ from scipy import stats
 from support import check_gradients, value_of
 
 import pymc_gf as gf
-from pymc_gf._marginalize import read_model
+from pymc_gf._marginalize import marginalize_model
 from pymc_gf.spectra import Matern
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
@@ -138,4 +138,4 @@ def test_the_reader_takes_the_field_as_the_model_has_it(nu, settings):
         f = gf.MeshField(MESH, Matern(pm.LogNormal("ls", -1, 0.2), nu)).prior("f", **settings)
         pm.Normal("y", f, 0.7, observed=[Y, -Y])
     # It raises an error unless its own prior agrees with the model's.
-    assert read_model(model).integrated == ["f_rotated_"]
+    assert marginalize_model(model).integrated == ["f_rotated_"]
