@@ -5,7 +5,6 @@ from importlib.metadata import version as _version
 from . import cov, estimate, likelihoods, ops, plot, priors, spectra, wavelets
 from ._answers.predict.api import predict
 from ._answers.validation.api import cross_validate
-from ._cluster.marginal import Marginal
 from ._factorize.components import sparse_pca
 from ._factorize.covariance import Factorization, factorize
 from ._factorize.precision import PrecisionFactorization, factorize_precision
@@ -21,6 +20,7 @@ from ._processes.accuracy.report import Check
 from ._processes.base.tweedie import Tweedie
 from ._processes.laplace import Laplace
 from ._processes.latent import Latent
+from ._processes.marginal import Marginal
 from ._processes.spde.field import MeshField
 from ._processes.spde.point_pattern import point_pattern
 from ._processes.spde.shaping import stretch

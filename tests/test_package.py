@@ -19,8 +19,8 @@ ROOT = Path(gf.__file__).parent
 ON_ARRAYS = ["_numerics", "_geometry", "_algebra", "_methods", "_engine"]
 LAYERS = [
     *ON_ARRAYS,
-    *["_graph", "cov", "spectra", "likelihoods", "priors", "_mesh", "_factorize", "_processes"],
-    *["_cluster", "_marginalize", "_fit", "_answers"],
+    *["_graph", "cov", "spectra", "likelihoods", "priors", "_mesh", "_factorize", "_cluster"],
+    *["_processes", "_marginalize", "_fit", "_answers"],
     *["ops", "wavelets", "estimate", "_plots", "plot"],
 ]
 MOST_FILES = 16

@@ -7,5 +7,5 @@
 | `shard` | the workers | One shard's plan, its share of the density, and its gradient |
 | `spread`, `evaluation` | the client | The futures of the table and of the shards |
 | `nearby` | both | The data near new points |
-| `ops`, `marginal` | the client | The density in a graph, and the process |
+| `ops` | the client | The density in a graph |
 """

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import linalg
 
 from .._numerics.jit import Floats
-from .._processes.base.workers import task_key
 from . import table
 from .recipe import Recipe
 
@@ -22,6 +21,10 @@ _NO_CLIENT = (
     ". With `pm.sample`, pass `cores=1`."
 )
 _by_key: "weakref.WeakValueDictionary[str, Spread]" = weakref.WeakValueDictionary()
+
+
+def task_key(name: str) -> str:
+    return f"pymc_gf{name}-{uuid.uuid4().hex}"
 
 
 class Session:

@@ -22,10 +22,10 @@ from .._processes.base.distributions import ConditionalRV
 from .._processes.base.posterior import Evaluator, points_of
 from .._processes.base.records import Scope
 from .._processes.base.traces import Trace
+from .._processes.kernel_process import KernelProcess
 from .._processes.kriging.conditional import Basis
 from .._processes.kriging.conditioning import Target, joint_gaussian, white_at_new
 from .._processes.marginal import Marginal
-from .._processes.process import Process
 from .._processes.spde.kernel import MeshKernel
 from .._processes.spde.prior import MeshPrior
 from .._processes.spde.process import MeshProcess
@@ -87,7 +87,7 @@ class _Fields(NamedTuple):
     summands: Sequence[Any]  #: The kernels of `new`.
 
 
-def _of_process(gp: Process, trace: Trace, white: Tensor, noise: Tensor) -> _Fields:
+def _of_process(gp: KernelProcess, trace: Trace, white: Tensor, noise: Tensor) -> _Fields:
     basis = gp._basis(trace=trace)
     X, X_now = inputs.coordinates(basis.evidence.X)
     summands = [basis.evidence.cov_func, basis.evidence.noise]
@@ -108,10 +108,10 @@ def _of_mesh_prior(prior: MeshPrior, noise: Tensor) -> _Fields:
     return _Fields(X_now, record.scope, shown, new, root.domain.n, [prior.kernel])
 
 
-def _with_distances(gp: Any) -> Process | MeshPrior:
+def _with_distances(gp: Any) -> KernelProcess | MeshPrior:
     """Return what made the last variable of `gp`, if its places have distances."""
-    gp = gp._used()[-1] if isinstance(gp, MeshProcess) else gp
-    if not isinstance(gp, Process | MeshPrior):
+    gp = gp._recorders()[-1] if isinstance(gp, MeshProcess) else gp
+    if not isinstance(gp, KernelProcess | MeshPrior):
         raise TypeError(
             f"`gp` is of type {type(gp).__name__}. Give a `gf.Marginal`, `gf.Latent`, `gf.Laplace` "
             "or `gf.MeshField` that has been used in a model."

@@ -1,6 +1,5 @@
 """A Gaussian process under a likelihood that is not Gaussian, with the field integrated out."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,8 +34,8 @@ from .base.distributions import (
 from .base.means import mean_at
 from .base.posterior import Evaluator
 from .base.records import Record
+from .integrated import Integrated
 from .kriging.conditioning import Evidence
-from .marginal import Integrated
 from .recorder import Conditioned
 from .row_likelihood import check_rows, row_function
 
@@ -230,41 +229,6 @@ class Laplace(Integrated):
         given = LikelihoodData(*data.given, likelihood)
         self._record(variable, X, given, jitter_for(jitter, self.cov_func, data.X))
         return variable
-
-    def conditional(
-        self,
-        name: str,
-        Xnew: Any,
-        given: Mapping[str, Any] | None = None,
-        jitter: float | None = None,
-        **kwargs: Any,
-    ) -> Tensor:
-        """Add the field at new points, from the Gaussian at the mode.
-
-        Parameters
-        ----------
-        name : str
-        Xnew : array_like or pm.Data, shape (m, d)
-            Give `X` itself for draws of the field at the data.
-        given : dict, optional
-            As in `Marginal.conditional`, with ``"likelihood"`` in place of ``"sigma"``.
-        jitter : float, optional
-            By default, the one that was fitted.
-        **kwargs
-            Passed to the variable.
-
-        Returns
-        -------
-        tensor, shape (m,)
-
-        Examples
-        --------
-        After the example of `Laplace`:
-
-        >>> with model:
-        ...     rate = pm.Deterministic("rate", pm.math.exp(gp.conditional("f", X)))
-        """
-        return self._conditional(name, Xnew, False, given, jitter, kwargs)
 
     def pseudo_observations(self, point: Any = None) -> tuple[Floats, Floats]:
         r"""Return Gaussian data that stand in for the real ones, for `Latent.prior`.

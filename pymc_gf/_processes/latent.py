@@ -19,7 +19,6 @@ from .._graph.kernels import adapter
 from .._graph.kernels.degrees import for_kernel
 from .._graph.tools.evaluate import present_value
 from .._graph.tools.tensors import Tensor
-from .._methods.method import Method
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
@@ -32,15 +31,15 @@ from .base.records import Record
 from .base.stored import NOISE_SUFFIX, anchored, white_noise
 from .base.traces import Trace, fields_of
 from .base.whitened import Pseudo, check_pseudo_observations, whitened_field
+from .kernel_process import KernelProcess
 from .kriging.conditional import Basis
 from .kriging.conditioning import Evidence
-from .process import Process
-from .recorder import Conditioned
+from .recorder import Conditioned, Query
 from .stacked import Sites, StackPredictor, add_stack, conditional_stack
-from .stacks.stacking import Stacking, refuse_index
+from .stacks.stacking import Stacking, refuse_index, require_diag
 
 
-class Latent(Process):
+class Latent(KernelProcess):
     r"""A Gaussian process prior: `pm.gp.Latent` for many points.
 
     .. math:: f \sim N\bigl(m(X),\; K(X, X)\bigr)
@@ -265,98 +264,51 @@ class Latent(Process):
                 "Build the model in the order of the fit."
             )
 
-    def _unmixed(self, basis: Basis, Xnew: Any, pred_noise: bool) -> "Latent":
-        """Check new points for a stack. Return the process of its independent fields."""
-        self._new_points(basis, self._target(pred_noise), Xnew)
-        return Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
+    def _unmixed(self, basis: Basis, query: Query) -> tuple["Latent", Any]:
+        """Check new points for a stack. Return the process of its independent fields, and them."""
+        self._new_points(basis, self._target(query.pred_noise), query.Xnew)
+        process = Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
+        return process, for_kernel(query.Xnew, self.cov_func)
 
     def _chosen_predictor(
-        self,
-        basis: Basis,
-        Xnew: Any,
-        pred_noise: bool,
-        typical: Mapping[str, Any],
-        method: Method | None,
-        index: Any,
-        diag: bool,
+        self, basis: Basis, query: Query, typical: Mapping[str, Any], diag: bool
     ) -> Any:
         if not isinstance(basis.data, StackData):
-            return super()._chosen_predictor(basis, Xnew, pred_noise, typical, method, index, diag)
-        if not diag:
-            raise ValueError("For a stack, pass `diag=True`. `conditional` gives joint draws.")
-        process, stacking = self._unmixed(basis, Xnew, pred_noise), basis.data.stacking
-        Xnew = for_kernel(Xnew, self.cov_func)
-        unmixed = process._predictor(basis, Xnew, pred_noise, typical, method)
-        choice = stacking.choose(index, len(unmixed.points))
+            return super()._chosen_predictor(basis, query, typical, diag)
+        require_diag(diag)
+        (process, Xnew), stacking = self._unmixed(basis, query), basis.data.stacking
+        unmixed = process._predictor(basis, Xnew, query.pred_noise, typical, query.method)
+        choice = stacking.choose(query.index, len(unmixed.points))
         return StackPredictor(unmixed, self, Xnew, stacking, choice, basis.scope, list(typical))
 
-    def _conditional(
-        self,
-        name: str,
-        Xnew: Any,
-        pred_noise: bool,
-        given: Any,
-        jitter: Any,
-        kwargs: dict[str, Any],
-    ) -> Tensor:
-        basis, target = self._basis(given, jitter), self._target(pred_noise)
-        index, kwargs = kwargs.get("index"), {k: v for k, v in kwargs.items() if k != "index"}
+    def _conditional(self, name: str, query: Query, kwargs: dict[str, Any]) -> Tensor:
+        basis, target = self._basis(query.given, query.jitter), self._target(query.pred_noise)
         if not isinstance(basis.data, StackData):
-            refuse_index(index)
-            return self._conditional_on(basis, name, Xnew, target, kwargs)
-        process = self._unmixed(basis, Xnew, pred_noise)
-        Xnew = for_kernel(Xnew, self.cov_func)
+            refuse_index(query.index)
+            return self._conditional_on(basis, name, query.Xnew, target, kwargs)
+        process, Xnew = self._unmixed(basis, query)
 
         def kriged_at(label: str, X: Any) -> Tensor:
             return process._conditional_on(basis, label, X, target, {})
 
         field = conditional_stack(
-            name, Xnew, self.mean_func, process, basis, index, kriged_at, kwargs
+            name, Xnew, self.mean_func, process, basis, query.index, kriged_at, kwargs
         )
         return tagged(field, Xnew)
 
-    def conditional(
+    # Calls of `pm.gp.Latent.conditional` must work as they are, and it has `given` in third place.
+    def conditional(  # type: ignore[override]
         self,
         name: str,
-        Xnew: Any,
+        Xnew: Any = None,
         given: Mapping[str, Any] | None = None,
         jitter: float | None = None,
         *,
+        pred_noise: bool = False,
         index: Any = None,
         **kwargs: Any,
     ) -> Tensor:
-        r"""Add the field at new points, :math:`f_* \mid f`, to the model.
-
-        Parameters
-        ----------
-        name : str
-        Xnew : array_like or pm.Data, shape (m, d)
-        given : dict, optional
-            To predict one summand of a sum of processes, give the sum as ``"gp"``. To condition
-            on other values, give ``"X"`` and ``"f"``.
-        jitter : float, optional
-            By default, the one that was fitted.
-        index : array_like of int or pm.Data, shape (m,), optional
-            For a stack, the field that each point reads. It may be one that no row read, or lie
-            beyond `n_outputs`: a forecast. Without it, the result has shape ``(n_outputs, m)``.
-        **kwargs
-            Passed to the variable.
-
-        Returns
-        -------
-        tensor, shape (m,) or (n_outputs, m)
-
-        Examples
-        --------
-        After the example of `Latent`:
-
-        >>> with model:
-        ...     _ = gp.conditional("f_new", Xnew)
-        ...     new = pm.sample_posterior_predictive(idata, var_names=["f_new"], progressbar=False)
-        >>> new.posterior_predictive["f_new"].shape
-        (2, 50, 10)
-        """
-        return self._conditional(name, Xnew, False, given, jitter, kwargs | {"index": index})
+        return super().conditional(name, Xnew, pred_noise, given, jitter, index=index, **kwargs)
 
 
 def _stored_sites(record: Record, rows: Ints, count: int, trace: Trace) -> Ints:

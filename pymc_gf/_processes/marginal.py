@@ -2,15 +2,12 @@
 
 import functools
 import warnings
-from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from .._graph import inputs
 from .._graph.gaussian.assembly import assemble
-from .._graph.gaussian.base import Gaussian
 from .._graph.gaussian.jitter import jitter_for, warn_if_large
 from .._graph.inputs.observed import Observed
 from .._graph.kernels.degrees import for_kernel
@@ -21,66 +18,12 @@ from .accuracy.probe import probed
 from .base.data import GaussianData
 from .base.distributions import Field
 from .base.means import mean_at
-from .base.posterior import Evaluator
 from .base.records import Record, all_rows
+from .integrated import Integrated
+from .kernel_process import ZERO_COV, ZERO_MEAN
 from .kriging.conditioning import Evidence
-from .kriging.leave_one_out import add_log_likelihood
-from .process import ZERO_COV, ZERO_MEAN, Process
+from .on_cluster import OnCluster
 from .recorder import Conditioned
-
-
-class Integrated(Process):
-    """A process whose field is integrated out of an observed variable."""
-
-    _conditioned_by = "marginal_likelihood"
-
-    y = Conditioned()
-
-    @abstractmethod
-    def _leave_one_out(self, record: Record) -> Tensor:
-        """Return the log density of each observation, given all the others."""
-
-    def _covariance(self, record: Record, method: Method) -> Gaussian:
-        """Return the Gaussian that a recorded variable would have under this `method`."""
-        return self._gaussian(record, method)[0]
-
-    def log_likelihood(
-        self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
-    ) -> Any:
-        r"""Add :math:`\log p(y_i \mid y_{-i}, \theta)` to `idata`, for `az.loo` and `az.compare`.
-
-        `pm.compute_log_likelihood` gives one joint density, of which nothing can be left out.
-        For `Marginal` these values are exact: with :math:`P = \Sigma^{-1}`, the other data predict
-        :math:`y_i` with variance :math:`1 / P_{ii}` and error :math:`[P (y - m)]_i / P_{ii}`.
-        For `Laplace`, the likelihood is averaged over that prediction from the pseudo-data.
-
-        Parameters
-        ----------
-        idata
-            What the sampler returned. Its ``log_likelihood`` gains shape ``(chain, draw, n)``,
-            for each variable that this process made, with the rows in the order of the fit.
-        overwrite : bool, default False
-            Replace values that it has for this variable.
-        progressbar : bool, default True
-
-        Returns
-        -------
-        idata
-
-        Examples
-        --------
-        After the example of `Marginal`:
-
-        >>> gp.log_likelihood(idata, progressbar=False).log_likelihood["y"].shape
-        (2, 50, 300)
-        """
-        trace = self._trace(idata)
-        for record in trace.as_fitted(self._all_fitted()):
-            evaluator = Evaluator(
-                [self._leave_one_out(record)], record.scope, list(trace.posterior)
-            )
-            add_log_likelihood(evaluator, record, trace, idata, overwrite, progressbar)
-        return idata
 
 
 class Marginal(Integrated):
@@ -113,9 +56,6 @@ class Marginal(Integrated):
 
     _data_type = GaussianData
 
-    #: The subclass whose density is on a cluster. It enters itself here.
-    _on_cluster: ClassVar[type["Marginal"]]
-
     sigma = Conditioned()
 
     def __init__(
@@ -133,7 +73,7 @@ class Marginal(Integrated):
     # The wrapping lets `help` and the manual show the real arguments.
     @functools.wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
-        return super().__new__(cls._on_cluster if cls is Marginal and client is not None else cls)
+        return super().__new__(ClusterMarginal if cls is Marginal and client is not None else cls)
 
     def _observe(self, whole: Any, data: GaussianData, jitter: Any) -> Evidence:
         rows = Observed(data.X, data.y)
@@ -209,45 +149,6 @@ class Marginal(Integrated):
         self._record(variable, X, GaussianData(points, y, sigma), variance)
         return variable
 
-    def conditional(
-        self,
-        name: str,
-        Xnew: Any,
-        pred_noise: bool = False,
-        given: Mapping[str, Any] | None = None,
-        jitter: float | None = None,
-        **kwargs: Any,
-    ) -> Tensor:
-        r"""Add the field at new points given the data, :math:`f_* \mid y`, to the model.
 
-        Its draws are joint across the points, and no ``(m, m)`` or ``(n, m)`` array is formed.
-
-        Parameters
-        ----------
-        name : str
-        Xnew : array_like or pm.Data, shape (m, d)
-        pred_noise : bool, default False
-            Include the observation noise.
-        given : dict, optional
-            To predict one summand of a sum of processes, give the sum as ``"gp"``. To condition
-            on other data, give ``"X"``, ``"y"`` and ``"sigma"``.
-        jitter : float, optional
-            By default, the one that was fitted.
-        **kwargs
-            Passed to the variable.
-
-        Returns
-        -------
-        tensor, shape (m,) or (replicates, m)
-
-        Examples
-        --------
-        After the example of `Marginal`:
-
-        >>> with model:
-        ...     _ = gp.conditional("f_new", Xnew)
-        ...     new = pm.sample_posterior_predictive(idata, var_names=["f_new"], progressbar=False)
-        >>> new.posterior_predictive["f_new"].shape
-        (2, 50, 10)
-        """
-        return self._conditional(name, Xnew, pred_noise, given, jitter, kwargs)
+class ClusterMarginal(OnCluster, Marginal):
+    """What `Marginal` returns if it is given a `client`."""

@@ -1,22 +1,50 @@
-"""What remembers the variables that it has added to models."""
+"""What remembers the variables that it has added to models, and predicts from them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import xarray as xr
 
 from .._graph.inputs.labelled import labelled, system_of, tagged
 from .._graph.inputs.systems import require_same_system
 from .._graph.tools.tensors import Tensor
+from .._methods.method import Method
+from .._numerics.jit import Floats
 from .._numerics.settings import check_number
-from .accuracy.checks import Effort
+from .accuracy.checks import FULL, Effort
 from .accuracy.report import Check
 from .base.data import Data
-from .base.posterior import points_of, posterior_of
+from .base.posterior import Point, points_of, posterior_of
 from .base.provenance import add_constants
 from .base.records import Record, Scope, all_rows, enclosing_model
+from .base.traces import Trace
+from .kriging.average import Draws
 
 _LEAST_DRAWS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """What a prediction is asked for, under the names of the arguments of `Process`."""
+
+    Xnew: Any
+    pred_noise: bool = False
+    given: Mapping[str, Any] | None = None
+    jitter: float | None = None
+    index: Any = None
+    method: Method | None = None
+    model: Any = None
+
+
+class Averaging(NamedTuple):
+    """How a prediction is averaged over a posterior: the last arguments of `predict_over`."""
+
+    draws: Draws
+    random_seed: Any
+    progressbar: bool
+    client: Any
 
 
 class Conditioned:
@@ -49,14 +77,30 @@ class Recorder(ABC):
         self._assigned: dict[str, Any] = {}
 
     @abstractmethod
-    def _measure(
-        self, records: Sequence[Record], points: list[dict[str, Any]], effort: Effort
-    ) -> Check:
+    def _measure(self, records: Sequence[Record], points: list[Point], effort: Effort) -> Check:
         """Check the approximation behind some of its `records`, at `points` of a posterior."""
 
     @abstractmethod
     def _mesh_kernels(self) -> list[Any]:
         """Return the kernels of its fields on meshes."""
+
+    @abstractmethod
+    def _conditional(self, name: str, query: Query, kwargs: dict[str, Any]) -> Tensor:
+        """Add the field at the new points to the enclosing model."""
+
+    @abstractmethod
+    def _moments(self, query: Query, point: Mapping[str, Any], diag: bool) -> tuple[Floats, Floats]:
+        """Return the mean at the new points, and the variance or the covariance."""
+
+    @abstractmethod
+    def _average(self, query: Query, idata: Any, averaging: Averaging) -> xr.Dataset:
+        """Return the mean and sd at the new points, over the posterior."""
+
+    def _check(
+        self, trace: Trace, points: list[Point], Xnew: Any, finer: Method | None, shown: bool
+    ) -> Check:
+        """Check all its variables in the model at hand, with full effort."""
+        return self._measure(self._all_fitted(), points, FULL)
 
     def _record(self, variable: Tensor, X: Any, data: Data, jitter: Tensor, **more: Any) -> None:
         """Note a `variable` that was just added to the enclosing model, at the places `X`."""
@@ -84,14 +128,14 @@ class Recorder(ABC):
             model = last.scope.model
         return [record.within(model) for record in records if record.is_in(model)]
 
-    def _all_fitted(self) -> list[Record]:
+    def _all_fitted(self, model: Any = None) -> list[Record]:
         """Return what `_fitted` does, which must be something."""
-        if records := self._fitted():
+        if records := self._fitted(model):
             return records
         raise AttributeError(f"The process has no variable. Call `{self._conditioned_by}` first.")
 
 
-def points_to_check(idata: Any, draws: int, random_seed: Any) -> list[dict[str, Any]]:
+def points_to_check(idata: Any, draws: int, random_seed: Any) -> list[Point]:
     """Return a random choice of `draws` of the posterior, which must be enough for a check."""
     check_number("draws", draws, _LEAST_DRAWS, whole=True)
     posterior = posterior_of(idata)

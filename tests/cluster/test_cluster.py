@@ -5,6 +5,7 @@ import threading
 
 import cloudpickle
 import dask.array as da
+import geopandas
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -308,3 +309,23 @@ def test_a_pickled_model_says_how_to_attach_a_client(client, monkeypatch):
 def test_what_a_cluster_cannot_do_is_refused(client, settings, remedy):
     with pytest.raises((ValueError, TypeError), match=remedy):
         build(**dict(method=gf.HMatrix(), client=client) | settings)
+
+
+def test_places_in_degrees_are_refused(client):
+    def frame(crs):
+        return geopandas.GeoSeries.from_xy(*X[:, :2].T, crs=crs)
+
+    def planar(ls):
+        return pm.gp.cov.Matern32(2, ls=ls)
+
+    degrees = {"lat": np.linspace(40, 41, 40), "lon": np.linspace(0, 1, 100)}
+    grid = xr.DataArray(da.from_array(Y.reshape(40, 100), chunks=20), degrees)
+    for places, y in ((frame(4326), Y), (grid, grid)):
+        with pytest.raises(ValueError, match="in degrees, which are no plane"):
+            build(gf.HMatrix(), client, places, y, kernel=planar)
+    _, gp = build(gf.HMatrix(), client, X[:, :2], kernel=planar)
+    point = {"ls": 0.1, "eta": 1.0, "sigma": SIGMA}
+    with pytest.raises(ValueError, match="in degrees, which are no plane"):
+        gp.predict(frame(4326)[:5], point)
+    with pytest.raises(ValueError, match="in degrees, which are no plane"):
+        gp.predict_posterior(posterior(**{name: [one] for name, one in point.items()}), grid)

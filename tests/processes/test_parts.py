@@ -145,8 +145,7 @@ def test_marginal(part):
     check_draws(draws[1], mean, spread + SIGMA**2 * np.eye(len(XNEW)))
 
     mean, spread = krige(covariance, own[N:, :N], own[N:, N:], y)
-    variances = {} if isinstance(summand, gf.MeshField) else {"diag": True}
-    found, variance = summand.predict(XNEW, given={"gp": gp}, **variances)
+    found, variance = summand.predict(XNEW, given={"gp": gp}, diag=True)
     np.testing.assert_allclose(found, mean, atol=0.01)
     np.testing.assert_allclose(variance, spread.diagonal(), rtol=0.03)
 

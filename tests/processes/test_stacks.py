@@ -191,10 +191,9 @@ def test_gaps_and_forecasts_follow_the_dense_conditional(kind, across):
     between = dense(kind, across, XNEW, index, *known)
     weights = linalg.solve(dense(kind, across, *known), between.T).T
     mean, spread = weights @ values, dense(kind, across, XNEW, index) - weights @ between.T
-    settings = {} if isinstance(process, gf.MeshField) else {"diag": True}
-    found = process.predict(XNEW, point, index=index, **settings)
+    found = process.predict(XNEW, point, diag=True, index=index)
     np.testing.assert_allclose(found, [mean, spread.diagonal()], atol=2e-3)
-    every = process.predict(XNEW, point, **settings)
+    every = process.predict(XNEW, point, diag=True)
     within = np.flatnonzero(index < T)
     np.testing.assert_allclose(
         np.array(every)[:, index[within], within], np.array(found)[:, within]

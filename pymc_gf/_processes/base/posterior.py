@@ -15,6 +15,8 @@ from ..._numerics.settings import check_number
 from .records import Scope
 
 T = TypeVar("T")
+#: One value of each variable, by name.
+Point = dict[str, Any]
 
 
 def posterior_of(idata: Any) -> Any:
@@ -42,7 +44,7 @@ def check_point(point: Any) -> Mapping[str, Any]:
 
 def points_of(
     posterior: Any, names: Iterable[str], draws: int | None = None, random_seed: Any = None
-) -> list[dict[str, Any]]:
+) -> list[Point]:
     """Return the values of these variables at all draws, or at a random choice of `draws`."""
     chosen = np.arange(posterior.sizes["chain"] * posterior.sizes["draw"])
     if draws is not None:
@@ -93,7 +95,7 @@ class Evaluator:
     def __call__(self, point: Mapping[str, Any], *symbols: Floats) -> list[Floats]:
         return self._function(*symbols, *(np.asarray(point[name]) for name in self.names))
 
-    def over(self, points: list[dict[str, Any]], label: str, shown: bool) -> Iterator[list[Floats]]:
+    def over(self, points: list[Point], label: str, shown: bool) -> Iterator[list[Floats]]:
         """Yield the outputs at each point. A draw that repeats the last costs nothing."""
         last: Any = None
         for point in with_progress(points, len(points), label, shown):

@@ -1,12 +1,13 @@
 """Work that is spread over a Dask client."""
 
 import itertools
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import cloudpickle
+
+from ..._cluster.spread import task_key
 
 
 def check_client(client: Any) -> None:
@@ -37,7 +38,3 @@ def in_order(
             running.extend(itertools.islice(futures, 1))
     finally:
         client.cancel([*running, common])
-
-
-def task_key(name: str) -> str:
-    return f"pymc_gf{name}-{uuid.uuid4().hex}"

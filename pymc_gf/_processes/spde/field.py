@@ -153,7 +153,7 @@ class MeshField(MeshProcess):
         """The degree of the series, or zero without one. A draw costs so many sparse products."""
         return root.expansion.degree if isinstance(root := self._root(), SeriesRoot) else 0
 
-    def prior(  # type: ignore[override]
+    def prior(
         self,
         name: str,
         X: Any = None,

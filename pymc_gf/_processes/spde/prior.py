@@ -17,7 +17,7 @@ from ..._engine.posterior import Posterior
 from ..._engine.sums import Sum, Term
 from ..._engine.system import Priors
 from ..._graph import inputs
-from ..._graph.inputs.labelled import labelled, require_system, tagged, with_labels
+from ..._graph.inputs.labelled import labelled, require_system, tagged
 from ..._graph.ops.mesh import reported
 from ..._graph.tools.evaluate import interpret
 from ..._graph.tools.tensors import Tensor, as_float64, pack, solve_lower
@@ -27,13 +27,13 @@ from ..accuracy.checks import Effort, effect_of, values_at
 from ..accuracy.report import Check, MeshEffect
 from ..base.distributions import as_logp
 from ..base.means import mean_at, refuse_by_row
-from ..base.posterior import Evaluator, check_point
+from ..base.posterior import Evaluator, Point
 from ..base.records import Record, Scope
 from ..base.stored import white_noise
 from ..base.traces import Trace
 from ..kriging.average import count_of, predict_over
-from ..recorder import Recorder
-from ..stacks.stacking import Choice, Stacking, refuse_index
+from ..recorder import Averaging, Query, Recorder
+from ..stacks.stacking import Choice, Stacking, refuse_index, require_diag
 from .domain import Points
 from .kernel import MeshKernel, Vertices
 from .roots import Root, SeriesRoot, log_density
@@ -169,11 +169,11 @@ class MeshPrior(Recorder):
         around = vertices[..., corners] if choice is None else choice.pick(vertices, corners)
         return (around * weights).sum(axis=-1)
 
-    def _for_new(self, Xnew: Any, pred_noise: bool, index: Any) -> tuple[Record, Choice | None]:
+    def _for_new(self, query: Query) -> tuple[Record, Choice | None]:
         """Return the last field, and what the new points read of it if it is a stack."""
-        if pred_noise:
+        if query.pred_noise:
             raise ValueError("`pred_noise` needs `marginal_likelihood` with one `sigma` for all.")
-        *earlier, record = self._all_fitted()
+        Xnew, (*earlier, record) = query.Xnew, self._all_fitted(query.model)
         if earlier:
             names = ", ".join(repr(one.name) for one in (*earlier, record))
             raise ValueError(
@@ -186,9 +186,9 @@ class MeshPrior(Recorder):
         refuse_by_row([self.mean_func], inputs.coordinates(record.data.X)[1], Xnew_now)
         self.kernel.warn_if_coarse(Xnew_now, "Xnew")
         if (stacking := record.stacking) is None:
-            refuse_index(index)
+            refuse_index(query.index)
             return record, None
-        return record, stacking.choose(index, count)
+        return record, stacking.choose(query.index, count)
 
     def _at_new(self, record: Record, Xnew: Any, choice: Choice | None, fresh: Any) -> Tensor:
         vertices, Xnew = record.data_as(MeshData).vertices, record.scope.carry(Xnew)
@@ -196,8 +196,8 @@ class MeshPrior(Recorder):
             vertices = record.stacking.extend(vertices, choice.added, fresh)
         return self._mean(Xnew, choice) + self._read(vertices, Xnew, "Xnew", choice)
 
-    def conditional(self, name: str, Xnew: Any, pred_noise: bool, index: Any, **kwargs: Any) -> Any:
-        record, choice = self._for_new(Xnew, pred_noise, index)
+    def _conditional(self, name: str, query: Query, kwargs: dict[str, Any]) -> Tensor:
+        Xnew, (record, choice) = query.Xnew, self._for_new(query)
         root = record.data_as(MeshData).root
         inputs.check_dims(kwargs, len(root.domain.locate(Xnew, "Xnew").corners), "Xnew")
 
@@ -209,10 +209,10 @@ class MeshPrior(Recorder):
         [field] = Scope(pm.modelcontext(None).root, record.scope.source).translate([field])
         return tagged(pm.Deterministic(name, field, **kwargs), Xnew)
 
-    def _predictor(
-        self, Xnew: Any, pred_noise: bool, index: Any, names: list[str]
-    ) -> "_Interpolator":
-        record, choice = self._for_new(Xnew, pred_noise, index)
+    def _predictor(self, query: Query, names: list[str], diag: bool = True) -> "_Interpolator":
+        Xnew, (record, choice) = query.Xnew, self._for_new(query)
+        if choice is not None:
+            require_diag(diag)
         mean = self._at_new(record, Xnew, choice, None)
         if choice is None or record.stacking is None or not len(choice.added):
             return _Interpolator([mean], record.scope, names)
@@ -222,28 +222,26 @@ class MeshPrior(Recorder):
                 f"{why_not}. Draw it with `conditional`."
             )
         left = record.stacking.variances(choice.added)[1][choice.places]
-        outputs = [mean, left[:, None] if index is None else left]
+        outputs = [mean, left[:, None] if query.index is None else left]
         values = pack([self.kernel.values(as_float64(1.0))])
         predictor = _Forecaster([*outputs, values], record.scope, names)
         predictor.basis, predictor.points = self.kernel.basis(), self.kernel.domain.locate(Xnew, "")
         return predictor
 
-    def predict(self, Xnew: Any, point: Any, pred_noise: bool, index: Any) -> tuple[Floats, Floats]:
-        point = check_point(point)
-        return self._predictor(Xnew, pred_noise, index, list(point)).moments(point, slice(None))
+    def _moments(self, query: Query, point: Mapping[str, Any], diag: bool) -> tuple[Floats, Floats]:
+        mean, variance = self._predictor(query, list(point), diag).moments(point, slice(None))
+        if diag:
+            return mean, variance
+        count = mean.shape[-1]
+        memory.require(count**2, f"The covariance of {count} points", "Pass `diag=True`")
+        return mean, np.zeros((count, count))
 
-    def predict_posterior(
-        self, idata: Any, Xnew: Any, *, pred_noise: bool, index: Any, **settings: Any
-    ) -> xr.Dataset:
-        posterior = self._trace(
-            idata, count_of(settings["draws"]), settings["random_seed"]
-        ).posterior
-        predictor = self._predictor(Xnew, pred_noise, index, list(posterior.data_vars))
-        return with_labels(predict_over(predictor, posterior, **settings), Xnew)
+    def _average(self, query: Query, idata: Any, averaging: Averaging) -> xr.Dataset:
+        posterior = self._trace(idata, count_of(averaging.draws), averaging.random_seed).posterior
+        predictor = self._predictor(query, list(posterior.data_vars))
+        return predict_over(predictor, posterior, *averaging)
 
-    def _measure(
-        self, records: Sequence[Record], points: list[dict[str, Any]], effort: Effort
-    ) -> Check:
+    def _measure(self, records: Sequence[Record], points: list[Point], effort: Effort) -> Check:
         effects, log_weights = [], np.zeros(len(points))
         for record in records:
             root, at_draws = record.data_as(MeshData).root, partial(values_at, record.scope, points)

@@ -1,10 +1,9 @@
 """A process that is made of mesh fields alone. It hands each use to the process that suits it."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
-import xarray as xr
 from scipy import sparse
 
 from ..._graph.gaussian.part_kernel import part_kernels
@@ -15,31 +14,29 @@ from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._mesh.systems import with_places
 from ..._methods.dense import Dense
-from ..._numerics.jit import Floats
 from ..._numerics.settings import check_number
 from ...likelihoods import Likelihood
-from ..accuracy.checks import FULL
-from ..accuracy.report import Check
 from ..base.records import enclosing_model
-from ..base.traces import Trace
-from ..kriging.average import Draws
+from ..integrated import Integrated
+from ..kernel_process import KernelProcess
 from ..laplace import Laplace
 from ..latent import Latent
-from ..marginal import Integrated, Marginal
+from ..marginal import Marginal
 from ..process import Process
-from ..recorder import points_to_check
-from ..stacks.stacking import refuse_index
+from ..recorder import Query, Recorder
 from .kernel import MeshKernel
 from .prior import MeshPrior
 
 
-class MeshProcess:
+class MeshProcess(Process):
     """One `MeshField`, or what ``+`` makes of several. All read the same columns of `X`."""
+
+    _diag_by_default = True
 
     def __init__(self, mean_func: Any, kernels: list[MeshKernel]) -> None:
         self.mean_func, self._kernels = mean_func, kernels
         #: What has made its variables, by kind and settings. The last used comes last.
-        self._uses: dict[Any, Process | MeshPrior] = {}
+        self._uses: dict[Any, Recorder] = {}
 
     @property
     def cov_func(self) -> Any:
@@ -51,7 +48,7 @@ class MeshProcess:
         if isinstance(other, MeshProcess):
             mean_func = pm.gp.mean.Add(self.mean_func, other.mean_func)
             return MeshProcess(mean_func, self._kernels + other._kernels)
-        if not isinstance(other, Process):
+        if not isinstance(other, KernelProcess):
             return NotImplemented
         return type(other)(mean_func=self.mean_func, cov_func=self.cov_func) + other
 
@@ -66,24 +63,24 @@ class MeshProcess:
         }
         return found
 
-    def _as(self, kind: type[Process], order: int | None = None) -> Any:
+    def _as(self, kind: type[KernelProcess], order: int | None = None) -> Any:
         kernels = [kernel.with_order(order or kernel.order) for kernel in self._kernels]
         # There is no other kernel, so the method is never used.
         new = kind(mean_func=self.mean_func, cov_func=added(kernels), method=Dense())
         return self._use((kind, *(kernel.order for kernel in kernels)), new)
 
-    def _used(self) -> list[Any]:
-        """Return what has made variables in the enclosing model, or else in the last model used."""
+    def _recorders(self, model: Any = None) -> list[Recorder]:
+        """Return what has made variables in `model` or the enclosing one, or else in the last."""
         uses = [use for use in self._uses.values() if use._records]
         if not uses:
             raise AttributeError(
                 "There is no field yet. Call `prior` or `marginal_likelihood` first."
             )
 
-        def within(model: Any) -> list[Any]:
+        def within(model: Any) -> list[Recorder]:
             return [use for use in uses if any(record.is_in(model) for record in use._records)]
 
-        enclosing = enclosing_model()
+        enclosing = enclosing_model(model)
         return (enclosing and within(enclosing)) or within(uses[-1]._records[-1].scope.model)
 
     def _places(self, X: Any, name: str, strict: bool = True) -> Any:
@@ -105,9 +102,17 @@ class MeshProcess:
                 with_places(domain.mesh.crs, X, name)
         return X
 
-    def prior(self, name: str, X: Any = None, **kwargs: Any) -> Tensor:
+    def prior(
+        self,
+        name: str,
+        X: Any = None,
+        n_outputs: int = 1,
+        reparameterize: bool = True,
+        **kwargs: Any,
+    ) -> Tensor:
         """Add the sum at `X`, or at the vertices, to the model, as `Latent.prior` does."""
-        return self._as(Latent).prior(name, self._places(X, "X"), **kwargs)
+        X = self._places(X, "X")
+        return self._as(Latent).prior(name, X, n_outputs, reparameterize, **kwargs)
 
     def marginal_likelihood(
         self,
@@ -167,11 +172,12 @@ class MeshProcess:
         _require_noise(sigma, Observed(X, y))
         return self._as(Marginal, order).marginal_likelihood(name, X, y, sigma, 0.0, **kwargs)
 
-    def _predicting(self, Xnew: Any, given: Mapping[str, Any] | None) -> tuple[Any, Any, Any]:
-        """Return what predicts, and the `Xnew` and the `given` that it takes."""
-        given = dict(given or {})
+    def _route(self, query: Query) -> tuple[Recorder, Query]:
+        given = dict(query.given or {})
         whole = given.pop("gp", self)
-        *earlier, fitted = whole._used() if isinstance(whole, MeshProcess) else [whole]
+        *earlier, fitted = (
+            whole._recorders(query.model) if isinstance(whole, MeshProcess) else [whole]
+        )
         if earlier:
             names = [repr(one.name) for use in (*earlier, fitted) for one in use._all_fitted()]
             raise ValueError(
@@ -179,132 +185,24 @@ class MeshProcess:
                 "use a `gf.MeshField` of its own for each."
             )
         if isinstance(fitted, MeshPrior):
-            if given or whole is not self:
-                raise ValueError("A field's `prior` fixes it everywhere, so it takes no `given`.")
-            return fitted, Xnew, None
-        if not isinstance(fitted, Process):
+            if given or whole is not self or query.jitter:
+                raise ValueError(
+                    "A field's `prior` fixes it everywhere, so it takes no `given` or `jitter`."
+                )
+            return fitted, query
+        if not isinstance(fitted, KernelProcess):
             raise TypeError("`given['gp']` must be the sum of processes that has the data.")
-        require_system(fitted._all_fitted()[-1].crs, Xnew)
-        Xnew = self._places(Xnew, "Xnew", strict=isinstance(whole, MeshProcess))
+        require_system(fitted._all_fitted(query.model)[-1].crs, query.Xnew)
+        Xnew = self._places(query.Xnew, "Xnew", strict=isinstance(whole, MeshProcess))
         if whole is self:
-            return fitted, Xnew, given
+            return fitted, replace(query, Xnew=Xnew, given=given)
         # The sum may have been given another `order`.
         as_fitted = {kernel.domain: kernel for kernel in part_kernels(fitted.cov_func)}
         if any(kernel.domain not in as_fitted for kernel in self._kernels):
             raise ValueError("This field is no summand of `given['gp']`. Give the sum that has it.")
         cov_func = added([as_fitted[kernel.domain] for kernel in self._kernels])
         summand = type(fitted)(mean_func=self.mean_func, cov_func=cov_func)
-        return summand, Xnew, given | {"gp": fitted}
-
-    def conditional(
-        self,
-        name: str,
-        Xnew: Any = None,
-        pred_noise: bool = False,
-        *,
-        given: Mapping[str, Any] | None = None,
-        index: Any = None,
-        **kwargs: Any,
-    ) -> Tensor:
-        """Add the field at new points to the model, for `pymc_gf.predict` and predictive draws.
-
-        Parameters
-        ----------
-        name : str
-        Xnew : array_like, shape (m, space), optional
-            By default, the vertices. After `prior`, it may be a sparse matrix too.
-        pred_noise : bool, default False
-            Include the observation noise.
-        given : dict, optional
-            To predict one summand of a sum of processes, give the sum as ``"gp"``.
-        index : array_like of int, shape (m,), optional
-            For a stack, as in `Latent.conditional`.
-        **kwargs
-            Passed to the variable.
-
-        Returns
-        -------
-        tensor, shape (m,) or (n_outputs, m)
-        """
-        process, Xnew, given = self._predicting(Xnew, given)
-        if isinstance(process, MeshPrior):
-            return process.conditional(name, Xnew, pred_noise, index, **kwargs)
-        if isinstance(process, Latent):
-            kwargs["index"] = index
-        else:
-            refuse_index(index)
-        return process._conditional(name, Xnew, pred_noise, given, None, kwargs)
-
-    def predict(
-        self,
-        Xnew: Any = None,
-        point: Mapping[str, Any] | None = None,
-        pred_noise: bool = False,
-        *,
-        given: Mapping[str, Any] | None = None,
-        index: Any = None,
-    ) -> tuple[Floats, Floats]:
-        """Return the mean and the variance at new points, for one set of parameters.
-
-        Parameters
-        ----------
-        Xnew : array_like, shape (m, space), optional
-            By default, the vertices. After `prior`, it may be a sparse matrix too.
-        point : dict, optional
-            Values of the model's variables.
-        pred_noise, given, index : optional
-            As in `conditional`.
-
-        Returns
-        -------
-        mean, variance : array, shape (m,)
-        """
-        process, Xnew, given = self._predicting(Xnew, given)
-        if isinstance(process, MeshPrior):
-            return process.predict(Xnew, point, pred_noise, index)
-        return process.predict(Xnew, point, True, pred_noise, given, index=index)
-
-    def predict_posterior(
-        self,
-        idata: Any,
-        Xnew: Any = None,
-        *,
-        pred_noise: bool = False,
-        draws: Draws = "auto",
-        random_seed: Any = None,
-        progressbar: bool = True,
-        client: Any = None,
-        given: Mapping[str, Any] | None = None,
-        index: Any = None,
-    ) -> xr.Dataset:
-        """Return the predictive mean and sd at new points, over the posterior.
-
-        Parameters
-        ----------
-        idata
-            What the sampler returned.
-        Xnew : array_like, shape (m, space), optional
-            By default, the vertices. After `prior`, it may be a sparse matrix too.
-        pred_noise, draws, random_seed, progressbar, client, given, index : optional
-            As in `Marginal.predict_posterior`.
-
-        Returns
-        -------
-        xarray.Dataset
-            ``mean`` and ``sd``, each of shape ``(m,)``.
-        """
-        process, Xnew, given = self._predicting(Xnew, given)
-        return process.predict_posterior(
-            idata,
-            Xnew,
-            pred_noise=pred_noise,
-            draws=draws,
-            random_seed=random_seed,
-            progressbar=progressbar,
-            client=client,
-            index=index,
-            **({"given": given} if given else {}),
-        )
+        return summand, replace(query, Xnew=Xnew, given=given | {"gp": fitted})
 
     def log_likelihood(
         self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
@@ -321,56 +219,12 @@ class MeshProcess:
         idata
             Its ``log_likelihood`` gains shape ``(chain, draw, m)``.
         """
-        observed = [use for use in self._used() if isinstance(use, Integrated)]
+        observed = [use for use in self._recorders() if isinstance(use, Integrated)]
         if not observed:
             raise AttributeError("There are no data. Call `marginal_likelihood` first.")
         for process in observed:
             process.log_likelihood(idata, overwrite=overwrite, progressbar=progressbar)
         return idata
-
-    def check(
-        self,
-        idata: Any,
-        *,
-        Xnew: Any = None,
-        draws: int = 100,
-        random_seed: Any = None,
-        progressbar: bool = True,
-    ) -> Check:
-        """Measure the approximations behind the field's variables, at draws of the posterior.
-
-        Those are the cells' size beside the fitted lengthscale, the `order` of a fractional field,
-        Laplace's method, and the Chebyshev series of a prior.
-
-        Parameters
-        ----------
-        idata
-            What the sampler returned.
-        Xnew : array_like, shape (m, space), optional
-        draws, random_seed, progressbar : optional
-            As in `Marginal.check`.
-
-        Returns
-        -------
-        Check
-
-        Examples
-        --------
-        After the example of `MeshField`:
-
-        >>> field.check(idata, draws=25, progressbar=False).ok
-        True
-        """
-        Xnew, reports = None if Xnew is None else self._places(Xnew, "Xnew"), []
-        for use in self._used():
-            if isinstance(use, MeshPrior):
-                records = use._all_fitted()
-                points = points_to_check(Trace(idata, records[-1].scope.model), draws, random_seed)
-                reports.append(use._measure(records, points, FULL))
-            else:
-                settings = {"draws": draws, "random_seed": random_seed, "progressbar": progressbar}
-                reports.append(use.check(idata, Xnew=Xnew, **settings))
-        return min(reports, key=lambda report: report.ok)
 
 
 def _require_noise(sigma: Any, rows: Rows) -> None:

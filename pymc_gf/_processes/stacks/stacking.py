@@ -144,3 +144,8 @@ def refuse_index(index: Any) -> None:
     """Refuse an `index` for a field that is no stack."""
     if index is not None:
         raise ValueError("`index` needs a stack. Give `across` or `index` to `prior` too.")
+
+
+def require_diag(diag: bool) -> None:
+    if not diag:
+        raise ValueError("For a stack, pass `diag=True`. `conditional` gives joint draws.")

@@ -54,6 +54,21 @@ def test_counts_have_the_dense_laplace_approximation():
     check_gradients(lambda *values: build(*values)[1], 0.3, 1.0)
 
 
+def test_it_takes_the_arguments_of_any_process():
+    with pm.Model() as model:
+        field = gf.MeshField(MESH, Matern(0.3))
+        field.marginal_likelihood("y", X, Y, 0.3)
+    with pm.Model():
+        field.prior("f", X)
+    white = {"f_rotated_": np.ones(441)}
+    np.testing.assert_array_equal(field.predict(XNEW, white, False)[1], np.zeros((10, 10)))
+    with pytest.raises(ValueError, match="no `given` or `jitter`"):
+        field.predict(XNEW, white, jitter=0.1)
+    expected = krige(K[:300, :300] + NOISE, K[300:, :300], K[300:, 300:], Y)
+    for found, known in zip(field.predict(XNEW, None, False, model=model), expected, strict=True):
+        np.testing.assert_allclose(found, known, atol=1e-6)
+
+
 def test_fields_on_two_meshes_add_up_and_each_is_predicted():
     broad = exact(0.9, 0.7, COARSE)
     covariance = (K + broad)[:300, :300] + NOISE

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,11 +10,14 @@ import pymc as pm
 import xarray as xr
 from pymc.gp.cov import BaseCovariance
 
+from .._cluster import nearby, ops
+from .._cluster.recipe import Cut, Rows, cut_recipe
+from .._cluster.spread import Distance, Spread, find
 from .._graph import inputs
 from .._graph.gaussian.assembly import assemble, sum_components
 from .._graph.gaussian.jitter import jitter_for, warn_if_large
 from .._graph.gaussian.one_field import Block, find_planner
-from .._graph.inputs.labelled import labelled, require_system, system_of, with_labels
+from .._graph.inputs.labelled import labelled, require_system, system_of
 from .._graph.kernels.degrees import for_kernel
 from .._graph.tools.reference import Reference
 from .._graph.tools.tensors import Tensor
@@ -21,18 +25,13 @@ from .._methods.hmatrix import HMatrix
 from .._methods.method import Method
 from .._methods.sparse import SparseCholesky
 from .._numerics.jit import Floats
-from .._processes.accuracy.probe import probed
-from .._processes.base import workers
-from .._processes.base.data import GaussianData
-from .._processes.base.records import Record
-from .._processes.kriging.prediction import join, predict_at
-from .._processes.marginal import Marginal
-from . import nearby, ops
-from .recipe import Cut, Rows, cut_recipe
-from .spread import Distance, Spread, find
-
-#: The package takes `Marginal` from here, where it gains its subclass.
-__all__ = ["Marginal"]
+from .accuracy.probe import probed
+from .base import workers
+from .base.data import GaussianData
+from .base.records import Record
+from .integrated import Integrated
+from .kriging.prediction import join, predict_at
+from .recorder import Averaging, Query
 
 
 class _Variable(NamedTuple):
@@ -77,8 +76,8 @@ def _check_method(method: Method) -> None:
         )
 
 
-class ClusterMarginal(Marginal):
-    """A `Marginal` whose data, plan and factor are on the workers of a `client`."""
+class OnCluster(Integrated):
+    """What differs for a `Marginal` whose data, plan and factor are with a `client`."""
 
     def __init__(self, *, client: Any, **settings: Any) -> None:
         super().__init__(**settings)
@@ -186,7 +185,7 @@ class ClusterMarginal(Marginal):
     def _source(self, given: Mapping[str, Any] | None) -> tuple[_Variable, Any] | None:
         """Return the variable to predict from and its shards, unless `given` has the data."""
         owner = (given or {}).get("gp", self) if not self._records else self
-        if set(given or ()) - {"gp"} or not isinstance(owner, ClusterMarginal) or owner._assigned:
+        if set(given or ()) - {"gp"} or not isinstance(owner, OnCluster) or owner._assigned:
             return None
         variable = owner._variables[owner._all_fitted()[-1].key]
         return variable, ops.evaluation_of(variable.spread, owner.method)
@@ -198,50 +197,39 @@ class ClusterMarginal(Marginal):
         Xnew = for_kernel(Xnew, self.cov_func)
         return inputs.coordinates(Xnew, "Xnew", variable.spread.summary.sample.X.shape[1])[1]
 
-    def _given_for(self, Xnew: Any, given: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
-        if (source := self._source(given)) is None:
-            return given
+    def _given_for(self, query: Query) -> Mapping[str, Any] | None:
+        if (source := self._source(query.given)) is None:
+            return query.given
         variable, evaluation = source
-        rows = nearby.rows_near(variable.spread, evaluation, self._points(Xnew, variable))
+        rows = nearby.rows_near(variable.spread, evaluation, self._points(query.Xnew, variable))
         if rows is None:
             raise ValueError(
                 f"More than {nearby.MOST_ROWS:,} data lie near `Xnew`. Give a smaller region, or "
                 "use `predict_posterior`, which takes new points in tiles."
             )
-        return {**(given or {}), **variable.given(rows)}
+        return {**(query.given or {}), **variable.given(rows)}
 
     def _predict_at(self, predictor: Any, point: Any, diag: bool) -> tuple[Floats, Floats]:
         [found] = workers.in_order(self.client, predict_at, predictor, [(dict(point), diag)])
         return np.array(found[0]), np.array(found[1])
 
-    def predict_posterior(
-        self,
-        idata: Any,
-        Xnew: Any,
-        *,
-        given: Mapping[str, Any] | None = None,
-        client: Any = None,
-        random_seed: Any = None,
-        **settings: Any,
-    ) -> xr.Dataset:
+    def _average(self, query: Query, idata: Any, averaging: Averaging) -> xr.Dataset:
         # Every tile must choose the same draws.
-        seed = np.random.default_rng(random_seed).integers(2**63)
-        settings["random_seed"] = random_seed if isinstance(random_seed, int) else seed
-        if (source := self._source(given)) is None:
-            return super().predict_posterior(idata, Xnew, given=given, client=client, **settings)
+        if not isinstance(seed := averaging.random_seed, int):
+            averaging = averaging._replace(random_seed=np.random.default_rng(seed).integers(2**63))
+        if (source := self._source(query.given)) is None:
+            return super()._average(query, idata, averaging)
         (variable, evaluation), tiles, parts = source, [], []
-        points = self._points(Xnew, variable)
-        settings["client"] = client or evaluation.session().client
+        points = self._points(query.Xnew, variable)
+        averaging = averaging._replace(client=averaging.client or evaluation.session().client)
         for tile, rows in nearby.tiles(variable.spread, evaluation, points):
-            near = {**(given or {}), **variable.given(rows)}
-            parts.append(super().predict_posterior(idata, points[tile], given=near, **settings))
+            near = replace(
+                query, Xnew=points[tile], given={**(query.given or {}), **variable.given(rows)}
+            )
+            parts.append(super()._average(near, idata, averaging))
             tiles.append(tile)
         arrays = {
             name: ("point", join([p[name].values for p in parts], tiles)) for name in parts[0]
         }
         evaluations = sum(part.attrs["evaluations"] for part in parts)
-        found = xr.Dataset(arrays, attrs=parts[0].attrs | {"evaluations": evaluations})
-        return with_labels(found, Xnew)
-
-
-Marginal._on_cluster = ClusterMarginal
+        return xr.Dataset(arrays, attrs=parts[0].attrs | {"evaluations": evaluations})
