@@ -16,9 +16,9 @@ from .._engine.mode import Mode, SystemValues
 from .._engine.parts.base import Part, Prior
 from .._engine.parts.given import GivenPart
 from .._engine.system import Priors, System
+from .._graph.tools.programs import program, staged_program
 from .._graph.tools.tensors import as_float64
 from .._numerics.jit import Floats
-from .affine.graphs import program, staged_program
 from .latent.model import Conditional, LatentModel
 from .reader import Reader
 

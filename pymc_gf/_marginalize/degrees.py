@@ -17,7 +17,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from .._graph.tools.tensors import Tensor
 from .affine import steps
-from .affine.graphs import scalar_op
+from .affine.example import scalar_op
 
 INEQUALITIES = (ps.LT, ps.LE, ps.GT, ps.GE)
 _LINEAR = (ps.Add, ps.Sub, ps.Neg, ps.Identity)

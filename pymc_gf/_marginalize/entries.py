@@ -16,12 +16,13 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.tensor.random.basic import CategoricalRV
 
 from .._graph.tools.evaluate import Simulator
+from .._graph.tools.programs import program, staged_program
 from .._graph.tools.row_function import BoundRows, RowFunction
+from .._graph.tools.substitution import substitute, unchecked, with_present_data
 from .._graph.tools.tensors import Tensor, as_float64
 from .._numerics.jit import Floats, Ints
 from .._processes.base.distributions import FieldRV
 from . import processes
-from .affine.graphs import program, rebuilt, staged_program, unchecked, with_present_data
 from .affine.symbols import Symbols
 from .affine.tracing import Refusal
 from .latent.model import LatentModel
@@ -123,7 +124,7 @@ class EntryReader(Reader):
         every = pt.dmatrix()
         eta = pt.specify_shape(every[own, :width], rows.layout.shape)
         changes = predictors_in(eta, rows.predictors, rows.layout, self._example)
-        [logp] = self.in_values(rebuilt([as_float64(term).ravel()], changes, unchecked))
+        [logp] = self.in_values(substitute([as_float64(term).ravel()], changes, unchecked))
         staged, draw = staged_program(sampled, [every], [logp]), None
 
         def log_densities(values: Sequence[Any]) -> Callable[[Floats], Floats]:
@@ -131,7 +132,7 @@ class EntryReader(Reader):
             return lambda eta: bound(eta)[0]
 
         if rv is not None:
-            drawn = with_present_data(self.in_values(rebuilt([rv.ravel()], changes)))
+            drawn = with_present_data(self.in_values(substitute([rv.ravel()], changes)))
             simulator = functools.cache(lambda: Simulator([*sampled, every], drawn))
 
             def draw(values: Sequence[Any], eta: Floats, rng: np.random.Generator) -> Floats:
@@ -142,7 +143,7 @@ class EntryReader(Reader):
 
     def _of_laplace(self, rows: Rows, own: slice, sampled: list[Tensor]) -> Entries:
         packed, function = program(sampled, self.in_values([rows.parameters])), rows.function
-        [logp] = rebuilt([function.logp], {}, unchecked)
+        [logp] = substitute([function.logp], {}, unchecked)
         lenient = RowFunction(function.eta, function.y, function.parameters, function.vary, logp)
 
         def log_densities(values: Sequence[Any]) -> Callable[[Floats], Floats]:

@@ -11,9 +11,10 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
+from .._graph.tools.substitution import substitute
 from .._graph.tools.tensors import Tensor
 from .affine import steps
-from .affine.graphs import Example, rebuilt, scalar_op
+from .affine.example import Example, scalar_op
 
 
 def infinities_last(tensors: Sequence[Tensor], example: Example) -> list[Tensor]:
@@ -47,4 +48,4 @@ def infinities_last(tensors: Sequence[Tensor], example: Example) -> list[Tensor]
         parts[total := finite + infinite] = finite, infinite
         return [total]
 
-    return rebuilt(tensors, {}, rule)
+    return substitute(tensors, {}, rule)

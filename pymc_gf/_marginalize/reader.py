@@ -9,10 +9,10 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
 
+from .._graph.tools.substitution import substitute, with_inputs, with_present_data
 from .._graph.tools.tensors import Tensor, as_float64
 from . import processes
 from .affine import steps
-from .affine.graphs import rebuilt, with_inputs, with_present_data
 from .affine.symbols import Symbols
 from .affine.tracing import Refusal, Tracer
 from .infinities import infinities_last
@@ -47,7 +47,7 @@ class Reader:
         self._constants: list[Any] = []
 
     def _in_symbols(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        tensors = self.tracer.plain(rebuilt(tensors, self._changes))
+        tensors = self.tracer.plain(substitute(tensors, self._changes))
         tensors = infinities_last(tensors, self._example)
         noises = {self.symbols.of[c.rv]: c for c in self.chosen if c.value is not c.rv}
         for one in (noises[v] for v in ancestors(tensors) if v in noises):
@@ -99,7 +99,7 @@ class Reader:
         tracer.check_products(rv.owner.inputs, strict=True)
         # PyMC rewrites what it is given, so the affine steps are hidden from it.
         hidden = {v: tracer.stand_in(v) for v in self._predictors_of(variable, rv)}
-        self._add_density(variable, with_inputs(rv, rebuilt(rv.owner.inputs, hidden)))
+        self._add_density(variable, with_inputs(rv, substitute(rv.owner.inputs, hidden)))
         return True
 
     def _reads_unknowns(self, variable: Tensor, rv: Tensor) -> bool:
@@ -132,7 +132,7 @@ class Reader:
             filled[kept] = data
             value = pt.constant(filled)
         stand_in = value.type()
-        [logp] = rebuilt(list(conditional_logp({rv: stand_in}).values()), {stand_in: value})
+        [logp] = substitute(list(conditional_logp({rv: stand_in}).values()), {stand_in: value})
         if transform is not None:
             free = self._model.rvs_to_values[variable]
             [jacobian] = self.tracer.plain([transform.log_jac_det(free, *rv.owner.inputs)])
@@ -165,7 +165,7 @@ class Reader:
         model, tracer, affine, noise = self._model, self.tracer, {}, {}
         predicted = [rv for rv in model.free_RVs if rv in self.predicted]
         changes = {old: new for old, new in self._changes.items() if old not in self.predicted}
-        draws = with_present_data(rebuilt(predicted, changes))
+        draws = with_present_data(substitute(predicted, changes))
         parents, read = {}, set(ancestors(draws))
         for one in self.chosen:
             prior, symbol = self.priors[one.name], self._changes[one.value]
@@ -206,7 +206,7 @@ class Reader:
         """Return `tensors` with the model's value variables in place of the sampled symbols."""
         natural = self.symbols.natural
         changes = {self.symbols.of[rv]: self._without_unknowns(natural[rv]) for rv in self.sampled}
-        return rebuilt(tensors, changes)
+        return substitute(tensors, changes)
 
     def _without_unknowns(self, tensor: Tensor) -> Tensor:
         """Return `tensor`, which can read only the shapes of the variables that are not sampled."""
@@ -216,4 +216,4 @@ class Reader:
             for rv in self._model.free_RVs
             if values[rv] in needed and rv not in self.sampled
         }
-        return with_present_data(rebuilt([tensor], changes))[0]
+        return with_present_data(substitute([tensor], changes))[0]

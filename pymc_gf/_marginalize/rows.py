@@ -21,10 +21,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._graph.tools.row_function import RowFunction
+from .._graph.tools.substitution import substitute
 from .._graph.tools.tensors import Tensor, as_float64, pack
 from .._numerics.jit import Floats, Ints
 from .affine import steps
-from .affine.graphs import Example, rebuilt, scalar_op
+from .affine.example import Example, scalar_op
 from .affine.tracing import Refusal, Tracer
 
 MOST_PREDICTORS = 3
@@ -172,7 +173,7 @@ class _Reader:
         changes = predictors_in(eta, self._predictors, layout, example)
         parameters = self._parameters()
         inner = [pt.tensor(dtype=v.dtype, shape=example.shape(v)) for v in parameters]
-        terms = rebuilt(
+        terms = substitute(
             self._terms, changes | dict(zip(parameters, inner, strict=True)), _unrounded
         )
         ends, shares = np.cumsum([example.size(term) for term in self._terms]), []

@@ -11,8 +11,8 @@ from support import posterior
 from support.laplace import built, check_gradient, mode_at
 
 import pymc_gf as gf
+from pymc_gf._graph.tools.programs import program
 from pymc_gf._marginalize import discontinuous_terms, marginalize_model, screened_model
-from pymc_gf._marginalize.affine.graphs import program
 
 N, G = 24, 4
 RNG = np.random.default_rng(0)

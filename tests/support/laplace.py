@@ -6,8 +6,8 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_gf._engine.mode import Mode
+from pymc_gf._graph.tools.programs import program
 from pymc_gf._marginalize import marginalize_model
-from pymc_gf._marginalize.affine.graphs import program
 from pymc_gf._marginalize.affine.symbols import Symbols
 from support import QUICK
 

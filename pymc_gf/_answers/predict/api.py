@@ -7,13 +7,13 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from ..._numerics import recycling
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_number
 from ..._processes.base import workers
 from ..._processes.base.posterior import points_of, with_progress
-from ..._processes.base.records import substitute
 from ..._processes.base.traces import Trace
 from .labels import dims_of, with_coordinates, with_places
 from .sharing import share_factorizations
@@ -113,7 +113,7 @@ def predict(
         check_number("draws", draws, 1, whole=True, most=_MOST_DRAWS)
     trace = Trace(idata, model.root, [variable], draws, rng)
     posterior, given = trace.posterior, variables_to_read(variable, model.root, trace)
-    [as_fitted] = substitute([variable], trace.fitted_jitters([variable]), given)
+    [as_fitted] = substitute([variable], trace.fitted_jitters([variable]), keep=given)
     simulation = Simulation(as_fitted, given)
     points: list[Point] = [*points_of(posterior, simulation.names, draws, rng)]
     if draws is not None and simulation.is_random:

@@ -17,8 +17,9 @@ import xarray as xr
 from pymc.sampling import forward
 from pytensor.graph.traversal import ancestors
 
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
-from ..._processes.base.records import records_in, substitute
+from ..._processes.base.records import records_in
 from ..._processes.base.stand_in import shallow_copy
 from ..._processes.base.traces import Trace, fields_of
 from .stored import changed_data

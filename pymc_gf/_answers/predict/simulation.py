@@ -10,8 +10,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from ..._factorize.covariance import NOT_POSITIVE_DEFINITE
 from ..._graph.ops.factor import Factorize
 from ..._graph.tools.evaluate import Simulator, free_inputs, interpret
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
-from ..._marginalize.affine.graphs import rebuilt
 from ..._numerics.jit import Floats
 from ..._processes.base.distributions import GaussianRV
 
@@ -32,7 +32,7 @@ class Simulation:
         #: For each tensor of a factorisation, the symbol that stands for it.
         self._apart: dict[Tensor, Tensor] = {}
         self._fields: list[Tensor] = []
-        [output] = rebuilt([variable], symbols, self._opened)
+        [output] = substitute([variable], symbols, self._opened)
         #: Whether two draws at one point of the posterior differ.
         self.is_random = bool(free_inputs([output], [*self._symbols, *self._apart.values()]))
         read = set(ancestors(list(self._apart)))
@@ -58,7 +58,7 @@ class Simulation:
             if isinstance(step.op, Factorize) and not free_inputs(step.inputs, self._symbols):
                 for tensor in (*step.inputs, step.outputs[0]):
                     changes[tensor] = self._apart.setdefault(tensor, tensor.type())
-        [draw] = rebuilt([draw], changes)
+        [draw] = substitute([draw], changes)
         self._fields.append(draw)
         return rng, node.outputs[1].type.filter_variable(draw.astype(node.outputs[1].dtype))
 

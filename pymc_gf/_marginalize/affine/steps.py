@@ -20,9 +20,10 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import sparse
 
+from ..._graph.tools.programs import run_node
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Ints
-from .graphs import Example, run_node, scalar_op
+from .example import Example, scalar_op
 
 #: These return their first input as it is, but for its shape.
 RESHAPES = (DimShuffle, Reshape, SpecifyShape, ViewOp)

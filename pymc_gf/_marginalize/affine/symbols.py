@@ -6,8 +6,9 @@ from typing import Any
 
 from pymc.initial_point import make_initial_point_expression
 
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
-from .graphs import Example, rebuilt
+from .example import Example
 
 
 class Symbols:
@@ -40,5 +41,5 @@ class Symbols:
         """Return the value variable of `rv` for a `natural` value, by default the example's."""
         value = self.of[rv] if natural is None else self.example.add(rv.type(), natural)
         if (transform := self.model.rvs_to_transforms[rv]) is not None:
-            value = transform.forward(value, *rebuilt(rv.owner.inputs, self.changes()))
+            value = transform.forward(value, *substitute(rv.owner.inputs, self.changes()))
         return self.example.value(value)

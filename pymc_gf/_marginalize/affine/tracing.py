@@ -12,10 +12,11 @@ from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.extra_ops import CumOp
 from scipy import sparse
 
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from . import steps
+from .example import Example, scalar_op
 from .forms import Atoms
-from .graphs import Example, rebuilt, scalar_op
 
 # The most coefficients that one tensor may have. Reading takes about 100 bytes for each.
 _MOST_ENTRIES = 6e7
@@ -101,7 +102,7 @@ class Tracer:
             else pt.zeros(self.example.shape(v), v.dtype)
             for v in symbols
         }
-        return rebuilt([tensor], changes)[0]
+        return substitute([tensor], changes)[0]
 
     def require(self, owner: str, means: Sequence[Tensor], scales: Sequence[Tensor]) -> None:
         """Refuse all that the `scales` of a Gaussian depend on, and `means` that are not affine."""

@@ -12,9 +12,9 @@ from pytensor.graph.traversal import ancestors, toposort
 from ..._engine.approximation import Conditional
 from ..._engine.system import Priors
 from ..._graph.ops.base import PlannedOp
+from ..._graph.tools.programs import program
 from ..._graph.tools.tensors import Tensor, pack
 from ..._numerics.jit import Floats
-from ..affine.graphs import program
 from .ops import LaplaceMarginal
 from .problem import Problem
 from .variables import Variables

@@ -13,10 +13,10 @@ from pytensor.graph.traversal import toposort
 from ..._engine.system import Priors
 from ..._graph.ops.base import PlannedOp
 from ..._graph.tools.evaluate import Simulator
+from ..._graph.tools.programs import program
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats, Ints
 from ..affine.forms import AffineMap, Monomials
-from ..affine.graphs import program
 
 
 class Affine(NamedTuple):

@@ -30,7 +30,7 @@ from ..._processes.base.data import StackData, StoredField
 from ..._processes.base.distributions import FieldRV, GaussianRV, StackRV
 from ..._processes.base.records import Record, records_in
 from ..affine import steps
-from ..affine.graphs import Example
+from ..affine.example import Example
 from ..affine.tracing import Tracer
 from ..latent import white_noise
 from ..latent.problem import PlannedPart

@@ -15,10 +15,10 @@ from scipy.sparse.csgraph import connected_components
 from ..._engine.parts.constraints import Constraints
 from ..._engine.parts.given import GivenPart
 from ..._engine.parts.sparse import SparsePart
+from ..._graph.tools.substitution import with_inputs
 from ..._graph.tools.tensors import Tensor, as_float64, solve_lower
 from ..._numerics.jit import Ints
 from ..affine import steps
-from ..affine.graphs import with_inputs
 from ..affine.tracing import Refusal, Tracer
 from ..latent.problem import PlainPart
 from .base import Candidate, InSymbols, Prior, independent

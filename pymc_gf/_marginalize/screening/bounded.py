@@ -11,9 +11,9 @@ from pytensor.tensor.random.basic import NormalRV
 from scipy import linalg
 
 from ..._graph.pymc_internals import register_logprob, register_support_point, registered_logprob
+from ..._graph.tools.substitution import with_inputs
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
-from ..affine.graphs import with_inputs
 
 # Directions of unit length that differ by less than this are the same.
 _ROUNDING = 1e-12

@@ -20,13 +20,14 @@ from pytensor.tensor.elemwise import CAReduce
 from scipy import sparse
 
 from ..._graph.tools.evaluate import present_shape, present_value
+from ..._graph.tools.substitution import substitute, unchecked, with_inputs
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
 from ..._processes.base.records import Record, records_in
 from ..._processes.base.stand_in import with_variable
 from ..._processes.base.traces import fields_of
 from ..affine import steps
-from ..affine.graphs import rebuilt, scalar_op, unchecked, with_inputs
+from ..affine.example import scalar_op
 from ..affine.symbols import Symbols
 from ..affine.tracing import Tracer
 from ..checks import FEW
@@ -86,7 +87,7 @@ def _coefficients(margin: Tensor, rv: Tensor, symbols: Symbols) -> Floats | None
     tracer = Tracer(symbols.example, {rv.name: symbol})
     form = tracer.atoms.new_unknowns(size)
     tracer.define(symbol, tracer.symbol_for(form, symbols.example.shape(symbol), [rv.name]))
-    [margin] = tracer.plain(rebuilt([margin], symbols.changes()))
+    [margin] = tracer.plain(substitute([margin], symbols.changes()))
     if not tracer.is_affine(margin) or symbols.example.size(margin) > 4 * _MOST_NUMBERS:
         return None
     found = tracer.atoms.as_map(tracer.form(margin))
@@ -115,7 +116,7 @@ def _supports(model: pm.Model) -> Iterator[Tensor]:
             behind = set(ancestors(rv.owner.inputs, same)).intersection(model.free_RVs)
             if sum(math.prod(n or FEW + 1 for n in present_shape(one)) for one in behind) <= FEW:
                 term = pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False)
-                yield from rebuilt([term], same, unchecked)
+                yield from substitute([term], same, unchecked)
 
 
 def _margins_by_variable(model: pm.Model) -> dict[str, list[Tensor]]:
@@ -141,7 +142,7 @@ def _with_bounded(model: pm.Model, rv: Tensor, margins: list[Tensor]) -> pm.Mode
         return model
     A = np.vstack(list(linear.values()))
     kept = np.flatnonzero(A.any(axis=1))
-    at_zero = rebuilt(list(linear), {rv: pt.zeros(shape, rv.dtype)})
+    at_zero = substitute(list(linear), {rv: pt.zeros(shape, rv.dtype)})
     offsets = pt.concatenate([as_float64(one).ravel() for one in at_zero])[kept]
     transform = Bounded(A[kept], shape)
     if (widths := present_value(transform.limits(offsets)[2])) is not None and (widths <= 0).any():
@@ -181,8 +182,8 @@ def discontinuous_terms(model: pm.Model) -> list[str]:
 
 def _term(variable: Tensor, changes: dict[Tensor, Tensor], potentials: Sequence[Tensor]) -> Tensor:
     if variable in potentials:
-        return rebuilt([variable], changes)[0]
-    rv, value = with_inputs(variable, rebuilt(variable.owner.inputs, changes)), changes[variable]
+        return substitute([variable], changes)[0]
+    rv, value = with_inputs(variable, substitute(variable.owner.inputs, changes)), changes[variable]
     if isinstance(rv.owner.op, PartialObservedRV):
         rv = rv.owner.inputs[0]
         value = rv.type()

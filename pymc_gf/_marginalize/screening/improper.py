@@ -16,9 +16,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._engine.mode import RowDensity
 from ..._graph.tools.evaluate import present_value
+from ..._graph.tools.programs import program
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats, Ints
-from ..affine.graphs import program, rebuilt
 from ..affine.symbols import Symbols
 from ..affine.tracing import Refusal, Tracer, listed
 from ..choice import predicted_variables
@@ -200,7 +201,7 @@ def _is_normalized(model: pm.Model, icar: Tensor, sigma: Tensor, behind: set[Ten
         return False
     symbols, variables = Symbols(model), list(behind)
     outputs = [sum(pt.sum(term) for term in own), pt.log(sigma).mean()]
-    function = program([symbols.of[v] for v in variables], rebuilt(outputs, symbols.changes()))
+    function = program([symbols.of[v] for v in variables], substitute(outputs, symbols.changes()))
     start = [symbols.example.value(symbols.of[v]) for v in variables]
     rise, log_ratio = np.subtract(function(*(1.1 * x + 0.1 for x in start)), function(*start))
     components = _components(icar)

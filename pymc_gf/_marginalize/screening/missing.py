@@ -10,9 +10,10 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from ..._graph.tools.evaluate import present_value
+from ..._graph.tools.programs import program
+from ..._graph.tools.substitution import substitute, unchecked
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
-from ..affine.graphs import program, rebuilt, unchecked
 from ..affine.symbols import Symbols
 
 
@@ -51,7 +52,7 @@ def check_finite_data(model: pm.Model) -> None:
 
     def failing(term: Tensor, changes: Mapping[Tensor, Tensor]) -> np.ndarray:
         # PyMC's check of the parameters would fail every entry for the fault of one.
-        [term] = rebuilt([term], changes, unchecked)
+        [term] = substitute([term], changes, unchecked)
         return ~np.isfinite(program(values, [term])(*start)[0])
 
     for variable, term in zip(variables, model.logp(variables, sum=False), strict=True):

@@ -19,8 +19,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type_other import NoneTypeT
 
 from ..._graph.pymc_internals import copy_dimensions, default_transform
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
-from ..affine.graphs import rebuilt
 
 
 def _has_dims(variable: Variable) -> bool:
@@ -43,7 +43,7 @@ def _lowered(outputs: list[Any]) -> list[Tensor]:
             roots[root] = _with_dims(plain, root.type.dims)
         elif isinstance(root, Constant):
             roots[root] = _with_dims(pt.constant(root.data), root.type.dims)
-    outputs = rebuilt([one.values if _has_dims(one) else one for one in outputs], roots)
+    outputs = substitute([one.values if _has_dims(one) else one for one in outputs], roots)
     inputs = [v for v in ancestors(outputs) if v.owner is None and not isinstance(v, Constant)]
     graph = FunctionGraph(inputs, outputs, clone=True, copy_inputs=False)
     rewrite_graph(graph, include=("lower_xtensor",))
@@ -72,7 +72,7 @@ class _OnTensors(Transform):
     def _apply(self, method: Any, value: Tensor) -> Tensor:
         found = method(_with_dims(symbol := value.type(), self._dims))
         found = found.transpose(*(dim for dim in self._dims if dim in found.type.dims))
-        return rebuilt(_lowered([found]), {symbol: value})[0]
+        return substitute(_lowered([found]), {symbol: value})[0]
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         return self._apply(self._transform.forward, value)
@@ -107,7 +107,7 @@ def with_plain_tensors(model: pm.Model) -> pm.Model:
     lowered = _lowered(old)
     for index in (i for i, one in enumerate(named) if one in model.basic_RVs and _has_dims(one)):
         if (new := _untransposed(lowered[index])) is not lowered[index]:
-            lowered = rebuilt(lowered, {lowered[index]: new})
+            lowered = substitute(lowered, {lowered[index]: new})
     plain = dict(zip(old, lowered, strict=True))
     copy = pm.Model(model=None, check_bounds=model.check_bounds)
     copy_dimensions(model, copy)

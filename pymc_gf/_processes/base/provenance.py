@@ -18,10 +18,11 @@ from scipy import sparse
 from ..._geometry.matching import SAME
 from ..._graph import inputs
 from ..._graph.tools.evaluate import present_value
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from .data import Observations
-from .records import Record, records_in, substitute
+from .records import Record, records_in
 
 #: Versions 1 and 2 carry nothing, not even this number.
 FORMAT, FORMAT_NAME = 3, "pymc_gf_format_"

@@ -5,9 +5,8 @@ and mean functions go on holding the originals. Names survive, so expressions ar
 name.
 """
 
-import copy
 import uuid
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -15,11 +14,12 @@ import numpy as np
 import pymc as pm
 from pymc.data import MinibatchOp
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from ..._graph import inputs
 from ..._graph.tools.evaluate import present_value
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from ..._methods.method import Method
 from ..stacks.stacking import Stacking
@@ -27,21 +27,6 @@ from .data import Data, FieldData, Observations, StoredField
 from .means import mean_at
 
 D = TypeVar("D", bound=Data)
-
-
-def substitute(
-    tensors: Sequence[Tensor], changes: Mapping[Tensor, Tensor], keep: Sequence[Tensor] = ()
-) -> list[Tensor]:
-    """Return `tensors` with these `changes`. What depends on them is made again, but for `keep`."""
-    made = dict(changes)
-    for node in list(toposort(tensors, blockers=[*changes, *keep])) if changes else ():
-        if any(parent in made for parent in node.inputs):
-            parents = [made.get(parent, parent) for parent in node.inputs]
-            remade = node.clone_with_new_inputs(parents, strict=False)
-            for old, new in zip(node.outputs, remade.outputs, strict=True):
-                new.tag = copy.copy(old.tag)
-                made.setdefault(old, new)
-    return [made.get(tensor, tensor) for tensor in tensors]
 
 
 def all_rows(value: Any) -> Any:
@@ -75,17 +60,17 @@ class Scope:
         if self.model is None:
             return list(tensors)
         if self.source not in (None, self.model):
-            tensors = substitute(tensors, self._namesakes(tensors), self.model.basic_RVs)
+            tensors = substitute(tensors, self._namesakes(tensors), keep=self.model.basic_RVs)
         observed = [rv for rv in self.model.observed_RVs if rv.name not in given]
         # The walk stops at the model's variables, which must remain the very same objects.
         ends = [*self.model.basic_RVs, *(v for v in self.model.deterministics if v.name in given)]
-        return substitute(tensors, {rv: self.model.rvs_to_values[rv] for rv in observed}, ends)
+        return substitute(tensors, {rv: self.model.rvs_to_values[rv] for rv in observed}, keep=ends)
 
     def carry(self, value: Any) -> Any:
         """Return `value` with the model's variables for the source's. It may be any object."""
         if self.model is self.source or not isinstance(value, Variable):
             return value
-        return substitute([value], self._namesakes([value]), self.model.basic_RVs)[0]
+        return substitute([value], self._namesakes([value]), keep=self.model.basic_RVs)[0]
 
     def _namesakes(self, tensors: Sequence[Tensor]) -> dict[Tensor, Tensor]:
         old, new = self.source, self.model

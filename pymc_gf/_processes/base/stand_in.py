@@ -7,9 +7,10 @@ from typing import Any
 from pymc.logprob.transforms import Transform
 from pytensor.graph.traversal import ancestors
 
+from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from ..._methods.method import Method
-from .records import Record, records_in, substitute
+from .records import Record, records_in
 
 
 def shallow_copy(model: Any) -> Any:

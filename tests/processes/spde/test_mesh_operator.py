@@ -12,8 +12,8 @@ from support import QUICK, check_draws, check_gradients, posterior, value_of
 from support.laplace import check_gradient, check_reading, mode_at, point_of
 
 import pymc_gf as gf
+from pymc_gf._graph.tools.substitution import substitute
 from pymc_gf._marginalize import marginalize_model
-from pymc_gf._processes.base.records import substitute
 
 MESH, LS, P = gf.Mesh.rectangle([0, 0], [1, 1], 12), 0.35, 0.4
 N, DEPTH = len(MESH.vertices), np.sin(3 * MESH.vertices).sum(axis=1) - 1
