@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._geometry.maximin import maximin
-from .._methods.method import Method
+from .._methods.method import Method, PlanInput
 from .._methods.plan import Problem, Role
-from .._methods.sparse.extension import Extension
+from .._methods.sparse.sequential import SequentialSimulation
 from .._numerics import packing
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import Pairs
@@ -38,13 +38,15 @@ class ExtendedLayout:
         data = int(np.sum(roles == Role.DATA))
         known = min(data + max(_SCOUTS, int(_SCOUT_SHARE * data)), len(points))
         order = np.append(np.arange(data), data + maximin(points[data:], after=points[:data])[0])
-        self.plan = checked_plan(method, points[order[:known]], roles[order[:known]], as_part=True)
+        self.plan = checked_plan(
+            method, PlanInput(points[order[:known]], roles[order[:known]], as_part=True)
+        )
         planned = order[self.plan.order]
         self.row_of_site = first[planned]
         self.extension, further = None, order[:0]
         if known < len(points):
             count = _NEIGHBORS + 2 * round(_MORE_NEIGHBORS * method._detail() / 2)
-            self.extension = Extension(points[order], data, known, count)
+            self.extension = SequentialSimulation(points[order], data, known, count)
             order = order[self.extension.order]
             further = order[known:]
         site_of_group = np.empty(len(first), np.int64)

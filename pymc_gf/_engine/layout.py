@@ -12,12 +12,13 @@ import numpy as np
 
 from .._geometry.metric import measure_sites
 from .._geometry.sites import distinct_rows
-from .._methods.method import Method
+from .._methods.method import Method, PlanInput
 from .._methods.plan import (
     Adjoints,
     ColorAdjoints,
     ExactNoiseFactor,
     JointAdjoints,
+    KernelProgram,
     Plan,
     Problem,
     Role,
@@ -71,19 +72,23 @@ def find_sites(
     return FoundSites(first, group, points)
 
 
-def checked_plan(method: Method, points: Floats, roles: Ints, as_part: bool) -> Plan:
+def checked_plan(method: Method, sites: PlanInput) -> Plan:
     """Return the plan of some sites, if there is memory enough to use it."""
-    plan = (method._plan_part if as_part else method._plan)(points, roles)
+    plan = method._plan(sites)
     memory.require(
         plan.footprint(),
-        f"{method} on {len(points)} points",
+        f"{method} on {len(sites.points)} points",
         "Use a coarser setting, `gf.SparseCholesky()` or fewer points",
     )
     return plan
 
 
 def plan_layout(
-    method: Method, columns: tuple[int, ...], places: Floats, as_part: bool = False
+    method: Method,
+    columns: tuple[int, ...],
+    places: Floats,
+    as_part: bool = False,
+    program: KernelProgram | None = None,
 ) -> "Layout":
     """Plan for the rows of `places`, whose columns are the coordinates and then the role.
 
@@ -91,7 +96,8 @@ def plan_layout(
     """
     roles = places[:, -1].astype(np.int8)
     first, group, points = find_sites(method, columns, places, as_part)
-    return Layout(checked_plan(method, points, roles[first], as_part), first, group, roles)
+    plan = checked_plan(method, PlanInput(points, roles[first], as_part, program))
+    return Layout(plan, first, group, roles)
 
 
 class Layout:

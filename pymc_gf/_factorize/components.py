@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._methods.method import Method
+from .._methods.method import Method, PlanInput
 from .._methods.plan import Plan
 from .._methods.sparse import zero_fill
 from .._methods.sparse.incomplete import IncompletePlan
-from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
 from .covariance import fixed_problem
 
@@ -20,12 +19,12 @@ class _Leading(Method):
     rho: float
     rank: int
 
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
-        if self.rank > len(points):
+    def _plan(self, sites: PlanInput) -> Plan:
+        if self.rank > (count := len(sites.points)):
             raise ValueError(
-                f"`rank` is {self.rank}, but `X` has {len(points)} distinct points. Ask for fewer."
+                f"`rank` is {self.rank}, but `X` has {count} distinct points. Ask for fewer."
             )
-        return IncompletePlan(points, roles, self.rho, self.rank)
+        return IncompletePlan(sites.points, sites.roles, self.rho, self.rank)
 
     def _finer(self) -> Method:
         return _Leading(self.rho + 1, self.rank, metric=self.metric)

@@ -5,9 +5,10 @@ Everything here works on distinct *sites*, numbered as the plan likes. A batch o
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,6 +23,26 @@ class Role(IntEnum):
 
     DATA = 0
     NEW = 1
+
+
+class KernelAtPairs(Protocol):
+    """A kernel on some sites, with its numbers."""
+
+    def at(self, pairs: Pairs) -> Floats:
+        """Return the values at `pairs`."""
+
+    def add_adjoint(self, pairs: Pairs, values_bar: Floats, vector_bar: Floats) -> None:
+        """Add the gradient of ``values_bar @ at(pairs)`` in the numbers to `vector_bar`."""
+
+
+class KernelProgram(Protocol):
+    """A kernel that a plan calls. Its numbers are one `vector`, and the sites are at its `rows`."""
+
+    def bind(self, vector: Floats, rows: Ints) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
+        """Return the kernel between two lists of sites, and the variances."""
+
+    def at_sites(self, vector: Floats, rows: Ints) -> KernelAtPairs:
+        """Return the kernel at any pairs of sites."""
 
 
 class Problem(NamedTuple):

@@ -12,6 +12,7 @@ from .._algebra.elimination import symmetric_from_half
 from .._factorize.covariance import apply_to_columns, fixed_problem
 from .._graph import inputs
 from .._graph.inputs.labelled import in_any_units
+from .._methods.method import PlanInput
 from .._methods.plan import Factor, Plan, Problem
 from .._methods.wavelet import Wavelet
 from .._methods.wavelet.assembly import Assembler
@@ -39,9 +40,9 @@ class _AssemblyPlan(Plan):
 
 
 class _Compressing(Wavelet):
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
-        basis = Basis(points, int(self.moments))
-        return _AssemblyPlan(Assembler(basis, float(self.threshold)), roles)
+    def _plan(self, sites: PlanInput) -> Plan:
+        basis = Basis(sites.points, int(self.moments))
+        return _AssemblyPlan(Assembler(basis, float(self.threshold)), sites.roles)
 
 
 class CompressedCovariance:

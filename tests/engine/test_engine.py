@@ -17,13 +17,14 @@ from pymc_gf._engine.parts.mesh import Laplacian, MeshPart
 from pymc_gf._engine.parts.sparse import SparsePart
 from pymc_gf._engine.posterior import Posterior
 from pymc_gf._engine.system import Priors, System
+from pymc_gf._methods.method import PlanInput
 
 N = 400
 POINTS = np.random.default_rng(0).random((N, 2))
 
 
 def field(method):
-    plan = method._plan(POINTS, np.zeros(N, np.int8))
+    plan = method._plan(PlanInput(POINTS, np.zeros(N, np.int8)))
     distance = cdist(*[POINTS[plan.order]] * 2)[plan.pairs.ends()] / 0.2
     return FieldPart(plan), 1.3 * (1 + distance) * np.exp(-distance)
 

@@ -12,6 +12,7 @@ from support import check_draws, value_of
 
 import pymc_gf as gf
 from pymc_gf._geometry.maximin import maximin
+from pymc_gf._methods.method import PlanInput
 
 
 @pytest.mark.parametrize("case, limit", [("B", 6), ("D", 4.5)])
@@ -148,7 +149,7 @@ def test_a_streamed_kernel_gives_the_same_density_and_gradient(kernel, monkeypat
         with pm.Model():
             gp = gf.Marginal(cov_func=kernel(a), method=gf.SparseCholesky())
             variable = gp.marginal_likelihood("y", X, y, sigma=sigma)
-        assert variable.owner.op.setting.planner.method._takes_program == (least == 1000)
+        assert (variable.owner.op.setting.planner.program is not None) == (least == 1000)
         logp = pm.logp(variable, y)
         found.append(value_of([logp, *pt.grad(logp, [a, sigma])], a, sigma)(0.1, 0.5))
     np.testing.assert_allclose(*found, rtol=1e-10)
@@ -157,6 +158,6 @@ def test_a_streamed_kernel_gives_the_same_density_and_gradient(kernel, monkeypat
 def test_runs_too_long_for_a_byte_get_wider_slots():
     # In five dimensions a site shares a clique with hundreds of others.
     X, case = np.random.default_rng(0).random((2500, 5)), Case(0.5, 0.1, 0.1)
-    plan = gf.SparseCholesky(40)._plan(X, np.zeros(len(X), np.int8))
+    plan = gf.SparseCholesky(40)._plan(PlanInput(X, np.zeros(len(X), np.int8)))
     assert np.diff(plan.pairs.start).max() > 256
     assert 0 < case_divergence(case, X, gf.SparseCholesky(40)) < 1

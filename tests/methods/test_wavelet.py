@@ -11,6 +11,7 @@ from support import check_gradients, value_of
 from wavelets import along_lengthscales, counts, entry_percentages
 
 import pymc_gf as gf
+from pymc_gf._methods.method import PlanInput
 from pymc_gf._methods.plan import Problem
 
 pytestmark = pytest.mark.filterwarnings("error:The wavelet compression")
@@ -75,7 +76,10 @@ def test_the_gradient_is_right_where_pivots_are_raised(monkeypatch):
     # A large ridge keeps the repair gentle enough for a difference quotient.
     monkeypatch.setattr("pymc_gf._methods.wavelet.factor._ROUNDING", 0.02)
     X = points("square", 200)
-    plan, y = gf.Wavelet(moments=2)._plan(X, np.zeros(200, np.int8)), X[None, :, 0].copy()
+    plan, y = (
+        gf.Wavelet(moments=2)._plan(PlanInput(X, np.zeros(200, np.int8))),
+        X[None, :, 0].copy(),
+    )
     distance = cdist(*[X[plan.order]] * 2)[plan.pairs.ends()]
     indefinite, change = np.exp(-((distance / 0.1) ** 2.15)), np.exp(-distance / 0.03)
 

@@ -100,7 +100,7 @@ def planned_values(
     """
     if planner.method._adapts or streamed:
         program, values = record(kernel_at, places.shape[0])
-        planner = replace(planner, method=planner.method._with_program(program))
+        planner = replace(planner, program=program)
         if not streamed:
             values = pt.concatenate([amplitude[None], Frozen()(values)])
     else:

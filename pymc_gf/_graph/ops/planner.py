@@ -21,7 +21,7 @@ import numpy as np
 
 from ..._engine.layout import Layout, RowFactor, plan_layout
 from ..._methods.method import Method
-from ..._methods.plan import Problem
+from ..._methods.plan import KernelProgram, Problem
 from ..._numerics.jit import Floats
 from ..._numerics.sections import holding
 
@@ -74,12 +74,13 @@ class Planner(CovariancePlanner):
     columns: tuple[int, ...]
     digest: bytes
     as_part: bool = False
+    program: KernelProgram | None = None  #: Both are as in `PlanInput`.
 
     def build(self, source: Floats) -> Layout:
-        return plan_layout(self.method, self.columns, source, self.as_part)
+        return plan_layout(self.method, self.columns, source, self.as_part, self.program)
 
     def length(self, plan: Layout) -> int | None:
-        return None if self.method._takes_program else int(plan.plan.pairs.start[-1])
+        return int(plan.plan.pairs.start[-1]) if self.program is None else None
 
     def factor(self, layout: Layout, problem: Problem, state: Floats | None = None) -> RowFactor:
         return RowFactor(layout, problem, state)

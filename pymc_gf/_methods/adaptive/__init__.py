@@ -1,14 +1,14 @@
 """A hierarchical matrix whose ranks adapt to a tolerance, and its Cholesky factor."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from ..._geometry.block_tree import length
-from ..._numerics.jit import Bools, Floats, Ints
+from ..._numerics.jit import Bools, Floats
 from ..._numerics.settings import check_number
-from ..method import Method
+from ..method import Method, PlanInput
 from ..plan import Plan
 from .factor import AdaptivePlan
 
@@ -60,7 +60,6 @@ class AdaptiveHMatrix(Method):
     ls: float = field(default=1.0, kw_only=True)
     condition: str = field(default="space", kw_only=True)
     leaf_size: int = field(default=160, kw_only=True)
-    _program: Any = field(default=None, kw_only=True, repr=False)
 
     _adapts: ClassVar[bool] = True
 
@@ -84,18 +83,15 @@ class AdaptiveHMatrix(Method):
             distance > 0
         )
 
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
-        if self.condition != "space" and points.shape[1] < 2:
+    def _plan(self, sites: PlanInput) -> Plan:
+        if self.condition != "space" and sites.points.shape[1] < 2:
             raise ValueError(
                 f"`condition` is {self.condition!r}, but the kernel reads one column. Give columns "
                 "of space and then one of time, or leave `condition` out."
             )
-        return AdaptivePlan(
-            points, roles, self.tol, self.leaf_size, self._admissible, self._program
-        )
+        points, roles, _, program = sites
+        assert program is not None
+        return AdaptivePlan(points, roles, self.tol, self.leaf_size, self._admissible, program)
 
     def _finer(self) -> Method:
         return replace(self, tol=max(self.tol / 100, 1e-12))
-
-    def _with_program(self, program: Any) -> Method:
-        return replace(self, _program=program)

@@ -12,7 +12,7 @@ from ..._algebra.elimination import Tree, one_node
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
-from ..method import Method
+from ..method import Method, PlanInput
 from ..plan import (
     Adjoints,
     ColorAdjoints,
@@ -51,8 +51,8 @@ class Dense(Method):
     _exact_noise: ClassVar[bool] = True
     _geometric: ClassVar[bool] = False
 
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
-        return DensePlan(roles)
+    def _plan(self, sites: PlanInput) -> Plan:
+        return DensePlan(sites.roles)
 
     def _finer(self) -> Method:
         return self

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import MOST_RHO, check_number
-from ..method import Method
+from ..method import Method, PlanInput
 from ..plan import Plan, Role
 from .factor import plan_for
 
@@ -58,10 +57,10 @@ class HMatrix(Method):
         if self.leaf_size is not None:
             check_number("leaf_size", self.leaf_size, 1, whole=True)
 
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
+    def _plan(self, sites: PlanInput) -> Plan:
         # A map shows the error at its worst point, where a density averages it out.
-        rho = self.rho + bool((roles == Role.NEW).any())
-        return plan_for(points, roles, float(rho), self._leaf_size(len(points)))
+        rho = self.rho + bool((sites.roles == Role.NEW).any())
+        return plan_for(sites.points, sites.roles, float(rho), self._leaf_size(len(sites.points)))
 
     def _leaf_size(self, count: int) -> int:
         return int(count if self._is_one_leaf(count) else self.leaf_size or 64)

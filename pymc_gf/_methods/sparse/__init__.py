@@ -3,12 +3,10 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import MOST_RHO, check_number
 from ..hmatrix import HMatrix
-from ..method import Method
+from ..method import Method, PlanInput
 from ..plan import Plan, Role
 from .incomplete import IncompletePlan
 from .streamed import StreamedPlan
@@ -56,7 +54,6 @@ class SparseCholesky(Method):
 
     n_neighbors: int = 30
     rho: float | None = field(default=None, kw_only=True)
-    _program: Any = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,23 +65,19 @@ class SparseCholesky(Method):
                     "`n_neighbors` and `rho` belong to different factorisations. Give one of them."
                 )
 
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
+    def _plan(self, sites: PlanInput) -> Plan:
+        points, roles, as_part, program = sites
         if self.rho is not None:
             return IncompletePlan(points, roles, float(self.rho))
-        found = find_neighbors(points, roles, self._neighbors(roles))
-        if self._program is None:
+        # A map shows the error at its worst point, where a density averages it out.
+        count = int(self.n_neighbors * (2 if (roles == Role.NEW).any() else 1))
+        found = find_neighbors(points, roles, count, whole=as_part)
+        if program is None:
             return VecchiaPlan(points, roles, *found)
-        return StreamedPlan(roles, *found, self._program)
-
-    @property
-    def _takes_program(self) -> bool:
-        return self._program is not None
+        return StreamedPlan(roles, *found, program)
 
     def _streams(self, count: int) -> bool:
         return self.rho is None and count >= _LEAST_TO_STREAM
-
-    def _with_program(self, program: Any) -> Method:
-        return replace(self, _program=program)
 
     def _finer(self) -> Method:
         if self.rho is not None:
@@ -102,10 +95,6 @@ class SparseCholesky(Method):
     def _can_be_part(self) -> bool:  # type: ignore[override]
         return self.rho is None
 
-    def _plan_part(self, points: Floats, roles: Ints) -> Plan:
-        found = find_neighbors(points, roles, self._neighbors(roles), whole=True)
-        return VecchiaPlan(points, roles, *found)
-
     def _for_summands(self) -> Method:
         if self.rho is None:
             return self
@@ -116,10 +105,6 @@ class SparseCholesky(Method):
             stacklevel=2,
         )
         return HMatrix(metric=self.metric)
-
-    def _neighbors(self, roles: Ints) -> int:
-        # A map shows the error at its worst point, where a density averages it out.
-        return int(self.n_neighbors * (2 if (roles == Role.NEW).any() else 1))
 
     def _detail(self) -> float:
         return max(math.log2(self.n_neighbors / 30), 0.0)

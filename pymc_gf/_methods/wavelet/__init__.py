@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import check_number
-from ..method import Method
+from ..method import Method, PlanInput
 from ..plan import Plan
 from .factor import WaveletPlan
 
@@ -68,8 +67,8 @@ class Wavelet(Method):
                 "threshold below 1 and at most 10 moments."
             )
 
-    def _plan(self, points: Floats, roles: Ints) -> Plan:
-        return WaveletPlan(points, roles, float(self.threshold), int(self.moments))
+    def _plan(self, sites: PlanInput) -> Plan:
+        return WaveletPlan(sites.points, sites.roles, float(self.threshold), int(self.moments))
 
     def _finer(self) -> Method:
         return replace(self, threshold=max(self.threshold / 10, 1e-12))

@@ -65,7 +65,7 @@ class Subset:
 
     def factor(self, method: Method) -> RowFactor:
         """Return the factor that `method` makes on `points`, whatever its own `metric`."""
-        placed = replace(method._with_program(None), metric=lambda _: self.points)
+        placed = replace(method, metric=lambda _: self.points)
         layout = plan_layout(placed, (0,), _numbered(len(self.rows)))
         return RowFactor(layout, Problem(self.K[_paired_rows(layout)], self.noise))
 

@@ -1,4 +1,4 @@
-"""The *extension* of a field from sites where it is known to many more, in linear time.
+"""Sequential simulation of a field, from sites where it is known to many more, in linear time.
 
 Each further site is regressed on a few earlier ones, in the maximin order. Unlike a `VecchiaPlan`
 this keeps no list of pairs: the kernel is evaluated tile by tile, and only the weights remain.
@@ -41,7 +41,7 @@ def _neighbors(points: Floats, data: int, known: int, count: int) -> tuple[Ints,
     return found, spatial
 
 
-class Extension:
+class SequentialSimulation:
     """Extends the first `known` of these `points`, of which the first `data` are dense in places.
 
     The rest are in the maximin order. Its own sites are the points in the order `order`, which
