@@ -84,7 +84,13 @@ class _StampedFiles:
         self._files.save(key, ((self._label, key), code))
 
     def load(self, key: object) -> object:
-        found = self._files.load(key)
+        try:
+            found = self._files.load(key)
+        except (AttributeError, ImportError):
+            # Numba unpickles an index before it compares stamps, and an upgrade may have renamed a
+            # class in one of its signatures.
+            self.flush()
+            return None
         return found[1] if found is not None and found[0] == (self._label, key) else None
 
 

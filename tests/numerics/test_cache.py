@@ -76,6 +76,18 @@ def test_an_index_that_was_written_without_its_code_is_not_trusted(package):
     assert run() == (31, False)
 
 
+def test_an_upgrade_may_rename_the_class_of_an_argument(package):
+    source = (
+        "from collections import namedtuple\nfrom pymc_gf._numerics.jit import compiled\n"
+        "{0} = Pair = namedtuple('{0}', 'a b')\n@compiled\ndef routine(x): return x.a + x.b\n"
+    )
+    for name, cached in [("Old", False), ("New", False), ("New", True)]:
+        (package / "outer.py").write_text(source.format(name))
+        routine = imported()
+        assert routine(sys.modules["upgraded.outer"].Pair(1, 2)) == 3
+        assert bool(routine.stats.cache_hits) == cached
+
+
 def test_the_stamp_sees_every_import_of_the_package():
     root = Path(gf.__file__).parent
     for path in root.rglob("*.py"):
