@@ -8,12 +8,15 @@ the same kernel, points, method and noise share one plan and one factorisation.
 from types import SimpleNamespace
 from typing import Any
 
+from pytensor.tensor import TensorLike
+
 from ._graph import inputs
 from ._graph.gaussian.assembly import assemble
 from ._graph.gaussian.base import Gaussian
 from ._graph.gaussian.one_field import Block, one_field
 from ._graph.kernels.degrees import for_kernel
 from ._graph.tools.tensors import Tensor
+from ._graph.types import Kernel, Operand
 from ._methods.method import Method
 from ._processes.accuracy.probe import probed
 
@@ -23,14 +26,14 @@ _COLOR_APART = "Colour each summand with white noise of its own, as `gf.Latent` 
 
 
 def _gaussian(
-    cov_func: Any, X: Any, method: Any, sigma: Any, noise_in_kernel: bool
+    cov_func: Kernel, X: Any, method: Method | None, sigma: Operand, noise_in_kernel: bool
 ) -> tuple[Gaussian, int]:
     given = method
     (X, X_now), method = inputs.coordinates(for_kernel(X, cov_func)), inputs.check_method(method)
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
     gaussian = assemble(method, summands, X, X_now, noise_in_kernel=noise_in_kernel)
     if noise_in_kernel and gaussian.is_sum:
-        # The root of a sum has a column for each unknown, and so is not square.
+        # The root of a sum has a column for each latent variable, and so is not square.
         owner = SimpleNamespace(method=method, _method_given=given)
 
         def build() -> Gaussian:
@@ -40,7 +43,9 @@ def _gaussian(
     return gaussian, len(X_now)
 
 
-def logdet(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 0.0) -> Tensor:
+def logdet(
+    cov_func: Kernel, X: Any, *, method: Method | None = None, sigma: Operand = 0.0
+) -> Tensor:
     r"""Return :math:`\log\det\Sigma`, where :math:`\Sigma = K + \mathrm{diag}(\sigma^2)`.
 
     Parameters
@@ -70,7 +75,7 @@ def logdet(cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 
 
 
 def solve(
-    cov_func: Any, X: Any, B: Any, *, method: Method | None = None, sigma: Any = 0.0
+    cov_func: Kernel, X: Any, B: TensorLike, *, method: Method | None = None, sigma: Operand = 0.0
 ) -> Tensor:
     r"""Return :math:`\Sigma^{-1} B`, where :math:`\Sigma = K + \mathrm{diag}(\sigma^2)`.
 
@@ -97,7 +102,7 @@ def solve(
 
 
 def color(
-    cov_func: Any, X: Any, Z: Any, *, method: Method | None = None, sigma: Any = 0.0
+    cov_func: Kernel, X: Any, Z: TensorLike, *, method: Method | None = None, sigma: Operand = 0.0
 ) -> Tensor:
     r"""Return :math:`C Z`, where :math:`C C^\top = K + \mathrm{diag}(\sigma^2)`.
 

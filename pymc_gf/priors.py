@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorLike
 
 from ._graph.tools.tensors import Tensor
 from ._numerics.settings import check_number
@@ -17,7 +18,7 @@ __all__ = ["pc_amplitude", "pc_range"]
 
 
 def pc_range(
-    name: str, below: Any, probability: float = 0.05, *, dim: int = 2, **kwargs: Any
+    name: str, below: TensorLike, probability: float = 0.05, *, dim: int = 2, **kwargs: Any
 ) -> Tensor:
     r"""Add a range :math:`\rho` to the model, with :math:`P(\rho < \rho_0) = p`.
 
@@ -57,7 +58,7 @@ def pc_range(
     )
 
 
-def pc_amplitude(name: str, above: Any, probability: float = 0.05, **kwargs: Any) -> Tensor:
+def pc_amplitude(name: str, above: TensorLike, probability: float = 0.05, **kwargs: Any) -> Tensor:
     r"""Add a standard deviation :math:`\eta` to the model, with :math:`P(\eta > \eta_0) = p`.
 
     .. math:: \pi(\eta) = \lambda \exp(-\lambda \eta), \qquad \lambda = -\log(p) / \eta_0

@@ -91,7 +91,7 @@ class Geometry:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class ArcLength:
     """The warp of a line to the integral of ``1 / ls``, for a lengthscale that varies along it."""
 
     place_and_lengthscale: Warp  #: Returns these two columns.
@@ -100,9 +100,9 @@ class Stretch:
         place, ls = self.place_and_lengthscale(X).T
         order = np.argsort(place, kind="stable")
         steps = np.diff(place[order]) / np.sqrt((ls[order][1:] ** 2 + ls[order][:-1] ** 2) / 2)
-        stretched = np.zeros((len(X), 1))
-        stretched[order[1:], 0] = np.cumsum(steps)
-        return stretched
+        length = np.zeros((len(X), 1))
+        length[order[1:], 0] = np.cumsum(steps)
+        return length
 
 
 def label_positions(distances: Floats) -> tuple[tuple[float, ...], ...]:

@@ -6,10 +6,11 @@ from typing import TypeVar
 from pymc import Model
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.transforms import _default_transform
-from pymc.gp.cov import BaseCovariance, Combination
+from pymc.gp.cov import Combination
 from pymc.logprob.abstract import _icdf_helper, _logprob, _logprob_helper
 from pytensor.graph.op import Op
-from pytensor.tensor import TensorVariable
+
+from .types import Operand
 
 RV = TypeVar("RV", bound=type[SymbolicRandomVariable])
 
@@ -26,9 +27,6 @@ registered_icdf = _icdf_helper
 
 #: The private methods on which the values of PyMC's kernels depend.
 PRIVATE_KERNEL_METHODS = "_slice", "_common", "_merge_factors_cov", "_split"
-
-#: What a sum or a product of kernels combines: kernels and numbers.
-Operand = BaseCovariance | TensorVariable | float
 
 
 def printed_as(name: str) -> Callable[[RV], RV]:

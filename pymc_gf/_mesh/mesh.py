@@ -11,7 +11,7 @@ import numpy as np
 
 from .._geometry import elements, meshing
 from .._geometry.locate import Shore, nearest
-from .._geometry.mending import mend
+from .._geometry.repair import mend
 from .._geometry.sites import distinct_rows
 from .._graph import inputs
 from .._numerics.jit import Floats

@@ -63,7 +63,7 @@ class Problem(NamedTuple):
     nugget: float | None = None
     #: For a sum, or `noise_in_kernel` in a `PrecisionPlan`: where to put the state.
     room: Floats | None = None
-    #: For the latter: receives the precision of the unknowns, at the plan's `precision_pairs`.
+    #: For the latter: receives the latent precision, at the plan's `precision_pairs`.
     precision: Floats | None = None
     #: For a shard of a tree: what the shards below it hand up.
     fronts: tuple[Floats, ...] = ()
@@ -187,7 +187,7 @@ class PrecisionFactor(Factor):
     def precision_pullback(self, precision_bar: Floats, weight: float) -> Floats:
         """Return the gradient in the values of ``trace(S @ Q) + weight * logdet()``.
 
-        ``Q`` is the precision of the unknowns, and `precision_bar` the symmetric matrix ``S`` at
+        ``Q`` is the latent precision, and `precision_bar` the symmetric matrix ``S`` at
         the plan's `precision_pairs`. The problem has `noise_in_kernel`.
         """
 
@@ -232,24 +232,24 @@ class Plan(ABC):
 class PrecisionPlan(Plan):
     """A plan whose precision is sparse, so that it can serve as a part of a sum.
 
-    The *unknowns* of that precision are the sites, or the coefficients of an orthonormal basis.
+    Its latent variables are the field at the sites, or its coefficients in an orthonormal basis.
     """
 
     diagonal: Ints  #: Where the pairs have each site with itself.
 
     @property
     def precision_pairs(self) -> Pairs:
-        """The pairs of unknowns at which the precision has entries."""
+        """The pairs of latent variables at which the precision has entries."""
         return self.pairs
 
     @property
     def synthesis(self) -> tuple[Ints, Floats] | None:
-        """For a basis: the unknowns that each site is a sum of, and their weights."""
+        """For a basis: the latent variables that each site is a sum of, and their weights."""
         return None
 
-    def to_sites(self, unknowns: Floats) -> Floats:
-        """Return the values at the sites, for a batch of unknowns."""
-        return unknowns
+    def to_sites(self, latent: Floats) -> Floats:
+        """Return the values at the sites, for a batch of latent variables."""
+        return latent
 
     def to_unknowns(self, batch: Floats) -> Floats:
         """Return the inverse of `to_sites`, which is also its transpose."""
@@ -268,7 +268,7 @@ class PrecisionPlan(Plan):
 
     @abstractmethod
     def elimination_tree(self) -> Tree:
-        """Return a tree of the unknowns in which the precision has little fill."""
+        """Return a tree of the latent variables in which the precision has little fill."""
 
 
 def single_entries(rows: Ints, columns: Ints) -> tuple[Ints, Ints]:

@@ -6,25 +6,24 @@ thread, as MKL's does. Some libraries, such as Apple's Accelerate, cannot be see
 
 import functools
 import os
-import sys
 import threading
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
-from .sections import Sections, Task, holding
+from .sections import Sections, Task, after_fork, holding
 
 _lock = threading.RLock()
 
 
 @functools.cache
-def _controller() -> Any:
+def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class Request(NamedTuple):
+class LimitRequest(NamedTuple):
     """A limit that is asked for."""
 
     limit: int
@@ -34,7 +33,7 @@ class Request(NamedTuple):
 class Library:
     """One BLAS, and the limits that we hold on it."""
 
-    def __init__(self, control: Any) -> None:
+    def __init__(self, control: LibController) -> None:
         self._control = control
         #: Whether all threads share one limit. It is learnt when the limit is first lowered.
         self._shared: bool | None = None
@@ -99,18 +98,15 @@ def allowed() -> list[int]:
     return holding(_lock, _settle)
 
 
-requests: Sections[Request] = Sections(changed=allowed)
+requests: Sections[LimitRequest] = Sections(changed=allowed)
 
 
-def limited(limit: int, for_pool: bool = False) -> AbstractContextManager[Request]:
+def limited(limit: int, for_pool: bool = False) -> AbstractContextManager[LimitRequest]:
     """Keep BLAS to at most `limit` threads. Calls may nest, and may overlap on several threads."""
-    return requests.section(Request(limit, for_pool))
+    return requests.section(LimitRequest(limit, for_pool))
 
 
+@after_fork
 def _unlock_after_fork() -> None:
     global _lock
     _lock = threading.RLock()
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_unlock_after_fork)

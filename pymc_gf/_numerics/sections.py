@@ -65,6 +65,12 @@ class Sections(Generic[T]):
         self._changed()
 
 
+def after_fork(reset: Callable[[], None]) -> None:
+    """Call `reset` in each forked child, which inherits locks but not their threads."""
+    if sys.platform != "win32":
+        os.register_at_fork(after_in_child=reset)
+
+
 def holding(lock: Any, task: Callable[..., T], *arguments: Any) -> T:
     """Run a `task` under a `lock`."""
     # On one line, not even a debugger can raise between the task's end and the lock's release.
@@ -136,10 +142,7 @@ def _wait_for_helpers() -> None:
         holding(lock, lambda: None)
 
 
+@after_fork
 def _forget_helpers() -> None:
     _idle.clear()
     _at_work.clear()
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_forget_helpers)

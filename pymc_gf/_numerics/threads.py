@@ -7,7 +7,6 @@ share the machine without being told about each other.
 
 import multiprocessing
 import os
-import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -19,7 +18,7 @@ import numba
 import numpy as np
 
 from . import blas
-from .sections import Sections, Task
+from .sections import Sections, Task, after_fork
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -97,13 +96,10 @@ class _Pool:
 _pool = _Pool(forked=False)
 
 
+@after_fork
 def _restart_after_fork() -> None:
     global _pool
     _pool = _Pool(forked=True)
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_restart_after_fork)
 
 
 def working() -> AbstractContextManager[_Job]:

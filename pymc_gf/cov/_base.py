@@ -1,11 +1,11 @@
 """Kernels that are written once, pair by pair, and the checks on their parameters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import Covariance
+from pytensor.tensor import TensorLike
 
 from .._graph.kernels import adapter
 from .._graph.ops.pairs import AllPairs, PairSet
@@ -19,7 +19,7 @@ class PairKernel(Covariance):
     def _at_pairs(self, X: Tensor, pairs: PairSet) -> adapter.Term:
         raise NotImplementedError
 
-    def full(self, X: Any, Xs: Any = None) -> Tensor:
+    def full(self, X: TensorLike, Xs: TensorLike | None = None) -> Tensor:
         """Return the covariances between two sets of points.
 
         Parameters
@@ -38,7 +38,7 @@ class PairKernel(Covariance):
         values = adapter.evaluated(self._at_pairs(pt.concatenate([X, Xs]), pairs), pairs)
         return values.reshape((X.shape[0], Xs.shape[0]))
 
-    def diag(self, X: Any) -> Tensor:
+    def diag(self, X: TensorLike) -> Tensor:
         """Return the variance at each row of `X`.
 
         Parameters
@@ -60,10 +60,10 @@ adapter.rule_for(PairKernel)(own_rule)
 
 
 def limited(
-    value: Any,
+    value: TensorLike,
     name: str,
-    low: Any = 0.0,
-    high: Any = np.inf,
+    low: TensorLike = 0.0,
+    high: TensorLike = np.inf,
     *,
     closed: bool = False,
     scalar: bool = True,

@@ -1,10 +1,9 @@
 """Functions of distance, measured in one lengthscale or in one for each axis."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import Stationary
+from pytensor.tensor import TensorLike
 
 from .._graph.kernels import adapter
 from .._graph.kernels.matern import correlation
@@ -15,7 +14,11 @@ from ._base import Dims, PairKernel, limited, own_rule
 
 class Isotropic(PairKernel, Stationary):
     def __init__(
-        self, input_dim: int, ls: Any = None, ls_inv: Any = None, active_dims: Dims = None
+        self,
+        input_dim: int,
+        ls: TensorLike | None = None,
+        ls_inv: TensorLike | None = None,
+        active_dims: Dims = None,
     ) -> None:
         ls, ls_inv = (None if value is None else as_float64(value) for value in (ls, ls_inv))
         super().__init__(input_dim, ls, ls_inv, active_dims)
@@ -24,7 +27,7 @@ class Isotropic(PairKernel, Stationary):
     def _profile(self, u: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def full_from_distance(self, dist: Any, squared: bool = False) -> Tensor:
+    def full_from_distance(self, dist: TensorLike, squared: bool = False) -> Tensor:
         """Return the correlation at given distances.
 
         Parameters
@@ -88,10 +91,10 @@ class Matern(Isotropic):
     def __init__(
         self,
         input_dim: int,
-        ls: Any = None,
-        nu: Any = 1.5,
+        ls: TensorLike | None = None,
+        nu: TensorLike = 1.5,
         *,
-        ls_inv: Any = None,
+        ls_inv: TensorLike | None = None,
         active_dims: Dims = None,
     ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
@@ -100,7 +103,7 @@ class Matern(Isotropic):
     def _profile(self, u: Tensor) -> Tensor:
         return correlation(u, self.nu)
 
-    def power_spectral_density(self, omega: Any) -> Tensor:
+    def power_spectral_density(self, omega: TensorLike) -> Tensor:
         """Return the spectral density, for `pm.gp.HSGP`.
 
         Parameters
@@ -140,10 +143,10 @@ class PoweredExponential(Isotropic):
     def __init__(
         self,
         input_dim: int,
-        ls: Any = None,
-        alpha: Any = 1.0,
+        ls: TensorLike | None = None,
+        alpha: TensorLike = 1.0,
         *,
-        ls_inv: Any = None,
+        ls_inv: TensorLike | None = None,
         active_dims: Dims = None,
     ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
@@ -178,11 +181,11 @@ class GeneralizedCauchy(Isotropic):
     def __init__(
         self,
         input_dim: int,
-        ls: Any = None,
-        alpha: Any = 1.0,
-        beta: Any = 1.0,
+        ls: TensorLike | None = None,
+        alpha: TensorLike = 1.0,
+        beta: TensorLike = 1.0,
         *,
-        ls_inv: Any = None,
+        ls_inv: TensorLike | None = None,
         active_dims: Dims = None,
     ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
@@ -212,7 +215,12 @@ class Spherical(Compact):
     """
 
     def __init__(
-        self, input_dim: int, ls: Any = None, *, ls_inv: Any = None, active_dims: Dims = None
+        self,
+        input_dim: int,
+        ls: TensorLike | None = None,
+        *,
+        ls_inv: TensorLike | None = None,
+        active_dims: Dims = None,
     ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)
         if self.n_dims > 3:
@@ -253,10 +261,10 @@ class Wendland(Compact):
     def __init__(
         self,
         input_dim: int,
-        ls: Any = None,
+        ls: TensorLike | None = None,
         k: int = 1,
         *,
-        ls_inv: Any = None,
+        ls_inv: TensorLike | None = None,
         active_dims: Dims = None,
     ) -> None:
         super().__init__(input_dim, ls, ls_inv, active_dims)

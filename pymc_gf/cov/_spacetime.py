@@ -1,6 +1,6 @@
 """Kernels in space and time."""
 
-from typing import Any
+from pytensor.tensor import TensorLike
 
 from .._graph.kernels import adapter, geometry
 from .._graph.kernels.matern import correlation
@@ -44,13 +44,13 @@ class Gneiting(PairKernel):
     def __init__(
         self,
         input_dim: int,
-        ls_space: Any,
-        ls_time: Any,
-        alpha: Any = 0.5,
-        beta: Any = 0.5,
-        nu: Any = 0.5,
+        ls_space: TensorLike,
+        ls_time: TensorLike,
+        alpha: TensorLike = 0.5,
+        beta: TensorLike = 0.5,
+        nu: TensorLike = 0.5,
         *,
-        tau: Any = None,
+        tau: TensorLike | None = None,
         active_dims: Dims = None,
     ) -> None:
         super().__init__(input_dim, active_dims)
@@ -79,7 +79,7 @@ class Gneiting(PairKernel):
 
 
 @geometry.rule_for(Gneiting)
-def _axes(kernel: Gneiting, scope: geometry.Scope) -> geometry.Weights:
+def _axes(kernel: Gneiting, scope: geometry.KernelScope) -> geometry.Weights:
     ls_space, ls_time = scope.reference.values([kernel.ls_space, kernel.ls_time])
     in_space = scope.unit(lambda h: correlation(h**2, kernel.nu))
     in_time = scope.unit(lambda u: (1 + safe_power(u**2, kernel.alpha)) ** -kernel.tau)

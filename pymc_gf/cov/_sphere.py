@@ -16,6 +16,7 @@ from .._graph.kernels import adapter, geometry
 from .._graph.ops.pairs import PairSet
 from .._graph.tools.evaluate import present_value
 from .._graph.tools.tensors import Tensor
+from .._graph.types import Kernel
 from ._base import PairKernel, limited
 from ._isotropic import GeneralizedCauchy, Matern, PoweredExponential, Spherical, Wendland
 
@@ -113,7 +114,7 @@ class GreatCircle(PairKernel):
     >>> cov = 2.0**2 * gf.cov.GreatCircle(pm.gp.cov.Matern12(3, ls=1500))
     """
 
-    def __init__(self, cov_func: Any) -> None:
+    def __init__(self, cov_func: Kernel) -> None:
         if type(cov_func) not in _VALID:
             raise ValueError(
                 f"{type(cov_func).__name__} is not known to be positive definite with great-circle "
@@ -151,7 +152,7 @@ class GreatCircle(PairKernel):
 
 
 @geometry.rule_for(GreatCircle)
-def _axes(kernel: GreatCircle, scope: geometry.Scope) -> geometry.Weights:
+def _axes(kernel: GreatCircle, scope: geometry.KernelScope) -> geometry.Weights:
     # Between near points, the arc is as long as the chord.
     [ls] = scope.reference.values([kernel._shape.ls])
     return scope.select(kernel.active_dims).lines(ls * scope.unit(kernel._shape.full_from_distance))

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import WarpedInput
+from pytensor.tensor import TensorLike
 
 from .._graph.kernels import adapter, checks, geometry
 from .._graph.kernels.matern import correlation
 from .._graph.ops.pairs import PairSet
 from .._graph.tools.evaluate import present_shape
 from .._graph.tools.tensors import Tensor, as_float64
+from .._graph.types import Kernel
 from ._base import Dims, PairKernel, limited
 
 
@@ -36,7 +38,9 @@ class Rotated(WarpedInput):
     >>> cov = gf.cov.Rotated(2, pm.gp.cov.Matern32(2, ls=[0.3, 0.1]), angle=np.pi / 6)
     """
 
-    def __init__(self, input_dim: int, cov_func: Any, angle: Any, active_dims: Dims = None) -> None:
+    def __init__(
+        self, input_dim: int, cov_func: Kernel, angle: TensorLike, active_dims: Dims = None
+    ) -> None:
         self.angle = as_float64(angle)
         super().__init__(input_dim, cov_func, _turn, (self.angle,), active_dims)
         shape = present_shape(self.angle)
@@ -53,7 +57,7 @@ class Rotated(WarpedInput):
         self.args = self.angle.flatten(), self.n_dims
 
 
-def _turn(X: Any, angles: Tensor, width: int) -> Tensor:
+def _turn(X: TensorLike, angles: Tensor, width: int) -> Tensor:
     X = as_float64(X)
     columns = [X[:, axis] for axis in range(width)]
     for turn, (a, b) in enumerate([(0, 1), (2, 0), (1, 2)][: 2 * width - 3]):
@@ -92,7 +96,7 @@ class NonstationaryMatern(PairKernel):
         self,
         input_dim: int,
         lengthscale_func: Callable[..., Any],
-        nu: Any = 1.5,
+        nu: TensorLike = 1.5,
         *,
         args: Any = None,
         active_dims: Dims = None,
@@ -132,11 +136,11 @@ checks.holds_function(
 
 
 @geometry.rule_for(NonstationaryMatern)
-def _axes(kernel: NonstationaryMatern, scope: geometry.Scope) -> geometry.Weights:
+def _axes(kernel: NonstationaryMatern, scope: geometry.KernelScope) -> geometry.Weights:
     scope = scope.select(kernel.active_dims)
     ls = as_float64(kernel.lengthscale_func(scope.points, *kernel.args))
     unit = scope.unit(lambda r: correlation(r**2, kernel.nu))
     if kernel.n_dims == 1:
-        return scope.stretched(ls, unit)
+        return scope.varying_line(ls, unit)
     # No warp evens out a lengthscale over a plane, and a plan needs only its local shape.
     return scope.lines(unit * np.median(np.atleast_1d(scope.function(ls)(scope.X_now)), axis=0))

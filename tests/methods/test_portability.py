@@ -37,7 +37,7 @@ def test_a_shard_is_the_same_whatever_the_vector_width(method, monkeypatch):
         return shard.forward(one, cut.recipe, request).sums.logdet
 
     expected = logdet(shard.Shard(rows, division, last, cut.recipe))
-    monkeypatch.setattr(streamed, "_STRETCH", 100)
+    monkeypatch.setattr(streamed, "_CHUNK", 100)
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr(streamed, "LANES", 12 - streamed.LANES)
         sent = pickle.dumps(shard.Shard(rows, division, last, cut.recipe))

@@ -142,7 +142,7 @@ KERNELS = {
 def test_a_streamed_kernel_gives_the_same_density_and_gradient(kernel, monkeypatch):
     rng, found = np.random.default_rng(0), []
     X, y = points("square", 1500)[rng.integers(1500, size=2000)], rng.normal(size=2000)
-    monkeypatch.setattr("pymc_gf._methods.sparse.streamed._STRETCH", 200)
+    monkeypatch.setattr("pymc_gf._methods.sparse.streamed._CHUNK", 200)
     for least in (10**6, 1000):
         monkeypatch.setattr("pymc_gf._methods.sparse._LEAST_TO_STREAM", least)
         a, sigma = pt.dscalars(2)

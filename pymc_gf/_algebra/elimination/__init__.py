@@ -1,8 +1,8 @@
 """The exact Cholesky factor of a sparse matrix, and its adjoint.
 
-1. `ordering` arranges the unknowns in a *tree*, so that two which the matrix links lie on one path
+1. `ordering` arranges the variables in a *tree*, so that two which the matrix links lie on one path
    from the root.
-2. `dissection` finds each node's *front*: the unknowns that it owns, and its *boundary*, those of
+2. `dissection` finds each node's *front*: the variables that it owns, and its *boundary*, those of
    its ancestors that its subtree is linked to.
 3. `frontal` eliminates the fronts as dense matrices, from the leaves up. It gives small subtrees
    to the compiled loops of `subtrees`, and shares large fronts among the threads.

@@ -1,6 +1,6 @@
 """The term ``A.T @ W @ A`` of a matrix, which is never formed but added front by front.
 
-The unknowns that a data row touches lie on one path of the tree, so the front of the lowest holds
+The variables that a data row touches lie on one path of the tree, so the front of the lowest holds
 them all. A front is given as its boundary block `outer`, of shape ``(s, s)``, and its `panel` of
 owned rows, of shape ``(o, s + o)``.
 """

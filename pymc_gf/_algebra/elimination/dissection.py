@@ -1,7 +1,7 @@
 """The symbolic factor: the dense fronts that a tree leads to, and where the matrix lies in them.
 
-Unknowns are numbered by *position*, from the root down, with each node's own padded to a multiple
-of `PAD`. So is each boundary, with a last position that no unknown has.
+Variables are numbered by *position*, from the root down, with each node's own padded to a multiple
+of `PAD`. So is each boundary, with a last position that no variable has.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class Fronts(NamedTuple):
     """The fronts of all nodes, in depth-first order."""
 
     end: Ints  #: One past the last node of each subtree.
-    position: Ints  #: Of each unknown.
+    position: Ints  #: Of each variable.
     first: Ints  #: The first position that each node owns, and then the number of positions.
     boundary_start: Ints  #: Where each boundary starts in `boundaries` and `in_parent`.
     boundary_count: Ints  #: Its length without padding.
@@ -73,7 +73,7 @@ def find_fronts(tree: Tree, rows: Ints, columns: Ints, design: Design = NO_DESIG
 
 
 def dissect(rows: Ints, columns: Ints, places: Floats) -> "Dissection":
-    """Return the symbolic factor of a pattern whose unknowns have `places`."""
+    """Return the symbolic factor of a pattern whose variables have `places`."""
     tree = bisect(rows, columns, len(places), places)
     return Dissection(find_fronts(tree, rows, columns), rows, columns)
 
@@ -157,7 +157,7 @@ def _links_upward(
     start: Ints,
     touched: Ints,
 ) -> tuple[Ints, Ints]:
-    """List, node by node, the ancestors' positions that its own unknowns are linked to."""
+    """List, node by node, the ancestors' positions that its own variables are linked to."""
     # The first pass counts and the second fills, which leaves `cursor` at the starts.
     cursor, links = np.zeros(len(first) + 1, np.int64), np.empty(0, np.int32)
     for filling in range(2):
@@ -268,7 +268,7 @@ def _locate(fronts: Fronts, node_at: Ints, rows: Ints, columns: Ints, found: Int
 
 @compiled_exactly
 def _place_rows(fronts: Fronts, node_at: Ints, start: Ints, touched: Ints) -> tuple[Ints, Ints]:
-    """Return the node of each data row, and where its front has each unknown that it touches."""
+    """Return the node of each data row, and where its front has each variable that it touches."""
     home, place = np.zeros(len(start) - 1, np.int64), np.empty(len(touched), np.int32)
     for row in range(len(home)):
         for i in range(start[row], start[row + 1]):

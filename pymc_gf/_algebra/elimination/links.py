@@ -1,4 +1,4 @@
-"""Orders of unknowns from their links alone: by METIS where it is installed, or by distances."""
+"""Orders of variables from their links alone: by METIS where it is installed, or by distances."""
 
 from itertools import combinations_with_replacement
 
@@ -13,7 +13,7 @@ try:
 except ImportError:  # It has no wheel for Windows, or for Linux on Arm.
     pymetis = None  # type: ignore[assignment]
 
-# The far-apart unknowns from which distances are taken. Four span a plane in several directions.
+# The far-apart variables from which distances are taken. Four span a plane in several directions.
 _LANDMARKS = 4
 
 
@@ -28,7 +28,7 @@ def metis_order(links: sparse.csr_array) -> Ints:
 
 
 def halve(links: sparse.csr_array, portable: bool) -> Ints:
-    """Return the half that each unknown is in, 0 or 1, so that few `links` join the halves.
+    """Return the half that each variable is in, 0 or 1, so that few `links` join the halves.
 
     A `portable` result is the same on every machine, whatever is installed.
     """

@@ -1,4 +1,4 @@
-"""Trees of unknowns, in which any two that are linked lie on one path from the root."""
+"""Trees of variables, in which any two that are linked lie on one path from the root."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,8 +19,8 @@ class Tree(NamedTuple):
     """Nodes in depth-first order, so that a node's first child follows it."""
 
     end: Ints  #: One past the last node of each subtree.
-    owned: Ints  #: How many unknowns each node owns.
-    order: Ints  #: The unknowns, node after node.
+    owned: Ints  #: How many variables each node owns.
+    order: Ints  #: The variables, node after node.
 
 
 def one_node(size: int) -> Tree:
@@ -44,7 +44,7 @@ def bisect(
 ) -> Tree:
     """Return the nested dissection of a pattern, given as one of each pair of its entries.
 
-    Sets of unknowns are halved across the widest axis of their `places`, or without any by their
+    Sets of variables are halved across the widest axis of their `places`, or without any by their
     links; `portable` is as in `halve`. The node between two halves owns a cover of their links.
     """
     start, neighbors, _ = both_halves(np.empty(0), rows, columns, size)
@@ -70,7 +70,7 @@ def bisect(
 
     def visit(members: Ints) -> None:
         halves, node = [], len(nodes)
-        # A front passes over its whole boundary block, which only many unknowns repay.
+        # A front passes over its whole boundary block, which only many variables repay.
         if len(members) > max(leaf, _placed_neighbors(start, neighbors, members, placed) / 2):
             ranked, first = rank(members)
             sides = _separate(start, neighbors, ranked, first, side)
@@ -96,7 +96,7 @@ def _separate(start: Ints, neighbors: Ints, ranked: Ints, first: int, side: Ints
     for i in ranked:
         for j in neighbors[start[i] : start[i + 1]]:
             crossing[i] += side[j] == 3 - side[i]
-    # Greedily, the unknown with most edges that still cross. Counts only fall, so one sweep down
+    # Greedily, the variable with most edges that still cross. Counts only fall, so one sweep down
     # through the possible counts finds them all.
     waiting = ranked[crossing[ranked] > 0]
     while len(waiting):
@@ -124,7 +124,7 @@ def _placed_neighbors(start: Ints, neighbors: Ints, members: Ints, placed: Bools
 
 
 def extend(tree: Tree, size: int, rows: Ints, columns: Ints, design: Design) -> Tree:
-    """Return a tree of all `size` unknowns, from a `tree` of some of them.
+    """Return a tree of all `size` variables, from a `tree` of some of them.
 
     Each of the others goes to the lowest node above all the design's rows that touch it. Then, of
     any two that are linked but not on one path, the higher is lifted until they are.
@@ -150,7 +150,7 @@ def _above_both(end: Ints, parent: Ints, node: int, other: int) -> int:
 
 @compiled_exactly
 def _place(end: Ints, node: Ints, rows: Ints, columns: Ints, start: Ints, touched: Ints) -> None:
-    """Fill in each unknown's `node`. Data row ``r`` has ``touched[start[r]:start[r + 1]]``."""
+    """Fill in each variable's `node`. Data row ``r`` has ``touched[start[r]:start[r + 1]]``."""
     parent, depth = np.zeros(len(end), np.int64), np.zeros(len(end), np.int64)
     for above in range(len(end)):
         child = above + 1
@@ -179,7 +179,7 @@ def _place(end: Ints, node: Ints, rows: Ints, columns: Ints, start: Ints, touche
     for i in range(len(node)):
         node[i] = max(node[i], 0)
 
-    # Lifting never parts two unknowns that were on one path, so one pass is enough.
+    # Lifting never parts two variables that were on one path, so one pass is enough.
     for k in range(len(rows)):
         high, low = min(rows[k], columns[k]), max(rows[k], columns[k])
         if depth[node[high]] > depth[node[low]]:

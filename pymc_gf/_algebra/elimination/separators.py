@@ -1,6 +1,6 @@
 """A tree from METIS's order of elimination, for patterns that no cut across space suits.
 
-Each unknown starts as a node of its own, below the first later one that its elimination reaches. A
+Each variable starts as a node of its own, below the first later one that its elimination reaches. A
 node then joins its parent wherever one front costs less than two.
 """
 
@@ -19,7 +19,7 @@ _BY_FRONT, _BY_ENTRY = 1e5, 20
 
 
 def by_separators(links: Any, portable: bool = False) -> Tree:
-    """Return a tree of the unknowns of a symmetric sparse pattern.
+    """Return a tree of the variables of a symmetric sparse pattern.
 
     Without METIS, or if it must be `portable` to a machine without it, the pattern is bisected.
     """
@@ -31,7 +31,7 @@ def by_separators(links: Any, portable: bool = False) -> Tree:
     order = metis_order(links) if links.nnz else np.arange(size)
     earlier = sparse.tril(links[order][:, order], format="csr")
     parent, top = _nodes(earlier.indptr.astype(np.int64), earlier.indices.astype(np.int64))
-    # A node goes by its last unknown. The root, `size`, owns none, and is above all the pieces.
+    # A node goes by its last variable. The root, `size`, owns none, and is above all the pieces.
     below = np.flatnonzero(top[:size] == np.arange(size))
     above, weight = top[parent[below]], np.ones(size + 1, np.int64)
     for node, its in zip(below, above, strict=True):
@@ -54,7 +54,7 @@ def _cost(owned: int, boundary: int) -> float:
 
 @compiled_exactly
 def _nodes(start: Ints, earlier: Ints) -> tuple[Ints, Ints]:
-    """Return each unknown's parent, and the last unknown of the node that it joins."""
+    """Return each variable's parent, and the last variable of the node that it joins."""
     size = len(start) - 1
     parent, boundary = np.full(size + 1, size), np.zeros(size + 1, np.int64)
     seen, owned, top = np.full(size, -1), np.ones(size + 1, np.int64), np.arange(size + 1)

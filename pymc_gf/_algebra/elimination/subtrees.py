@@ -1,6 +1,6 @@
 """The compiled work on fronts: passing blocks between them, and whole small subtrees.
 
-``s`` and ``o`` are the padded sizes of a boundary and of the owned unknowns.
+``s`` and ``o`` are the padded sizes of a boundary and of the owned variables.
 """
 
 import numpy as np

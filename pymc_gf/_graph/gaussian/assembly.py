@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.tensor import TensorLike
 
 from ..._engine.parts.base import Relative
 from ..._methods.hmatrix import HMatrix
@@ -17,6 +18,7 @@ from ..kernels import adapter
 from ..tools.evaluate import present_value
 from ..tools.reference import NoReferenceValue, Reference
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel
 from .base import Gaussian
 from .components import Component, Product, is_one_field, products_of, split, unsplit
 from .jitter import SHARE, fixed_jitter, is_default
@@ -38,7 +40,7 @@ def components_of(
 
 
 def sum_components(
-    method: Method, cov_funcs: Sequence[Any], X_now: Floats, reference: Reference
+    method: Method, cov_funcs: Sequence[Kernel], X_now: Floats, reference: Reference
 ) -> list[Component] | None:
     """Return the components of these kernels, or None if `method` takes them as one field."""
     products = products_of(cov_funcs)
@@ -50,7 +52,7 @@ def sum_components(
     return None if is_one_field(components, X_now) else components
 
 
-def _is_one_leaf(method: Method, cov_funcs: Sequence[Any], data: Block) -> bool:
+def _is_one_leaf(method: Method, cov_funcs: Sequence[Kernel], data: Block) -> bool:
     """Say whether one plan is exact, whatever the kernels are and whatever data are set later."""
     return (
         isinstance(method, HMatrix)
@@ -76,11 +78,13 @@ def _builder(
 
 
 def _planned(
-    gaussian: Gaussian, data: Block, anchored: bool, noise_in_kernel: bool = False
+    gaussian: Gaussian, data: Block, planned_apart: bool, noise_in_kernel: bool = False
 ) -> Gaussian:
     """Plan now, so that errors come while the model is built, and forked chains share the plan."""
     places = places_of([data])
-    layout = gaussian.planner.layout(places[:, [*range(data.now.shape[1])] * (1 + anchored) + [-1]])
+    layout = gaussian.planner.layout(
+        places[:, [*range(data.now.shape[1])] * (1 + planned_apart) + [-1]]
+    )
     if not noise_in_kernel and layout.has_one_system:
         layout.system().dissection  # noqa: B018
     return replace(gaussian, noise_in_kernel=noise_in_kernel)
@@ -88,10 +92,10 @@ def _planned(
 
 def assemble(
     method: Method,
-    cov_funcs: list[Any],
+    cov_funcs: list[Kernel],
     X: Tensor,
     X_now: Floats,
-    jitter: Any = 0.0,
+    jitter: TensorLike = 0.0,
     *,
     noise_in_kernel: bool = False,
     reference: Reference | None = None,
@@ -114,12 +118,11 @@ def assemble(
             method, cov_funcs, data, jitter, noise_in_kernel=noise_in_kernel, **settings
         )
     noise = (adapter.total_white(cov_funcs, X) if white is None else white) + jitter
-    return _planned(
-        _builder(method, components, data, reference, None).gaussian(noise), data, False
-    )
+    builder = _builder(method, components, data, reference, None)
+    return _planned(builder.gaussian(noise), data, planned_apart=False)
 
 
-def _nugget(jitter: Any) -> Relative | float | Tensor:
+def _nugget(jitter: TensorLike) -> Relative | float | Tensor:
     """Return `jitter` in a form that a part takes, unless it can change."""
     if is_default(jitter):
         return Relative(SHARE)
@@ -130,10 +133,10 @@ def _nugget(jitter: Any) -> Relative | float | Tensor:
 
 def latent_gaussian(
     method: Method,
-    cov_funcs: list[Any],
+    cov_funcs: list[Kernel],
     X: Tensor,
     X_now: Floats,
-    jitter: Any,
+    jitter: TensorLike,
     *,
     noise_in_kernel: bool = False,
     planned_at: Tensor | None = None,
@@ -159,10 +162,10 @@ def latent_gaussian(
 
 def prior_gaussian(
     method: Method,
-    cov_func: Any,
+    cov_func: Kernel,
     X: Tensor,
     X_now: Floats,
-    jitter: Any,
+    jitter: TensorLike,
     *,
     data_variance: float | None,
     planned_at: Tensor | None,

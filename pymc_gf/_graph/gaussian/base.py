@@ -14,11 +14,12 @@ from ..ops.base import Named
 from ..ops.factor import CovarianceOp, as_batch, from_batch
 from ..ops.planner import CovariancePlanner, Planner
 from ..tools.tensors import Tensor
+from ..types import Kernel
 
 
 class PlannedField(NamedTuple):
     planner: Planner
-    kernels: list[Any]  #: Their sum is the field's covariance.
+    kernels: list[Kernel]  #: Their sum is the field's covariance.
 
 
 class Approximation(NamedTuple):
@@ -26,7 +27,7 @@ class Approximation(NamedTuple):
 
     method: Method
     fields: tuple[PlannedField, ...]
-    #: The variance that coarse lattices and Fourier series leave out, at the reference values.
+    #: The variance that coarse knot grids and Fourier series leave out, at the reference values.
     missed_variance: float = 0.0
 
 
@@ -105,7 +106,7 @@ class Gaussian:
         return from_batch(self._with_factor(factor.Color, Z=z).colored, z)
 
     def draw(self, z: Tensor, spare: Tensor) -> Tensor:
-        return from_batch(self._with_factor(factor.Draw, Z=z, spare=spare).draws, z)
+        return from_batch(self._with_factor(factor.DrawField, Z=z, spare=spare).draws, z)
 
     def draw_new(self, x: Tensor, z: Tensor, spare: Tensor) -> Tensor:
         return from_batch(self._with_factor(factor.DrawNew, B=x, Z=z, spare=spare).draws, z)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Constant
@@ -15,7 +15,7 @@ from ..._methods.dense import DensePlan
 from ..._methods.plan import PrecisionPlan, Problem, Role
 from ..._numerics.jit import Floats, Ints
 from ..kernels import adapter
-from ..ops.base import Input, Output, PlannedOp
+from ..ops.base import Input, Output, PlannedOp, Results
 from ..ops.planner import CovariancePlanner, Planner
 from ..tools.evaluate import present_value
 from ..tools.tensors import Tensor
@@ -30,7 +30,7 @@ class Basis(ABC):
 
 
 @dataclass(frozen=True)
-class Sites(Basis):
+class AtSites(Basis):
     """A field at the distinct places, by a method. At least `nugget` joins its variance."""
 
     planner: Planner
@@ -79,11 +79,11 @@ class TermName(NamedTuple):
 
 @dataclass(frozen=True)
 class SumPlanner(CovariancePlanner):
-    """Names a sum. If it is `anchored`, its places start with the points that plan its fields."""
+    """Names a sum. With `planned_apart`, its places start with the points that plan its fields."""
 
     terms: tuple[TermName, ...]
     digest: bytes
-    anchored: bool = False
+    planned_apart: bool = False
     signed: bool = False  #: As in `SumFactor`.
     portable: bool = field(default=False, kw_only=True)  #: As in `System`.
 
@@ -93,14 +93,16 @@ class SumPlanner(CovariancePlanner):
     def _terms_at(self, source: Floats) -> tuple[list[Term], Ints]:
         """Return the terms, and the role of each row."""
         planned_at, roles = source, source[:, -1].astype(np.int8)
-        if self.anchored:
+        if self.planned_apart:
             width = source.shape[1] // 2
             planned_at, source = source[:, [*range(width), -1]], source[:, width:]
         if not np.isfinite(source).all():
             raise ValueError("The coordinates hold NaN or infinity. Remove or fill in those rows.")
         terms = []
         for basis, readers, copies in self.terms:
-            part, corners, weights = basis.read(planned_at if isinstance(basis, Sites) else source)
+            part, corners, weights = basis.read(
+                planned_at if isinstance(basis, AtSites) else source
+            )
             rows = np.flatnonzero(np.isin(roles, readers))
             terms.append(Term(Projector(part, corners[rows], weights[rows]), int(rows[0]), copies))
         return terms, roles
@@ -108,7 +110,7 @@ class SumPlanner(CovariancePlanner):
     def factor(self, layout: Sum, problem: Problem, state: Floats | None = None) -> SumFactor:
         return SumFactor(layout, problem, state, self.signed)
 
-    def white_length(self, places: Tensor) -> Any:
+    def white_length(self, places: Tensor) -> Tensor | int:
         if all(isinstance(root, Constant) for root in graph_inputs([places])):
             return self.layout(present_value(places)).white_length
         return _WhiteLength(self)(places).astype("int64")
@@ -118,5 +120,5 @@ class _WhiteLength(PlannedOp):
     inputs = (Input("places", smooth=False),)
     outputs = (Output("length", (), smooth=False),)
 
-    def compute(self, layout: Sum) -> Any:
+    def compute(self, layout: Sum) -> Results:
         return {"length": layout.white_length}

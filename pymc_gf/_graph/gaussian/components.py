@@ -9,12 +9,12 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov
 from pytensor.graph.basic import equal_computations
+from pytensor.tensor import TensorLike
 
 from ..._geometry.coordinates import Geometry
 from ..._numerics.jit import Floats
@@ -27,6 +27,7 @@ from ..pymc_internals import factors_of
 from ..tools.evaluate import present_shape
 from ..tools.reference import Reference, is_diagonal
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel, Operand
 from .part_kernel import PartKernel
 
 # The most products that a kernel is multiplied out into.
@@ -39,8 +40,8 @@ _MOST_COPIES, _MOST_OUTPUTS = 16, 6
 class Product:
     """Some scalars times some kernels, its `factors`."""
 
-    scalars: tuple[Any, ...] = ()
-    factors: tuple[Any, ...] = ()
+    scalars: tuple[TensorLike, ...] = ()
+    factors: tuple[Kernel, ...] = ()
 
     def __mul__(self, other: "Product") -> "Product":
         return Product(self.scalars + other.scalars, self.factors + other.factors)
@@ -50,7 +51,7 @@ class Product:
         return math.prod(map(adapter.scalar, self.scalars), start=as_float64(1.0))
 
     @property
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel:
         if not self.factors:
             return cov.Constant(self.amplitude)
         if len(self.factors) == 1 and not self.scalars:
@@ -70,12 +71,12 @@ class Product:
         return any(isinstance(factor, PartKernel) for factor in self.factors)
 
 
-def products_of(cov_funcs: Sequence[Any]) -> list[Product]:
+def products_of(cov_funcs: Sequence[Kernel]) -> list[Product]:
     """Return the products whose sum is that of `cov_funcs`, without their white parts."""
     return [product for kernel in cov_funcs for product in _multiplied_out(kernel)]
 
 
-def _multiplied_out(kernel: Any) -> list[Product]:
+def _multiplied_out(kernel: Operand) -> list[Product]:
     if not isinstance(kernel, cov.BaseCovariance):
         return [Product((kernel,))]
     kind = adapter.kind_of(kernel)
@@ -137,7 +138,7 @@ class Component:
     loadings: tuple[Loading, ...] = ()
 
     @property
-    def kernels(self) -> list[Any]:
+    def kernels(self) -> list[Kernel]:
         return [product.kernel for product in self.products]
 
     def columns(self, width: int) -> set[int]:
@@ -147,7 +148,7 @@ class Component:
     def is_constant(self) -> bool:
         return not any(product.factors for product in self.products)
 
-    def lone_factor(self, *kinds: type) -> Any:
+    def lone_factor(self, *kinds: type) -> Kernel:
         """Return the kernel that the products come to, but for scalars, if it is of these kinds."""
         first, *others = self.products
         if others or len(first.factors) != 1:
@@ -167,7 +168,7 @@ class Component:
         return first
 
 
-def _loading_of(factor: Any, others: Sequence[Any], width: int) -> Loading | None:
+def _loading_of(factor: Kernel, others: Sequence[Kernel], width: int) -> Loading | None:
     """Return `factor` as a loading, if it is best taken as one beside these `others`."""
     kind, columns = adapter.kind_of(factor), adapter.used_columns(factor, width)
     if kind is cov.Linear:
@@ -193,7 +194,7 @@ def _loading_of(factor: Any, others: Sequence[Any], width: int) -> Loading | Non
 
 
 def _with_loadings(product: Product, width: int) -> Component:
-    def is_plain(factor: Any) -> bool:
+    def is_plain(factor: Kernel) -> bool:
         finite = adapter.kind_of(factor) in (cov.Linear, LowRank, cov.Coregion)
         return not (finite or is_scaling(factor))
 

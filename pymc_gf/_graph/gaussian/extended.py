@@ -12,7 +12,7 @@ from ..kernels.program import Frozen, Program, record
 from ..ops.planner import Planner
 from ..tools.tensors import Tensor
 from .base import Gaussian
-from .bases import Sites, SumPlanner
+from .bases import AtSites, SumPlanner
 from .components import Component
 from .terms import SumBuilder
 
@@ -27,7 +27,7 @@ class _ExtendedPlanner(SumPlanner):
     programs: tuple[Program, ...] = ()  #: The kernel of each field.
 
     def build(self, source: Floats) -> Any:
-        sites = {i: t.basis for i, t in enumerate(self.terms) if isinstance(t.basis, Sites)}
+        sites = {i: t.basis for i, t in enumerate(self.terms) if isinstance(t.basis, AtSites)}
         fields: dict[int, Any] = {
             index: (basis.planner.layout(source), program.bind_pairs)
             for (index, basis), program in zip(sites.items(), self.programs, strict=True)

@@ -14,11 +14,13 @@ from pymc.gp import cov
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorLike
 
 from .. import inputs
 from ..kernels import adapter
 from ..tools.evaluate import present_value
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel
 from .components import Product, products_of
 
 #: The default jitter as a share of the kernel's variance. At a variance of one it is `pm.gp`'s.
@@ -49,7 +51,7 @@ def _is_field(product: Product) -> bool:
     return not all(isinstance(factor, _EFFECTS) for factor in product.factors)
 
 
-def jitter_for(given: Any, cov_func: Any, X: Tensor, noise: Any = None) -> Tensor:
+def jitter_for(given: Any, cov_func: Kernel, X: Tensor, noise: Any = None) -> Tensor:
     """Return the `given` jitter, or for None the default of a kernel and its data's `noise`."""
     if given is not None:
         return check_jitter(given)
@@ -66,7 +68,7 @@ def _is_mark(tensor: Tensor) -> bool:
     return isinstance(tensor, Constant) and tensor.name == _MARK
 
 
-def is_default(jitter: Any) -> bool:
+def is_default(jitter: TensorLike) -> bool:
     """Say whether `jitter` is one that `jitter_for` chose."""
     parents = jitter.owner.inputs if isinstance(jitter, Variable) and jitter.owner else ()
     return any(map(_is_mark, parents))
@@ -90,7 +92,7 @@ def without_default(noise: Tensor) -> Tensor:
     return graph_replace(noise, zeros, strict=False) if zeros else noise
 
 
-def check_jitter(jitter: Any) -> Tensor:
+def check_jitter(jitter: TensorLike) -> Tensor:
     """Return `jitter` as a scalar tensor."""
     if is_default(jitter):
         return jitter
@@ -104,7 +106,7 @@ def check_jitter(jitter: Any) -> Tensor:
     return inputs.kept_non_negative(tensor)
 
 
-def fixed_jitter(jitter: Any) -> float:
+def fixed_jitter(jitter: TensorLike) -> float:
     """Return a `jitter` that the user gave as a number."""
     known = present_value(check_jitter(jitter))
     if known is None:

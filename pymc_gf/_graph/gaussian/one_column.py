@@ -1,7 +1,7 @@
 """Smooth kernels of one column, which have finite rank to any tolerance.
 
 As a field with a value at each row, a smooth of a covariate would link rows that lie far apart in
-space. So it is interpolated from a *lattice* of evenly spaced knots, and a season is a Fourier
+space. So it is interpolated from a grid of evenly spaced knots, and a season is a Fourier
 series, which holds for any period.
 """
 
@@ -17,12 +17,13 @@ from ..._methods.dense import DensePlan
 from ..._methods.hmatrix.factor import plan_for
 from ..._numerics.jit import Floats
 from ..kernels import adapter
-from ..ops.base import Input, Length, Output, PlannedOp
+from ..ops.base import Input, Length, Output, PlannedOp, Results
 from ..ops.pairs import AllPairs, ListedPairs, PairSet
 from ..ops.planner import BasePlanner
 from ..tools.evaluate import free_inputs
 from ..tools.reference import Reference
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel
 from .bases import Basis
 from .components import Loading
 
@@ -55,7 +56,7 @@ class _Knots(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lattice(Basis, BasePlanner):
+class KnotGrid(Basis, BasePlanner):
     """Those knots ``origin + k * spacing`` in a `column` that some row reads."""
 
     column: int
@@ -80,7 +81,7 @@ class Lattice(Basis, BasePlanner):
     def read(self, places: Floats) -> Projector:
         return self.plan(places).projector
 
-    def values(self, summands: list[Any], places: Tensor) -> Tensor:
+    def values(self, summands: list[Kernel], places: Tensor) -> Tensor:
         """Return the sum of some kernels at the pairs of knots."""
         ends = _KnotPairs(self)(places)
         X = _in_column(ends.ravel(), self.column, places.type.shape[1] - 1)
@@ -91,7 +92,7 @@ class _KnotPairs(PlannedOp):
     inputs = (Input("places", smooth=False),)
     outputs = (Output("ends", (2, Length.PLANNED), smooth=False),)
 
-    def compute(self, knots: _Knots) -> Any:
+    def compute(self, knots: _Knots) -> Results:
         return {"ends": knots.places[np.array(knots.projector.part.pairs.ends())]}
 
 
@@ -110,7 +111,7 @@ class Miss(NamedTuple):
 
 
 def interpolation_error(
-    summands: list[Any], X_now: Floats, column: int, spacings: Floats, reference: Reference
+    summands: list[Kernel], X_now: Floats, column: int, spacings: Floats, reference: Reference
 ) -> Miss:
     """Return the error midway between knots, for each spacing. It is infinite if it is unknown."""
     centres = np.quantile(X_now[:, column], np.linspace(0, 1, 25))
@@ -131,7 +132,7 @@ def interpolation_error(
 class Season:
     """The Fourier series of a periodic `kernel` of one column."""
 
-    def __init__(self, kernel: Any, width: int) -> None:
+    def __init__(self, kernel: Kernel, width: int) -> None:
         [self._column], self._period = kernel.active_dims, as_float64(kernel.period).reshape(())
         phases = np.arange(_PHASES // 2 + 1)
         X = _in_column(self._period * phases / _PHASES, self._column, width)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,6 +20,7 @@ from ..ops.planner import Planner, planner_for
 from ..tools.evaluate import present_value
 from ..tools.reference import Reference
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel
 from .base import Approximation, Gaussian, PlannedField
 from .jitter import is_default
 from .part_kernel import part_kernels
@@ -48,7 +49,7 @@ def places_of(blocks: Sequence[Block]) -> Floats:
     return np.vstack([np.column_stack([X, np.full(len(X), float(role))]) for _, X, role in blocks])
 
 
-def check_inputs(cov_funcs: Sequence[Any], blocks: Sequence[Block]) -> None:
+def check_inputs(cov_funcs: Sequence[Kernel], blocks: Sequence[Block]) -> None:
     """Refuse kernels that do not fit these coordinates."""
     count, width = blocks[0].now.shape
     inputs_wanted = max(getattr(kernel, "input_dim", 0) or 0 for kernel in cov_funcs)
@@ -63,13 +64,13 @@ def check_inputs(cov_funcs: Sequence[Any], blocks: Sequence[Block]) -> None:
         kernel.warn_if_coarse(blocks[-1].now, "X" if len(blocks) == 1 else "Xnew")
 
 
-def columns_of(cov_funcs: Sequence[Any], width: int) -> set[int]:
+def columns_of(cov_funcs: Sequence[Kernel], width: int) -> set[int]:
     return set().union(*(adapter.used_columns(kernel, width) for kernel in cov_funcs))
 
 
 def find_planner(
     method: Method,
-    cov_funcs: Sequence[Any],
+    cov_funcs: Sequence[Kernel],
     blocks: Sequence[Block],
     reference: Reference | None = None,
     columns: set[int] | None = None,
@@ -109,16 +110,16 @@ def planned_values(
     return planner, values
 
 
-def amplitude_for(method: Method, cov_funcs: list[Any]) -> tuple[Tensor, list[Any]]:
+def amplitude_for(method: Method, cov_funcs: list[Kernel]) -> tuple[Tensor, list[Kernel]]:
     """Return the amplitude that `method` takes apart from the kernels, and the rest of them."""
     return adapter.split_amplitude(cov_funcs) if method._adapts else (as_float64(1.0), cov_funcs)
 
 
 def one_field(
     method: Method,
-    cov_funcs: list[Any],
+    cov_funcs: list[Kernel],
     data: Block,
-    jitter: Any = 0.0,
+    jitter: Tensor | float = 0.0,
     *,
     noise_in_kernel: bool = False,
     reference: Reference | None = None,

@@ -12,6 +12,7 @@ from ..kernels import adapter
 from ..ops.pairs import SamePoint
 from ..pymc_internals import factors_of, set_factors
 from ..tools.tensors import Tensor
+from ..types import Operand
 from .bases import Basis
 
 #: Returns the values of a tensor at several draws of the model's variables, along a first axis.
@@ -24,9 +25,8 @@ class Coarseness(NamedTuple):
     share: float
     allowed: float
     of: str  #: What it is a share of, in words.
-    spacing: (
-        float | None
-    )  #: That of a mesh with no coarse cells, if this has some and one would do.
+    #: That of a mesh with no coarse cells, if this has some and one would do.
+    spacing: float | None
 
 
 class PartKernel(cov.Covariance, ABC):
@@ -70,18 +70,18 @@ def _no_pairs(kernel: PartKernel, X: Tensor, pairs: Any) -> adapter.Term:
     )
 
 
-def _is_combination(kernel: Any) -> bool:
+def _is_combination(kernel: Operand) -> bool:
     return adapter.kind_of(kernel) in (cov.Add, cov.Prod)
 
 
-def part_kernels(kernel: Any) -> list[PartKernel]:
+def part_kernels(kernel: Operand) -> list[PartKernel]:
     """Return those that `kernel` is made of, by sums and products."""
     if _is_combination(kernel):
         return [found for piece in factors_of(kernel) for found in part_kernels(piece)]
     return [kernel] if isinstance(kernel, PartKernel) else []
 
 
-def with_finer_parts(kernel: Any) -> Any:
+def with_finer_parts(kernel: Operand) -> Operand:
     """Return `kernel` with the `finer` version of each part kernel in it."""
     if _is_combination(kernel):
         pieces, kernel = factors_of(kernel), copy.copy(kernel)

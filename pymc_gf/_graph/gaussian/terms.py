@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov
+from pytensor.tensor import TensorLike
 
 from ..._engine.parts.base import Relative
 from ..._methods.method import Method
@@ -19,19 +20,19 @@ from ..tools.evaluate import present_shape
 from ..tools.reference import NoReferenceValue, Reference, is_diagonal
 from ..tools.tensors import Tensor, as_float64, pack
 from .base import Approximation, Gaussian, PlannedField
-from .bases import Basis, EachRow, Labels, Sites, SumPlanner, TermName
+from .bases import AtSites, Basis, EachRow, Labels, SumPlanner, TermName
 from .components import Component, Product
-from .one_column import MARGIN, Lattice, Season, interpolation_error
+from .one_column import MARGIN, KnotGrid, Season, interpolation_error
 from .one_field import Block, find_planner, places_of, stack_places
 from .part_kernel import PartKernel
 
-# The share of a smooth's variance that a lattice or a Fourier series may miss by default.
+# The share of a smooth's variance that a knot grid or a Fourier series may miss by default.
 _TOLERANCE = 1e-7
-# The knots across the data that a lattice may have by default, and those that cost next to nothing.
+# The knots across the data that a grid may have by default, and those that cost next to nothing.
 _KNOTS, _FEW_KNOTS = (128, 256, 512, 1024), 256
-#: With up to this many distinct values, a rough kernel of one column has an unknown for each.
+#: With up to this many distinct values, a rough kernel of one column has a variable for each.
 MOST_EXACT = 2500
-# For these, a few trial points tell how well a lattice does everywhere.
+# For these, a few trial points tell how well a grid does everywhere.
 _EVEN = cov.Stationary, cov.Periodic, cov.WrappedPeriodic, cov.Polynomial
 
 
@@ -41,7 +42,7 @@ class Summand(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """How lattices suit a component of one column."""
+    """How knot grids suit a component of one column."""
 
     column: int
     distinct: int
@@ -82,9 +83,9 @@ class SumBuilder:
         """Add a term for each summand. With `simplify`, smooths of one column get finite rank."""
         if simplify:
             summands = [one._replace(component=self._as_series(one.component)) for one in summands]
-        lattices = self._lattices([one.component for one in summands]) if simplify else {}
+        knots = self._knot_counts([one.component for one in summands]) if simplify else {}
         for component, roles in summands:
-            basis, values = self._basis(component, lattices.get(component))
+            basis, values = self._basis(component, knots.get(component))
             copies = math.prod(loading.rank for loading in component.loadings)
             self._names.append(TermName(basis, roles, copies if component.loadings else 0))
             self._values.append(values)
@@ -93,13 +94,13 @@ class SumBuilder:
                 X = pt.specify_shape(pt.concatenate(rows), (None, self._width))
                 self._loadings.append(component.loadings_at(X))
 
-    def add_white(self, white: Tensor | None, jitter: Any) -> None:
+    def add_white(self, white: Tensor | None, jitter: TensorLike) -> None:
         """Make white variance part of the sum. A fixed `jitter` goes to a field, if there is one.
 
         Without a field nothing needs it, and it is kept only if the user gave it.
         """
         if isinstance(jitter, float | Relative):
-            plain = (isinstance(name.basis, Sites) and not name.copies for name in self._names)
+            plain = (isinstance(name.basis, AtSites) and not name.copies for name in self._names)
             if (first := next((i for i, found in enumerate(plain) if found), None)) is not None:
                 basis = replace(self._names[first].basis, nugget=jitter)  # type: ignore[type-var]
                 self._names[first] = self._names[first]._replace(basis=basis)
@@ -111,13 +112,13 @@ class SumBuilder:
 
     def gaussian(self, noise: Tensor, *, signed: bool = False) -> Gaussian:
         """Return the sum of the terms, plus `noise`."""
-        places, anchored = self._places, self.planned_at is not None
-        if anchored:
+        places, planned_apart = self._places, self.planned_at is not None
+        if planned_apart:
             places = pt.concatenate([self.planned_at, places], axis=1)
         planner = SumPlanner(
             tuple(self._names),
             digest_of(self._places_now),
-            anchored,
+            planned_apart,
             signed,
             portable=self.portable,
         )
@@ -142,14 +143,14 @@ class SumBuilder:
         if knots is not None:
             [column] = component.columns(self._width)
             low, extent = self._X_now[:, column].min(), np.ptp(self._X_now[:, column])
-            lattice = Lattice(column, float(low), extent / knots, digest_of(self._places_now))
-            self._plan_caches.append(lattice.plan_cache())
-            return lattice, lattice.values(component.kernels, self._places)
+            grid = KnotGrid(column, float(low), extent / knots, digest_of(self._places_now))
+            self._plan_caches.append(grid.plan_cache())
+            return grid, grid.values(component.kernels, self._places)
         planner = self._field_planner(component)
         self._plan_caches.append(planner.plan_cache())
         self._fields.append(PlannedField(planner, component.kernels))
         pairs = PlannedPairs(planner, self._field_places)
-        return Sites(planner), adapter.pair_values(component.kernels, self._X, pairs)
+        return AtSites(planner), adapter.pair_values(component.kernels, self._X, pairs)
 
     def _field_planner(self, component: Component) -> Planner:
         planner = find_planner(
@@ -175,7 +176,7 @@ class SumBuilder:
         return Component((Product(product.scalars),), (*component.loadings, season.loading(count)))
 
     def _fit(self, component: Component) -> _Fit | None:
-        """Try lattices on a component, if it reads one column that has many values."""
+        """Try knot grids on a component, if it reads one column that has many values."""
         column, *others = component.columns(self._width)
         if others or (distinct := len(np.unique(self._X_now[:, column]))) <= _KNOTS[0]:
             return None
@@ -193,8 +194,8 @@ class SumBuilder:
         knots = min(counts[even & (miss.share[:-1] <= self._tolerance)], default=np.inf)
         return _Fit(column, distinct, knots, int(counts[-1]), miss.variance[-1], miss.share[-1])
 
-    def _lattices(self, components: Sequence[Component]) -> dict[Component, int]:
-        """Return the knots of each component that is better off on a lattice."""
+    def _knot_counts(self, components: Sequence[Component]) -> dict[Component, int]:
+        """Return the knots of each component that is better off on a knot grid."""
         fits = {one: self._fit(one) for one in components if one.is_field}
         if not fits:
             return {}

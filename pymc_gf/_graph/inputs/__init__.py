@@ -19,13 +19,14 @@ from ..._methods.method import Method
 from ..._numerics.jit import Floats
 from ..tools.evaluate import is_random, present_shape, present_value
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel, Operand
 from .grids import decoded
 from .labelled import in_plane
 
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
 
-def check_method(method: Any) -> Method:
+def check_method(method: object) -> Method:
     """Return `method`, or the default one for None."""
     if method is None:
         return HMatrix()
@@ -36,7 +37,7 @@ def check_method(method: Any) -> Method:
     return method
 
 
-def check_kernel(cov_func: Any) -> Any:
+def check_kernel(cov_func: object) -> Kernel:
     """Return `cov_func` if it is a kernel."""
     if hasattr(cov_func, "repair"):
         raise TypeError("An estimate may be indefinite. In a model, use `estimate.repair()`.")
@@ -198,7 +199,7 @@ def one_or_each(value: Any, n: int, name: str) -> Tensor:
     return pt.specify_shape(tensor, 1)[0] if shape == (1,) and n > 1 else tensor
 
 
-def noise_kernel(sigma: Any, n: int) -> Any:
+def noise_kernel(sigma: Operand, n: int) -> Kernel:
     """Return `sigma`, a kernel or a standard deviation for all rows or each, as a kernel."""
     if isinstance(sigma, BaseCovariance):
         return sigma

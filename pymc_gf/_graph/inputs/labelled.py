@@ -51,7 +51,7 @@ class Labelled(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class _Points(Labelled):
+class _LabelledPoints(Labelled):
     geometry: Any  #: A GeoSeries.
 
     def label(self, data: xr.Dataset, dim: str) -> xr.Dataset:
@@ -69,7 +69,7 @@ class _Points(Labelled):
 
 
 @dataclass(frozen=True, eq=False)
-class _Grid(Labelled):
+class _LabelledGrid(Labelled):
     kept: xr.DataArray  #: True at the unmasked cells, with all the grid's coordinates.
 
     def label(self, data: xr.Dataset, dim: str) -> xr.Dataset:
@@ -128,7 +128,7 @@ def _unmasked(grid: Any, east: str, north: str) -> xr.DataArray:
     return xr.DataArray(kept.values, coords, kept.dims)
 
 
-def _grid(grid: Any, name: str, east: str, north: str) -> _Grid:
+def _grid(grid: Any, name: str, east: str, north: str) -> _LabelledGrid:
     kept = _unmasked(with_mapping(_without_band(grid)), east, north)
     if not kept.any():
         raise ValueError(f"Every cell of `{name}` is masked. Use NaN or False only for the others.")
@@ -140,10 +140,12 @@ def _grid(grid: Any, name: str, east: str, north: str) -> _Grid:
                 "numbers. Give it some with `assign_coords`, or select one of its entries."
             )
         columns.append(kept[dim].values[cells[dim]].astype(np.float64))
-    return _Grid(np.column_stack(columns), system_of_grid(kept), is_in_degrees(kept, east), kept)
+    return _LabelledGrid(
+        np.column_stack(columns), system_of_grid(kept), is_in_degrees(kept, east), kept
+    )
 
 
-def _points(geometry: Any, name: str) -> _Points:
+def _points(geometry: Any, name: str) -> _LabelledPoints:
     if (bad := np.flatnonzero((geometry.geom_type != "Point") | geometry.is_empty)).size:
         raise ValueError(
             f"`{name}` must hold points, but row {bad[0]} has {geometry.iloc[bad[0]]!r:.60}. Leave "
@@ -153,7 +155,9 @@ def _points(geometry: Any, name: str) -> _Points:
     # A height above a map is no distance along it.
     in_space = geometry.has_z.all() and (crs is None or crs.is_geocentric)
     X = geometry.get_coordinates(include_z=in_space).to_numpy(np.float64)
-    return _Points(X, crs and crs.to_wkt(), bool(crs and crs.is_geographic), geometry.copy())
+    return _LabelledPoints(
+        X, crs and crs.to_wkt(), bool(crs and crs.is_geographic), geometry.copy()
+    )
 
 
 def labelled(places: Any, name: str = "X") -> Labelled | None:

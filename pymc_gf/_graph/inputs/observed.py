@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from .. import inputs
 from ..tools.evaluate import present_value
 from ..tools.tensors import Tensor
+from ..types import Kernel, Operand
 from .labelled import labelled
 
 
@@ -51,7 +52,7 @@ class Rows:
             inputs.require_finite(known, name)
         return tensor
 
-    def noise_kernel(self, sigma: Any) -> Any:
+    def noise_kernel(self, sigma: Operand) -> Kernel:
         """Return `sigma` as the kernel of the observed rows' noise."""
         if not (self._whole or isinstance(sigma, BaseCovariance)):
             sigma = self.by_row(sigma, "sigma")

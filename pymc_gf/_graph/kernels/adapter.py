@@ -18,10 +18,12 @@ import pytensor.tensor as pt
 from pymc.gp import cov
 from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorLike
 
 from ..ops.pairs import PairSet, Profile, SamePoint
 from ..pymc_internals import PRIVATE_KERNEL_METHODS, factors_of
 from ..tools.tensors import Tensor, as_float64, safe_power
+from ..types import Kernel, Operand
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ LABELS = "Number the outputs 0, 1, 2 and so on, with one row of `B` for each."
 
 #: A scalar tensor, a vector with one value a pair, or a `Radial`.
 Term = Any
-Rule = Callable[[Any, Tensor, PairSet], Term]
+Rule = Callable[[Kernel, Tensor, PairSet], Term]
 _rules: dict[type, Rule] = {}
 
 # A subclass that redefines one of these is no longer described by its parent's rule.
@@ -69,7 +71,7 @@ def rule_for(*kinds: type) -> Callable[[Rule], Rule]:
     return register
 
 
-def pair_values(summands: list[Any], X: Tensor, pairs: PairSet) -> Tensor:
+def pair_values(summands: list[Kernel], X: Tensor, pairs: PairSet) -> Tensor:
     """Return the sum of some kernels, without their white parts, at `pairs` of rows of `X`."""
     terms = [_term(kernel, X, pairs) for kernel in summands if not is_white(kernel)]
     return evaluated(_combine(operator.add, terms or [as_float64(0.0)], pairs), pairs)
@@ -82,12 +84,12 @@ def evaluated(term: Term, pairs: PairSet) -> Tensor:
     return pairs.fill(term) if term.ndim == 0 else term
 
 
-def variance(kernel: Any, X: Tensor) -> Tensor:
+def variance(kernel: Operand, X: Tensor) -> Tensor:
     """Return the variance of each row, without the white part."""
     return pair_values([kernel], X, SamePoint(X))
 
 
-def white_variance(kernel: Any, X: Tensor) -> Tensor | None:
+def white_variance(kernel: Operand, X: Tensor) -> Tensor | None:
     """Return the white variance, a scalar or one value a row, or None if `kernel` has none."""
     kind = kind_of(kernel)
     if kind is cov.WhiteNoise:
@@ -115,13 +117,13 @@ def white_variance(kernel: Any, X: Tensor) -> Tensor | None:
     return white
 
 
-def total_white(cov_funcs: Sequence[Any], X: Tensor) -> Tensor:
+def total_white(cov_funcs: Sequence[Kernel], X: Tensor) -> Tensor:
     """Return the white variance of the kernels, for each row."""
     whites = (white_variance(kernel, X) for kernel in cov_funcs)
     return sum((white for white in whites if white is not None), pt.zeros(X.shape[:1], "float64"))
 
 
-def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
+def split_amplitude(summands: list[Kernel]) -> tuple[Tensor, list[Kernel]]:
     """Return a scalar, and kernels whose sum times it is that of `summands`, white parts aside."""
     smooth = [kernel for kernel in summands if not is_white(kernel)]
     kind = kind_of(smooth[0]) if len(smooth) == 1 else None
@@ -136,7 +138,7 @@ def split_amplitude(summands: list[Any]) -> tuple[Tensor, list[Any]]:
     return reduce(operator.mul, scalars, as_float64(inner)), shape
 
 
-def is_white(kernel: Any) -> bool:
+def is_white(kernel: Operand) -> bool:
     """Say whether `kernel` is white by construction, so that it is zero between different rows."""
     kind = kind_of(kernel)
     if kind is cov.Add:
@@ -148,7 +150,7 @@ def is_white(kernel: Any) -> bool:
     return kind is cov.WhiteNoise
 
 
-def has_noise_by_row(kernel: Any) -> bool:
+def has_noise_by_row(kernel: Operand) -> bool:
     """Say whether `kernel` holds white noise that is listed row by row."""
     if kind_of(kernel) is cov.WhiteNoise:
         return any(size != 1 for size in as_float64(kernel.sigma).type.shape)
@@ -157,7 +159,7 @@ def has_noise_by_row(kernel: Any) -> bool:
     return any(map(has_noise_by_row, parts))
 
 
-def used_columns(kernel: Any, width: int) -> set[int]:
+def used_columns(kernel: Operand, width: int) -> set[int]:
     """Return the columns of an input of this `width` that `kernel` reads."""
     kind = kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
@@ -178,7 +180,7 @@ def used_columns(kernel: Any, width: int) -> set[int]:
     return {int(column) % width for column in kernel.active_dims}
 
 
-def active(kernel: Any, X: Tensor) -> Tensor:
+def active(kernel: Kernel, X: Tensor) -> Tensor:
     """Return the columns of `X` that are active in `kernel`."""
     return pt.specify_shape(X[:, kernel.active_dims], (None, len(kernel.active_dims)))
 
@@ -188,13 +190,13 @@ def distance2(points: Tensor, pairs: PairSet) -> Tensor:
     return pairs.radial(points, lambda u: u)
 
 
-def positive(parameter: Any) -> Tensor:
+def positive(parameter: TensorLike) -> Tensor:
     """Return `parameter` if it is positive and NaN if not, so that the factorisation fails."""
     parameter = as_float64(parameter)
     return pt.switch(parameter > 0, parameter, np.nan)
 
 
-def kind_of(kernel: Any) -> type | None:
+def kind_of(kernel: Operand) -> type | None:
     """Return the class whose rule describes `kernel`, if there is one."""
     for kind in type(kernel).__mro__:
         if kind in _rules:
@@ -203,7 +205,7 @@ def kind_of(kernel: Any) -> type | None:
     return None
 
 
-def parts_of(kernel: Any, X: Tensor) -> list[tuple[Any, Tensor]]:
+def parts_of(kernel: Operand, X: Tensor) -> list[tuple[Operand, Tensor]]:
     """Return the kernels that `kernel` is made of, each with its input."""
     kind = kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
@@ -223,7 +225,7 @@ def parts_of(kernel: Any, X: Tensor) -> list[tuple[Any, Tensor]]:
     return []
 
 
-def _term(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _term(kernel: Operand, X: Tensor, pairs: PairSet) -> Term:
     if not isinstance(kernel, cov.BaseCovariance):
         return scalar(kernel)
     kind = kind_of(kernel)
@@ -268,17 +270,17 @@ def _combine(
 
 
 @rule_for(cov.Add, cov.WarpedInput)
-def _sum(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _sum(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     return _combine(operator.add, [_term(*part, pairs) for part in parts_of(kernel, X)], pairs)
 
 
 @rule_for(cov.Prod, cov.Kron)
-def _product(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _product(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     return _combine(operator.mul, [_term(*part, pairs) for part in parts_of(kernel, X)], pairs)
 
 
 @rule_for(cov.Exponentiated)
-def _power(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _power(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     def power(base: Tensor) -> Tensor:
         # Where the base has underflowed, the derivatives of a plain power would be NaN.
         return safe_power(base, kernel.power)
@@ -290,39 +292,41 @@ def _power(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
 
 
 @rule_for(cov.Constant)
-def _constant(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _constant(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     return scalar(kernel.c)
 
 
 @rule_for(cov.WhiteNoise)
-def _white(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _white(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     return as_float64(0.0)
 
 
-def scale_of(kernel: Any, X: Tensor) -> Tensor:
+def scale_of(kernel: Kernel, X: Tensor) -> Tensor:
     """Return the scaling of a `ScaledCov` at each row."""
     return as_float64(kernel.scaling_func(active(kernel, X), kernel.args)).flatten()
 
 
 @rule_for(cov.ScaledCov)
-def _scaled(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _scaled(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     inner = _term(*parts_of(kernel, X)[0], pairs)
     return _combine(operator.mul, [inner, *pairs.ends(scale_of(kernel, X))], pairs)
 
 
-def scaled(points: Tensor, ls: Any) -> Tensor:
+def scaled(points: Tensor, ls: TensorLike) -> Tensor:
     """Return `points` in units of `ls`. Centring them first keeps the digits of map coordinates."""
     return (points - points[0]) / positive(ls)
 
 
-def tabulated(profile: Profile, points: Tensor, ls: Any, key: Any = None) -> Radial:
+def tabulated(profile: Profile, points: Tensor, ls: TensorLike, key: Any = None) -> Radial:
     """Return a smooth `profile` of the squared distance between `points` in units of `ls`."""
     if any(size != 1 for size in as_float64(ls).type.shape):
         return Radial(scaled(points, ls), profile)
     return Radial(points, lambda u: profile(u / positive(ls).reshape(()) ** 2), key)
 
 
-def _of_distance(shape: Any, points: Tensor, ls: Any, pairs: PairSet, key: Any = None) -> Term:
+def _of_distance(
+    shape: Any, points: Tensor, ls: TensorLike, pairs: PairSet, key: Any = None
+) -> Term:
     """Return the stationary kernel `shape` at the distances between `points`, over `ls`."""
     if type(shape).full_from_distance in _SMOOTH:
         return tabulated(lambda u: shape.full_from_distance(safe_power(u, 0.5)), points, ls, key)
@@ -331,7 +335,7 @@ def _of_distance(shape: Any, points: Tensor, ls: Any, pairs: PairSet, key: Any =
     return shape.full_from_distance(u, squared=True)
 
 
-def check_lengthscales(kernel: Any, ls: Tensor, count: int | None = None) -> None:
+def check_lengthscales(kernel: Kernel, ls: Tensor, count: int | None = None) -> None:
     """Refuse `ls` unless it has one entry, or `count`: by default one an active dimension."""
     size, count = ls.type.shape[-1] if ls.ndim else 1, count or len(kernel.active_dims)
     if size not in (None, 1, count):
@@ -342,13 +346,13 @@ def check_lengthscales(kernel: Any, ls: Tensor, count: int | None = None) -> Non
 
 
 @rule_for(cov.Stationary)
-def _stationary(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _stationary(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     check_lengthscales(kernel, kernel.ls)
     return _of_distance(kernel, active(kernel, X), kernel.ls, pairs, (X, *kernel.active_dims))
 
 
 @rule_for(cov.Periodic, cov.WrappedPeriodic)
-def _periodic(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _periodic(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     shape = kernel.cov_func if isinstance(kernel, cov.WrappedPeriodic) else kernel
     check_lengthscales(kernel, shape.ls)
     points = active(kernel, X)
@@ -360,14 +364,14 @@ def _periodic(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
 
 
 @rule_for(cov.Linear, cov.Polynomial)
-def _linear(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _linear(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     first, second = pairs.ends((active(kernel, X) - kernel.c).T)
     product = (first * second).sum(axis=0)
     return (product + kernel.offset) ** kernel.d if isinstance(kernel, cov.Polynomial) else product
 
 
 @rule_for(cov.Gibbs)
-def _gibbs(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _gibbs(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     points = active(kernel, X)
     first, second = pairs.ends(as_float64(kernel.lfunc(points, kernel.args)).flatten())
     total = first**2 + second**2
@@ -375,12 +379,12 @@ def _gibbs(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
 
 
 @rule_for(cov.Circular)
-def _circular(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _circular(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     first, second = pairs.ends(active(kernel, X)[:, 0])
     return kernel.weinland(pt.abs((first - second + kernel.c) % (2 * kernel.c) - kernel.c))
 
 
-def labels_of(kernel: Any, X: Tensor) -> Tensor:
+def labels_of(kernel: Kernel, X: Tensor) -> Tensor:
     """Return the label that a `Coregion` reads in each row."""
     count, labels = as_float64(kernel.B).shape[0], active(kernel, X)[:, 0]
     # Compiled code does not check an index, and `pm.set_data` may bring other labels.
@@ -390,7 +394,7 @@ def labels_of(kernel: Any, X: Tensor) -> Tensor:
 
 
 @rule_for(cov.Coregion)
-def _coregion(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _coregion(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     first, second = pairs.ends(as_float64(labels_of(kernel, X)))
     return as_float64(kernel.B)[first.astype("int64"), second.astype("int64")]
 
@@ -399,7 +403,7 @@ def _one_row(X: Tensor) -> Tensor:
     return pt.tensor(dtype="float64", shape=(1, X.type.shape[1]))
 
 
-def _any_kernel(kernel: Any, X: Tensor, pairs: PairSet) -> Term:
+def _any_kernel(kernel: Kernel, X: Tensor, pairs: PairSet) -> Term:
     """Evaluate a kernel that has no rule, by vectorising its matrix for two single points."""
     rows = _one_row(X), _one_row(X)
     batches = (end.T[:, None, :] for end in pairs.ends(X.T))

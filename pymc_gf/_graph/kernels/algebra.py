@@ -8,6 +8,7 @@ import numpy as np
 from pymc.gp import cov
 
 from ..pymc_internals import factors_of, set_factors
+from ..types import Kernel, Operand
 from . import adapter
 
 # These read their active columns and no others, so changing those moves them.
@@ -25,7 +26,7 @@ _MOVABLE = (
 )
 
 
-def combined(kind: Any, factors: Sequence[Any]) -> Any:
+def combined(kind: Any, factors: Sequence[Operand]) -> Kernel:
     """Return the `Add` or `Prod` of `factors`, which need not agree in `input_dim`."""
     sized = [factor for factor in factors if isinstance(factor, cov.Covariance)]
     columns = sorted({int(column) for factor in sized for column in factor.active_dims})
@@ -35,12 +36,12 @@ def combined(kind: Any, factors: Sequence[Any]) -> Any:
     return kernel
 
 
-def added(summands: Sequence[Any]) -> Any:
+def added(summands: Sequence[Kernel]) -> Kernel:
     """Return the sum of some kernels. Each reads its own columns, so their widths may differ."""
     return summands[0] if len(summands) == 1 else combined(cov.Add, summands)
 
 
-def _moved(kernel: Any, columns: Sequence[int]) -> Any:
+def _moved(kernel: Operand, columns: Sequence[int]) -> Kernel:
     """Return a kernel that reads these `columns` as `kernel` reads its own; None if none does."""
     kind = adapter.kind_of(kernel)
     if not isinstance(kernel, cov.BaseCovariance) or kind in (cov.Constant, cov.WhiteNoise):
@@ -57,7 +58,7 @@ def _moved(kernel: Any, columns: Sequence[int]) -> Any:
     return moved
 
 
-def as_factors(kernel: Any) -> list[Any] | None:
+def as_factors(kernel: Operand) -> list[Operand] | None:
     """Return scalars and kernels of the same `X` whose product is `kernel`, if it is a product."""
     kind = adapter.kind_of(kernel)
     if kind is cov.Prod:
@@ -81,6 +82,6 @@ class _One(cov.Constant):
 _ONE = _One(1.0)
 
 
-def is_scaling(kernel: Any) -> bool:
+def is_scaling(kernel: Operand) -> bool:
     """Say whether `kernel` is the ``s(x) s(x')`` that `as_factors` makes of a `ScaledCov`."""
     return adapter.kind_of(kernel) is cov.ScaledCov and isinstance(kernel.cov_func, _One)

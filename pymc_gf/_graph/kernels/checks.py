@@ -16,13 +16,14 @@ from ..._numerics.jit import Floats, Ints
 from ..tools.evaluate import interpret, present_shape
 from ..tools.reference import NoReferenceValue, Reference
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel, Operand
 from . import adapter
 
 _REMEDY = (
     "Compute means, scales and the like from `X` beforehand, and pass them in as numbers; pass "
     "anything that has one value a row as a column of `X`."
 )
-_functions: dict[type, Callable[[Any, Tensor], Any]] = {
+_functions: dict[type, Callable[[Kernel, Tensor], Any]] = {
     cov.WarpedInput: lambda kernel, points: kernel.w(points, kernel.args),
     cov.ScaledCov: lambda kernel, points: kernel.scaling_func(points, kernel.args),
     cov.Gibbs: lambda kernel, points: kernel.lfunc(points, kernel.args),
@@ -41,7 +42,7 @@ class _Trial(Reference):
         return np.full(symbol.type.shape, 0.7)
 
 
-def check_kernels(cov_funcs: Sequence[Any], X_now: Floats, *, stacked: bool = False) -> None:
+def check_kernels(cov_funcs: Sequence[Kernel], X_now: Floats, *, stacked: bool = False) -> None:
     """Refuse kernels that cannot be right on `X_now`: data, or data and new points `stacked`."""
     trial, X = _Trial(), pt.as_tensor(X_now)
     for whole in dict.fromkeys(cov_funcs):
@@ -59,22 +60,22 @@ def check_kernels(cov_funcs: Sequence[Any], X_now: Floats, *, stacked: bool = Fa
                 continue
 
 
-def has_rules(kernel: Any, X: Tensor) -> bool:
+def has_rules(kernel: Kernel, X: Tensor) -> bool:
     """Say whether all of `kernel` has rules for its values at pairs."""
     return all(adapter.kind_of(part) for part, _ in _all_within(kernel, X))
 
 
-def holds_function(kind: type, function_of: Callable[[Any, Tensor], Any]) -> None:
+def holds_function(kind: type, function_of: Callable[[Kernel, Tensor], Any]) -> None:
     """Register how a class of kernel applies the user's function to its active columns."""
     _functions[kind] = function_of
 
 
-def _function_of(kernel: Any) -> Callable[[Tensor], Any] | None:
+def _function_of(kernel: Kernel) -> Callable[[Tensor], Any] | None:
     kind = next((kind for kind in _functions if isinstance(kernel, kind)), None)
     return None if kind is None else partial(_functions[kind], kernel)
 
 
-def _all_within(kernel: Any, X: Tensor) -> Iterator[tuple[Any, Tensor]]:
+def _all_within(kernel: Operand, X: Tensor) -> Iterator[tuple[Operand, Tensor]]:
     """Yield `kernel` and then all that it is made of, each with its input."""
     if isinstance(kernel, cov.BaseCovariance):
         yield kernel, X
@@ -82,7 +83,7 @@ def _all_within(kernel: Any, X: Tensor) -> Iterator[tuple[Any, Tensor]]:
             yield from _all_within(*part)
 
 
-def _check_labels(kernel: Any, points: Floats) -> None:
+def _check_labels(kernel: Kernel, points: Floats) -> None:
     labels, count = points[:, kernel.active_dims[0]], present_shape(kernel.B)[0]
     bad = (labels != np.round(labels)) | (labels < 0) | (labels >= (count or np.inf))
     if bad.any():
@@ -111,7 +112,7 @@ def _agree(found: Floats, expected: Floats, tolerance: Any) -> bool:
     return bool(np.isclose(found, expected, 0, tolerance * scale, equal_nan=True).all())
 
 
-def _check_entries(kernel: Any, points: Floats, trial: Reference) -> None:
+def _check_entries(kernel: Kernel, points: Floats, trial: Reference) -> None:
     some = points[_trial_rows(points)]
     between, within = (_compiled(kernel, count, points.shape[1], trial) for count in (2, 1))
     # A root of a rounded squared distance keeps few digits where two points coincide.
@@ -133,7 +134,7 @@ def _check_entries(kernel: Any, points: Floats, trial: Reference) -> None:
 
 
 def _check_function(
-    kernel: Any, function: Callable[[Tensor], Any], points: Floats, trial: Reference
+    kernel: Kernel, function: Callable[[Tensor], Any], points: Floats, trial: Reference
 ) -> None:
     rows = _trial_rows(points)
     try:

@@ -11,6 +11,7 @@ from ..inputs.labelled import labelled
 from ..pymc_internals import factors_of
 from ..tools.reference import NoReferenceValue, Reference
 from ..tools.tensors import as_float64
+from ..types import Kernel, Operand
 from . import adapter
 from .low_rank import LowRank
 
@@ -21,7 +22,7 @@ _ROUNDING = 1e-3
 _TRIAL_POINTS = 5
 
 
-def for_kernel(X: Any, cov_func: Any) -> Any:
+def for_kernel(X: Any, cov_func: Kernel) -> Any:
     """Return `X`. If it is in degrees, and `cov_func` is made for those, it is marked as fit."""
     if (places := labelled(X)) is None or not places.in_degrees:
         return X
@@ -29,7 +30,7 @@ def for_kernel(X: Any, cov_func: Any) -> Any:
     return replace(places, in_degrees=False) if is_fit else X
 
 
-def _takes_degrees(kernel: Any, X: Floats) -> bool:
+def _takes_degrees(kernel: Operand, X: Floats) -> bool:
     """Say whether the kernel knows that longitude goes round, or measures no distance along it."""
     if not isinstance(kernel, cov.BaseCovariance) or isinstance(kernel, LowRank):
         return True

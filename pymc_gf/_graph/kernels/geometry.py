@@ -16,12 +16,13 @@ from pymc.gp import cov
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from ..._geometry.coordinates import Axis, Geometry, Stretch, Warp, join, label_positions
+from ..._geometry.coordinates import ArcLength, Axis, Geometry, Warp, join, label_positions
 from ..._numerics.jit import Floats
 from ..pymc_internals import factors_of
 from ..tools.evaluate import interpret
 from ..tools.reference import FixedFunction, NoReferenceValue, Reference, is_diagonal
 from ..tools.tensors import Tensor, as_float64
+from ..types import Kernel, Operand
 from . import adapter
 from .low_rank import LowRank
 
@@ -37,7 +38,7 @@ Weights = dict[Axis, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Scope:
+class KernelScope:
     """What a kernel inside another receives: some `columns` of `X`, or of a `warp` of `X`."""
 
     reference: Reference
@@ -59,7 +60,7 @@ class Scope:
         """The columns at the present coordinates."""
         return (self.X_now if self.warp is None else self.warp(self.X_now))[:, self.columns]
 
-    def select(self, columns: Any) -> "Scope":
+    def select(self, columns: Any) -> "KernelScope":
         """Return the scope of these among the columns."""
         return replace(self, columns=tuple(self.columns[column] for column in columns))
 
@@ -92,10 +93,10 @@ class Scope:
         pairs = zip(self.columns, periods.tolist(), strict=True)
         return self._weighted([Axis(c, self.warp, period) for c, period in pairs], lengths)
 
-    def stretched(self, lengthscales: Tensor, unit: float) -> Weights:
+    def varying_line(self, lengthscales: Tensor, unit: float) -> Weights:
         """Return the one column as a line, with `lengthscales` that vary along it."""
         both = pt.stack(pt.broadcast_arrays(self.points[:, 0], lengthscales.flatten()), axis=1)
-        return {Axis(0, Stretch(self.function(both))): 1 / unit}
+        return {Axis(0, ArcLength(self.function(both))): 1 / unit}
 
     def _for_each(self, values: Any) -> Floats:
         if np.size(values) not in (1, len(self.columns)):
@@ -110,7 +111,7 @@ class Scope:
         return join([{axis: 1 / length} for axis, length in pairs], math.hypot)
 
 
-Rule = Callable[[Any, Scope], Weights]
+Rule = Callable[[Kernel, KernelScope], Weights]
 _rules: dict[type, Rule] = {}
 
 
@@ -124,7 +125,7 @@ def rule_for(*kinds: type) -> Callable[[Rule], Rule]:
     return register
 
 
-def geometry_of(kernel: Any, X_now: Floats, reference: Reference | None = None) -> Geometry:
+def geometry_of(kernel: Kernel, X_now: Floats, reference: Reference | None = None) -> Geometry:
     """Return the coordinates in which `kernel` is about isotropic, by default at prior medians.
 
     If a parameter that matters has no usable value, they are the columns that the kernel reads.
@@ -133,7 +134,7 @@ def geometry_of(kernel: Any, X_now: Floats, reference: Reference | None = None) 
 
 
 def geometry_of_sum(
-    summands: Sequence[Any], X_now: Floats, reference: Reference | None = None
+    summands: Sequence[Kernel], X_now: Floats, reference: Reference | None = None
 ) -> Geometry:
     """Return one geometry for several kernels: each axis at the finest scale that any gives it."""
     width = X_now.shape[1]
@@ -141,14 +142,14 @@ def geometry_of_sum(
     if all(_is_isotropic(kernel, columns) for kernel in summands):
         return Geometry.plain(columns)
     X = pt.tensor(dtype="float64", shape=(None, width))
-    scope = Scope(reference or Reference(), X_now, X, X, tuple(range(width)))
+    scope = KernelScope(reference or Reference(), X_now, X, X, tuple(range(width)))
     try:
         return Geometry.from_weights(_summed(summands, scope))
     except NoReferenceValue:
         return Geometry.plain(columns)
 
 
-def have_one_geometry(cov_funcs: Sequence[Any], X_now: Floats, reference: Reference) -> bool:
+def have_one_geometry(cov_funcs: Sequence[Kernel], X_now: Floats, reference: Reference) -> bool:
     """Say whether all the summands of these kernels that have axes share their coordinates."""
     summands = [summand for kernel in cov_funcs for summand in _summands(kernel)]
     if len(summands) < 2:
@@ -158,7 +159,7 @@ def have_one_geometry(cov_funcs: Sequence[Any], X_now: Floats, reference: Refere
     return all(geometry.shares_coordinates(found[0]) for geometry in found)
 
 
-def _summands(kernel: Any) -> list[Any]:
+def _summands(kernel: Operand) -> list[Kernel]:
     """Return the terms of a sum or of a multiple of one, without white noise and multipliers."""
     kind = adapter.kind_of(kernel)
     if kind in (cov.Add, cov.Prod) and _is_field(kernel):
@@ -168,17 +169,17 @@ def _summands(kernel: Any) -> list[Any]:
     return [kernel] if _is_field(kernel) else []
 
 
-def _summed(summands: Sequence[Any], scope: Scope) -> Weights:
+def _summed(summands: Sequence[Kernel], scope: KernelScope) -> Weights:
     fields = dict.fromkeys(filter(_is_field, summands))
     scope = replace(scope, in_sum=scope.in_sum or len(fields) > 1)
     return join([_weights(kernel, scope) for kernel in fields], max)
 
 
-def _is_field(kernel: Any) -> bool:
+def _is_field(kernel: Operand) -> bool:
     return isinstance(kernel, cov.BaseCovariance) and not adapter.is_white(kernel)
 
 
-def _is_isotropic(kernel: Any, columns: set[int]) -> bool:
+def _is_isotropic(kernel: Operand, columns: set[int]) -> bool:
     """Say whether `kernel` depends on distance over `columns` alone, whatever its parameters."""
     kind = adapter.kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
@@ -191,13 +192,13 @@ def _is_isotropic(kernel: Any, columns: set[int]) -> bool:
     return kind in (cov.Constant, cov.WhiteNoise)
 
 
-def _rule(kernel: Any) -> Rule:
+def _rule(kernel: Kernel) -> Rule:
     if adapter.kind_of(kernel) is None:
         return _measured
     return next((_rules[kind] for kind in type(kernel).__mro__ if kind in _rules), _measured)
 
 
-def _weights(kernel: Any, scope: Scope) -> Weights:
+def _weights(kernel: Operand, scope: KernelScope) -> Weights:
     if not _is_field(kernel):
         return {}
     # This refuses a kernel that reads beyond the columns that a warp returns.
@@ -215,29 +216,29 @@ def _first_crossing(distances: Floats, correlations: Floats, level: float) -> fl
 
 
 @rule_for(cov.Constant, cov.Linear, LowRank)
-def _finite_rank(kernel: Any, scope: Scope) -> Weights:
+def _finite_rank(kernel: Kernel, scope: KernelScope) -> Weights:
     return {}
 
 
 @rule_for(cov.Add)
-def _sum(kernel: Any, scope: Scope) -> Weights:
+def _sum(kernel: Kernel, scope: KernelScope) -> Weights:
     return _summed(factors_of(kernel), scope)
 
 
 @rule_for(cov.Prod)
-def _product(kernel: Any, scope: Scope) -> Weights:
+def _product(kernel: Kernel, scope: KernelScope) -> Weights:
     return join([_weights(factor, scope) for factor in factors_of(kernel)], math.hypot)
 
 
 @rule_for(cov.Kron)
-def _kronecker(kernel: Any, scope: Scope) -> Weights:
+def _kronecker(kernel: Kernel, scope: KernelScope) -> Weights:
     pairs = zip(factors_of(kernel), np.cumsum(kernel.input_dims), strict=True)
     parts = [_weights(k, scope.select(range(stop - k.input_dim, stop))) for k, stop in pairs]
     return join(parts, math.hypot)
 
 
 @rule_for(cov.Exponentiated)
-def _power(kernel: Any, scope: Scope) -> Weights:
+def _power(kernel: Kernel, scope: KernelScope) -> Weights:
     [power] = scope.reference.values([kernel.power])
     if not power > 0:
         raise NoReferenceValue("a power")
@@ -245,12 +246,12 @@ def _power(kernel: Any, scope: Scope) -> Weights:
 
 
 @rule_for(cov.ScaledCov)
-def _scaled(kernel: Any, scope: Scope) -> Weights:
+def _scaled(kernel: Kernel, scope: KernelScope) -> Weights:
     return _weights(kernel.cov_func, scope.select(kernel.active_dims))
 
 
 @rule_for(cov.WarpedInput)
-def _warped(kernel: Any, scope: Scope) -> Weights:
+def _warped(kernel: Kernel, scope: KernelScope) -> Weights:
     source = as_float64(kernel.w(scope.select(kernel.active_dims).points, kernel.args))
     warp = scope.function(source)
     warped = warp(scope.X_now)
@@ -266,13 +267,13 @@ def _warped(kernel: Any, scope: Scope) -> Weights:
 
 
 @rule_for(cov.Stationary)
-def _stationary(kernel: Any, scope: Scope) -> Weights:
+def _stationary(kernel: Kernel, scope: KernelScope) -> Weights:
     [ls] = scope.reference.values([kernel.ls])
     return scope.select(kernel.active_dims).lines(ls * scope.unit(kernel.full_from_distance))
 
 
 @rule_for(cov.Periodic, cov.WrappedPeriodic)
-def _periodic(kernel: Any, scope: Scope) -> Weights:
+def _periodic(kernel: Kernel, scope: KernelScope) -> Weights:
     shape = kernel.cov_func if isinstance(kernel, cov.WrappedPeriodic) else kernel
     period, ls = scope.reference.values([kernel.period, shape.ls])
     # These kernels measure half the chord.
@@ -281,21 +282,21 @@ def _periodic(kernel: Any, scope: Scope) -> Weights:
 
 
 @rule_for(cov.Circular)
-def _circular(kernel: Any, scope: Scope) -> Weights:
+def _circular(kernel: Kernel, scope: KernelScope) -> Weights:
     [half_period] = scope.reference.values([kernel.c])
     angle = scope.unit(lambda angle: kernel.weinland(angle * kernel.c / np.pi))
     return scope.select(kernel.active_dims[:1]).circles(2 * half_period, angle)
 
 
 @rule_for(cov.Gibbs)
-def _gibbs(kernel: Any, scope: Scope) -> Weights:
+def _gibbs(kernel: Kernel, scope: KernelScope) -> Weights:
     scope = scope.select(kernel.active_dims)
     lengthscales = as_float64(kernel.lfunc(scope.points, kernel.args))
-    return scope.stretched(lengthscales, math.sqrt(-2 * math.log(scope.level)))
+    return scope.varying_line(lengthscales, math.sqrt(-2 * math.log(scope.level)))
 
 
 @rule_for(cov.Coregion)
-def _coregion(kernel: Any, scope: Scope) -> Weights:
+def _coregion(kernel: Kernel, scope: KernelScope) -> Weights:
     [B] = scope.reference.values([kernel.B])
     with np.errstate(all="ignore"):
         correlation = np.abs(np.nan_to_num(B / np.sqrt(np.outer(B.diagonal(), B.diagonal()))))
@@ -307,7 +308,7 @@ def _coregion(kernel: Any, scope: Scope) -> Weights:
     return {Axis(column, scope.warp, positions=label_positions(distances)): 1.0}
 
 
-def _measured(kernel: Any, scope: Scope) -> Weights:
+def _measured(kernel: Kernel, scope: KernelScope) -> Weights:
     """Find the units of a kernel that has no rule, by stepping along each column from a few points.
 
     Units within a factor of two are taken as equal, so that an isotropic kernel stays so.

@@ -1,17 +1,16 @@
 """The Matern correlation as an expression that is differentiable in its smoothness."""
 
-from typing import Any
-
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorLike
 
 from ..._numerics.functions import matern
 from ..._numerics.jit import Floats
-from ..ops.base import HostOp, Input, Named, Output
+from ..ops.base import Bars, HostOp, Input, Named, Output, Results
 from ..tools.tensors import Tensor, as_float64, safe_power
 
 
-def correlation(u: Any, nu: Tensor) -> Tensor:
+def correlation(u: TensorLike, nu: Tensor) -> Tensor:
     """Return the Matern correlation at `u` squared lengthscales, for a scalar `nu`."""
     u = as_float64(u)
     if isinstance(nu, Constant) and (order := float(nu.data)) in (0.5, 1.5, 2.5):
@@ -25,10 +24,10 @@ class _Correlation(HostOp):
     inputs = Input("u"), Input("nu")
     outputs = (Output("correlation", "u"),)
 
-    def compute(self, u: Floats, nu: Floats) -> Any:
+    def compute(self, u: Floats, nu: Floats) -> Results:
         return self.name_outputs(matern.matern(u, float(nu), (matern.VALUE,)))
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         slopes, bar = _Slopes().apply(**vars(inputs)), bars.correlation
         return {
             "u": bar * slopes.in_log_u / pt.switch(inputs.u > 0, inputs.u, 1.0),
@@ -40,5 +39,5 @@ class _Slopes(HostOp):
     inputs = _Correlation.inputs
     outputs = Output("in_log_u", "u"), Output("in_nu", "u")
 
-    def compute(self, u: Floats, nu: Floats) -> Any:
+    def compute(self, u: Floats, nu: Floats) -> Results:
         return self.name_outputs(matern.matern(u, float(nu), (matern.LOG_SLOPE, matern.NU_SLOPE)))

@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_in
 from ..._numerics.functions.pair_values import Tabulated, gather_adjoint
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs
-from ..ops.base import HostOp, Input, Output
+from ..ops.base import HostOp, Input, Output, Results
 from ..ops.pairs import PairSet, Profile, TableNodes
 from ..tools.evaluate import building, interpret
 from ..tools.tensors import Tensor, as_float64
@@ -34,11 +34,11 @@ class Frozen(HostOp):
         "`gf.HMatrix`, or a step method or an optimiser that needs no gradient."
     )
 
-    def compute(self, array: Floats) -> Any:
+    def compute(self, array: Floats) -> Results:
         return {"same": array.copy()}
 
 
-class _Recorder:
+class _PairRecorder:
     """A `PairSet` that answers with blanks, and notes how each is to be filled."""
 
     def __init__(self, rows: Tensor) -> None:
@@ -68,7 +68,7 @@ def record(
 
     No gradient will be asked for in the symbol that is `fixed`.
     """
-    recorder = _Recorder(rows)
+    recorder = _PairRecorder(rows)
     output = kernel_at(recorder)
     needed = set(ancestors([output]))
     steps = {blank: step for blank, step in recorder.blanks.items() if blank in needed}

@@ -17,6 +17,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.null_type import NullType
 from pytensor.graph.op import Op
 from pytensor.tensor.exceptions import ShapeError
@@ -27,6 +28,8 @@ from .planner import BasePlanner
 
 #: Tensors by name, as attributes.
 Named = SimpleNamespace
+#: Arrays and numbers, by the name of their output.
+Results = Mapping[str, Any]
 
 
 class Length(Enum):
@@ -73,7 +76,7 @@ def adjoints_of(*names: str) -> tuple[Output, ...]:
     return tuple(Output(name, name) for name in names)
 
 
-class _Bars:
+class Bars:
     """The adjoints of an Op's outputs, as attributes. It notes which of them were read."""
 
     def __init__(self, outputs: Mapping[str, Tensor], given: Mapping[str, Tensor]) -> None:
@@ -94,15 +97,15 @@ class HostOp(Op):
     """
 
     # These have no annotations, which would make them settings.
-    inputs = ()  # type: Any
-    outputs = ()  # type: Any
+    inputs = ()  # type: tuple[Input, ...]
+    outputs = ()  # type: tuple[Output, ...]
     refusal = "pymc_gf provides first derivatives only, and only in a model's parameters."
 
-    def compute(self, *plan: Any, **inputs: Any) -> Mapping[str, Any]:
+    def compute(self, *plan: Any, **inputs: Any) -> Results:
         """Return a new array for each output, by name."""
         raise NotImplementedError
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> Mapping[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> Mapping[str, Tensor]:
         """Return the adjoints of the smooth inputs by name, given the outputs' as `bars`."""
         return {}
 
@@ -145,7 +148,7 @@ class HostOp(Op):
         self, inputs: dict[str, Tensor], outputs: dict[str, Tensor], bars: dict[str, Tensor]
     ) -> dict[str, Tensor]:
         """Return each smooth input's adjoint, or a refusal. An output not in `bars` has none."""
-        watched = _Bars(outputs, bars)
+        watched = Bars(outputs, bars)
         found = self.reverse(Named(**inputs), Named(**outputs), watched)
         return {
             spec.name: found[spec.name]
@@ -231,7 +234,7 @@ class PlannedOp(HostOp):
     def planned_length(self, source: Floats) -> int | None:
         return self.planner.length(self.planner.plan(source))
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
 

@@ -4,7 +4,6 @@ PyTensor's `Blockwise` needs each output's size before it runs, and the same siz
 batch. Plans and states give neither, so the loop runs on the host, inside one Op.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,13 +11,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.null_type import NullType
 from pytensor.graph.replace import vectorize_graph
 
 from ..._numerics.jit import Floats
 from ..pytensor_internals import register_vectorization
 from ..tools.tensors import Tensor
-from .base import Axis, HostOp, Length, Output, padded
+from .base import Axis, HostOp, Input, Length, Output, Results, padded
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class Batched(HostOp):
     ranks: tuple[int, ...]  #: The number of axes of each output of `core`.
 
     @cached_property
-    def inputs(self) -> Any:  # type: ignore[override]
+    def inputs(self) -> tuple[Input, ...]:  # type: ignore[override]
         return self.core.inputs
 
     @cached_property
-    def outputs(self) -> Any:  # type: ignore[override]
+    def outputs(self) -> tuple[Output, ...]:  # type: ignore[override]
         leading = tuple(Axis(self.batched[0], axis) for axis in range(self.depth))
 
         def shifted(n: Any) -> Any:
@@ -49,7 +49,7 @@ class Batched(HostOp):
 
         return tuple(map(extended, self.core.outputs, self.ranks))
 
-    def compute(self, **arrays: Floats) -> Mapping[str, Any]:
+    def compute(self, **arrays: Floats) -> Results:
         batch = arrays[self.batched[0]].shape[: self.depth]
         if any(arrays[name].shape[: self.depth] != batch for name in self.batched):
             shapes = {name: arrays[name].shape[: self.depth] for name in self.batched}
@@ -96,7 +96,7 @@ class Batched(HostOp):
             found[name] = bar if name in self.batched else bar.sum(tuple(range(self.depth)))
         return found
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
     def __str__(self) -> str:

@@ -16,7 +16,7 @@ from ..._engine.sums import Sum
 from ..._methods.plan import Problem, Role
 from ..._numerics.jit import Floats
 from ..tools.tensors import Tensor
-from .base import Axis, Input, Length, Named, Output, PlannedOp, adjoints_of
+from .base import Axis, Bars, Input, Length, Named, Output, PlannedOp, Results, adjoints_of
 from .planner import CovariancePlanner
 
 AnyFactor = RowFactor | SumFactor
@@ -49,7 +49,7 @@ class Factorize(CovarianceOp):
     inputs = _COVARIANCE
     outputs = Output("state", (Length.STATE,), smooth=False), Output("ok", (), smooth=False)
 
-    def compute(self, layout: Layout | Sum, values: Floats, noise: Floats) -> Any:
+    def compute(self, layout: Layout | Sum, values: Floats, noise: Floats) -> Results:
         factor = self.planner.factor(layout, self._problem(layout, values, noise))
         return {"state": factor.state, "ok": factor.ok}
 
@@ -59,13 +59,13 @@ class _FactorOp(CovarianceOp):
     #: What the outputs are filled with if the factorisation failed. A `logdet` is then infinite.
     failure = 0.0
 
-    def with_factor(self, *factor: Any, **inputs: Any) -> Any:
+    def with_factor(self, *factor: Any, **inputs: Any) -> Results | None:
         """Return the outputs, or None on failure, given the factor and the other inputs."""
         raise NotImplementedError
 
     def compute(
         self, layout: Layout | Sum, values: Floats, noise: Floats, state: Floats, **others: Floats
-    ) -> Any:
+    ) -> Results:
         for name, batch in others.items():
             is_white = name == "Z" and "spare" not in others
             if batch.ndim == 2 and batch.shape[1] != (
@@ -89,9 +89,8 @@ class _FactorOp(CovarianceOp):
 
     def _on_same_factor(self, kind: type[CovarianceOp], inputs: Named, **others: Any) -> Named:
         factor = {spec.name: getattr(inputs, spec.name) for spec in _FACTOR}
-        return kind(self.planner, self.observed, self.noise_in_kernel, self.nugget).apply(
-            **factor, **others
-        )
+        op = kind(self.planner, self.observed, self.noise_in_kernel, self.nugget)
+        return op.apply(**factor, **others)
 
 
 class Density(_FactorOp):
@@ -100,10 +99,10 @@ class Density(_FactorOp):
     inputs = *_FACTOR, Input("B")
     outputs = Output("logdet", ()), Output("quadratic", (Axis("B", 0),))
 
-    def with_factor(self, factor: AnyFactor, B: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats) -> Results | None:
         return {"logdet": factor.logdet(), "quadratic": (B * factor.solve(B)).sum(axis=1)}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         left = bars.quadratic[:, None] * inputs.B
         bar = self._on_same_factor(_Pullback, inputs, weight=bars.logdet, left=left, right=inputs.B)
         return {"values": bar.values, "noise": bar.noise, "B": 2 * bar.right}
@@ -116,10 +115,10 @@ class Solve(_FactorOp):
     outputs = (Output("solved", "B"),)
     failure = np.nan
 
-    def with_factor(self, factor: AnyFactor, B: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats) -> Results | None:
         return {"solved": factor.solve(B)}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         bar = self._on_same_factor(_Pullback, inputs, weight=0.0, left=bars.solved, right=inputs.B)
         return {"values": bar.values, "noise": bar.noise, "B": bar.right}
 
@@ -130,7 +129,9 @@ class _Pullback(_FactorOp):
     inputs = *_FACTOR, Input("weight"), Input("left"), Input("right")
     outputs = adjoints_of("values", "noise", "left", "right")
 
-    def with_factor(self, factor: AnyFactor, weight: Floats, left: Floats, right: Floats) -> Any:
+    def with_factor(
+        self, factor: AnyFactor, weight: Floats, left: Floats, right: Floats
+    ) -> Results | None:
         return factor.pullback(float(weight), left, right)._asdict()
 
 
@@ -143,12 +144,12 @@ class SolveColored(_FactorOp):
     inputs = *_FACTOR, Input("B"), Input("Z")
     outputs = Output("logdet", ()), Output("solved", "B"), _COLORED
 
-    def with_factor(self, factor: AnyFactor, B: Floats, Z: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats, Z: Floats) -> Results | None:
         if np.isnan(colored := factor.color_posterior(Z)).any():
             return None
         return {"logdet": factor.logdet(), "solved": factor.solve(B), "colored": colored}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         bar = self._on_same_factor(
             _ColoredPullback,
             inputs,
@@ -175,7 +176,7 @@ class _ColoredPullback(_FactorOp):
         logdet_bar: Floats,
         solved_bar: Floats,
         colored_bar: Floats,
-    ) -> Any:
+    ) -> Results | None:
         bar = factor.pullback_colored(float(logdet_bar), solved_bar, B, Z, colored, colored_bar)
         return {"values": bar.values, "noise": bar.noise, "B": bar.right, "Z": bar.Z}
 
@@ -187,7 +188,7 @@ class InverseDiagonal(_FactorOp):
     outputs = (Output("diagonal", "noise"),)
     failure = np.nan
 
-    def with_factor(self, factor: AnyFactor) -> Any:
+    def with_factor(self, factor: AnyFactor) -> Results | None:
         return {"diagonal": factor.inverse_diagonal()}
 
 
@@ -199,10 +200,10 @@ class Color(_FactorOp):
     needs_inverse = False
     failure = np.nan
 
-    def with_factor(self, factor: AnyFactor, Z: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, Z: Floats) -> Results | None:
         return {"colored": factor.color(Z)}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         others = {"Z": inputs.Z, "colored": outputs.colored, "colored_bar": bars.colored}
         return vars(self._on_same_factor(_ColorPullback, inputs, **others))
 
@@ -214,11 +215,11 @@ class _ColorPullback(_FactorOp):
 
     def with_factor(
         self, factor: AnyFactor, Z: Floats, colored: Floats, colored_bar: Floats
-    ) -> Any:
+    ) -> Results | None:
         return factor.color_pullback(Z, colored, colored_bar)._asdict()
 
 
-class Draw(_FactorOp):
+class DrawField(_FactorOp):
     """Return draws with covariance ``Sigma``, from two batches of white noise."""
 
     inputs = *_FACTOR, Input("Z"), Input("spare")
@@ -226,7 +227,7 @@ class Draw(_FactorOp):
     needs_inverse = False
     failure = np.nan
 
-    def with_factor(self, factor: AnyFactor, Z: Floats, spare: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, Z: Floats, spare: Floats) -> Results | None:
         return {"draws": factor.draw(Z, spare)}
 
 
@@ -240,7 +241,7 @@ class DrawNew(_FactorOp):
     outputs = (Output("draws", "B"),)
     failure = np.nan
 
-    def with_factor(self, factor: AnyFactor, B: Floats, Z: Floats, spare: Floats) -> Any:
+    def with_factor(self, factor: AnyFactor, B: Floats, Z: Floats, spare: Floats) -> Results | None:
         draws = np.zeros_like(B)
         draws[:, factor.new_rows] = factor.draw_new(B, Z, spare)
         return {"draws": draws}

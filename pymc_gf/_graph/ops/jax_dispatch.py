@@ -8,7 +8,7 @@ to spare if the coordinates can change after compiling, and is padded to fill it
 import itertools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,19 +22,20 @@ from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.jax.dispatch import jax_funcify
 
+from ..._numerics.jit import Floats
 from ..tools.evaluate import present_value
 from ..tools.tensors import Tensor
-from .base import HostOp, Length, padded
+from .base import HostOp, Input, Length, Output, padded
 from .batching import Batched
 
 _MOST_STATES = 4
 # New coordinates may need this many times as many pairs a row as those at the time of compiling.
 _ROOM = 2
-_states: OrderedDict[float, Any] = OrderedDict()
+_states: OrderedDict[float, Floats] = OrderedDict()
 _tickets, _lock = itertools.count(1), threading.Lock()
 
 
-def _ticket_for(state: Any) -> float:
+def _ticket_for(state: Floats) -> float:
     with _lock:
         _states[ticket := float(next(_tickets))] = state
         while len(_states) > _MOST_STATES:
@@ -42,7 +43,7 @@ def _ticket_for(state: Any) -> float:
     return ticket
 
 
-def _state_for(tickets: Any) -> Any:
+def _state_for(tickets: Floats) -> Floats:
     """Return the state, or if it was dropped an empty one, with which an Op factorises again."""
     state = _states.get(float(tickets.flat[0])) if tickets.size else None
     if state is None or state.shape[:-1] != tickets.shape[:-1] or np.ptp(tickets):
@@ -155,6 +156,6 @@ def _funcify(op: HostOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     return call
 
 
-def _stop_unless_smooth(specs: Any, arrays: Any) -> tuple[Any, ...]:
+def _stop_unless_smooth(specs: Sequence[Input | Output], arrays: Any) -> tuple[Any, ...]:
     pairs = zip(specs, arrays, strict=True)
     return tuple(array if spec.smooth else jax.lax.stop_gradient(array) for spec, array in pairs)

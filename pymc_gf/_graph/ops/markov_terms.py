@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from ..._numerics.jit import Floats
 from ..tools.tensors import Tensor
-from .base import HostOp, Input, Named, Output
+from .base import Bars, HostOp, Input, Named, Output, Results
 
 # A fraction is kept this far from 0 and 1, where all weights but one would vanish.
 _MARGIN = 1e-6
@@ -38,7 +38,7 @@ class _GaussJacobi(HostOp):
         names = "nodes", "weights", "node_slopes", "weight_slopes"
         return tuple(Output(name, (self.order,)) for name in names)
 
-    def compute(self, f: Floats) -> Any:
+    def compute(self, f: Floats) -> Results:
         order = self.order
         if not 0 < f < 1:
             return self.name_outputs(list(np.full((4, order), np.nan)))
@@ -57,7 +57,7 @@ class _GaussJacobi(HostOp):
             "weight_slopes": 2 * first * (first @ (moved / gaps)),
         }
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return {
             "f": (bars.nodes * outputs.node_slopes + bars.weights * outputs.weight_slopes).sum()
         }

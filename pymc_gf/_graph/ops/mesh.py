@@ -1,6 +1,5 @@
 """Ops for fields on meshes: location, Chebyshev series and the cosine transform."""
 
-import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +12,8 @@ from ..._algebra.chebyshev.extension import Extended, cosine_coefficients, cosin
 from ..._geometry.locate import Shore, locate
 from ..._numerics.jit import Floats
 from ..tools.tensors import Tensor, as_float64
-from .base import Axis, HostOp, Input, Named, Output, PlannedOp, adjoints_of
-from .planner import BasePlanner
+from .base import Axis, Bars, HostOp, Input, Named, Output, PlannedOp, Results, adjoints_of
+from .planner import BasePlanner, digest_of
 
 
 class Locate(HostOp):
@@ -34,7 +33,7 @@ class Locate(HostOp):
 
     def compute(
         self, vertices: Floats, cells: Floats, points: Floats, shore: Floats, reach: Floats
-    ) -> Any:
+    ) -> Results:
         corners, weights = locate(
             vertices, cells.astype(np.int64), points, Shore(shore, float(reach))
         )
@@ -51,13 +50,13 @@ class CellShapes(HostOp):
     _SQUARE = Axis("spans", 0), Axis("spans", 1), Axis("spans", 1)
     outputs = Output("gram", _SQUARE), Output("inverse", _SQUARE), Output("size", _SQUARE[:1])
 
-    def compute(self, spans: Floats, axes: Floats) -> Any:
+    def compute(self, spans: Floats, axes: Floats) -> Results:
         edges = spans @ _inverses(axes).mT
         gram = edges @ edges.mT
         with np.errstate(invalid="ignore"):
             return {"gram": gram, "inverse": _inverses(gram), "size": np.sqrt(np.linalg.det(gram))}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         given = {"inverse": outputs.inverse, "inverse_bar": bars.inverse, "gram_bar": bars.gram}
         return vars(_ShapesAdjoint().apply(**vars(inputs), **given, pull=bars.size * outputs.size))
 
@@ -74,7 +73,7 @@ class _ShapesAdjoint(HostOp):
         inverse_bar: Floats,
         gram_bar: Floats,
         pull: Floats,
-    ) -> Any:
+    ) -> Results:
         bar = gram_bar + pull[:, None, None] / 2 * inverse - inverse @ inverse_bar @ inverse
         edges = spans @ (undone := _inverses(axes).mT)
         axes_bar = -undone @ edges.mT @ (bar + bar.mT) @ edges
@@ -97,12 +96,12 @@ class Cosine(HostOp):
     inputs = (Input("values"),)
     outputs = (Output("transform", "values"),)
 
-    def compute(self, values: Floats) -> Any:
+    def compute(self, values: Floats) -> Results:
         if self.transposed:
             return {"transform": cosine_transposed(values)}
         return {"transform": cosine_coefficients(values)}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return {"values": Cosine(not self.transposed)(bars.transform)}
 
 
@@ -128,8 +127,7 @@ class TiledMatrix:
     def __init__(self, matrix: Any) -> None:
         listed = matrix.tocoo()
         self._entries = np.array([listed.row, listed.col, listed.data], np.float64)
-        digest = hashlib.blake2b(self._entries.data, digest_size=16).digest()
-        self._planner = _Tiling(matrix.shape[0], digest)
+        self._planner = _Tiling(matrix.shape[0], digest_of(self._entries))
         self._plan_cache = self._planner.plan_cache()
 
     @property
@@ -142,32 +140,34 @@ class TiledMatrix:
         entries.tag.plan = self._plan_cache
         # Planning now lets forked chains share the tiles.
         self._plan_cache.plan(self._entries)
-        return _Series(self._planner, most).apply(entries=entries, packed=packed, X=X).total
+        return _ApplySeries(self._planner, most).apply(entries=entries, packed=packed, X=X).total
 
 
 @dataclass(frozen=True)
-class _Series(PlannedOp):
+class _ApplySeries(PlannedOp):
     most: int
 
     inputs = Input("entries", smooth=False), Input("packed"), Input("X")
     outputs = (Output("total", "X"),)
 
-    def compute(self, tiles: Tiles, packed: Floats, X: Floats) -> Any:
+    def compute(self, tiles: Tiles, packed: Floats, X: Floats) -> Results:
         total, _ = series(tiles, Extended.of(packed, self.most).coefficients, X, X[:0])
         return {"total": total}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
-        return vars(_SeriesAdjoint(self.planner, self.most).apply(**vars(inputs), bar=bars.total))
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
+        return vars(
+            _ApplySeriesAdjoint(self.planner, self.most).apply(**vars(inputs), bar=bars.total)
+        )
 
 
 @dataclass(frozen=True)
-class _SeriesAdjoint(PlannedOp):
+class _ApplySeriesAdjoint(PlannedOp):
     most: int
 
-    inputs = *_Series.inputs, Input("bar")
+    inputs = *_ApplySeries.inputs, Input("bar")
     outputs = adjoints_of("packed", "X")
 
-    def compute(self, tiles: Tiles, packed: Floats, X: Floats, bar: Floats) -> Any:
+    def compute(self, tiles: Tiles, packed: Floats, X: Floats, bar: Floats) -> Results:
         extended = Extended.of(packed, self.most)
         # The matrix is symmetric, so one recurrence on the cotangent gives both gradients.
         X_bar, products = series(tiles, extended.coefficients, bar, X)
@@ -199,7 +199,7 @@ class Trace(HostOp):
     inputs = (Input("packed"),)
     outputs = Output("value", ()), Output("error", (), smooth=False), Output("slope", "packed")
 
-    def compute(self, packed: Floats) -> Any:
+    def compute(self, packed: Floats) -> Results:
         extended = Extended.of(packed, self.most)
         first, second = self.traces.up_to(len(coefficients := extended.coefficients) - 1)
         traces = (first + second).sum(axis=0) / 2
@@ -209,7 +209,7 @@ class Trace(HostOp):
             "slope": extended.pullback(traces),
         }
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return {"packed": bars.value * outputs.slope}
 
 
@@ -222,7 +222,7 @@ class Reaches(HostOp):
     inputs = (Input("packed", smooth=False),)
     outputs = (Output("flag", (), smooth=False),)
 
-    def compute(self, packed: Floats) -> Any:
+    def compute(self, packed: Floats) -> Results:
         return {"flag": 1 + 0 * Extended.of(packed, self.most).coefficients[0]}
 
 
@@ -234,7 +234,7 @@ class _Report(HostOp):
     inputs = (Input("error"),)
     outputs = (Output("error", ()),)
 
-    def compute(self, error: Floats) -> Any:
+    def compute(self, error: Floats) -> Results:
         if not error <= self.tol:
             raise ValueError(
                 f"`{self.label}` is {error:.2g} at a draw, and `tol` is {self.tol:g}. The spectrum "
@@ -243,7 +243,7 @@ class _Report(HostOp):
             )
         return {"error": error.copy()}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return {"error": bars.error}
 
 

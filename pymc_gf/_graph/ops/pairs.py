@@ -11,7 +11,7 @@ from ..._engine.layout import Layout
 from ..._numerics.functions import pair_values
 from ..._numerics.jit import Floats
 from ..tools.tensors import Tensor
-from .base import Axis, HostOp, Input, Length, Named, Output, PlannedOp, adjoints_of
+from .base import Axis, Bars, HostOp, Input, Length, Named, Output, PlannedOp, Results, adjoints_of
 from .planner import Planner
 
 Profile = Callable[[Tensor], Tensor]
@@ -125,7 +125,7 @@ class TableNodes(HostOp):
     inputs = (Input("points", smooth=False),)
     outputs = (Output("nodes", (pair_values.TABLE_SIZE,), smooth=False),)
 
-    def compute(self, points: Floats) -> Any:
+    def compute(self, points: Floats) -> Results:
         return {"nodes": pair_values.table_nodes(points)}
 
 
@@ -138,11 +138,11 @@ class _Interpolate(PlannedOp):
     inputs = _PLACES, Input("points"), Input("table")
     outputs = (Output("values", (Length.PLANNED,)),)
 
-    def compute(self, layout: Layout, points: Floats, table: Floats) -> Any:
+    def compute(self, layout: Layout, points: Floats, table: Floats) -> Results:
         plan, sites = layout.plan, _at_sites(layout, points)
         return {"values": pair_values.interpolate(plan.pairs, sites, table, plan.memory)}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         # Two Ops, so that a graph with fixed points does not pay for their adjoint.
         return {
             "points": _PointsAdjoint(self.planner).apply(**vars(inputs), bar=bars.values).points,
@@ -154,7 +154,7 @@ class _PointsAdjoint(PlannedOp):
     inputs = *_Interpolate.inputs, _BAR
     outputs = adjoints_of("points")
 
-    def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Any:
+    def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Results:
         adjoint = np.zeros_like(points)
         adjoint[layout.row_of_site] = pair_values.points_adjoint(
             layout.plan.pairs, _at_sites(layout, points), table, bar
@@ -166,7 +166,7 @@ class _TableAdjoint(PlannedOp):
     inputs = *_Interpolate.inputs, _BAR
     outputs = adjoints_of("table")
 
-    def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Any:
+    def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Results:
         sites = _at_sites(layout, points)
         return {"table": pair_values.table_adjoint(layout.plan.pairs, sites, bar)}
 
@@ -180,11 +180,11 @@ class Gather(PlannedOp):
     inputs = _PLACES, Input("features")
     outputs = (Output("gathered", (Axis("features", 0), Length.PLANNED)),)
 
-    def compute(self, layout: Layout, features: Floats) -> Any:
+    def compute(self, layout: Layout, features: Floats) -> Results:
         by_site = _at_sites(layout, features, 1)
         return {"gathered": pair_values.gather(layout.plan.pairs, self.partner, by_site)}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         adjoint = _GatherAdjoint(self.planner, self.partner)
         return vars(adjoint.apply(**vars(inputs), bar=bars.gathered))
 
@@ -196,7 +196,7 @@ class _GatherAdjoint(PlannedOp):
     inputs = _PLACES, Input("features", smooth=False), _BAR
     outputs = adjoints_of("features")
 
-    def compute(self, layout: Layout, features: Floats, bar: Floats) -> Any:
+    def compute(self, layout: Layout, features: Floats, bar: Floats) -> Results:
         adjoint, rows, pairs = np.zeros_like(features), layout.row_of_site, layout.plan.pairs
         adjoint[:, rows] = pair_values.gather_adjoint(pairs, self.partner, len(rows), bar)
         return {"features": adjoint}

@@ -8,8 +8,6 @@ graph. A cache is pickled without its plan, so a plan may depend on the processo
 """
 
 import hashlib
-import os
-import sys
 import threading
 import weakref
 from abc import ABC, abstractmethod
@@ -23,7 +21,8 @@ from ..._engine.layout import Layout, RowFactor, plan_layout
 from ..._methods.method import Method
 from ..._methods.plan import KernelProgram, Problem
 from ..._numerics.jit import Floats
-from ..._numerics.sections import holding
+from ..._numerics.sections import after_fork, holding
+from ..tools.tensors import Tensor
 
 
 class BasePlanner(ABC):
@@ -62,7 +61,7 @@ class CovariancePlanner(BasePlanner):
         """Return a `RowFactor`, or a `SumFactor`, which has the same methods."""
 
     @abstractmethod
-    def white_length(self, places: Any) -> Any:
+    def white_length(self, places: Tensor) -> Tensor | int:
         """Return the length of the white noise that a square root takes, for a tensor."""
 
 
@@ -85,7 +84,7 @@ class Planner(CovariancePlanner):
     def factor(self, layout: Layout, problem: Problem, state: Floats | None = None) -> RowFactor:
         return RowFactor(layout, problem, state)
 
-    def white_length(self, places: Any) -> Any:
+    def white_length(self, places: Tensor) -> Tensor | int:
         return places.shape[0]
 
 
@@ -129,10 +128,7 @@ def digest_of(array: Floats) -> bytes:
     return hashlib.blake2b(np.ascontiguousarray(array).data, digest_size=16).digest()
 
 
+@after_fork
 def _unlock_after_fork() -> None:
     for plan_cache in _plan_caches.values():
         plan_cache._lock = threading.Lock()
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_unlock_after_fork)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from ..._engine.parts.sparse import SparsePart
 from ..._numerics.jit import Floats, Ints
 from ..tools.tensors import Tensor, as_float64
-from .base import Input, Named, Output, PlannedOp, adjoints_of
+from .base import Bars, Input, Named, Output, PlannedOp, Results, adjoints_of
 from .factor import as_batch, from_batch
 from .planner import BasePlanner, digest_of
 
@@ -40,7 +40,7 @@ class SparsePattern:
         source.tag.plan = self._plan_cache
         # Planning now lets forked chains share the plan.
         self._plan_cache.plan(self._source)
-        return _Solve(self._planner).apply(source=source, entries=entries, B=B)
+        return _SparseSolve(self._planner).apply(source=source, entries=entries, B=B)
 
     def solve(self, entries: Tensor, b: Tensor) -> Tensor:
         """Apply the inverse along the last axis of `b`. It gives NaN on failure."""
@@ -62,27 +62,27 @@ def _factorised(part: SparsePart, entries: Floats) -> Any:
     return prior if np.isfinite(prior.logdet) else None
 
 
-class _Solve(PlannedOp):
+class _SparseSolve(PlannedOp):
     inputs = Input("source", smooth=False), Input("entries"), Input("B")
     outputs = Output("solved", "B"), Output("logdet", ())
 
-    def compute(self, part: SparsePart, entries: Floats, B: Floats) -> Any:
+    def compute(self, part: SparsePart, entries: Floats, B: Floats) -> Results:
         if (factor := _factorised(part, entries)) is None:
             return {"solved": np.full(B.shape, np.nan), "logdet": np.nan}
         return {"solved": factor.times_covariance(B), "logdet": factor.logdet}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         given = {"solved": outputs.solved, "bar": bars.solved, "weight": bars.logdet}
-        return vars(_SolveAdjoint(self.planner).apply(**vars(inputs), **given))
+        return vars(_SparseSolveAdjoint(self.planner).apply(**vars(inputs), **given))
 
 
-class _SolveAdjoint(PlannedOp):
-    inputs = *_Solve.inputs, Input("solved"), Input("bar"), Input("weight")
+class _SparseSolveAdjoint(PlannedOp):
+    inputs = *_SparseSolve.inputs, Input("solved"), Input("bar"), Input("weight")
     outputs = adjoints_of("entries", "B")
 
     def compute(
         self, part: SparsePart, entries: Floats, B: Floats, solved: Floats, bar: Floats, weight: Any
-    ) -> Any:
+    ) -> Results:
         if (factor := _factorised(part, entries)) is None:
             return {"entries": np.zeros(len(entries)), "B": np.zeros(B.shape)}
         B_bar = factor.times_covariance(bar)

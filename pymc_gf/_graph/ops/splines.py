@@ -13,7 +13,7 @@ from ..._algebra.spline_assembly import Assembly, CirculantBands, KernelBands
 from ..._numerics.functions.splines import SplineWavelets, design
 from ..._numerics.jit import Floats
 from ..tools.tensors import Tensor, as_float64
-from .base import Input, Length, Named, Output, PlannedOp, adjoints_of
+from .base import Bars, Input, Length, Named, Output, PlannedOp, Results, adjoints_of
 from .planner import BasePlanner
 
 # A taper says all there is to know about its plan, so the plan's source is empty.
@@ -112,7 +112,7 @@ class Factor:
 
     def __init__(self, taper: Taper, entries: Tensor) -> None:
         self._taper, self._matrix = taper, {"source": taper.source(), "entries": entries}
-        self._found = _Factorize(taper).apply(**self._matrix)
+        self._found = _FactorizeTapered(taper).apply(**self._matrix)
         self.ok = self._found.ok > 0
 
     def simulate(self, z: Tensor) -> Tensor:
@@ -129,10 +129,10 @@ class _Compress(PlannedOp):
     inputs = _SOURCE, Input("values")
     outputs = (Output("entries", (Length.PLANNED,)),)
 
-    def compute(self, plan: Tapered, values: Floats) -> Any:
+    def compute(self, plan: Tapered, values: Floats) -> Results:
         return {"entries": plan.entries(values)}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return vars(_CompressAdjoint(self.planner).apply(**vars(inputs), bar=bars.entries))
 
 
@@ -140,15 +140,15 @@ class _CompressAdjoint(PlannedOp):
     inputs = _SOURCE, Input("values", smooth=False), Input("bar", length=Length.PLANNED)
     outputs = adjoints_of("values")
 
-    def compute(self, plan: Tapered, values: Floats, bar: Floats) -> Any:
+    def compute(self, plan: Tapered, values: Floats, bar: Floats) -> Results:
         return {"values": plan.bands.transposed(plan.assembly.transposed(bar))}
 
 
-class _Factorize(PlannedOp):
+class _FactorizeTapered(PlannedOp):
     inputs = _MATRIX
     outputs = Output("state", (Length.STATE,), smooth=False), Output("ok", (), smooth=False)
 
-    def compute(self, plan: Tapered, entries: Floats) -> Any:
+    def compute(self, plan: Tapered, entries: Floats) -> Results:
         state = plan.state_of(entries)
         return {"state": state, "ok": plan.factor(entries, state) is not None}
 
@@ -157,14 +157,14 @@ class _Simulate(PlannedOp):
     inputs = *_MATRIX, Input("state", smooth=False, length=Length.STATE), Input("z")
     outputs = (Output("coefficients", "z"),)
 
-    def compute(self, plan: Tapered, entries: Floats, state: Floats, z: Floats) -> Any:
+    def compute(self, plan: Tapered, entries: Floats, state: Floats, z: Floats) -> Results:
         if (factor := plan.factor(entries, state)) is None:
             return {"coefficients": np.zeros_like(z)}
         if plan.is_precision:
             return {"coefficients": factor.solve_upper(z[None])[0] @ plan.wavelets.synthesis}
         return {"coefficients": plan.projection.solve(factor.times_lower(z[None])[0])}
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return vars(_SimulateAdjoint(self.planner).apply(**vars(inputs), bar=bars.coefficients))
 
 
@@ -172,7 +172,9 @@ class _SimulateAdjoint(PlannedOp):
     inputs = *_Simulate.inputs, Input("bar")
     outputs = adjoints_of("entries", "z")
 
-    def compute(self, plan: Tapered, entries: Floats, state: Floats, z: Floats, bar: Floats) -> Any:
+    def compute(
+        self, plan: Tapered, entries: Floats, state: Floats, z: Floats, bar: Floats
+    ) -> Results:
         if (factor := plan.factor(entries, state)) is None:
             return {"entries": np.zeros_like(entries), "z": np.zeros_like(z)}
         if plan.is_precision:

@@ -1,14 +1,12 @@
 """The Tweedie log density: a closed form in the mean, plus a series that does not depend on it."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 
 from ..._numerics.functions import tweedie
 from ..._numerics.jit import Floats
 from ..tools.tensors import Tensor, as_float64
-from .base import HostOp, Input, Named, Output
+from .base import Bars, HostOp, Input, Named, Output, Results
 
 
 def mean_count(log_mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
@@ -32,7 +30,7 @@ def log_density(y: Tensor, mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
     # The log density if the mean were `y`. Other rows get a count of one, whose series is short.
     log_count = pt.switch(positive, (2 - p) * log_y - pt.log(phi * (2 - p)), 0.0)
     counts, shapes = pt.broadcast_arrays(log_count, shape)
-    saturated = _Series().apply(log_count=counts, shape=shapes).value - log_y
+    saturated = _LogSeries().apply(log_count=counts, shape=shapes).value - log_y
 
     # The deviance over `2 * phi`, in a form that stays accurate near ``mu = y``, ``p = 1`` and 2.
     log_ratio = pt.switch(positive, log_mu - log_y, 0.0)
@@ -43,7 +41,7 @@ def log_density(y: Tensor, mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
     return pt.switch(pt.eq(mu, 0), pt.switch(pt.eq(y, 0), 0.0, -np.inf), density)
 
 
-class _Series(HostOp):
+class _LogSeries(HostOp):
     inputs = Input("log_count"), Input("shape")
     outputs = tuple(Output(name, "log_count") for name in tweedie.Series._fields)
     refusal = (
@@ -52,10 +50,10 @@ class _Series(HostOp):
         "integrating them out."
     )
 
-    def compute(self, log_count: Floats, shape: Floats) -> Any:
+    def compute(self, log_count: Floats, shape: Floats) -> Results:
         return tweedie.log_series(log_count, shape)._asdict()
 
-    def reverse(self, inputs: Named, outputs: Named, bars: Any) -> dict[str, Tensor]:
+    def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return {
             "log_count": bars.value * outputs.in_log_count,
             "shape": bars.value * outputs.in_shape,

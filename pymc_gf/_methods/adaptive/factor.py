@@ -4,6 +4,7 @@ The first of a problem's values is the kernel's amplitude, and the rest are what
 needs to evaluate its shape. Gradients are given in the amplitude and the noise alone.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
-from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role
+from ..plan import Adjoints, ColorAdjoints, Factor, KernelProgram, Plan, Problem, Role
 from . import blocks, storage
 from .cholesky import ROUNDING, Sweep
 
@@ -29,7 +30,7 @@ class AdaptivePlan(Plan):
         tol: float,
         leaf_size: int,
         admissible: Admissible,
-        program: Any,
+        program: KernelProgram,
     ) -> None:
         n, self.data = len(points), int((roles == Role.DATA).sum())
         groups = np.unique([0, self.data, n])
@@ -71,7 +72,7 @@ class AdaptivePlan(Plan):
         nearest[close] = nearest[close][np.argsort(spread[nearest[close]])]
         return [nearest, np.argsort(spread)]
 
-    def by_node(self, reduce: Any, values: Floats) -> Floats:
+    def by_node(self, reduce: Callable[[Floats], float], values: Floats) -> Floats:
         """Reduce positive `values` over the sites of each node."""
         spans = zip(self.tree.start.tolist(), self.tree.stop.tolist(), strict=True)
         return np.array([reduce(values[i:j]) if j > i else 0.0 for i, j in spans])
@@ -102,6 +103,7 @@ def _factorize(plan: AdaptivePlan, problem: Problem, noise: Floats) -> Floats:
     plan.last = last = None
     if not (np.isfinite(shape).all() and np.isfinite(noise).all()):
         return np.full(1, np.nan)
+    assert problem.rows is not None
     entries, variance = plan.program.bind(shape, problem.rows)
     if not np.all((variance >= 0) & (variance < np.inf)):
         return np.full(1, np.nan)

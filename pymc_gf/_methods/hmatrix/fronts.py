@@ -31,7 +31,7 @@ class Numbers(NamedTuple):
 
 
 class Node(NamedTuple):
-    """A node's sizes, its places in the plan, and pointers into its *desk* of working memory."""
+    """A node's sizes, its places in the plan, and pointers into its workspace, the `desk`."""
 
     number: int
     skeleton: int

@@ -1,6 +1,6 @@
 """A tree in *shards*, which exchange nothing but fronts: whole subtrees, and single nodes above.
 
-A shard's own tree starts with a *stand-in* that owns the skeleton of its top, and is never
+A shard's own tree starts with a virtual root that owns the skeleton of its top, and is never
 eliminated. Each shard below it is a *stub*: a leaf that owns nothing, and has that skeleton.
 """
 
@@ -71,7 +71,7 @@ class ShardPlan(HMatrixPlan):
         order = np.arange(len(self.sites))
         super().__init__(tree, order, np.where(order < given, Role.NEW, Role.DATA).astype(np.int8))
         self.program, self.stubs = program, range(2, 2 + len(share.below))
-        #: The tree for solves, which pass the stand-in by.
+        #: The tree for solves, which pass the virtual root by.
         self.inner = tree._replace(owned=np.append(0, tree.owned[1:]))
 
     @property
@@ -109,13 +109,13 @@ class _ShardSweeper(Sweeper):
         self._is_reverse = False
 
     def factor(self, numbers: Numbers) -> None:
-        """It receives the fronts of the stubs, and makes that of the stand-in."""
+        """It receives the fronts of the stubs, and makes that of the virtual root."""
         _fill_stand_in(self._tree, numbers, self._desk)
         super().factor(numbers)
         self.made.append(np.triu(self._desk[0]))
 
     def reverse(self, numbers: Numbers, seeds: Seeds) -> None:
-        """It receives ``S`` on the stand-in, and makes it on the stubs."""
+        """It receives ``S`` on the virtual root, and makes it on the stubs."""
         given, self._is_reverse = self._plan.given, True
         self._desk[2, :given, :given] = self._received[0]
         seeds.variance[:given] = 0.0

@@ -1,14 +1,13 @@
 """The plan and the factor of the incomplete Cholesky factorisation: ``Sigma = L @ L.T``."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..._geometry.neighbors import within
-from ..._numerics.jit import Floats, Ints
+from ..._numerics.jit import Bools, Floats, Ints
 from ..._numerics.pairs import Pairs
 from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role, diagonal_by_solves
 from . import zero_fill
@@ -19,7 +18,7 @@ from .ordering import coarse_to_fine
 LEVEL = 1.7
 
 
-def by_rows(pattern: Any) -> tuple[Ints, Ints]:
+def by_rows(pattern: sparse.sparray) -> tuple[Ints, Ints]:
     """Return the row starts and the rising columns of a sparse matrix."""
     pattern = sparse.csr_array(pattern)
     pattern.sort_indices()
@@ -68,16 +67,18 @@ class IncompleteFactor(Factor):
         self.state, self.ok = state, bool(np.isfinite(state[-1]))
 
     @cached_property
-    def _lower(self) -> Any:
+    def _lower(self) -> sparse.csr_array:
         start, columns = self._plan.pattern
         return sparse.csr_array((self.state, columns, start))
 
-    def _substitute(self, batch: Floats, block: Any, transposed: bool) -> Floats:
+    def _substitute(self, batch: Floats, block: Bools, transposed: bool) -> Floats:
         leading = batch[:, : block.sum()].copy()
         zero_fill.solve(*self._plan.pattern, self.state, transposed, leading)
         return np.pad(leading, [(0, 0), (0, len(block) - leading.shape[1])])
 
-    def _reverse(self, left: Floats, right: Floats, diagonal: Any) -> tuple[Floats, Floats]:
+    def _reverse(
+        self, left: Floats, right: Floats, diagonal: Floats | float
+    ) -> tuple[Floats, Floats]:
         """Return the gradients, if that in L is ``left.T @ right + diag(diagonal)``."""
         plan = self._plan
         adjoint = zero_fill.outer(*plan.pattern, *map(np.ascontiguousarray, (left, right)))

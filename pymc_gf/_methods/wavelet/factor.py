@@ -28,7 +28,7 @@ _INTERPOLATION, _ROUNDING = 0.05, 1e-14
 
 
 class WaveletPlan(PrecisionPlan):
-    """The unknowns of its precision are the coefficients."""
+    """Its latent variables are the coefficients."""
 
     def __init__(self, points: Floats, roles: Ints, threshold: float, moments: int) -> None:
         basis = Basis(points, moments)
@@ -65,8 +65,8 @@ class WaveletPlan(PrecisionPlan):
     def synthesis(self) -> tuple[Ints, Floats]:
         return self.levels.synthesis()
 
-    def to_sites(self, unknowns: Floats) -> Floats:
-        return self.levels.combine(self.levels.from_coefficients(unknowns), len(unknowns))
+    def to_sites(self, latent: Floats) -> Floats:
+        return self.levels.combine(self.levels.from_coefficients(latent), len(latent))
 
     def to_unknowns(self, batch: Floats) -> Floats:
         return self.levels.coefficients(self.levels.moments(batch), len(batch))
