@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from reference import CASES, matern, points, simulate
-from scipy import stats
+from scipy import linalg, spatial, stats
 from support import posterior, value_of
 
 import pymc_gf as gf
@@ -133,17 +133,24 @@ def test_the_weights_of_a_large_model_are_interpolated(monkeypatch):
         gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky(4))
         y = simulate(matern(X, X, 2.5, 0.3) + 0.1 * np.eye(1000))
         gp.marginal_likelihood("y", X, y, sigma=pm.LogNormal("sigma"))
-    draws = posterior(ls=rng.lognormal(-1.2, 0.15, 60), sigma=rng.lognormal(-1.15, 0.03, 60))
+    ls, sigma = rng.lognormal(-1.2, 0.15, 60), rng.lognormal(-1.15, 0.03, 60)
     asked, over = [], Evaluator.over
     monkeypatch.setattr(Evaluator, "over", lambda e, p, *a: asked.extend(p) or over(e, p, *a))
-    effects, costs = [], []
-    for least in (1000, np.inf):
-        monkeypatch.setattr(gf._processes.accuracy.checks, "_LEAST_TO_INTERPOLATE", least)
-        effects.append(gp.check(draws, method=gf.HMatrix(3), progressbar=False).effect)
-        costs.append(len(asked) - sum(costs))
-    assert costs[0] < costs[1] / 3
-    assert effects[0].spread == pytest.approx(effects[1].spread, rel=0.05)
-    assert effects[0].offset == pytest.approx(effects[1].offset, abs=0.05 * effects[1].spread)
+    effect = gp.check(posterior(ls=ls, sigma=sigma), method=gf.HMatrix(3), progressbar=False).effect
+    # Three settings are compared, each at under a third of the draws.
+    assert 0 < len(asked) < 60
+
+    def log_weight(ls, sigma):
+        factor = gf.factorize(pm.gp.cov.Matern52(2, ls=ls), X, method=gp.method, sigma=sigma)
+        z = np.sqrt(5) * distances / ls
+        root = linalg.cho_factor((1 + z + z * z / 3) * np.exp(-z) + sigma**2 * np.eye(1000))
+        exact = 2 * np.log(root[0].diagonal()).sum() + y @ linalg.cho_solve(root, y)
+        return (factor.logdet() + y @ factor.solve(y) - exact) / 2
+
+    distances = spatial.distance.cdist(X, X)
+    logs = list(map(log_weight, ls, sigma))
+    assert effect.spread == pytest.approx(np.std(logs), rel=0.05)
+    assert effect.offset == pytest.approx(np.mean(logs), abs=0.05 * np.std(logs))
 
 
 def quick_log_weights(scale, bend):

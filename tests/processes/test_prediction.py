@@ -7,31 +7,17 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
-import xarray as xr
 from reference import matern, points
-from support import public_data
+from support import posterior, public_data
 
 import pymc_gf as gf
-from pymc_gf._numerics.statistics.interpolation import Interpolator
-from pymc_gf._processes.kriging import design, prediction
+from pymc_gf._processes.kriging import prediction
 
 X, XNEW = points("square", 300), 1.2 * points("square", 40, seed=1)
 Y = np.sin(6 * X[:, 0]) + np.random.default_rng(0).normal(0, 0.3, 300)
+# With the data these are enough points for `predict_posterior` to interpolate.
+MANY = 1.2 * points("square", 700, seed=1)
 METHOD = gf.HMatrix(4, leaf_size=32)
-
-
-@pytest.fixture(autouse=True)
-def _small_problems_count(monkeypatch):
-    monkeypatch.setattr(design, "_LEAST_ROWS", 0)
-
-
-def posterior(**draws):
-    return xr.Dataset(
-        {
-            name: (("chain", "draw", f"{name}_axis")[: np.ndim(values) + 1], [values])
-            for name, values in draws.items()
-        }
-    )
 
 
 def around(centre, spread, seed):
@@ -44,23 +30,14 @@ def gaps(found, means, variances):
     return np.abs(np.array([found["mean"] - mean, found["sd"] - sd]) / sd).max()
 
 
-def kriged(ls, noise, residual):
-    cross = matern(XNEW, X, 1.5, ls)
+def kriged(Xnew, ls, noise, residual):
+    cross = matern(Xnew, X, 1.5, ls)
     weights = np.linalg.solve(matern(X, X, 1.5, ls) + noise * np.eye(len(X)), cross.T)
     return residual @ weights, 1 - (cross * weights.T).sum(axis=1)
 
 
-@pytest.mark.parametrize("central", [False, True])
-def test_interpolation_is_exact_for_polynomials_on_repeated_and_dependent_draws(central):
-    a, b = np.random.default_rng(0).normal(size=(2, 40)).repeat(2, axis=1)
-    through = Interpolator(np.column_stack([a, b, a - b, 0 * a]), 12, 5, central=central)
-    assert (through.degree, len(set(a[through.nodes]))) == (3, 10)
-    values = 1 + a - b**2 + a * a * b
-    np.testing.assert_allclose(through.weights(3) @ values[through.nodes], values, atol=1e-9)
-
-
 @pytest.mark.parametrize(("spread", "most"), [(0.005, 3), (0.15, 15), (1.5, 100)])
-def test_the_design_grows_with_the_posterior_and_matches_dense_algebra(spread, most):
+def test_the_nodes_grow_with_the_posterior_and_match_dense_algebra(spread, most):
     with pm.Model():
         ls, sigma, slope = pm.LogNormal("ls"), pm.LogNormal("sigma"), pm.Normal("slope", shape=2)
         mean_func, cov_func = pm.gp.mean.Linear(slope), pm.gp.cov.Matern32(2, ls)
@@ -68,25 +45,25 @@ def test_the_design_grows_with_the_posterior_and_matches_dense_algebra(spread, m
         gp.marginal_likelihood("y", X, Y, sigma)
     draws = {"ls": around(0.2, spread, 0), "sigma": around(0.3, spread / 2, 1)}
     draws["slope"] = np.random.default_rng(2).normal(size=(100, 2))
-    found = gp.predict_posterior(posterior(**draws), XNEW, pred_noise=True, progressbar=False)
+    found = gp.predict_posterior(posterior(**draws), MANY, pred_noise=True, progressbar=False)
     means, variances = [], []
     for ls, sigma, slope in zip(*draws.values(), strict=True):
-        mean, variance = kriged(ls, sigma**2, Y - X @ slope)
-        means.append(XNEW @ slope + mean)
+        mean, variance = kriged(MANY, ls, sigma**2, Y - X @ slope)
+        means.append(MANY @ slope + mean)
         variances.append(variance + sigma**2)
     assert gaps(found, means, variances) < 0.01
     assert most / 4 < found.attrs["evaluations"] <= most
 
 
 def test_each_draw_of_a_field_is_its_own_datum(monkeypatch):
-    monkeypatch.setattr(prediction, "_MOST_TILE", 20)
+    monkeypatch.setattr(prediction, "_MOST_TILE", 350)
     with pm.Model():
         gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, pm.LogNormal("ls")), method=METHOD)
         gp.prior("f", X)
     root = np.linalg.cholesky(matern(X, X, 1.5, 0.2) + 1e-6 * np.eye(300))
     f, ls = np.random.default_rng(1).normal(size=(100, 300)) @ root.T, around(0.2, 0.15, 0)
-    found = gp.predict_posterior(posterior(ls=ls, f=f), XNEW, progressbar=False)
-    exact = [kriged(one, 1e-6, field) for one, field in zip(ls, f, strict=True)]
+    found = gp.predict_posterior(posterior(ls=ls, f=f), MANY, progressbar=False)
+    exact = [kriged(MANY, one, 1e-6, field) for one, field in zip(ls, f, strict=True)]
     assert gaps(found, *zip(*exact, strict=True)) < 0.01
     assert found.attrs["evaluations"] <= 10
 
@@ -100,7 +77,7 @@ def test_counts_and_replicates_agree_with_plain_draws():
     draws = posterior(ls=around(0.2, 0.15, 0)[:30])
     for gp in counts, twice:
         found, plain = (
-            gp.predict_posterior(draws, XNEW, draws=count, progressbar=False)
+            gp.predict_posterior(draws, MANY, draws=count, progressbar=False)
             for count in ("auto", 30)
         )
         assert found.attrs["evaluations"] <= 5 and plain.attrs["evaluations"] == 30
@@ -121,9 +98,9 @@ def test_a_predictor_serves_again_until_anything_changes(built):
         gp.marginal_likelihood("y", X, pm.Data("data", Y), 0.3)
     Xnew = XNEW.copy()
 
-    def check(count, ls, y, rows=slice(None), factor=1.0):
+    def check(count, ls, y, factor=1.0):
         mean, _ = gp.predict(Xnew, {"ls": ls}, diag=True)
-        np.testing.assert_allclose(mean, kriged(factor * ls, 0.09, y)[0][rows], atol=0.01)
+        np.testing.assert_allclose(mean, kriged(Xnew, factor * ls, 0.09, y)[0], atol=0.01)
         assert len(built) == count
 
     check(1, 0.2, Y)
@@ -131,10 +108,11 @@ def test_a_predictor_serves_again_until_anything_changes(built):
     pm.set_data({"data": -Y}, model=model)
     check(2, 0.4, -Y)
     Xnew[:] = XNEW[::-1]
-    check(3, 0.4, -Y, slice(None, None, -1))
+    check(3, 0.4, -Y)
     gp.cov_func.ls = gp.cov_func.ls / 3
-    check(4, 0.4, -Y, slice(None, None, -1), 1 / 3)
-    assert pickle.loads(cloudpickle.dumps(gp))._last_predictor._kept is None
+    check(4, 0.4, -Y, 1 / 3)
+    gp = pickle.loads(cloudpickle.dumps(gp))
+    check(5, 0.4, -Y, 1 / 3)
 
 
 def test_another_geometry_or_a_function_of_the_users_gets_a_new_predictor(built):

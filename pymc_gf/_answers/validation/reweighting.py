@@ -5,15 +5,16 @@ Without a fold, a draw of the parameters has a weight of one over that fold's jo
 
 from collections.abc import Sequence
 from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse, special
 
 from ..._engine.variational import Marginals
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Floats, Ints
 from ..._numerics.statistics.importance import smoothed_weights
-from ..._numerics.statistics.interpolation import Interpolator
+from ..._numerics.statistics.interpolation import Combination, Interpolator
 from ..._processes.base.posterior import with_progress
 from .cavities import Cavities, LeftOut
 from .folds import Folds
@@ -40,7 +41,19 @@ class Scores(NamedTuple):
     mcse: Floats
     pareto_k: Floats
     effective_draws: Floats
-    safe: Any
+    safe: NDArray[np.bool_]
+
+
+def _interpolant(draws: Sequence[Sequence[Floats]], interpolate: bool) -> tuple[Combination, Ints]:
+    """Return each draw as a combination of nodes, and the draws at which to test that."""
+    rows = np.array([np.concatenate([[], *map(np.ravel, values)]) for values in draws])
+    if not interpolate:
+        _, nodes, same = np.unique(rows, True, True, axis=0)
+        return Combination(np.arange(len(rows)), nodes, np.eye(len(nodes))[same.ravel()]), nodes[:0]
+    through = Interpolator(rows, max(comb(rows.shape[1] + 2, 2), _LEAST_NODES), 4, central=True)
+    polynomial = through.polynomial(through.degree)
+    others = np.setdiff1d(polynomial.draws, polynomial.nodes)
+    return polynomial, np.random.default_rng(0).permutation(others)[: _TESTS if rows.size else 0]
 
 
 class Reweighting:
@@ -53,35 +66,25 @@ class Reweighting:
         self,
         cavities: Cavities,
         folds: Folds,
-        draws: Sequence[Sequence[Any]],
+        draws: Sequence[Sequence[Floats]],
         interpolate: bool,
         shown: bool,
     ) -> None:
         self._cavities, self._folds, self._draws = cavities, folds, draws
-        rows = np.array([np.concatenate([[], *map(np.ravel, values)]) for values in draws])
-        if interpolate:
-            quadratic = comb(rows.shape[1] + 2, 2)
-            through = Interpolator(rows, max(quadratic, _LEAST_NODES), 4, central=True)
-            nodes, self._mixing = through.nodes, through.weights(through.degree)
-            others = np.setdiff1d(range(len(draws)), nodes)
-            tests = np.random.default_rng(0).permutation(others)[: _TESTS if rows.size else 0]
-        else:
-            _, nodes, same = np.unique(rows, True, True, axis=0)
-            tests, self._mixing = nodes[:0], np.eye(len(nodes))[same.ravel()]
-        every = np.append(nodes, tests)
+        polynomial, tests = _interpolant(draws, interpolate)
+        error, self._mixing = polynomial.error_at(tests), polynomial.weights
         #: The values of the parameters at which the folds were left out.
-        self.evaluations = len(every)
-        found = [self._at(draws[i]) for i in with_progress(every, len(every), "Leaving out", shown)]
-        self._known = LeftOut(*map(np.array, zip(*found[: len(nodes)], strict=True)))
+        self.evaluations = len(error.nodes)
+        nodes = with_progress(error.nodes, self.evaluations, "Leaving out", shown)
+        found = LeftOut(*map(np.array, zip(*(self._at(draws[i]) for i in nodes), strict=True)))
+        self._known = LeftOut(*(array[: len(polynomial.nodes)] for array in found))
         self._logs = self._mixing @ self._known.of_entry
         log_weights = -self._mixing @ self._known.of_fold
         count = len(folds.of_entry)
         self._adding = sparse.csr_array((np.ones(count), (np.arange(count), folds.of_entry)))
         # The squared errors of the interpolation: in each fold's score, and in its log weights.
-        self._errors = np.zeros((2, len(folds.labels)))
-        for test, true in zip(tests, found[len(nodes) :], strict=True):
-            wrong = (self._logs[test] - true.of_entry) @ self._adding
-            self._errors += np.square([wrong, log_weights[test] + true.of_fold]) / len(tests)
+        errors = error.weights @ found.of_entry @ self._adding, error.weights @ found.of_fold
+        self._errors = np.square(errors).sum(axis=1) / max(len(tests), 1)
         self._weights = special.softmax(log_weights, axis=0)
         self._k = np.full(len(folds.labels), np.nan)
         for fold in np.flatnonzero(log_weights.std(axis=0) > _FLAT):
@@ -89,7 +92,7 @@ class Reweighting:
         #: Of each entry, given the other folds.
         self.log_density = special.logsumexp(self._logs, 0, self._weights[:, folds.of_entry])
 
-    def _at(self, values: Sequence[Any]) -> LeftOut:
+    def _at(self, values: Sequence[Floats]) -> LeftOut:
         if (found := self._cavities.at(values)) is None:
             raise np.linalg.LinAlgError(
                 "At a draw of the posterior, the integrated variables have no Gaussian "

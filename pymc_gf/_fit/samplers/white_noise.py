@@ -6,20 +6,19 @@ block is whitened at a few of its draws, and each draw gets a polynomial through
 """
 
 from collections.abc import Collection
-from functools import partial
 
 import numpy as np
 
 from ..._numerics.jit import Floats
-from ..._numerics.statistics.interpolation import Interpolator
+from ..._numerics.statistics.interpolation import Combination, Rule, interpolate
 from ..._processes.base.posterior import as_rows
 from ..target import Target
 
 # Smaller fields factorise too quickly to gain.
 _LEAST_SIZE = 2000
 # No entry of the noise may err by more at the tests.
-_TOLERANCE, _TESTS = 1e-3, 2
-_LEAST_DEGREE, _MOST_DEGREE, _DRAWS_A_NODE = 3, 4, 5
+_RULE = Rule(least_degree=3, most_degree=4, tests=2, tolerance=1e-3)
+_DRAWS_A_NODE = 5
 
 
 class BlockNoise:
@@ -36,20 +35,21 @@ class BlockNoise:
         found = {name: self._interpolated(name, thetas, X) for name in self._parameters}
         return {name: noise for name, noise in found.items() if noise is not None}
 
-    def _whiten(self, name: str, theta: Floats, X: Floats) -> Floats:
-        return self._latent.variables(self._point(theta), X, names=[name])[name]
-
     def _interpolated(self, name: str, thetas: Floats, X: Floats) -> Floats | None:
-        places = as_rows([*map(self._point, thetas)], self._parameters[name], logs=False)
-        through = Interpolator(places, len(thetas) // _DRAWS_A_NODE, _MOST_DEGREE, _TESTS)
-        if through.degree < _LEAST_DEGREE:
-            return None
-        whiten, noise = partial(self._whiten, name), np.zeros(())
-        for node, weights in zip(through.nodes, through.weights(through.degree).T, strict=True):
-            term = whiten(thetas[node], X)
-            term *= weights.reshape(-1, *[1] * (term.ndim - 1))
-            noise = np.add(term, noise, out=term)
-        # With a fixed kernel there is one node, and any other draw tests it.
-        tests = through.tests if len(through.tests) else [len(thetas) - 1]
-        errors = [np.abs(whiten(thetas[k], X[[k]]) - noise[k]).max() for k in tests]
-        return noise if np.max(errors) < _TOLERANCE else None
+        def whiten(draw: int, X: Floats) -> Floats:
+            return self._latent.variables(self._point(thetas[draw]), X, names=[name])[name]
+
+        def fit(polynomial: Combination) -> Floats:
+            # Each term is as large as the block, so only one is held at a time.
+            noise = np.zeros(())
+            for node, weights in zip(polynomial.nodes, polynomial.weights.T, strict=True):
+                term = whiten(node, X)
+                term *= weights.reshape(-1, *[1] * (term.ndim - 1))
+                noise = np.add(term, noise, out=term)
+            return noise
+
+        def norm(error: Combination, noise: Floats) -> float:
+            return np.max([np.abs(whiten(k, X[[k]]) - noise[k]).max() for k in error.draws])
+
+        rows = as_rows([*map(self._point, thetas)], self._parameters[name], logs=False)
+        return interpolate(rows, len(thetas) // _DRAWS_A_NODE, _RULE, fit, norm)

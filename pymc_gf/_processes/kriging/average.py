@@ -10,7 +10,7 @@ from ..._numerics.settings import check_number
 from ..._numerics.statistics.mixture import Mixture
 from ..base import workers
 from ..base.posterior import points_of, with_progress
-from .design import design_for
+from .interpolated import interpolated_average
 from .prediction import Predictor, join
 
 Draws = int | Literal["auto"] | None
@@ -37,16 +37,16 @@ def predict_over(
     automatic = isinstance(draws, str) and draws == "auto"
     count = count_of(draws)
     points, tiles = points_of(posterior, predictor.names, count, random_seed), predictor.tiles()
-    can_design = automatic and isinstance(predictor, Predictor)
-    if design := can_design and design_for(predictor, points, client, progressbar):
-        mixtures = [design.mixture(tile) for tile in tiles]
+    can_interpolate = automatic and isinstance(predictor, Predictor)
+    if average := can_interpolate and interpolated_average(predictor, points, client, progressbar):
+        mixtures = [average.mixture(tile) for tile in tiles]
     else:
         mixtures = _draw_by_draw(predictor, points, tiles, progressbar, client)
     mean = join([mixture.mean for mixture in mixtures], tiles)
     sd = join([mixture.sd for mixture in mixtures], tiles)
     leading = ["replicate"] if mean.ndim == 2 else [f"replicate_{i}" for i in range(mean.ndim - 1)]
     dims = (*leading, "point")
-    evaluations = design.evaluations if design else len(tiles) * len(points)
+    evaluations = average.evaluations if average else len(tiles) * len(points)
     attrs = {"draws": len(points), "evaluations": evaluations}
     return xr.Dataset({"mean": (dims, mean), "sd": (dims, sd)}, attrs=attrs)
 

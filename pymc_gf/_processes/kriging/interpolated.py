@@ -6,12 +6,13 @@ their mean, which may be a whole field, enter linearly, and are those of each dr
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._numerics.jit import Floats, Ints
-from ..._numerics.statistics.interpolation import Interpolator
+from ..._numerics.statistics.interpolation import Combination, Memo, Rule, interpolate
 from ..._numerics.statistics.mixture import Mixture
 from ..base import workers
 from ..base.posterior import as_rows, with_progress
@@ -23,12 +24,10 @@ _Moments = tuple[Floats, Floats]
 
 # With fewer rows of data and new points, or fewer draws, there is too little to gain.
 _LEAST_ROWS, _LEAST_DRAWS = 1000, 25
-_MOST_DEGREE, _MOST_NUMBERS = 4, 2e8
-# The answer has settled once a degree changes no point's mean or sd by more than this, in sds and
-# in root mean square over the draws. The error that is left in their average is far smaller.
-_SETTLED = 0.06
-# A larger change, up to the first of these, will do if the next node is met to the second.
-_SMOOTH, _MOST_ERROR = 0.3, 0.05
+_MOST_NUMBERS = 2e8
+# These sizes are those of any point's mean or sd, in sds and in root mean square over the draws.
+# The error that is left in their average is far smaller.
+_RULE = Rule(1, 4, central=True, tests=1, tolerance=0.05, settled=0.06, most_change=0.3)
 # The draws whose means are computed together.
 _BATCH = 16
 
@@ -51,14 +50,14 @@ def _residuals(predictor: Predictor, points: Sequence[Point]) -> _Residuals:
     return _Residuals(loadings, np.tensordot(loadings.T, found, 1))
 
 
-def _at_node(shared: Any, point: Point, rows: Ints) -> _Moments:
+def _at_node(shared: tuple[Predictor, Floats | None], point: Point, rows: Ints) -> _Moments:
     predictor, basis = shared
     deviation, variance = predictor.given_data(point, rows, residual=basis)
     return deviation[None] if basis is None else deviation, variance
 
 
-class Design:
-    """Averages the `predictor` over the `points`. Use `design_for` to make one."""
+class InterpolatedAverage:
+    """Averages the `predictor` over the `points`. Use `interpolated_average` to make one."""
 
     def __init__(
         self,
@@ -73,30 +72,24 @@ class Design:
         basis = self._residuals.basis
         vectors = replicates if basis is None else basis[..., 0].size
         most = min(len(points) * 2 // 5, _MOST_NUMBERS / ((vectors + 1) * predictor.tile_size))
-        places = as_rows(points, predictor.kernel_names)
-        self._through = Interpolator(places, int(most), _MOST_DEGREE, tests=1, central=True)
+        self._most_nodes, self._parameters = int(most), as_rows(points, predictor.kernel_names)
         #: The factorisations so far.
         self.evaluations = 0
 
     def mixture(self, rows: Ints) -> Mixture:
         """Return the mixture at these `rows` of the new points."""
-        through, found = self._through, list[_Moments]()
-        nodes, loadings = np.append(through.nodes, through.tests), self._residuals.loadings
-        for degree in range(1, through.degree + 1):
-            size, weights = through.size(degree), through.weights(degree)
-            found += self._evaluate(nodes[len(found) : size], rows)
-            mixture = self._mix(rows, _combine(found, weights, loadings))
-            change = _largest_in_sds(_combine(found, through.change(degree), loadings), mixture)
-            if change < _SETTLED:
-                return mixture
-            if change < _SMOOTH and size < len(nodes):
-                found += self._evaluate(test := nodes[size : size + 1], rows)
-                wrong = _combine(found, np.append(weights[test], -1.0)[None], loadings[test])
-                if _largest_in_sds(wrong, mixture) < _MOST_ERROR:
-                    return mixture
-        return self._mix(rows, self._each_draw(rows, dict(zip(nodes, found, strict=False))))
+        at_nodes = Memo(partial(self._evaluate, rows))
+        combine = partial(_combine, at_nodes, self._residuals.loadings)
+        mixture = interpolate(
+            self._parameters,
+            self._most_nodes,
+            _RULE,
+            lambda polynomial: self._mix(rows, combine(polynomial)),
+            lambda difference, mixture: _largest_in_sds(combine(difference), mixture),
+        )
+        return mixture or self._mix(rows, self._each_draw(rows, at_nodes.known))
 
-    def _evaluate(self, draws: Ints, rows: Ints, whole: bool = True) -> Iterator[_Moments]:
+    def _evaluate(self, rows: Ints, draws: list[int], whole: bool = True) -> Iterator[_Moments]:
         """Yield the moments at some draws: for the `whole` basis, or for their own residual."""
         shared = self._predictor, self._residuals.basis if whole else None
         work = ((self._points[draw], rows) for draw in draws)
@@ -107,7 +100,7 @@ class Design:
     def _each_draw(self, rows: Ints, known: Mapping[int, _Moments]) -> Iterator[_Moments]:
         """Yield the moments of every draw, with no interpolation."""
         loadings = self._residuals.loadings
-        others = self._evaluate(np.setdiff1d(range(len(loadings)), list(known)), rows, False)
+        others = self._evaluate(rows, [k for k in range(len(loadings)) if k not in known], False)
         for draw, own in enumerate(loadings):
             deviations, variance = known[draw] if draw in known else next(others)
             yield np.tensordot(own, deviations, 1) if draw in known else deviations[0], variance
@@ -121,9 +114,9 @@ class Design:
         return mixture
 
 
-def _combine(found: Sequence[_Moments], weights: Floats, loadings: Floats) -> Iterator[_Moments]:
-    """Yield what each row of `weights` makes of the first nodes, for that row of `loadings`."""
-    found = found[: weights.shape[1]]
+def _combine(at_nodes: Memo[_Moments], loadings: Floats, sums: Combination) -> Iterator[_Moments]:
+    """Yield the weighted `sums` of the moments at the nodes, each for its own draw's residual."""
+    found, weights, loadings = at_nodes(sums.nodes), sums.weights, loadings[sums.draws]
     variances = np.array([variance for _, variance in found])
     for first in range(0, len(weights), _BATCH):
         own = weights[first : first + _BATCH]
@@ -144,14 +137,14 @@ def _largest_in_sds(changes: Iterable[_Moments], mixture: Mixture) -> float:
     return float(np.sqrt(squares.max() / count))
 
 
-def design_for(
+def interpolated_average(
     predictor: Predictor, points: Sequence[Point], client: Any, shown: bool
-) -> Design | None:
-    """Return a design, or None if the problem is too small to gain, or too large to hold."""
+) -> InterpolatedAverage | None:
+    """Return an average, or None if the problem is too small to gain, or too large to hold."""
     rows = predictor.data_count + len(predictor.points)
     if rows < _LEAST_ROWS or len(points) < _LEAST_DRAWS:
         return None
     replicates = predictor.residual(points[0])[0][..., 0].size if predictor.has_replicates else 1
     if len(points) * replicates * predictor.data_count > _MOST_NUMBERS:
         return None
-    return Design(predictor, points, replicates, client, shown)
+    return InterpolatedAverage(predictor, points, replicates, client, shown)
