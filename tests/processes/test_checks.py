@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 import pytest
 from reference import CASES, matern, points, simulate
-from scipy import linalg, spatial, stats
-from support import posterior, value_of
+from scipy import spatial, stats
+from support import QUICK, posterior, value_of
 
 import pymc_gf as gf
 from pymc_gf._numerics.statistics.importance import smoothed_weights
@@ -128,7 +128,7 @@ def test_check_reports_the_laplace_approximation():
 @pytest.mark.filterwarnings("ignore:.*approximates this kernel poorly")
 def test_the_weights_of_a_large_model_are_interpolated(monkeypatch):
     X, rng = points("square", 1000), np.random.default_rng(0)
-    with pm.Model():
+    with pm.Model() as model:
         cov = pm.gp.cov.Matern52(2, ls=pm.LogNormal("ls"))
         gp = gf.Marginal(cov_func=cov, method=gf.SparseCholesky(4))
         y = simulate(matern(X, X, 2.5, 0.3) + 0.1 * np.eye(1000))
@@ -140,14 +140,14 @@ def test_the_weights_of_a_large_model_are_interpolated(monkeypatch):
     # Three settings are compared, each at under a third of the draws.
     assert 0 < len(asked) < 60
 
-    def log_weight(ls, sigma):
-        factor = gf.factorize(pm.gp.cov.Matern52(2, ls=ls), X, method=gp.method, sigma=sigma)
-        z = np.sqrt(5) * distances / ls
-        root = linalg.cho_factor((1 + z + z * z / 3) * np.exp(-z) + sigma**2 * np.eye(1000))
-        exact = 2 * np.log(root[0].diagonal()).sum() + y @ linalg.cho_solve(root, y)
-        return (factor.logdet() + y @ factor.solve(y) - exact) / 2
+    approximate = model.compile_fn(model.observedlogp, mode=QUICK)
 
-    distances = spatial.distance.cdist(X, X)
+    def log_weight(ls, sigma):
+        z = np.sqrt(5) * spatial.distance.cdist(X, X) / ls
+        root = np.linalg.cholesky((1 + z + z * z / 3) * np.exp(-z) + sigma**2 * np.eye(1000))
+        exact = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(root)).logpdf(y)
+        return exact - approximate({"ls_log__": np.log(ls), "sigma_log__": np.log(sigma)})
+
     logs = list(map(log_weight, ls, sigma))
     assert effect.spread == pytest.approx(np.std(logs), rel=0.05)
     assert effect.offset == pytest.approx(np.mean(logs), abs=0.05 * np.std(logs))

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,13 +16,14 @@ from ..._graph.kernels import adapter
 from ..._graph.tools.tensors import Tensor
 from ..._methods.dense import Dense
 from ..._methods.method import Method
-from ..._numerics.jit import Floats, Ints
+from ..._numerics.jit import Floats
 from ..._numerics.statistics.importance import smoothed_weights
-from ..base.posterior import Evaluator
+from ..base.posterior import Evaluator, Point
 from ..base.records import Record, Scope
 from ..kriging.prediction import Predictor, predict_at
 from .log_weights import AtDraws, log_weights
 from .report import Check, DenseComparison, Effect, MeshEffect, PredictionEffect, allowed_offset
+from .subset import graded_rows
 
 # Up to this many points in all, predictions are compared with exact ones.
 _MOST_FOR_EXACT_PREDICTIONS = 3000
@@ -45,7 +45,7 @@ class Effort:
 FULL, QUICK = Effort(3, 1500, 3), Effort(1, 800, 1)
 
 
-def effect_of(logs: Floats, points: list[dict[str, Any]]) -> Effect:
+def effect_of(logs: Floats, points: list[Point]) -> Effect:
     """Return what giving the `points` of a posterior these weights would do to it."""
     if not np.isfinite(logs).all():
         return Effect(np.inf, np.inf, {})
@@ -59,7 +59,7 @@ def effect_of(logs: Floats, points: list[dict[str, Any]]) -> Effect:
     return Effect(float(logs.std()), k, shifts, float(logs.mean()))
 
 
-def values_at(scope: Scope, points: list[dict[str, Any]], tensor: Tensor) -> Floats:
+def values_at(scope: Scope, points: list[Point], tensor: Tensor) -> Floats:
     """Return `tensor` at each of the `points`, along a first axis."""
     evaluator = Evaluator([tensor], scope, list(points[0]))
     return np.array([evaluator(point)[0] for point in points])
@@ -70,14 +70,14 @@ class Measurement:
     """A check of the `records` of one process, at some `points` of the posterior."""
 
     records: Sequence[Record]
-    points: list[dict[str, Any]]
+    points: list[Point]
     effort: Effort
     shown: bool = False
     #: Returns the predictor that a method gives, if predictions are to be checked.
     predictor: Callable[[Method], Predictor] | None = None
 
     def run(self, finer: Method | None = None) -> Check:
-        """Climb from the fitted method through more accurate settings, until one passes."""
+        """Step from the fitted method through more accurate settings, until one passes."""
         process, method = self.records[0].process, self.records[0].method
         errors = [process._own_error(record) for record in self.records]
         laplace = None if errors[0] is None else self._effect(self._at_draws(errors, "Laplace"))
@@ -130,14 +130,14 @@ class Measurement:
         )
 
     @cached_property
-    def _few_points(self) -> list[dict[str, Any]]:
+    def _few_points(self) -> list[Point]:
         return self.points[:: -(-len(self.points) // self.effort.costly_draws)]
 
     @cached_property
-    def _subsets(self) -> list["_Subset"]:
-        return [_Subset(r, self._few_points, self.effort.dense_rows) for r in self.records]
+    def _subsets(self) -> list["_DenseReference"]:
+        return [_DenseReference(r, self._few_points, self.effort.dense_rows) for r in self.records]
 
-    def _at_draws(self, terms: list[Tensor], label: Any) -> AtDraws:
+    def _at_draws(self, terms: list[Tensor], label: str | Method) -> AtDraws:
         total = sum(term.sum() for term in terms)
         evaluator = Evaluator([total], self.records[0].scope, list(self.points[0]))
         return AtDraws(evaluator, self.points, f"Checking {label}", self.shown)
@@ -176,15 +176,16 @@ class Measurement:
         return PredictionEffect(reference, float(np.max(shifts)), float(worst))
 
 
-class _Subset:
-    """Few enough rows of a variable for exact algebra. For `Laplace` they are pseudo-data."""
+class _DenseReference:
+    """A subset of a variable's data or pseudo-observations, with its exact density at `points`."""
 
-    def __init__(self, record: Record, points: list[dict[str, Any]], most: int) -> None:
+    def __init__(self, record: Record, points: list[Point], most: int) -> None:
         self._record, self._points = record, points
         evidence = record.process._observe(record.process, record.data, record.jitter)
         self._kernels = [evidence.cov_func, evidence.noise]
         X, self.X = inputs.coordinates(evidence.X)
-        self._rows = _patch_and_scatter(self.X, most)
+        sd = self.X.std(axis=0)
+        self._rows = np.sort(graded_rows(self.X / np.where(sd > 0, sd, 1.0), most))
         noise = adapter.total_white(self._kernels, X) + record.jitter
         if (pseudo := evidence.pseudo_noise) is not None:
             # A row of negative curvature is no Gaussian datum, and is given next to no weight.
@@ -214,13 +215,3 @@ class _Subset:
             offset = float(np.mean(self._exact - self._log_density(method)))
         allowed = allowed_offset(self._data[0][0].size)
         return DenseComparison(self._record.name, len(self._rows), offset, allowed)
-
-
-def _patch_and_scatter(X: Floats, most: int) -> Ints:
-    """Return at most `most` rows: half keep the data's own spacing, and half span all of them."""
-    if len(X) <= most:
-        return np.arange(len(X))
-    rng, sd = np.random.default_rng(0), X.std(axis=0)
-    scaled = (X - np.median(X, axis=0)) / np.where(sd > 0, sd, 1.0)
-    patch, others = np.split(np.argsort((scaled**2).sum(axis=1)), [most // 2])
-    return np.sort(np.concatenate([patch, rng.choice(others, most - len(patch), replace=False)]))

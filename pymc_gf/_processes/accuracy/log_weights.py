@@ -1,13 +1,12 @@
 """Differences of log densities at many draws, from their values at a few where they are smooth."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from ..._numerics.jit import Floats
 from ..._numerics.statistics.interpolation import Combination, Memo, Rule, interpolate
-from ..base.posterior import Evaluator, as_rows
+from ..base.posterior import Evaluator, Point, as_rows
 from .report import HARMLESS_SPREAD
 
 # Nodes at the edges of the posterior show a tail, and the second degree shows a bend. These two
@@ -24,9 +23,7 @@ _MOST_NUMBERS, _LEAST_FOR_CURVES = 10, 15
 class AtDraws:
     """One number at each of the `points`, which the `evaluator` computes when it is asked for."""
 
-    def __init__(
-        self, evaluator: Evaluator, points: list[dict[str, Any]], label: str, shown: bool
-    ) -> None:
+    def __init__(self, evaluator: Evaluator, points: list[Point], label: str, shown: bool) -> None:
         def evaluate(draws: list[int]) -> list[Floats]:
             return [value for [value] in evaluator.over([points[k] for k in draws], label, shown)]
 
