@@ -5,7 +5,7 @@ from pytensor.gradient import NullTypeGradError
 
 from .._engine.mode import Mode
 from .affine.tracing import Refusal
-from .degrees import Degree, degrees, has_wall
+from .degrees import has_wall
 from .latent.model import LatentModel
 from .reader import Reader
 
@@ -29,11 +29,9 @@ def check_rows(reader: Reader, latent: LatentModel) -> bool:
             raise refusal(index, "has no second derivative in it. Use `pm.sample`") from None
     with np.errstate(all="ignore"):
         here = density.derivatives(model.offset)
-    gaussian, walled = True, []
-    for index, (rows, (_, own)) in enumerate(zip(reader.rows, latent.terms, strict=True)):
-        function, value = rows.function, rows.function.graph.value
-        degree = degrees(value, [function.eta]).get(value, Degree(0))
-        gaussian &= degree.is_quadratic
+    walled = []
+    for index, ((_, own), degree) in enumerate(zip(latent.terms, latent.degrees, strict=True)):
+        function = reader.rows[index].function
         if not all(np.isfinite(array[own]).all() for array in here):
             raise refusal(
                 index,
@@ -56,4 +54,4 @@ def check_rows(reader: Reader, latent: LatentModel) -> bool:
             "ends or jumps at some value of it. To integrate it out, use a link, such as `exp`, "
             "that makes any value valid",
         )
-    return gaussian
+    return all(degree.is_quadratic for degree in latent.degrees)

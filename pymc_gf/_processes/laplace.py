@@ -161,7 +161,7 @@ class Laplace(Integrated):
         mode = arguments.apply(laplace.AtMode)
         least = _least_curvature(mode.curvature)
         noise = 1 / pt.switch(abs(mode.curvature) < least, least, mode.curvature)
-        residual = mode.deviation + noise * mode.slope
+        residual = mode.deviation + noise * mode.gradient
         return Evidence(rows.X, residual, whole.cov_func, pm.gp.cov.WhiteNoise(0.0), noise)
 
     def _covariance(self, record: Record, method: Method) -> Gaussian:
@@ -263,13 +263,13 @@ class Laplace(Integrated):
             point = {
                 name: draws.median(("chain", "draw")) for name, draws in point.posterior.items()
             }
-        outputs = [arguments.mean + mode.deviation, mode.slope, mode.curvature]
+        outputs = [arguments.mean + mode.deviation, mode.gradient, mode.curvature]
         found = Evaluator(outputs, basis.scope, list(point or ()))(point or {})
         if not np.isfinite(found).all():
             raise np.linalg.LinAlgError("No mode was found at this `point`. Give plausible values.")
         values, sd = np.zeros(data.count), np.full(data.count, np.inf)
-        field, slope, curvature = found
+        field, gradient, curvature = found
         stand_in = _STAND_IN * np.median(np.abs(curvature))
         noise = 1 / (np.where(curvature < 0, stand_in, curvature) + _least_curvature(curvature))
-        values[data.rows], sd[data.rows] = field + noise * slope, np.sqrt(noise)
+        values[data.rows], sd[data.rows] = field + noise * gradient, np.sqrt(noise)
         return values, sd

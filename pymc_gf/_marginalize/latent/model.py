@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,15 +12,35 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from ..._engine.approximation import Conditional
 from ..._engine.system import Priors
-from ..._graph.ops.base import PlannedOp
+from ..._graph.ops.base import Input, PlannedOp, adjoints_of
+from ..._graph.ops.laplace import STATE, DensityAtMode, GradientAtMode, ModeOp, Solution
 from ..._graph.tools.programs import program
 from ..._graph.tools.tensors import Tensor, pack
 from ..._numerics.jit import Floats
-from .ops import LaplaceMarginal
+from ..degrees import Degree
 from .problem import Problem
 from .variables import Variables
 
 Point = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class _OfSources(ModeOp):
+    problem: Problem
+
+    inputs = (Input("sources"),)
+
+    def solve(self, *, state: Floats | None, sources: Floats) -> Solution:
+        return self.problem.solve(sources, state)
+
+
+class _LaplaceMarginal(_OfSources, DensityAtMode):
+    def gradient_op(self) -> GradientAtMode:
+        return _Gradient(self.problem)
+
+
+class _Gradient(_OfSources, GradientAtMode):
+    inputs, outputs = (*_OfSources.inputs, *STATE), adjoints_of("sources")
 
 
 class LatentModel:
@@ -60,10 +81,15 @@ class LatentModel:
         """The name of each term of the log density that has rows, and which rows those are."""
         return [(term.name, term.rows) for term in self._problem.terms]
 
+    @property
+    def degrees(self) -> list[Degree]:
+        """The degree of each of those in its predictors."""
+        return self._problem.degrees
+
     @cached_property
     def laplace_logp(self) -> Tensor:
         """The log density of `sampled`, with Jacobians, and with the unknowns integrated out."""
-        marginal = LaplaceMarginal(self._problem).apply(sources=pack(self._sources)).logp
+        marginal = _LaplaceMarginal(self._problem).apply(sources=pack(self._sources)).logp
         total = self._log_prior + marginal
         return pt.switch(pt.isnan(total), -np.inf, total)
 
@@ -78,7 +104,7 @@ class LatentModel:
         """Return the model at a `point`, which maps the names of `sampled` to arrays."""
         log_prior, *sources = self._evaluate(*self._arrays(point))
         with np.errstate(all="ignore"):
-            system, model, density, _ = self._problem.numbers(
+            system, model, density, *_ = self._problem.at(
                 [np.asarray(source, np.float64) for source in sources]
             )
         log_prior = -np.inf if np.isnan(log_prior) else float(log_prior)

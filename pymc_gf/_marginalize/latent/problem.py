@@ -4,7 +4,6 @@ Those vectors are the *sources*: the factors of the monomials, the values of eac
 the packed parameters of each term's rows. They are all that the model's graph has to compute.
 """
 
-import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,10 +15,13 @@ from ..._engine.mode import Derivatives, Mode, RowDensity, SystemValues
 from ..._engine.parts.base import Copies, Part
 from ..._engine.parts.stacks import Independent, Stack
 from ..._engine.system import System
+from ..._graph.ops.laplace import Solution
 from ..._graph.tools.row_function import BoundRows, RowFunction
 from ..._numerics import packing
 from ..._numerics.jit import Floats
 from ..affine.forms import AffineMap, Linear, Monomials
+from ..degrees import Degree, degrees
+from .warm_start import WarmStart
 
 
 class PlainPart(NamedTuple):
@@ -117,12 +119,13 @@ class _Stacked:
         )
 
 
-class Numbers(NamedTuple):
+class AtSources(NamedTuple):
     """The engine's view of a model at one value of its parameters."""
 
     system: System
-    model: SystemValues
+    values: SystemValues
     density: RowDensity
+    of_terms: Sequence[RowDensity]
     monomials: Floats
 
 
@@ -141,24 +144,30 @@ class Problem:
         self._width = max(term.width for term in terms)
         self._design = Design(predictors.start, predictors.columns, self._width)
         self._systems: dict[tuple[Part, ...], System] = {}
-        self._last = threading.local()
+        self._warm_start = WarmStart()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, self._arguments
 
     def release(self) -> None:
         """Free the memory that can be had again. Compiled code keeps a problem alive for good."""
-        self._systems, self._last = {}, threading.local()
+        self._systems, self._warm_start = {}, WarmStart()
         for part in self.parts:
             if isinstance(part, PlannedPart):
                 part.release()
+
+    @cached_property
+    def degrees(self) -> list[Degree]:
+        """The degree of each term's log density in its predictors."""
+        graphs = ((term.function.graph.value, term.function.eta) for term in self.terms)
+        return [degrees(value, [eta]).get(value, Degree(0)) for value, eta in graphs]
 
     def _split(self, sources: Sequence[Floats]) -> tuple[Any, Any, Any]:
         """Return the factors, the values of the fields, and the parameters of the terms."""
         first, last = self.monomials.factors, len(sources) - len(self.terms)
         return sources[:first], sources[first:last], sources[last:]
 
-    def numbers(self, sources: Sequence[Floats]) -> Numbers:
+    def at(self, sources: Sequence[Floats]) -> AtSources:
         factors, fields, parameters = self._split(sources)
         monomials, of_fields = self.monomials.evaluate(factors), iter(fields)
         parts, values = [], []
@@ -178,20 +187,23 @@ class Problem:
             for term, packed in zip(self.terms, parameters, strict=True)
         ]
         density = densities[0] if len(densities) == 1 else _Stacked(self.terms, densities)
-        return Numbers(system, model, density, monomials)
+        return AtSources(system, model, density, densities, monomials)
 
-    def mode(self, numbers: Numbers) -> Mode:
-        """Return the mode. The search starts from the last one that this thread has found."""
-        start = getattr(self._last, "eta", None)
-        mode = Mode(numbers.system, numbers.model, numbers.density, start=start)
-        if not mode.ok and start is not None:
-            mode = Mode(numbers.system, numbers.model, numbers.density)
-        if mode.ok:
-            self._last.eta = mode.eta
-        return mode
+    def solve(self, packed: Floats, state: Floats | None) -> Solution:
+        """Return the mode for these `packed` sources, which a `state` may hold already."""
+        system, values, density, of_terms, monomials = self.at(packing.unpack(packed))
+        if state is None:
+            curved = [
+                (own, np.s_[term.rows, : term.width])
+                for term, own, degree in zip(self.terms, of_terms, self.degrees, strict=True)
+                if not degree.is_quadratic
+            ]
+            mode = self._warm_start.mode(system, values, density, curved)
+        else:
+            mode = Mode(system, values, density, state)
+        return Solution(mode, lambda: {"sources": self._gradient(packed, monomials, mode)})
 
-    def gradient(self, packed: Floats, numbers: Numbers, mode: Mode) -> Floats:
-        """Return the gradient of the `mode`'s log density in the `packed` sources."""
+    def _gradient(self, packed: Floats, monomials: Floats, mode: Mode) -> Floats:
         model_bar, parameters_bar = mode.gradient()
         monomials_bar, fields_bar = np.zeros(self.monomials.count), []
         self._predictors.offset.add_pullback(model_bar.offset, monomials_bar)
@@ -201,6 +213,6 @@ class Problem:
                 source.values.add_pullback(values_bar, monomials_bar)
             else:
                 fields_bar.append(values_bar)
-        factors_bar = self.monomials.pullback(numbers.monomials, monomials_bar)
+        factors_bar = self.monomials.pullback(monomials, monomials_bar)
         header = np.zeros(packing.header_length(packed))
         return np.concatenate([header, *factors_bar, *fields_bar, parameters_bar])
