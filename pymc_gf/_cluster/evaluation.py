@@ -10,7 +10,7 @@ from .._methods.sparse import SparseCholesky
 from .._methods.sparse.vecchia import plan_bytes
 from .._numerics.jit import Floats
 from . import shard
-from .shard import Request, Seeds
+from .shard import ShardInput, SumAdjoints
 from .spread import Session, Spread
 
 # Each thread gets this many shards, unless they would then have fewer or more rows than these.
@@ -114,7 +114,10 @@ class Evaluation:
             if self._last is not None and np.array_equal(parameters, self._last.parameters):
                 return self._last
             self._last = None
-            request, homes = Request(parameters, self._spread.mixing), self._placed(session.client)
+            request, homes = (
+                ShardInput(parameters, self._spread.mixing),
+                self._placed(session.client),
+            )
             held: list[Any] = [None] * len(homes)
             sums: dict[int, Any] = {}
             for k in reversed(range(len(homes))):
@@ -135,8 +138,8 @@ class Evaluation:
             if not np.isfinite((last := self.at(parameters)).logdet):
                 return np.zeros_like(parameters)
             session, held, bars = self.session(), last.held, []
-            request = Request(parameters, self._spread.mixing)
-            seeds, above = Seeds(weight, (gram_bar + gram_bar.T) / 2), dict[int, Any]()
+            request = ShardInput(parameters, self._spread.mixing)
+            seeds, above = SumAdjoints(weight, (gram_bar + gram_bar.T) / 2), dict[int, Any]()
             for k, home in enumerate(self._homes):
                 arguments = self.shards[k], session.recipe, request, held[k], seeds
                 pulled = session.submit(shard.backward, *arguments, above.pop(k, None), home=home)

@@ -1,7 +1,7 @@
 """The data that a tile of new points is predicted from: all near it, and ever fewer far away.
 
-A row's *remoteness* is its distance to the nearest new point, over its site's maximin scale or the
-data's spacing, whichever is larger.
+A row's distance to the nearest new point is measured in its site's maximin scale, or in the data's
+spacing if that is larger.
 """
 
 from collections.abc import Iterator
@@ -15,11 +15,11 @@ from .._geometry.metric import measure
 from .._methods.plan import Role
 from .._numerics.jit import Floats, Ints
 from .evaluation import Evaluation
-from .recipe import Rows
+from .recipe import DataRows
 from .shard import Shard
 from .spread import Distance, Spread
 
-# A tile takes the rows up to this remoteness, or up to twice and twice that until it has the least.
+# A tile takes the rows up to this distance, or up to twice and twice that until it has the least.
 _REACH, _LEAST_ROWS = 40.0, 20_000
 MOST_ROWS, _MOST_NEW = 250_000, 100_000
 
@@ -29,17 +29,17 @@ def _distances(X: Floats, Xnew: Floats, distance: Distance, most: float = np.inf
     return cKDTree(points[len(X) :]).query(points[: len(X)], distance_upper_bound=most)[0]
 
 
-def _rows_near(shard: Shard, Xnew: Floats, distance: Distance, reach: float) -> Rows:
+def _rows_near(shard: Shard, Xnew: Floats, distance: Distance, reach: float) -> DataRows:
     distances = _distances(shard.rows.X, Xnew, distance, 1.01 * reach * shard.facts.scale)
     near = (distances <= reach * shard.scale) & (shard.layout.row_roles == Role.DATA)
     return shard.rows.take(near)
 
 
-def _count(rows: Rows) -> int:
+def _count(rows: DataRows) -> int:
     return len(rows.y)
 
 
-def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Rows | None:
+def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> DataRows | None:
     """Return the data for these new points, from the shards near them. None if too many."""
     session, distance, reach = evaluation.session(), spread.distance, _REACH
     marks = [facts.landmarks for facts in evaluation.facts]
@@ -57,11 +57,11 @@ def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Rows | No
         if count > MOST_ROWS and reach == _REACH and len(Xnew) > 1:
             return None
         if count >= min(_LEAST_ROWS, spread.summary.size):
-            return Rows(*map(np.concatenate, zip(*session.client.gather(found), strict=True)))
+            return DataRows(*map(np.concatenate, zip(*session.client.gather(found), strict=True)))
         reach *= 2
 
 
-def tiles(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, Rows]]:
+def tiles(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, DataRows]]:
     """Yield compact groups of the new points, each with its data."""
     pending, points = [np.arange(len(Xnew))], measure(Xnew, *spread.distance)
     while pending:

@@ -30,19 +30,19 @@ _ROW_BY_ROW = (
 )
 
 
-class Rows(NamedTuple):
+class DataRows(NamedTuple):
     """Some observations. `sigma` is zero unless it was given row by row."""
 
     X: Floats
     y: Floats
     sigma: Floats
 
-    def take(self, rows: Any) -> "Rows":
-        return Rows(*(array[rows] for array in self))
+    def take(self, rows: Any) -> "DataRows":
+        return DataRows(*(array[rows] for array in self))
 
-    def copy(self) -> "Rows":
+    def copy(self) -> "DataRows":
         """Return them aligned and writeable, which they may not be after crossing a network."""
-        return Rows(*(array.copy() for array in self))
+        return DataRows(*(array.copy() for array in self))
 
 
 class Terms(NamedTuple):
@@ -55,7 +55,7 @@ class Terms(NamedTuple):
 
 
 class Recipe:
-    """The `outputs`, which are `Terms`, as functions of the `symbols`: `Rows`, and parameters."""
+    """The `outputs`, which are `Terms`, as functions of the `symbols`: rows, and parameters."""
 
     def __init__(self, symbols: list[Tensor], outputs: list[Tensor], program: Program) -> None:
         self._symbols, self._outputs, self.program = symbols, outputs, program
@@ -75,11 +75,11 @@ class Recipe:
             gradient = pt.grad(cost, parameters, disconnected_inputs="ignore")
         return interpret([*self._symbols, *bars], [gradient])
 
-    def terms(self, rows: Rows, parameters: Floats) -> Terms:
+    def terms(self, rows: DataRows, parameters: Floats) -> Terms:
         found = self._forward(*rows, parameters)
         return Terms(*(np.require(array, np.float64, ["C", "W"]) for array in found))
 
-    def gradient(self, rows: Rows, parameters: Floats, bars: Terms) -> Floats:
+    def gradient(self, rows: DataRows, parameters: Floats, bars: Terms) -> Floats:
         return self._reverse(*rows, parameters, *bars)[0]
 
 

@@ -22,7 +22,7 @@ from .._methods.sparse.streamed import StreamedPlan
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
 from .recipe import Recipe, Terms
-from .table import Portable, Table
+from .table import Portable, SiteTable
 
 # The sites that stand for a shard when the client looks for those near some new points.
 _LANDMARKS = 200
@@ -33,7 +33,7 @@ _PASSING_BYTES = 600.0
 class Division(Portable):
     """How `method` divides the `table` into about `count` shards."""
 
-    def __init__(self, table: Table, method: Any, count: int) -> None:
+    def __init__(self, table: SiteTable, method: Any, count: int) -> None:
         self.method, sites = method, len(table.order)
         if isinstance(method, HMatrix):
             self.shares: list[Any] = shards.divide(_cutter(table, method), 1.3 * sites / count)
@@ -53,12 +53,12 @@ def outline(division: Division) -> tuple[list[list[int]], list[int]]:
     return division.below, division.weights
 
 
-def _cutter(table: Table, method: HMatrix) -> Cutter:
+def _cutter(table: SiteTable, method: HMatrix) -> Cutter:
     return Cutter(table.points, table.scale, float(method.rho), method._leaf_size(len(table.order)))
 
 
 def _vecchia_plan(
-    table: Table, positions: Ints, method: SparseCholesky, program: Any
+    table: SiteTable, positions: Ints, method: SparseCholesky, program: Any
 ) -> tuple[StreamedPlan, Ints]:
     """Return the plan of the sites at these `positions` of the table's tree, and all its sites."""
     count, own = max(1, min(method.n_neighbors, len(table.order) - 1)), table.tree.order[positions]
@@ -90,7 +90,7 @@ class Facts(NamedTuple):
 class Shard(Portable):
     """The halo's rows have the role of new points, and so do not count."""
 
-    def __init__(self, table: Table, division: Division, index: int, recipe: Recipe) -> None:
+    def __init__(self, table: SiteTable, division: Division, index: int, recipe: Recipe) -> None:
         method, share = division.method, division.shares[index]
         plan: ShardPlan | StreamedPlan
         if isinstance(method, HMatrix):
@@ -116,14 +116,14 @@ class Shard(Portable):
         )
 
 
-class Request(NamedTuple):
+class ShardInput(NamedTuple):
     """What the client sends for an evaluation."""
 
     parameters: Floats
     mixing: Floats  #: Turns the recipe's vectors into ``B``.
 
 
-class Sums(NamedTuple):
+class ShardSums(NamedTuple):
     """The sums of a shard and all below it. The log-determinant is infinite on failure."""
 
     logdet: float
@@ -134,11 +134,11 @@ class Sums(NamedTuple):
 class Held(Portable):
     """What a worker keeps of an evaluation, for the gradient."""
 
-    def __init__(self, sums: Sums, state: Any = None, white: Any = None) -> None:
+    def __init__(self, sums: ShardSums, state: Any = None, white: Any = None) -> None:
         self.sums, self.state, self.white = sums, state, white
 
 
-class Seeds(NamedTuple):
+class SumAdjoints(NamedTuple):
     """The adjoints of the log-determinant and of the Gram matrix, which is symmetric."""
 
     weight: float
@@ -155,8 +155,8 @@ def _usable(array: Floats) -> Floats:
     return np.require(array, np.float64, ["A", "C", "W"])
 
 
-def forward(shard: Shard, recipe: Recipe, request: Request, *below: Sums) -> Held:
-    failure = Held(Sums(np.inf, np.eye(len(request.mixing))))
+def forward(shard: Shard, recipe: Recipe, request: ShardInput, *below: ShardSums) -> Held:
+    failure = Held(ShardSums(np.inf, np.eye(len(request.mixing))))
     handed = [sums.handed for sums in below if sums.handed is not None]
     if len(handed) < len(below):
         return failure
@@ -168,13 +168,13 @@ def forward(shard: Shard, recipe: Recipe, request: Request, *below: Sums) -> Hel
     logdet = factor.logdet() + sum(sums.logdet for sums in below)
     gram = B @ factor.solve(B).T + sum(sums.gram for sums in below)
     if not isinstance(factor.sites, ShardFactor):
-        return Held(Sums(logdet, gram), factor.state)
+        return Held(ShardSums(logdet, gram), factor.state)
     white, upward = factor.sites.go_up(factor.average(B), [one.vectors for one in handed])
-    return Held(Sums(logdet, gram - white @ white.T, upward), factor.state, white)
+    return Held(ShardSums(logdet, gram - white @ white.T, upward), factor.state, white)
 
 
 def backward(
-    shard: Shard, recipe: Recipe, request: Request, held: Held, seeds: Seeds, above: Any
+    shard: Shard, recipe: Recipe, request: ShardInput, held: Held, seeds: SumAdjoints, above: Any
 ) -> Pulled:
     terms = recipe.terms(shard.rows, request.parameters)
     factor = RowFactor(shard.layout, Problem(terms.numbers, terms.noise), held.state)

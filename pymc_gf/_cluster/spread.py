@@ -109,7 +109,7 @@ class Spread:
         if session.table is None:
             # The table comes last, since it marks the session as complete.
             session.recipe = session.submit(_unpickled, cloudpickle.dumps(self._recipe))
-            session.table = session.submit(table.Table, session.rows, *self.distance)
+            session.table = session.submit(table.SiteTable, session.rows, *self.distance)
         return session
 
     def __getstate__(self) -> dict[str, Any]:

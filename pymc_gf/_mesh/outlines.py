@@ -145,7 +145,7 @@ def without(region: "Geometry", holes: list["Geometry"]) -> "Geometry":
     return region
 
 
-class Pieces(NamedTuple):
+class Overlaps(NamedTuple):
     """What some regions cover of a mesh's cells, with an entry or a row for each piece."""
 
     region: Ints
@@ -161,9 +161,9 @@ class Pieces(NamedTuple):
         return sparse.csr_array((entries, where), (self.region.max() + 1, count))
 
 
-def pieces_of(
+def overlaps_of(
     vertices: Floats, cells: Ints, regions: list["Geometry"], name: str, reach: float
-) -> Pieces:
+) -> Overlaps:
     """Return the pieces into which triangles cut some `regions`.
 
     These must lie on the triangles, but for a strip of width `reach` along their shores.
@@ -189,4 +189,4 @@ def pieces_of(
     edges = (corners[cell, 1:] - corners[cell, :1]).swapaxes(1, 2)
     shares = np.linalg.solve(edges, centroids[..., None])[..., 0]
     shares = np.maximum(np.column_stack([1 - shares.sum(axis=1), shares]), 0.0)
-    return Pieces(which, cell, shapely.area(pieces), shares)
+    return Overlaps(which, cell, shapely.area(pieces), shares)

@@ -152,20 +152,20 @@ class Simplices:
         -------
         array, shape (n,)
         """
-        return self._pieces(region).integrals(self.cells, len(self.vertices)).toarray()[0]
+        return self._overlaps(region).integrals(self.cells, len(self.vertices)).toarray()[0]
 
-    def _pieces(self, region: Any) -> outlines.Pieces:
+    def _overlaps(self, region: Any) -> outlines.Overlaps:
         if region is not None:
             self._admit(region, "region")
             regions = [outlines.as_region(region, "region")]
-            return outlines.pieces_of(
+            return outlines.overlaps_of(
                 self.vertices, self.cells, regions, "region", self._shore.reach
             )
         if (self._in_buffer & ~self.outside).any():
             raise ValueError("This mesh has a buffer but no outline. Give the `region` to cover.")
         cell = np.flatnonzero(~self.outside)
         centroid = np.full((len(cell), self.dim + 1), 1 / (self.dim + 1))
-        return outlines.Pieces(0 * cell, cell, elements.volumes(self._edges())[cell], centroid)
+        return outlines.Overlaps(0 * cell, cell, elements.volumes(self._edges())[cell], centroid)
 
     def averaging(self, polygons: Any) -> Any:
         r"""Return the matrix from values at the vertices to their means over polygons.
@@ -192,7 +192,7 @@ class Simplices:
         self._admit(polygons, "polygons")
         if not (regions := outlines.as_regions(polygons, "polygons")):
             raise ValueError("`polygons` is empty. Give one or more.")
-        pieces = outlines.pieces_of(
+        pieces = outlines.overlaps_of(
             self.vertices, self.cells, regions, "polygons", self._shore.reach
         )
         totals = pieces.integrals(self.cells, len(self.vertices))

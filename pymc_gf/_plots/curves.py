@@ -12,7 +12,7 @@ from .layers import Layer, Where
 _SDS = 1.96
 
 
-class _Spread(NamedTuple):
+class _Bands(NamedTuple):
     """What is drawn around each curve. Each array has one row for each curve."""
 
     bands: list[tuple[list[Floats], list[Floats]]]  #: Lower and upper edges, the widest first.
@@ -24,7 +24,7 @@ def _percent(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
-def _from_quantiles(name: str, quantiles: Layer) -> _Spread:
+def _from_quantiles(name: str, quantiles: Layer) -> _Bands:
     """Pair the lowest quantile with the highest, and so on inwards."""
     count = len(quantiles.panels) // len(quantiles.shares)
     values = [panel.values for panel in quantiles.panels]
@@ -39,17 +39,17 @@ def _from_quantiles(name: str, quantiles: Layer) -> _Spread:
         share = shares[len(shares) // 2]
         middle = curves[share]
         words.insert(1, ("median" if share == 0.5 else f"{_percent(share)} quantile") + " (dashed)")
-    return _Spread(bands, middle, f"{', '.join(words[:-1])} and {words[-1]}")
+    return _Bands(bands, middle, f"{', '.join(words[:-1])} and {words[-1]}")
 
 
-def _spread(first: Layer, others: list[Layer]) -> _Spread:
+def _spread(first: Layer, others: list[Layer]) -> _Bands:
     if quantiles := next((layer for layer in others if layer.shares), None):
         return _from_quantiles(first.name, quantiles)
     if (sd := next((layer for layer in others if layer.name == "sd"), None)) is None:
-        return _Spread([], None, first.name)
+        return _Bands([], None, first.name)
     pairs = list(zip(first.panels, sd.panels, strict=True))
     low, high = ([m.values + sign * _SDS * s.values for m, s in pairs] for sign in (-1, 1))
-    return _Spread([(low, high)], None, f"mean ± {_SDS} sd")
+    return _Bands([(low, high)], None, f"mean ± {_SDS} sd")
 
 
 def draw_curves(

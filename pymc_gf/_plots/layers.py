@@ -28,7 +28,7 @@ class Where(NamedTuple):
     mesh: Mesh | None = None
 
 
-class Panel(NamedTuple):
+class Subplot(NamedTuple):
     title: str
     values: Floats
     rows: Any  #: The places that it shows.
@@ -37,7 +37,7 @@ class Panel(NamedTuple):
 class Layer(NamedTuple):
     name: str
     units: str | None
-    panels: list[Panel]
+    panels: list[Subplot]
     #: For quantiles, their shares. The panels of one share follow those of the one before.
     shares: tuple[float, ...] = ()
 
@@ -112,7 +112,7 @@ def _labelled(dim: str, value: Any) -> str:
     return {"quantile": f"{text} quantile", "threshold": f"above {text}"}.get(dim, text)
 
 
-def _panels(array: xr.DataArray, count: int, by: Any) -> list[Panel]:
+def _panels(array: xr.DataArray, count: int, by: Any) -> list[Subplot]:
     sizes = np.cumprod([1, *array.shape[::-1]])
     if count not in sizes:
         raise ValueError(
@@ -132,7 +132,7 @@ def _panels(array: xr.DataArray, count: int, by: Any) -> list[Panel]:
         parts = [_title(array, dim, i) for dim, i in zip(array.dims, index, strict=False)]
         for label, rows in groups.items():
             panels.append(
-                Panel(", ".join(filter(None, [*parts, label])), values[index][rows], rows)
+                Subplot(", ".join(filter(None, [*parts, label])), values[index][rows], rows)
             )
     return panels
 

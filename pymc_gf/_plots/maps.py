@@ -11,7 +11,7 @@ from .._mesh.mesh import Mesh
 from .._numerics.jit import Floats
 from . import pyplot
 from .curves import draw_curves
-from .layers import Layer, Panel, Where, find_layers
+from .layers import Layer, Subplot, Where, find_layers
 
 _COLOURS = {"sd": "magma", "above": "YlOrRd"}
 # The colours span the values between these shares, so that a few extremes do not flatten a map.
@@ -111,7 +111,7 @@ def _given_axes(ax: Any, layers: list[Layer], projection: str | None) -> list[An
     return axes
 
 
-def _draw(axis: Any, where: Where, panel: Panel, style: dict[str, Any]) -> Any:
+def _draw(axis: Any, where: Where, panel: Subplot, style: dict[str, Any]) -> Any:
     X = where.X[panel.rows]
     if where.mesh is not None:
         image = _on_mesh(axis, where.mesh, panel.values, style)

@@ -38,7 +38,7 @@ _PAIRS, _MOST_BINS = 100_000, 1000
 _MOST_DRAWS = 10_000
 
 
-class _Pairs(NamedTuple):
+class _BinnedPairs(NamedTuple):
     first: Ints
     second: Ints
     distance: Floats
@@ -53,7 +53,7 @@ class _Pairs(NamedTuple):
         return self.binned(np.asarray(squares)) / (2 * len(rows))
 
 
-def _pairs(X: Floats, reach: float, bins: int, rng: np.random.Generator) -> _Pairs:
+def _pairs(X: Floats, reach: float, bins: int, rng: np.random.Generator) -> _BinnedPairs:
     # Partners are found near random offsets, so short distances get as many pairs as long ones.
     first = rng.integers(len(X), size=_PAIRS)
     offsets = rng.standard_normal((len(first), X.shape[1]))
@@ -63,7 +63,7 @@ def _pairs(X: Floats, reach: float, bins: int, rng: np.random.Generator) -> _Pai
     if not (kept := (first != second) & (distance < reach)).any():
         raise ValueError(f"No two points are within {reach:g}. Raise `max_distance`.")
     which = np.unique((distance[kept] / reach * bins).astype(int), return_inverse=True)[1]
-    return _Pairs(first[kept], second[kept], distance[kept], which)
+    return _BinnedPairs(first[kept], second[kept], distance[kept], which)
 
 
 def _shown(gp: Any, basis: Basis, white: Tensor, reference: Reference) -> Tensor:
@@ -125,7 +125,7 @@ def _with_distances(gp: Any) -> KernelProcess | MeshPrior:
     return gp
 
 
-def _expectation(fields: _Fields, pairs: _Pairs) -> list[Tensor]:
+def _expectation(fields: _Fields, pairs: _BinnedPairs) -> list[Tensor]:
     """Return the model's semivariance at each pair, or nothing if only draws can show it."""
     X, summands = inputs.coordinates(fields.X)[0], list(fields.summands)
     if any(map(part_kernels, summands)):

@@ -1,4 +1,4 @@
-"""What `Marginal` and `Laplace` share."""
+"""Processes whose field is integrated out of the data, and their leave-one-out densities."""
 
 from abc import abstractmethod
 from typing import Any
@@ -10,23 +10,12 @@ from .base.posterior import Evaluator
 from .base.records import Record
 from .kernel_process import KernelProcess
 from .kriging.leave_one_out import add_log_likelihood
+from .process import Process
 from .recorder import Conditioned
 
 
-class Integrated(KernelProcess):
-    """A process whose field is integrated out of an observed variable."""
-
-    _conditioned_by = "marginal_likelihood"
-
-    y = Conditioned()
-
-    @abstractmethod
-    def _leave_one_out(self, record: Record) -> Tensor:
-        """Return the log density of each observation, given all the others."""
-
-    def _covariance(self, record: Record, method: Method) -> Gaussian:
-        """Return the Gaussian that a recorded variable would have under this `method`."""
-        return self._gaussian(record, method)[0]
+class Observable(Process):
+    """A process that has a `marginal_likelihood`."""
 
     def log_likelihood(
         self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
@@ -58,10 +47,33 @@ class Integrated(KernelProcess):
         >>> gp.log_likelihood(idata, progressbar=False).log_likelihood["y"].shape
         (2, 50, 300)
         """
+        observed = [one for one in self._recorders() if isinstance(one, Integrated)]
+        if not observed:
+            raise AttributeError("There are no data. Call `marginal_likelihood` first.")
+        for process in observed:
+            process._add_log_likelihood(idata, overwrite, progressbar)
+        return idata
+
+
+class Integrated(KernelProcess, Observable):
+    """A process whose field is integrated out of an observed variable."""
+
+    _conditioned_by = "marginal_likelihood"
+
+    y = Conditioned()
+
+    @abstractmethod
+    def _leave_one_out(self, record: Record) -> Tensor:
+        """Return the log density of each observation, given all the others."""
+
+    def _covariance(self, record: Record, method: Method) -> Gaussian:
+        """Return the Gaussian that a recorded variable would have under this `method`."""
+        return self._gaussian(record, method)[0]
+
+    def _add_log_likelihood(self, idata: Any, overwrite: bool, progressbar: bool) -> None:
         trace = self._trace(idata)
         for record in trace.as_fitted(self._all_fitted()):
             evaluator = Evaluator(
                 [self._leave_one_out(record)], record.scope, list(trace.posterior)
             )
             add_log_likelihood(evaluator, record, trace, idata, overwrite, progressbar)
-        return idata

@@ -28,14 +28,14 @@ from .base.data import FieldData, StackData
 from .base.distributions import Field
 from .base.means import is_by_row, mean_at
 from .base.records import Record
-from .base.stored import NOISE_SUFFIX, anchored, white_noise
+from .base.stored import NOISE_SUFFIX, planned_points, white_noise
 from .base.traces import Trace, fields_of
 from .base.whitened import Pseudo, check_pseudo_observations, whitened_field
 from .kernel_process import KernelProcess
 from .kriging.conditional import Basis
 from .kriging.conditioning import Evidence
 from .recorder import Conditioned, Query
-from .stacked import Sites, StackPredictor, add_stack, conditional_stack
+from .stacked import StackPredictor, StackSites, add_stack, conditional_stack
 from .stacks.stacking import Stacking, refuse_index, require_diag
 
 
@@ -103,7 +103,7 @@ class Latent(KernelProcess):
             Sample white noise ``z``, named ``name + "_rotated_"``, and set :math:`f = m + C z`
             with :math:`C C^\top = K`. Otherwise sample `f` itself, which mixes better when the
             data pin it down. For a kernel that is split into parts, ``z`` has an entry for each
-            unknown of each part.
+            latent variable of each part.
         jitter : float, optional
             A variance added to the diagonal. By default 1e-6 of the kernel's variance.
         across : AR1, RandomWalk or a covariance of shape (n_outputs, n_outputs), optional
@@ -152,7 +152,7 @@ class Latent(KernelProcess):
             if leading or is_stack or not reparameterize:
                 raise ValueError("`pseudo_observations` need one output and `reparameterize=True`.")
         stacking = Stacking.of(n_outputs, across, index, len(X_now)) if is_stack else None
-        sites = Sites.of(X, self.cov_func, merge=index is not None)
+        sites = StackSites.of(X, self.cov_func, merge=index is not None)
         pseudo = check_pseudo_observations(pseudo_observations, len(X_now)) if whitened else None
         gaussian = probed(
             self,
@@ -184,22 +184,18 @@ class Latent(KernelProcess):
     ) -> Gaussian:
         points, X_now = inputs.coordinates(X)
         if reparameterize:
-            gaussian = prior_gaussian(
+            return prior_gaussian(
                 self.method,
                 self.cov_func,
                 points,
                 X_now,
                 jitter,
                 data_variance=None if pseudo is None else pseudo.variance,
-                planned_at=anchored(points, X_now),
+                planned_at=planned_points(points, X_now),
             )
-        else:
-            # Only a square root needs a kernel's own white noise to be compressed along with it.
-            noise_in_kernel = adapter.white_variance(self.cov_func, points) is None
-            gaussian = assemble(
-                self.method, [self.cov_func], points, X_now, jitter, noise_in_kernel=noise_in_kernel
-            )
-        return gaussian
+        # Only a square root needs a kernel's own white noise to be compressed along with it.
+        inside = adapter.white_variance(self.cov_func, points) is None
+        return assemble(self.method, [self.cov_func], points, X_now, jitter, noise_in_kernel=inside)
 
     def _add_field(
         self,
@@ -328,7 +324,7 @@ def _colored(
 ) -> tuple[Tensor, Tensor]:
     """Add white noise to the model, and return it and the field less its mean."""
     if gaussian.is_sum:
-        # Its noise has an entry for each unknown of each part, and not for each point.
+        # Its noise has an entry for each latent variable of each part, not for each point.
         dims, shape = kwargs.get("dims"), kwargs.get("shape")
         if shape is None:
             lengths = pm.modelcontext(None).dim_lengths

@@ -11,7 +11,7 @@ import xarray as xr
 from pymc.gp.cov import BaseCovariance
 
 from .._cluster import nearby, ops
-from .._cluster.recipe import Cut, Rows, cut_recipe
+from .._cluster.recipe import Cut, DataRows, cut_recipe
 from .._cluster.spread import Distance, Spread, find
 from .._graph import inputs
 from .._graph.gaussian.assembly import assemble, sum_components
@@ -34,7 +34,7 @@ from .kriging.prediction import join, predict_at
 from .recorder import Averaging, Query
 
 
-class _Variable(NamedTuple):
+class _ClusterVariable(NamedTuple):
     """What is known of a variable besides its record."""
 
     spread: Spread
@@ -42,7 +42,7 @@ class _Variable(NamedTuple):
     sigma: Any  #: A kernel, or None if the noise is given row by row.
     crs: str | None
 
-    def given(self, rows: Rows) -> dict[str, Any]:
+    def given(self, rows: DataRows) -> dict[str, Any]:
         return {"X": rows.X, "y": rows.y, "sigma": rows.sigma if self.sigma is None else self.sigma}
 
 
@@ -82,7 +82,7 @@ class OnCluster(Integrated):
     def __init__(self, *, client: Any, **settings: Any) -> None:
         super().__init__(**settings)
         _check_method(self.method)
-        self._variables: dict[str, _Variable] = {}
+        self._variables: dict[str, _ClusterVariable] = {}
         self.client = client
 
     @property
@@ -160,7 +160,7 @@ class OnCluster(Integrated):
         if self.method != first:
             del terms
             terms = ops.log_density(spread, cut, self.method)
-        variable = _Variable(spread, cut, None if is_by_row else noise, system_of(places))
+        variable = _ClusterVariable(spread, cut, None if is_by_row else noise, system_of(places))
         warn_if_large(jitter, variance, "`y`")
         term = pm.Potential(name, terms)
         self._record(
@@ -182,7 +182,7 @@ class OnCluster(Integrated):
             "predict them with `predict_posterior`."
         )
 
-    def _source(self, given: Mapping[str, Any] | None) -> tuple[_Variable, Any] | None:
+    def _source(self, given: Mapping[str, Any] | None) -> tuple[_ClusterVariable, Any] | None:
         """Return the variable to predict from and its shards, unless `given` has the data."""
         owner = (given or {}).get("gp", self) if not self._records else self
         if set(given or ()) - {"gp"} or not isinstance(owner, OnCluster) or owner._assigned:
@@ -190,7 +190,7 @@ class OnCluster(Integrated):
         variable = owner._variables[owner._all_fitted()[-1].key]
         return variable, ops.evaluation_of(variable.spread, owner.method)
 
-    def _points(self, Xnew: Any, variable: _Variable) -> Floats:
+    def _points(self, Xnew: Any, variable: _ClusterVariable) -> Floats:
         if inputs.can_change(Xnew):
             raise TypeError("On a cluster the data are chosen for `Xnew`. Give it as an array.")
         require_system(variable.crs, Xnew)

@@ -20,24 +20,24 @@ from .._graph.kernels import adapter
 from .._graph.tools.tensors import Tensor
 from .._numerics.jit import Floats, Ints
 from .base.data import StackData
-from .base.distributions import Field, Stacked
+from .base.distributions import Field, StackedFields
 from .base.means import mean_at
 from .base.posterior import Evaluator
 from .base.records import Scope
 from .base.stored import white_noise
 from .kriging.conditional import Basis
 from .kriging.prediction import Predictor
-from .stacks.stacking import Choice, Stacking
+from .stacks.stacking import Selection, Stacking
 
 
-class Sites(NamedTuple):
+class StackSites(NamedTuple):
     """The places at which all fields of a stack are made."""
 
     X: Any
     of_row: Any  #: The site of each point.
 
     @classmethod
-    def of(cls, X: Any, cov_func: Any, merge: bool) -> "Sites":
+    def of(cls, X: Any, cov_func: Any, merge: bool) -> "StackSites":
         """Return the points `X`. With `merge`, fixed ones without white noise may share a site."""
         points, X_now = inputs.coordinates(X)
         if (
@@ -56,7 +56,7 @@ def add_stack(
     mean: Tensor,
     stacking: Stacking,
     index: Any,
-    sites: Sites,
+    sites: StackSites,
     gaussian: Gaussian,
     centred: bool,
     kwargs: Mapping[str, Any],
@@ -69,7 +69,7 @@ def add_stack(
     label, own = (name, {"dims": kwargs.get("dims")}) if index is None else (f"{name}_sites_", {})
     stack_mean = pt.zeros((count, at.shape[0]), "float64") + (mean if index is None else 0.0)
     if centred:
-        stack = free = Stacked(label, gaussian, stack_mean, stacking.root, **own, **others)
+        stack = free = StackedFields(label, gaussian, stack_mean, stacking.root, **own, **others)
     else:
         ok = gaussian.ok & stacking.ok
         free = white_noise(name, ok, at, shape=(count, gaussian.white_length), **others)
@@ -102,7 +102,7 @@ def conditional_stack(
     points, Xnew_now = inputs.coordinates(Xnew, "Xnew")
     choice = stacking.choose(index, len(Xnew_now))
     inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
-    sites = Sites.of(Xnew, process.cov_func, merge=index is not None)
+    sites = StackSites.of(Xnew, process.cov_func, merge=index is not None)
 
     def fresh(count: int) -> Tensor:
         at, now = inputs.coordinates(sites.X)
@@ -126,7 +126,7 @@ class StackPredictor:
         process: Any,
         Xnew: Any,
         stacking: Stacking,
-        choice: Choice,
+        choice: Selection,
         scope: Scope,
         names: list[str],
     ) -> None:

@@ -29,8 +29,11 @@ def test_a_shard_is_the_same_whatever_the_vector_width(method, monkeypatch):
     X = np.random.default_rng(0).random((1203, 2))
     kernels = [pm.gp.cov.Matern32(2, ls=pt.dscalar()), pm.gp.cov.WhiteNoise(0.3)]
     cut = cut_recipe(pm.gp.mean.Zero(), kernels, pt.constant(1e-6), X)
-    rows = table.Table(table.observed_rows(X, X[:, 0], np.zeros(1)), None, (0, 1))
-    division, request = shard.Division(rows, method, 2), shard.Request(cut.trial, np.ones((1, 1)))
+    rows = table.SiteTable(table.observed_rows(X, X[:, 0], np.zeros(1)), None, (0, 1))
+    division, request = (
+        shard.Division(rows, method, 2),
+        shard.ShardInput(cut.trial, np.ones((1, 1))),
+    )
     last = len(division.shares) - 1
 
     def logdet(one):

@@ -19,8 +19,8 @@ from support import QUICK, check_draws, check_gradients, posterior, value_of
 from support.laplace import check_gradient, mode_at, point_of
 
 import pymc_gf as gf
+from pymc_gf._graph.tools.substitution import substitute
 from pymc_gf._marginalize import marginalize_model
-from pymc_gf._processes.base.records import substitute
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 

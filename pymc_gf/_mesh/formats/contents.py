@@ -40,12 +40,12 @@ def as_text(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
     # Only comments and names hold more than ASCII, so Latin-1 serves for every code page. Columns
-    # of numbers look like no language, so no reading is rejected for its looks.
-    readings = from_bytes(content, cp_isolation=["utf_8", "utf_16", "latin_1"], threshold=np.inf)
-    return io.StringIO(str(readings.best()), newline=None).read()
+    # of numbers look like no language, so no decoding is rejected for its looks.
+    decodings = from_bytes(content, cp_isolation=["utf_8", "utf_16", "latin_1"], threshold=np.inf)
+    return io.StringIO(str(decodings.best()), newline=None).read()
 
 
-class Numbers:
+class NumberReader:
     """Hands out numbers in turn, from text or, given a byte `order`, from binary data.
 
     Types are NumPy's codes, such as ``"i4"``. Text is parsed at once into doubles, which then stand

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.jit import Floats, Ints
-from .contents import Contents, Numbers, as_text, whole
+from .contents import Contents, NumberReader, as_text, whole
 
 
-class _Shape(NamedTuple):
+class _ElementType(NamedTuple):
     dim: int
     corners: int
     nodes: int  #: The corners come first among them.
@@ -28,7 +28,9 @@ _TYPES = {
     (3, 8): {5: 8, 12: 27, 17: 20, 92: 64, 93: 125},
 }
 _SHAPES = {
-    kind: _Shape(*key, nodes) for key, kinds in _TYPES.items() for kind, nodes in kinds.items()
+    kind: _ElementType(*key, nodes)
+    for key, kinds in _TYPES.items()
+    for kind, nodes in kinds.items()
 }
 
 
@@ -44,7 +46,7 @@ def read_gmsh(content: bytes) -> Contents:
         content = as_text(content).encode()  # The file does not declare itself binary.
     form = None
     nodes: list[tuple[Ints, Floats]] = []
-    elements: list[tuple[_Shape, Ints]] = []
+    elements: list[tuple[_ElementType, Ints]] = []
     for name, body in _sections(content):
         if name == b"MeshFormat":
             form = _format(body)
@@ -85,7 +87,7 @@ def _format(body: bytes) -> _Format:
     return _Format(version, order if binary else None, f"u{size:.0f}")
 
 
-def _shape(kind: int) -> _Shape:
+def _shape(kind: int) -> _ElementType:
     if kind not in _SHAPES:
         raise ValueError(f"its elements of type {kind} are not supported; lower their order")
     return _SHAPES[kind]
@@ -93,7 +95,7 @@ def _shape(kind: int) -> _Shape:
 
 def _nodes(body: bytes, form: _Format) -> Iterator[tuple[Ints, Floats]]:
     """Yield the tags and the places of each block of nodes, in version 4."""
-    numbers, is_new = Numbers(body, form.order), form.version > 4
+    numbers, is_new = NumberReader(body, form.order), form.version > 4
     for _ in range(numbers.integers(form.size, 4 if is_new else 2)[0]):
         first, second, parametric = numbers.integers("i4", 3)
         [count] = numbers.integers(form.size, 1)
@@ -106,9 +108,9 @@ def _nodes(body: bytes, form: _Format) -> Iterator[tuple[Ints, Floats]]:
     numbers.finish()
 
 
-def _elements(body: bytes, form: _Format) -> Iterator[tuple[_Shape, Ints]]:
+def _elements(body: bytes, form: _Format) -> Iterator[tuple[_ElementType, Ints]]:
     """Yield the shape and the nodes' tags of each block of elements, in version 4."""
-    numbers, is_new = Numbers(body, form.order), form.version > 4
+    numbers, is_new = NumberReader(body, form.order), form.version > 4
     for _ in range(numbers.integers(form.size, 4 if is_new else 2)[0]):
         *_, kind = numbers.integers("i4", 3)
         [count], shape = numbers.integers(form.size, 1), _shape(kind)
@@ -117,10 +119,10 @@ def _elements(body: bytes, form: _Format) -> Iterator[tuple[_Shape, Ints]]:
     numbers.finish()
 
 
-def _counted(body: bytes, form: _Format) -> tuple[int, Numbers]:
+def _counted(body: bytes, form: _Format) -> tuple[int, NumberReader]:
     """Split a section of version 2, whose first line is a count in text even in a binary file."""
     count, rest = re.split(rb"\r*\n|\r", body.lstrip(), maxsplit=1)
-    return int(count), Numbers(rest, form.order)
+    return int(count), NumberReader(rest, form.order)
 
 
 def _old_nodes(body: bytes, form: _Format, name: bytes) -> Iterator[tuple[Ints, Floats]]:
@@ -136,7 +138,7 @@ def _old_nodes(body: bytes, form: _Format, name: bytes) -> Iterator[tuple[Ints, 
     numbers.finish()
 
 
-def _old_elements(body: bytes, form: _Format) -> Iterator[tuple[_Shape, Ints]]:
+def _old_elements(body: bytes, form: _Format) -> Iterator[tuple[_ElementType, Ints]]:
     """As `_elements`, in version 2, where a block is often a single element."""
     left, numbers = _counted(body, form)
     while left > 0:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics.jit import Ints
-from .contents import Contents, Numbers, as_text, whole
+from .contents import Contents, NumberReader, as_text, whole
 
 _ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}
 _OLD_TYPES = {
@@ -47,7 +47,7 @@ def read_ply(content: bytes) -> Contents:
     if not first or not (last := re.search(rb"[\r\n][ \t]*end_header[ \t]*" + ending, content)):
         raise ValueError("it has no whole PLY header")
     order, declared = _header(as_text(content[: last.start()]))
-    numbers = Numbers(content[last.end() :], order)
+    numbers = NumberReader(content[last.end() :], order)
     elements = {name: _element(numbers, *rest) for name, rest in declared.items()}
     numbers.finish()
 
@@ -93,7 +93,7 @@ def _header(text: str) -> tuple[str | None, dict[str, tuple[int, list[_Property]
     return order, elements
 
 
-def _element(numbers: Numbers, rows: int, properties: list[_Property]) -> dict[str, _Column]:
+def _element(numbers: NumberReader, rows: int, properties: list[_Property]) -> dict[str, _Column]:
     """Read an element: at once if its lists are as long in every row, and otherwise row by row."""
 
     def row() -> list[Any]:
@@ -119,7 +119,7 @@ def _element(numbers: Numbers, rows: int, properties: list[_Property]) -> dict[s
 
 
 def _even_rows(
-    numbers: Numbers, rows: int, properties: list[_Property], widths: list[int]
+    numbers: NumberReader, rows: int, properties: list[_Property], widths: list[int]
 ) -> dict[str, _Column]:
     layout = []
     for p, width in zip(properties, widths, strict=True):

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .contents import Contents, Numbers, as_text
+from .contents import Contents, NumberReader, as_text
 
 _GEOMETRY = [["v"], ["f"], ["l"]]
 _STL_HEADER, _STL_FACET = 84, 50
@@ -51,13 +51,13 @@ def read_off(content: bytes) -> Contents:
     has = {name for name, found in header.groupdict().items() if found} if header else set()
     if "binary" in has:
         body = content[content.index(b"\n", content.index(b"BINARY")) + 1 :]
-        return _off_from_numbers(Numbers(body, ">"), has)
+        return _off_from_numbers(NumberReader(body, ">"), has)
     body_text = text[header.end() :] if header else text
     lines = [words for line in body_text.split("\n") if (words := line.split())]
     space = int(lines[0].pop(0)) if "space" in has else 3
     counts, *lines = filter(None, lines)
     if len(counts) not in (2, 3) or len(lines) < int(counts[0]) + int(counts[1]):
-        return _off_from_numbers(Numbers(body_text.encode()), has)
+        return _off_from_numbers(NumberReader(body_text.encode()), has)
     # With a line for each vertex and face, whatever follows their own numbers can be passed over.
     n, faces = int(counts[0]), int(counts[1])
     vertices = np.array([words[: space + ("weight" in has)] for words in lines[:n]], float)
@@ -72,7 +72,7 @@ def read_off(content: bytes) -> Contents:
     return Contents.of_faces(vertices, corners, sizes)
 
 
-def _off_from_numbers(numbers: Numbers, has: set[str]) -> Contents:
+def _off_from_numbers(numbers: NumberReader, has: set[str]) -> Contents:
     """Read an OFF file that is binary, or whose lines break anywhere."""
     [space] = numbers.integers("i4", 1) if "space" in has else [3]
     n, faces, _ = numbers.integers("i4", 3)
@@ -95,7 +95,7 @@ def read_stl(content: bytes) -> Contents:
     announced = int.from_bytes(content[_STL_HEADER - 4 : _STL_HEADER], "little")
     spare = len(content) - _STL_HEADER - _STL_FACET * announced
     if 0 <= spare < _STL_FACET or (announced and spare > 0 and not content[-spare:].strip(b"\0")):
-        numbers = Numbers(content[_STL_HEADER:], "<")
+        numbers = NumberReader(content[_STL_HEADER:], "<")
         _, facets, _ = numbers.table([("f4", 3), ("f4", 9), ("u2", 1)], announced)
         vertices, sizes = facets.reshape(-1, 3), [3] * announced
     else:

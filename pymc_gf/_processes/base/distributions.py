@@ -188,7 +188,7 @@ class ConditionalRV(GaussianRV):
 
 
 class ExtendedRV(ConditionalRV):
-    """The same, drawn by extension.
+    """The same, drawn by sequential simulation.
 
     The tensors of the Gaussian that draws it follow the residuals, and `option` is its setting.
     """
@@ -199,8 +199,8 @@ class ExtendedRV(ConditionalRV):
     def simulate(
         cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
     ) -> Any:
-        extended, own = option.unpack(vectors)
-        return ConditionalRV.simulate(rng, size, extended, None, *own)
+        sequential, own = option.unpack(vectors)
+        return ConditionalRV.simulate(rng, size, sequential, None, *own)
 
 
 @register_logprob(FieldRV)
@@ -255,7 +255,7 @@ def _zeros_for(gaussian: Gaussian, leading: Any) -> Tensor:
 def _conditional_logp(
     op: ConditionalRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
 ) -> Tensor:
-    [value], (gaussian, [mean, residual, *_extension]) = values, op.setting.unpack(params)
+    [value], (gaussian, [mean, residual, *_sequential]) = values, op.setting.unpack(params)
     deviation = value - mean
     n, m = residual.shape[-1], deviation.shape[-1]
     rows = _zeros_for(gaussian, pt.broadcast_shape(deviation[..., 0], residual[..., 0]))
@@ -286,7 +286,7 @@ class Field(GaussianDistribution):
     rv_op = FieldRV.rv_op
 
 
-class Stacked(GaussianDistribution):
+class StackedFields(GaussianDistribution):
     rv_type = StackRV
     rv_op = StackRV.rv_op
 

@@ -22,35 +22,35 @@ NOISE_SUFFIX = "_rotated_"
 
 
 @dataclass(frozen=True)
-class _Anchored(HostOp):
-    """Return `anchor` while every point of `X` is within `reach` of it, and otherwise `X`."""
+class _PlannedPoints(HostOp):
+    """Return the points that the model was `built` on while `X` is within `reach`, or else `X`."""
 
     reach: tuple[float, ...]  #: For each column.
 
-    inputs = (Input("X", smooth=False), Input("anchor", smooth=False))
+    inputs = (Input("X", smooth=False), Input("built", smooth=False))
     outputs = (Output("planned", "X", smooth=False),)
 
-    def compute(self, X: Floats, anchor: Floats) -> Mapping[str, Any]:  # type: ignore[override]
-        if np.array_equal(X, anchor) or (
-            X.shape == anchor.shape
-            and np.all(np.abs(X - anchor) <= self.reach)
-            and _same_ties(X, anchor)
+    def compute(self, X: Floats, built: Floats) -> Mapping[str, Any]:  # type: ignore[override]
+        if np.array_equal(X, built) or (
+            X.shape == built.shape
+            and np.all(np.abs(X - built) <= self.reach)
+            and _same_ties(X, built)
         ):
-            return {"planned": anchor.copy()}
+            return {"planned": built.copy()}
         return {"planned": X.copy()}
 
 
-def _same_ties(X: Floats, anchor: Floats) -> bool:
-    """Say whether values that are equal within a column of `anchor` are so in `X`.
+def _same_ties(X: Floats, built: Floats) -> bool:
+    """Say whether values that are equal within a column of `built` are so in `X`.
 
     A plan merges rows that are equal in the columns that its kernel reads.
     """
-    order = anchor.argsort(axis=0)
-    old, new = (np.diff(np.take_along_axis(a, order, 0), axis=0) for a in (anchor, X))
+    order = built.argsort(axis=0)
+    old, new = (np.diff(np.take_along_axis(a, order, 0), axis=0) for a in (built, X))
     return not new[old == 0].any()
 
 
-def anchored(X: Tensor, X_now: Floats) -> Tensor | None:
+def planned_points(X: Tensor, X_now: Floats) -> Tensor | None:
     """Return the points to plan at: `X_now`, until `X` moves by half their typical spacing."""
     if not inputs.can_change(X):
         return None
@@ -58,7 +58,7 @@ def anchored(X: Tensor, X_now: Floats) -> Tensor | None:
     sites = np.unique(X_now / np.where(extent > 0, extent, 1.0), axis=0)
     gaps = KDTree(sites).query(sites[:: len(sites) // 1000 + 1], k=2)[0][:, 1]
     spacing = np.median(gaps) if len(sites) > 1 else 0.0
-    return _Anchored(tuple((extent * spacing / 2).tolist()))(X, X_now)
+    return _PlannedPoints(tuple((extent * spacing / 2).tolist()))(X, X_now)
 
 
 def white_noise(name: str, ok: Tensor, X: Tensor | None, **kwargs: Any) -> Tensor:

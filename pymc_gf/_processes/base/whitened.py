@@ -93,7 +93,7 @@ def _start(op: _WhitenedRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Te
     return pt.zeros((*leading, op.option, gaussian.white_length), rv.dtype)
 
 
-class _Whitened(GaussianDistribution):
+class _WhitenedNoise(GaussianDistribution):
     rv_type = _WhitenedRV
     rv_op = _WhitenedRV.rv_op
 
@@ -134,5 +134,5 @@ def whitened_field(
     values, sd = pt.constant(pseudo.values), pt.constant(pseudo.sd)
     # In a sum, white variance is one of the parts.
     residual, rows = values - mean, 1 + (has_white and not gaussian.is_sum)
-    u = _Whitened(name, gaussian, residual, sd, option=rows)
+    u = _WhitenedNoise(name, gaussian, residual, sd, option=rows)
     return u, _Whitening(gaussian, rows, residual, sd).field(u.astype("float64"))

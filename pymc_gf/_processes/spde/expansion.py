@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,11 @@ _GROWTH, _CENTRED_GROWTH, _LONGEST = 256, 32, (1 << 14, 1 << 19)
 _HANDOVER = 0.9
 # Uneven cells are worth a line in the log if they lengthen the series by this factor.
 _UNEVEN = 20
+
+
+#: The least and the greatest value of some variables.
+Bounds = Mapping[Tensor, tuple[float, float]]
+Spectrum = spectra.Matern | Callable[[Tensor], Tensor]
 
 
 class UnknownRange(ValueError):
@@ -81,16 +86,19 @@ class Expansion:
     ) -> None:
         self.domain, self.spectrum, self.tol, self.centred = domain, spectrum, tol, centred
         self.bounds = bounds
-        variances, from_prior = spectra_in_range(domain, spectrum, bounds)
-        self.degree = 2
-        for variance in variances:
-            self._raise_degree(variance)
-        self.degree += from_prior * (self.degree // 4)
+        variance = variance_function(spectrum, domain.dim)(symbol := pt.dvector())
+        given, samples = _parameter_range(variance, [symbol], bounds)
+        evaluate, self.degree = interpret([*given, symbol], [variance]), 2
+        for sample in samples:
+            self._raise_degree(partial(evaluate, *sample))
+        if len(given) > len(bounds):
+            # Draws from a prior miss its tails.
+            self.degree += self.degree // 4
         growth = _CENTRED_GROWTH if centred else _GROWTH
         self.most = int(np.clip(growth * self.degree, *_LONGEST))
         self._nodes = chebyshev_nodes(fft.next_fast_len(2 * self.degree + 2))
         eigenvalues = domain.largest * np.append(self._nodes, TABLE_NODES)
-        # Where a spectrum underflows, the slope of its root would be NaN.
+        # Where a spectrum underflows, the derivative of its root would be NaN.
         roots = pt.sqrt(variance_function(spectrum, domain.dim)(eigenvalues) + 1e-300)
         self._root, self._table = roots[: len(self._nodes)], roots[len(self._nodes) :]
         self._traces: dict[int, Traces] = {}
@@ -101,10 +109,10 @@ class Expansion:
         weights = np.sqrt(nodes * (1 - nodes)) * nodes ** (self.domain.dim / 2 - 1)
         return weights / weights.sum()
 
-    def _raise_degree(self, variance: Callable[[Floats], Floats]) -> None:
+    def _raise_degree(self, variance: Callable[[Floats], list[Floats]]) -> None:
         count = fft.next_fast_len(max(2 * self.degree + 2, 256))
         while count <= 2 * _MOST_DEGREE:
-            values = variance(self.domain.largest * (nodes := chebyshev_nodes(count)))
+            [values] = variance(self.domain.largest * (nodes := chebyshev_nodes(count)))
             if not np.all((values > 0 if self.centred else values >= 0) & (values < np.inf)):
                 raise ValueError(
                     "The spectrum is negative or not finite, or is zero in a centred density. "
@@ -213,24 +221,20 @@ def _log_if_uneven(domain: Domain) -> None:
         )
 
 
-def spectra_in_range(
-    domain: Domain, spectrum: Any, bounds: Mapping[Any, Any]
-) -> tuple[list[Callable[[Floats], Floats]], bool]:
-    """Return the spectrum across the range of its parameters, and whether priors gave it."""
-    output = variance_function(spectrum, domain.dim)(symbol := pt.dvector())
-    given, samples = parameter_range(output, [symbol], bounds)
-    evaluate = interpret([*given, symbol], [output])
-    variances: list[Any] = [lambda x, s=sample: evaluate(*s, x)[0] for sample in samples]
-    return variances, len(given) > len(bounds)
+def values_in_range(tensor: Tensor, bounds: Bounds) -> Floats:
+    """Return `tensor` across the range of its parameters, along a first axis."""
+    given, samples = _parameter_range(tensor, [], bounds)
+    evaluate = interpret(given, [tensor])
+    return np.array([evaluate(*sample)[0] for sample in samples])
 
 
-def bounds_within(output: Tensor, bounds: Mapping[Any, Any]) -> dict[Any, Any]:
+def bounds_within(output: Tensor, bounds: Mapping[Any, Any]) -> Bounds:
     """Return the `bounds` without the variables that `output` does not depend on."""
     used = set(ancestors([output]))
     return {key: pair for key, pair in bounds.items() if key in used or isinstance(key, str)}
 
 
-def parameter_range(
+def _parameter_range(
     output: Tensor, symbols: list[Tensor], bounds: Mapping[Any, Any]
 ) -> tuple[list[Tensor], list[tuple[Any, ...]]]:
     """Return the parameters, and values: the corners of `bounds`, with prior draws for the rest."""

@@ -22,7 +22,7 @@ from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
 from ..._numerics.memory import require
 from ..._numerics.settings import check_number
-from .domain import Domain, Points
+from .domain import Domain, Interpolation
 from .expansion import piece_scales
 from .precision_limits import MOST_ORDER, TOLERANCE, PrecisionLimits
 from .resolution import Resolution
@@ -44,7 +44,7 @@ class Vertices(Basis):
         pieces = None if domain.pieces is None else domain.pieces.of_vertex
         return MeshPart(Laplacian(domain.S, domain.root, domain.places, pieces), self.fields)
 
-    def reading(self, points: Points) -> Projector:
+    def projector_at(self, points: Interpolation) -> Projector:
         corners = np.hstack([points.corners + i * self.domain.n for i in range(self.fields)])
         return Projector(self.part(), corners, np.tile(points.weights, self.fields))
 
@@ -52,7 +52,7 @@ class Vertices(Basis):
         domain, roles = self.domain, places[:, -1]
         blocks = np.split(places[:, : domain.width], np.flatnonzero(np.diff(roles)) + 1)
         found = zip(*map(domain.locate_rows, blocks), strict=True)
-        return self.reading(Points(*map(np.vstack, found)))
+        return self.projector_at(Interpolation(*map(np.vstack, found)))
 
 
 def _checked_order(order: int | None) -> int | None:

@@ -24,11 +24,11 @@ from ..._graph.gaussian.part_kernel import AtDraws
 from ..._graph.ops.base import Named
 from ..._graph.ops.mesh import CellShapes
 from ..._graph.ops.sparse import SparsePattern
-from ..._graph.tools.evaluate import interpret, present_shape
+from ..._graph.tools.evaluate import present_shape
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats, Ints
 from .domain import Domain
-from .expansion import LogDeterminant, bounds_within, parameter_range
+from .expansion import LogDeterminant, bounds_within
 from .kernel import MeshKernel, Vertices
 from .pieces import scales_for
 from .resolution import UNRESOLVED, Resolution
@@ -128,8 +128,8 @@ class Operator(Root):
         """Return the entries of the lumped mass plus the stiffness."""
         n, dim = self.domain.n, self.domain.dim
         # The gradient of each corner's hat function along the edges, and the pairs of corners.
-        slopes, (i, j) = np.vstack([-np.ones(dim), np.eye(dim)]), np.triu_indices(dim + 1)
-        products = (slopes[i, :, None] * slopes[j, None, :]).reshape(len(i), -1)
+        gradients, (i, j) = np.vstack([-np.ones(dim), np.eye(dim)]), np.triu_indices(dim + 1)
+        products = (gradients[i, :, None] * gradients[j, None, :]).reshape(len(i), -1)
         terms = (
             conductance * (products @ inverse.reshape((-1, dim**2)).T) + mass * (i == j)[:, None]
         )
@@ -167,20 +167,15 @@ class _OperatorResolution(Resolution):
     """Judges each cell by its own lengthscale. A barrier has no data, and may be coarse."""
 
     def __init__(self, operator: Operator, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
-        super().__init__(operator.domain, spectrum, bounds)
-        self._excess = pt.sqrt(operator.squared_edges * (UNRESOLVED**-0.5 - 1))
+        excess = pt.sqrt(operator.squared_edges * (UNRESOLVED**-0.5 - 1))
         if operator.barrier is not None:
-            self._excess *= ~operator.barrier.cells
+            excess *= ~operator.barrier.cells
+        # It is held for every cell at every draw.
+        self._by_cell = excess.astype("float32")
+        super().__init__(operator.domain, spectrum, bounds_within(excess, bounds))
 
-    def _excess_in_range(self) -> Floats:
-        given, samples = parameter_range(
-            self._excess, [], bounds_within(self._excess, self._bounds)
-        )
-        evaluate = interpret(given, [self._excess])
-        return np.median([evaluate(*sample)[0].astype(np.float32) for sample in samples], axis=0)
-
-    def _excess_at(self, at_draws: AtDraws) -> Floats:
-        return np.median(at_draws(self._excess), axis=0)
+    def _excess(self, at_draws: AtDraws) -> Floats:
+        return np.median(at_draws(self._by_cell), axis=0)
 
 
 class OperatorKernel(MeshKernel):

@@ -86,10 +86,10 @@ class Pieces:
 
     def scales(self, variance: Callable[[Floats], Tensor], own: Tensor | None = None) -> Tensor:
         """Return `scales_for` a spectrum. Its `own` variance is by default that in flat space."""
-        heights, half = variance(self.nodes), self._dim / 2
+        variances, half = variance(self.nodes), self._dim / 2
         if own is None:
-            own = heights @ (_STEP * (self.nodes / (4 * np.pi)) ** half / math.gamma(half))
-        return scales_for(pt.dot(self.counts / self.volumes[:, None], heights) / (own + 1e-150))
+            own = variances @ (_STEP * (self.nodes / (4 * np.pi)) ** half / math.gamma(half))
+        return scales_for(pt.dot(self.counts / self.volumes[:, None], variances) / (own + 1e-150))
 
 
 def scales_for(ratios: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def point_pattern(
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` is of type {type(mesh).__name__}. Give a `gf.Mesh`.")
-    pieces, eta = mesh._pieces(region), inputs.as_tensor(log_intensity, "log_intensity")
+    pieces, eta = mesh._overlaps(region), inputs.as_tensor(log_intensity, "log_intensity")
     weights = pieces.integrals(mesh.cells, len(mesh.vertices)).toarray()[0]
     if present_shape(eta) not in [(), weights.shape, (None,)]:
         raise ValueError(
@@ -91,7 +91,7 @@ def point_pattern(
     return pm.Potential(name, logp.astype(pytensor.config.floatX))
 
 
-def _quadrature(mesh: Mesh, pieces: outlines.Pieces) -> tuple[Ints, Floats, Floats]:
+def _quadrature(mesh: Mesh, pieces: outlines.Overlaps) -> tuple[Ints, Floats, Floats]:
     """Return the vertices around each node, their shares in it, and its weight.
 
     Nodes at the vertices would overstate the integral of a rough field, and so smooth it: on the

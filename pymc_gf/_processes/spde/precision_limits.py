@@ -1,17 +1,15 @@
 """How well a sum of Markov fields stands for a Matern field, over the range of its parameters."""
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+import pytensor.tensor as pt
 
 from ... import spectra
 from ..._graph.ops.markov_terms import variance_error
-from ..._graph.tools.evaluate import interpret
-from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from .domain import Domain
-from .expansion import UnknownRange, bounds_within, parameter_range
+from .expansion import Bounds, UnknownRange, bounds_within, values_in_range
 
 #: The relative error in the variance that a sparse precision may have.
 TOLERANCE = 0.01
@@ -28,22 +26,17 @@ _ORDER_WITHOUT_RANGE = 8
 class PrecisionLimits:
     """The order that the rational approximation needs, and the error from rounding."""
 
-    def __init__(
-        self, domain: Domain, spectrum: spectra.Matern, bounds: Mapping[Tensor, tuple[float, float]]
-    ) -> None:
+    def __init__(self, domain: Domain, spectrum: spectra.Matern, bounds: Bounds) -> None:
         self._domain, self._spectrum, self._bounds = domain, spectrum, bounds
 
     @cached_property
     def _draws(self) -> Floats:
         """Rows of the lengthscale and the smoothness. There are none if their range is unknown."""
-        pair = [self._spectrum.ls.mean(), self._spectrum.nu]
-        both = pair[0] + pair[1]
+        pair = pt.stack([self._spectrum.ls.mean(), self._spectrum.nu])
         try:
-            given, samples = parameter_range(both, [], bounds_within(both, self._bounds))
+            draws = values_in_range(pair, bounds_within(pair, self._bounds))
         except UnknownRange:
             return np.empty((0, 2))
-        evaluate = interpret(given, pair)
-        draws = np.array([evaluate(*sample) for sample in samples], float)
         return draws[(np.isfinite(draws) & (draws > 0)).all(axis=1)]
 
     def _error(self, ls: float, nu: float, order: int) -> float:

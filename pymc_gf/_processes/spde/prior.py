@@ -17,7 +17,7 @@ from ..._engine.posterior import Posterior
 from ..._engine.sums import Sum, Term
 from ..._engine.system import Priors
 from ..._graph import inputs
-from ..._graph.inputs.labelled import labelled, require_system, tagged
+from ..._graph.inputs.labelled import labelled, tagged
 from ..._graph.ops.mesh import reported
 from ..._graph.tools.evaluate import interpret
 from ..._graph.tools.tensors import Tensor, as_float64, pack, solve_lower
@@ -33,10 +33,10 @@ from ..base.stored import white_noise
 from ..base.traces import Trace
 from ..kriging.average import count_of, predict_over
 from ..recorder import Averaging, Query, Recorder
-from ..stacks.stacking import Choice, Stacking, refuse_index, require_diag
-from .domain import Points
+from ..stacks.stacking import Selection, Stacking, refuse_index, require_diag
+from .domain import Interpolation
 from .kernel import MeshKernel, Vertices
-from .roots import Root, SeriesRoot, log_density
+from .roots import Root, SeriesRoot
 from .stored import MeshData, restore
 
 
@@ -56,11 +56,14 @@ class _Centred:
     def logp(self, value: Tensor, logdet: Tensor, *others: Tensor) -> Tensor:
         root, x = self._root, value[..., self._root.domain.order]
         own = [vector.flatten() for vector in others[: len(root.parameters)]]
-        if not self._stacked:
-            return as_logp(log_density(root, x, logdet.sum(), *own))
-        mixing = others[-2].reshape(others[-2].shape[-2:], ndim=2)
-        each = log_density(root, solve_lower(mixing, x), logdet.sum(), *own)
-        return as_logp(each.sum(axis=-1) - root.domain.n * pt.log(mixing.diagonal()).sum())
+        if self._stacked:
+            mixing = others[-2].reshape(others[-2].shape[-2:], ndim=2)
+            x = solve_lower(mixing, x)
+        squares = (root.whiten(x, *own) ** 2).sum(axis=-1)
+        logp = -(root.domain.n * np.log(2 * np.pi) + logdet.sum() + squares) / 2
+        if self._stacked:
+            logp = logp.sum(axis=-1) - root.domain.n * pt.log(mixing.diagonal()).sum()
+        return as_logp(logp)
 
     @cached_property
     def _color(self) -> Any:
@@ -157,30 +160,23 @@ class MeshPrior(Recorder):
             return self.kernel.domain.everywhere
         return X if (places := labelled(X)) is None else places.X
 
-    def _mean(self, X: Any, choice: Choice | None) -> Tensor:
+    def _mean(self, X: Any, choice: Selection | None) -> Tensor:
         mean = mean_at(self.mean_func, inputs.coordinates(self._places(X))[0])
         if sparse.issparse(X):
             mean = self._read(mean[..., self.kernel.domain.order], X, "X", None)
         return mean if choice is None else choice.own_mean(mean)
 
-    def _read(self, vertices: Tensor, X: Any, name: str, choice: Choice | None) -> Tensor:
+    def _read(self, vertices: Tensor, X: Any, name: str, choice: Selection | None) -> Tensor:
         corners, weights = self.kernel.domain.points(X, name)
         corners = corners.astype("int64")
         around = vertices[..., corners] if choice is None else choice.pick(vertices, corners)
         return (around * weights).sum(axis=-1)
 
-    def _for_new(self, query: Query) -> tuple[Record, Choice | None]:
+    def _for_new(self, query: Query) -> tuple[Record, Selection | None]:
         """Return the last field, and what the new points read of it if it is a stack."""
         if query.pred_noise:
             raise ValueError("`pred_noise` needs `marginal_likelihood` with one `sigma` for all.")
-        Xnew, (*earlier, record) = query.Xnew, self._all_fitted(query.model)
-        if earlier:
-            names = ", ".join(repr(one.name) for one in (*earlier, record))
-            raise ValueError(
-                f"This process made {names}, which are independent fields. To predict, "
-                "use a `gf.MeshField` of its own for each."
-            )
-        require_system(record.crs, Xnew)
+        Xnew, [record] = query.Xnew, self._all_fitted(query.model)
         count = len(self.kernel.domain.locate(Xnew, "Xnew").corners)
         Xnew_now = inputs.coordinates(self._places(Xnew), "Xnew")[1]
         refuse_by_row([self.mean_func], inputs.coordinates(record.data.X)[1], Xnew_now)
@@ -190,7 +186,7 @@ class MeshPrior(Recorder):
             return record, None
         return record, stacking.choose(query.index, count)
 
-    def _at_new(self, record: Record, Xnew: Any, choice: Choice | None, fresh: Any) -> Tensor:
+    def _at_new(self, record: Record, Xnew: Any, choice: Selection | None, fresh: Any) -> Tensor:
         vertices, Xnew = record.data_as(MeshData).vertices, record.scope.carry(Xnew)
         if choice is not None and record.stacking is not None:
             vertices = record.stacking.extend(vertices, choice.added, fresh)
@@ -209,13 +205,13 @@ class MeshPrior(Recorder):
         [field] = Scope(pm.modelcontext(None).root, record.scope.source).translate([field])
         return tagged(pm.Deterministic(name, field, **kwargs), Xnew)
 
-    def _predictor(self, query: Query, names: list[str], diag: bool = True) -> "_Interpolator":
+    def _predictor(self, query: Query, names: list[str], diag: bool = True) -> "_KnownField":
         Xnew, (record, choice) = query.Xnew, self._for_new(query)
         if choice is not None:
             require_diag(diag)
         mean = self._at_new(record, Xnew, choice, None)
         if choice is None or record.stacking is None or not len(choice.added):
-            return _Interpolator([mean], record.scope, names)
+            return _KnownField([mean], record.scope, names)
         if (why_not := self.kernel.why_no_part()) is not None:
             raise ValueError(
                 f"The variance of a field that was not sampled needs a sparse precision, and "
@@ -285,7 +281,7 @@ def _add_colored(name: str, root: Root, stacking: Stacking | None, shape: Any) -
     return white, pm.Deterministic(f"{name}_vertices_", fields.astype(pytensor.config.floatX))
 
 
-class _Interpolator(Evaluator):
+class _KnownField(Evaluator):
     """Predicts a field that each draw fixes everywhere, so that no variance is left."""
 
     def tiles(self) -> list[slice]:
@@ -296,11 +292,11 @@ class _Interpolator(Evaluator):
         return mean, np.zeros_like(mean)
 
 
-class _Forecaster(_Interpolator):
+class _Forecaster(_KnownField):
     """Its outputs are the mean, the share of the prior variance left, and a sum's values."""
 
     basis: Vertices
-    points: Points
+    points: Interpolation
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_sum"}
@@ -308,13 +304,12 @@ class _Forecaster(_Interpolator):
     @cached_property
     def _sum(self) -> Sum:
         roles = np.zeros(len(self.points.corners), np.int8)
-        return Sum([Term(self.basis.reading(self.points), 0, 0)], roles)
+        return Sum([Term(self.basis.projector_at(self.points), 0, 0)], roles)
 
     def moments(self, point: Mapping[str, Any], rows: slice) -> tuple[Floats, Floats]:
         mean, share, packed = self(point)
         system, values, coefficients = self._sum.unpack(packed)
         priors = Priors(system, values, system.memory.empty(system.state_size))
         no_data, panels = np.zeros((system.design.rows, 1, 1)), np.empty(system.dissection.size)
-        return mean, share * Posterior(
-            priors, coefficients, no_data, panels
-        ).covariance.of_rows.ravel()
+        prior = Posterior(priors, coefficients, no_data, panels)
+        return mean, share * prior.covariance.of_rows.ravel()

@@ -17,18 +17,17 @@ from ..._methods.dense import Dense
 from ..._numerics.settings import check_number
 from ...likelihoods import Likelihood
 from ..base.records import enclosing_model
-from ..integrated import Integrated
+from ..integrated import Observable
 from ..kernel_process import KernelProcess
 from ..laplace import Laplace
 from ..latent import Latent
 from ..marginal import Marginal
-from ..process import Process
 from ..recorder import Query, Recorder
 from .kernel import MeshKernel
 from .prior import MeshPrior
 
 
-class MeshProcess(Process):
+class MeshProcess(Observable):
     """One `MeshField`, or what ``+`` makes of several. All read the same columns of `X`."""
 
     _diag_by_default = True
@@ -56,11 +55,9 @@ class MeshProcess(Process):
 
     def _use(self, key: Any, new: Any) -> Any:
         """Return what was used under this `key` before, or else the `new` one."""
-        key = key, id(self.mean_func)
-        found = self._uses.get(key, new)
-        self._uses = {other: use for other, use in self._uses.items() if other != key} | {
-            key: found
-        }
+        key, others = (key, id(self.mean_func)), dict(self._uses)
+        found = others.pop(key, new)
+        self._uses = others | {key: found}
         return found
 
     def _as(self, kind: type[KernelProcess], order: int | None = None) -> Any:
@@ -175,24 +172,23 @@ class MeshProcess(Process):
     def _route(self, query: Query) -> tuple[Recorder, Query]:
         given = dict(query.given or {})
         whole = given.pop("gp", self)
-        *earlier, fitted = (
-            whole._recorders(query.model) if isinstance(whole, MeshProcess) else [whole]
-        )
-        if earlier:
-            names = [repr(one.name) for use in (*earlier, fitted) for one in use._all_fitted()]
+        uses = whole._recorders(query.model) if isinstance(whole, MeshProcess) else [whole]
+        if not isinstance(fitted := uses[-1], KernelProcess | MeshPrior):
+            raise TypeError("`given['gp']` must be the sum of processes that has the data.")
+        records = [record for use in uses for record in use._all_fitted(query.model)]
+        # Among the variables of one `KernelProcess`, `given` can choose.
+        if len(records if isinstance(fitted, MeshPrior) else uses) > 1:
             raise ValueError(
-                f"This process made {', '.join(names)}, which are independent fields. To predict, "
-                "use a `gf.MeshField` of its own for each."
+                f"This process made {', '.join(repr(one.name) for one in records)}, which are "
+                "independent fields. To predict, use a `gf.MeshField` of its own for each."
             )
+        require_system(records[-1].crs, query.Xnew)
         if isinstance(fitted, MeshPrior):
             if given or whole is not self or query.jitter:
                 raise ValueError(
                     "A field's `prior` fixes it everywhere, so it takes no `given` or `jitter`."
                 )
             return fitted, query
-        if not isinstance(fitted, KernelProcess):
-            raise TypeError("`given['gp']` must be the sum of processes that has the data.")
-        require_system(fitted._all_fitted(query.model)[-1].crs, query.Xnew)
         Xnew = self._places(query.Xnew, "Xnew", strict=isinstance(whole, MeshProcess))
         if whole is self:
             return fitted, replace(query, Xnew=Xnew, given=given)
@@ -203,28 +199,6 @@ class MeshProcess(Process):
         cov_func = added([as_fitted[kernel.domain] for kernel in self._kernels])
         summand = type(fitted)(mean_func=self.mean_func, cov_func=cov_func)
         return summand, replace(query, Xnew=Xnew, given=given | {"gp": fitted})
-
-    def log_likelihood(
-        self, idata: Any, *, overwrite: bool = False, progressbar: bool = True
-    ) -> Any:
-        """Add leave-one-out densities to `idata`.
-
-        Parameters
-        ----------
-        idata, overwrite, progressbar
-            As in `Marginal.log_likelihood`.
-
-        Returns
-        -------
-        idata
-            Its ``log_likelihood`` gains shape ``(chain, draw, m)``.
-        """
-        observed = [use for use in self._recorders() if isinstance(use, Integrated)]
-        if not observed:
-            raise AttributeError("There are no data. Call `marginal_likelihood` first.")
-        for process in observed:
-            process.log_likelihood(idata, overwrite=overwrite, progressbar=progressbar)
-        return idata
 
 
 def _require_noise(sigma: Any, rows: Rows) -> None:

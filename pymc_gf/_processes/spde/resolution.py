@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from ..._graph.gaussian.part_kernel import AtDraws, Coarseness
 from ..._numerics.jit import Floats
 from ..accuracy.report import refinement_advice
 from .domain import Domain
-from .expansion import UnknownRange, spectra_in_range, variance_function
+from .expansion import UnknownRange, values_in_range, variance_function
 
-# A cell is coarse if the spectrum keeps this share of its height at a wavenumber of one over the
+# A cell is coarse if the spectrum keeps this share of its maximum at a wavenumber of one over the
 # cell's edge. For a Matern spectrum in a plane, that is an edge of about half the lengthscale.
 UNRESOLVED = 0.1
 # The shares that may lie in coarse cells. A coarse rim is often meant, so area is allowed more.
@@ -33,39 +33,23 @@ class Resolution:
     def __init__(self, domain: Domain, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
         self._domain, self._spectrum, self._bounds = domain, spectrum, bounds
 
-    @cached_property
-    def _tried(self) -> Floats:
-        """Lengths that rise from far below those of the edges to the longest."""
+    def _excess(self, at_draws: AtDraws) -> Floats:
+        """Return each cell's edge over the longest that passes, at most of some draws."""
         lengths = self._domain.edge_lengths
         low, high = np.log([_SHORTEST * lengths.min(), _STEP**2 * lengths.max()])
-        return np.exp(np.arange(low, high, np.log(_STEP)))
-
-    @property
-    def _eigenvalues(self) -> Floats:
-        return np.append(self._tried**-2, 0)
-
-    def _excess_for(self, heights: Floats) -> Floats:
-        """Return each cell's edge over the longest that passes, for spectra at `_eigenvalues`."""
-        unresolved = heights[:, :-1] > UNRESOLVED * heights.max(axis=1, keepdims=True)
+        tried = np.exp(np.arange(low, high, np.log(_STEP)))
+        eigenvalues = np.append(tried**-2, 0)
+        variances = at_draws(variance_function(self._spectrum, self._domain.dim)(eigenvalues))
+        unresolved = variances[:, :-1] > UNRESOLVED * variances.max(axis=1, keepdims=True)
         if not (coarse := unresolved.mean(axis=0) > 0.5).any():
-            return np.zeros(len(self._domain.edge_lengths))
-        if coarse[0]:
-            return np.full(len(self._domain.edge_lengths), np.inf)
-        return self._domain.edge_lengths / self._tried[coarse.argmax()]
-
-    def _excess_in_range(self) -> Floats:
-        variances, _ = spectra_in_range(self._domain, self._spectrum, self._bounds)
-        return self._excess_for(np.array([variance(self._eigenvalues) for variance in variances]))
-
-    def _excess_at(self, at_draws: AtDraws) -> Floats:
-        heights = variance_function(self._spectrum, self._domain.dim)(self._eigenvalues)
-        return self._excess_for(at_draws(heights))
+            return np.zeros(len(lengths))
+        return np.full(len(lengths), np.inf) if coarse[0] else lengths / tried[coarse.argmax()]
 
     @cached_property
     def _excess_a_priori(self) -> Floats:
         """No cell is coarse if the parameters have no known range."""
         try:
-            return self._excess_in_range()
+            return self._excess(partial(values_in_range, bounds=self._bounds))
         except UnknownRange:
             return np.zeros(len(self._domain.edge_lengths))
 
@@ -99,7 +83,7 @@ class Resolution:
         """Return how coarse the mesh is at `X`, or anywhere, for some draws of the parameters."""
         if self._domain.mesh is None:
             return _FINE
-        return self._coarseness(self._excess_at(at_draws), X, "X")
+        return self._coarseness(self._excess(at_draws), X, "X")
 
     def warn_if_coarse(self, X: Any = None, name: str = "X") -> None:
         """Warn if coarse cells hold many of the points `X`, or without `X`, much of the mesh."""

@@ -92,9 +92,3 @@ class SeriesRoot(Root):
         if (scale := self.scale(*self.parameters)) is not None:
             value += 2 * pt.log(scale).sum()
         return LogDeterminant(value, error)
-
-
-def log_density(root: Root, x: Tensor, logdet: Tensor, *parameters: Tensor) -> Tensor:
-    """Return that of each field along the last axis of `x`."""
-    squares = (root.whiten(x, *parameters) ** 2).sum(axis=-1)
-    return -(root.domain.n * np.log(2 * np.pi) + logdet + squares) / 2

@@ -55,10 +55,8 @@ def _sorted_cells(cells: Ints) -> Ints:
 
 def _match_vertices(record: Record, trace: Trace) -> Ints | None:
     """Return the stored vertex of each present one, or None if the trace carries no mesh."""
-    now, (old, cells) = (
-        mesh_arrays([record.process.kernel]),
-        (trace.stored(record, key) for key in MESH_KEYS),
-    )
+    now = mesh_arrays([record.process.kernel])
+    old, cells = (trace.stored(record, key) for key in MESH_KEYS)
     vertices, count = now["mesh_vertices"], len(now["mesh_vertices"])
     for variable in (record.stored, record.white_noise):
         if trace.has(variable) and trace.width(variable) != count:
@@ -132,11 +130,7 @@ def _condition(record: Record, trace: Trace) -> None:
     """Add a draw of the vertices for each draw of the field at the rows."""
     data = record.data_as(MeshData)
     prior, stacking, vertices = record.process, data.stacking, data.stored
-    (X, X_now), domain, kernel = (
-        inputs.coordinates(data.X),
-        prior.kernel.domain,
-        prior.kernel,
-    )
+    (X, X_now), domain, kernel = inputs.coordinates(data.X), data.root.domain, prior.kernel
     plain = data.index is None and not data.averages
     if plain and np.array_equal(X_now, domain.everywhere):
         fields = data.f - prior._mean(None, None)
@@ -157,9 +151,8 @@ def _condition(record: Record, trace: Trace) -> None:
     )
     rows = pt.atleast_2d(evidence.residual)
     fields = ConditionalRV.transform(joint, white[0], white[1], pt.zeros(domain.n), rows)
-    fields = (
-        fields[0] if residual.ndim == 1 else fields if stacking is None else stacking.mix(fields)
-    )
+    fields = fields if stacking is None else stacking.mix(fields)
+    fields = fields[0] if residual.ndim == 1 else fields
     evaluator = Evaluator([fields], record.scope, list(trace.posterior.data_vars), white)
     shape = 2, record.n_outputs, len(X_now) + domain.n
     draws = _at_draws(evaluator, trace, lambda: [rng.standard_normal(shape)])

@@ -68,7 +68,7 @@ class AR1(Across):
         self.rho = pt.switch(abs(rho) < 1, rho, np.nan)
 
     def _powers(self, most: int) -> Tensor:
-        # The slope of a zeroth power would be NaN at zero.
+        # The derivative of a zeroth power would be NaN at zero.
         return pt.concatenate([np.ones(1), self.rho ** np.arange(1.0, most + 1)])
 
     def _covariance(self, rows: Ints, columns: Ints) -> Tensor:

@@ -18,7 +18,7 @@ from .across import Across, as_across
 _ROUNDING = 1e-12
 
 
-class Choice(NamedTuple):
+class Selection(NamedTuple):
     """The fields that some points read."""
 
     added: Ints  #: The labels among them that were not sampled.
@@ -76,7 +76,7 @@ class Stacking:
     def unmix(self, fields: Tensor) -> Tensor:
         return solve_lower(self.root, fields) if self.band else fields
 
-    def choose(self, index: Any, rows: int) -> Choice:
+    def choose(self, index: Any, rows: int) -> Selection:
         """Return the fields that so many points read by their `index`, or all for None."""
         wanted, count = np.arange(self.count), self.across._count
         if index is not None:
@@ -88,10 +88,10 @@ class Stacking:
         order = np.argsort(every)
         places = order[every[order].searchsorted(wanted)]
         if not changes:
-            return Choice(added, places, None if index is None else wanted)
+            return Selection(added, places, None if index is None else wanted)
         valid = ((index >= 0) & (index < len(wanted)) & pt.eq(index % 1, 0)).all()
         index = Assert(f"`index` must stay among 0 to {len(wanted) - 1}.")(index, valid)
-        return Choice(added, pt.constant(places)[index.astype("int64")], index.astype("int64"))
+        return Selection(added, pt.constant(places)[index.astype("int64")], index.astype("int64"))
 
     def _regression(self, added: Ints) -> tuple[Tensor, Tensor]:
         """Return the `added` fields' weights on the independent ones, and the covariance left."""
