@@ -153,7 +153,7 @@ class Overlaps(NamedTuple):
     volume: Floats
     centroid: Floats  #: As weights on the cell's vertices.
 
-    def integrals(self, cells: Ints, count: int) -> Any:
+    def integrals(self, cells: Ints, count: int) -> sparse.csr_array:
         """Return the integral over each region of each of `count` hat functions."""
         # A hat function is linear in a cell, so its mean over a piece is its value at the centroid.
         entries = (self.volume[:, None] * self.centroid).ravel()

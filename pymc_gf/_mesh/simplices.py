@@ -75,7 +75,7 @@ class Simplices:
         facets, _, counts = elements.faces(self.cells, self.dim)
         return facets[counts == 1]
 
-    def mass(self, lumped: bool = True, anisotropy: Any = None) -> Any:
+    def mass(self, lumped: bool = True, anisotropy: Any = None) -> sparse.csr_array:
         r"""Return the mass matrix, :math:`\int \psi_i \psi_j`.
 
         Parameters
@@ -92,7 +92,7 @@ class Simplices:
         matrix = elements.mass(self._edges(anisotropy), self.cells)
         return sparse.diags_array(matrix.sum(axis=1), format="csr") if lumped else matrix
 
-    def stiffness(self, anisotropy: Any = None) -> Any:
+    def stiffness(self, anisotropy: Any = None) -> sparse.csr_array:
         r"""Return the stiffness matrix, :math:`\int \nabla\psi_i \cdot \nabla\psi_j`.
 
         Parameters
@@ -106,7 +106,7 @@ class Simplices:
         """
         return elements.stiffness(self._edges(anisotropy), self.cells)
 
-    def interpolation(self, X: Any) -> Any:
+    def interpolation(self, X: Any) -> sparse.csr_array:
         """Return the matrix from values at the vertices to those at some points.
 
         Parameters
@@ -167,7 +167,7 @@ class Simplices:
         centroid = np.full((len(cell), self.dim + 1), 1 / (self.dim + 1))
         return outlines.Overlaps(0 * cell, cell, elements.volumes(self._edges())[cell], centroid)
 
-    def averaging(self, polygons: Any) -> Any:
+    def averaging(self, polygons: Any) -> sparse.csr_array:
         r"""Return the matrix from values at the vertices to their means over polygons.
 
         Its entries are :math:`\int_{P_k} \psi_i / |P_k|`, exactly. `MeshField.prior` takes it in

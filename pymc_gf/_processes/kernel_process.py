@@ -24,12 +24,14 @@ from .._graph.kernels.algebra import added
 from .._graph.kernels.degrees import for_kernel
 from .._graph.tools.reference import Medians, NoReferenceValue, Reference
 from .._graph.tools.tensors import Tensor
+from .._graph.types import Kernel
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from .accuracy import checks
 from .accuracy.report import Check
 from .base import means
 from .base.data import Data, StackData
+from .base.means import MeanFunction
 from .base.posterior import Point
 from .base.records import Record, Scope, all_rows, enclosing_model
 from .base.traces import Trace
@@ -57,8 +59,8 @@ class KernelProcess(Process, Recorder):
     def __init__(
         self,
         *,
-        mean_func: Any = ZERO_MEAN,
-        cov_func: Any = ZERO_COV,
+        mean_func: MeanFunction = ZERO_MEAN,
+        cov_func: Kernel = ZERO_COV,
         method: Method | None = None,
     ) -> None:
         if not callable(mean_func):
@@ -102,7 +104,7 @@ class KernelProcess(Process, Recorder):
         return type(self)(**settings)
 
     @abstractmethod
-    def _observe(self, whole: Any, data: Any, jitter: Any) -> Evidence:
+    def _observe(self, whole: Any, data: Any, jitter: Tensor | float | None) -> Evidence:
         """Return the evidence about the process `whole` in `data` of the `_data_type`."""
 
     def _gaussian(self, record: Record, method: Method) -> tuple[Gaussian, Tensor]:
@@ -152,7 +154,7 @@ class KernelProcess(Process, Recorder):
         records = self._owner(given)._fitted()
         return Trace(idata, records[-1].scope.model if records else enclosing_model())
 
-    def _warn_if_jitter_is_large(self, jitter: Any, X: Tensor) -> None:
+    def _warn_if_jitter_is_large(self, jitter: Tensor | float | None, X: Tensor) -> None:
         """Compare a `jitter` that the user gave with the kernel's variance at the prior medians."""
         if jitter is None:
             return
@@ -166,8 +168,8 @@ class KernelProcess(Process, Recorder):
     def _basis(
         self,
         given: Mapping[str, Any] | None = None,
-        jitter: Any = None,
-        model: Any = None,
+        jitter: Tensor | float | None = None,
+        model: pm.Model | None = None,
         trace: Trace | None = None,
     ) -> Basis:
         """Return what to condition on: the data `given`, or else those of the last variable."""

@@ -69,7 +69,7 @@ class Latent(KernelProcess):
 
     f = Conditioned()
 
-    def _observe(self, whole: Any, data: FieldData, jitter: Any) -> Evidence:
+    def _observe(self, whole: Any, data: FieldData, jitter: Tensor | float | None) -> Evidence:
         if isinstance(data, StackData):
             X = inputs.coordinates(data.sites)[0]
             residual = data.stacking.unmix(data.stored - data.mean)

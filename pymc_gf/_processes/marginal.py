@@ -13,11 +13,12 @@ from .._graph.inputs.observed import Observed
 from .._graph.kernels.degrees import for_kernel
 from .._graph.tools.evaluate import present_value
 from .._graph.tools.tensors import Tensor
+from .._graph.types import Kernel
 from .._methods.method import Method
 from .accuracy.probe import probed
 from .base.data import GaussianData
 from .base.distributions import Field
-from .base.means import mean_at
+from .base.means import MeanFunction, mean_at
 from .base.records import Record, all_rows
 from .integrated import Integrated
 from .kernel_process import ZERO_COV, ZERO_MEAN
@@ -61,8 +62,8 @@ class Marginal(Integrated):
     def __init__(
         self,
         *,
-        mean_func: Any = ZERO_MEAN,
-        cov_func: Any = ZERO_COV,
+        mean_func: MeanFunction = ZERO_MEAN,
+        cov_func: Kernel = ZERO_COV,
         method: Method | None = None,
         client: Any = None,
     ) -> None:
@@ -75,7 +76,7 @@ class Marginal(Integrated):
     def __new__(cls, *arguments: Any, client: Any = None, **settings: Any) -> "Marginal":
         return super().__new__(ClusterMarginal if cls is Marginal and client is not None else cls)
 
-    def _observe(self, whole: Any, data: GaussianData, jitter: Any) -> Evidence:
+    def _observe(self, whole: Any, data: GaussianData, jitter: Tensor | float | None) -> Evidence:
         rows = Observed(data.X, data.y)
         residual = rows.y - rows.take(mean_at(whole.mean_func, rows.everywhere))
         return Evidence(rows.X, residual, whole.cov_func, rows.noise_kernel(data.sigma))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pymc as pm
 import xarray as xr
 
 from .._graph import inputs
@@ -13,7 +14,8 @@ from .._methods.method import Method
 from .._numerics import recycling
 from .._numerics.jit import Floats
 from .accuracy.report import Check
-from .base.posterior import check_point
+from .base.means import MeanFunction
+from .base.posterior import Seed, check_point
 from .base.traces import Trace
 from .kriging.average import Draws
 from .recorder import Averaging, Query, Recorder, points_to_check
@@ -22,7 +24,7 @@ from .recorder import Averaging, Query, Recorder, points_to_check
 class Process(ABC):
     """A Gaussian process. It hands each question to the `Recorder` that made its variable."""
 
-    mean_func: Any
+    mean_func: MeanFunction
     _diag_by_default = False
 
     @abstractmethod
@@ -97,7 +99,7 @@ class Process(ABC):
         pred_noise: bool = False,
         given: Mapping[str, Any] | None = None,
         jitter: float | None = None,
-        model: Any = None,
+        model: pm.Model | None = None,
         *,
         index: Any = None,
     ) -> tuple[Floats, Floats]:
@@ -161,7 +163,7 @@ class Process(ABC):
         method: Method | None = None,
         given: Mapping[str, Any] | None = None,
         client: Any = None,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         progressbar: bool = True,
         index: Any = None,
     ) -> xr.Dataset:
@@ -227,7 +229,7 @@ class Process(ABC):
         Xnew: Any = None,
         draws: int = 100,
         method: Method | None = None,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         progressbar: bool = True,
     ) -> Check:
         """Measure how far the approximation could have moved the posterior and the predictions.

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import pymc as pm
 import xarray as xr
 
 from .._graph.inputs.labelled import labelled, system_of, tagged
@@ -16,7 +17,7 @@ from .._numerics.settings import check_number
 from .accuracy.checks import FULL, Effort
 from .accuracy.report import Check
 from .base.data import Data
-from .base.posterior import Point, points_of, posterior_of
+from .base.posterior import Point, Seed, points_of, posterior_of
 from .base.provenance import add_constants
 from .base.records import Record, Scope, all_rows, enclosing_model
 from .base.traces import Trace
@@ -35,14 +36,14 @@ class Query:
     jitter: float | None = None
     index: Any = None
     method: Method | None = None
-    model: Any = None
+    model: pm.Model | None = None
 
 
 class Averaging(NamedTuple):
     """How a prediction is averaged over a posterior: the last arguments of `predict_over`."""
 
     draws: Draws
-    random_seed: Any
+    random_seed: Seed
     progressbar: bool
     client: Any
 
@@ -116,7 +117,7 @@ class Recorder(ABC):
         add_constants(record)
         self._records, self._assigned = [*self._records, record], {}
 
-    def _fitted(self, model: Any = None) -> list[Record]:
+    def _fitted(self, model: pm.Model | None = None) -> list[Record]:
         """Return the records in `model` or the enclosing one, or else in the last model used."""
         if not self._records:
             return []
@@ -128,14 +129,14 @@ class Recorder(ABC):
             model = last.scope.model
         return [record.within(model) for record in records if record.is_in(model)]
 
-    def _all_fitted(self, model: Any = None) -> list[Record]:
+    def _all_fitted(self, model: pm.Model | None = None) -> list[Record]:
         """Return what `_fitted` does, which must be something."""
         if records := self._fitted(model):
             return records
         raise AttributeError(f"The process has no variable. Call `{self._conditioned_by}` first.")
 
 
-def points_to_check(idata: Any, draws: int, random_seed: Any) -> list[Point]:
+def points_to_check(idata: Any, draws: int, random_seed: Seed) -> list[Point]:
     """Return a random choice of `draws` of the posterior, which must be enough for a check."""
     check_number("draws", draws, _LEAST_DRAWS, whole=True)
     posterior = posterior_of(idata)

@@ -18,10 +18,11 @@ from .._graph.gaussian.assembly import assemble
 from .._graph.gaussian.base import Gaussian
 from .._graph.kernels import adapter
 from .._graph.tools.tensors import Tensor
+from .._graph.types import Kernel
 from .._numerics.jit import Floats, Ints
 from .base.data import StackData
 from .base.distributions import Field, StackedFields
-from .base.means import mean_at
+from .base.means import MeanFunction, mean_at
 from .base.posterior import Evaluator
 from .base.records import Scope
 from .base.stored import white_noise
@@ -37,7 +38,7 @@ class StackSites(NamedTuple):
     of_row: Any  #: The site of each point.
 
     @classmethod
-    def of(cls, X: Any, cov_func: Any, merge: bool) -> "StackSites":
+    def of(cls, X: Any, cov_func: Kernel, merge: bool) -> "StackSites":
         """Return the points `X`. With `merge`, fixed ones without white noise may share a site."""
         points, X_now = inputs.coordinates(X)
         if (
@@ -89,7 +90,7 @@ def _named(name: str, field: Tensor, kwargs: Mapping[str, Any]) -> Tensor:
 def conditional_stack(
     name: str,
     Xnew: Any,
-    mean_func: Any,
+    mean_func: MeanFunction,
     process: Any,
     basis: Basis,
     index: Any,

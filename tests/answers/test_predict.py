@@ -46,7 +46,7 @@ def test_extended_draws_have_the_dense_moments(method, pred_noise, extending):
         gp = gf.Marginal(cov_func=KERNEL, method=method)
         gp.marginal_likelihood("y", X, Y, 0.3)
         f = gp.conditional("f", XNEW, pred_noise=pred_noise)
-    assert type(f.owner.op).__name__ == "ExtendedRV"
+    assert type(f.owner.op).__name__ == "SequentialRV"
     mean, covariance = moments(K + 0.09 * np.eye(400), CROSS, PRIOR, Y)
     covariance += (0.09 if pred_noise else 1e-6) * np.eye(150)
     check_draws(draws_of(f), mean, covariance)

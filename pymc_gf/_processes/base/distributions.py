@@ -1,5 +1,6 @@
 """Fields as PyMC random variables, with densities and draws."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.basic import normal
@@ -33,7 +34,7 @@ class Setting(NamedTuple):
     def of(cls, gaussian: Gaussian) -> "Setting":
         return cls(gaussian.planner, gaussian.noise_in_kernel, gaussian.nugget)
 
-    def unpack(self, params: Any) -> tuple[Gaussian, list[Tensor]]:
+    def unpack(self, params: Sequence[Tensor]) -> tuple[Gaussian, list[Tensor]]:
         """Return the Gaussian in a variable's parameters, and the vectors that come before it."""
         *vectors, places, values, noise = params
         gaussian = Gaussian(
@@ -47,7 +48,7 @@ class Setting(NamedTuple):
         return gaussian, vectors
 
 
-def standard_normal(shape: Any, rng: Any) -> tuple[Any, Tensor]:
+def standard_normal(shape: Any, rng: Variable) -> tuple[Variable, Tensor]:
     return normal.make_node(rng, shape, np.float64(0), np.float64(1)).outputs
 
 
@@ -99,8 +100,8 @@ class GaussianRV(SymbolicRandomVariable):
 
     @classmethod
     def simulate(
-        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
-    ) -> Any:
+        cls, rng: Variable, size: Tensor, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> tuple[Variable, Tensor]:
         """Return the next generator, and draws."""
         shape = 2, *leading_shape(size, *vectors), gaussian.noise.shape[0]
         rng, white = standard_normal(shape, rng)
@@ -145,7 +146,7 @@ def _batched_draws(outputs: Any, made: dict[Tensor, Tensor], batch: Any) -> list
 
 
 @register_vectorization(GaussianRV)
-def _vectorize(op: GaussianRV, node: Apply, rng: Any, size: Any, *params: Tensor) -> Apply:
+def _vectorize(op: GaussianRV, node: Apply, rng: Variable, size: Tensor, *params: Tensor) -> Apply:
     size, old = _core_size(size), op.dist_params(node)
     core, batched = [param.type() for param in old], [param.type() for param in params]
     leading = [tuple(b.shape)[: b.ndim - c.ndim] for b, c in zip(batched, core, strict=True)]
@@ -187,7 +188,7 @@ class ConditionalRV(GaussianRV):
         return mean + gaussian.draw_new(known, z, spare)[..., n : n + mean.shape[-1]]
 
 
-class ExtendedRV(ConditionalRV):
+class SequentialRV(ConditionalRV):
     """The same, drawn by sequential simulation.
 
     The tensors of the Gaussian that draws it follow the residuals, and `option` is its setting.
@@ -197,20 +198,24 @@ class ExtendedRV(ConditionalRV):
 
     @classmethod
     def simulate(
-        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
-    ) -> Any:
+        cls, rng: Variable, size: Tensor, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> tuple[Variable, Tensor]:
         sequential, own = option.unpack(vectors)
         return ConditionalRV.simulate(rng, size, sequential, None, *own)
 
 
 @register_logprob(FieldRV)
-def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
+def _field_logp(
+    op: FieldRV, values: Sequence[Tensor], rng: Variable, size: Tensor, *params: Tensor, **_: Any
+) -> Tensor:
     [value], (gaussian, [mean]) = values, op.setting.unpack(params)
     return as_logp(gaussian.logp(value - mean))
 
 
 @register_support_point(FieldRV)
-def _field_start(op: FieldRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
+def _field_start(
+    op: FieldRV, rv: Tensor, rng: Variable, size: Tensor, mean: Tensor, *_: Any
+) -> Tensor:
     return pt.broadcast_to(mean, (*leading_shape(size, mean), mean.shape[-1])).astype(rv.dtype)
 
 
@@ -223,8 +228,8 @@ class StackRV(GaussianRV):
 
     @classmethod
     def simulate(
-        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
-    ) -> Any:
+        cls, rng: Variable, size: Tensor, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> tuple[Variable, Tensor]:
         mean, root = vectors
         rng, white = standard_normal((2, *_stack_shape(size, mean)), rng)
         return rng, mean + root @ gaussian.draw(white[0], white[1])
@@ -235,7 +240,9 @@ def _stack_shape(size: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
 
 
 @register_logprob(StackRV)
-def _stack_logp(op: StackRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
+def _stack_logp(
+    op: StackRV, values: Sequence[Tensor], rng: Variable, size: Tensor, *params: Tensor, **_: Any
+) -> Tensor:
     [value], (gaussian, [mean, root]) = values, op.setting.unpack(params)
     scales = pt.log(pt.diagonal(root, axis1=-2, axis2=-1))
     each = gaussian.logp(solve_lower(root, value - mean)) - value.shape[-1] * scales
@@ -243,7 +250,9 @@ def _stack_logp(op: StackRV, values: Any, rng: Any, size: Any, *params: Any, **_
 
 
 @register_support_point(StackRV)
-def _stack_start(op: StackRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: Any) -> Tensor:
+def _stack_start(
+    op: StackRV, rv: Tensor, rng: Variable, size: Tensor, mean: Tensor, *_: Any
+) -> Tensor:
     return pt.broadcast_to(mean, _stack_shape(size, mean)).astype(rv.dtype)
 
 
@@ -253,7 +262,12 @@ def _zeros_for(gaussian: Gaussian, leading: Any) -> Tensor:
 
 @register_logprob(ConditionalRV)
 def _conditional_logp(
-    op: ConditionalRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
+    op: ConditionalRV,
+    values: Sequence[Tensor],
+    rng: Variable,
+    size: Tensor,
+    *params: Tensor,
+    **_: Any,
 ) -> Tensor:
     [value], (gaussian, [mean, residual, *_sequential]) = values, op.setting.unpack(params)
     deviation = value - mean
@@ -264,9 +278,11 @@ def _conditional_logp(
 
 
 @register_support_point(ConditionalRV)
-def _conditional_start(op: ConditionalRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
+def _conditional_start(
+    op: ConditionalRV, rv: Tensor, rng: Variable, size: Tensor, *params: Tensor
+) -> Tensor:
     gaussian, vectors = op.setting.unpack(params)
-    if isinstance(op, ExtendedRV):
+    if isinstance(op, SequentialRV):
         gaussian, vectors = op.option.unpack(vectors)
     still = _zeros_for(gaussian, leading_shape(size, *vectors))
     return op.transform(gaussian, still, still, *vectors).astype(rv.dtype)
@@ -291,14 +307,14 @@ class StackedFields(GaussianDistribution):
     rv_op = StackRV.rv_op
 
 
-class Conditional(GaussianDistribution):
+class ConditionalField(GaussianDistribution):
     rv_type = ConditionalRV
     rv_op = ConditionalRV.rv_op
 
 
-class Extended(GaussianDistribution):
-    rv_type = ExtendedRV
-    rv_op = ExtendedRV.rv_op
+class SequentialField(GaussianDistribution):
+    rv_type = SequentialRV
+    rv_op = SequentialRV.rv_op
 
 
 @printed_as("Normal")
@@ -320,7 +336,7 @@ class WhiteRV(SymbolicRandomVariable):
 
 
 @register_vectorization(WhiteRV)
-def _vectorize_white(op: WhiteRV, node: Apply, rng: Any, size: Any, ok: Tensor) -> Apply:
+def _vectorize_white(op: WhiteRV, node: Apply, rng: Variable, size: Tensor, ok: Tensor) -> Apply:
     core = () if rv_size_is_none(size) else tuple(_core_size(size))
     batch = tuple(ok.shape)[: ok.ndim - op.dist_params(node)[0].ndim]
     ok = pt.shape_padright(ok, len(batch) + len(core) - ok.ndim)
@@ -328,13 +344,15 @@ def _vectorize_white(op: WhiteRV, node: Apply, rng: Any, size: Any, ok: Tensor) 
 
 
 @register_logprob(WhiteRV)
-def _white_logp(op: WhiteRV, values: Any, rng: Any, size: Any, ok: Tensor, **_: Any) -> Tensor:
+def _white_logp(
+    op: WhiteRV, values: Sequence[Tensor], rng: Variable, size: Tensor, ok: Tensor, **_: Any
+) -> Tensor:
     [z] = values
     return pt.switch(ok, -0.5 * (z**2 + np.log(2 * np.pi)), -np.inf).astype(pytensor.config.floatX)
 
 
 @register_support_point(WhiteRV)
-def _white_start(op: WhiteRV, rv: Tensor, rng: Any, size: Any, ok: Tensor) -> Tensor:
+def _white_start(op: WhiteRV, rv: Tensor, rng: Variable, size: Tensor, ok: Tensor) -> Tensor:
     return pt.zeros(() if rv_size_is_none(size) else size, rv.dtype)
 
 

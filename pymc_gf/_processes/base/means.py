@@ -1,5 +1,6 @@
 """Mean functions, at the data and at new points."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from ..._graph.tools.evaluate import present_shape, present_value
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
 
+#: One of `pm.gp.mean`, or any function from the rows of `X` to their means.
+MeanFunction = Callable[[Any], Any]
 # What a function that is written for arrays, or for tensors, raises when it gets the other kind.
 _MISMATCH = (TypeError, ValueError, AttributeError, IndexError, AssertionError)
 
 
-def _call(mean_func: Any, points: Floats) -> Tensor:
+def _call(mean_func: MeanFunction, points: Floats) -> Tensor:
     """Give fixed points as an array, as `pm.gp` does, or as a tensor if only that is taken."""
     try:
         return as_float64(mean_func(points.copy()))
@@ -23,7 +26,7 @@ def _call(mean_func: Any, points: Floats) -> Tensor:
         return as_float64(mean_func(as_float64(points)))
 
 
-def mean_at(mean_func: Any, X: Tensor) -> Tensor:
+def mean_at(mean_func: MeanFunction, X: Tensor) -> Tensor:
     """Return the prior mean, with one entry a row of `X` on its last axis."""
     points = None if inputs.can_change(X) else present_value(X)
     mean = as_float64(mean_func(X)) if points is None else _call(mean_func, points)
@@ -35,19 +38,19 @@ def mean_at(mean_func: Any, X: Tensor) -> Tensor:
     return mean + pt.zeros(X.shape[:1], "float64")
 
 
-def terms_of(mean_func: Any) -> list[Any]:
+def terms_of(mean_func: MeanFunction) -> list[MeanFunction]:
     """Return the functions of which `mean_func` is made by sums and products."""
     if isinstance(mean_func, pm.gp.mean.Add | pm.gp.mean.Prod):
         return [*terms_of(mean_func.m1), *terms_of(mean_func.m2)]
     return [mean_func]
 
 
-def is_by_row(mean_funcs: list[Any], X: Floats) -> bool:
+def is_by_row(mean_funcs: list[MeanFunction], X: Floats) -> bool:
     """Say whether a mean holds a value for each row of `X`."""
     return any(_is_by_row(term, X) for whole in mean_funcs for term in terms_of(whole))
 
 
-def refuse_by_row(mean_funcs: list[Any], X: Floats, Xnew: Floats) -> bool:
+def refuse_by_row(mean_funcs: list[MeanFunction], X: Floats, Xnew: Floats) -> bool:
     """Say whether a mean holds a value for each row of `X`. If so, `Xnew` must be those rows."""
     by_row = is_by_row(mean_funcs, X)
     if by_row and not np.array_equal(Xnew, X):
@@ -59,7 +62,7 @@ def refuse_by_row(mean_funcs: list[Any], X: Floats, Xnew: Floats) -> bool:
     return by_row
 
 
-def _is_by_row(mean_func: Any, X: Floats) -> bool:
+def _is_by_row(mean_func: MeanFunction, X: Floats) -> bool:
     """Say whether `mean_func` holds a value for each row of `X`, whatever points it is given."""
     for other in (X[:1], np.vstack([X, X[:1]])):
         try:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+import pymc as pm
+import xarray as xr
 from pytensor.graph.traversal import ancestors
 from rich.console import Console
 from rich.progress import track
@@ -17,6 +19,7 @@ from .records import Scope
 T = TypeVar("T")
 #: One value of each variable, by name.
 Point = dict[str, Any]
+Seed = int | np.integer | np.random.Generator | None
 
 
 def posterior_of(idata: Any) -> Any:
@@ -43,7 +46,7 @@ def check_point(point: Any) -> Mapping[str, Any]:
 
 
 def points_of(
-    posterior: Any, names: Iterable[str], draws: int | None = None, random_seed: Any = None
+    posterior: xr.Dataset, names: Iterable[str], draws: int | None = None, random_seed: Seed = None
 ) -> list[Point]:
     """Return the values of these variables at all draws, or at a random choice of `draws`."""
     chosen = np.arange(posterior.sizes["chain"] * posterior.sizes["draw"])
@@ -73,7 +76,11 @@ class Evaluator:
     """
 
     def __init__(
-        self, outputs: list[Tensor], model: Any, names: Sequence[str], *symbols: Tensor
+        self,
+        outputs: list[Tensor],
+        model: pm.Model | Scope | None,
+        names: Sequence[str],
+        *symbols: Tensor,
     ) -> None:
         scope = Scope.of(model)
         model, names = scope.model, scope.usable(names)

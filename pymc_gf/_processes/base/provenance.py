@@ -10,6 +10,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
@@ -85,7 +86,7 @@ def add_constants(record: Record) -> None:
         model.register_data_var(pt.constant(np.array(array), name))
 
 
-def with_whole_fields(names: list[str], model: Any) -> list[str]:
+def with_whole_fields(names: list[str], model: pm.Model) -> list[str]:
     """Return `names`, and behind each field among them whatever its rows alone cannot recover."""
     more = [
         record.stored.name
@@ -128,7 +129,7 @@ def _checksum(record: Record) -> tuple[Floats, Floats]:
     return weights @ columns, SAME * np.sqrt(len(columns)) * scale
 
 
-def stamp(posterior: xr.Dataset, model: Any) -> None:
+def stamp(posterior: xr.Dataset, model: pm.Model) -> None:
     """Leave the format and checksums of the fields' places on a `posterior`, for use alone."""
     posterior.attrs[FORMAT_NAME] = FORMAT
     for record in records_in(model):

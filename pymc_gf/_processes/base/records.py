@@ -21,6 +21,7 @@ from ..._graph import inputs
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
+from ..._graph.types import Kernel
 from ..._methods.method import Method
 from ..stacks.stacking import Stacking
 from .data import Data, FieldData, Observations, StoredField
@@ -48,7 +49,7 @@ class Scope:
     source: Any
 
     @classmethod
-    def of(cls, model: Any) -> "Scope":
+    def of(cls, model: "pm.Model | Scope | None") -> "Scope":
         """Return the scope of a model in itself. A scope is returned as it is."""
         if isinstance(model, Scope):
             return model
@@ -117,7 +118,7 @@ class Scope:
 class Record:
     """One variable that a process added to a model."""
 
-    process: Any
+    process: Any  #: The `Recorder` that made it.
     scope: Scope
     variable: Tensor  #: The data of a marginal likelihood, or the field of a prior.
     data: Data
@@ -158,7 +159,7 @@ class Record:
         return self.process.method
 
     @property
-    def cov_func(self) -> Any:
+    def cov_func(self) -> Kernel:
         """The kernel. Pass what is made from it through `scope.translate`."""
         return self.process.cov_func
 
@@ -185,7 +186,7 @@ class Record:
         drawn = self.variable if self.white_noise is None else self.white_noise
         (drawn if self.spread_count else _generator(drawn)).tag.gf_record = self
 
-    def is_in(self, model: Any) -> bool:
+    def is_in(self, model: pm.Model) -> bool:
         """Say whether the root `model` is this record's own, or a copy of that."""
         if model is self.scope.source or any(r.key == self.key for r in _attached(model)):
             return True
@@ -195,7 +196,7 @@ class Record:
             rv.name in named for rv in self.scope.source.free_RVs
         )
 
-    def within(self, model: Any) -> "Record":
+    def within(self, model: pm.Model) -> "Record":
         """Return this record with the variables and data of `model`, for which `is_in` holds."""
         scope = Scope(model, self.scope.source)
         if model is scope.source:
@@ -227,7 +228,7 @@ def _with_gaps(observed: Tensor, original: Any) -> Any:
     return filled
 
 
-def _generator(rv: Tensor) -> Any:
+def _generator(rv: Tensor) -> Variable:
     """Return the generator of a random variable. One with a `total_size` wraps another."""
     while rv.owner is not None and rv.owner.inputs:
         for parent in rv.owner.inputs:
@@ -237,7 +238,7 @@ def _generator(rv: Tensor) -> Any:
     return rv
 
 
-def _attached(model: Any) -> list[Record]:
+def _attached(model: pm.Model) -> list[Record]:
     # PyMC 5.28 lists observed variables twice after `sample_posterior_predictive`.
     variables = dict.fromkeys(model.basic_RVs)
     holders = [*map(_generator, variables), *model.potentials]
@@ -245,12 +246,12 @@ def _attached(model: Any) -> list[Record]:
     return [record for record in found if record is not None]
 
 
-def records_in(model: Any) -> list[Record]:
+def records_in(model: pm.Model) -> list[Record]:
     """Return the records of all fields of `model` and its submodels, in its own variables."""
     return [record.within(model.root) for record in _attached(model.root)]
 
 
-def enclosing_model(model: Any = None) -> Any:
+def enclosing_model(model: pm.Model | None = None) -> Any:
     """Return the root of `model`, or of the enclosing one, or None."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     return None if model is None else model.root

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
+import pymc as pm
 from pymc.logprob.transforms import Transform
 from pytensor.graph.traversal import ancestors
 
@@ -13,7 +13,7 @@ from ..._methods.method import Method
 from .records import Record, records_in
 
 
-def shallow_copy(model: Any) -> Any:
+def shallow_copy(model: pm.Model) -> pm.Model:
     """Return a model that shares all that `model` holds, until an attribute is replaced."""
     # PyMC's own copy would make every variable anew, and refuses a model with initial values.
     copy = object.__new__(type(model))
@@ -21,7 +21,7 @@ def shallow_copy(model: Any) -> Any:
     return copy
 
 
-def with_data_listed_once(model: Any) -> Any:
+def with_data_listed_once(model: pm.Model) -> pm.Model:
     """Undo PyMC 5.28's `sample_posterior_predictive`, which lists each observed variable again.
 
     Such a model has no log density.
@@ -33,7 +33,7 @@ def with_data_listed_once(model: Any) -> Any:
     return copy
 
 
-def without_predictions(model: Any) -> Any:
+def without_predictions(model: pm.Model) -> pm.Model:
     """Return `model` less the free variables that no data depend on, such as a `conditional`."""
     needed = {variable.owner for variable in ancestors([*model.observed_RVs, *model.potentials])}
     copy = shallow_copy(with_data_listed_once(model))
@@ -41,7 +41,7 @@ def without_predictions(model: Any) -> Any:
     return copy
 
 
-def with_variable(model: Any, old: Tensor, new: Tensor, transform: Transform) -> Any:
+def with_variable(model: pm.Model, old: Tensor, new: Tensor, transform: Transform) -> pm.Model:
     """Return `model` with a `new` free variable and `transform` under the name of an `old` one."""
     named, copy = list(model.named_vars.values()), shallow_copy(model)
     remade = dict(zip(named, substitute(named, {old: new}), strict=True))
@@ -57,7 +57,7 @@ def with_variable(model: Any, old: Tensor, new: Tensor, transform: Transform) ->
     return copy
 
 
-def with_methods(model: Any, choose: Callable[[Record], Method | None]) -> Any:
+def with_methods(model: pm.Model, choose: Callable[[Record], Method | None]) -> pm.Model | None:
     """Return a model with the same free variables, or None if no record is given another method.
 
     `choose` is asked for each process's data or potential that nothing else depends on.

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
@@ -22,7 +23,7 @@ from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats, Ints
 from . import provenance
 from .data import FieldData
-from .posterior import posterior_of
+from .posterior import Seed, posterior_of
 from .records import Record, records_in
 
 # The default jitter of the traces in formats 1 and 2.
@@ -49,10 +50,10 @@ class Trace:
     def __init__(
         self,
         idata: Any,
-        model: Any,
+        model: pm.Model | None,
         wanted: Sequence[Tensor] = (),
         draws: int | None = None,
-        random_seed: Any = None,
+        random_seed: Seed = None,
     ) -> None:
         posterior = posterior_of(idata)
         # In a DataTree, even a posterior that is passed alone knows the other groups.
@@ -65,7 +66,8 @@ class Trace:
                 getattr(whole, "observed_data", xr.Dataset()),
             )
         )
-        self.model, self.wanted, self._draws, self._seed = model, wanted, draws, random_seed
+        self.model: pm.Model = model
+        self.wanted, self._draws, self._seed = wanted, draws, random_seed
         stamped = self.posterior.attrs.get(provenance.FORMAT_NAME, 0)
         written = int(np.max(self.constant_data.get(provenance.FORMAT_NAME, stamped)))
         if written > provenance.FORMAT:

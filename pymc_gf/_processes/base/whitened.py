@@ -4,12 +4,14 @@ White noise drives a draw from that posterior. The noise's density is then tilte
 ``p(z) / p(z | f)``, which leaves ``f`` with exactly its prior, whatever ``z`` is.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.graph.basic import Variable
 
 from ..._graph import inputs
 from ..._graph.gaussian.base import Gaussian
@@ -73,8 +75,8 @@ class _WhitenedRV(GaussianRV):
 
     @classmethod
     def simulate(
-        cls, rng: Any, size: Any, gaussian: Gaussian, option: Any, *vectors: Tensor
-    ) -> Any:
+        cls, rng: Variable, size: Tensor, gaussian: Gaussian, option: Any, *vectors: Tensor
+    ) -> tuple[Variable, Tensor]:
         leading = () if rv_size_is_none(size) else tuple(size)
         rng, white = standard_normal((*leading, option, gaussian.white_length), rng)
         rng, spare = standard_normal((2, *leading, gaussian.noise.shape[0]), rng)
@@ -82,13 +84,20 @@ class _WhitenedRV(GaussianRV):
 
 
 @register_logprob(_WhitenedRV)
-def _logp(op: _WhitenedRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Tensor:
+def _logp(
+    op: _WhitenedRV,
+    values: Sequence[Tensor],
+    rng: Variable,
+    size: Tensor,
+    *params: Tensor,
+    **_: Any,
+) -> Tensor:
     [u], (gaussian, [residual, sd]) = values, op.setting.unpack(params)
     return as_logp(_Whitening(gaussian, op.option, residual, sd).logp(u.astype("float64")))
 
 
 @register_support_point(_WhitenedRV)
-def _start(op: _WhitenedRV, rv: Tensor, rng: Any, size: Any, *params: Any) -> Tensor:
+def _start(op: _WhitenedRV, rv: Tensor, rng: Variable, size: Tensor, *params: Tensor) -> Tensor:
     leading, (gaussian, _) = () if rv_size_is_none(size) else tuple(size), op.setting.unpack(params)
     return pt.zeros((*leading, op.option, gaussian.white_length), rv.dtype)
 

@@ -14,7 +14,7 @@ from ..._graph.tools.tensors import Tensor
 from ..._methods.method import Method
 from ..._numerics.jit import Floats
 from ..base.data import Data
-from ..base.distributions import Conditional, Extended, Setting
+from ..base.distributions import ConditionalField, SequentialField, Setting
 from ..base.records import Scope
 from .conditioning import Evidence, Target, joint_gaussian, white_at_new
 
@@ -59,11 +59,11 @@ def add_conditional(
     joint = partial(joint_gaussian, method, evidence, target, Xnew, Xnew_now, jitter, noise)
     gaussian, vectors = joint(reference), [mean, evidence.residual]
     inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
-    kind: Any = Conditional
+    kind: Any = ConditionalField
     kwargs = inputs.variable_keywords(kwargs)
     if _repays_extending(method, evidence, Xnew, len(Xnew_now)):
         extension = joint(reference, extended=True)
-        kind, kwargs["option"] = Extended, Setting.of(extension)
+        kind, kwargs["option"] = SequentialField, Setting.of(extension)
         vectors += extension.tensors
     # The new variable must depend on those of its own model, whichever that is.
     scope = Scope(pm.modelcontext(None).root, basis.scope.source)

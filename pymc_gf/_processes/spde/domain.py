@@ -134,7 +134,7 @@ class Domain:
             raise ValueError(f"On a graph, `{name}` lists nodes: integers from 0 to {self.n - 1}.")
         return Interpolation(self.position[nodes, None], np.ones((len(nodes), 1)))
 
-    def _weighted(self, matrix: Any, name: str) -> Interpolation:
+    def _weighted(self, matrix: sparse.csr_array, name: str) -> Interpolation:
         if matrix.shape[1:] != (self.n,) or not matrix.nnz or not np.isfinite(matrix.data).all():
             raise ValueError(
                 f"`{name}` is a sparse matrix of shape {matrix.shape}. It needs finite weights, "
@@ -164,7 +164,7 @@ def _edge_lengths(spans: Floats) -> Floats:
     return np.sqrt(squares / (corners * (corners - 1) / 2))
 
 
-def _graph_laplacian(matrix: Any, anisotropy: Any) -> Any:
+def _graph_laplacian(matrix: Any, anisotropy: Any) -> sparse.csr_array:
     if not (sparse.issparse(matrix) or np.ndim(matrix) == 2) or anisotropy is not None:
         raise TypeError("Give a `gf.Mesh`, or a graph's Laplacian matrix without `anisotropy`.")
     matrix = symmetric_matrix(matrix, np.shape(matrix)[0])
@@ -176,7 +176,7 @@ def _graph_laplacian(matrix: Any, anisotropy: Any) -> Any:
     return matrix
 
 
-def _embed(matrix: Any) -> Floats:
+def _embed(matrix: sparse.csr_array) -> Floats:
     """Return coordinates for a graph: the number of steps from each of three far-apart nodes."""
     links, columns, source = abs(matrix), [], 0
     component = csgraph.connected_components(links)[1]

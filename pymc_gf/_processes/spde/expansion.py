@@ -54,7 +54,7 @@ class LogDeterminant(NamedTuple):
     error: Tensor  #: Three standard errors of the probes, plus the effect of ending the series.
 
 
-def variance_function(spectrum: Any, dim: int) -> Callable[[Any], Tensor]:
+def variance_function(spectrum: Spectrum, dim: int) -> Callable[[Any], Tensor]:
     """Return `spectrum` as a function from a vector of eigenvalues to as many variances."""
     if not callable(spectrum) or isinstance(spectrum, pm.gp.cov.BaseCovariance):
         raise TypeError(
@@ -65,7 +65,7 @@ def variance_function(spectrum: Any, dim: int) -> Callable[[Any], Tensor]:
     return lambda x: as_float64(spectrum(as_float64(x), *rest)) + pt.zeros_like(as_float64(x))
 
 
-def piece_scales(domain: Domain, spectrum: Any) -> Tensor:
+def piece_scales(domain: Domain, spectrum: Spectrum) -> Tensor:
     """Return the factor on the field in each piece of a mesh that has lone ones."""
     assert domain.pieces is not None
     if isinstance(spectrum, spectra.Matern):
@@ -82,7 +82,7 @@ class Expansion:
     """
 
     def __init__(
-        self, domain: Domain, spectrum: Any, tol: float, bounds: Mapping[Any, Any], centred: bool
+        self, domain: Domain, spectrum: Spectrum, tol: float, bounds: Bounds, centred: bool
     ) -> None:
         self.domain, self.spectrum, self.tol, self.centred = domain, spectrum, tol, centred
         self.bounds = bounds
@@ -228,14 +228,14 @@ def values_in_range(tensor: Tensor, bounds: Bounds) -> Floats:
     return np.array([evaluate(*sample)[0] for sample in samples])
 
 
-def bounds_within(output: Tensor, bounds: Mapping[Any, Any]) -> Bounds:
+def bounds_within(output: Tensor, bounds: Bounds) -> Bounds:
     """Return the `bounds` without the variables that `output` does not depend on."""
     used = set(ancestors([output]))
     return {key: pair for key, pair in bounds.items() if key in used or isinstance(key, str)}
 
 
 def _parameter_range(
-    output: Tensor, symbols: list[Tensor], bounds: Mapping[Any, Any]
+    output: Tensor, symbols: list[Tensor], bounds: Bounds
 ) -> tuple[list[Tensor], list[tuple[Any, ...]]]:
     """Return the parameters, and values: the corners of `bounds`, with prior draws for the rest."""
     for variable, pair in bounds.items():

@@ -1,6 +1,5 @@
 """A Gaussian field on a mesh, as a function of its Laplacian applied to white noise."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,10 @@ from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_draws, check_number
 from ...cov._base import limited
-from ..base.means import mean_at
+from ..base.means import MeanFunction, mean_at
+from ..base.posterior import Seed
 from .domain import Domain
-from .expansion import Expansion, variance_function
+from .expansion import Bounds, Expansion, Spectrum, variance_function
 from .kernel import MeshKernel
 from .operator import Barrier, Operator, OperatorKernel, has_operator
 from .prior import MeshPrior
@@ -101,14 +101,14 @@ class MeshField(MeshProcess):
     def __init__(
         self,
         mesh: Any,
-        spectrum: Any,
+        spectrum: Spectrum,
         *,
-        mean_func: Any = None,
+        mean_func: MeanFunction | None = None,
         anisotropy: Any = None,
         barrier: Any = None,
         barrier_range: Any = 0.2,
         tol: float = 1e-3,
-        bounds: Mapping[Any, Any] | None = None,
+        bounds: Bounds | None = None,
         probes: int = 512,
         dim: int | None = None,
         order: int | None = None,
@@ -233,7 +233,7 @@ class MeshField(MeshProcess):
             self._functions[method] = interpret([symbol], [found])
         return self._functions[method](batch)[0]
 
-    def simulate(self, size: int = 1, X: Any = None, random_seed: Any = None) -> Floats:
+    def simulate(self, size: int = 1, X: Any = None, random_seed: Seed = None) -> Floats:
         """Return draws for fixed parameters.
 
         Parameters
@@ -287,7 +287,7 @@ class MeshField(MeshProcess):
         return apply_to_columns(product, B, domain.n, owner="mesh.vertices")
 
 
-def _require_operator(domain: Domain, spectrum: Any) -> None:
+def _require_operator(domain: Domain, spectrum: Spectrum) -> None:
     if not has_operator(domain, spectrum):
         raise ValueError(
             "A `barrier`, a learned `anisotropy`, an `ls` or `eta` for each vertex, and `tol=0` "

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +22,7 @@ from ..._numerics.jit import Floats
 from ..._numerics.memory import require
 from ..._numerics.settings import check_number
 from .domain import Domain, Interpolation
-from .expansion import piece_scales
+from .expansion import Bounds, piece_scales
 from .precision_limits import MOST_ORDER, TOLERANCE, PrecisionLimits
 from .resolution import Resolution
 
@@ -68,7 +67,7 @@ class MeshKernel(PartKernel):
         self,
         domain: Domain,
         spectrum: Any,
-        bounds: Mapping[Any, Any],
+        bounds: Bounds,
         resolution: Resolution,
         order: int | None,
     ) -> None:

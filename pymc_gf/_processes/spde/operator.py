@@ -6,7 +6,6 @@ the range. That is the equation of ``nu + dim / 2 = 2``, and one sparse solve gi
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,7 +27,7 @@ from ..._graph.tools.evaluate import present_shape
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats, Ints
 from .domain import Domain
-from .expansion import LogDeterminant, bounds_within
+from .expansion import Bounds, LogDeterminant, Spectrum, bounds_within
 from .kernel import MeshKernel, Vertices
 from .pieces import scales_for
 from .resolution import UNRESOLVED, Resolution
@@ -40,7 +39,7 @@ class Barrier(NamedTuple):
     share: Tensor  #: Of the range elsewhere.
 
 
-def has_operator(domain: Domain, spectrum: Any) -> bool:
+def has_operator(domain: Domain, spectrum: Spectrum) -> bool:
     """Say whether a field with this spectrum solves the equation."""
     nu = spectrum.nu if isinstance(spectrum, spectra.Matern) else None
     return domain.mesh is not None and isinstance(nu, Constant) and nu.data + domain.dim / 2 == 2
@@ -65,11 +64,11 @@ class Operator(Root):
     def __init__(
         self,
         domain: Domain,
-        spectrum: spectra.Matern,
+        spectrum: Spectrum,
         anisotropy: Tensor | None = None,
         barrier: Barrier | None = None,
     ) -> None:
-        assert domain.mesh is not None
+        assert domain.mesh is not None and isinstance(spectrum, spectra.Matern)
         self.domain, self.barrier, cells, dim = domain, barrier, domain.mesh.cells, domain.dim
         for name in ("ls", "eta"):
             if present_shape(getattr(spectrum, name)) not in [(), (domain.n,), (None,)]:
@@ -166,7 +165,7 @@ class _OperatorVertices(Vertices):
 class _OperatorResolution(Resolution):
     """Judges each cell by its own lengthscale. A barrier has no data, and may be coarse."""
 
-    def __init__(self, operator: Operator, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
+    def __init__(self, operator: Operator, spectrum: Spectrum, bounds: Bounds) -> None:
         excess = pt.sqrt(operator.squared_edges * (UNRESOLVED**-0.5 - 1))
         if operator.barrier is not None:
             excess *= ~operator.barrier.cells
@@ -181,7 +180,7 @@ class _OperatorResolution(Resolution):
 class OperatorKernel(MeshKernel):
     """The covariance of an `operator`'s field."""
 
-    def __init__(self, operator: Operator, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
+    def __init__(self, operator: Operator, spectrum: Spectrum, bounds: Bounds) -> None:
         resolution = _OperatorResolution(operator, spectrum, bounds)
         super().__init__(operator.domain, spectrum, bounds, resolution, None)
         self._operator = operator

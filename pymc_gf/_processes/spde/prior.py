@@ -1,7 +1,7 @@
 """A mesh field as a prior: a root of its covariance, applied to white noise."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -26,8 +26,8 @@ from ..._numerics.jit import Floats
 from ..accuracy.checks import Effort, effect_of, values_at
 from ..accuracy.report import Check, MeshEffect
 from ..base.distributions import as_logp
-from ..base.means import mean_at, refuse_by_row
-from ..base.posterior import Evaluator, Point
+from ..base.means import MeanFunction, mean_at, refuse_by_row
+from ..base.posterior import Evaluator, Point, Seed
 from ..base.records import Record, Scope
 from ..base.stored import white_noise
 from ..base.traces import Trace
@@ -87,7 +87,7 @@ class MeshPrior(Recorder):
 
     _conditioned_by = "prior"
 
-    def __init__(self, mean_func: Any, kernel: MeshKernel) -> None:
+    def __init__(self, mean_func: MeanFunction, kernel: MeshKernel) -> None:
         super().__init__()
         self.mean_func, self.kernel = mean_func, kernel
 
@@ -128,7 +128,7 @@ class MeshPrior(Recorder):
         self._record(f, X, data, as_float64(0.0), n_outputs=n_outputs, white_noise=free)
         return f
 
-    def _mesh_kernels(self) -> list[Any]:
+    def _mesh_kernels(self) -> list[MeshKernel]:
         return [self.kernel]
 
     def _plan(self, record: Record) -> str:
@@ -148,7 +148,7 @@ class MeshPrior(Recorder):
     def _restore(self, record: Record, trace: Trace) -> None:
         restore(record, trace)
 
-    def _trace(self, idata: Any, draws: int | None = None, random_seed: Any = None) -> Trace:
+    def _trace(self, idata: Any, draws: int | None = None, random_seed: Seed = None) -> Trace:
         """Read `idata`, with the fields at the vertices for at least so many `draws`."""
         records = self._all_fitted()
         wanted = [record.stored for record in records]
@@ -186,7 +186,13 @@ class MeshPrior(Recorder):
             return record, None
         return record, stacking.choose(query.index, count)
 
-    def _at_new(self, record: Record, Xnew: Any, choice: Selection | None, fresh: Any) -> Tensor:
+    def _at_new(
+        self,
+        record: Record,
+        Xnew: Any,
+        choice: Selection | None,
+        fresh: Callable[[int], Tensor] | None,
+    ) -> Tensor:
         vertices, Xnew = record.data_as(MeshData).vertices, record.scope.carry(Xnew)
         if choice is not None and record.stacking is not None:
             vertices = record.stacking.extend(vertices, choice.added, fresh)
@@ -258,7 +264,9 @@ class MeshPrior(Recorder):
         return Check(None, None, effect, None, variables=names, meshes=tuple(effects))
 
 
-def _add_centred(name: str, root: Root, stacking: Stacking | None, shape: Any) -> Tensor:
+def _add_centred(
+    name: str, root: Root, stacking: Stacking | None, shape: tuple[int, ...]
+) -> Tensor:
     centred = _Centred(root, stacking)
     return pm.CustomDist(
         name,
@@ -271,7 +279,9 @@ def _add_centred(name: str, root: Root, stacking: Stacking | None, shape: Any) -
     )
 
 
-def _add_colored(name: str, root: Root, stacking: Stacking | None, shape: Any) -> tuple[Any, Any]:
+def _add_colored(
+    name: str, root: Root, stacking: Stacking | None, shape: tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
     """Add white noise, and the fields that it makes at the vertices. Return both."""
     ok = root.ok if stacking is None else root.ok & stacking.ok
     white = white_noise(name, ok, None, shape=shape)

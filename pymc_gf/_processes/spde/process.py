@@ -12,10 +12,12 @@ from ..._graph.inputs.observed import Observed, Rows
 from ..._graph.kernels.algebra import added
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor, as_float64
+from ..._graph.types import Kernel
 from ..._mesh.systems import with_places
 from ..._methods.dense import Dense
 from ..._numerics.settings import check_number
 from ...likelihoods import Likelihood
+from ..base.means import MeanFunction
 from ..base.records import enclosing_model
 from ..integrated import Observable
 from ..kernel_process import KernelProcess
@@ -32,13 +34,13 @@ class MeshProcess(Observable):
 
     _diag_by_default = True
 
-    def __init__(self, mean_func: Any, kernels: list[MeshKernel]) -> None:
+    def __init__(self, mean_func: MeanFunction, kernels: list[MeshKernel]) -> None:
         self.mean_func, self._kernels = mean_func, kernels
         #: What has made its variables, by kind and settings. The last used comes last.
         self._uses: dict[Any, Recorder] = {}
 
     @property
-    def cov_func(self) -> Any:
+    def cov_func(self) -> Kernel:
         """The covariance, which is known by its sparse precision and has no values at pairs."""
         return added(self._kernels)
 
@@ -66,7 +68,7 @@ class MeshProcess(Observable):
         new = kind(mean_func=self.mean_func, cov_func=added(kernels), method=Dense())
         return self._use((kind, *(kernel.order for kernel in kernels)), new)
 
-    def _recorders(self, model: Any = None) -> list[Recorder]:
+    def _recorders(self, model: pm.Model | None = None) -> list[Recorder]:
         """Return what has made variables in `model` or the enclosing one, or else in the last."""
         uses = [use for use in self._uses.values() if use._records]
         if not uses:
@@ -74,7 +76,7 @@ class MeshProcess(Observable):
                 "There is no field yet. Call `prior` or `marginal_likelihood` first."
             )
 
-        def within(model: Any) -> list[Recorder]:
+        def within(model: pm.Model) -> list[Recorder]:
             return [use for use in uses if any(record.is_in(model) for record in use._records)]
 
         enclosing = enclosing_model(model)

@@ -1,7 +1,6 @@
 """Whether a mesh is fine enough for a spectrum, where the field is used."""
 
 import warnings
-from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,7 +12,7 @@ from ..._graph.gaussian.part_kernel import AtDraws, Coarseness
 from ..._numerics.jit import Floats
 from ..accuracy.report import refinement_advice
 from .domain import Domain
-from .expansion import UnknownRange, values_in_range, variance_function
+from .expansion import Bounds, Spectrum, UnknownRange, values_in_range, variance_function
 
 # A cell is coarse if the spectrum keeps this share of its maximum at a wavenumber of one over the
 # cell's edge. For a Matern spectrum in a plane, that is an edge of about half the lengthscale.
@@ -30,7 +29,7 @@ _SHORTEST, _STEP = 1e-6, 1.01
 class Resolution:
     """Finds the cells that are too large for a spectrum, at most values of its parameters."""
 
-    def __init__(self, domain: Domain, spectrum: Any, bounds: Mapping[Any, Any]) -> None:
+    def __init__(self, domain: Domain, spectrum: Spectrum, bounds: Bounds) -> None:
         self._domain, self._spectrum, self._bounds = domain, spectrum, bounds
 
     def _excess(self, at_draws: AtDraws) -> Floats:

@@ -13,7 +13,8 @@ from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..._numerics.memory import require
 from ..._numerics.settings import check_draws, check_number
-from .expansion import variance_function
+from ..base.posterior import Seed
+from .expansion import Spectrum, variance_function
 
 # Beyond about 1,900 the recurrence for the harmonics underflows where they are still large.
 _MOST_DEGREE = 1800
@@ -44,7 +45,7 @@ class SphereField:
     (2, 3)
     """
 
-    def __init__(self, spectrum: Any, degree: int, radius: float = 1.0) -> None:
+    def __init__(self, spectrum: Spectrum, degree: int, radius: float = 1.0) -> None:
         check_number("degree", degree, 0, whole=True, most=_MOST_DEGREE)
         check_number("radius", radius, 1e-300)
         self.degree, self.radius, self._degrees = degree, radius, np.arange(degree + 1)
@@ -127,7 +128,7 @@ class SphereField:
         inputs.check_dims(kwargs, design.shape[1], "X")
         return pm.Deterministic(name, pt.dot(self._sd * self._z, design), **kwargs)
 
-    def simulate(self, size: int, X: Any, random_seed: Any = None) -> Floats:
+    def simulate(self, size: int, X: Any, random_seed: Seed = None) -> Floats:
         """Return draws for fixed parameters, in bounded memory.
 
         Parameters
