@@ -15,7 +15,7 @@ from .._geometry.metric import measure
 from .._methods.plan import Role
 from .._numerics.jit import Floats, Ints
 from .evaluation import Evaluation
-from .recipe import DataRows
+from .recipe import RowBlock
 from .shard import Shard
 from .spread import Distance, Spread
 
@@ -29,17 +29,17 @@ def _distances(X: Floats, Xnew: Floats, distance: Distance, most: float = np.inf
     return cKDTree(points[len(X) :]).query(points[: len(X)], distance_upper_bound=most)[0]
 
 
-def _rows_near(shard: Shard, Xnew: Floats, distance: Distance, reach: float) -> DataRows:
+def _rows_near(shard: Shard, Xnew: Floats, distance: Distance, reach: float) -> RowBlock:
     distances = _distances(shard.rows.X, Xnew, distance, 1.01 * reach * shard.facts.scale)
     near = (distances <= reach * shard.scale) & (shard.layout.row_roles == Role.DATA)
     return shard.rows.take(near)
 
 
-def _count(rows: DataRows) -> int:
+def _count(rows: RowBlock) -> int:
     return len(rows.y)
 
 
-def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> DataRows | None:
+def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> RowBlock | None:
     """Return the data for these new points, from the shards near them. None if too many."""
     session, distance, reach = evaluation.session(), spread.distance, _REACH
     marks = [facts.landmarks for facts in evaluation.facts]
@@ -57,11 +57,11 @@ def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> DataRows 
         if count > MOST_ROWS and reach == _REACH and len(Xnew) > 1:
             return None
         if count >= min(_LEAST_ROWS, spread.summary.size):
-            return DataRows(*map(np.concatenate, zip(*session.client.gather(found), strict=True)))
+            return RowBlock(*map(np.concatenate, zip(*session.client.gather(found), strict=True)))
         reach *= 2
 
 
-def tiles(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, DataRows]]:
+def tiles(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, RowBlock]]:
     """Yield compact groups of the new points, each with its data."""
     pending, points = [np.arange(len(Xnew))], measure(Xnew, *spread.distance)
     while pending:

@@ -30,19 +30,19 @@ _ROW_BY_ROW = (
 )
 
 
-class DataRows(NamedTuple):
+class RowBlock(NamedTuple):
     """Some observations. `sigma` is zero unless it was given row by row."""
 
     X: Floats
     y: Floats
     sigma: Floats
 
-    def take(self, rows: Any) -> "DataRows":
-        return DataRows(*(array[rows] for array in self))
+    def take(self, rows: Any) -> "RowBlock":
+        return RowBlock(*(array[rows] for array in self))
 
-    def copy(self) -> "DataRows":
+    def copy(self) -> "RowBlock":
         """Return them aligned and writeable, which they may not be after crossing a network."""
-        return DataRows(*(array.copy() for array in self))
+        return RowBlock(*(array.copy() for array in self))
 
 
 class Terms(NamedTuple):
@@ -75,11 +75,11 @@ class Recipe:
             gradient = pt.grad(cost, parameters, disconnected_inputs="ignore")
         return interpret([*self._symbols, *bars], [gradient])
 
-    def terms(self, rows: DataRows, parameters: Floats) -> Terms:
+    def terms(self, rows: RowBlock, parameters: Floats) -> Terms:
         found = self._forward(*rows, parameters)
         return Terms(*(np.require(array, np.float64, ["C", "W"]) for array in found))
 
-    def gradient(self, rows: DataRows, parameters: Floats, bars: Terms) -> Floats:
+    def gradient(self, rows: RowBlock, parameters: Floats, bars: Terms) -> Floats:
         return self._reverse(*rows, parameters, *bars)[0]
 
 

@@ -14,7 +14,7 @@ from .._graph import inputs
 from .._numerics.jit import Floats, Ints
 from .._numerics.pairs import running_total
 from .._numerics.recycling import Recycler
-from .recipe import DataRows, Recipe
+from .recipe import Recipe, RowBlock
 
 # The sample has this many rows that keep the data's own spacing, and this many that span them.
 _PATCH, _SCATTERED = 1000, 3000
@@ -54,11 +54,11 @@ def _bytes_in(value: Any, seen: set[int]) -> int:
     return _bytes_in(vars(value), seen) if is_ours and hasattr(value, "__dict__") else 0
 
 
-def observed_rows(X: Any, y: Any, sigma: Any) -> DataRows:
+def observed_rows(X: Any, y: Any, sigma: Any) -> RowBlock:
     """Return the rows at which `y` is not missing."""
     X, y = inputs.numbers(X, "X"), inputs.numbers(y, "y").reshape(len(X))
     sigma = np.broadcast_to(inputs.numbers(sigma, "sigma").ravel(), len(y))
-    rows = DataRows(X.reshape(len(y), -1), y, sigma).take(~np.isnan(y))
+    rows = RowBlock(X.reshape(len(y), -1), y, sigma).take(~np.isnan(y))
     if not len(rows.y):
         raise ValueError("`y` is missing everywhere. Give at least one observation.")
     inputs.require_finite(rows.y, "y")
@@ -70,10 +70,10 @@ def observed_rows(X: Any, y: Any, sigma: Any) -> DataRows:
 class DataSummary(NamedTuple):
     size: int
     variance: float  #: Of `y`.
-    sample: DataRows
+    sample: RowBlock
 
 
-def summarise(rows: DataRows) -> DataSummary:
+def summarise(rows: RowBlock) -> DataSummary:
     count = len(rows.y)
     some = np.random.default_rng(0).choice(count, min(count, _SCATTERED), replace=False)
     sd = rows.X[some].std(axis=0)
@@ -82,7 +82,7 @@ def summarise(rows: DataRows) -> DataSummary:
     return DataSummary(count, float(rows.y.var()), rows.take(np.union1d(some, patch)))
 
 
-def basis_root(rows: DataRows, recipe: Recipe, parameters: Floats) -> Floats:
+def basis_root(rows: RowBlock, recipe: Recipe, parameters: Floats) -> Floats:
     """Return ``R``, where ``R.T @ R`` is the Gram matrix of the mean's basis."""
     blocks = (rows.take(slice(first, first + _BLOCK)) for first in range(0, len(rows.y), _BLOCK))
     return np.vstack([np.linalg.qr(recipe.terms(b, parameters).vectors[1:].T, "r") for b in blocks])
@@ -91,7 +91,7 @@ def basis_root(rows: DataRows, recipe: Recipe, parameters: Floats) -> Floats:
 class SiteTable(Portable):
     """Sites are numbered as on one machine, so the plans that follow are the same."""
 
-    def __init__(self, rows: DataRows, metric: Any, columns: tuple[int, ...]) -> None:
+    def __init__(self, rows: RowBlock, metric: Any, columns: tuple[int, ...]) -> None:
         self.rows = rows = rows.copy()
         first, group = distinct_rows(rows.X[:, list(columns)] if columns else 0 * rows.X[:, :1])
         self.points = np.ascontiguousarray(measure_sites(rows.X, first, metric, columns))
@@ -104,7 +104,7 @@ class SiteTable(Portable):
         self.tree = cluster_tree(self.points[self.order])
         self.spacing = float(np.median(self.scale))
 
-    def rows_at(self, sites: Ints) -> tuple[DataRows, Ints]:
+    def rows_at(self, sites: Ints) -> tuple[RowBlock, Ints]:
         """Return the rows of these sites, site after site, and how many each has."""
         counts = self._site_start[sites + 1] - self._site_start[sites]
         start = running_total(counts)

@@ -11,7 +11,7 @@ import xarray as xr
 from pymc.gp.cov import BaseCovariance
 
 from .._cluster import nearby, ops
-from .._cluster.recipe import Cut, DataRows, cut_recipe
+from .._cluster.recipe import Cut, RowBlock, cut_recipe
 from .._cluster.spread import Distance, Spread, find
 from .._graph import inputs
 from .._graph.gaussian.assembly import assemble, sum_components
@@ -42,7 +42,7 @@ class _ClusterVariable(NamedTuple):
     sigma: Any  #: A kernel, or None if the noise is given row by row.
     crs: str | None
 
-    def given(self, rows: DataRows) -> dict[str, Any]:
+    def given(self, rows: RowBlock) -> dict[str, Any]:
         return {"X": rows.X, "y": rows.y, "sigma": rows.sigma if self.sigma is None else self.sigma}
 
 

@@ -20,7 +20,7 @@ from ..._numerics.jit import Floats, Ints
 from .pieces import Pieces
 
 
-class Interpolation(NamedTuple):
+class CornerWeights(NamedTuple):
     """The vertices and the weights that give a field at each point."""
 
     corners: Ints
@@ -102,7 +102,7 @@ class Domain:
         arrays += [] if self.mesh is None else [self.mesh.cells]
         return hashlib.blake2b(b"".join(array.tobytes() for array in arrays)).digest()
 
-    def locate_rows(self, X: Floats) -> Interpolation:
+    def locate_rows(self, X: Floats) -> CornerWeights:
         """As `locate`, for rows such as `everywhere` has. All points get equally many corners."""
         if self.mesh is None:
             # A number that is not whole stays a float, which is refused.
@@ -111,11 +111,11 @@ class Domain:
             return self.locate(X, "X")
         # Two vertices may share a place, as on the sides of a slit.
         count = self.mesh.cells.shape[1]
-        return Interpolation(
+        return CornerWeights(
             np.tile(self.position[:, None], count), np.eye(1, count).repeat(self.n, 0)
         )
 
-    def locate(self, X: Any, name: str) -> Interpolation:
+    def locate(self, X: Any, name: str) -> CornerWeights:
         """Return the positions around each point of `X` as it is now, and their weights.
 
         A sparse `X` holds those weights itself, with a column for each vertex.
@@ -124,7 +124,7 @@ class Domain:
             return self._weighted(sparse.csr_array(X, dtype=np.float64), name)
         if X is not None and self.mesh is not None:
             corners, weights = self.mesh._locate(X, name)
-            return Interpolation(self.position[corners], weights)
+            return CornerWeights(self.position[corners], weights)
         nodes = np.arange(self.n) if X is None else np.asarray(X)
         if (
             nodes.ndim != 1
@@ -132,9 +132,9 @@ class Domain:
             or np.any((nodes < 0) | (nodes >= self.n))
         ):
             raise ValueError(f"On a graph, `{name}` lists nodes: integers from 0 to {self.n - 1}.")
-        return Interpolation(self.position[nodes, None], np.ones((len(nodes), 1)))
+        return CornerWeights(self.position[nodes, None], np.ones((len(nodes), 1)))
 
-    def _weighted(self, matrix: sparse.csr_array, name: str) -> Interpolation:
+    def _weighted(self, matrix: sparse.csr_array, name: str) -> CornerWeights:
         if matrix.shape[1:] != (self.n,) or not matrix.nnz or not np.isfinite(matrix.data).all():
             raise ValueError(
                 f"`{name}` is a sparse matrix of shape {matrix.shape}. It needs finite weights, "
@@ -145,7 +145,7 @@ class Domain:
         # A short row repeats its last vertex, with no weight.
         entries = matrix.indptr[:-1, None] + np.minimum(within, counts - 1)
         weights = np.where(within < counts, matrix.data[entries], 0.0)
-        return Interpolation(self.position[matrix.indices[entries]], weights)
+        return CornerWeights(self.position[matrix.indices[entries]], weights)
 
     def points(self, X: Any, name: str) -> tuple[Tensor, Tensor]:
         """As `locate`, in tensors. Data is located again at each evaluation."""

@@ -21,7 +21,7 @@ from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
 from ..._numerics.memory import require
 from ..._numerics.settings import check_number
-from .domain import Domain, Interpolation
+from .domain import CornerWeights, Domain
 from .expansion import Bounds, piece_scales
 from .precision_limits import MOST_ORDER, TOLERANCE, PrecisionLimits
 from .resolution import Resolution
@@ -43,7 +43,7 @@ class Vertices(Basis):
         pieces = None if domain.pieces is None else domain.pieces.of_vertex
         return MeshPart(Laplacian(domain.S, domain.root, domain.places, pieces), self.fields)
 
-    def projector_at(self, points: Interpolation) -> Projector:
+    def projector_at(self, points: CornerWeights) -> Projector:
         corners = np.hstack([points.corners + i * self.domain.n for i in range(self.fields)])
         return Projector(self.part(), corners, np.tile(points.weights, self.fields))
 
@@ -51,7 +51,7 @@ class Vertices(Basis):
         domain, roles = self.domain, places[:, -1]
         blocks = np.split(places[:, : domain.width], np.flatnonzero(np.diff(roles)) + 1)
         found = zip(*map(domain.locate_rows, blocks), strict=True)
-        return self.projector_at(Interpolation(*map(np.vstack, found)))
+        return self.projector_at(CornerWeights(*map(np.vstack, found)))
 
 
 def _checked_order(order: int | None) -> int | None:

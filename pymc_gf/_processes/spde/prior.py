@@ -34,7 +34,7 @@ from ..base.traces import Trace
 from ..kriging.average import count_of, predict_over
 from ..recorder import Averaging, Query, Recorder
 from ..stacks.stacking import Selection, Stacking, refuse_index, require_diag
-from .domain import Interpolation
+from .domain import CornerWeights
 from .kernel import MeshKernel, Vertices
 from .roots import Root, SeriesRoot
 from .stored import MeshData, restore
@@ -306,7 +306,7 @@ class _Forecaster(_KnownField):
     """Its outputs are the mean, the share of the prior variance left, and a sum's values."""
 
     basis: Vertices
-    points: Interpolation
+    points: CornerWeights
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_sum"}
