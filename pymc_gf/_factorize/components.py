@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._graph.types import Kernel
 from .._methods.method import Method, PlanInput
 from .._methods.plan import Plan
 from .._methods.sparse import zero_fill
@@ -30,7 +31,9 @@ class _Leading(Method):
         return _Leading(self.rho + 1, self.rank, metric=self.metric)
 
 
-def sparse_pca(cov_func: Any, X: Any, rank: int, *, rho: float = 4.0, metric: Any = None) -> Any:
+def sparse_pca(
+    cov_func: Kernel, X: Any, rank: int, *, rho: float = 4.0, metric: Any = None
+) -> sparse.csc_array:
     r"""Return sparse approximate principal components :math:`L`, with :math:`K \approx L L^\top`.
 
     They are the leading columns of the factor of ``SparseCholesky(rho=rho)``, coarsest first, and

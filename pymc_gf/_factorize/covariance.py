@@ -14,6 +14,7 @@ from .._graph.kernels.degrees import for_kernel
 from .._graph.kernels.program import record
 from .._graph.ops.factor import AnyFactor
 from .._graph.tools.evaluate import free_inputs, interpret
+from .._graph.types import Kernel
 from .._methods.method import Method
 from .._methods.plan import Problem
 from .._numerics.jit import Floats, Ints
@@ -113,7 +114,7 @@ class Factorization:
 
 
 def factorize(
-    cov_func: Any, X: Any, *, method: Method | None = None, sigma: Any = 0.0
+    cov_func: Kernel, X: Any, *, method: Method | None = None, sigma: Any = 0.0
 ) -> Factorization:
     r"""Factorise :math:`\Sigma = K + \mathrm{diag}(\sigma^2)` for fixed parameters.
 
@@ -155,7 +156,7 @@ def factorize(
     return Factorization(factor, len(problem.noise), nbytes)
 
 
-def _fixed_gaussian(cov_func: Any, X: Any, method: Method, sigma: Any) -> Gaussian:
+def _fixed_gaussian(cov_func: Kernel, X: Any, method: Method, sigma: Any) -> Gaussian:
     X, X_now = inputs.coordinates(for_kernel(X, cov_func))
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
     return assemble(method, summands, X, X_now)
@@ -166,12 +167,12 @@ def _numbers_of(gaussian: Gaussian) -> tuple[Any, Problem]:
     return gaussian.planner.layout(places), Problem(values, noise)
 
 
-def fixed_problem(cov_func: Any, X: Any, method: Method, sigma: Any) -> tuple[Layout, Problem]:
+def fixed_problem(cov_func: Kernel, X: Any, method: Method, sigma: Any) -> tuple[Layout, Problem]:
     """Plan one field, and evaluate a kernel whose parameters are numbers."""
     return _numbers_of(_fixed_gaussian(cov_func, X, method, sigma))
 
 
-def fixed_kernel(cov_func: Any, X: Any) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
+def fixed_kernel(cov_func: Kernel, X: Any) -> tuple[Callable[[Ints, Ints], Floats], Floats]:
     """Return a kernel with fixed parameters between any two lists of rows, and the points."""
     X, X_now = inputs.coordinates(for_kernel(X, cov_func))
     adapter.used_columns(inputs.check_kernel(cov_func), X_now.shape[1])

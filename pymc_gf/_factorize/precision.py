@@ -157,7 +157,7 @@ def factorize_precision(
     return PrecisionFactorization(order, start, columns, lower.data)
 
 
-def symmetric_matrix(A: Any, n: int) -> Any:
+def symmetric_matrix(A: Any, n: int) -> sparse.csr_array:
     """Return `A` as a sparse matrix, if it is finite, symmetric and of size `n`."""
     A = sparse.csr_array(A, dtype=np.float64)
     if A.shape != (n, n):

@@ -16,6 +16,7 @@ from .._geometry.cluster_tree import depth_for
 from .._geometry.metric import freeze_metric, measure
 from .._graph import inputs
 from .._graph.inputs.labelled import in_any_units
+from .._graph.types import Kernel
 from .._numerics import memory, threads
 from .._numerics.jit import Floats, Ints
 from .._numerics.settings import check_number
@@ -69,10 +70,8 @@ def _check_parents(parents: Any, levels: list[Floats]) -> list[Ints]:
         raise ValueError(f"Give {len(levels) - 1} lists of `parents`: none for the coarsest level.")
     parents = [np.asarray(parent) for parent in parents]
     for level, parent in enumerate(parents):
-        cells = np.arange(len(levels[level]))
-        if parent.shape != (len(levels[level + 1]),) or not np.array_equal(
-            np.unique(parent), cells
-        ):
+        cells, children = np.arange(len(levels[level])), len(levels[level + 1])
+        if parent.shape != (children,) or not np.array_equal(np.unique(parent), cells):
             raise ValueError(
                 f"Each cell of level {level + 1} needs one parent on level {level}, and each cell "
                 "there a child. List the levels from coarse to fine, and give `parents`."
@@ -143,13 +142,10 @@ class MultilevelH2Estimator(Estimator):
         self._points = inputs.coordinates(levels[-1], "levels")[1]
         points = [inputs.coordinates(X, "levels", self._points.shape[1])[1] for X in levels]
         self._parents, self._centre = _check_parents(parents, points), bool(remove_mean)
-        areas = [
-            np.ones(len(self._points)) if weights is None else inputs.numbers(weights, "weights")
-        ]
-        if areas[0].shape != (len(self._points),) or not np.all(
-            (areas[0] > 0) & (areas[0] < np.inf)
-        ):
-            raise ValueError(f"`weights` must be {len(self._points)} positive, finite numbers.")
+        n = len(self._points)
+        areas = [np.ones(n) if weights is None else inputs.numbers(weights, "weights")]
+        if areas[0].shape != (n,) or not np.all((areas[0] > 0) & (areas[0] < np.inf)):
+            raise ValueError(f"`weights` must be {n} positive, finite numbers.")
         for parent in self._parents[::-1]:
             areas.insert(0, np.bincount(parent, areas[0]))
         self._roots = [np.sqrt(area) for area in areas]
@@ -286,7 +282,7 @@ class H2Estimator(MultilevelH2Estimator):
 
 
 def h2_matrix(
-    cov_func: Any,
+    cov_func: Kernel,
     X: Any,
     *,
     degree: int = 4,

@@ -40,9 +40,8 @@ class Moments:
         step, before = mean - self.mean, self.count
         self.count += count
         self.mean = self.mean + step * (count / self.count)
-        return (
-            [step[None] * np.sqrt(before * count / self.count)] if self._centre and before else []
-        )
+        weight = np.sqrt(before * count / self.count)
+        return [weight * step[None]] if self._centre and before else []
 
     def add(self, batch: Floats) -> None:
         mean = batch.mean(axis=0)
@@ -65,12 +64,9 @@ class Moments:
 
     def covariance(self, level: int) -> Floats:
         if self.count <= self._centre:
+            hint = "; with a known mean of zero, `remove_mean=False` needs one" * self._centre
             raise ValueError(
-                f"Level {level} has {self.count} sample(s). Add at least {1 + self._centre}"
-                + (
-                    "; with a known mean of zero, `remove_mean=False` needs one." * self._centre
-                    or "."
-                )
+                f"Level {level} has {self.count} sample(s). Add at least {1 + self._centre}{hint}."
             )
         return self._scatter / (self.count - self._centre)
 
@@ -85,9 +81,8 @@ def batches(samples: Any, width: int, name: str = "samples", like: int = 0) -> I
         is_array = True
     for given in [samples] if is_array else samples:
         # Arrays on disk are read a part at a time.
-        given = (
-            given if getattr(given, "ndim", 0) == 2 else np.atleast_2d(inputs.numbers(given, name))
-        )
+        if getattr(given, "ndim", 0) != 2:
+            given = np.atleast_2d(inputs.numbers(given, name))
         if given.ndim != 2 or given.shape[1] != width:
             raise ValueError(
                 f"`{name}` has a batch of shape {given.shape}. Give one row a sample: shape "

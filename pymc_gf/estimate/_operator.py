@@ -1,6 +1,5 @@
 """An estimate as an operator, in each of its forms."""
 
-import os
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -8,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, splu
 
 from .._algebra.h2 import H2Space, NestedBasis
 from .._graph import inputs
@@ -16,7 +15,7 @@ from .._numerics import threads
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
 from ._repair import Repaired, extreme_pairs, repair
-from ._storage import Arrays, Stored, save
+from ._storage import Arrays, Stored
 
 
 class Estimate(Stored, LinearOperator):
@@ -104,17 +103,6 @@ class Estimate(Stored, LinearOperator):
         """
         return repair(self, rank, tol)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a file that `load` opens. It appears whole or not at all.
-
-        Parameters
-        ----------
-        path : str or os.PathLike
-        overwrite : bool, default False
-            Replace a file that is there.
-        """
-        save(self, path, overwrite)
-
 
 class H2Estimate(Estimate):
     """An H2-matrix of the values times `roots`, the roots of the cells' weights."""
@@ -130,7 +118,7 @@ class H2Estimate(Estimate):
     def _times(self, batch: Floats) -> Floats:
         return self._space.times(self._entries, batch / self._roots) / self._roots
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, np.ndarray]:
         basis = self._space.basis
         return {
             "points": self.points,
@@ -178,19 +166,17 @@ class WaveletEstimate(Estimate):
     _kind: ClassVar[str] = "wavelet"
     _parts = ("lower", "synthesis", "moments")
 
-    def __init__(
-        self, points: Floats, mean: Floats, lower: Any, synthesis: Any, moments: Any
-    ) -> None:
+    def __init__(self, points: Floats, mean: Floats, *parts: sparse.csr_array) -> None:
         super().__init__(points, mean)
-        self._lower, self._synthesis, self._moments = lower, synthesis, moments
+        self._lower, self._synthesis, self._moments = parts
 
     @property
-    def coefficients(self) -> Any:
+    def coefficients(self) -> sparse.csr_array:
         """The covariance of the wavelet coefficients, as a sparse matrix."""
         return self._lower + self._lower.T
 
     @cached_property
-    def _solver(self) -> Any:
+    def _solver(self) -> SuperLU:
         return splu(self._moments.tocsc())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -201,7 +187,7 @@ class WaveletEstimate(Estimate):
         columns = self._lower @ columns + self._lower.T @ columns
         return (self._synthesis @ self._solver.solve(columns)).T
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, np.ndarray]:
         return {"points": self.points, "mean": self.mean} | {
             f"{name}_{piece}": getattr(getattr(self, f"_{name}"), piece)
             for name in self._parts

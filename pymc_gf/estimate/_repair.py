@@ -1,6 +1,5 @@
 """From an estimate that may be indefinite to a kernel."""
 
-import os
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._graph.kernels.low_rank import LowRank
 from .._numerics import memory, threads
 from .._numerics.jit import Floats
 from .._numerics.settings import check_number
-from ._storage import Arrays, Stored, save
+from ._storage import Arrays, Stored
 
 # The time of Lanczos's method grows with the square of the rank, so a larger one must be asked for.
 _MOST_RANK = 2048
@@ -62,18 +61,7 @@ class Repaired(Stored, LowRank):
             f"{abs(self.most_negative):.2%} of the largest>"
         )
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a file that `load` opens. It appears whole or not at all.
-
-        Parameters
-        ----------
-        path : str or os.PathLike
-        overwrite : bool, default False
-            Replace a file that is there.
-        """
-        save(self, path, overwrite)
-
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, np.ndarray]:
         return {name: np.asarray(getattr(self, name)) for name in _FIELDS}
 
     @classmethod
@@ -88,7 +76,9 @@ class Repaired(Stored, LowRank):
 _FIELDS = ("points", "loadings", "mean", "change", "most_negative")
 
 
-def extreme_pairs(matrix: Any, count: int, which: str, tol: float) -> tuple[Floats, Floats]:
+def extreme_pairs(
+    matrix: LinearOperator, count: int, which: str, tol: float
+) -> tuple[Floats, Floats]:
     """Return at least `count` eigenpairs, among them those at the end that `which` names."""
     n = matrix.shape[0]
     # The Lanczos vectors, the eigenvectors, and a sorted copy of those.

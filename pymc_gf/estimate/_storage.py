@@ -79,22 +79,29 @@ class Stored:
     def _from_arrays(cls, arrays: Arrays) -> Self:
         raise NotImplementedError
 
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `load` opens. It appears whole or not at all.
 
-def save(stored: Stored, path: str | os.PathLike[str], overwrite: bool) -> None:
-    path = Path(path)
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Choose another name, or pass `overwrite=True`.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, format=_FORMAT, version=_VERSION, kind=stored._kind, **stored._arrays())
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        Parameters
+        ----------
+        path : str or os.PathLike
+        overwrite : bool, default False
+            Replace a file that is there.
+        """
+        path = Path(path)
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists. Choose another name, or pass `overwrite=True`.")
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+        temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+        try:
+            with temporary.open("xb") as file:
+                np.savez(file, format=_FORMAT, version=_VERSION, kind=self._kind, **self._arrays())
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
 
 
 def _check_archive(archive: zipfile.ZipFile) -> None:

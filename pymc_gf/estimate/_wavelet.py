@@ -14,7 +14,7 @@ from ._moments import Estimator, Moments, batches
 from ._operator import Estimate, WaveletEstimate
 
 
-class _Pattern:
+class _SparseSpace:
     """The entries of a symmetric matrix at these `rows` and `columns`."""
 
     def __init__(self, rows: Ints, columns: Ints) -> None:
@@ -74,7 +74,12 @@ class WaveletEstimator(Estimator):
     """
 
     def __init__(
-        self, basis: Any, *, nu: float = 0.5, reach: float = 0.5, remove_mean: bool = True
+        self,
+        basis: Samplets | PeriodicSplines,
+        *,
+        nu: float = 0.5,
+        reach: float = 0.5,
+        remove_mean: bool = True,
     ) -> None:
         if not isinstance(basis, Samplets | PeriodicSplines):
             raise TypeError(
@@ -93,7 +98,7 @@ class WaveletEstimator(Estimator):
         rows, columns = np.sort([place[rows], place[columns]], axis=0)[::-1]
         level = np.searchsorted(self._stops, rows, side="right")
         self._patterns = [
-            _Pattern(rows[level == j], columns[level == j]) for j in range(len(counts))
+            _SparseSpace(rows[level == j], columns[level == j]) for j in range(len(counts))
         ]
         self._moments = [Moments(pattern, self._centre) for pattern in self._patterns]
         super().__init__(

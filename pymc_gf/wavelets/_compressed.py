@@ -12,6 +12,7 @@ from .._algebra.elimination import symmetric_from_half
 from .._factorize.covariance import apply_to_columns, fixed_problem
 from .._graph import inputs
 from .._graph.inputs.labelled import in_any_units
+from .._graph.types import Kernel
 from .._methods.method import PlanInput
 from .._methods.plan import Factor, Plan, Problem
 from .._methods.wavelet import Wavelet
@@ -65,7 +66,7 @@ class CompressedCovariance:
     array([ 1., -2.])
     """
 
-    def __init__(self, basis: Samplets, matrix: Any) -> None:
+    def __init__(self, basis: Samplets, matrix: sparse.csr_array) -> None:
         self.basis, self.matrix = basis, matrix
 
     def matvec(self, B: Any) -> Floats:
@@ -144,7 +145,7 @@ class CompressedCovariance:
         return self.matvec(G.T @ apply_to_columns(solve, y, k, "y", "G"))
 
 
-def _functionals(G: Any, n: int) -> Any:
+def _functionals(G: Any, n: int) -> sparse.csr_array:
     if not sparse.issparse(G) and np.ndim(G) == 1:
         rows = np.asarray(G)
         if rows.dtype.kind not in "iu" or not np.all((rows >= 0) & (rows < n)):
@@ -157,7 +158,7 @@ def _functionals(G: Any, n: int) -> Any:
 
 
 def compress(
-    cov_func: Any, X: Any, *, method: Wavelet | None = None, sigma: Any = 0.0
+    cov_func: Kernel, X: Any, *, method: Wavelet | None = None, sigma: Any = 0.0
 ) -> CompressedCovariance:
     r"""Compress :math:`K + \mathrm{diag}(\sigma^2)` in samplets, for fixed parameters.
 
@@ -221,7 +222,7 @@ class _Averages(sparse.csr_array):
         return product[:, 0] if field.ndim == 1 else product
 
 
-def local_averages(X: Any, centres: Any, radius: Any) -> Any:
+def local_averages(X: Any, centres: Any, radius: Any) -> sparse.csr_array:
     r"""Return the weights :math:`G` that average a field over the points in each of some balls.
 
     Parameters

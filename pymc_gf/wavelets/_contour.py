@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from scipy.linalg import eigvalsh_tridiagonal
 
 from .._factorize.covariance import apply_to_columns
@@ -15,7 +15,9 @@ from .._numerics.settings import check_number
 _TOLERANCE = 1e-15
 
 
-def contour_sqrt(A: Any, B: Any, *, nodes: int = 40, bounds: Any = None) -> Floats:
+def contour_sqrt(
+    A: Any, B: Any, *, nodes: int = 40, bounds: tuple[float, float] | None = None
+) -> Floats:
     r"""Return :math:`A^{1/2} B` for a sparse, positive definite matrix, without factorising it.
 
     With the spectrum in :math:`[c_-, c_+]`, the parameter :math:`m = 1 - c_- / c_+`, the complete
@@ -69,14 +71,13 @@ def contour_sqrt(A: Any, B: Any, *, nodes: int = 40, bounds: Any = None) -> Floa
     steps = int(100 + 40 * np.sqrt(high / low))
 
     def root(batch: Floats) -> Floats:
-        return np.array([A @ _shifted_sum(A, b, shifts, weights, steps) for b in batch]).reshape(
-            batch.shape
-        )
+        roots = [A @ _shifted_sum(A, b, shifts, weights, steps) for b in batch]
+        return np.reshape(roots, batch.shape)
 
     return apply_to_columns(root, B, A.shape[0])
 
 
-def _spectrum(A: Any) -> tuple[float, float]:
+def _spectrum(A: sparse.csr_array) -> tuple[float, float]:
     """Return bounds from the Lanczos iteration, with room for what it has not yet found."""
     n = A.shape[0]
     high = abs(A).sum(axis=1).max()
@@ -98,7 +99,9 @@ def _spectrum(A: Any) -> tuple[float, float]:
     return low / 2, high
 
 
-def _shifted_sum(A: Any, b: Floats, shifts: Floats, weights: Floats, steps: int) -> Floats:
+def _shifted_sum(
+    A: sparse.csr_array, b: Floats, shifts: Floats, weights: Floats, steps: int
+) -> Floats:
     """Return the weighted sum of ``inv(A + shift) @ b``; their residuals are all parallel."""
     total, residual, direction = np.zeros_like(b), b.copy(), b.copy()
     directions, size = np.tile(b, (len(shifts), 1)), float(b @ b)

@@ -35,7 +35,7 @@ _NOISE_SPAN = 5.0
 
 
 @dataclass(frozen=True)
-class _Split(HostOp):
+class _KeepOwnScale(HostOp):
     """Keep of each row of `parts` only its own scale. That map is its own transpose."""
 
     basis: "Samplets"
@@ -89,7 +89,9 @@ class Samplets:
         self.levels = np.frexp(basis.node + 1)[1] - 1
         self.levels[basis.slots >= len(basis.occupied) - basis.m] = -1
 
-    def _for_estimates(self, reach: float) -> tuple[Floats, Any, Any, Ints, Ints]:
+    def _for_estimates(
+        self, reach: float
+    ) -> tuple[Floats, sparse.sparray, sparse.sparray, Ints, Ints]:
         """Return the points, the samplets' values there and products, and a pattern."""
         basis, n = self._basis, len(self.levels)
         synthesis = basis.synthesis()[self._site_of_row]
@@ -159,7 +161,9 @@ class Samplets:
         if inputs.is_symbolic(values):
             if (field := inputs.vectors(values, n, "values")).ndim != 1:
                 raise ValueError(f"A tensor of `values` must have shape ({n},). Split each alone.")
-            return _Split(self)(pt.broadcast_to(pt.specify_shape(field, n), (len(levels), n)))
+            return _KeepOwnScale(self)(
+                pt.broadcast_to(pt.specify_shape(field, n), (len(levels), n))
+            )
         columns = self.transform(values).T
         return np.stack([self.inverse((columns * (self.levels == j)).T) for j in levels])
 

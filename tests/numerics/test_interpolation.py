@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_gf._numerics.statistics.interpolation import Interpolator, Memo, Rule, interpolate
+from pymc_gf._numerics.statistics.interpolation import Acceptance, Interpolator, Memo, interpolate
 
 POINTS = np.random.default_rng(0).normal(size=(60, 2))
 A, B = POINTS.T
@@ -34,10 +34,10 @@ def test_it_is_exact_for_polynomials_on_repeated_and_dependent_draws(central):
 @pytest.mark.parametrize(
     ("rule", "evaluations"),
     [
-        (Rule(1, 4, tests=2, tolerance=1e-6), 15 + 2),
-        (Rule(1, 4, settled=1e-6), 10),
-        (Rule(1, 4, tests=1, tolerance=1e-6, settled=1e-6), 6 + 1),
-        (Rule(1, 4, tests=1, tolerance=1e-6, settled=1e-6, most_change=0.1), 10),
+        (Acceptance(1, 4, tests=2, tolerance=1e-6), 15 + 2),
+        (Acceptance(1, 4, settled=1e-6), 10),
+        (Acceptance(1, 4, tests=1, tolerance=1e-6, settled=1e-6), 6 + 1),
+        (Acceptance(1, 4, tests=1, tolerance=1e-6, settled=1e-6, most_change=0.1), 10),
     ],
     ids=["highest degree", "settled", "tested", "too large a change to test"],
 )
@@ -50,10 +50,13 @@ def test_each_rule_stops_as_soon_as_it_can_and_refuses_a_kink(rule, evaluations)
 
 
 def test_too_few_nodes_for_the_least_degree_cost_nothing():
-    assert interpolated(QUADRATIC, Rule(3, 4, tests=1, tolerance=1.0), most_nodes=9) == (None, 0)
+    assert interpolated(QUADRATIC, Acceptance(3, 4, tests=1, tolerance=1.0), most_nodes=9) == (
+        None,
+        0,
+    )
 
 
 def test_draws_that_are_all_alike_are_still_tested():
-    rule, alike = Rule(1, 4, tests=2, tolerance=1e-6), np.ones((60, 2))
+    rule, alike = Acceptance(1, 4, tests=2, tolerance=1e-6), np.ones((60, 2))
     assert interpolated(A, rule, points=alike) == (None, 2)
     np.testing.assert_array_equal(interpolated(np.full(60, 3.0), rule, points=alike)[0], 3.0)

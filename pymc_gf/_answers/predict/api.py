@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from ..._graph.tools.substitution import substitute
@@ -13,19 +14,19 @@ from ..._numerics import recycling
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_number
 from ..._processes.base import workers
-from ..._processes.base.posterior import points_of, with_progress
+from ..._processes.base.posterior import Point, points_of, with_progress
 from ..._processes.base.traces import Trace
 from .labels import dims_of, with_coordinates, with_places
 from .sharing import share_factorizations
-from .simulation import Point, Simulation
+from .simulation import Simulation
 from .stored import variables_to_read
-from .summary import Summary
+from .summary import RunningSummary
 
 # A million draws leave a Monte Carlo error of a thousandth of an sd, and their list is 0.4 GB.
 _MOST_DRAWS = 1_000_000
 
 
-def find_variable(model: Any, name: Any, argument: str) -> Tensor:
+def find_variable(model: pm.Model, name: str | Tensor, argument: str) -> Tensor:
     """Return the model's variable of this `name`, which may be the variable itself."""
     name = name.name if isinstance(name, Variable) else name
     if not isinstance(name, str):
@@ -48,12 +49,12 @@ def predict(
     var_name: str,
     *,
     draws: int | None = 200,
-    quantiles: Any = None,
-    above: Any = None,
+    quantiles: ArrayLike | None = None,
+    above: ArrayLike | None = None,
     client: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
-    model: Any = None,
+    model: pm.Model | None = None,
 ) -> xr.Dataset:
     r"""Summarise any variable of a model over the posterior, without storing its draws.
 
@@ -115,10 +116,11 @@ def predict(
     posterior, given = trace.posterior, variables_to_read(variable, model.root, trace)
     [as_fitted] = substitute([variable], trace.fitted_jitters([variable]), keep=given)
     simulation = Simulation(as_fitted, given)
-    points: list[Point] = [*points_of(posterior, simulation.names, draws, rng)]
+    points = points_of(posterior, simulation.names, draws, rng)
     if draws is not None and simulation.is_random:
         points = [points[i % len(points)] for i in range(draws)]
-    summary, seeds = Summary(len(points), quantiles, above), rng.integers(2**63, size=len(points))
+    summary = RunningSummary(len(points), quantiles, above)
+    seeds = rng.integers(2**63, size=len(points))
     leaders = share_factorizations(simulation, points, seeds)
     kernels = [{name: point[name] for name in simulation.kernel_names} for point in points]
     work = ((points[i], seeds[i], kernels[leaders[i]]) for i in leaders.argsort(kind="stable"))

@@ -1,9 +1,9 @@
 """The dimensions, coordinates and places of a model's variable."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.compile.ops import ViewOp
 from pytensor.raise_op import CheckAndRaise
@@ -18,7 +18,7 @@ from ..._graph.tools.evaluate import is_random
 from ..._graph.tools.tensors import Tensor
 
 
-def dims_of(variable: Tensor, model: Any, ndim: int) -> list[str]:
+def dims_of(variable: Tensor, model: pm.Model, ndim: int) -> list[str]:
     """Return the names of the first `ndim` dimensions of `variable`, as ArviZ has them."""
     dims = model.named_vars_to_dims.get(variable.name) or [None] * ndim
     return [dim or f"{variable.name}_dim_{i}" for i, dim in enumerate(dims[:ndim])]
@@ -58,7 +58,7 @@ def _places_behind(variable: Tensor, count: int) -> Labelled | None:
     return found[0] if found and all(np.array_equal(one.X, found[0].X) for one in found) else None
 
 
-def with_coordinates(data: xr.Dataset, model: Any) -> xr.Dataset:
+def with_coordinates(data: xr.Dataset, model: pm.Model) -> xr.Dataset:
     """Return `data` with the coordinates that the `model` has for its dimensions."""
     known = {dim: model.coords.get(dim) or () for dim in data.dims}
     return data.assign_coords(

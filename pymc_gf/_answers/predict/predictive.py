@@ -46,7 +46,9 @@ def _stored_fields(trace: Trace, redrawn: set[Tensor], frozen: Collection[str]) 
     ]
 
 
-def _cut(model: Any, symbols: Mapping[Tensor, Tensor], others: Mapping[Tensor, Tensor]) -> Any:
+def _cut(
+    model: pm.Model, symbols: Mapping[Tensor, Tensor], others: Mapping[Tensor, Tensor]
+) -> pm.Model:
     """Return a stand-in for `model` in which some fields are read from `symbols`."""
     changes = {field: symbol.copy(field.name) for field, symbol in symbols.items()}
     old = list(model.named_vars.values())

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.statistics.interpolation import whitened
-from ..._processes.base.posterior import as_rows
-from .simulation import Point, Simulation
+from ..._processes.base.posterior import Point, as_rows
+from .simulation import Simulation
 
 # In posterior sds: the root mean square by which sharing may move a draw of a field, or of its
 # mean. The moves cancel to first order, so means and sds change by about the square of this.

@@ -1,6 +1,6 @@
 """Draws of one variable given a draw of the posterior, with the factorisations kept apart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,7 @@ from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..._processes.base.distributions import GaussianRV
-
-Point = Mapping[str, Any]
+from ..._processes.base.posterior import Point
 
 
 class Drawn(NamedTuple):
@@ -41,7 +40,7 @@ class Simulation:
         self.kernel_names, self.factorizes = [symbol.name for symbol in kernel], bool(self._apart)
         self._factorize = interpret(kernel, list(self._apart))
         self._draw = Simulator([*self._symbols, *self._apart.values()], [output, *self._fields])
-        self._last: tuple[list[Any], list[Floats]] | None = None
+        self._last: tuple[list[Floats], list[Floats]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": None}
@@ -70,7 +69,7 @@ class Simulation:
             last = self._last = values, self._factorize(*values)
         return last[1]
 
-    def __call__(self, point: Point, seed: Any, factorized_at: Point) -> Drawn:
+    def __call__(self, point: Point, seed: int, factorized_at: Point) -> Drawn:
         """Return the draw with this `seed`. Its factorisations are those of another point."""
         values = (np.array(point[name]) for name in self.names)
         value, *fields = self._draw(

@@ -1,8 +1,7 @@
 """Which of a model's variables are read from a posterior, and which are computed or drawn anew."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from ..._graph import inputs
@@ -12,13 +11,13 @@ from ..._processes.base.records import Scope, records_in
 from ..._processes.base.traces import Trace, fields_of
 
 
-def changed_data(model: Any, idata: Any) -> tuple[set[Tensor], set[Tensor]]:
+def changed_data(model: pm.Model, trace: Trace) -> tuple[set[Tensor], set[Tensor]]:
     """Return the `pm.Data` that have changed since the fit, and those of which nothing is known."""
     now = {data.name: data for data in model.data_vars}
     # Data that are observed are stored under the name of their variable.
     now |= {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     changed, known = set[Tensor](), set[Tensor]()
-    for group in (getattr(idata, name, {}) for name in ("observed_data", "constant_data")):
+    for group in (trace.observed_data, trace.constant_data):
         for name in (name for name in group if inputs.can_change(now.get(name))):
             behind = inputs.changeable([now[name]])
             then, value = np.atleast_1d(group[name].values, present_value(now[name]))
@@ -26,7 +25,7 @@ def changed_data(model: Any, idata: Any) -> tuple[set[Tensor], set[Tensor]]:
     return changed, set(inputs.changeable(model.data_vars)) - known - changed
 
 
-def variables_to_read(variable: Tensor, model: Any, trace: Trace) -> list[Tensor]:
+def variables_to_read(variable: Tensor, model: pm.Model, trace: Trace) -> list[Tensor]:
     """Return the nearest variables behind `variable` whose stored draws still hold."""
     records, (changed, unknown) = records_in(model), changed_data(model, trace)
     scope = records[-1].scope if records else Scope.of(model)

@@ -1,20 +1,21 @@
 """The summary of a variable's draws, which arrive one at a time."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._graph import inputs
 from ..._numerics import memory
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Floats, Ints
 from ..._numerics.statistics.mixture import Mixture
 
 # Beyond this many numbers, the draws that quantiles need are kept in single precision.
 _MOST_DOUBLES = 10_000_000
 
 
-def _levels(given: Any, name: str, low: float, high: float, kind: str) -> Floats | None:
+def _levels(
+    given: ArrayLike | None, name: str, low: float, high: float, kind: str
+) -> Floats | None:
     if given is None:
         return None
     levels = inputs.numbers(given, name)
@@ -23,14 +24,14 @@ def _levels(given: Any, name: str, low: float, high: float, kind: str) -> Floats
     return levels
 
 
-class Summary:
+class RunningSummary:
     """Keeps the moments, counts above thresholds, and only for `quantiles` the draws themselves."""
 
-    def __init__(self, draws: int, quantiles: Any, above: Any) -> None:
+    def __init__(self, draws: int, quantiles: ArrayLike | None, above: ArrayLike | None) -> None:
         self._quantiles = _levels(quantiles, "quantiles", 0, 1, "a share from 0 to 1")
         self._thresholds = _levels(above, "above", -np.inf, np.inf, "a number")
         self._draws, self._count, self._moments = draws, 0, Mixture()
-        self._exceeding: Any = 0
+        self._exceeding: Ints | int = 0
 
     def add(self, draw: Floats) -> None:
         if not self._count:

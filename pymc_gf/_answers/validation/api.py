@@ -43,7 +43,7 @@ def cross_validate(
     draws: Draws = "auto",
     random_seed: Any = None,
     progressbar: bool = True,
-    model: Any = None,
+    model: pm.Model | None = None,
 ) -> xr.DataTree:
     r"""Predict each observation with its whole fold left out, without fitting again.
 
@@ -128,7 +128,7 @@ def cross_validate(
     return xr.DataTree.from_dict(groups)
 
 
-def _names(model: Any, folds: Any, var_names: Any) -> list[str]:
+def _names(model: pm.Model, folds: Any, var_names: Sequence[str] | None) -> list[str]:
     observed = list(dict.fromkeys(rv.name for rv in model.observed_RVs))
     keys = list(folds) if isinstance(folds, Mapping) else None
     asked = [var_names] if isinstance(var_names, str) else var_names or keys or observed
@@ -141,7 +141,7 @@ def _names(model: Any, folds: Any, var_names: Any) -> list[str]:
     return names
 
 
-def _with_exact_noise(model: Any, names: list[str]) -> Any:
+def _with_exact_noise(model: pm.Model, names: list[str]) -> pm.Model:
     """Return `model`, with a method for each `Marginal` that keeps field and noise apart."""
     swapped = []
 
@@ -163,7 +163,11 @@ def _with_exact_noise(model: Any, names: list[str]) -> Any:
 
 
 def _parameters(
-    latent: LatentModel, model: Any, posterior: Any, count: int | None, rng: Any
+    latent: LatentModel,
+    model: pm.Model,
+    posterior: xr.Dataset,
+    count: int | None,
+    rng: int | np.random.Generator,
 ) -> list[list[Floats]]:
     """Return the value variables that are sampled, at so many draws."""
     tensors = [tensor_named(model, value.name) for value in latent.sampled]
@@ -171,7 +175,7 @@ def _parameters(
     return [evaluator(point) for point in points_of(posterior, evaluator.names, count, rng)]
 
 
-def _by_variable(values: Floats, variables: list[Entries], model: Any) -> xr.Dataset:
+def _by_variable(values: Floats, variables: list[Entries], model: pm.Model) -> xr.Dataset:
     ends, found = np.cumsum([len(one.rows) for one in variables])[:-1], []
     for one, own in zip(variables, np.split(values, ends), strict=True):
         dims = dims_of(model.named_vars[one.name], model, len(one.shape))
@@ -180,7 +184,7 @@ def _by_variable(values: Floats, variables: list[Entries], model: Any) -> xr.Dat
     return xr.merge(found)
 
 
-def _warn_if_unsafe(scores: Scores, labels: Any, interpolated: bool) -> None:
+def _warn_if_unsafe(scores: Scores, labels: np.ndarray, interpolated: bool) -> None:
     if (unsafe := labels[~scores.safe]).size:
         listed = ", ".join(map(str, unsafe[:10])) + ", ..." * (len(unsafe) > 10)
         remedy = "Try `draws=200`, which does not interpolate, or fit" if interpolated else "Fit"

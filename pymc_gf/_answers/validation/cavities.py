@@ -1,14 +1,14 @@
 """Predictions of data that are left out, at one value of the parameters.
 
-Each entry gets a quadratic in its predictors, with the slope and curvature that its log density is
-expected to have. A *cavity* is the Gaussian of an entry's predictors without the quadratics of its
-fold. It takes one to three factorisations a fold, or none if each entry is left out alone.
+Each entry gets a quadratic in its predictors, with the expected gradient and curvature of its log
+density. A cavity is the Gaussian of an entry's predictors without the quadratics of its fold.
+It takes one to three factorisations a fold, or none if each entry is left out alone.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..._engine.system import Priors
 from ..._engine.variational import Marginals, at_mode, expected, fixed_point, marginals_of
 from ..._marginalize import LatentModel
 from ..._marginalize.entries import Entries
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Bools, Floats
 from .folds import Folds
 
 #: Takes the predictors of all rows, and returns a number for each entry.
@@ -45,10 +45,10 @@ class LeftOut(NamedTuple):
 
 
 class _Quadratics(NamedTuple):
-    """For each entry, ``constant + pull @ eta - eta @ curvature @ eta / 2``."""
+    """For each entry, ``constant + linear @ eta - eta @ curvature @ eta / 2``."""
 
     constant: Floats
-    pull: Floats
+    linear: Floats
     curvature: Floats
 
 
@@ -63,7 +63,7 @@ class _Given(NamedTuple):
 def _without_own(mean: Floats, covariance: Floats, quadratics: _Quadratics) -> Marginals:
     """Return each entry's Gaussian, with its own quadratic divided out."""
     widening = np.linalg.inv(np.eye(mean.shape[1]) - covariance @ quadratics.curvature)
-    centre = times(widening, mean - times(covariance, quadratics.pull))
+    centre = times(widening, mean - times(covariance, quadratics.linear))
     return marginals_of(centre, widening @ covariance)
 
 
@@ -111,8 +111,8 @@ class Cavities:
         if self._latent.is_exact:
             # Quadratics are their own stand-ins, wherever those are taken.
             unit = np.broadcast_to(np.eye(offset.shape[1]), offset.shape + offset.shape[1:])
-            _, slope, curvature = density.derivatives(offset)
-            exact = PseudoObservations(slope + times(curvature, offset), np.array(curvature))
+            _, gradient, curvature = density.derivatives(offset)
+            exact = PseudoObservations(gradient + times(curvature, offset), np.array(curvature))
             return Marginals(offset, unit), exact
         start = self._start
         settled = start and fixed_point(conditional, *start)
@@ -129,19 +129,21 @@ class Cavities:
         """Expand each log density in Hermite polynomials, which needs its values alone."""
         (count, width), rows = (len(self._rows), self._shape[1]), self._rows
         nodes, weights = np.polynomial.hermite_e.hermegauss(3 if self._latent.is_exact else 6)
-        level, slope, bend = np.zeros(count), np.zeros((count, width)), np.zeros(())
+        level, gradient, white_curvature = np.zeros(count), np.zeros((count, width)), np.zeros(())
         for z, own in zip(_grid(nodes, width), _grid(weights / weights.sum(), width), strict=True):
             value = own.prod() * logp(marginals.mean + marginals.root @ z)
-            level, slope = level + value, slope + np.outer(value, z)
-            bend = bend + np.multiply.outer(value, np.eye(width) - np.outer(z, z))
-        spectrum, axes = _eigen(bend)
+            level, gradient = level + value, gradient + np.outer(value, z)
+            white_curvature = white_curvature + np.multiply.outer(
+                value, np.eye(width) - np.outer(z, z)
+            )
+        spectrum, axes = _eigen(white_curvature)
         spectrum, mean = np.maximum(spectrum, 0.0), marginals.mean[rows]
         to_white = _inverse(marginals.root)[rows]
         axes = to_white @ axes
         curvature = axes * spectrum[:, None] @ axes.swapaxes(1, 2)
-        pull = times(to_white, slope) + times(curvature, mean)
-        at_mean = ((pull - times(curvature, mean) / 2) * mean).sum(axis=1)
-        return _Quadratics(level - at_mean + spectrum.sum(axis=1) / 2, pull, curvature)
+        linear = times(to_white, gradient) + times(curvature, mean)
+        at_mean = ((linear - times(curvature, mean) / 2) * mean).sum(axis=1)
+        return _Quadratics(level - at_mean + spectrum.sum(axis=1) / 2, linear, curvature)
 
     def _given(
         self,
@@ -149,11 +151,11 @@ class Cavities:
         priors: Priors,
         kept: PseudoObservations,
         quadratics: _Quadratics,
-        used: Any,
+        used: Bools | slice,
     ) -> _Given:
         """Return the Gaussian given the entries that are `used`, and the other rows as `kept`."""
         pseudo = PseudoObservations(*(array.copy() for array in kept))
-        for total, own in zip(pseudo, (quadratics.pull, quadratics.curvature), strict=True):
+        for total, own in zip(pseudo, (quadratics.linear, quadratics.curvature), strict=True):
             total[self._rows] = 0.0
             np.add.at(total, self._rows[used], own[used])
         if not (gaussian := GaussianApproximation(conditional, pseudo, priors)).ok:
@@ -162,7 +164,7 @@ class Cavities:
         evidence = gaussian.log_normalizer + at_mean + quadratics.constant[used].sum()
         return _Given(evidence, gaussian.eta, gaussian.posterior.covariance.of_rows)
 
-    def at(self, values: Sequence[Any]) -> LeftOut | None:
+    def at(self, values: Sequence[Floats]) -> LeftOut | None:
         """Return the predictions at these values of the sampled variables, or None on failure."""
         names = [variable.name for variable in self._latent.sampled]
         conditional = self._latent.at(dict(zip(names, values, strict=True)))
@@ -225,7 +227,7 @@ class Cavities:
             total = np.logaddexp(total, np.where(np.isnan(value), -np.inf, value))
         return total + np.log(step * sd * end / np.sqrt(2 * np.pi)).sum(axis=1)
 
-    def draw(self, values: Sequence[Any], cavity: Marginals, rng: np.random.Generator) -> Floats:
+    def draw(self, values: Sequence[Floats], cavity: Marginals, rng: np.random.Generator) -> Floats:
         """Return a draw of each entry from its `cavity`, or NaN if it has no way to be drawn."""
         # Gaussian rows have no such centre, and need none.
         centre = np.zeros(self._shape) if self._start is None else self._start[0].mean
@@ -239,7 +241,7 @@ class Cavities:
 
 
 def _drawn(
-    one: Entries, values: Sequence[Any], eta: Floats, centre: Floats, rng: np.random.Generator
+    one: Entries, values: Sequence[Floats], eta: Floats, centre: Floats, rng: np.random.Generator
 ) -> Floats:
     """Return a draw of the entries, which only has to fall on the right side of each datum.
 

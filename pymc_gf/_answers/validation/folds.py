@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.traversal import ancestors, toposort
@@ -11,7 +12,7 @@ from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
 from ..._graph.tools.evaluate import present_value
 from ..._marginalize.entries import Entries
-from ..._numerics.jit import Ints
+from ..._numerics.jit import Bools, Ints
 from ..._processes.base.data import Observations
 from ..._processes.base.records import records_in
 
@@ -20,11 +21,11 @@ class Folds(NamedTuple):
     """The entries of all variables follow one another."""
 
     of_entry: Ints
-    labels: Any  #: Of each fold.
+    labels: np.ndarray  #: Of each fold.
     single: bool  #: Whether each entry is left out alone.
 
 
-def _present_rows(name: str, model: Any) -> Any:
+def _present_rows(name: str, model: pm.Model) -> Bools | None:
     """Return which of the rows that the user gave have data, if the variable lacks some."""
     variable, whole = model.named_vars[name], model.named_vars.get(name.removesuffix("_observed"))
     if isinstance(variable.owner.op, PartialObservedRV):
@@ -40,7 +41,7 @@ def _present_rows(name: str, model: Any) -> Any:
     return None
 
 
-def _label_of_each(given: Any, entries: Entries, model: Any) -> Any:
+def _label_of_each(given: Any, entries: Entries, model: pm.Model) -> np.ndarray:
     labels, present = np.asarray(given), _present_rows(entries.name, model)
     if present is not None and labels.shape == present.shape:
         labels = labels[present]
@@ -54,7 +55,7 @@ def _label_of_each(given: Any, entries: Entries, model: Any) -> Any:
     return np.broadcast_to(labels, entries.shape).ravel()
 
 
-def find_folds(given: Any, variables: Sequence[Entries], model: Any) -> Folds:
+def find_folds(given: Any, variables: Sequence[Entries], model: pm.Model) -> Folds:
     """Return the folds that are `given` for all `variables` or by name, or for None single ones."""
     if given is None:
         each = np.arange(sum(len(entries.rows) for entries in variables))

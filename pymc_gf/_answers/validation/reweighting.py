@@ -8,11 +8,10 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse, special
 
 from ..._engine.variational import Marginals
-from ..._numerics.jit import Floats, Ints
+from ..._numerics.jit import Bools, Floats, Ints
 from ..._numerics.statistics.importance import smoothed_weights
 from ..._numerics.statistics.interpolation import Combination, Interpolator
 from ..._processes.base.posterior import with_progress
@@ -41,7 +40,7 @@ class Scores(NamedTuple):
     mcse: Floats
     pareto_k: Floats
     effective_draws: Floats
-    safe: NDArray[np.bool_]
+    safe: Bools
 
 
 def _interpolant(draws: Sequence[Sequence[Floats]], interpolate: bool) -> tuple[Combination, Ints]:

@@ -10,14 +10,14 @@ from collections.abc import Collection
 import numpy as np
 
 from ..._numerics.jit import Floats
-from ..._numerics.statistics.interpolation import Combination, Rule, interpolate
+from ..._numerics.statistics.interpolation import Acceptance, Combination, interpolate
 from ..._processes.base.posterior import as_rows
 from ..target import Target
 
 # Smaller fields factorise too quickly to gain.
 _LEAST_SIZE = 2000
 # No entry of the noise may err by more at the tests.
-_RULE = Rule(least_degree=3, most_degree=4, tests=2, tolerance=1e-3)
+_RULE = Acceptance(least_degree=3, most_degree=4, tests=2, tolerance=1e-3)
 _DRAWS_A_NODE = 5
 
 

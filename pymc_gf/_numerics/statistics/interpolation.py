@@ -25,7 +25,7 @@ class Combination(NamedTuple):
         return Combination(tests, np.append(self.nodes, tests), weights)
 
 
-class Rule(NamedTuple):
+class Acceptance(NamedTuple):
     """Which polynomials `interpolate` tries, and when it accepts one."""
 
     least_degree: int
@@ -43,7 +43,7 @@ class Rule(NamedTuple):
 def interpolate(
     points: Floats,
     most_nodes: int,
-    rule: Rule,
+    rule: Acceptance,
     fit: Callable[[Combination], T],
     norm: Callable[[Combination, T], float],
 ) -> T | None:

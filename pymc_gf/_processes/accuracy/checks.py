@@ -21,7 +21,7 @@ from ..._numerics.statistics.importance import smoothed_weights
 from ..base.posterior import Evaluator, Point
 from ..base.records import Record, Scope
 from ..kriging.prediction import Predictor, predict_at
-from .log_weights import AtDraws, log_weights
+from .log_weights import ValuesAtDraws, log_weights
 from .report import Check, DenseComparison, Effect, MeshEffect, PredictionEffect, allowed_offset
 from .subset import graded_rows
 
@@ -99,7 +99,7 @@ class Measurement:
         )
         return self._with_meshes(report, logps[0]) if part_kernels(process.cov_func) else report
 
-    def _with_meshes(self, report: Check, logp: AtDraws) -> Check:
+    def _with_meshes(self, report: Check, logp: ValuesAtDraws) -> Check:
         """Add the findings on the process's mesh fields, which no method changes."""
         process, meshes = self.records[0].process, []
         fields = part_kernels(process.cov_func)
@@ -117,7 +117,9 @@ class Measurement:
             return replace(report, method=None, reference=None, recommended=None)
         return report
 
-    def _compare(self, method: Method, reference: Method, logp: AtDraws, finer: AtDraws) -> Check:
+    def _compare(
+        self, method: Method, reference: Method, logp: ValuesAtDraws, finer: ValuesAtDraws
+    ) -> Check:
         dense = () if isinstance(method, Dense) else (s.compare(method) for s in self._subsets)
         return Check(
             method,
@@ -137,23 +139,23 @@ class Measurement:
     def _subsets(self) -> list["_DenseReference"]:
         return [_DenseReference(r, self._few_points, self.effort.dense_rows) for r in self.records]
 
-    def _at_draws(self, terms: list[Tensor], label: str | Method) -> AtDraws:
+    def _at_draws(self, terms: list[Tensor], label: str | Method) -> ValuesAtDraws:
         total = sum(term.sum() for term in terms)
         evaluator = Evaluator([total], self.records[0].scope, list(self.points[0]))
-        return AtDraws(evaluator, self.points, f"Checking {label}", self.shown)
+        return ValuesAtDraws(evaluator, self.points, f"Checking {label}", self.shown)
 
-    def _log_density(self, method: Method) -> AtDraws:
+    def _log_density(self, method: Method) -> ValuesAtDraws:
         return self._at_draws([r.process._log_density(r, method) for r in self.records], method)
 
     @property
     def _count(self) -> int:
         return sum(subset.count for subset in self._subsets)
 
-    def _effect(self, better: AtDraws, worse: AtDraws | None = None) -> Effect:
+    def _effect(self, better: ValuesAtDraws, worse: ValuesAtDraws | None = None) -> Effect:
         logs = log_weights(better, worse, self._count >= _LEAST_TO_INTERPOLATE)
         return effect_of(logs, self.points)
 
-    def _difference(self, logp: AtDraws, finer: AtDraws) -> Effect:
+    def _difference(self, logp: ValuesAtDraws, finer: ValuesAtDraws) -> Effect:
         return replace(self._effect(finer, logp), allowed=allowed_offset(self._count))
 
     def _predictions(self, method: Method, reference: Method) -> PredictionEffect | None:

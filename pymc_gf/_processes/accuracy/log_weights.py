@@ -5,22 +5,22 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..._numerics.jit import Floats
-from ..._numerics.statistics.interpolation import Combination, Memo, Rule, interpolate
+from ..._numerics.statistics.interpolation import Acceptance, Combination, Memo, interpolate
 from ..base.posterior import Evaluator, Point, as_rows
 from .report import HARMLESS_SPREAD
 
 # Nodes at the edges of the posterior show a tail, and the second degree shows a bend. These two
 # rules are in nats, in root mean square over the draws.
-_CURVES = Rule(least_degree=2, most_degree=4, settled=0.02)
+_CURVES = Acceptance(least_degree=2, most_degree=4, settled=0.02)
 # A plane may miss its test by a sixth of the sd at which a check fails.
-_PLANE = Rule(least_degree=1, most_degree=1, tests=1, tolerance=HARMLESS_SPREAD / 6)
+_PLANE = Acceptance(least_degree=1, most_degree=1, tests=1, tolerance=HARMLESS_SPREAD / 6)
 # Either also passes an error or a change of this share of the log weights' sd.
 _SHARE = 0.25
 # More parameters need too many nodes, and the few draws of a quick check allow only a plane.
 _MOST_NUMBERS, _LEAST_FOR_CURVES = 10, 15
 
 
-class AtDraws:
+class ValuesAtDraws:
     """One number at each of the `points`, which the `evaluator` computes when it is asked for."""
 
     def __init__(self, evaluator: Evaluator, points: list[Point], label: str, shown: bool) -> None:
@@ -31,7 +31,9 @@ class AtDraws:
 
 
 @np.errstate(invalid="ignore")
-def log_weights(better: AtDraws, worse: AtDraws | None, may_interpolate: bool) -> Floats:
+def log_weights(
+    better: ValuesAtDraws, worse: ValuesAtDraws | None, may_interpolate: bool
+) -> Floats:
     """Return `better` less `worse` at every point, by a polynomial if one is accurate."""
     points, names = better.points, sorted({*better.names, *(worse.names if worse else ())})
     count, is_plane = len(points), len(points) < _LEAST_FOR_CURVES

@@ -2,7 +2,6 @@
 
 import textwrap
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -242,8 +241,7 @@ class Check:
     @property
     def ok(self) -> bool:
         """Whether every approximation that was measured is harmless."""
-        parts: list[Any] = [self.effect, self.laplace, self.predictions, self.order]
-        parts += [*self.dense, *self.meshes]
+        parts = self.effect, self.laplace, self.predictions, self.order, *self.dense, *self.meshes
         return all(part.ok for part in parts if part is not None)
 
     def _advice(self) -> str:

@@ -7,7 +7,6 @@ miss faults at the data's own spacing, and a patch alone those between distant p
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,6 +21,7 @@ from ..._graph.ops.pairs import PairSet, PlannedPairs, Profile
 from ..._graph.ops.planner import planner_for
 from ..._graph.tools.reference import NoReferenceValue, Reference
 from ..._graph.tools.tensors import Tensor
+from ..._graph.types import Kernel
 from ..._methods.dense import Dense
 from ..._methods.method import Method
 from ..._methods.plan import Problem, Role
@@ -128,7 +128,7 @@ class _AmongRows:
 
 
 def _exact_matrix(
-    cov_funcs: Sequence[Any], X_now: Floats, rows: Ints, reference: Reference
+    cov_funcs: Sequence[Kernel], X_now: Floats, rows: Ints, reference: Reference
 ) -> Floats:
     """Return the sum of the kernels among these `rows`, without their white parts."""
     smooth = [kernel for kernel in cov_funcs if not adapter.is_white(kernel)]

@@ -1,7 +1,6 @@
 """Predictive moments over a posterior."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import xarray as xr
 
@@ -9,7 +8,7 @@ from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import check_number
 from ..._numerics.statistics.mixture import Mixture
 from ..base import workers
-from ..base.posterior import points_of, with_progress
+from ..base.posterior import Point, points_of, with_progress
 from .interpolated import interpolated_average
 from .prediction import Predictor, join
 
@@ -17,7 +16,18 @@ Draws = int | Literal["auto"] | None
 _USUAL_DRAWS = 100
 
 
-def _moments(predictor: Any, point: Mapping[str, Any], rows: Any) -> tuple[Floats, Floats]:
+class HasMoments(Protocol):
+    """Predicts from the variables with these `names`, as a `Predictor` does."""
+
+    names: list[str]
+
+    def tiles(self) -> list[Any]:
+        """Split the new points into groups, each an index that `moments` takes."""
+
+    def moments(self, point: Point, rows: Any, /) -> tuple[Floats, Floats]: ...
+
+
+def _moments(predictor: HasMoments, point: Point, rows: Ints) -> tuple[Floats, Floats]:
     return predictor.moments(point, rows)
 
 
@@ -31,14 +41,21 @@ def count_of(draws: Any) -> int | None:
 
 
 def predict_over(
-    predictor: Any, posterior: Any, draws: Draws, random_seed: Any, progressbar: bool, client: Any
+    predictor: HasMoments,
+    posterior: xr.Dataset,
+    draws: Draws,
+    random_seed: Any,
+    progressbar: bool,
+    client: Any,
 ) -> xr.Dataset:
     """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
     automatic = isinstance(draws, str) and draws == "auto"
     count = count_of(draws)
     points, tiles = points_of(posterior, predictor.names, count, random_seed), predictor.tiles()
-    can_interpolate = automatic and isinstance(predictor, Predictor)
-    if average := can_interpolate and interpolated_average(predictor, points, client, progressbar):
+    average = None
+    if automatic and isinstance(predictor, Predictor):
+        average = interpolated_average(predictor, points, client, progressbar)
+    if average:
         mixtures = [average.mixture(tile) for tile in tiles]
     else:
         mixtures = _draw_by_draw(predictor, points, tiles, progressbar, client)
@@ -52,7 +69,7 @@ def predict_over(
 
 
 def _draw_by_draw(
-    predictor: Any, points: list[dict[str, Any]], tiles: list[Ints], shown: bool, client: Any
+    predictor: HasMoments, points: list[Point], tiles: list[Ints], shown: bool, client: Any
 ) -> list[Mixture]:
     mixtures, steps = [Mixture() for _ in tiles], len(tiles) * len(points)
     # Tile by tile, so that a plan serves many draws.

@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics.jit import Floats, Ints
-from ..._numerics.statistics.interpolation import Combination, Memo, Rule, interpolate
+from ..._numerics.statistics.interpolation import Acceptance, Combination, Memo, interpolate
 from ..._numerics.statistics.mixture import Mixture
 from ..base import workers
-from ..base.posterior import as_rows, with_progress
+from ..base.posterior import Point, as_rows, with_progress
 from .prediction import Predictor
 
-Point = Mapping[str, Any]
 #: What the data add to the mean, and the variance.
 _Moments = tuple[Floats, Floats]
 
@@ -27,7 +26,7 @@ _LEAST_ROWS, _LEAST_DRAWS = 1000, 25
 _MOST_NUMBERS = 2e8
 # These sizes are those of any point's mean or sd, in sds and in root mean square over the draws.
 # The error that is left in their average is far smaller.
-_RULE = Rule(1, 4, central=True, tests=1, tolerance=0.05, settled=0.06, most_change=0.3)
+_RULE = Acceptance(1, 4, central=True, tests=1, tolerance=0.05, settled=0.06, most_change=0.3)
 # The draws whose means are computed together.
 _BATCH = 16
 

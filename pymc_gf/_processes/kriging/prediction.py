@@ -19,6 +19,7 @@ from ..._numerics import memory
 from ..._numerics.jit import Floats, Ints
 from ..base.means import mean_at
 from ..base.posterior import Evaluator
+from ..base.records import Scope
 from .conditioning import Evidence, Target, joint_gaussian, white_at_new
 
 # New points are planned with the data in tiles as large as the data, but within these bounds.
@@ -39,7 +40,7 @@ class Predictor:
         target: Target,
         Xnew: Any,
         jitter: Tensor,
-        model: Any,
+        model: Scope,
         names: Sequence[str],
         reference: Reference | None = None,
     ) -> None:
@@ -52,14 +53,13 @@ class Predictor:
         self._by_tile = Evaluator([*gaussian.tensors, evidence.residual], model, names, tile)
         self._by_point = Evaluator(by_point, model, names)
         self.names = list(dict.fromkeys(self._by_tile.names + self._by_point.names))
-        self._planner, self._kept_plans = gaussian.planner, gaussian.places.tag.plan
         self._model, self._known = model, names
         self._gaussian, self._tile, self._residual = gaussian, tile, evidence.residual
         self._jitter, self.data_count = jitter, len(inputs.coordinates(evidence.X)[1])
         self.has_replicates = evidence.residual.ndim > 1
         self.tile_size = min(max(_LEAST_TILE, self.data_count), _MOST_TILE, len(self.points))
         if gaussian.approximation is not None and not gaussian.approximation.fields:
-            # New points add no unknowns, so each tile would repeat all the work.
+            # New points add no latent variables, so each tile would repeat all the work.
             self.tile_size = len(self.points)
 
     def _evaluator(self, outputs: list[Tensor], *symbols: Tensor) -> Evaluator:
@@ -94,8 +94,8 @@ class Predictor:
     ) -> tuple[Floats, Floats]:
         """As `moments`, less the prior mean and white noise, perhaps for another `residual`."""
         places, values, noise, own = self._by_tile(point, self.points[rows])
-        residual = own if residual is None else residual
-        factor = self._planner.factor(self._planner.layout(places), Problem(values, noise))
+        planner, residual = self._gaussian.planner, own if residual is None else residual
+        factor = planner.factor(planner.layout(places), Problem(values, noise))
         if not factor.ok or factor.singular:
             raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
         known = np.zeros((residual[..., 0].size, len(noise)))
