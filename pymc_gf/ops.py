@@ -13,7 +13,7 @@ from pytensor.tensor import TensorLike
 from ._graph import inputs
 from ._graph.gaussian.assembly import assemble
 from ._graph.gaussian.base import Gaussian
-from ._graph.gaussian.one_field import Block, one_field
+from ._graph.gaussian.one_field import RoleBlock, one_field
 from ._graph.kernels.degrees import for_kernel
 from ._graph.tools.tensors import Tensor
 from ._graph.types import Kernel, Operand
@@ -37,7 +37,7 @@ def _gaussian(
         owner = SimpleNamespace(method=method, _method_given=given)
 
         def build() -> Gaussian:
-            return one_field(owner.method, summands, Block(X, X_now), noise_in_kernel=True)
+            return one_field(owner.method, summands, RoleBlock(X, X_now), noise_in_kernel=True)
 
         gaussian = probed(owner, build, X_now, latent=True, remedy=_COLOR_APART)
     return gaussian, len(X_now)

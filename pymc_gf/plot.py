@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from ._graph import inputs
-from ._graph.gaussian.one_field import Block, find_planner, places_of
+from ._graph.gaussian.one_field import RoleBlock, find_planner, places_of
 from ._plots import pyplot as _pyplot
 from ._plots.maps import field
 from ._plots.variogram import covariance
@@ -37,7 +37,7 @@ def blocks(method: Any, X: Any, *, ax: Any = None) -> Any:
     """
     method, X = inputs.check_method(method), inputs.coordinates(X)[1]
     everything = pm.gp.cov.ExpQuad(X.shape[1], 1.0)
-    rows = [Block(None, X)]
+    rows = [RoleBlock(None, X)]
     plan = find_planner(method, [everything], rows).layout(places_of(rows)).plan
     (stored, low_rank), n = plan.blocks(), len(plan.order)
     size = min(n, 500)

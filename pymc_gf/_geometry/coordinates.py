@@ -22,7 +22,7 @@ _TURN, _UNEVEN = 0.26, (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
-class Axis:
+class MetricAxis:
     """One column as a line; or as a unit circle if it has a `period`; or as labels."""
 
     column: int
@@ -53,11 +53,11 @@ class Geometry:
     fall with distance, such as a constant or a linear one, has no axes.
     """
 
-    axes: tuple[Axis, ...] = ()
+    axes: tuple[MetricAxis, ...] = ()
     weights: tuple[float, ...] = ()
 
     @classmethod
-    def from_weights(cls, weights: dict[Axis, float]) -> "Geometry":
+    def from_weights(cls, weights: dict[MetricAxis, float]) -> "Geometry":
         """Return the geometry of the axes with a positive weight. Lines come last, by column."""
         axes = sorted(
             (axis for axis in weights if weights[axis] > 0),
@@ -69,7 +69,7 @@ class Geometry:
     @classmethod
     def plain(cls, columns: Iterable[int]) -> "Geometry":
         """Return Euclidean distance over these `columns`."""
-        return cls.from_weights({Axis(int(column)): 1.0 for column in columns})
+        return cls.from_weights({MetricAxis(int(column)): 1.0 for column in columns})
 
     def shares_coordinates(self, other: "Geometry") -> bool:
         """Say whether the two measure the same distances, up to a common factor."""
@@ -129,10 +129,10 @@ def label_positions(distances: Floats) -> tuple[tuple[float, ...], ...]:
 
 
 def join(
-    parts: Sequence[dict[Axis, float]], combine: Callable[[float, float], float]
-) -> dict[Axis, float]:
+    parts: Sequence[dict[MetricAxis, float]], combine: Callable[[float, float], float]
+) -> dict[MetricAxis, float]:
     """Return the axes of all `parts`, and `combine` the weights of those that are in several."""
-    joined: dict[Axis, float] = {}
+    joined: dict[MetricAxis, float] = {}
     for part in parts:
         for axis, weight in part.items():
             joined[axis] = combine(joined.get(axis, 0.0), weight)

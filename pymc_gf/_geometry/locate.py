@@ -14,7 +14,7 @@ _FLAT, _CURVED = 1e-6, 0.25
 
 
 class Shore(NamedTuple):
-    """The outline that a mesh was made for, which its own edge may have left in mending.
+    """The outline that a mesh was made for, which its own edge may have left in repair.
 
     A point within `reach` of the outline counts as on the mesh, at the nearest place.
     """

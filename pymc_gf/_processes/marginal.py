@@ -1,12 +1,8 @@
 """A Gaussian process observed with Gaussian noise, with the field integrated out."""
 
 import functools
-import warnings
 from typing import Any
 
-import numpy as np
-
-from .._graph import inputs
 from .._graph.gaussian.assembly import assemble
 from .._graph.gaussian.jitter import jitter_for, warn_if_large
 from .._graph.inputs.observed import Observed
@@ -92,7 +88,6 @@ class Marginal(Integrated):
         y: Any,
         sigma: Any,
         jitter: float | None = None,
-        is_observed: bool = True,
         **kwargs: Any,
     ) -> Tensor:
         r"""Add the observed variable :math:`y \sim N(m(X), K + \mathrm{diag}(\sigma^2))`.
@@ -109,8 +104,6 @@ class Marginal(Integrated):
         jitter : float, optional
             A variance added to the diagonal. By default 1e-8 of the kernel's variance, or 1e-6 of
             it if a row has no noise.
-        is_observed : bool, default True
-            Deprecated, as in `pm.gp`. For an unobserved field use `Latent`.
         **kwargs
             Passed to the variable: ``dims``, for one.
 
@@ -127,12 +120,8 @@ class Marginal(Integrated):
         ...     _ = other.marginal_likelihood("y", X, y, sigma=0.1 + X[:, 1], dims="site")
         """
         X = for_kernel(X, self.cov_func)
-        data = Observed(X, y if is_observed else np.zeros(len(inputs.coordinates(X)[1])))
+        data = Observed(X, y)
         summands, keywords = [self.cov_func, data.noise_kernel(sigma)], data.keywords(name, kwargs)
-        if not is_observed:
-            message = "`is_observed` is deprecated. For an unobserved field use `gf.Latent`."
-            warnings.warn(message, FutureWarning, stacklevel=2)
-            keywords = inputs.variable_keywords(kwargs)
         variance = jitter_for(jitter, self.cov_func, data.X, summands[1])
         gaussian = probed(
             self,
@@ -143,7 +132,7 @@ class Marginal(Integrated):
         variable = Field(name, gaussian, mean, **keywords)
         if (known := present_value(data.y)) is not None:
             warn_if_large(jitter, known.var(), "`y`")
-        points, y = data.given if is_observed else (data.given[0], y)
+        points, y = data.given
         # As in `pm.gp`, the attribute `sigma` is a kernel, unless rows are taken from it.
         if len(data.rows) == data.count and all_rows(sigma) is sigma:
             sigma = summands[1]

@@ -16,7 +16,7 @@ from .._cluster.spread import Distance, Spread, find
 from .._graph import inputs
 from .._graph.gaussian.assembly import assemble, sum_components
 from .._graph.gaussian.jitter import jitter_for, warn_if_large
-from .._graph.gaussian.one_field import Block, find_planner
+from .._graph.gaussian.one_field import RoleBlock, find_planner
 from .._graph.inputs.labelled import labelled, require_system, system_of
 from .._graph.kernels.degrees import for_kernel
 from .._graph.tools.reference import Reference
@@ -112,13 +112,12 @@ class OnCluster(Integrated):
         y: Any,
         sigma: Any,
         jitter: float | None = None,
-        is_observed: bool = True,
         **kwargs: Any,
     ) -> Tensor:
-        if kwargs or not is_observed or inputs.is_symbolic(X):
+        if kwargs or inputs.is_symbolic(X):
             raise TypeError(
                 "On a cluster the variable is a potential of fixed data. Give `X` as an array, and "
-                "leave out `is_observed`, `dims` and the like."
+                "leave out `dims` and the like."
             )
         with self.client.as_current():
             X = for_kernel(X, self.cov_func)
@@ -133,7 +132,7 @@ class OnCluster(Integrated):
                 "On a cluster the kernel must be one field, and this one has parts with unlike "
                 "coordinates. Put slopes and effects in `mean_func`, where they are integrated out."
             )
-        planner = find_planner(self.method, summands, [Block(None, X_now)])
+        planner = find_planner(self.method, summands, [RoleBlock(None, X_now)])
         lazy = None if places else _lazy(X)
         sds = _by_row(sigma, "sigma", len(X_now)) if is_by_row else np.zeros(1)
         distance = Distance(planner.method.metric, planner.columns)

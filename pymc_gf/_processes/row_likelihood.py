@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .. import likelihoods
-from .._graph.inputs.observed import Rows
+from .._graph.inputs.observed import ObservedRows
 from .._graph.tools.evaluate import present_value
 from .._graph.tools.reference import NoReferenceValue, Reference
 from .._graph.tools.row_function import BoundRows, RowFunction, cut_row_function
@@ -17,7 +17,7 @@ from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
 
 
-def row_function(likelihood: Any, data: Rows) -> tuple[RowFunction, Tensor]:
+def row_function(likelihood: Any, data: ObservedRows) -> tuple[RowFunction, Tensor]:
     """Return the log density of the observed rows, and its packed parameters."""
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
@@ -45,7 +45,11 @@ def row_function(likelihood: Any, data: Rows) -> tuple[RowFunction, Tensor]:
 
 
 def check_rows(
-    likelihood: Likelihood, function: RowFunction, parameters: Tensor, data: Rows, mean: Tensor
+    likelihood: Likelihood,
+    function: RowFunction,
+    parameters: Tensor,
+    data: ObservedRows,
+    mean: Tensor,
 ) -> None:
     """Try a user's own log density at the prior mean, where the search for the mode starts."""
     if type(likelihood).__module__ == likelihoods.__name__ and not isinstance(

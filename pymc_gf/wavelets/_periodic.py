@@ -11,7 +11,7 @@ from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs
 from .._graph.kernels import adapter
 from .._graph.ops.pairs import AllPairs, ListedPairs
-from .._graph.ops.splines import Factor, Taper, compress, tapered
+from .._graph.ops.splines import Taper, TaperedFactor, compress, tapered
 from .._graph.tools.evaluate import free_inputs, interpret, present_value
 from .._graph.tools.tensors import Tensor, as_float64
 from .._numerics import memory
@@ -272,7 +272,7 @@ class PeriodicSplines:
     def _prior(self, name: str, t: Any, taper: Taper, given: Tensor, kwargs: Any) -> Tensor:
         splines = self._splines(t)
         inputs.check_dims(kwargs, splines.shape[0], "t")
-        factor = Factor(taper, compress(taper, given))
+        factor = TaperedFactor(taper, compress(taper, given))
         coefficients = factor.simulate(White(f"{name}_rotated_", factor.ok, shape=len(self.levels)))
         values, columns = (a.reshape(-1, taper.order) for a in (splines.data, splines.indices))
         return pm.Deterministic(name, (coefficients[columns] * values).sum(axis=1), **kwargs)

@@ -16,7 +16,7 @@ from scipy.spatial.distance import pdist
 from support import posterior, public_data, value_of
 
 import pymc_gf as gf
-from pymc_gf._graph.gaussian.one_field import Block, find_planner
+from pymc_gf._graph.gaussian.one_field import RoleBlock, find_planner
 from pymc_gf._graph.kernels.geometry import geometry_of
 from pymc_gf._graph.tools.reference import NoReferenceValue, Reference
 
@@ -35,7 +35,7 @@ class OwnKernel(cov.Covariance):
 
 
 def planned_method(kernel, X):
-    return find_planner(gf.HMatrix(), [kernel], [Block(None, X)]).method
+    return find_planner(gf.HMatrix(), [kernel], [RoleBlock(None, X)]).method
 
 
 @pytest.mark.parametrize(("kernel", "X"), ONE_GEOMETRY.values(), ids=ONE_GEOMETRY)

@@ -22,7 +22,7 @@ from ..types import Kernel
 from .base import Gaussian
 from .components import Component, Product, is_one_field, products_of, split, unsplit
 from .jitter import SHARE, fixed_jitter, is_default
-from .one_field import Block, check_inputs, one_field, places_of
+from .one_field import RoleBlock, check_inputs, one_field, places_of
 from .terms import SumBuilder, Summand
 
 
@@ -52,7 +52,7 @@ def sum_components(
     return None if is_one_field(components, X_now) else components
 
 
-def _is_one_leaf(method: Method, cov_funcs: Sequence[Kernel], data: Block) -> bool:
+def _is_one_leaf(method: Method, cov_funcs: Sequence[Kernel], data: RoleBlock) -> bool:
     """Say whether one plan is exact, whatever the kernels are and whatever data are set later."""
     return (
         isinstance(method, HMatrix)
@@ -67,7 +67,7 @@ def _is_one_leaf(method: Method, cov_funcs: Sequence[Kernel], data: Block) -> bo
 def _builder(
     method: Method,
     components: Sequence[Component],
-    data: Block,
+    data: RoleBlock,
     reference: Reference,
     planned_at: Tensor | None,
 ) -> SumBuilder:
@@ -78,7 +78,7 @@ def _builder(
 
 
 def _planned(
-    gaussian: Gaussian, data: Block, planned_apart: bool, noise_in_kernel: bool = False
+    gaussian: Gaussian, data: RoleBlock, planned_apart: bool, noise_in_kernel: bool = False
 ) -> Gaussian:
     """Plan now, so that errors come while the model is built, and forked chains share the plan."""
     places = places_of([data])
@@ -108,7 +108,7 @@ def assemble(
     have `noise_in_kernel`. `white` replaces the kernels' own white variance. One that is
     `for_data` never becomes a part, and so need not hold the kernel at all its pairs.
     """
-    data, reference = Block(X, X_now), reference or Reference()
+    data, reference = RoleBlock(X, X_now), reference or Reference()
     check_inputs(cov_funcs, [data])
     one_leaf = _is_one_leaf(method, cov_funcs, data)
     components = None if one_leaf else sum_components(method, cov_funcs, X_now, reference)
@@ -148,7 +148,7 @@ def latent_gaussian(
     in `System`, if the white noise of its posterior is stored.
     """
     inputs.require_part(method, "This")
-    data, reference = Block(X, X_now), Reference()
+    data, reference = RoleBlock(X, X_now), Reference()
     check_inputs(cov_funcs, [data])
     components = sum_components(method, cov_funcs, X_now, reference)
     components = components or [Component(tuple(products_of(cov_funcs)) or (Product((0.0,)),))]
@@ -174,7 +174,7 @@ def prior_gaussian(
 
     `data_variance` is their variance. The fields are planned on `planned_at`, by default `X`.
     """
-    data, reference, whitened = Block(X, X_now), Reference(), data_variance is not None
+    data, reference, whitened = RoleBlock(X, X_now), Reference(), data_variance is not None
     check_inputs([cov_func], [data])
     one_leaf = _is_one_leaf(method, [cov_func], data)
     is_sum = not one_leaf and sum_components(method, [cov_func], X_now, reference) is not None

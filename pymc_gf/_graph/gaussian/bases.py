@@ -21,7 +21,7 @@ from ..tools.evaluate import present_value
 from ..tools.tensors import Tensor
 
 
-class Basis(ABC):
+class TermBasis(ABC):
     """It must be hashable and picklable, as a frozen dataclass is."""
 
     @abstractmethod
@@ -30,7 +30,7 @@ class Basis(ABC):
 
 
 @dataclass(frozen=True)
-class AtSites(Basis):
+class AtSites(TermBasis):
     """A field at the distinct places, by a method. At least `nugget` joins its variance."""
 
     planner: Planner
@@ -43,7 +43,7 @@ class AtSites(Basis):
 
 
 @dataclass(frozen=True)
-class Labels(Basis):
+class Labels(TermBasis):
     """An effect for each of the `count` labels in a `column`, or without one a single effect.
 
     The values are their variances if they are `independent`, and else their lower triangle.
@@ -64,7 +64,7 @@ class Labels(Basis):
 
 
 @dataclass(frozen=True)
-class EachRow(Basis):
+class EachRow(TermBasis):
     """White noise: an independent effect for each row."""
 
     def read(self, places: Floats) -> Projector:
@@ -72,7 +72,7 @@ class EachRow(Basis):
 
 
 class TermName(NamedTuple):
-    basis: Basis
+    basis: TermBasis
     roles: tuple[Role, ...]  #: Of the rows that read it.
     copies: int  #: As in `Term`.
 

@@ -24,7 +24,7 @@ from ..tools.evaluate import free_inputs
 from ..tools.reference import Reference
 from ..tools.tensors import Tensor, as_float64
 from ..types import Kernel
-from .bases import Basis
+from .bases import TermBasis
 from .components import Loading
 
 #: A plan must hold while the parameters move, so it is made for this many times the detail.
@@ -56,7 +56,7 @@ class _Knots(NamedTuple):
 
 
 @dataclass(frozen=True)
-class KnotGrid(Basis, BasePlanner):
+class KnotGrid(TermBasis, BasePlanner):
     """Those knots ``origin + k * spacing`` in a `column` that some row reads."""
 
     column: int

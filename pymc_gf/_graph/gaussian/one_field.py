@@ -26,7 +26,7 @@ from .jitter import is_default
 from .part_kernel import part_kernels
 
 
-class Block(NamedTuple):
+class RoleBlock(NamedTuple):
     """Rows that have one role."""
 
     X: Tensor
@@ -34,7 +34,7 @@ class Block(NamedTuple):
     role: Role = Role.DATA
 
 
-def stack_places(blocks: Sequence[Block]) -> Tensor:
+def stack_places(blocks: Sequence[RoleBlock]) -> Tensor:
     """Stack blocks of coordinates, and append the role of each row."""
     rows = [
         pt.concatenate([X, pt.full((X.shape[0], 1), float(role), "float64")], 1)
@@ -44,12 +44,12 @@ def stack_places(blocks: Sequence[Block]) -> Tensor:
     return pt.specify_shape(places, (None, blocks[0].now.shape[1] + 1))
 
 
-def places_of(blocks: Sequence[Block]) -> Floats:
+def places_of(blocks: Sequence[RoleBlock]) -> Floats:
     """Return the present value of `stack_places`."""
     return np.vstack([np.column_stack([X, np.full(len(X), float(role))]) for _, X, role in blocks])
 
 
-def check_inputs(cov_funcs: Sequence[Kernel], blocks: Sequence[Block]) -> None:
+def check_inputs(cov_funcs: Sequence[Kernel], blocks: Sequence[RoleBlock]) -> None:
     """Refuse kernels that do not fit these coordinates."""
     count, width = blocks[0].now.shape
     inputs_wanted = max(getattr(kernel, "input_dim", 0) or 0 for kernel in cov_funcs)
@@ -71,7 +71,7 @@ def columns_of(cov_funcs: Sequence[Kernel], width: int) -> set[int]:
 def find_planner(
     method: Method,
     cov_funcs: Sequence[Kernel],
-    blocks: Sequence[Block],
+    blocks: Sequence[RoleBlock],
     reference: Reference | None = None,
     columns: set[int] | None = None,
 ) -> Planner:
@@ -118,7 +118,7 @@ def amplitude_for(method: Method, cov_funcs: list[Kernel]) -> tuple[Tensor, list
 def one_field(
     method: Method,
     cov_funcs: list[Kernel],
-    data: Block,
+    data: RoleBlock,
     jitter: Tensor | float = 0.0,
     *,
     noise_in_kernel: bool = False,

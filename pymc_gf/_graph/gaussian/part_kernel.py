@@ -13,7 +13,7 @@ from ..ops.pairs import SamePoint
 from ..pymc_internals import factors_of, set_factors
 from ..tools.tensors import Tensor
 from ..types import Operand
-from .bases import Basis
+from .bases import TermBasis
 
 #: Returns the values of a tensor at several draws of the model's variables, along a first axis.
 AtDraws = Callable[[Tensor], Floats]
@@ -35,7 +35,7 @@ class PartKernel(cov.Covariance, ABC):
     crs: str | None = None  #: The reference system of its mesh, if that has one.
 
     @abstractmethod
-    def basis(self) -> Basis:
+    def basis(self) -> TermBasis:
         """Return the basis of the field."""
 
     @abstractmethod

@@ -20,10 +20,10 @@ from ..tools.evaluate import present_shape
 from ..tools.reference import NoReferenceValue, Reference, is_diagonal
 from ..tools.tensors import Tensor, as_float64, pack
 from .base import Approximation, Gaussian, PlannedField
-from .bases import AtSites, Basis, EachRow, Labels, SumPlanner, TermName
+from .bases import AtSites, EachRow, Labels, SumPlanner, TermBasis, TermName
 from .components import Component, Product
 from .one_column import MARGIN, KnotGrid, Season, interpolation_error
-from .one_field import Block, find_planner, places_of, stack_places
+from .one_field import RoleBlock, find_planner, places_of, stack_places
 from .part_kernel import PartKernel
 
 # The share of a smooth's variance that a knot grid or a Fourier series may miss by default.
@@ -57,7 +57,7 @@ class SumBuilder:
     """Collects the terms of a sum on some `blocks` of rows."""
 
     method: Method
-    blocks: Sequence[Block]
+    blocks: Sequence[RoleBlock]
     reference: Reference
     planned_at: Tensor | None = None
     #: The columns of every field's plan, where a given `metric` is written for them.
@@ -128,7 +128,7 @@ class SumBuilder:
         values = pack([*self._values, *self._loadings])
         return Gaussian(planner, places, values, noise, approximation=approximation)
 
-    def _basis(self, component: Component, knots: int | None) -> tuple[Basis, Tensor]:
+    def _basis(self, component: Component, knots: int | None) -> tuple[TermBasis, Tensor]:
         if component.is_constant:
             return Labels(), sum(product.amplitude for product in component.products)
         amplitude = component.products[0].amplitude

@@ -17,7 +17,7 @@ from ..types import Kernel, Operand
 from .labelled import labelled
 
 
-class Rows:
+class ObservedRows:
     """Observations `y` at `count` points. Missing rows are left out of all that follows."""
 
     def __init__(self, y: Any, count: int) -> None:
@@ -80,8 +80,8 @@ class Rows:
         return kwargs
 
 
-class Observed(Rows):
-    """`Rows` at the coordinates `X`."""
+class Observed(ObservedRows):
+    """`ObservedRows` at the coordinates `X`."""
 
     def __init__(self, X: Any, y: Any) -> None:
         self.everywhere, now = inputs.coordinates(X)

@@ -16,7 +16,7 @@ from pymc.gp import cov
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from ..._geometry.coordinates import ArcLength, Axis, Geometry, Warp, join, label_positions
+from ..._geometry.coordinates import ArcLength, Geometry, MetricAxis, Warp, join, label_positions
 from ..._numerics.jit import Floats
 from ..pymc_internals import factors_of
 from ..tools.evaluate import interpret
@@ -34,7 +34,7 @@ _DISTANCES = np.geomspace(1e-6, 1e3, 181)
 # The farthest that correlated labels lie apart, and where independent ones lie, in those units.
 _LABELS_APART, _LABELS_INDEPENDENT = 1.0, 1e3
 
-Weights = dict[Axis, float]
+Weights = dict[MetricAxis, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class KernelScope:
 
     def lines(self, lengths: Any) -> Weights:
         """Return the columns as lines, with these `lengths` for their units."""
-        return self._weighted([Axis(column, self.warp) for column in self.columns], lengths)
+        return self._weighted([MetricAxis(column, self.warp) for column in self.columns], lengths)
 
     def circles(self, periods: Any, lengths: Any) -> Weights:
         """Return the columns as unit circles, with these `lengths` for their units."""
@@ -91,19 +91,19 @@ class KernelScope:
         if not np.all((periods > 0) & (periods < np.inf)):
             raise NoReferenceValue("a period")
         pairs = zip(self.columns, periods.tolist(), strict=True)
-        return self._weighted([Axis(c, self.warp, period) for c, period in pairs], lengths)
+        return self._weighted([MetricAxis(c, self.warp, period) for c, period in pairs], lengths)
 
     def varying_line(self, lengthscales: Tensor, unit: float) -> Weights:
         """Return the one column as a line, with `lengthscales` that vary along it."""
         both = pt.stack(pt.broadcast_arrays(self.points[:, 0], lengthscales.flatten()), axis=1)
-        return {Axis(0, ArcLength(self.function(both))): 1 / unit}
+        return {MetricAxis(0, ArcLength(self.function(both))): 1 / unit}
 
     def _for_each(self, values: Any) -> Floats:
         if np.size(values) not in (1, len(self.columns)):
             raise NoReferenceValue("a parameter with one entry a column")
         return np.broadcast_to(np.ravel(values), len(self.columns))
 
-    def _weighted(self, axes: list[Axis], lengths: Any) -> Weights:
+    def _weighted(self, axes: list[MetricAxis], lengths: Any) -> Weights:
         lengths = self._for_each(lengths)
         if not np.all(lengths > 0):
             raise NoReferenceValue("a lengthscale")
@@ -305,7 +305,7 @@ def _coregion(kernel: Kernel, scope: KernelScope) -> Weights:
     independent = not scope.in_sum and is_diagonal(kernel.B)
     distances = np.minimum(distances, _LABELS_INDEPENDENT if independent else _LABELS_APART)
     [column] = scope.select(kernel.active_dims).columns
-    return {Axis(column, scope.warp, positions=label_positions(distances)): 1.0}
+    return {MetricAxis(column, scope.warp, positions=label_positions(distances)): 1.0}
 
 
 def _measured(kernel: Kernel, scope: KernelScope) -> Weights:

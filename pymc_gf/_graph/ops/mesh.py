@@ -190,7 +190,7 @@ class Traces:
 
 
 @dataclass(frozen=True)
-class Trace(HostOp):
+class SeriesTrace(HostOp):
     """Return the trace of a series, its standard error, and its gradient in the `packed` vector."""
 
     traces: Traces

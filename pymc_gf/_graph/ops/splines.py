@@ -107,7 +107,7 @@ def compress(taper: Taper, values: Tensor) -> Tensor:
     return _Compress(taper).apply(source=taper.source(), values=values).entries
 
 
-class Factor:
+class TaperedFactor:
     """The Cholesky factor of the matrix with these `entries`, which all its uses share."""
 
     def __init__(self, taper: Taper, entries: Tensor) -> None:

@@ -12,7 +12,7 @@ from ..._graph.gaussian.base import Gaussian
 from ..._graph.gaussian.components import Component, Product, is_one_field, products_of, without
 from ..._graph.gaussian.extended import ExtendedBuilder
 from ..._graph.gaussian.one_field import (
-    Block,
+    RoleBlock,
     amplitude_for,
     check_inputs,
     columns_of,
@@ -86,7 +86,7 @@ def joint_gaussian(
     The geometry is planned at the `reference` values, by default the prior medians. One that is
     `extended` gives only draws, in a time that is linear in the new rows.
     """
-    blocks = [Block(evidence.X, present_value(evidence.X)), Block(Xnew, Xnew_now, Role.NEW)]
+    blocks = [RoleBlock(evidence.X, present_value(evidence.X)), RoleBlock(Xnew, Xnew_now, Role.NEW)]
     # A mesh refuses points that are not on it.
     if not (extended or part_kernels(evidence.cov_func)):
         inputs.warn_if_unlike(blocks[0].now, Xnew_now)
@@ -153,7 +153,7 @@ def _one_joint_field(
     method: Method,
     evidence: Evidence,
     target: Target,
-    blocks: list[Block],
+    blocks: list[RoleBlock],
     noise: Tensor,
     new_noise: Tensor | None,
     reference: Reference,

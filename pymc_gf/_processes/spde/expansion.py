@@ -22,7 +22,7 @@ from ..._algebra.chebyshev.extension import (
     tails,
 )
 from ..._graph.ops.factor import as_batch, from_batch
-from ..._graph.ops.mesh import Cosine, Reaches, Trace, Traces
+from ..._graph.ops.mesh import Cosine, Reaches, SeriesTrace, Traces
 from ..._graph.tools.evaluate import QUICK, free_inputs, interpret
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
@@ -204,7 +204,7 @@ class Expansion:
         traces = self._traces.setdefault(probes, Traces(domain.matrix, domain.places, probes))
         # Estimating now lets forked chains share the traces.
         last = traces.up_to(self.degree).sum(axis=(0, 1))[self.degree // 2 :] / 2
-        found = Trace(traces, self.most).apply(packed=self._packed(pt.log, 1.0))
+        found = SeriesTrace(traces, self.most).apply(packed=self._packed(pt.log, 1.0))
         rest = (1 - self._share) * self._coefficients(pt.log(self._root))[1] * np.abs(last).max()
         value = found.value - np.log(domain.root).sum()
         return LogDeterminant(2 * value, 2 * (3 * found.error + rest))

@@ -13,7 +13,7 @@ from ... import spectra
 from ..._engine.parts.base import Part
 from ..._engine.parts.mesh import MOST_POWER, Laplacian, MeshPart
 from ..._engine.sums import Projector
-from ..._graph.gaussian.bases import Basis
+from ..._graph.gaussian.bases import TermBasis
 from ..._graph.gaussian.part_kernel import AtDraws, Coarseness, PartKernel
 from ..._graph.ops.markov_terms import MarkovTerms, markov_terms
 from ..._graph.tools.evaluate import present_value
@@ -31,7 +31,7 @@ _ORDER_STEP = 2
 
 
 @dataclass(frozen=True)
-class Vertices(Basis):
+class Vertices(TermBasis):
     """Some Markov `fields` at the vertices. A row reads their sum, at the corners of its cell."""
 
     domain: Domain = field(compare=False, repr=False)

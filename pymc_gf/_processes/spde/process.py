@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..._graph.gaussian.part_kernel import part_kernels
 from ..._graph.inputs.labelled import require_system
-from ..._graph.inputs.observed import Observed, Rows
+from ..._graph.inputs.observed import Observed, ObservedRows
 from ..._graph.kernels.algebra import added
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor, as_float64
@@ -203,7 +203,7 @@ class MeshProcess(Observable):
         return summand, replace(query, Xnew=Xnew, given=given | {"gp": fitted})
 
 
-def _require_noise(sigma: Any, rows: Rows) -> None:
+def _require_noise(sigma: Any, rows: ObservedRows) -> None:
     sd = getattr(rows.noise_kernel(sigma), "sigma", None)
     if sd is None or ((known := present_value(as_float64(sd))) is not None and not known.all()):
         raise ValueError("On a mesh, `sigma` must be a standard deviation above zero.")
