@@ -24,7 +24,7 @@ from pymc_gf._engine.layout import RowFactor
 from pymc_gf._factorize.covariance import fixed_problem
 from pymc_gf._methods.plan import Problem
 from pymc_gf._numerics.recycling import free_idle
-from pymc_gf._processes.kriging.conditioning import Evidence, Target, joint_gaussian
+from pymc_gf._processes.kriging.conditioning import Evidence, Predictand, joint_gaussian
 
 #: Vanishing moments, the admissibility parameter and the threshold.
 FMCA_SETTINGS = [
@@ -110,7 +110,7 @@ def variances(n=10_000):
     (X, y), case = data(n), CASES["B"]
     alone = fixed_problem(case.kernel(), X, gf.Wavelet(), case.sigma)
     evidence = Evidence(pt.constant(X), pt.constant(y), case.kernel(), WhiteNoise(case.sigma))
-    target, new = Target(evidence.cov_func, False), points("square", n, seed=1)
+    target, new = Predictand(evidence.cov_func, False), points("square", n, seed=1)
     jitter = pt.constant(0.0, dtype="float64")
     joint = joint_gaussian(gf.Wavelet(), evidence, target, pt.constant(new), new, jitter, None)
     places, values, noise = (tensor.eval(mode="FAST_COMPILE") for tensor in joint.tensors)

@@ -23,8 +23,8 @@ from .._processes.base.posterior import Evaluator, points_of
 from .._processes.base.records import Scope
 from .._processes.base.traces import Trace
 from .._processes.kernel_process import KernelProcess
-from .._processes.kriging.conditional import Basis
-from .._processes.kriging.conditioning import Target, joint_gaussian, white_at_new
+from .._processes.kriging.conditional import PredictionBasis
+from .._processes.kriging.conditioning import Predictand, joint_gaussian, white_at_new
 from .._processes.marginal import Marginal
 from .._processes.spde.kernel import MeshKernel
 from .._processes.spde.prior import MeshPrior
@@ -66,11 +66,11 @@ def _pairs(X: Floats, reach: float, bins: int, rng: np.random.Generator) -> _Bin
     return _BinnedPairs(first[kept], second[kept], distance[kept], which)
 
 
-def _shown(gp: Any, basis: Basis, white: Tensor, reference: Reference) -> Tensor:
+def _shown(gp: Any, basis: PredictionBasis, white: Tensor, reference: Reference) -> Tensor:
     """Return the residuals, or for pseudo-observations a draw of the field behind them."""
     if (evidence := basis.evidence).pseudo_noise is None:
         return evidence.residual
-    (X, X_now), target = inputs.coordinates(evidence.X), Target(evidence.cov_func, False)
+    (X, X_now), target = inputs.coordinates(evidence.X), Predictand(evidence.cov_func, False)
     noise = white_at_new(evidence, target, X, X_now)
     joint = joint_gaussian(gp.method, evidence, target, X, X_now, basis.jitter, noise, reference)
     return ConditionalRV.transform(joint, white[0], white[1], 0 * noise, evidence.residual)

@@ -36,8 +36,8 @@ from .base.posterior import Point
 from .base.records import Record, Scope, all_rows, enclosing_model
 from .base.traces import Trace
 from .kriging.average import predict_over
-from .kriging.conditional import Basis, add_conditional
-from .kriging.conditioning import Evidence, Target
+from .kriging.conditional import PredictionBasis, add_conditional
+from .kriging.conditioning import Evidence, Predictand
 from .kriging.prediction import Predictor, predict_at
 from .kriging.reuse import LastPredictor, Same
 from .process import Process
@@ -171,7 +171,7 @@ class KernelProcess(Process, Recorder):
         jitter: Tensor | float | None = None,
         model: pm.Model | None = None,
         trace: Trace | None = None,
-    ) -> Basis:
+    ) -> PredictionBasis:
         """Return what to condition on: the data `given`, or else those of the last variable."""
         other, names = dict(given or {}), self._conditioned_on
         whole = other.pop("gp", self)
@@ -196,7 +196,7 @@ class KernelProcess(Process, Recorder):
             jitter = records[-1].jitter
         jitter = jitter_for(jitter, evidence.cov_func, evidence.X, evidence.noise)
         crs = system_of(data.X) or (records[-1].crs if records else None)
-        return Basis(whole, data, evidence, jitter, scope, crs)
+        return PredictionBasis(whole, data, evidence, jitter, scope, crs)
 
     def _given_for(self, query: Query) -> Mapping[str, Any] | None:
         """Return what the `query` is given. A cluster adds the data near its points."""
@@ -227,15 +227,17 @@ class KernelProcess(Process, Recorder):
             )
         return data
 
-    def _target(self, pred_noise: bool) -> Target:
+    def _target(self, pred_noise: bool) -> Predictand:
         if pred_noise and not self._predicts_noise:
             raise ValueError(
                 "`pred_noise` needs Gaussian noise. Predict the field, and pass draws of it "
                 "through the likelihood."
             )
-        return Target(self.cov_func, pred_noise)
+        return Predictand(self.cov_func, pred_noise)
 
-    def _new_points(self, basis: Basis, target: Target, Xnew: Any) -> tuple[Tensor, Floats]:
+    def _new_points(
+        self, basis: PredictionBasis, target: Predictand, Xnew: Any
+    ) -> tuple[Tensor, Floats]:
         """Check `Xnew`. What is given row by row holds only at the rows of the data."""
         require_system(basis.crs, Xnew)
         Xnew = for_kernel(Xnew, self.cov_func)
@@ -257,7 +259,7 @@ class KernelProcess(Process, Recorder):
 
     def _predictor(
         self,
-        basis: Basis,
+        basis: PredictionBasis,
         Xnew: Any,
         pred_noise: bool,
         typical: Mapping[str, Any],
@@ -290,7 +292,7 @@ class KernelProcess(Process, Recorder):
         return self._last_predictor.get([parts, data, setting], values, build)
 
     def _chosen_predictor(
-        self, basis: Basis, query: Query, typical: Mapping[str, Any], diag: bool
+        self, basis: PredictionBasis, query: Query, typical: Mapping[str, Any], diag: bool
     ) -> Any:
         """As `_predictor`, for the fields of a stack that the `query` chooses."""
         refuse_index(query.index)
@@ -302,7 +304,12 @@ class KernelProcess(Process, Recorder):
         return self._conditional_on(basis, name, query.Xnew, self._target(query.pred_noise), kwargs)
 
     def _conditional_on(
-        self, basis: Basis, name: str, Xnew: Any, target: Target, kwargs: dict[str, Any]
+        self,
+        basis: PredictionBasis,
+        name: str,
+        Xnew: Any,
+        target: Predictand,
+        kwargs: dict[str, Any],
     ) -> Tensor:
         places, method = labelled(Xnew, "Xnew"), self._method_within(basis.whole)
         Xnew, Xnew_now = self._new_points(basis, target, places or Xnew)

@@ -32,7 +32,7 @@ from .base.stored import NOISE_SUFFIX, planned_points, white_noise
 from .base.traces import Trace, fields_of
 from .base.whitened import Pseudo, check_pseudo_observations, whitened_field
 from .kernel_process import KernelProcess
-from .kriging.conditional import Basis
+from .kriging.conditional import PredictionBasis
 from .kriging.conditioning import Evidence
 from .recorder import Conditioned, Query
 from .stacked import StackPredictor, StackSites, add_stack, conditional_stack
@@ -260,14 +260,14 @@ class Latent(KernelProcess):
                 "Build the model in the order of the fit."
             )
 
-    def _unmixed(self, basis: Basis, query: Query) -> tuple["Latent", Any]:
+    def _unmixed(self, basis: PredictionBasis, query: Query) -> tuple["Latent", Any]:
         """Check new points for a stack. Return the process of its independent fields, and them."""
         self._new_points(basis, self._target(query.pred_noise), query.Xnew)
         process = Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
         return process, for_kernel(query.Xnew, self.cov_func)
 
     def _chosen_predictor(
-        self, basis: Basis, query: Query, typical: Mapping[str, Any], diag: bool
+        self, basis: PredictionBasis, query: Query, typical: Mapping[str, Any], diag: bool
     ) -> Any:
         if not isinstance(basis.data, StackData):
             return super()._chosen_predictor(basis, query, typical, diag)

@@ -26,7 +26,7 @@ from .base.means import MeanFunction, mean_at
 from .base.posterior import Evaluator
 from .base.records import Scope
 from .base.stored import white_noise
-from .kriging.conditional import Basis
+from .kriging.conditional import PredictionBasis
 from .kriging.prediction import Predictor
 from .stacks.stacking import Selection, Stacking
 
@@ -92,7 +92,7 @@ def conditional_stack(
     Xnew: Any,
     mean_func: MeanFunction,
     process: Any,
-    basis: Basis,
+    basis: PredictionBasis,
     index: Any,
     kriged_at: Callable[[str, Any], Tensor],
     kwargs: Mapping[str, Any],

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
 
 from .._algebra.elimination import symmetric_from_half
 from .._graph import inputs
@@ -14,6 +15,7 @@ from .._graph.ops.pairs import AllPairs, ListedPairs
 from .._graph.ops.splines import Taper, TaperedFactor, compress, tapered
 from .._graph.tools.evaluate import free_inputs, interpret, present_value
 from .._graph.tools.tensors import Tensor, as_float64
+from .._graph.types import Kernel
 from .._numerics import memory
 from .._numerics.functions.splines import SplineWavelets, design
 from .._numerics.jit import Floats, Ints
@@ -111,7 +113,7 @@ class PeriodicSplines:
             raise ValueError(f"`curve` returned shape {points.shape}. Return one row for each t.")
         return points
 
-    def _taper(self, nu: Any, sign: int) -> Taper:
+    def _taper(self, nu: float, sign: int) -> Taper:
         check_number("nu", nu, 1e-3)
         _, order, moments, _ = self._basis
         if sign < 0 and moments < order + 2 * nu + 1:
@@ -122,7 +124,7 @@ class PeriodicSplines:
             raise ValueError(f"A precision with nu={nu} needs splines of `order` above {nu + 1:g}.")
         return Taper(*self._basis, sign * (2.0 * nu + 1), self._width)
 
-    def _nodes(self, cov_func: Any, taper: Taper) -> Floats:
+    def _nodes(self, cov_func: Kernel, taper: Taper) -> Floats:
         memory.require(2 * _VALUES * len(self.levels), "The kernel's values", "Use a lower `level`")
         nodes = self._points(np.interp(tapered(taper).bands.nodes, self._fraction, self._t))
         adapter.used_columns(inputs.check_kernel(cov_func), nodes.shape[1])
@@ -140,7 +142,7 @@ class PeriodicSplines:
                 )
         return nodes
 
-    def covariance(self, cov_func: Any, nu: float) -> Any:
+    def covariance(self, cov_func: Kernel, nu: float) -> sparse.sparray:
         """Return the tapered covariance of the wavelets.
 
         Parameters
@@ -172,7 +174,7 @@ class PeriodicSplines:
         density = as_float64(eta) ** 2 * Matern(1, ls, nu).power_spectral_density(omega)
         return (self._length * weights / density.reshape(x.shape)).sum(axis=1)
 
-    def precision(self, ls: float, nu: float = 0.5, eta: float = 1.0) -> Any:
+    def precision(self, ls: float, nu: float = 0.5, eta: float = 1.0) -> sparse.sparray:
         r"""Return the tapered matrix of :math:`c\,(2\nu / \ell^2 - \Delta)^{\nu + 1/2}`, sparse.
 
         Its inverse is the covariance of the wavelet coefficients of a Matern field in arc length,
@@ -191,11 +193,13 @@ class PeriodicSplines:
         taper = self._taper(nu, 1)
         return self._matrix(taper, _fixed([], compress(taper, self._eigenvalues(ls, nu, eta)))()[0])
 
-    def _matrix(self, taper: Taper, entries: Floats) -> Any:
+    def _matrix(self, taper: Taper, entries: Floats) -> sparse.sparray:
         plan = tapered(taper)
         return symmetric_from_half(entries, plan.rows, plan.columns, len(self.levels))
 
-    def _for_estimates(self, nu: float) -> tuple[Floats, Any, Any, Ints, Ints]:
+    def _for_estimates(
+        self, nu: float
+    ) -> tuple[Floats, sparse.sparray, sparse.sparray, Ints, Ints]:
         """Return the knots, the splines' values there and products with wavelets, and a pattern."""
         plan, size = tapered(self._taper(nu, -1)), len(self.levels)
         # Splines of odd order interpolate at the middles of their pieces.
@@ -203,7 +207,7 @@ class PeriodicSplines:
         t = np.interp(fraction, self._fraction, self._t)[:, None]
         return t, design(fraction, size, self._basis[1]), plan.moments, plan.rows, plan.columns
 
-    def design(self, t: Any) -> Any:
+    def design(self, t: Any) -> sparse.sparray:
         """Return the wavelets' values.
 
         Parameters
@@ -217,12 +221,12 @@ class PeriodicSplines:
         """
         return self._splines(t) @ SplineWavelets(*self._basis).synthesis.T
 
-    def _splines(self, t: Any) -> Any:
+    def _splines(self, t: Any) -> sparse.csr_array:
         t = inputs.coordinates(inputs.numbers(t, "t"), "t", 1)[1][:, 0]
         fraction = np.interp(t % self._period, self._t, self._fraction)
         return design(fraction, len(self.levels), self._basis[1])
 
-    def prior(self, name: str, t: Any, cov_func: Any, nu: float, **kwargs: Any) -> Tensor:
+    def prior(self, name: str, t: Any, cov_func: Kernel, nu: float, **kwargs: Any) -> Tensor:
         """Add a field with this kernel to the model.
 
         It is the spline nearest to the field, non-centred on ``name + "_rotated_"``.
@@ -278,11 +282,11 @@ class PeriodicSplines:
         return pm.Deterministic(name, (coefficients[columns] * values).sum(axis=1), **kwargs)
 
 
-def _at_pairs(cov_func: Any, X: Floats, first: Any, second: Any) -> Tensor:
+def _at_pairs(cov_func: Kernel, X: Floats, first: Any, second: Any) -> Tensor:
     return adapter.pair_values([cov_func], as_float64(X), ListedPairs(first, second))
 
 
-def _between(cov_func: Any, X: Any, Y: Any) -> Tensor:
+def _between(cov_func: Kernel, X: Any, Y: Any) -> Tensor:
     X, Y = as_float64(X), as_float64(Y)
     values = adapter.pair_values(
         [cov_func], pt.concatenate([X, Y]), AllPairs(X.shape[0], Y.shape[0])

@@ -14,7 +14,7 @@ from ..._numerics import recycling
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_number
 from ..._processes.base import workers
-from ..._processes.base.posterior import Point, points_of, with_progress
+from ..._processes.base.posterior import Point, Seed, points_of, with_progress
 from ..._processes.base.traces import Trace
 from .labels import dims_of, with_coordinates, with_places
 from .sharing import share_factorizations
@@ -52,7 +52,7 @@ def predict(
     quantiles: ArrayLike | None = None,
     above: ArrayLike | None = None,
     client: Any = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
 ) -> xr.Dataset:

@@ -16,7 +16,7 @@ from ..._methods.hmatrix import HMatrix
 from ..._methods.method import Method
 from ..._numerics import recycling, threads
 from ..._numerics.jit import Floats
-from ..._processes.base.posterior import Evaluator, points_of
+from ..._processes.base.posterior import Evaluator, Seed, points_of
 from ..._processes.base.records import Record
 from ..._processes.base.stand_in import with_methods, without_predictions
 from ..._processes.base.traces import Trace
@@ -41,7 +41,7 @@ def cross_validate(
     *,
     var_names: Sequence[str] | None = None,
     draws: Draws = "auto",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
 ) -> xr.DataTree:
@@ -167,7 +167,7 @@ def _parameters(
     model: pm.Model,
     posterior: xr.Dataset,
     count: int | None,
-    rng: int | np.random.Generator,
+    rng: Seed,
 ) -> list[list[Floats]]:
     """Return the value variables that are sampled, at so many draws."""
     tensors = [tensor_named(model, value.name) for value in latent.sampled]

@@ -8,7 +8,7 @@ from ..._numerics.jit import Floats, Ints
 from ..._numerics.settings import check_number
 from ..._numerics.statistics.mixture import Mixture
 from ..base import workers
-from ..base.posterior import Point, points_of, with_progress
+from ..base.posterior import Point, Seed, points_of, with_progress
 from .interpolated import interpolated_average
 from .prediction import Predictor, join
 
@@ -44,7 +44,7 @@ def predict_over(
     predictor: HasMoments,
     posterior: xr.Dataset,
     draws: Draws,
-    random_seed: Any,
+    random_seed: Seed,
     progressbar: bool,
     client: Any,
 ) -> xr.Dataset:

@@ -16,13 +16,13 @@ from ..._numerics.jit import Floats
 from ..base.data import Data
 from ..base.distributions import ConditionalField, SequentialField, Setting
 from ..base.records import Scope
-from .conditioning import Evidence, Target, joint_gaussian, white_at_new
+from .conditioning import Evidence, Predictand, joint_gaussian, white_at_new
 
 # Up to this many new points are planned with the data, also for draws.
 _MOST_PLANNED = 2000
 
 
-class Basis(NamedTuple):
+class PredictionBasis(NamedTuple):
     """All that a prediction starts from."""
 
     whole: Any  #: The process that the data are evidence of.
@@ -33,19 +33,19 @@ class Basis(NamedTuple):
     crs: str | None  #: The reference system of the data's places, if they have one.
 
 
-def _repays_extending(method: Method, evidence: Evidence, Xnew: Tensor, count: int) -> bool:
-    """Say whether draws at `Xnew`, which now has `count` rows, are better made by extension."""
+def _is_sequential(method: Method, evidence: Evidence, Xnew: Tensor, count: int) -> bool:
+    """Say whether draws at `Xnew`, which now has `count` rows, are better made in sequence."""
     on_mesh = all(product.has_part_kernel for product in products_of([evidence.cov_func]))
-    can_extend = method._can_be_part and (method._geometric or on_mesh)
+    is_possible = method._can_be_part and (method._geometric or on_mesh)
     # A few points in `pm.Data` often stand for the many that are set later.
-    return can_extend and (count > _MOST_PLANNED or inputs.can_change(Xnew))
+    return is_possible and (count > _MOST_PLANNED or inputs.can_change(Xnew))
 
 
 def add_conditional(
     name: str,
     method: Method,
-    basis: Basis,
-    target: Target,
+    basis: PredictionBasis,
+    target: Predictand,
     Xnew: Tensor,
     Xnew_now: Floats,
     mean: Tensor,
@@ -61,10 +61,10 @@ def add_conditional(
     inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
     kind: Any = ConditionalField
     kwargs = inputs.variable_keywords(kwargs)
-    if _repays_extending(method, evidence, Xnew, len(Xnew_now)):
-        extension = joint(reference, extended=True)
-        kind, kwargs["option"] = SequentialField, Setting.of(extension)
-        vectors += extension.tensors
+    if _is_sequential(method, evidence, Xnew, len(Xnew_now)):
+        sequential = joint(reference, sequential=True)
+        kind, kwargs["option"] = SequentialField, Setting.of(sequential)
+        vectors += sequential.tensors
     # The new variable must depend on those of its own model, whichever that is.
     scope = Scope(pm.modelcontext(None).root, basis.scope.source)
     gaussian, vectors = Setting.of(gaussian).unpack(scope.translate([*vectors, *gaussian.tensors]))

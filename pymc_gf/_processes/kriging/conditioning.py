@@ -1,7 +1,6 @@
 """The joint Gaussian of data and new points, from which all prediction is made."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,6 +26,7 @@ from ..._graph.ops.pairs import PairSet
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.reference import Reference
 from ..._graph.tools.tensors import Tensor, as_float64
+from ..._graph.types import Kernel
 from ..._methods.method import Method
 from ..._methods.plan import Role
 from ..._numerics.jit import Floats
@@ -42,21 +42,21 @@ class Evidence:
 
     X: Tensor
     residual: Tensor  #: The values less their prior mean.
-    cov_func: Any
-    noise: Any  #: A kernel.
+    cov_func: Kernel
+    noise: Kernel
     #: For pseudo-observations: one over each row's curvature. It may be negative.
     pseudo_noise: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Predictand:
     """What to predict: all of the evidence's kernel or one summand, with or without noise."""
 
-    cov_func: Any
+    cov_func: Kernel
     with_noise: bool
 
 
-def white_at_new(evidence: Evidence, target: Target, Xnew: Tensor, Xnew_now: Floats) -> Tensor:
+def white_at_new(evidence: Evidence, target: Predictand, Xnew: Tensor, Xnew_now: Floats) -> Tensor:
     """Return the white variance that the target has at each new point."""
     summands = [target.cov_func, *([evidence.noise] if target.with_noise else [])]
     if any(map(adapter.has_noise_by_row, summands)) and not np.array_equal(
@@ -72,35 +72,35 @@ def white_at_new(evidence: Evidence, target: Target, Xnew: Tensor, Xnew_now: Flo
 def joint_gaussian(
     method: Method,
     evidence: Evidence,
-    target: Target,
+    target: Predictand,
     Xnew: Tensor,
     Xnew_now: Floats,
     jitter: Tensor,
     new_noise: Tensor | None,
     reference: Reference | None = None,
-    extended: bool = False,
+    sequential: bool = False,
 ) -> Gaussian:
     """Return the Gaussian of the data rows and then the new rows, which get `new_noise`.
 
     Moments leave that noise out. For them pass None, and it is chosen for good conditioning.
     The geometry is planned at the `reference` values, by default the prior medians. One that is
-    `extended` gives only draws, in a time that is linear in the new rows.
+    `sequential` gives only draws, by sequential simulation, in a time linear in the new rows.
     """
     blocks = [RoleBlock(evidence.X, present_value(evidence.X)), RoleBlock(Xnew, Xnew_now, Role.NEW)]
     # A mesh refuses points that are not on it.
-    if not (extended or part_kernels(evidence.cov_func)):
+    if not (sequential or part_kernels(evidence.cov_func)):
         inputs.warn_if_unlike(blocks[0].now, Xnew_now)
     whole, reference = [evidence.cov_func, evidence.noise], reference or Reference()
-    if not extended:
+    if not sequential:
         check_inputs([*whole, target.cov_func], blocks)
     noise = adapter.total_white(whole, evidence.X) + jitter
     if evidence.pseudo_noise is not None:
         noise += evidence.pseudo_noise
     method = method if _is_whole(evidence, target) else method._for_summands()
-    summands = _summands(method, evidence, target, blocks[0].now, reference, extended)
+    summands = _summands(method, evidence, target, blocks[0].now, reference, sequential)
     if summands is None:
         return _one_joint_field(method, evidence, target, blocks, noise, new_noise, reference)
-    builder = (ExtendedBuilder if extended else SumBuilder)(method, blocks, reference)
+    builder = (ExtendedBuilder if sequential else SumBuilder)(method, blocks, reference)
     if method.metric is not None:
         builder.columns = columns_of(whole, Xnew_now.shape[1])
     builder.add(summands, simplify=splits(method) and len(summands) > 1)
@@ -110,7 +110,7 @@ def joint_gaussian(
     )
 
 
-def _is_whole(evidence: Evidence, target: Target) -> bool:
+def _is_whole(evidence: Evidence, target: Predictand) -> bool:
     """Say whether the target is all that is not white in the evidence."""
     return target.cov_func is evidence.cov_func and adapter.is_white(evidence.noise)
 
@@ -118,10 +118,10 @@ def _is_whole(evidence: Evidence, target: Target) -> bool:
 def _summands(
     method: Method,
     evidence: Evidence,
-    target: Target,
+    target: Predictand,
     X_now: Floats,
     reference: Reference,
-    extended: bool,
+    sequential: bool,
 ) -> list[Summand] | None:
     """Return the parts of data and new points, or None if one field of both serves."""
     whole = products_of([evidence.cov_func, evidence.noise])
@@ -129,7 +129,7 @@ def _summands(
     # Dense algebra needs no parts to be exact, and the other methods cannot have any.
     wants_parts = method._can_be_part and method._geometric and not _is_whole(evidence, target)
     is_signed = evidence.pseudo_noise is not None and method._can_be_part
-    if found is None and not (wants_parts or is_signed or extended or method._predicts_as_part):
+    if found is None and not (wants_parts or is_signed or sequential or method._predicts_as_part):
         return None
 
     def summands(products: list[Product], *roles: Role) -> list[Summand]:
@@ -152,7 +152,7 @@ def _summands(
 def _one_joint_field(
     method: Method,
     evidence: Evidence,
-    target: Target,
+    target: Predictand,
     blocks: list[RoleBlock],
     noise: Tensor,
     new_noise: Tensor | None,

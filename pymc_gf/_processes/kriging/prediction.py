@@ -20,7 +20,7 @@ from ..._numerics.jit import Floats, Ints
 from ..base.means import mean_at
 from ..base.posterior import Evaluator
 from ..base.records import Scope
-from .conditioning import Evidence, Target, joint_gaussian, white_at_new
+from .conditioning import Evidence, Predictand, joint_gaussian, white_at_new
 
 # New points are planned with the data in tiles as large as the data, but within these bounds.
 _LEAST_TILE, _MOST_TILE = 50_000, 250_000
@@ -37,7 +37,7 @@ class Predictor:
         method: Method,
         mean_func: Any,
         evidence: Evidence,
-        target: Target,
+        target: Predictand,
         Xnew: Any,
         jitter: Tensor,
         model: Scope,

@@ -21,7 +21,7 @@ from ..base.posterior import Evaluator, points_of
 from ..base.provenance import MESH_KEYS, mesh_arrays
 from ..base.records import Record
 from ..base.traces import Trace
-from ..kriging.conditioning import Evidence, Target, joint_gaussian
+from ..kriging.conditioning import Evidence, Predictand, joint_gaussian
 from .roots import Root, SeriesRoot
 
 # The field at the rows is read as data with this share of its variance as noise, since there may
@@ -147,7 +147,7 @@ def _condition(record: Record, trace: Trace) -> None:
     (at, at_now), noise = inputs.coordinates(domain.everywhere), _NOISE * kernel.nominal_variance()
     reference, white = Reference(Medians(trace.posterior)), pt.dtensor3()
     joint = joint_gaussian(
-        Dense(), evidence, Target(kernel, False), at, at_now, noise, noise, reference
+        Dense(), evidence, Predictand(kernel, False), at, at_now, noise, noise, reference
     )
     rows = pt.atleast_2d(evidence.residual)
     fields = ConditionalRV.transform(joint, white[0], white[1], pt.zeros(domain.n), rows)
