@@ -17,10 +17,8 @@ from .checks import check_rows
 from .comparison import compare
 from .entries import Entries, EntryReader
 from .latent.model import LatentModel
+from .priors import candidates_in
 from .priors.base import Candidate
-from .priors.fields import latent_fields
-from .priors.gaussians import GaussianVariable, is_gaussian
-from .priors.meshes import mesh_fields
 from .processes import is_process
 from .reader import Reader
 
@@ -59,7 +57,7 @@ def _read(
     model: Any, integrate: Any, refusals: dict[str, str], apart: Collection[str] = ()
 ) -> tuple[Any, LatentModel] | None:
     """Return the reader that succeeded, and what it read. It keeps some entries `apart`."""
-    candidates = _candidates(model)
+    candidates = candidates_in(model)
     if integrate is not None:
         named = _named(integrate, model, candidates)
         candidates = {name: one for name, one in candidates.items() if name in named}
@@ -93,13 +91,6 @@ def _read(
             latent.refusals, latent.summary = dict(refusals), _summary(reader)
             return reader, latent
     return None
-
-
-def _candidates(model: Any) -> dict[str, Candidate]:
-    """Return the Gaussian variables and the fields by name, parents first."""
-    fields = {one.rv: one for one in (*latent_fields(model), *mesh_fields(model))}
-    free = (rv for rv in model.free_RVs if rv in fields or is_gaussian(rv))
-    return {one.name: one for one in (fields.get(rv) or GaussianVariable(rv) for rv in free)}
 
 
 def _named(integrate: Any, model: Any, candidates: Mapping[str, Candidate]) -> set[str]:

@@ -14,7 +14,6 @@ import pytensor.tensor as pt
 from .._algebra.elimination import Design
 from .._engine.mode import Mode, SystemValues
 from .._engine.parts.base import Part, Prior
-from .._engine.parts.given import GivenPart
 from .._engine.system import Priors, System
 from .._graph.tools.programs import program, staged_program
 from .._graph.tools.tensors import as_float64
@@ -145,7 +144,7 @@ class _Comparison:
         x = np.zeros(A.shape[1])
         for _, part, prior, _, own in (block for block in blocks if block.owner in self._plain):
             alone, white = np.zeros(len(x)), rng.standard_normal((1, part.size))
-            alone[own] = white if isinstance(part, GivenPart) else prior.color(white)
+            alone[own] = prior.color(white) if part.has_covariance else white
             x += reach * alone / max(np.abs(A @ alone).max(), 1.0)
         return x - np.linalg.lstsq(C, C @ x, rcond=1e-12)[0] if len(C) else x
 

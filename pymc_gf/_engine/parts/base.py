@@ -63,6 +63,7 @@ class Part(ABC):
     pairs: Pairs  #: One of each pair of entries that Q may have, and all of its diagonal.
     state_size: int = 0  #: The numbers that a prior keeps.
     constraints: Constraints | None = None  #: Dense terms of Q that its entries leave out.
+    has_covariance = True  #: Otherwise its prior may be improper, and cannot be drawn from.
     is_stack = False  #: Whether it has several fields, so that its tree cuts only through space.
 
     @abstractmethod

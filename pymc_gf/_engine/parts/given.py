@@ -18,6 +18,8 @@ class GivenPart(Part):
     normalising constant, and only the posterior can be drawn from.
     """
 
+    has_covariance = False
+
     def __init__(
         self, rows: Ints, columns: Ints, size: int, constraints: Constraints | None = None
     ) -> None:

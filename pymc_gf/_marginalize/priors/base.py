@@ -1,8 +1,10 @@
 """What every kind of Gaussian variable is read as."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import pymc as pm
 
 from ..._engine.parts.base import DiagonalPart
 from ..._graph.tools.tensors import Tensor
@@ -39,13 +41,22 @@ class Prior(NamedTuple):
 class Candidate(ABC):
     """A free variable `rv` that may be integrated out, under the `name` that its user knows."""
 
-    name: str
-    rv: Tensor
-    #: The tensor of the model that is affine in the unknowns: `rv`, or what its noise drives.
-    value: Tensor
-    is_field = True
+    #: Whether its density in the model may be that of white noise, or of an approximation. It is
+    #: then compared with the model apart from all other terms, and is never drawn forward.
+    is_field = False
     #: The error, relative to the field, to which its white noise is found.
     tolerance = 0.0
+
+    def __init__(self, rv: Tensor) -> None:
+        self.name: str = rv.name
+        self.rv = rv
+        #: The model's tensor that is affine in the unknowns: `rv`, or what its noise drives.
+        self.value = rv
+
+    @classmethod
+    @abstractmethod
+    def find(cls, model: pm.Model) -> Iterable["Candidate"]:
+        """Return the model's variables of this kind."""
 
     def approximation(self) -> float:
         """Return the known relative gap between the variances of its parts and of the model."""

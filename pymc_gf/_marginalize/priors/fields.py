@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
@@ -176,9 +177,10 @@ def _divide_noise(
     return 0.0, gaussian.values[diagonal].inc(moved), None if share == 1 else (1 - share) * noise
 
 
-class _LatentField(Candidate):
-    """A field with this `mean` and the covariance of `gaussian`."""
+class LatentField(Candidate):
+    """A field of `gf.Latent`, with this `mean` and the covariance of `gaussian`."""
 
+    is_field = True
     #: For correlated fields, the band of their `Stack` and the root that mixes them.
     _band, _mixing = 0, list[Tensor]()
 
@@ -186,6 +188,27 @@ class _LatentField(Candidate):
         self.name, self.rv, self.value = value.name, rv, value
         self._gaussian, self._mean = gaussian, mean
         self._places = present_value(gaussian.places)
+
+    @classmethod
+    def find(cls, model: pm.Model) -> list[Candidate]:
+        fields: list[Candidate] = []
+        for rv in model.free_RVs:
+            if isinstance(rv.owner.op, FieldRV):
+                gaussian, [mean] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
+                fields.append(LatentField(rv, rv, gaussian, mean))
+        for record in records_in(model):
+            if record.white_noise not in model.free_RVs:
+                continue
+            if isinstance(record.data, StackData):
+                fields += filter(None, [_stack(record, record.data)])
+            elif record.variable in model.deterministics and not isinstance(
+                record.data, StoredField
+            ):
+                if isinstance(record.white_noise.owner.op, GaussianRV):  # type: ignore[union-attr]
+                    fields.append(_PseudoObserved(record))
+                elif (color := _coloring(record)) is not None:
+                    fields.append(_Colored(record, color, record.variable, record.mean))
+        return fields
 
     def why_not(self, model: Any) -> str | None:
         if self._places is None:
@@ -255,7 +278,7 @@ def _coloring(record: Record) -> Apply | None:
     return None
 
 
-class _Colored(_LatentField):
+class _Colored(LatentField):
     def __init__(self, record: Record, color: Apply, value: Tensor, mean: Tensor) -> None:
         op, given = color.op, color.op.name_inputs(color.inputs)
         tensors = given["places"], given["values"], given["noise"]
@@ -282,7 +305,7 @@ class _Colored(_LatentField):
         return white_noise.OfField(gaussian, self._places, deviation, own, in_symbols(self._mixing))
 
 
-class _Whitened(_LatentField):
+class _PseudoObserved(LatentField):
     def __init__(self, record: Record) -> None:
         node = record.white_noise.owner  # type: ignore[union-attr]
         gaussian, self._pseudo = node.op.setting.unpack(node.inputs[2:])
@@ -304,12 +327,12 @@ class _Whitened(_LatentField):
         return white_noise.OfPosterior(gaussian, self._places, sd, gap, unknowns, rows)
 
 
-def _stack(record: Record, data: StackData) -> _LatentField | None:
+def _stack(record: Record, data: StackData) -> LatentField | None:
     rv, stack, stacking = record.white_noise, data.stored, data.stacking
     assert rv is not None
     if isinstance(rv.owner.op, StackRV):
         gaussian, [mean, root] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
-        field = _LatentField(rv, rv, gaussian, mean)
+        field = LatentField(rv, rv, gaussian, mean)
     elif (color := _coloring(record)) is None:
         return None
     else:
@@ -321,23 +344,3 @@ def _stack(record: Record, data: StackData) -> _LatentField | None:
         [root] * bool(stacking.band),
     )
     return field
-
-
-def latent_fields(model: Any) -> list[Candidate]:
-    """Return the fields of the model's `gf.Latent` priors."""
-    fields: list[Candidate] = []
-    for rv in model.free_RVs:
-        if isinstance(rv.owner.op, FieldRV):
-            gaussian, [mean] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
-            fields.append(_LatentField(rv, rv, gaussian, mean))
-    for record in records_in(model):
-        if record.white_noise not in model.free_RVs:
-            continue
-        if isinstance(record.data, StackData):
-            fields += filter(None, [_stack(record, record.data)])
-        elif record.variable in model.deterministics and not isinstance(record.data, StoredField):
-            if isinstance(record.white_noise.owner.op, GaussianRV):  # type: ignore[union-attr]
-                fields.append(_Whitened(record))
-            elif (color := _coloring(record)) is not None:
-                fields.append(_Colored(record, color, record.variable, record.mean))
-    return fields

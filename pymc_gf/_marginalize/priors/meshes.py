@@ -7,6 +7,7 @@ given. A fractional smoothness is a sum of Markov fields, as in `MeshField.margi
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from ..._algebra.chebyshev import series
@@ -71,8 +72,10 @@ class _OperatorNoise(WhiteNoise):
         return unmixed(self._colored(batch.monomials, batch.X), mixing) @ operator * np.sqrt(W)
 
 
-class _MeshPrior(Candidate):
+class VertexField(Candidate):
     """Its value is the model's variable for the vertices, in the mesh's order."""
+
+    is_field = True
 
     def __init__(self, rv: Tensor, record: Record) -> None:
         self.name, self.rv, self._record = record.name, rv, record
@@ -80,6 +83,16 @@ class _MeshPrior(Candidate):
         self.value = record.stored
         if self.value is not rv and isinstance(self._root, SeriesRoot):
             self.tolerance = self._root.expansion.tol
+
+    @classmethod
+    def find(cls, model: pm.Model) -> list[Candidate]:
+        priors = (
+            cls(record.white_noise, record)
+            for record in records_in(model)
+            if isinstance(record.process, MeshPrior) and record.white_noise in model.free_RVs
+        )
+        # After `pm.do` on a field, its noise drives nothing.
+        return [one for one in priors if one.rv in ancestors([one.value])]
 
     def approximation(self) -> float:
         tol = self._root.expansion.tol if isinstance(self._root, SeriesRoot) else 0.0
@@ -123,14 +136,3 @@ class _MeshPrior(Candidate):
             tensors = [*own(*self._root.parameters), *mixing]
             noise = _OperatorNoise(self._root, affine_of(ordered, tracer), tensors)
         return Prior([part], values=[with_mixing(values, mixing)], stored=stored, white_noise=noise)
-
-
-def mesh_fields(model: Any) -> list[Candidate]:
-    """Return the fields of the model's `gf.MeshField` priors."""
-    priors = (
-        _MeshPrior(record.white_noise, record)
-        for record in records_in(model)
-        if isinstance(record.process, MeshPrior) and record.white_noise in model.free_RVs
-    )
-    # After `pm.do` on a field, its noise drives nothing.
-    return [one for one in priors if one.rv in ancestors([one.value])]

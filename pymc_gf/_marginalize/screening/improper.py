@@ -21,10 +21,11 @@ from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats, Ints
 from ..affine.symbols import Symbols
-from ..affine.tracing import Refusal, Tracer, listed
+from ..affine.tracing import Refusal, listed
 from ..choice import predicted_variables
 from ..degrees import has_wall
-from ..priors.base import Candidate, InSymbols, Prior, independent
+from ..priors.base import Prior, independent
+from ..priors.distribution import Distribution, Latents
 from ..reader import Reader
 
 # The distances at which a density is followed: closely while `exp` is finite, then in any units.
@@ -41,22 +42,16 @@ def _kind(rv: Tensor) -> str:
     return rv.owner.op.name if isinstance(rv.owner.op, RandomVariable) else ""
 
 
-class _Flat(Candidate):
-    """A variable with flat directions. It is read as standard normal, since only its rows count."""
-
-    is_field = False
+class _Flat(Distribution):
+    """A variable with flat directions. It is taken as standard normal: only its rows count."""
 
     def __init__(self, rv: Tensor, components: Ints | None = None) -> None:
-        self.name, self.rv, self.value, self.components = rv.name, rv, rv, components
+        super().__init__(rv)
+        self.components = components
 
-    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
-        [symbol] = in_symbols([self.rv])
-        shape, form = (
-            tracer.example.shape(symbol),
-            tracer.atoms.new_unknowns(tracer.sizes[self.name]),
-        )
-        tracer.define(symbol, tracer.symbol_for(form, shape, [self.name]))
-        return Prior([independent(as_float64(1.0), shape, tracer)])
+    def build(self, own: Latents) -> Prior:
+        own.define(own.x)
+        return Prior([independent(as_float64(1.0), own.shape, own.tracer)])
 
 
 def _components(icar: Tensor) -> Ints:
