@@ -33,8 +33,7 @@ class Conditional(NamedTuple):
 
     def priors(self) -> Priors:
         """Factorise the prior of every part."""
-        state = self.system.memory.empty(self.system.state_size)
-        return Priors(self.system, self.model.values, state)
+        return Priors(self.system, self.model.values)
 
 
 class PseudoObservations(NamedTuple):
@@ -61,11 +60,10 @@ class GaussianApproximation:
     def __init__(
         self, conditional: Conditional, pseudo: PseudoObservations, priors: Priors | None = None
     ) -> None:
-        system, (_, coefficients, offset) = conditional.system, conditional.model
+        _, coefficients, offset = conditional.model
         self._density, self._curvature = conditional.density, pseudo.curvature
         self.priors = conditional.priors() if priors is None else priors
-        panels = system.memory.empty(system.dissection.size)
-        self.posterior = Posterior(self.priors, coefficients, pseudo.curvature, panels)
+        self.posterior = Posterior(self.priors, coefficients, pseudo.curvature)
         self.ok = self.posterior.ok
         if self.ok:
             linear = pseudo.linear - times(pseudo.curvature, offset)
@@ -73,9 +71,9 @@ class GaussianApproximation:
             [moved] = self.to_rows(self.mean[None])
             #: The predictors at the mean.
             self.eta = offset + moved
-            self._slope = linear - times(pseudo.curvature, moved)
-            # The mean is stationary, so ``Q @ mean = A.T @ slope``.
-            penalty = self.posterior.logdet() + np.vdot(self._slope, moved)
+            self._gradient = linear - times(pseudo.curvature, moved)
+            # The mean is stationary, so ``Q @ mean = A.T @ gradient``.
+            penalty = self.posterior.logdet() + np.vdot(self._gradient, moved)
             self.log_normalizer = float(conditional.log_prior - penalty / 2)
             self.ok = bool(np.isfinite(self.log_normalizer))
 
@@ -92,7 +90,7 @@ class GaussianApproximation:
         """Return the states with this white noise."""
         deviations, logs = self.color(Z), np.empty(len(Z))
         for i, away in enumerate(self.to_rows(deviations)):
-            quadratic = np.vdot(away, self._slope - times(self._curvature, away) / 2)
+            quadratic = np.vdot(away, self._gradient - times(self._curvature, away) / 2)
             logs[i] = self._density.value(self.eta + away).sum() - quadratic
         return LatentStates(Z, self.mean + deviations, np.where(np.isfinite(logs), logs, -np.inf))
 
@@ -100,8 +98,8 @@ class GaussianApproximation:
         """Return the gradient of ``r`` at each row of `Z`."""
         rows = self.to_rows(self.color(Z))
         for away in rows:
-            slope = self._density.gradient(self.eta + away)
-            away[:] = slope - self._slope + times(self._curvature, away)
+            gradient = self._density.gradient(self.eta + away)
+            away[:] = gradient - self._gradient + times(self._curvature, away)
         return self.posterior.color_transposed(self.posterior.from_rows(rows.reshape(len(Z), -1)))
 
 

@@ -1,8 +1,8 @@
 """Joint draws of a sum at many new rows: draw its parts at the data, and then extend each field.
 
 Only the data rows enter the posterior precision. A field's plan has the data's sites and a few
-*scouts*: those new sites that lie farthest from all others, such as in a gap. Given the field at
-both, the data say nothing more about it, and an `Extension` reaches the other new sites.
+conditioning points: those new sites that lie farthest from all others, such as in a gap. Given the
+field at both, the data say nothing more about it, and sequential simulation reaches the rest.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,8 +25,8 @@ Kernel = Callable[[Floats, Ints], tuple[Callable[[Pairs], Floats], Floats]]
 
 # For a method's default setting. Each step finer adds the second number.
 _NEIGHBORS, _MORE_NEIGHBORS = 30, 5
-# There are this many scouts, or this share of the data's sites if that is more.
-_SCOUTS, _SCOUT_SHARE = 600, 0.05
+# There are this many conditioning points, or this share of the data's sites if that is more.
+_CONDITIONING, _CONDITIONING_SHARE = 600, 0.05
 
 
 class ExtendedLayout:
@@ -36,7 +36,7 @@ class ExtendedLayout:
         first, group, points = find_sites(method, columns, places, as_part=True)
         roles = places[first, -1].astype(np.int8)
         data = int(np.sum(roles == Role.DATA))
-        known = min(data + max(_SCOUTS, int(_SCOUT_SHARE * data)), len(points))
+        known = min(data + max(_CONDITIONING, int(_CONDITIONING_SHARE * data)), len(points))
         order = np.append(np.arange(data), data + maximin(points[data:], after=points[:data])[0])
         self.plan = checked_plan(
             method, PlanInput(points[order[:known]], roles[order[:known]], as_part=True)
@@ -113,12 +113,12 @@ class ExtendedFactor:
 
     def draw_new(self, B: Floats, Z: Floats, spare: Floats) -> Floats:
         layout, count = self._layout, self._layout.data_count
-        unknowns, first = self._at_data.draw_unknowns(B[:, :count], Z), 0
+        latents, first = self._at_data.draw_latents(B[:, :count], Z), 0
         draws = np.sqrt(self._noise[count:]) * spare[:, count:]
         for index, (term, loadings) in enumerate(zip(layout.terms, self._loadings, strict=True)):
             (part, corners, weights), new = term.projector, slice(count - term.first_row, None)
             for copy in range(max(term.copies, 1)):
-                own, first = unknowns[:, first : first + part.size], first + part.size
+                own, first = latents[:, first : first + part.size], first + part.size
                 if len(corners[new]):
                     own = part.to_sites(own)
                     own = self._extended(index, own, Z, copy) if index in layout.fields else own

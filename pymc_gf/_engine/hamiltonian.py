@@ -15,7 +15,7 @@ from .approximation import GaussianApproximation, LatentStates
 #: The share of trajectories that tuning aims to accept. A rejection wastes a factorisation too, so
 #: it is above the usual 0.65.
 ACCEPTANCE = 0.85
-#: A posterior that needs more steps has walls, which shorter steps do not get round.
+#: A posterior that needs more steps has discontinuities, which shorter steps do not help with.
 MOST_STEPS = 60.0
 
 
@@ -92,7 +92,7 @@ def warm_up(
         steps = float(np.clip(np.sqrt(steps * max(wanted, steps / 3)), 1.0, MOST_STEPS))
         if probability.mean() > 0.5:
             good_rounds += 1
-            # A draw from the Gaussian can land on a wall that the posterior never reaches.
+            # A draw from the Gaussian can land beyond an edge that the posterior never reaches.
             if stuck.any() and good_rounds == 2:
                 sources = rng.choice(np.flatnonzero(~stuck), count)
                 states = states.take(np.where(stuck, sources, np.arange(count)))

@@ -1,6 +1,6 @@
 """The Laplace approximation of a system whose rows have any smooth log density.
 
-With ``l`` the rows' log density, ``g`` its slope and ``W`` its negative curvature in the
+With ``l`` the rows' log density, ``g`` its gradient and ``W`` its negative curvature in the
 predictors, the mode maximises ``sum(l) - x @ Q @ x / 2``. ``Q`` is never applied: ``Q @ x`` is
 carried along with ``x``, since a step ``d = inv(H) @ b`` has ``Q @ d = b - A.T @ W @ A @ d``.
 """
@@ -53,7 +53,9 @@ class RowDensity(Protocol):
     def curvature_pullback(self, eta: Floats, curvature_bar: Floats) -> Floats:
         """Return the gradient of ``sum(curvature_bar * curvature)`` in `eta`."""
 
-    def parameters_pullback(self, eta: Floats, slope_bar: Floats, curvature_bar: Floats) -> Floats:
+    def parameters_pullback(
+        self, eta: Floats, gradient_bar: Floats, curvature_bar: Floats
+    ) -> Floats:
         """Return the gradient in the parameters of the values' sum plus those two products."""
 
 
@@ -90,7 +92,7 @@ class _Point(NamedTuple):
     """A point, or a step."""
 
     x: Floats
-    pull: Floats  #: ``Q @ x``.
+    Qx: Floats  #: ``Q @ x``.
     eta: Floats  #: The predictors, or their change.
 
     def plus(self, length: float, step: "_Point") -> "_Point":
@@ -101,7 +103,7 @@ class Mode:
     """The Gaussian at the mode. If `ok` is false, nothing else may be used.
 
     The search starts from the prior mean, so the result does not depend on earlier calls. A caller
-    that knows predictors near the mode may `start` there. A `state` revives an earlier result.
+    that knows the mode to be unique may `start` near it. A `state` revives an earlier result.
     """
 
     def __init__(
@@ -119,12 +121,12 @@ class Mode:
         self._panels = self.state[head + system.state_size :]
         self._A = system.matrix(model.coefficients)
         self._priors = Priors(system, model.values, self.state[head:], fresh)
-        #: The unknowns at the mode. The state starts with ``x @ Q @ x``, or NaN on failure.
+        #: The latent variables at the mode. The state starts with ``x @ Q @ x``, or NaN on failure.
         self.x = self.state[1 : system.size + 1]
         with np.errstate(all="ignore"):
             if fresh:
                 found = self._search(start) if self._priors.ok else None
-                self.state[0] = np.nan if found is None else found.x @ found.pull
+                self.state[0] = np.nan if found is None else found.x @ found.Qx
                 self.x[:] = np.nan if found is None else found.x
             self.ok = bool(np.isfinite(self.state[0]))
             if self.ok:
@@ -170,7 +172,7 @@ class Mode:
             step, last_gradient = _Point(zeros, zeros, 0 * offset), zeros
             last_gain, steps = np.inf, 0
             while steps < _STEPS_PER_FACTOR or gain < _BRISK * last_gain:
-                gradient = self._from_rows(rows.gradient) - point.pull
+                gradient = self._from_rows(rows.gradient) - point.Qx
                 newton = self._newton(posterior, gradient)
                 last_gain, gain = gain if steps else np.inf, float(gradient @ newton.x)
                 if abs(gain) < _TOLERANCE * len(offset) and _is_short(newton.eta, point.eta):
@@ -186,8 +188,8 @@ class Mode:
     def _line_search(
         self, point: _Point, rows: Derivatives, step: _Point
     ) -> tuple[float, Derivatives]:
-        """Return a length at which the objective peaks, to a few per cent, and the rows there."""
-        linear, quadratic = point.pull @ step.x, step.pull @ step.x
+        """Return a length that maximises the objective, to a few per cent, and the rows there."""
+        linear, quadratic = point.Qx @ step.x, step.Qx @ step.x
         start = np.vdot(rows.gradient, step.eta) - linear
         rounding = 1e-12 * (np.abs(rows.value).sum() + len(rows.value)) + 1e-6
         best, low, high, length = (0.0, rows), 0.0, np.inf, 1.0
@@ -212,21 +214,23 @@ class Mode:
         return best
 
     def log_density(self) -> float:
-        """Return the approximate log density of the rows, with the unknowns integrated out."""
+        """Return the approximate marginal log density of the rows."""
         return float(self.rows.value.sum() - (self.state[0] + self.posterior.logdet()) / 2)
 
     def gradient(self) -> tuple[SystemValues, Floats]:
         """Return the gradient of `log_density` in the model and in the density's parameters."""
-        covariance, (_, slope, curvature) = self.posterior.covariance, self.rows
+        covariance, (_, gradient, curvature) = self.posterior.covariance, self.rows
         curvature_bar = -covariance.of_rows / 2
         # The mode is stationary for all but the log-determinant, which pulls on it by this much.
         pulled = self._density.curvature_pullback(self.eta, curvature_bar)
         [u] = self.posterior.solve(self._from_rows(pulled)[None])
         moved = self._to_rows(u)
-        offset_bar = slope + pulled - times(curvature, moved)
+        offset_bar = gradient + pulled - times(curvature, moved)
         values_bar = covariance.pullback(-0.5, 0.5, -(self.x / 2 + u)[None], self.x[None])
         row, column = self._system.row_of_entry, self._system.design.columns
-        coefficients_bar = offset_bar.ravel()[row] * self.x[column] + slope.ravel()[row] * u[column]
+        coefficients_bar = (
+            offset_bar.ravel()[row] * self.x[column] + gradient.ravel()[row] * u[column]
+        )
         coefficients_bar -= covariance.coefficients_bar() / 2
         parameters_bar = self._density.parameters_pullback(self.eta, moved, curvature_bar)
         return SystemValues(values_bar, coefficients_bar, offset_bar), parameters_bar

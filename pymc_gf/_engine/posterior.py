@@ -1,8 +1,8 @@
 """The Gaussian posterior of a system: the factor of ``H = Q + A.T @ W @ A``.
 
 ``W`` is block diagonal, with shape ``(rows, predictors, predictors)``. It is never inverted, so it
-may be zero, or negative as long as ``H`` is positive definite. A batch of unknowns has shape
-``(r, size)``, and one of predictors ``(r, rows * predictors)``.
+may be zero, or negative as long as ``H`` is positive definite. A batch of latent variables has
+shape ``(r, size)``, and one of predictors ``(r, rows * predictors)``.
 """
 
 from functools import cached_property
@@ -21,7 +21,7 @@ from .system import Priors
 class Posterior:
     """If `ok` is false, nothing else may be used.
 
-    `panels` has ``system.dissection.size`` numbers. If `fresh` they are computed, otherwise read.
+    Any `panels` have ``system.dissection.size`` numbers, which are computed if `fresh`, or read.
     """
 
     def __init__(
@@ -29,41 +29,42 @@ class Posterior:
         priors: Priors,
         coefficients: Floats,
         weights: Floats,
-        panels: Floats,
+        panels: Floats | None = None,
         fresh: bool = True,
     ) -> None:
         self.priors, self.system, self.weights = priors, priors.system, weights
         self.coefficients, self.A = coefficients, self.system.matrix(coefficients)
         plan = self.system.dissection
+        panels = self.system.memory.empty(plan.size) if panels is None else panels
         data = plan.data._replace(coefficients=coefficients, weights=weights)
         self._cholesky = Cholesky(plan, panels, data)
-        added, anchors, extra = self._constraints()
+        added, pinned, extra = self._constraints()
         if fresh:
             if priors.ok:
                 self._cholesky.load([prior.entries for prior in priors.each])
-                if len(anchors):
-                    panels[plan.pivots[plan.position[anchors]]] += extra
+                if len(pinned):
+                    panels[plan.pivots[plan.position[pinned]]] += extra
             if not (priors.ok and self._cholesky.eliminate()):
                 panels[plan.pivots[0]] = np.nan
         self.ok = bool(np.isfinite(panels[plan.pivots[0]]))
         self._factor: Cholesky | Constrained = self._cholesky
         if self.ok and len(added):
-            removed = np.zeros((len(anchors), self.system.size))
-            removed[np.arange(len(anchors)), anchors] = np.sqrt(extra)
+            removed = np.zeros((len(pinned), self.system.size))
+            removed[np.arange(len(pinned)), pinned] = np.sqrt(extra)
             self._factor = Constrained(self._cholesky, added, removed)
             self.ok = self._factor.ok
 
-    def _constraints(self) -> tuple[Floats, Any, Any]:
-        """Return the parts' constraints as a batch, their anchors, and Q's diagonal at those."""
-        system, anchors, diagonal = self.system, list[int](), list[float]()
+    def _constraints(self) -> tuple[Floats, list[int], list[float]]:
+        """Return the parts' constraints as a batch, what they pin, and Q's diagonal there."""
+        system, pinned, diagonal = self.system, list[int](), list[float]()
         if self.priors.ok:
             for part, prior, own in zip(
                 system.parts, self.priors.each, system.latents, strict=True
             ):
                 if part.constraints is not None:
-                    anchors.extend(own.start + part.constraints.anchors)
-                    diagonal.extend(prior.entries[part.constraints.anchor_entries])
-        return system.constraints, anchors, diagonal
+                    pinned.extend(own.start + part.constraints.pinned)
+                    diagonal.extend(prior.entries[part.constraints.pinned_entries])
+        return system.constraints, pinned, diagonal
 
     def logdet(self) -> float:
         """Return ``logdet(H) - logdet(Q)``."""

@@ -11,7 +11,7 @@ from .._numerics import packing
 from .._numerics.jit import Floats, Ints
 from .layout import require_one_each
 from .posterior import OnPattern, Posterior
-from .sums import Numbers, Sum
+from .sums import Sum, SumValues
 from .system import Priors
 
 # Noise below this fraction of a field's variance would be lost to rounding in ``H``.
@@ -34,8 +34,8 @@ def seeded_noise(Z: Floats, length: int, *stream: int) -> Floats:
 class SumFactor:
     """With `noise_in_kernel` there are only `color` and its pullback, which leave the noise out.
 
-    White noise for `color` and `color_posterior` has an entry for each unknown. With `signed`, the
-    noise may be negative or infinite, as the inverse of a likelihood's curvature is.
+    White noise for `color` and `color_posterior` has an entry for each latent variable. With
+    `signed`, the noise may be negative or infinite, as the inverse of a likelihood's curvature is.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class SumFactor:
         return system.state_size + (0 if problem.noise_in_kernel else system.dissection.size)
 
     def _least_noise(self) -> float:
-        """Return what can stand in for no noise, or zero: that needs an unknown for each row."""
+        """Return what can stand in for no noise, or zero: that needs a variable for each row."""
         for term, prior in zip(self._layout.terms, self._priors.each, strict=True):
             if (
                 not term.copies
@@ -91,20 +91,20 @@ class SumFactor:
         return (self._A.T @ B.T).T
 
     def _mean_and_solve(self, B: Floats) -> tuple[Floats, Floats]:
-        """Return the unknowns' mean given each row of `B`, and ``B @ inv(Sigma)``."""
+        """Return the latent variables' mean given each row of `B`, and ``B @ inv(Sigma)``."""
         mean = self._posterior.solve(self._from_rows(self._weight * B))
         return mean, self._weight * (B - self._to_rows(mean))
 
-    def _outer(self, by_row: Floats, by_unknown: Floats) -> Floats:
-        """Return ``by_row.T @ by_unknown`` at the entries of the design."""
+    def _outer(self, by_row: Floats, by_latent: Floats) -> Floats:
+        """Return ``by_row.T @ by_latent`` at the entries of the design."""
         row, column = self._system.row_of_entry, self._system.design.columns
         total = np.zeros(len(row))
-        for left, right in zip(by_row, by_unknown, strict=True):
+        for left, right in zip(by_row, by_latent, strict=True):
             total += left[row] * right[column]
         return total
 
     def _packed_gradient(self, values_bar: list[Floats], coefficients_bar: Floats) -> Floats:
-        gradient = Numbers(self._system, values_bar, coefficients_bar)
+        gradient = SumValues(self._system, values_bar, coefficients_bar)
         return self._layout.pack_gradient(self._packed, gradient)
 
     def logdet(self) -> float:
@@ -145,10 +145,10 @@ class SumFactor:
     def pullback_colored(
         self, weight: float, left: Floats, right: Floats, Z: Floats, X: Floats, X_bar: Floats
     ) -> JointAdjoints:
-        unknowns = self._posterior.color(Z)
+        latents = self._posterior.color(Z)
         Z_bar = self._posterior.color_transposed(self._from_rows(X_bar))
-        adjoint = self._posterior.adjoint(weight, unknowns, Z_bar)
-        direct = self._outer(X_bar, unknowns)
+        adjoint = self._posterior.adjoint(weight, latents, Z_bar)
+        direct = self._outer(X_bar, latents)
         return JointAdjoints(*self._pullback(adjoint, 1.0, weight, left, right, direct), Z_bar)
 
     def matvec(self, B: Floats) -> Floats:
@@ -158,9 +158,9 @@ class SumFactor:
         return self._to_rows(self._priors.color(Z))
 
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
-        unknowns = self._priors.color(Z)
-        by_part, Z_bar = self._priors.color_pullback(Z, unknowns, self._from_rows(cotangent))
-        values_bar = self._packed_gradient(by_part, self._outer(cotangent, unknowns))
+        latents = self._priors.color(Z)
+        by_part, Z_bar = self._priors.color_pullback(Z, latents, self._from_rows(cotangent))
+        values_bar = self._packed_gradient(by_part, self._outer(cotangent, latents))
         return ColorAdjoints(values_bar, np.zeros_like(self._noise), Z_bar)
 
     def draw(self, Z: Floats, spare: Floats) -> Floats:
@@ -184,12 +184,12 @@ class SumFactor:
             covariance[first : first + 128] = (new @ solved.T).T
         return (covariance + covariance.T) / 2
 
-    def draw_unknowns(self, B: Floats, Z: Floats) -> Floats:
-        """Return draws of the unknowns given `B` at the data rows. `Z` seeds them."""
+    def draw_latents(self, B: Floats, Z: Floats) -> Floats:
+        """Return draws of the latent variables given `B` at the data rows. `Z` seeds them."""
         pulled = self._posterior.color_transposed(self._from_rows(self._weight * B))
         return self._posterior.color(pulled + seeded_noise(Z, self._system.size))
 
     def draw_new(self, B: Floats, Z: Floats, spare: Floats) -> Floats:
         new = self.new_rows
-        smooth = self._to_rows(self.draw_unknowns(B, Z))[:, new]
+        smooth = self._to_rows(self.draw_latents(B, Z))[:, new]
         return smooth + np.sqrt(self._noise[new]) * spare[:, new]

@@ -17,7 +17,7 @@ from .system import System
 class Projector(NamedTuple):
     """How rows read a part: each is a fixed, weighted sum of a few of its sites.
 
-    Those are its unknowns too, unless it has a basis. Then `in_latents` translates.
+    Those are its latent variables too, unless it has a basis. Then `in_latents` translates.
     """
 
     part: Part
@@ -45,7 +45,7 @@ class Term(NamedTuple):
         return slice(self.first_row, self.first_row + len(self.projector.corners))
 
 
-class Numbers(NamedTuple):
+class SumValues(NamedTuple):
     """What a sum's vector holds, as the engine takes it."""
 
     system: System
@@ -79,7 +79,7 @@ class Sum:
             columns[entries], self._fixed[entries] = first + corners[:, None], weights[:, None]
             cursor[term.rows] += within.size
             size += copies * part.size
-        #: White noise for a square root has an entry for each unknown.
+        #: White noise for a square root has an entry for each latent variable.
         self.design, self.white_length = Design(start, columns), size
         self._systems: dict[tuple[Part, ...], System] = {}
 
@@ -114,7 +114,7 @@ class Sum:
             for (term, entries), piece in zip(loaded, pieces[len(values) :], strict=True)
         ]
 
-    def unpack(self, packed: Floats) -> Numbers:
+    def unpack(self, packed: Floats) -> SumValues:
         values, loaded = self._pieces(packed)
         coefficients = self._fixed.copy()
         for term, entries, loadings in loaded:
@@ -124,9 +124,9 @@ class Sum:
                     f"{len(entries)} points. It must compute one row from each row of `X`."
                 )
             coefficients[entries] = loadings[:, :, None] * term.projector.weights[:, None]
-        return Numbers(self.system(values), values, coefficients)
+        return SumValues(self.system(values), values, coefficients)
 
-    def pack_gradient(self, packed: Floats, gradient: Numbers) -> Floats:
+    def pack_gradient(self, packed: Floats, gradient: SumValues) -> Floats:
         """Return the gradient in `packed`, from that in what `unpack` makes of it."""
         bar = gradient.system.memory.empty(len(packed))
         head = packing.header_length(packed)

@@ -1,9 +1,9 @@
-"""A system: some parts, and the design that turns their unknowns into the rows' predictors.
+"""A system: some parts, and the design that turns their latent variables into the rows' predictors.
 
-With ``x`` all the unknowns, part after part, the predictors are ``eta = offset + A @ x``.
+With ``x`` all the latent variables, part after part, the predictors are ``eta = offset + A @ x``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -21,7 +21,7 @@ from .parts.base import Part
 
 # In multiply-adds: below this, a better order of elimination is not worth looking for.
 _CHEAP = 3e7
-# How much more work than its own a part's tree may come to, for each unknown of another part.
+# How much more work than its own a part's tree may come to, for each variable of another part.
 _TOLERATED = 10
 # In multiply-adds: about what it takes to order a pattern by its links, for each entry.
 _ORDERING = 2000
@@ -47,13 +47,13 @@ class System:
     def __init__(self, parts: Sequence[Part], design: Design, portable: bool = False) -> None:
         self._portable = portable
         self.parts, self.design, self.memory = list(parts), design, Recycler()
-        #: Where each part has its unknowns, its entries of Q and its state.
+        #: Where each part has its latent variables, its entries of Q and its state.
         self.latents = _spans([part.size for part in parts])
         self.entries = _spans([part.pairs.start[-1] for part in parts])
         self.states = _spans([padded(part.state_size) for part in parts])
         self.size, self.state_size = self.latents[-1].stop, self.states[-1].stop
 
-    def matrix(self, coefficients: Floats) -> Any:
+    def matrix(self, coefficients: Floats) -> sparse.csr_array:
         """Return ``A`` with these entries."""
         start, columns = self._compressed
         return sparse.csr_array((coefficients, columns, start), (len(start) - 1, self.size))
@@ -72,18 +72,18 @@ class System:
     def constraints(self) -> Floats:
         """The rows ``C`` of all parts' constraints, as a batch. Q includes ``C.T @ C``."""
         batches = [np.empty((0, self.size))]
-        for part, unknowns in zip(self.parts, self.latents, strict=True):
+        for part, latents in zip(self.parts, self.latents, strict=True):
             if part.constraints is not None:
                 batches.append(np.zeros((part.constraints.rows.shape[0], self.size)))
-                batches[-1][:, unknowns] = part.constraints.rows.toarray()
+                batches[-1][:, latents] = part.constraints.rows.toarray()
         return np.vstack(batches)
 
     @cached_property
     def dissection(self) -> Dissection:
         """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
         rows, columns = np.empty((2, self.entries[-1].stop), np.int32)
-        for part, entries, unknowns in zip(self.parts, self.entries, self.latents, strict=True):
-            rows[entries], columns[entries] = (end + unknowns.start for end in part.pairs.ends())
+        for part, entries, latents in zip(self.parts, self.entries, self.latents, strict=True):
+            rows[entries], columns[entries] = (end + latents.start for end in part.pairs.ends())
 
         def fronts_from(tree: Tree) -> Fronts:
             whole = elimination.extend(tree, self.size, rows, columns, self.design)
@@ -119,7 +119,7 @@ class System:
     def _tree_from_links(self, rows: Ints, columns: Ints) -> Tree:
         """Return a tree from the pattern alone, for parts whose geometries do not agree.
 
-        Unknowns that many rows touch would link everything, and are left for `extend` to place.
+        Variables that many rows touch would link everything, and are left for `extend` to place.
         """
         design = self.design
         touches = np.bincount(design.columns, minlength=self.size)
@@ -139,12 +139,17 @@ class System:
 class Priors:
     """The priors of all parts, side by side. If `ok` is false, nothing else may be used.
 
-    `state` has ``system.state_size`` numbers. If `fresh` they are computed, and otherwise read.
+    Any `state` has ``system.state_size`` numbers, which are computed if `fresh`, or else read.
     """
 
     def __init__(
-        self, system: System, values: Sequence[Floats], state: Floats, fresh: bool = True
+        self,
+        system: System,
+        values: Sequence[Floats],
+        state: Floats | None = None,
+        fresh: bool = True,
     ) -> None:
+        state = system.memory.empty(system.state_size) if state is None else state
         self.system = system
         with np.errstate(all="ignore"):
             self.each = [
@@ -154,7 +159,7 @@ class Priors:
         self.logdet = float(sum(prior.logdet for prior in self.each))
         self.ok = bool(np.isfinite(self.logdet))
 
-    def _by_part(self, *batches: Floats) -> Any:
+    def _by_part(self, *batches: Floats) -> Iterator[tuple[Any, ...]]:
         for prior, span in zip(self.each, self.system.latents, strict=True):
             yield prior, *(np.ascontiguousarray(batch[:, span]) for batch in batches)
 
@@ -163,7 +168,7 @@ class Priors:
         return np.hstack([prior.times_covariance(own) for prior, own in self._by_part(B)])
 
     def color(self, Z: Floats) -> Floats:
-        """Return draws of the unknowns, from white noise."""
+        """Return draws of the latent variables, from white noise."""
         return np.hstack([prior.color(own) for prior, own in self._by_part(Z)])
 
     def color_pullback(self, Z: Floats, X: Floats, X_bar: Floats) -> tuple[list[Floats], Floats]:

@@ -1,6 +1,6 @@
 """The pseudo-observations of the Gaussian variational approximation.
 
-Those of a row have the slope and curvature that its log density is expected to have over the
+Those of a row have the gradient and curvature that its log density is expected to have over the
 posterior of its predictors. Unlike Laplace's, this Gaussian is not centred at the mode, and so
 allows for skewness.
 """
@@ -57,17 +57,17 @@ def _quadrature(predictors: int) -> tuple[Floats, Floats]:
     return np.vstack([arms, -arms, np.zeros(predictors)]), weights
 
 
-def _matching(eta: Floats, slope: Floats, curvature: Floats) -> PseudoObservations:
-    """Return the quadratic with this slope at `eta`, and this curvature made positive."""
-    curvature = positive_part(Derivatives(np.empty(0), slope, curvature))
-    return PseudoObservations(slope + times(curvature, eta), np.ascontiguousarray(curvature))
+def _matching(eta: Floats, gradient: Floats, curvature: Floats) -> PseudoObservations:
+    """Return the quadratic with this gradient at `eta`, and this curvature made positive."""
+    curvature = positive_part(Derivatives(np.empty(0), gradient, curvature))
+    return PseudoObservations(gradient + times(curvature, eta), np.ascontiguousarray(curvature))
 
 
 def of_gaussian_rows(conditional: Conditional) -> PseudoObservations:
     """Return the pseudo-observations that are equal to rows whose log density is quadratic."""
     offset = conditional.model.offset
-    _, slope, curvature = conditional.density.derivatives(offset)
-    return PseudoObservations(slope + times(curvature, offset), np.array(curvature))
+    _, gradient, curvature = conditional.density.derivatives(offset)
+    return PseudoObservations(gradient + times(curvature, offset), np.array(curvature))
 
 
 def expected(

@@ -1,10 +1,10 @@
-"""Reading a PyMC model: which variables are Gaussian unknowns, and how the data read them.
+"""Marginalising a PyMC model: which variables are latent Gaussians, and how the data read them.
 
-`whole_model` first refuses a model that has no posterior, and puts any other in a readable form.
-`choice` offers all Gaussian variables to a `reader`, and drops those that it refuses. The reader
-takes each prior as parts (`gaussians`, `fields`, `meshes`), follows the variables through affine
-steps (`tracing`, `steps`, `forms`), and takes what comes after as `rows`. The result is a `problem`
-on arrays, which must pass the `checks` and a `comparison` with the model's own log density.
+`screening` first refuses a model that has no posterior, and puts any other in a standard form.
+`choice` offers all Gaussian variables to a `marginalizer`, and drops those that it refuses. That
+takes each of the `priors` as parts, follows the variables through `affine` steps, and takes what
+comes after as `rows`. The result is a `latent` model on arrays, which must pass the `checks` and a
+`comparison` with the model's own log density.
 """
 
 from .choice import marginalize_model, marginalize_pointwise

@@ -1,4 +1,4 @@
-"""Choosing the variables to integrate out: all Gaussian ones, less those that a reading refuses."""
+"""Choosing the variables to integrate out: all Gaussian ones, less those that are refused."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -15,16 +15,16 @@ from .affine.symbols import Symbols
 from .affine.tracing import Refusal, listed
 from .checks import check_rows
 from .comparison import compare
-from .entries import Entries, EntryReader
+from .entries import Entries, PointwiseMarginalizer
 from .latent.model import LatentModel
+from .marginalizer import Marginalizer
 from .priors import candidates_in
 from .priors.base import Candidate
 from .processes import is_process
-from .reader import Reader
 
 
 def marginalize_model(
-    model: Any, integrate: Any = None, refusals: dict[str, str] | None = None
+    model: pm.Model, integrate: Any = None, refusals: dict[str, str] | None = None
 ) -> LatentModel | None:
     """Return `model` with Gaussian variables integrated out, or None if there are none.
 
@@ -36,14 +36,18 @@ def marginalize_model(
     refusals : dict, optional
         Receives what `LatentModel.refusals` has, even if the result is None.
     """
-    found = _read(pm.modelcontext(model), integrate, {} if refusals is None else refusals)
+    found = _marginalize(pm.modelcontext(model), integrate, {} if refusals is None else refusals)
     return found and found[1]
 
 
-def marginalize_pointwise(model: Any, names: Sequence[str]) -> tuple[LatentModel, list[Entries]]:
+def marginalize_pointwise(
+    model: pm.Model, names: Sequence[str]
+) -> tuple[LatentModel, list[Entries]]:
     """Return `model` as `marginalize_model` does, and the entries of these observed variables."""
-    found = _read(model, None, refusals := dict[str, str](), apart=names)
-    entries = {} if found is None else found[0].entries(found[1])
+    found = _marginalize(model, None, refusals := dict[str, str](), apart=names)
+    entries = {}
+    if found is not None and isinstance(found[0], PointwiseMarginalizer):
+        entries = found[0].entries(found[1])
     if found is None or len(entries) < len(names):
         raise ValueError(
             f"{listed(set(names) - set(entries))} reads no field or Gaussian effect that can be "
@@ -53,10 +57,10 @@ def marginalize_pointwise(model: Any, names: Sequence[str]) -> tuple[LatentModel
     return found[1], [entries[name] for name in names]
 
 
-def _read(
-    model: Any, integrate: Any, refusals: dict[str, str], apart: Collection[str] = ()
-) -> tuple[Any, LatentModel] | None:
-    """Return the reader that succeeded, and what it read. It keeps some entries `apart`."""
+def _marginalize(
+    model: pm.Model, integrate: Any, refusals: dict[str, str], apart: Collection[str] = ()
+) -> tuple[Marginalizer, LatentModel] | None:
+    """Return the marginalizer that succeeded, and its result. It keeps some entries `apart`."""
     candidates = candidates_in(model)
     if integrate is not None:
         named = _named(integrate, model, candidates)
@@ -80,20 +84,22 @@ def _read(
     symbols = Symbols(model) if candidates or has_field else None
     while symbols is not None and (candidates or has_field):
         arguments = symbols, list(candidates.values()), predicted
-        reader = EntryReader(*arguments, apart) if apart else Reader(*arguments)
+        marginalizer = (
+            PointwiseMarginalizer(*arguments, apart) if apart else Marginalizer(*arguments)
+        )
         try:
-            latent = reader.read()
-            latent.is_exact = check_rows(reader, latent)
+            latent = marginalizer.run()
+            latent.is_exact = check_rows(marginalizer, latent)
         except Refusal as refusal:
             refuse(refusal.names, refusal.reason)
         else:
-            compare(reader, latent)
-            latent.refusals, latent.summary = dict(refusals), _summary(reader)
-            return reader, latent
+            compare(marginalizer, latent)
+            latent.refusals, latent.summary = dict(refusals), _summary(marginalizer)
+            return marginalizer, latent
     return None
 
 
-def _named(integrate: Any, model: Any, candidates: Mapping[str, Candidate]) -> set[str]:
+def _named(integrate: Any, model: pm.Model, candidates: Mapping[str, Candidate]) -> set[str]:
     """Return the candidates that `integrate` names. A field may go by its free variable."""
     known = {name: name for name in candidates} | {c.rv.name: c.name for c in candidates.values()}
     items = [integrate] if isinstance(integrate, str | Variable) else integrate
@@ -111,7 +117,7 @@ def _named(integrate: Any, model: Any, candidates: Mapping[str, Candidate]) -> s
     return {known[name] for name in names}
 
 
-def _can_be_drawn(rv: Tensor, model: Any) -> bool:
+def _can_be_drawn(rv: Tensor, model: pm.Model) -> bool:
     """Say whether `rv` has draws that follow its density in the model."""
     op = rv.owner.op
     if isinstance(op, PartialObservedRV):
@@ -122,7 +128,7 @@ def _can_be_drawn(rv: Tensor, model: Any) -> bool:
     return not improper and not lacks_random(op)
 
 
-def predicted_variables(model: Any, candidates: Collection[Candidate]) -> set[Tensor]:
+def predicted_variables(model: pm.Model, candidates: Collection[Candidate]) -> set[Tensor]:
     """Return the free variables that follow from Gaussian ones, and that no data depend on."""
     # A field in a trace needs its white noise, which only the system can give.
     fields = {one.rv for one in candidates if one.is_field}
@@ -134,16 +140,16 @@ def predicted_variables(model: Any, candidates: Collection[Candidate]) -> set[Te
     }
 
 
-def _summary(reader: Reader) -> str:
+def _summary(marginalizer: Marginalizer) -> str:
     def described(sizes: Mapping[str, int]) -> str:
         each = (name if size == 1 else f"{name} ({size:,})" for name, size in sizes.items())
         return ", ".join(each) or "nothing"
 
-    symbols = reader.symbols
+    symbols = marginalizer.symbols
     sizes = {rv: symbols.example.size(symbol) for rv, symbol in symbols.of.items()}
-    predicted = {rv.name: size for rv, size in sizes.items() if rv in reader.predicted}
-    sampled = {rv.name: sizes[rv] for rv in reader.sampled}
+    predicted = {rv.name: size for rv, size in sizes.items() if rv in marginalizer.predicted}
+    sampled = {rv.name: sizes[rv] for rv in marginalizer.sampled}
     return (
-        f"Integrating out {described(reader.tracer.sizes | predicted)}; "
+        f"Integrating out {described(marginalizer.tracer.sizes | predicted)}; "
         f"sampling {described(sampled)}."
     )

@@ -1,7 +1,7 @@
-"""How a log density depends on some variables, as its graph shows: its degree, and its walls.
+"""How a log density depends on some variables, as its graph shows: its degree, and its jumps.
 
-A *wall* is a place where the density jumps or ends, such as that of ``switch(b > 0, 0, -inf)``.
-No number of trial points can show that there is none.
+A density is discontinuous where it jumps or ends, as does ``switch(b > 0, 0, -inf)``.
+No number of trial points can show that it is not.
 """
 
 import math
@@ -88,10 +88,10 @@ def degrees(term: Tensor, variables: Collection[Tensor]) -> dict[Tensor, Degree]
     return found
 
 
-def has_wall(term: Tensor, variables: Collection[Tensor]) -> bool:
+def is_discontinuous(term: Tensor, variables: Collection[Tensor]) -> bool:
     """Say whether the log density `term` may jump or end at some value of the `variables`.
 
-    PyMC's densities have many conditions that are no walls. They choose between two formulas for
+    PyMC's densities have many conditions that are no jumps. They choose between two formulas for
     one function, guard a single point, or check a parameter that a link keeps valid.
     """
     varying, seen, waiting = degrees(term, variables), set(variables), [term]

@@ -1,7 +1,7 @@
-"""A reading in which the *entries* of some observed variables, their single data, stay apart.
+"""Marginalisation that keeps the entries of some observed variables, their single data, apart.
 
 The engine knows only rows, and sums the entries that share one. To leave data out, each entry needs
-its own log density, and a `Marginal` needs its field among the unknowns.
+its own log density, and a `Marginal` needs its field among the latent variables.
 """
 
 import functools
@@ -26,10 +26,10 @@ from . import processes
 from .affine.symbols import Symbols
 from .affine.tracing import Refusal
 from .latent.model import LatentModel
-from .priors.base import Candidate, Prior
-from .priors.fields import read_smooth
-from .reader import Reader
-from .rows import Rows, predictors_in, rows_through
+from .marginalizer import Marginalizer
+from .priors.base import Candidate, LatentPrior
+from .priors.fields import add_smooth
+from .rows import TermRows, predictors_in, rows_through
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Entries:
     draw: Callable[[Sequence[Any], Floats, np.random.Generator], Floats] | None
 
 
-class EntryReader(Reader):
-    """As a `Reader`. After `read`, it has the `entries` of the observed variables it was given."""
+class PointwiseMarginalizer(Marginalizer):
+    """After `run`, it has the `entries` of the observed variables that it keeps `apart`."""
 
     def __init__(
         self,
@@ -61,9 +61,9 @@ class EntryReader(Reader):
         # By name: the log density of each entry, a draw of them, and their data.
         self._found: dict[str, tuple[Tensor, Tensor | None, Floats]] = {}
 
-    def _reads_unknowns(self, variable: Tensor, rv: Tensor) -> bool:
+    def _reads_latents(self, variable: Tensor, rv: Tensor) -> bool:
         is_process = variable.name in self._apart and processes.is_process(rv)
-        return is_process or super()._reads_unknowns(variable, rv)
+        return is_process or super()._reads_latents(variable, rv)
 
     def _predictors_of(self, variable: Tensor, rv: Tensor) -> list[Tensor]:
         late, size = super()._predictors_of(variable, rv), self._example.size
@@ -83,11 +83,11 @@ class EntryReader(Reader):
             return super()._add_process(name, rv, y)
         gaussian, [mean] = op.setting.unpack(rv.owner.inputs[2:])
         tracer.require(name, [mean], gaussian.tensors)
-        smooth = read_smooth(gaussian, int(np.prod(shape[:-1])), tracer, jitter_is_noise=True)
+        smooth = add_smooth(gaussian, int(np.prod(shape[:-1])), tracer, jitter_is_noise=True)
         if smooth.rest is None:
             raise Refusal([name], "it has no noise. Give it some `jitter`")
-        eta = mean + tracer.symbol_for(smooth.form, shape, tracer.names(mean) or [name])
-        self.priors[name] = Prior(smooth.parts, values=smooth.values)
+        eta = mean + tracer.symbol_for(smooth.mapping, shape, tracer.names(mean) or [name])
+        self.priors[name] = LatentPrior(smooth.parts, values=smooth.values)
         term = processes.normal_term(y, eta, smooth.rest)
         self._add_entries(name, term, pm.Normal.dist(eta, pt.sqrt(smooth.rest)), y)
 
@@ -111,7 +111,7 @@ class EntryReader(Reader):
         self._found[name] = term, rv if is_scalar else None, self._example.value(y)
 
     def entries(self, latent: LatentModel) -> dict[str, Entries]:
-        """Return the entries of those variables that read any unknown, in the model it has read."""
+        """Return the entries of those variables that read any latent variable of `latent`."""
         found = {}
         for rows, (name, own) in zip(self.rows, latent.terms, strict=True):
             if name in self._apart:
@@ -119,7 +119,7 @@ class EntryReader(Reader):
                 found[name] = make(rows, own, latent.sampled)
         return found
 
-    def _of_variable(self, rows: Rows, own: slice, sampled: list[Tensor]) -> Entries:
+    def _of_variable(self, rows: TermRows, own: slice, sampled: list[Tensor]) -> Entries:
         (term, rv, y), width = self._found[rows.name], rows.layout.shape[1]
         every = pt.dmatrix()
         eta = pt.specify_shape(every[own, :width], rows.layout.shape)
@@ -141,7 +141,7 @@ class EntryReader(Reader):
         shape, at = self._example.shape(term), own.start + rows.row_of_entry
         return Entries(rows.name, shape, at, log_densities, y.ravel(), draw)
 
-    def _of_laplace(self, rows: Rows, own: slice, sampled: list[Tensor]) -> Entries:
+    def _of_laplace(self, rows: TermRows, own: slice, sampled: list[Tensor]) -> Entries:
         packed, function = program(sampled, self.in_values([rows.parameters])), rows.function
         [logp] = substitute([function.logp], {}, unchecked)
         lenient = RowFunction(function.eta, function.y, function.parameters, function.vary, logp)

@@ -1,6 +1,6 @@
 """Infinite offsets, such as the logarithm of an exposure of zero.
 
-The engine needs finite predictors. So ``log(exposure) + a + f`` is read as ``(finite + a + f) +
+The engine needs finite predictors. So ``log(exposure) + a + f`` becomes ``(finite + a + f) +
 infinite``, whose last step then belongs to the rows.
 """
 

@@ -5,7 +5,7 @@ Entries that share one belong to the same row, so replicates of a site are one r
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -31,7 +31,7 @@ from .affine.tracing import Refusal, Tracer
 MOST_PREDICTORS = 3
 
 
-class Rows(NamedTuple):
+class TermRows(NamedTuple):
     """The rows of one term."""
 
     name: str
@@ -63,16 +63,16 @@ def summands(term: Tensor, tracer: Tracer) -> list[Tensor]:
         return [*first, *(-part for part in second)]
     if isinstance(node.op, CheckAndRaise):
         return [node.op(part, *node.inputs[1:]) for part in summands(node.inputs[0], tracer)]
-    unknown = [bool(tracer.names(parent)) for parent in node.inputs]
+    is_latent = [bool(tracer.names(parent)) for parent in node.inputs]
     scales = isinstance(scalar, ps.Neg | ps.Mul | ps.TrueDiv | ps.Cast | ps.Identity)
-    if scales and steps.is_affine(node, unknown, tracer.example):
-        side, others = unknown.index(True), [parent.reshape(()) for parent in node.inputs]
+    if scales and steps.is_affine(node, is_latent, tracer.example):
+        side, others = is_latent.index(True), [parent.reshape(()) for parent in node.inputs]
         parts = summands(node.inputs[side], tracer)
         return [node.op(*others[:side], part, *others[side + 1 :]) for part in parts]
     return [term]
 
 
-class _Reader:
+class _RowFinder:
     """Finds the rows of the `terms`, given their `predictors`."""
 
     def __init__(self, name: str, terms: list[Tensor], predictors: list[Tensor], tracer: Tracer):
@@ -94,7 +94,7 @@ class _Reader:
     def _steps(self, output: Tensor) -> list[steps.Step]:
         """Return matrices whose patterns say which entries of its inputs `output` reads."""
         node, shape = output.owner, self._example.shape
-        first, unknown = node.inputs[0], [bool(self._tracer.names(v)) for v in node.inputs]
+        first, is_latent = node.inputs[0], [bool(self._tracer.names(v)) for v in node.inputs]
         if scalar_op(node) is not None:
             return [steps.Step(v, steps.broadcasting(shape(v), shape(output))) for v in node.inputs]
         if isinstance(node.op, CAReduce):
@@ -106,9 +106,9 @@ class _Reader:
             return [steps.Step(first, total.T @ total)]
         if steps.is_product(node):
             return [
-                steps.product_step(node, side, self._example) for side in (0, 1) if unknown[side]
+                steps.product_step(node, side, self._example) for side in (0, 1) if is_latent[side]
             ]
-        if isinstance(node.op, CheckAndRaise) or steps.is_affine(node, unknown, self._example):
+        if isinstance(node.op, CheckAndRaise) or steps.is_affine(node, is_latent, self._example):
             return steps.moving_steps(output, self._example)
         raise Refusal(
             self._tracer.names(output),
@@ -120,7 +120,7 @@ class _Reader:
         found = set(ancestors([tensor], self._predictors))
         return [predictor for predictor in self._predictors if predictor in found]
 
-    def _reads(self) -> Any:
+    def _reads(self) -> sparse.coo_array:
         """Return the pattern of the predictors' entries that each entry of the terms reads."""
         total = self._starts[-1]
         known = {
@@ -130,7 +130,7 @@ class _Reader:
             )
         }
 
-        def reads(tensor: Tensor) -> Any:
+        def reads(tensor: Tensor) -> sparse.csr_array:
             if tensor not in known:
                 found = sparse.csr_array((self._example.size(tensor), total))
                 for source, matrix, *_ in self._steps(tensor):
@@ -144,7 +144,7 @@ class _Reader:
 
         return sparse.vstack([reads(term) for term in self._terms], "coo")
 
-    def rows(self) -> Rows:
+    def rows(self) -> TermRows:
         reads = self._reads()
         count, total = reads.shape
         links = sparse.coo_array((reads.data, (total + reads.row, reads.col)), (total + count,) * 2)
@@ -163,7 +163,7 @@ class _Reader:
         layout[np.arange(layout.shape[1]) < widths[:, None]] = order
         row_of_entry = np.where(labels[total:] < len(widths), labels[total:], 0)
         function, parameters = self._function(layout, row_of_entry)
-        return Rows(
+        return TermRows(
             self._name, function, parameters, self._predictors, layout, row_of_entry=row_of_entry
         )
 
@@ -234,13 +234,15 @@ def _reshaped(tensor: Tensor, sizes: tuple[int, ...]) -> Tensor:
     return tensor if tensor.ndim == len(sizes) == 1 else tensor.reshape(sizes)
 
 
-def rows_through(name: str, terms: list[Tensor], predictors: list[Tensor], tracer: Tracer) -> Rows:
+def rows_through(
+    name: str, terms: list[Tensor], predictors: list[Tensor], tracer: Tracer
+) -> TermRows:
     """Return the `terms` as rows that read these `predictors`."""
-    return _Reader(name, terms, predictors, tracer).rows()
+    return _RowFinder(name, terms, predictors, tracer).rows()
 
 
-def read_rows(name: str, terms: list[Tensor], tracer: Tracer) -> Rows:
-    """Return the sum of all entries of `terms`, each of which depends on the unknowns, as rows."""
+def find_rows(name: str, terms: list[Tensor], tracer: Tracer) -> TermRows:
+    """Return the sum of all entries of `terms`, each of which reads a latent variable, as rows."""
     tracer.check_products(terms, strict=False)
     early, late = (tracer.predictors(terms, through) for through in (True, False))
     try:

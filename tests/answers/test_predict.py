@@ -26,7 +26,7 @@ NOTHING = posterior(unused=[0.0])
 def extending(monkeypatch):
     """Extend even to a few points, most of which are then no scouts."""
     monkeypatch.setattr(conditional, "_MOST_PLANNED", 0)
-    monkeypatch.setattr(extended, "_SCOUTS", 30)
+    monkeypatch.setattr(extended, "_CONDITIONING", 30)
 
 
 def moments(covariance, cross, prior, residual):
@@ -150,7 +150,7 @@ def test_workers_give_the_same_numbers(extending):
         spread = gf.predict(idata, "total", draws=6, client=client, model=model, **QUIET)
     # A worker does not see the patched number of scouts, so it is taken away here too.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(extended, "_SCOUTS", 600)
+        patch.setattr(extended, "_CONDITIONING", 600)
         local = gf.predict(idata, "total", draws=6, model=model, **QUIET)
     np.testing.assert_allclose(spread.to_dataarray(), local.to_dataarray(), rtol=1e-9)
 

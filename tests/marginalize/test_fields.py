@@ -1,4 +1,4 @@
-"""Reading models with fields, against dense algebra on the models' own densities."""
+"""Marginalising models with fields, against dense algebra on the models' own densities."""
 
 import cloudpickle
 import numpy as np
@@ -9,7 +9,7 @@ import pytest
 from pymc.gp import cov
 from scipy import sparse
 from support import value_of
-from support.laplace import built, check_gradient, check_reading, mode_at, point_of
+from support.laplace import built, check_gradient, check_marginal, mode_at, point_of
 
 import pymc_gf as gf
 from pymc_gf._marginalize import marginalize_model, processes
@@ -56,7 +56,7 @@ def test_a_latent_field_with_a_mean(method, form):
         gp = gf.Latent(mean_func=linear_mean(), cov_func=kernel(), method=method)
         counts(gp.prior("f", pm.Data("X", X), **FORMS[form]))
 
-    check_reading(built(build), f"b a {free(form)}")
+    check_marginal(built(build), f"b a {free(form)}")
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -67,7 +67,7 @@ def test_a_latent_field_with_white_noise_and_repeated_places(form):
         gp = gf.Latent(cov_func=rough, method=gf.HMatrix(rho=4, leaf_size=6))
         counts(gp.prior("f", X[np.arange(N) % 40], **FORMS[form]))
 
-    check_reading(built(build), free(form), atol=1e-2 if form == "white" else 1e-3)
+    check_marginal(built(build), free(form), atol=1e-2 if form == "white" else 1e-3)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -79,7 +79,7 @@ def test_a_latent_sum_of_parts(form):
         gp = gf.Latent(cov_func=kernel(4) + slope + groups, method=TREE)
         counts(gp.prior("f", np.column_stack([X, Z[:, 0], GROUP]), **FORMS[form]))
 
-    check_reading(built(build), free(form), atol=1e-3)
+    check_marginal(built(build), free(form), atol=1e-3)
 
 
 @pytest.mark.parametrize("form", ["white", "centred"])
@@ -92,7 +92,7 @@ def test_two_outputs_drive_the_mean_and_the_noise(form, is_sum):
         f = gf.Latent(cov_func=whole, method=TREE).prior("f", places, 2, **FORMS[form])
         pm.Normal("y", f[0], pt.exp(f[1] / 4), observed=REAL.reshape(2, 24))
 
-    check_reading(built(build), free(form), atol=1e-3)
+    check_marginal(built(build), free(form), atol=1e-3)
 
 
 def test_three_fields_in_a_row_and_sparse_averages_of_one():
@@ -106,7 +106,7 @@ def test_three_fields_in_a_row_and_sparse_averages_of_one():
         averages = sparse.random(5, 16, 0.3, "csr", random_state=0)
         pm.Normal("z", pytensor.sparse.dot(averages, f[:, None])[:, 0], 0.5, observed=REAL[:5])
 
-    check_reading(built(build), "f_rotated_ g_rotated_ h_rotated_")
+    check_marginal(built(build), "f_rotated_ g_rotated_ h_rotated_")
 
 
 def small_mesh():
@@ -121,7 +121,7 @@ def test_a_mesh_field(nu, outputs, atol):
         f = field.prior("f", X, outputs)
         counts(f if outputs == 1 else f[0] + Z[:, 0] * f[1])
 
-    check_reading(built(build), "b a f_rotated_", atol)
+    check_marginal(built(build), "b a f_rotated_", atol)
 
 
 def dense_covariance(point, places=X):
@@ -136,7 +136,7 @@ def test_the_mean_of_a_marginal(few, monkeypatch):
         gp.marginal_likelihood("y", X, REAL, sigma=pm.HalfNormal("sigma"))
 
     monkeypatch.setattr(processes, "_FEW", few)
-    assert check_reading(built(build), "b a").is_exact
+    assert check_marginal(built(build), "b a").is_exact
 
 
 def test_the_mean_of_a_laplace_process():

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from support.laplace import built, check_reading
+from support.laplace import built, check_marginal
 
 from pymc_gf._marginalize import marginalize_model, priors
 from pymc_gf._marginalize.priors.distribution import Distribution, parameters
@@ -36,4 +36,4 @@ def two_way_table():
 def test_a_prior_from_outside_is_integrated_out_once_it_is_registered(monkeypatch):
     assert marginalize_model(built(two_way_table)) is None
     monkeypatch.setattr(priors, "KINDS", [*priors.KINDS, MatrixNormal])
-    check_reading(built(two_way_table), "u")
+    check_marginal(built(two_way_table), "u")

@@ -1,4 +1,4 @@
-"""Reading plain PyMC models, against Laplace's method on their own densities by dense algebra."""
+"""Marginalising plain models, against Laplace's method on their own densities by dense algebra."""
 
 import functools
 import threading
@@ -10,7 +10,7 @@ import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from scipy import sparse, stats
-from support.laplace import built, check_reading, mode_at
+from support.laplace import built, check_marginal, mode_at
 
 import pymc_gf as gf
 from pymc_gf._marginalize import marginalize_model
@@ -173,7 +173,7 @@ MODELS = {
 
 @pytest.mark.parametrize("build", MODELS, ids=lambda build: build.__name__)
 def test_the_marginal_is_laplaces_method_on_the_models_own_density(build):
-    assert not check_reading(built(build), MODELS[build]).is_exact
+    assert not check_marginal(built(build), MODELS[build]).is_exact
 
 
 def gaussian_data():
@@ -281,11 +281,11 @@ def test_a_variable_that_does_not_qualify_is_sampled_with_the_reason(reason):
         marginalize_model(model, ["u", "v"])
 
 
-def test_a_misreading_is_an_error(monkeypatch):
+def test_a_wrong_marginalisation_is_an_error(monkeypatch):
     def sd_for_variance(variances, *others):
         return independent(pt.sqrt(variances), *others)
 
     independent = gaussians.independent
     monkeypatch.setattr(gaussians, "independent", sd_for_variance)
-    with pytest.raises(RuntimeError, match="misread"):
+    with pytest.raises(RuntimeError, match="marginalised this model wrongly"):
         marginalize_model(built(gaussian_data))

@@ -55,7 +55,7 @@ def dense_laplace(model, point, near):
     return step @ step / 2 - value - np.log(np.diag(root) / np.sqrt(2 * np.pi)).sum(), step
 
 
-def check_reading(model, integrated, atol=1e-5):
+def check_marginal(model, integrated, atol=1e-5):
     """Compare the mode, the marginal and its gradient with those of the model's own density."""
     latent = marginalize_model(model)
     assert latent.integrated == integrated.split(), latent.refusals

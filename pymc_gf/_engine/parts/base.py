@@ -28,7 +28,7 @@ class Prior(ABC):
 
     entries: Floats  #: Q at the part's pairs.
     logdet: float  #: Of Q.
-    #: The mean variance of the unknowns, or zero if that is costly to find.
+    #: The mean variance of the latent variables, or zero if that is costly to find.
     variance: float = 0.0
 
     @abstractmethod
@@ -58,7 +58,7 @@ class Prior(ABC):
 class Part(ABC):
     """The pattern of a precision. It is never changed, so threads can share it."""
 
-    size: int  #: The number of unknowns.
+    size: int  #: The number of latent variables.
     count: int  #: The number of values.
     pairs: Pairs  #: One of each pair of entries that Q may have, and all of its diagonal.
     state_size: int = 0  #: The numbers that a prior keeps.
@@ -78,7 +78,7 @@ class Part(ABC):
         return np.ascontiguousarray((half @ X.T + half.T @ X.T).T)
 
     def tree(self) -> Tree | None:
-        """Return a tree of the unknowns in which Q has little fill, if the part knows one."""
+        """Return an elimination tree in which Q has little fill, if the part knows one."""
         return None
 
     def other_tree(self) -> Tree | None:
@@ -90,11 +90,11 @@ class Part(ABC):
         return self
 
     def in_latents(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
-        """Return rows' weighted sums of sites as sums of unknowns. Only a basis's differ."""
+        """Return weighted sums of sites as sums of latent variables. They differ for a basis."""
         return corners, weights
 
     def to_sites(self, X: Floats) -> Floats:
-        """Return the values at the sites, for a batch of unknowns."""
+        """Return the values at the sites, for a batch of latent variables."""
         return X
 
 
@@ -161,9 +161,9 @@ class FieldPart(Part):
     def in_latents(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
         if (synthesis := self.plan.synthesis) is None:
             return corners, weights
-        unknowns, values = (array[corners] for array in synthesis)
-        shape = len(corners), corners.shape[1] * unknowns.shape[2]
-        return unknowns.reshape(shape), (weights[:, :, None] * values).reshape(shape)
+        latents, values = (array[corners] for array in synthesis)
+        shape = len(corners), corners.shape[1] * latents.shape[2]
+        return latents.reshape(shape), (weights[:, :, None] * values).reshape(shape)
 
     def to_sites(self, X: Floats) -> Floats:
         return self.plan.to_sites(X)
@@ -218,7 +218,7 @@ def repeat_pairs(pairs: Pairs, size: int, copies: int) -> Pairs:
 
 
 def repeat_tree(tree: Tree, copies: int) -> Tree:
-    """Return the tree in which each node owns all `copies` of its unknowns."""
+    """Return the tree in which each node owns all `copies` of its latent variables."""
     order = (tree.order[:, None] + len(tree.order) * np.arange(copies)).ravel()
     return Tree(tree.end, copies * tree.owned, order)
 

@@ -4,8 +4,8 @@ In the sparse factor they would make everything one front. So ``H0 = L @ L.T`` i
 them, and they act on its white noise. With ``inv(L) @ C.T = V @ diag(s) @ U.T``, the whole matrix
 is ``L @ (I + V @ diag(s**2) @ V.T) @ L.T``, whose root rescales white noise along ``V``.
 
-``H0`` alone may be singular. So the diagonal entry of Q at a few unknowns, the *anchors*, is
-doubled in ``H0``, and a second rescaling takes that away again.
+``H0`` alone may be singular. So a few latent variables are `pinned`: their diagonal entries of Q
+are doubled in ``H0``, and a second rescaling takes that away again.
 """
 
 from typing import Any, NamedTuple
@@ -19,9 +19,9 @@ from ..._numerics.jit import Floats, Ints
 class Constraints(NamedTuple):
     """What a part adds to its sparse precision."""
 
-    rows: Any  #: ``C``, a sparse matrix with a column for each unknown.
-    anchors: Ints
-    anchor_entries: Ints  #: Where the part's entries have the diagonal of each anchor.
+    rows: Any  #: ``C``, a sparse matrix with a column for each latent variable.
+    pinned: Ints
+    pinned_entries: Ints  #: Where the part's entries have the diagonal of each of those.
 
 
 class _Rescaling(NamedTuple):

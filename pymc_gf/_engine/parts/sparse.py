@@ -14,7 +14,7 @@ from .base import Part, Prior
 class SparsePart(Part):
     """The values are Q at these entries: one of each pair and all the diagonal, sorted by row.
 
-    The unknowns' `places`, if they have any, speed up planning.
+    The latent variables' `places`, if they have any, speed up planning.
     """
 
     def __init__(self, rows: Ints, columns: Ints, size: int, places: Floats | None = None) -> None:

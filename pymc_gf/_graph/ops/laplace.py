@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._engine.mode import Mode, SystemValues
-from ..._engine.sums import Numbers, Sum
+from ..._engine.sums import Sum, SumValues
 from ..._numerics.jit import Floats
 from ..tools.row_function import BoundRows, RowFunction
 from ..tools.tensors import Tensor
@@ -85,7 +85,9 @@ class LaplaceOp(PlannedOp, ModeOp):
 
         def gradient() -> dict[str, Floats]:
             bar, parameters_bar = mode.gradient()
-            values_bar = layout.pack_gradient(values, Numbers(system, bar.values, bar.coefficients))
+            values_bar = layout.pack_gradient(
+                values, SumValues(system, bar.values, bar.coefficients)
+            )
             return {"values": values_bar, "mean": bar.offset[:, 0], "parameters": parameters_bar}
 
         return Solution(mode, gradient)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, clone_get_equiv
+from pytensor.graph.basic import Constant
 from pytensor.graph.null_type import NullType
 from pytensor.graph.traversal import ancestors, toposort
 
@@ -20,6 +20,7 @@ from ..._numerics.jit import Floats
 from .array_program import ArrayProgram
 from .evaluate import Simulator, is_random
 from .rewriting import rewritten
+from .substitution import substitute
 from .tensors import Tensor, as_float64, pack
 
 # A constant with more entries than this is data, and is kept out of the function.
@@ -66,10 +67,7 @@ def cut_row_function(
     outputs = [logp] if draw is None else [logp, draw]
     outer = _outer_tensors(outputs, [eta, y])
     inner = [tensor.type() for tensor in outer]
-    # PyTensor 2's `graph_replace` fails if one of these is an ancestor of another.
-    made = dict(zip(outer, inner, strict=True))
-    made = clone_get_equiv(outer, outputs, copy_inputs=False, copy_orphans=False, memo=made)
-    outputs = [made.get(output, output) for output in outputs]
+    outputs = substitute(outputs, dict(zip(outer, inner, strict=True)))
     varies = [
         tensor.dtype.startswith("float")
         and any(v.owner is None and not isinstance(v, Constant) for v in ancestors([tensor]))
@@ -127,9 +125,9 @@ class RowFunction:
         """The log density and its first two derivatives, in their stable forms."""
         eta = self.eta
         [value] = rewritten([as_float64(self.logp)])
-        [slope] = rewritten([_gradient(value.sum(), eta)])
-        columns = [-_gradient(slope[:, k].sum(), eta) for k in range(eta.type.shape[1])]
-        return Derivatives(*rewritten([value, slope, pt.stack(columns, axis=1)]))
+        [gradient] = rewritten([_gradient(value.sum(), eta)])
+        columns = [-_gradient(gradient[:, k].sum(), eta) for k in range(eta.type.shape[1])]
+        return Derivatives(*rewritten([value, gradient, pt.stack(columns, axis=1)]))
 
     def _program(self, outputs: Sequence[Tensor], *others: Tensor, values: int = 0) -> _Chained:
         return _Chained([self.y, *self.parameters], [self.eta, *others], outputs, values)
@@ -154,9 +152,9 @@ class RowFunction:
 
     @cached_property
     def parameters_pullback(self) -> _Chained:
-        value, slope, curvature = self.graph
-        slope_bar, curvature_bar = slope.type(), curvature.type()
-        cost = value.sum() + (slope_bar * slope).sum() + (curvature_bar * curvature).sum()
+        value, gradient, curvature = self.graph
+        gradient_bar, curvature_bar = gradient.type(), curvature.type()
+        cost = value.sum() + (gradient_bar * gradient).sum() + (curvature_bar * curvature).sum()
         varying = [tensor for tensor, vary in zip(self.parameters, self.vary, strict=True) if vary]
         # A gradient that does not exist is NaN, which matters only if it is asked for.
         bars = [
@@ -165,7 +163,7 @@ class RowFunction:
                 varying, _gradient(cost, varying, null_gradients="return"), strict=True
             )
         ]
-        return self._program(bars, slope_bar, curvature_bar)
+        return self._program(bars, gradient_bar, curvature_bar)
 
     def arrays(self, packed: Floats) -> list[Any]:
         """Return the parameters in their own shapes and types."""
@@ -204,7 +202,7 @@ class BoundRows:
         return self._function.value.bind(*self._fixed)
 
     @cached_property
-    def _slope(self) -> Callable[..., list[Any]]:
+    def _gradient_of(self) -> Callable[..., list[Any]]:
         return self._function.gradient.bind(*self._fixed)
 
     @cached_property
@@ -215,7 +213,7 @@ class BoundRows:
         return self._value(eta)[0]
 
     def gradient(self, eta: Floats) -> Floats:
-        return self._slope(eta)[0]
+        return self._gradient_of(eta)[0]
 
     def derivatives(self, eta: Floats) -> Derivatives:
         try:
@@ -229,13 +227,15 @@ class BoundRows:
     def curvature_pullback(self, eta: Floats, curvature_bar: Floats) -> Floats:
         return self._function.curvature_pullback.bind(*self._fixed)(eta, curvature_bar)[0]
 
-    def parameters_pullback(self, eta: Floats, slope_bar: Floats, curvature_bar: Floats) -> Floats:
+    def parameters_pullback(
+        self, eta: Floats, gradient_bar: Floats, curvature_bar: Floats
+    ) -> Floats:
         function, head = self._function, packing.header_length(self._packed)
         packed_bar = np.zeros_like(self._packed)
         if any(function.vary):
             packed_bar[:head] = self._packed[:head]
             pieces = zip(packing.unpack(packed_bar), function.vary, strict=False)
-            bars = function.parameters_pullback.bind(*self._fixed)(eta, slope_bar, curvature_bar)
+            bars = function.parameters_pullback.bind(*self._fixed)(eta, gradient_bar, curvature_bar)
             for piece, bar in zip((piece for piece, vary in pieces if vary), bars, strict=True):
                 piece[:] = np.ravel(bar)
             packed_bar[:head] = 0.0

@@ -19,7 +19,7 @@ from ..._graph.tools.programs import run_node
 from ..._graph.tools.substitution import substitute, with_present_data
 from ..._graph.tools.tensors import Tensor
 
-# The side of the largest matrix whose solves are read as affine steps.
+# The side of the largest matrix whose solves are taken as affine steps.
 _MOST_INVERTED = 20
 
 

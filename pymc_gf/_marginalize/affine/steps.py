@@ -49,7 +49,7 @@ class Step(NamedTuple):
     """The share of the output that is ``matrix @ source``."""
 
     source: Tensor
-    matrix: Any
+    matrix: sparse.csr_array
     #: If given, the stored entries of `matrix` stand for these `elements` of this tensor.
     factor: Tensor | None = None
     elements: Ints | None = None
@@ -60,7 +60,7 @@ def numbered(sizes: Sequence[int]) -> Ints:
     return np.arange(int(np.prod(sizes))).reshape(sizes)
 
 
-def picking(chosen: Ints, size: int) -> Any:
+def picking(chosen: Ints, size: int) -> sparse.csr_array:
     """Return the matrix that picks the `chosen` entries of a vector. Any other gives zero."""
     chosen = np.ravel(chosen)
     kept = (chosen >= 0) & (chosen < size)
@@ -68,12 +68,12 @@ def picking(chosen: Ints, size: int) -> Any:
     return sparse.csr_array((np.ones(start[-1]), chosen[kept], start), (len(chosen), size))
 
 
-def broadcasting(small: Sequence[int], large: Sequence[int]) -> Any:
+def broadcasting(small: Sequence[int], large: Sequence[int]) -> sparse.csr_array:
     """Return the matrix that broadcasts one shape to another."""
     return picking(np.broadcast_to(numbered(small), large), int(np.prod(small)))
 
 
-def summing(sizes: Sequence[int], axis: Any) -> Any:
+def summing(sizes: Sequence[int], axis: Any) -> sparse.csr_array:
     """Return the matrix that sums over one `axis`, several, or all for None."""
     axes = np.arange(len(sizes)) if axis is None else np.atleast_1d(axis) % len(sizes)
     return broadcasting([1 if i in axes else n for i, n in enumerate(sizes)], sizes).T.tocsr()
@@ -106,33 +106,33 @@ def moved_inputs(node: Apply) -> list[int] | None:
     return [0, 1] if _is_update(node) else None
 
 
-def is_affine(node: Apply, unknown: Sequence[bool], example: Example) -> bool:
-    """Say whether `node` is affine in the inputs that are marked as `unknown`."""
+def is_affine(node: Apply, is_latent: Sequence[bool], example: Example) -> bool:
+    """Say whether `node` is affine in the inputs that are marked as `is_latent`."""
     if (moved := moved_inputs(node)) is not None:
         others = (v for i, v in enumerate(node.inputs) if i not in moved)
         if isinstance(node.op, CheckAndRaise):
-            return not any(unknown[1:])
+            return not any(is_latent[1:])
         return all(map(example.is_fixed, others))
     scalar = scalar_op(node)
     if is_product(node):
-        other = node.inputs[unknown[0]]
+        other = node.inputs[is_latent[0]]
         dense = not isinstance(other.type, pytensor.sparse.SparseTensorType)
-        return sum(unknown) == 1 and (dense or example.is_fixed(other))
+        return sum(is_latent) == 1 and (dense or example.is_fixed(other))
     if isinstance(scalar, ps.Mul):
-        return sum(unknown) == 1
+        return sum(is_latent) == 1
     if isinstance(scalar, ps.TrueDiv | ps.Switch):
-        return not unknown[isinstance(scalar, ps.TrueDiv)]
+        return not is_latent[isinstance(scalar, ps.TrueDiv)]
     linear = isinstance(scalar, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Cast)
     return linear and node.outputs[0].dtype.startswith("float")
 
 
-def affine_steps(output: Tensor, unknown: Sequence[bool], example: Example) -> list[Step]:
+def affine_steps(output: Tensor, is_latent: Sequence[bool], example: Example) -> list[Step]:
     """Return the steps whose sum is `output`, for whose node `is_affine` holds."""
     node, scalar = output.owner, scalar_op(output.owner)
     if moved_inputs(node) is not None:
         return moving_steps(output, example)
     if is_product(node):
-        return [product_step(node, list(unknown).index(True), example)]
+        return [product_step(node, list(is_latent).index(True), example)]
     sizes = example.shape(output)
 
     def scaled(source: Tensor, factor: Tensor) -> Step:
@@ -145,8 +145,8 @@ def affine_steps(output: Tensor, unknown: Sequence[bool], example: Example) -> l
         return Step(source, matrix)
 
     if isinstance(scalar, ps.Mul):
-        others = [v for v, varies in zip(node.inputs, unknown, strict=True) if not varies]
-        return [scaled(node.inputs[list(unknown).index(True)], pt.mul(*others, np.float64(1)))]
+        others = [v for v, varies in zip(node.inputs, is_latent, strict=True) if not varies]
+        return [scaled(node.inputs[list(is_latent).index(True)], pt.mul(*others, np.float64(1)))]
     if isinstance(scalar, ps.TrueDiv):
         return [scaled(node.inputs[0], 1 / node.inputs[1].astype("float64"))]
     if isinstance(scalar, ps.Switch):
@@ -188,7 +188,7 @@ def moving_steps(output: Tensor, example: Example) -> list[Step]:
     ]
 
 
-def accumulating(sizes: Sequence[int], axis: int | None) -> Any:
+def accumulating(sizes: Sequence[int], axis: int | None) -> sparse.csr_array:
     """Return the matrix of a cumulative sum."""
     sizes, axis = ([int(np.prod(sizes))], 0) if axis is None else (sizes, axis % len(sizes))
     before, after = (sparse.eye_array(int(np.prod(n))) for n in (sizes[:axis], sizes[axis + 1 :]))

@@ -1,9 +1,10 @@
-"""Symbols for a model's free variables, which let each term of its density be read alone."""
+"""Symbols for a model's free variables, which let each term of its density be traced alone."""
 
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 
 from ..._graph.tools.substitution import substitute
@@ -14,7 +15,7 @@ from .example import Example
 class Symbols:
     """A symbol for the natural value of each free variable. The `example` is the initial point."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: pm.Model) -> None:
         self.model, free = model, model.free_RVs
         self.of = {rv: rv.type(name=rv.name) for rv in free}
         starts = make_initial_point_expression(

@@ -1,7 +1,6 @@
 """Following Gaussian variables through a graph, for as long as the steps are affine."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -16,9 +15,9 @@ from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from . import steps
 from .example import Example, scalar_op
-from .forms import Atoms
+from .maps import AffineMap, Terms
 
-# The most coefficients that one tensor may have. Reading takes about 100 bytes for each.
+# The most coefficients that one tensor may have. Tracing takes about 100 bytes for each.
 _MOST_ENTRIES = 6e7
 
 
@@ -38,24 +37,24 @@ class Tracer:
     """Knows which tensors depend on the Gaussian `variables`, which are symbols by name."""
 
     def __init__(self, example: Example, variables: Mapping[str, Tensor]) -> None:
-        self.example, self.atoms = example, Atoms()
+        self.example, self.terms = example, Terms()
         self.sizes = {name: example.size(symbol) for name, symbol in variables.items()}
         self._names = {symbol: frozenset([name]) for name, symbol in variables.items()}
         self._affine, self._seen = set(self._names), set(self._names)
-        self._forms: dict[Tensor, Any] = {}
+        self._maps: dict[Tensor, AffineMap] = {}
         self._meanings: dict[Tensor, Tensor] = {}
 
     def names(self, *tensors: Tensor) -> frozenset[str]:
         """Return the Gaussian variables that any of `tensors` depends on."""
         for node in list(toposort(tensors, blockers=self._seen)):
             self._seen.update(node.outputs)
-            unknown = [parent in self._names for parent in node.inputs]
-            if any(unknown):
+            is_latent = [parent in self._names for parent in node.inputs]
+            if any(is_latent):
                 parents = [parent for parent in node.inputs if parent in self._names]
                 names = frozenset().union(*(self._names[parent] for parent in parents))
                 self._names.update(dict.fromkeys(node.outputs, names))
                 if self._affine.issuperset(parents) and steps.is_affine(
-                    node, unknown, self.example
+                    node, is_latent, self.example
                 ):
                     self._affine.update(node.outputs)
         return frozenset().union(*(self._names.get(tensor, ()) for tensor in tensors))
@@ -78,10 +77,10 @@ class Tracer:
         self._meanings[symbol] = tensor
         return symbol
 
-    def symbol_for(self, form: Any, shape: Sequence[int], names: Iterable[str]) -> Tensor:
-        """Return a symbol for a tensor that has this `form`, which is linear in the unknowns."""
+    def symbol_for(self, mapping: AffineMap, shape: Sequence[int], names: Iterable[str]) -> Tensor:
+        """Return a symbol for the tensor with this affine map, which has no offset."""
         symbol = self._symbol(pt.tensor(dtype="float64", shape=tuple(shape)), shape, names)
-        self._forms[symbol] = form
+        self._maps[symbol] = mapping
         return symbol
 
     def _symbol(self, symbol: Tensor, shape: Sequence[int], names: Iterable[str]) -> Tensor:
@@ -94,7 +93,7 @@ class Tracer:
         self._meanings[variable] = meaning
 
     def offset(self, tensor: Tensor) -> Tensor:
-        """Return an affine `tensor` where the unknowns are zero."""
+        """Return an affine `tensor` where the latent variables are zero."""
         symbols = [v for v in ancestors([tensor]) if v.owner is None and v in self._names]
         changes = {
             v: self.offset(self._meanings[v]).astype(v.dtype)
@@ -176,34 +175,34 @@ class Tracer:
         sizes = {self.example.size(v) for v in (*node.inputs, *node.outputs) if v in self._affine}
         return through_broadcasts or len(sizes) == 1
 
-    def form(self, tensor: Tensor) -> Any:
-        """Return the form of a tensor that is affine, or depends on no Gaussian variable."""
-        if tensor in self._meanings and tensor not in self._forms:
-            self._forms[tensor] = self.form(self._meanings[tensor])
+    def affine_map(self, tensor: Tensor) -> AffineMap:
+        """Return the affine map of a tensor that is affine, or depends on no Gaussian variable."""
+        if tensor in self._meanings and tensor not in self._maps:
+            self._maps[tensor] = self.affine_map(self._meanings[tensor])
         if not self.names(tensor):
             if self.example.is_fixed(tensor):
-                return self.atoms.constant(self.example.value(tensor))
-            ones = self.atoms.constant(np.ones(size := self.example.size(tensor)))
-            return self.atoms.scaled(ones, self.atoms.factor(tensor, size))
-        for node in list(toposort([tensor], blockers=self._forms)):
-            unknown = [parent in self._names for parent in node.inputs]
-            if any(unknown) and isinstance(node.op, CumOp):
+                return self.terms.constant(self.example.value(tensor))
+            ones = self.terms.constant(np.ones(size := self.example.size(tensor)))
+            return self.terms.scaled(ones, self.terms.factor(tensor, size))
+        for node in list(toposort([tensor], blockers=self._maps)):
+            is_latent = [parent in self._names for parent in node.inputs]
+            if any(is_latent) and isinstance(node.op, CumOp):
                 length = self.example.shape(node.outputs[0])[node.op.axis or 0]
                 self._require_few(node.outputs[0], self.example.size(node.outputs[0]) * length / 2)
-            for output in node.outputs if any(unknown) else ():
-                shares = steps.affine_steps(output, unknown, self.example)
-                self._forms[output] = self.atoms.total([self._apply(s, output) for s in shares])
-        return self._forms[tensor]
+            for output in node.outputs if any(is_latent) else ():
+                shares = steps.affine_steps(output, is_latent, self.example)
+                self._maps[output] = self.terms.total([self._apply(s, output) for s in shares])
+        return self._maps[tensor]
 
-    def _apply(self, step: steps.Step, output: Tensor) -> Any:
-        form, matrix = self.form(step.source), step.matrix
-        self._require_few(output, np.diff(form.indptr)[matrix.indices].sum())
+    def _apply(self, step: steps.Step, output: Tensor) -> AffineMap:
+        mapping, matrix = self.affine_map(step.source), step.matrix
+        self._require_few(output, np.diff(mapping.indptr)[matrix.indices].sum())
         if step.factor is None:
-            return matrix @ form
-        monomials = self.atoms.factor(step.factor, self.example.size(step.factor))
-        terms = self.atoms.scaled(form[matrix.indices], monomials[step.elements])
+            return matrix @ mapping
+        coefficients = self.terms.factor(step.factor, self.example.size(step.factor))
+        scaled = self.terms.scaled(mapping[matrix.indices], coefficients[step.elements])
         adding = np.ones(matrix.nnz), np.arange(matrix.nnz), matrix.indptr
-        return sparse.csr_array(adding, (matrix.shape[0], matrix.nnz)) @ terms
+        return sparse.csr_array(adding, (matrix.shape[0], matrix.nnz)) @ scaled
 
     def _require_few(self, tensor: Tensor, entries: float) -> None:
         if entries > _MOST_ENTRIES:

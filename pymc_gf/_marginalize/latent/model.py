@@ -1,4 +1,4 @@
-"""A model whose Gaussian variables are the unknowns of the engine."""
+"""A model whose Gaussian variables are the latent variables of the engine."""
 
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -18,7 +18,7 @@ from ..._graph.tools.programs import program
 from ..._graph.tools.tensors import Tensor, pack
 from ..._numerics.jit import Floats
 from ..degrees import Degree
-from .problem import Problem
+from .problem import LatentProblem
 from .variables import Variables
 
 Point = Mapping[str, Any]
@@ -26,9 +26,9 @@ Point = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class _OfSources(ModeOp):
-    problem: Problem
+    problem: LatentProblem
 
-    inputs = (Input("sources"),)
+    inputs = (Input("sources"),)  # type: Any
 
     def solve(self, *, state: Floats | None, sources: Floats) -> Solution:
         return self.problem.solve(sources, state)
@@ -48,7 +48,7 @@ class LatentModel:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: LatentProblem,
         sampled: Sequence[Tensor],
         sources: Sequence[Tensor],
         log_prior: Tensor,
@@ -88,7 +88,7 @@ class LatentModel:
 
     @cached_property
     def laplace_logp(self) -> Tensor:
-        """The log density of `sampled`, with Jacobians, and with the unknowns integrated out."""
+        """The log density of `sampled`, with Jacobians, marginalised by Laplace's method."""
         marginal = _LaplaceMarginal(self._problem).apply(sources=pack(self._sources)).logp
         total = self._log_prior + marginal
         return pt.switch(pt.isnan(total), -np.inf, total)
@@ -127,7 +127,7 @@ class LatentModel:
         names: Collection[str] | None = None,
         rng: np.random.Generator | None = None,
     ) -> dict[str, Any]:
-        """Return the `integrated` variables and the fields, for a batch `X` of unknowns.
+        """Return the `integrated` variables and the fields, for a batch `X` of latent variables.
 
         Each is on its natural scale, with a first axis for the batch. `names` limits the result.
         `priors`, if they are at hand, may save work. `rng` draws those that are `predicted`.

@@ -1,7 +1,7 @@
-"""What was read from a model, on arrays: it turns a few vectors into the engine's numbers.
+"""A marginalised model on arrays: it turns a few vectors into the engine's numbers.
 
-Those vectors are the *sources*: the factors of the monomials, the values of each planned part, and
-the packed parameters of each term's rows. They are all that the model's graph has to compute.
+Those vectors are the *sources*: the factors of the coefficients, the values of each planned part,
+and the packed parameters of each term's rows. They are all that the model's graph has to compute.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +19,13 @@ from ..._graph.ops.laplace import Solution
 from ..._graph.tools.row_function import BoundRows, RowFunction
 from ..._numerics import packing
 from ..._numerics.jit import Floats
-from ..affine.forms import AffineMap, Linear, Monomials
+from ..affine.maps import Coefficients, Linear, ParametricMap
 from ..degrees import Degree, degrees
 from .warm_start import WarmStart
 
 
 class PlainPart(NamedTuple):
-    """A part whose values follow from the monomials."""
+    """A part whose values follow from the coefficients."""
 
     part: Part
     values: Linear
@@ -65,7 +65,7 @@ class PlannedPart:
         vars(self).pop("one", None)
 
 
-class Term(NamedTuple):
+class RowBlock(NamedTuple):
     """Consecutive rows that have one density."""
 
     name: str
@@ -78,7 +78,7 @@ class Term(NamedTuple):
 class _Stacked:
     """The densities of several terms as one. Rows with fewer predictors ignore the last ones."""
 
-    def __init__(self, terms: Sequence[Term], densities: Sequence[BoundRows]) -> None:
+    def __init__(self, terms: Sequence[RowBlock], densities: Sequence[BoundRows]) -> None:
         self._each = [
             (density, np.s_[term.rows, : term.width], np.s_[term.rows, : term.width, : term.width])
             for term, density in zip(terms, densities, strict=True)
@@ -88,10 +88,10 @@ class _Stacked:
         return np.concatenate([density.value(eta[own]) for density, own, _ in self._each])
 
     def gradient(self, eta: Floats) -> Floats:
-        slope = np.zeros(eta.shape)
+        gradient = np.zeros(eta.shape)
         for density, own, _ in self._each:
-            slope[own] = density.gradient(eta[own])
-        return slope
+            gradient[own] = density.gradient(eta[own])
+        return gradient
 
     def derivatives(self, eta: Floats) -> Derivatives:
         rows = Derivatives(
@@ -109,11 +109,13 @@ class _Stacked:
             bar[own] = density.curvature_pullback(eta[own], curvature_bar[block])
         return bar
 
-    def parameters_pullback(self, eta: Floats, slope_bar: Floats, curvature_bar: Floats) -> Floats:
+    def parameters_pullback(
+        self, eta: Floats, gradient_bar: Floats, curvature_bar: Floats
+    ) -> Floats:
         """Return the adjoints of each term's packed parameters, one after another."""
         return np.concatenate(
             [
-                density.parameters_pullback(eta[own], slope_bar[own], curvature_bar[block])
+                density.parameters_pullback(eta[own], gradient_bar[own], curvature_bar[block])
                 for density, own, block in self._each
             ]
         )
@@ -126,28 +128,28 @@ class AtSources(NamedTuple):
     values: SystemValues
     density: RowDensity
     of_terms: Sequence[RowDensity]
-    monomials: Floats
+    coefficients: Floats
 
 
-class Problem:
+class LatentProblem:
     """Threads can share it. It pickles without its systems, which are made again."""
 
     def __init__(
         self,
-        monomials: Monomials,
+        coefficients: Coefficients,
         parts: Sequence[PlainPart | PlannedPart],
-        predictors: AffineMap,
-        terms: Sequence[Term],
+        predictors: ParametricMap,
+        terms: Sequence[RowBlock],
     ) -> None:
-        self._arguments = monomials, parts, predictors, terms
-        self.monomials, self.parts, self._predictors, self.terms = self._arguments
+        self._arguments = coefficients, parts, predictors, terms
+        self.coefficients, self.parts, self._predictors, self.terms = self._arguments
         self._width = max(term.width for term in terms)
         self._design = Design(predictors.start, predictors.columns, self._width)
         self._systems: dict[tuple[Part, ...], System] = {}
         self._warm_start = WarmStart()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, self._arguments
+        return LatentProblem, self._arguments
 
     def release(self) -> None:
         """Free the memory that can be had again. Compiled code keeps a problem alive for good."""
@@ -162,36 +164,36 @@ class Problem:
         graphs = ((term.function.graph.value, term.function.eta) for term in self.terms)
         return [degrees(value, [eta]).get(value, Degree(0)) for value, eta in graphs]
 
-    def _split(self, sources: Sequence[Floats]) -> tuple[Any, Any, Any]:
+    def _split(self, sources: Sequence[Floats]) -> tuple[Sequence[Floats], ...]:
         """Return the factors, the values of the fields, and the parameters of the terms."""
-        first, last = self.monomials.factors, len(sources) - len(self.terms)
+        first, last = self.coefficients.factors, len(sources) - len(self.terms)
         return sources[:first], sources[first:last], sources[last:]
 
     def at(self, sources: Sequence[Floats]) -> AtSources:
         factors, fields, parameters = self._split(sources)
-        monomials, of_fields = self.monomials.evaluate(factors), iter(fields)
+        coefficients, of_fields = self.coefficients.evaluate(factors), iter(fields)
         parts, values = [], []
         for source in self.parts:
             if isinstance(source, PlainPart):
-                values.append(source.values(monomials))
+                values.append(source.values(coefficients))
                 parts.append(source.part)
             else:
                 values.append(np.require(next(of_fields), requirements=["C", "W"]))
                 parts.append(source.for_values(values[-1]))
         if (system := self._systems.get(key := tuple(parts))) is None:
             system = self._systems.setdefault(key, System(parts, self._design))
-        offset = self._predictors.offset(monomials).reshape(-1, self._width)
-        model = SystemValues(values, self._predictors.coefficients(monomials), offset)
+        offset = self._predictors.offset(coefficients).reshape(-1, self._width)
+        model = SystemValues(values, self._predictors.entries(coefficients), offset)
         densities = [
             BoundRows(term.function, term.y, packed)
             for term, packed in zip(self.terms, parameters, strict=True)
         ]
         density = densities[0] if len(densities) == 1 else _Stacked(self.terms, densities)
-        return AtSources(system, model, density, densities, monomials)
+        return AtSources(system, model, density, densities, coefficients)
 
     def solve(self, packed: Floats, state: Floats | None) -> Solution:
         """Return the mode for these `packed` sources, which a `state` may hold already."""
-        system, values, density, of_terms, monomials = self.at(packing.unpack(packed))
+        system, values, density, of_terms, coefficients = self.at(packing.unpack(packed))
         if state is None:
             curved = [
                 (own, np.s_[term.rows, : term.width])
@@ -201,18 +203,18 @@ class Problem:
             mode = self._warm_start.mode(system, values, density, curved)
         else:
             mode = Mode(system, values, density, state)
-        return Solution(mode, lambda: {"sources": self._gradient(packed, monomials, mode)})
+        return Solution(mode, lambda: {"sources": self._gradient(packed, coefficients, mode)})
 
-    def _gradient(self, packed: Floats, monomials: Floats, mode: Mode) -> Floats:
+    def _gradient(self, packed: Floats, coefficients: Floats, mode: Mode) -> Floats:
         model_bar, parameters_bar = mode.gradient()
-        monomials_bar, fields_bar = np.zeros(self.monomials.count), []
-        self._predictors.offset.add_pullback(model_bar.offset, monomials_bar)
-        self._predictors.coefficients.add_pullback(model_bar.coefficients, monomials_bar)
+        coefficients_bar, fields_bar = np.zeros(self.coefficients.count), []
+        self._predictors.offset.add_pullback(model_bar.offset, coefficients_bar)
+        self._predictors.entries.add_pullback(model_bar.coefficients, coefficients_bar)
         for source, values_bar in zip(self.parts, model_bar.values, strict=True):
             if isinstance(source, PlainPart):
-                source.values.add_pullback(values_bar, monomials_bar)
+                source.values.add_pullback(values_bar, coefficients_bar)
             else:
                 fields_bar.append(values_bar)
-        factors_bar = self.monomials.pullback(monomials, monomials_bar)
+        factors_bar = self.coefficients.pullback(coefficients, coefficients_bar)
         header = np.zeros(packing.header_length(packed))
         return np.concatenate([header, *factors_bar, *fields_bar, parameters_bar])

@@ -1,4 +1,4 @@
-"""From the unknowns back to the model's own variables."""
+"""From the latent variables back to the model's own variables."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -16,26 +16,26 @@ from ..._graph.tools.evaluate import Simulator
 from ..._graph.tools.programs import program
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats, Ints
-from ..affine.forms import AffineMap, Monomials
+from ..affine.maps import Coefficients, ParametricMap
 
 
 class Affine(NamedTuple):
-    """A tensor that is affine in the unknowns."""
+    """A tensor that is affine in the latent variables."""
 
-    map: AffineMap
+    map: ParametricMap
     shape: tuple[int, ...]
     dtype: str
     zero_sum_axes: int = 0
 
-    def __call__(self, monomials: Floats, X: Floats) -> Floats:
-        values = self.map(monomials, X).reshape(len(X), *self.shape)
+    def __call__(self, coefficients: Floats, X: Floats) -> Floats:
+        values = self.map(coefficients, X).reshape(len(X), *self.shape)
         for axis in range(-self.zero_sum_axes, 0):
             values = values - values.mean(axis=axis, keepdims=True)
         return values.astype(self.dtype, copy=False)
 
 
 class _OnDemand:
-    """Stands for the monomials. Those that are NaN among the `cheap` ones need the `whole`."""
+    """Stands for the coefficients. Those that are NaN among the `cheap` ones need the `whole`."""
 
     def __init__(self, cheap: Floats, whole: Callable[[], Floats]) -> None:
         self._cheap, self._whole = cheap, cache(whole)
@@ -46,10 +46,10 @@ class _OnDemand:
 
 
 class Batch(NamedTuple):
-    """Some draws of the unknowns at one value of the parameters."""
+    """Some draws of the latent variables at one value of the parameters."""
 
     X: Floats
-    monomials: Floats
+    coefficients: Floats
     priors: Callable[[], Priors]
     priors_are_ready: bool  #: Otherwise asking for them costs a factorisation of each part.
 
@@ -82,7 +82,7 @@ class Variables:
 
     sampled: Sequence[Tensor]
     free: list[str]  #: The names of the free variables among them.
-    monomials: Monomials
+    coefficients: Coefficients
     factors: Sequence[Tensor]
     affine: dict[str, Affine]
     noise: dict[str, Noise]
@@ -125,19 +125,19 @@ class Variables:
         rng: np.random.Generator | None,
     ) -> dict[str, Any]:
         wanted = {*self.affine, *self.noise, *self.draws} if names is None else set(names)
-        evaluate = self.monomials.evaluate
-        monomials: Any = _OnDemand(
+        evaluate = self.coefficients.evaluate
+        coefficients: Any = _OnDemand(
             evaluate(self._cheap_factors(*point)), lambda: evaluate(self._factors(*point))
         )
-        found = {name: own(monomials, X) for name, own in self.affine.items() if name in wanted}
-        batch = Batch(X, monomials, priors, priors_are_ready)
+        found = {name: own(coefficients, X) for name, own in self.affine.items() if name in wanted}
+        batch = Batch(X, coefficients, priors, priors_are_ready)
         for name, own in self.noise.items():
             if name in wanted:
                 white = own.find(batch, *self._for_noise[name](*point))
                 found[name] = white.reshape(len(X), *own.shape).astype(own.dtype, copy=False)
         if not wanted.isdisjoint(self.draws):
             rng = np.random.default_rng(rng)
-            parents = [own(monomials, X) for own in self.parents.values()]
+            parents = [own(coefficients, X) for own in self.parents.values()]
             draws = [
                 self._simulator(rng, *point, *(parent[i] for parent in parents))
                 for i in range(len(X))

@@ -26,12 +26,12 @@ def unmixed(fields: Floats, mixing: Sequence[Floats]) -> Floats:
     return np.ascontiguousarray(independent, np.float64).reshape(-1, fields.shape[-1])
 
 
-def _whitened(batch: Batch, unknowns: slice, fields: int) -> Floats:
-    """Return the noise from which the parts' own roots make these `unknowns`, field by field."""
+def _whitened(batch: Batch, latents: slice, fields: int) -> Floats:
+    """Return the noise from which the parts' own roots make these `latents`, field by field."""
     priors, pieces = batch.priors(), []
     system = priors.system
     for part, prior, own in zip(system.parts, priors.each, system.latents, strict=True):
-        if unknowns.start <= own.start < unknowns.stop:
+        if latents.start <= own.start < latents.stop:
             pull = part.times_precision(prior, batch.X[:, own])
             pieces.append(prior.color_transposed(pull).reshape(len(pull), fields, -1))
     return np.concatenate(pieces, axis=-1)
@@ -40,7 +40,7 @@ def _whitened(batch: Batch, unknowns: slice, fields: int) -> Floats:
 class OfField(WhiteNoise):
     """For one field, whose difference from its mean is `deviation`.
 
-    If the field is one part with the model's own root, `unknowns` says where. `mixing` has the
+    If the field is one part with the model's own root, `latents` says where. `mixing` has the
     root that mixes correlated fields, or is empty.
     """
 
@@ -51,12 +51,12 @@ class OfField(WhiteNoise):
         gaussian: Gaussian,
         places: Floats,
         deviation: Affine,
-        unknowns: slice | None,
+        latents: slice | None,
         mixing: Sequence[Tensor],
     ) -> None:
         self.tensors = gaussian.values, gaussian.noise, *mixing
         self._planner, self._places = gaussian.planner, places
-        self._deviation, self._unknowns = deviation, unknowns
+        self._deviation, self._unknowns = deviation, latents
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         (values, noise, *mixing), layout = arrays, self._planner.layout(self._places)
@@ -67,14 +67,14 @@ class OfField(WhiteNoise):
             white = _whitened(batch, self._unknowns, int(np.prod(self._deviation.shape[:-1])))
             return layout.to_rows(white / layout.root_count)
         factor = RowFactor(layout, Problem(np.array(values), np.array(noise), noise_in_kernel=True))
-        return factor.whiten(unmixed(self._deviation(batch.monomials, batch.X), mixing))
+        return factor.whiten(unmixed(self._deviation(batch.coefficients, batch.X), mixing))
 
 
 class OfSum(WhiteNoise):
-    """For several `fields` that are sums of parts. Their noise has an entry for each unknown."""
+    """For `fields` that are sums of parts. Their noise has an entry for each latent variable."""
 
-    def __init__(self, unknowns: slice, fields: int) -> None:
-        self._unknowns, self._fields = unknowns, fields
+    def __init__(self, latents: slice, fields: int) -> None:
+        self._unknowns, self._fields = latents, fields
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         return _whitened(batch, self._unknowns, self._fields)
@@ -83,7 +83,7 @@ class OfSum(WhiteNoise):
 class OfPosterior(WhiteNoise):
     """For a field with pseudo-observations, which its smooth part exceeds by `gap`.
 
-    The noise has two `rows` if the kernel has white variance, which is the last of the `unknowns`.
+    The noise has two `rows` if the kernel has white variance, which is the last of the `latents`.
     """
 
     def __init__(
@@ -92,22 +92,21 @@ class OfPosterior(WhiteNoise):
         places: Floats,
         sd: Tensor,
         gap: Affine,
-        unknowns: slice,
+        latents: slice,
         rows: int,
     ) -> None:
         self.tensors = gaussian.values, gaussian.noise, sd
         self._planner, self._nugget, self._places = gaussian.planner, gaussian.nugget, places
-        self._gap, self._unknowns, self._rows = gap, unknowns, rows
+        self._gap, self._unknowns, self._rows = gap, latents, rows
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         values, white, sd = map(np.array, arrays)
         layout, noise = self._planner.layout(self._places), white + sd**2
-        gap, X = self._gap(batch.monomials, batch.X), batch.X[:, self._unknowns]
+        gap, X = self._gap(batch.coefficients, batch.X), batch.X[:, self._unknowns]
         if isinstance(layout, Sum):
             system, own, coefficients = layout.unpack(values)
-            priors = Priors(system, own, system.memory.empty(system.state_size))
-            panels = system.memory.empty(system.dissection.size)
-            posterior = Posterior(priors, coefficients, 1 / noise[:, None, None], panels)
+            priors = Priors(system, own)
+            posterior = Posterior(priors, coefficients, 1 / noise[:, None, None])
             each = zip(system.parts, priors.each, system.latents, strict=True)
             pull = np.hstack([part.times_precision(prior, X[:, i]) for part, prior, i in each])
             return NOISE_SD * posterior.color_transposed(pull + posterior.from_rows(gap / noise))

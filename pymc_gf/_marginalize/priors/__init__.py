@@ -13,7 +13,7 @@ KINDS: list[type[Candidate]] = [
     gaussians.Normal,
     gaussians.ZeroSumNormal,
     gaussians.MvNormal,
-    gaussians.RandomWalk,
+    gaussians.GaussianRandomWalk,
     gaussians.AR,
     gaussians.ICAR,
     gaussians.CAR,

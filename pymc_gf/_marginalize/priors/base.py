@@ -1,8 +1,8 @@
-"""What every kind of Gaussian variable is read as."""
+"""The interface of every kind of Gaussian prior that can be integrated out."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pymc as pm
 
@@ -12,30 +12,30 @@ from ..affine import steps
 from ..affine.tracing import Tracer
 from ..latent.problem import PlainPart, PlannedPart
 from ..latent.variables import WhiteNoise
-from ..rows import Rows
+from ..rows import TermRows
 
 #: Returns the model's tensors with a symbol for each free variable and each field.
 InSymbols = Callable[[Sequence[Tensor]], list[Tensor]]
 
 
-class Prior(NamedTuple):
-    """The prior of some unknowns. Its tensors are in symbols."""
+class LatentPrior(NamedTuple):
+    """The prior of some latent variables. Its tensors are in symbols."""
 
     parts: Sequence[PlainPart | PlannedPart]
     #: With the parts' own densities and the `terms`, it makes up the log density.
-    constant: Any = 0.0
-    #: Log densities that involve other unknowns or an offset, and so become rows.
+    constant: Tensor = 0.0
+    #: Log densities that involve other latent variables or an offset, and so become rows.
     terms: Sequence[Tensor] = ()
     zero_sum_axes: int = 0
     #: By how much that log density exceeds PyMC's, which may be that of another vector.
-    excess: Any = 0.0
+    excess: Tensor = 0.0
     #: The values of each `PlannedPart`.
     values: Sequence[Tensor] = ()
     #: The affine tensors that a field has in the trace, by name.
     stored: Mapping[str, Tensor] = {}
     white_noise: WhiteNoise | None = None
     #: Rows that are known as such.
-    rows: Sequence[Rows] = ()
+    rows: Sequence[TermRows] = ()
 
 
 class Candidate(ABC):
@@ -50,7 +50,7 @@ class Candidate(ABC):
     def __init__(self, rv: Tensor) -> None:
         self.name: str = rv.name
         self.rv = rv
-        #: The model's tensor that is affine in the unknowns: `rv`, or what its noise drives.
+        #: The tensor that is affine in the latent variables: `rv`, or what its noise drives.
         self.value = rv
 
     @classmethod
@@ -62,7 +62,7 @@ class Candidate(ABC):
         """Return the known relative gap between the variances of its parts and of the model."""
         return 0.0
 
-    def why_not(self, model: Any) -> str | None:
+    def why_not(self, model: pm.Model) -> str | None:
         """Return why it cannot be integrated out however it is used, and what will work."""
         if model.rvs_to_transforms[self.rv] is not None:
             return "it has a transform of its own. Leave that out, if it is not a constraint"
@@ -73,12 +73,12 @@ class Candidate(ABC):
         return noise
 
     @abstractmethod
-    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
+    def prior(self, in_symbols: InSymbols, tracer: Tracer) -> LatentPrior:
         """Return the prior, and tell `tracer` what the symbol of `value` stands for."""
 
 
 def independent(variances: Tensor, shape: Sequence[int], tracer: Tracer) -> PlainPart:
     """Return the part of independent effects, to whose `shape` the `variances` broadcast."""
     spread = steps.broadcasting(tracer.example.shape(variances), shape)
-    values = tracer.atoms.as_map(spread @ tracer.form(variances)).offset
+    values = tracer.terms.parametric(spread @ tracer.affine_map(variances)).offset
     return PlainPart(DiagonalPart(spread.shape[0]), values)

@@ -13,9 +13,10 @@ from ..._engine.parts.constraints import Constraints
 from ..._engine.parts.given import GivenPart
 from ..._graph.tools.substitution import with_inputs
 from ..._graph.tools.tensors import Tensor, as_float64
+from ..affine.maps import AffineMap
 from ..affine.tracing import Tracer
 from ..latent.problem import PlainPart
-from .base import Candidate, InSymbols, Prior
+from .base import Candidate, InSymbols, LatentPrior
 
 
 def parameters(rv: Tensor) -> list[Tensor]:
@@ -33,10 +34,10 @@ class Latents:
 
     def __init__(self, name: str, rv: Tensor, symbol: Tensor, tracer: Tracer) -> None:
         self.name, self.rv, self._symbol, self.tracer = name, rv, symbol, tracer
-        self.example, self.atoms = tracer.example, tracer.atoms
+        self.example, self.terms = tracer.example, tracer.terms
         self.shape, self.size = self.example.shape(symbol), self.example.size(symbol)
-        self.span = slice(self.atoms.size, self.atoms.size + self.size)
-        self.x = tracer.symbol_for(self.atoms.new_unknowns(self.size), self.shape, [name])
+        self.span = slice(self.terms.size, self.terms.size + self.size)
+        self.x = tracer.symbol_for(self.terms.new_latents(self.size), self.shape, [name])
 
     def require(self, means: Sequence[Tensor], scales: Sequence[Tensor]) -> None:
         """Refuse other Gaussian variables that set `scales`, or in which `means` are not affine."""
@@ -46,37 +47,37 @@ class Latents:
         """Say what the variable is: an affine function of `x`."""
         self.tracer.define(self._symbol, value)
 
-    def given(self, left: Any, right: Any, constraints: Any = None, anchors: Any = ()) -> PlainPart:
-        """Return the part whose precision is ``left.T @ right``, for two forms."""
-        rows, columns, entries = self.atoms.gram(left, right, self.span)
+    def given(
+        self, left: AffineMap, right: AffineMap, constraints: Any = None, pinned: Any = ()
+    ) -> PlainPart:
+        """Return the part whose precision is ``left.T @ right``, for two affine maps."""
+        rows, columns, entries = self.terms.gram(left, right, self.span)
         if constraints is not None:
-            anchors = np.array(anchors, np.int64)
-            constraints = Constraints(
-                constraints, anchors, np.flatnonzero(rows == columns)[anchors]
-            )
+            pinned = np.array(pinned, np.int64)
+            constraints = Constraints(constraints, pinned, np.flatnonzero(rows == columns)[pinned])
         return PlainPart(GivenPart(rows, columns, self.size, constraints), entries)
 
-    def from_innovations(self, innovations: Sequence[tuple[Tensor, Tensor]]) -> Prior:
+    def from_innovations(self, innovations: Sequence[tuple[Tensor, Tensor]]) -> LatentPrior:
         """Return the prior under which each of these deviations is normal with its sd."""
         self.define(self.x)
-        forms, terms, constant = [self.atoms.constant([])], [], 0.0
+        maps, terms, constant = [self.terms.constant([])], [], 0.0
         for deviation, sd in innovations:
-            form = self.tracer.form(white := deviation / sd)
-            unknowns = self.atoms.unknown[form.indices]
-            if (unknowns >= self.span.start).all():
-                forms.append(form)
+            mapping = self.tracer.affine_map(white := deviation / sd)
+            latents = self.terms.latent[mapping.indices]
+            if (latents >= self.span.start).all():
+                maps.append(mapping)
             else:
                 terms.append(-(white**2) / 2)
             repeats = self.example.size(white) // self.example.size(sd)
             constant += unless(sd > 0) - repeats * pt.log(as_float64(sd)).sum()
-        form = self.atoms.stacked(forms)
-        return Prior([self.given(form, form)], constant, terms)
+        mapping = self.terms.stacked(maps)
+        return LatentPrior([self.given(mapping, mapping)], constant, terms)
 
-    def times(self, form: Any, scalar: Tensor) -> Any:
-        """Return `form` times a number, which may depend on the parameters."""
+    def times(self, mapping: AffineMap, scalar: Tensor) -> AffineMap:
+        """Return `mapping` times a number, which may depend on the parameters."""
         if self.example.is_fixed(scalar):
-            return form * self.example.value(scalar).item()
-        return self.atoms.scaled(form, self.atoms.factor(scalar, 1).repeat(form.shape[0]))
+            return mapping * self.example.value(scalar).item()
+        return self.terms.scaled(mapping, self.terms.factor(scalar, 1).repeat(mapping.shape[0]))
 
 
 class Distribution(Candidate):
@@ -88,10 +89,10 @@ class Distribution(Candidate):
     def find(cls, model: pm.Model) -> Iterator[Candidate]:
         return (cls(rv) for rv in model.free_RVs if isinstance(rv.owner.op, cls.op_type))
 
-    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
+    def prior(self, in_symbols: InSymbols, tracer: Tracer) -> LatentPrior:
         symbol, *inputs = in_symbols([self.rv, *self.rv.owner.inputs])
         return self.build(Latents(self.name, with_inputs(self.rv, inputs), symbol, tracer))
 
     @abstractmethod
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         """Define the variable by ``own.x``, and return the prior of that, given ``own.rv``."""

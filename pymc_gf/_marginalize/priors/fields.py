@@ -32,11 +32,12 @@ from ..._processes.base.distributions import FieldRV, GaussianRV, StackRV
 from ..._processes.base.records import Record, records_in
 from ..affine import steps
 from ..affine.example import Example
+from ..affine.maps import AffineMap
 from ..affine.tracing import Tracer
 from ..latent import white_noise
-from ..latent.problem import PlannedPart
+from ..latent.problem import PlainPart, PlannedPart
 from ..latent.variables import Affine, WhiteNoise
-from .base import Candidate, InSymbols, Prior, independent
+from .base import Candidate, InSymbols, LatentPrior, independent
 from .repeats import Contrasts, contrasts_within
 
 # Fixed noise up to this share of the kernel's variance is jitter, as the default one is: rows at
@@ -54,7 +55,7 @@ NOT_A_PART = (
 class Smooth(NamedTuple):
     """A `Gaussian` less some of its white noise."""
 
-    form: Any
+    mapping: AffineMap
     parts: list[PlannedPart]
     values: list[Tensor]  #: Of each part.
     rest: Tensor | None  #: The variance that is left for each row, if any.
@@ -80,18 +81,18 @@ def _field_part(plan_cache: Any, places: Floats, nugget: Any) -> Part:
     return FieldPart(plan_cache.layout(places).plan, nugget)
 
 
-def read_copies(reading: Projector, fields: int, copies: int, tracer: Tracer) -> Any:
-    """Add the unknowns of a part, and return the form of shape ``(fields, rows, copies)``."""
-    part, corners, weights = reading
+def add_copies(projector: Projector, fields: int, copies: int, tracer: Tracer) -> AffineMap:
+    """Add the latent variables of a part, and return the map to ``(fields, rows, copies)``."""
+    part, corners, weights = projector
     first = part.size * steps.numbered((fields, 1, copies, 1))
     columns, width = first + corners[:, None], corners.shape[1]
     entries = np.broadcast_to(weights[:, None], columns.shape).ravel()
     size, start = fields * copies * part.size, np.arange(0, columns.size + 1, width)
     matrix = sparse.csr_array((entries, columns.ravel(), start), (len(start) - 1, size))
-    return matrix @ tracer.atoms.new_unknowns(size)
+    return matrix @ tracer.terms.new_latents(size)
 
 
-def read_smooth(
+def add_smooth(
     gaussian: Gaussian,
     fields: int,
     tracer: Tracer,
@@ -119,26 +120,26 @@ def read_smooth(
         part = PlannedPart(
             functools.partial(_field_part, plan_cache, places, nugget), fields, 1, band
         )
-        reading = Projector.one_each(part.one, layout.site_of_row).in_latents()
-        form = read_copies(reading, fields, 1, tracer)
-        return Smooth(form, [part], [values], None if silent else rest, contrasts)
+        projector = Projector.one_each(part.one, layout.site_of_row).in_latents()
+        mapping = add_copies(projector, fields, 1, tracer)
+        return Smooth(mapping, [part], [values], None if silent else rest, contrasts)
     loaded = [term for term in layout.terms if term.copies]
     lengths = [term.projector.part.count for term in layout.terms]
     lengths += [len(places) * term.copies for term in loaded]
     ends = (1 + len(lengths) + np.cumsum([0, *lengths])).tolist()
     pieces = [gaussian.values[i:j] for i, j in pairwise(ends)]
-    forms, parts, loadings = [], [], iter(pieces[len(layout.terms) :])
+    maps, parts, loadings = [], [], iter(pieces[len(layout.terms) :])
     for index, term in enumerate(layout.terms):
         copies = max(term.copies, 1)
         make = functools.partial(_term_part, plan_cache, places, index)
         parts.append(PlannedPart(make, fields, copies, band))
-        form = read_copies(term.projector, fields, copies, tracer)
+        mapping = add_copies(term.projector, fields, copies, tracer)
         if term.copies:
-            monomials = tracer.atoms.factor(next(loadings), len(places) * copies)
-            form = tracer.atoms.scaled(form, np.tile(monomials, fields))
-        forms.append(steps.summing((fields, len(places), copies), -1) @ form)
+            coefficients = tracer.terms.factor(next(loadings), len(places) * copies)
+            mapping = tracer.terms.scaled(mapping, np.tile(coefficients, fields))
+        maps.append(steps.summing((fields, len(places), copies), -1) @ mapping)
     values = pieces[: len(parts)]
-    return Smooth(tracer.atoms.total(forms), parts, values, None if silent else gaussian.noise)
+    return Smooth(tracer.terms.total(maps), parts, values, None if silent else gaussian.noise)
 
 
 def _folds_site_means(gaussian: Gaussian, layout: Layout, example: Example) -> bool:
@@ -210,24 +211,24 @@ class LatentField(Candidate):
                     fields.append(_Colored(record, color, record.variable, record.mean))
         return fields
 
-    def why_not(self, model: Any) -> str | None:
+    def why_not(self, model: pm.Model) -> str | None:
         if self._places is None:
             return "its coordinates depend on a variable. Give fixed ones, and warp in the kernel"
         return super().why_not(model) if can_be_part(self._gaussian, self._places) else NOT_A_PART
 
-    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
-        gaussian, first = in_symbols_of(self._gaussian, in_symbols), tracer.atoms.size
+    def prior(self, in_symbols: InSymbols, tracer: Tracer) -> LatentPrior:
+        gaussian, first = in_symbols_of(self._gaussian, in_symbols), tracer.terms.size
         symbol, mean, *mixing = in_symbols([self.value, self._mean, *self._mixing])
         tracer.require(self.name, [mean], [*gaussian.tensors, *mixing])
         shape = tracer.example.shape(symbol)
         fields = int(np.prod(shape[:-1]))
-        smooth = read_smooth(gaussian, fields, tracer, self._band, is_latent=True)
-        pieces = [tracer.symbol_for(smooth.form, shape, [self.name])]
-        parts: list[Any] = [*smooth.parts]
+        smooth = add_smooth(gaussian, fields, tracer, self._band, is_latent=True)
+        pieces = [tracer.symbol_for(smooth.mapping, shape, [self.name])]
+        parts: list[PlainPart | PlannedPart] = [*smooth.parts]
         values = [*smooth.values]
         if smooth.rest is not None:
             count = shape[-1] if smooth.contrasts is None else len(smooth.contrasts.rows)
-            white = tracer.atoms.new_unknowns(fields * count)
+            white = tracer.terms.new_latents(fields * count)
             if smooth.contrasts is not None:
                 white = sparse.kron(sparse.eye_array(fields), smooth.contrasts.basis, "csr") @ white
             pieces.append(tracer.symbol_for(white, shape, [self.name]))
@@ -240,15 +241,17 @@ class LatentField(Candidate):
                 parts.append(independent(smooth.rest, (*shape[:-1], count), tracer))
         tracer.define(symbol, sum(pieces, mean))
         noise = self._white_noise(
-            gaussian, slice(first, tracer.atoms.size), pieces, in_symbols, tracer
+            gaussian, slice(first, tracer.terms.size), pieces, in_symbols, tracer
         )
         values = [with_mixing(vector, mixing) for vector in values]
-        return Prior(parts, values=values, stored={self.value.name: symbol}, white_noise=noise)
+        return LatentPrior(
+            parts, values=values, stored={self.value.name: symbol}, white_noise=noise
+        )
 
     def _white_noise(
         self,
         gaussian: Gaussian,
-        unknowns: slice,
+        latents: slice,
         pieces: Sequence[Tensor],
         in_symbols: InSymbols,
         tracer: Tracer,
@@ -263,9 +266,12 @@ def with_mixing(values: Tensor, mixing: Sequence[Tensor]) -> Tensor:
 
 
 def affine_of(tensor: Tensor, tracer: Tracer, zero_sum_axes: int = 0) -> Affine:
-    """Return an affine `tensor` as a function of the unknowns."""
-    form, shape = tracer.atoms.as_map(tracer.form(tensor)), tracer.example.shape(tensor)
-    return Affine(form, shape, tensor.dtype, zero_sum_axes)
+    """Return an affine `tensor` as a function of the latent variables."""
+    mapping, shape = (
+        tracer.terms.parametric(tracer.affine_map(tensor)),
+        tracer.example.shape(tensor),
+    )
+    return Affine(mapping, shape, tensor.dtype, zero_sum_axes)
 
 
 def _coloring(record: Record) -> Apply | None:
@@ -293,15 +299,15 @@ class _Colored(LatentField):
     def _white_noise(
         self,
         gaussian: Gaussian,
-        unknowns: slice,
+        latents: slice,
         pieces: Sequence[Tensor],
         in_symbols: InSymbols,
         tracer: Tracer,
     ) -> WhiteNoise:
         if isinstance(gaussian.planner.layout(self._places), Sum):
-            return white_noise.OfSum(unknowns, int(np.prod(pieces[0].type.shape[:-1])))
+            return white_noise.OfSum(latents, int(np.prod(pieces[0].type.shape[:-1])))
         deviation = affine_of(sum(pieces[1:], pieces[0]), tracer)
-        own = unknowns if len(pieces) == 1 else None
+        own = latents if len(pieces) == 1 else None
         return white_noise.OfField(gaussian, self._places, deviation, own, in_symbols(self._mixing))
 
 
@@ -317,14 +323,14 @@ class _PseudoObserved(LatentField):
     def _white_noise(
         self,
         gaussian: Gaussian,
-        unknowns: slice,
+        latents: slice,
         pieces: Sequence[Tensor],
         in_symbols: InSymbols,
         tracer: Tracer,
     ) -> WhiteNoise:
         residual, sd = in_symbols(self._pseudo)
         gap, rows = affine_of(pieces[0] - residual, tracer), self.rv.owner.op.option
-        return white_noise.OfPosterior(gaussian, self._places, sd, gap, unknowns, rows)
+        return white_noise.OfPosterior(gaussian, self._places, sd, gap, latents, rows)
 
 
 def _stack(record: Record, data: StackData) -> LatentField | None:

@@ -19,7 +19,7 @@ from ..._numerics.jit import Ints
 from ..affine import steps
 from ..affine.tracing import Refusal
 from ..latent.problem import PlainPart
-from .base import Candidate, Prior, independent
+from .base import Candidate, LatentPrior, independent
 from .distribution import Distribution, Latents, parameters, unless
 
 _LOG_ROOT_2_PI = np.log(2 * np.pi) / 2
@@ -31,12 +31,12 @@ _MOST_CONSTRAINTS = 500
 class Normal(Distribution):
     op_type = NormalRV
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         mu, sigma = parameters(own.rv)
         own.require([mu], [sigma])
         own.define(mu + own.x)
         part = independent(as_float64(sigma) ** 2, own.shape, own.tracer)
-        return Prior([part], unless(sigma > 0))
+        return LatentPrior([part], unless(sigma > 0))
 
 
 class ZeroSumNormal(Distribution):
@@ -46,7 +46,7 @@ class ZeroSumNormal(Distribution):
         is_usual = isinstance(model.rvs_to_transforms[self.rv], ZeroSumTransform)
         return None if is_usual else super().why_not(model)
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         sigma, axes = own.rv.owner.inputs[2], own.rv.owner.op.ndim_supp
         own.require([], [sigma])
         own.define(sigma * own.x)
@@ -58,18 +58,18 @@ class ZeroSumNormal(Distribution):
         times = np.indices((2,) * axes).reshape(axes, -1).T[1:]
         directions = np.where(times, 1, lengths - 1).prod(axis=1) * (own.size // lengths.prod())
         constant = directions @ np.log1p(times.sum(axis=1) / _TIGHT**2) / 2
-        form = own.tracer.form(own.x)
-        part = own.given(form, form, sparse.vstack(sums, "csr") / _TIGHT)
+        mapping = own.tracer.affine_map(own.x)
+        part = own.given(mapping, mapping, sparse.vstack(sums, "csr") / _TIGHT)
         log_sd = pt.broadcast_to(pt.log(as_float64(sigma)), own.shape).mean()
         fixed = int(directions.sum())
         excess = constant - fixed * _LOG_ROOT_2_PI + (own.size - fixed) * log_sd
-        return Prior([part], constant + unless(sigma > 0), zero_sum_axes=axes, excess=excess)
+        return LatentPrior([part], constant + unless(sigma > 0), zero_sum_axes=axes, excess=excess)
 
 
 class MvNormal(Distribution):
     op_type = MvNormalRV
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         mu, cov = parameters(own.rv)
         own.require([mu], [cov])
         own.define(mu + own.x)
@@ -82,8 +82,8 @@ class MvNormal(Distribution):
             inverse = solve_lower(root, np.eye(own.shape[-1]))
             precision, logdet = inverse.mT @ inverse, -logdet
         pulled = (precision * own.x[..., None, :]).sum(axis=-1)
-        part = own.given(own.tracer.form(own.x), own.tracer.form(pulled))
-        return Prior([part], pt.broadcast_to(logdet, own.shape[:-1]).sum())
+        part = own.given(own.tracer.affine_map(own.x), own.tracer.affine_map(pulled))
+        return LatentPrior([part], pt.broadcast_to(logdet, own.shape[:-1]).sum())
 
 
 class _TimeSeries(Distribution):
@@ -95,7 +95,7 @@ class _TimeSeries(Distribution):
         return super().why_not(model)
 
 
-class RandomWalk(_TimeSeries):
+class GaussianRandomWalk(_TimeSeries):
     op_type, first_values = RandomWalkRV, 0
 
     @classmethod
@@ -103,7 +103,7 @@ class RandomWalk(_TimeSeries):
         walks = super().find(model)
         return (one for one in walks if isinstance(one.rv.owner.inputs[1].owner.op, NormalRV))
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         (start, width), (drift, sigma) = map(parameters, own.rv.owner.inputs[:2])
         own.require([start, drift], [width, sigma])
         x = pt.moveaxis(own.x, -1, 0)
@@ -113,7 +113,7 @@ class RandomWalk(_TimeSeries):
 class AR(_TimeSeries):
     op_type, first_values = AutoRegressiveRV, 2
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         op, (rhos, sigma, first) = own.rv.owner.op, own.rv.owner.inputs[:3]
         (start, width), order, x = parameters(first), op.ar_order, own.x
         own.require([start], [width, rhos, sigma])
@@ -141,33 +141,35 @@ def _in_largest_component(W: Any) -> Ints:
 class ICAR(Distribution):
     op_type = ICARRV
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         W, sigma, slack = parameters(own.rv)
         W = _adjacency(own, W, [sigma, slack])
         if not own.example.is_fixed(slack):
             raise Refusal([own.name], "its `zero_sum_stdev` is a variable. Give a number")
         own.define(own.x)
-        sd, form = own.example.value(slack).item() * own.size, own.tracer.form(own.x)
+        sd, mapping = own.example.value(slack).item() * own.size, own.tracer.affine_map(own.x)
         laplacian = sparse.diags_array(W.sum(axis=1), dtype=float) - W
-        pulled = own.times(sparse.csr_array(laplacian @ form), as_float64(sigma) ** -2)
+        pulled = own.times(sparse.csr_array(laplacian @ mapping), as_float64(sigma) ** -2)
         total = sparse.csr_array(np.full((1, own.size), 1 / sd))
-        part = own.given(form, pulled, total, _in_largest_component(W))
-        return Prior([part], (own.size - 1) * _LOG_ROOT_2_PI - np.log(sd) + unless(sigma > 0))
+        part = own.given(mapping, pulled, total, _in_largest_component(W))
+        return LatentPrior([part], (own.size - 1) * _LOG_ROOT_2_PI - np.log(sd) + unless(sigma > 0))
 
 
 class CAR(Distribution):
     op_type = CARRV
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         mu, W, alpha, tau, valid = parameters(own.rv)
         W = _adjacency(own, W, [alpha, tau])
         own.require([mu], [])
         own.define(mu + own.x)
-        form, degrees = own.tracer.form(own.x), W.sum(axis=0)
-        diagonal = own.times(sparse.csr_array(sparse.diags_array(degrees, dtype=float) @ form), tau)
-        pulled = own.atoms.total([diagonal, own.times(-W @ form, tau * alpha)])
-        rows, columns, entries = own.atoms.gram(form, pulled, own.span)
+        mapping, degrees = own.tracer.affine_map(own.x), W.sum(axis=0)
+        diagonal = own.times(
+            sparse.csr_array(sparse.diags_array(degrees, dtype=float) @ mapping), tau
+        )
+        pulled = own.terms.total([diagonal, own.times(-W @ mapping, tau * alpha)])
+        rows, columns, entries = own.terms.gram(mapping, pulled, own.span)
         # PyMC's density lacks the constants that the part's log-determinant brings.
         constant = own.size * _LOG_ROOT_2_PI - np.log(degrees).sum() / 2
         part = PlainPart(SparsePart(rows, columns, own.size), entries)
-        return Prior([part], constant + unless(valid & (abs(alpha) < 1) & (tau > 0)))
+        return LatentPrior([part], constant + unless(valid & (abs(alpha) < 1) & (tau > 0)))

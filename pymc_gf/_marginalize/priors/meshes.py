@@ -26,8 +26,8 @@ from ..affine.tracing import Tracer
 from ..latent.problem import PlannedPart
 from ..latent.variables import Affine, Batch, WhiteNoise
 from ..latent.white_noise import unmixed
-from .base import Candidate, InSymbols, Prior
-from .fields import affine_of, read_copies, with_mixing
+from .base import Candidate, InSymbols, LatentPrior
+from .fields import add_copies, affine_of, with_mixing
 
 # The white noise is refined for this many steps, or until it reproduces the field so closely.
 _MOST_STEPS, _CLOSE = 8, 1e-9
@@ -49,7 +49,7 @@ class _SeriesNoise(WhiteNoise):
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         root, inverse = (Extended.of(packed, self._most).coefficients for packed in arrays[:2])
         scale, *mixing = arrays[2:]
-        target = unmixed(self._colored(batch.monomials, batch.X), mixing)
+        target = unmixed(self._colored(batch.coefficients, batch.X), mixing)
         white = self._apply(inverse, target)
         residual = target - self._apply(root, white)
         for _ in range(_MOST_STEPS):
@@ -69,7 +69,7 @@ class _OperatorNoise(WhiteNoise):
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         K, W, *mixing = arrays
         operator = symmetric_from_half(np.ascontiguousarray(K), *self._ends, len(W))
-        return unmixed(self._colored(batch.monomials, batch.X), mixing) @ operator * np.sqrt(W)
+        return unmixed(self._colored(batch.coefficients, batch.X), mixing) @ operator * np.sqrt(W)
 
 
 class VertexField(Candidate):
@@ -98,12 +98,12 @@ class VertexField(Candidate):
         tol = self._root.expansion.tol if isinstance(self._root, SeriesRoot) else 0.0
         return 2 * tol + self._kernel.error()
 
-    def why_not(self, model: Any) -> str | None:
+    def why_not(self, model: pm.Model) -> str | None:
         if (reason := self._kernel.why_no_part()) is not None:
             return f"{reason}. Use that, or `pm.sample`"
         return super().why_not(model)
 
-    def read(self, in_symbols: InSymbols, tracer: Tracer) -> Prior:
+    def prior(self, in_symbols: InSymbols, tracer: Tracer) -> LatentPrior:
         def own(*tensors: Any) -> list[Tensor]:
             return in_symbols(self._record.scope.translate([as_float64(one) for one in tensors]))
 
@@ -121,8 +121,10 @@ class VertexField(Candidate):
         shape = tracer.example.shape(symbol)
         part = PlannedPart(basis.part, fields := int(np.prod(shape[:-1])), 1, band)
         corners = domain.position[:, None] + domain.n * np.arange(basis.fields)
-        form = read_copies(Projector(part.one, corners, np.ones(corners.shape)), fields, 1, tracer)
-        tracer.define(symbol, tracer.symbol_for(form, shape, [self.name]))
+        mapping = add_copies(
+            Projector(part.one, corners, np.ones(corners.shape)), fields, 1, tracer
+        )
+        tracer.define(symbol, tracer.symbol_for(mapping, shape, [self.name]))
         stored = {self.name: field, self.value.name: symbol}
         noise: WhiteNoise | None = None
         ordered = symbol[..., domain.order]
@@ -135,4 +137,6 @@ class VertexField(Candidate):
             assert isinstance(self._root, Operator)
             tensors = [*own(*self._root.parameters), *mixing]
             noise = _OperatorNoise(self._root, affine_of(ordered, tracer), tensors)
-        return Prior([part], values=[with_mixing(values, mixing)], stored=stored, white_noise=noise)
+        return LatentPrior(
+            [part], values=[with_mixing(values, mixing)], stored=stored, white_noise=noise
+        )

@@ -1,1 +1,1 @@
-"""The checks of a whole model, and the form in which it can be marginalised."""
+"""The checks of a whole model, and the affine map in which it can be marginalised."""

@@ -1,4 +1,4 @@
-"""Bounds on a variable, as by ``switch(b > 0, 0, -inf)`` or a support, and other walls.
+"""Bounds on a variable, as by ``switch(b > 0, 0, -inf)`` or a support, and other jumps.
 
 Where the data pull beyond a bound, the posterior is a thin layer along it, which a sampler that
 only rejects would hardly find. So a linear bound becomes the transform of a variable in it.
@@ -31,7 +31,7 @@ from ..affine.example import scalar_op
 from ..affine.symbols import Symbols
 from ..affine.tracing import Tracer
 from ..checks import FEW
-from ..degrees import INEQUALITIES, constant_of, has_wall
+from ..degrees import INEQUALITIES, constant_of, is_discontinuous
 from .bounded import Bounded, bounded
 
 # A transform holds a square matrix. `gf.fit` samples no more numbers than this in any case.
@@ -85,17 +85,17 @@ def _coefficients(margin: Tensor, rv: Tensor, symbols: Symbols) -> Floats | None
     """Return the fixed matrix ``A`` if `margin` is ``A @ rv.ravel()`` plus anything else."""
     symbol, size = symbols.of[rv], symbols.example.size(symbols.of[rv])
     tracer = Tracer(symbols.example, {rv.name: symbol})
-    form = tracer.atoms.new_unknowns(size)
-    tracer.define(symbol, tracer.symbol_for(form, symbols.example.shape(symbol), [rv.name]))
+    mapping = tracer.terms.new_latents(size)
+    tracer.define(symbol, tracer.symbol_for(mapping, symbols.example.shape(symbol), [rv.name]))
     [margin] = tracer.plain(substitute([margin], symbols.changes()))
     if not tracer.is_affine(margin) or symbols.example.size(margin) > 4 * _MOST_NUMBERS:
         return None
-    found = tracer.atoms.as_map(tracer.form(margin))
+    found = tracer.terms.parametric(tracer.affine_map(margin))
     # All that depends on other variables comes out as NaN.
-    monomials = np.append(1.0, np.full(tracer.atoms.monomials.count - 1, np.nan))
-    entries = found.coefficients(monomials), found.columns, found.start
+    coefficients = np.append(1.0, np.full(tracer.terms.coefficients.count - 1, np.nan))
+    entries = found.entries(coefficients), found.columns, found.start
     A = sparse.csr_array(entries, (len(found.start) - 1, size)).toarray()
-    A[np.isinf(found.offset(monomials))] = 0.0
+    A[np.isinf(found.offset(coefficients))] = 0.0
     return A if np.isfinite(A).all() else None
 
 
@@ -109,10 +109,10 @@ def _fields(model: pm.Model) -> set[Tensor]:
 
 
 def _supports(model: pm.Model) -> Iterator[Tensor]:
-    """Yield the log densities of data that have a wall in a few numbers, which are then sampled."""
-    same, walls = {rv: rv for rv in model.basic_RVs}, discontinuous_terms(model)
+    """Yield the log densities of data that jump or end in a few numbers, which are then sampled."""
+    same, discontinuous = {rv: rv for rv in model.basic_RVs}, discontinuous_terms(model)
     for rv in model.observed_RVs:
-        if rv.name in walls and not isinstance(rv.owner.op, PartialObservedRV):
+        if rv.name in discontinuous and not isinstance(rv.owner.op, PartialObservedRV):
             behind = set(ancestors(rv.owner.inputs, same)).intersection(model.free_RVs)
             if sum(math.prod(n or FEW + 1 for n in present_shape(one)) for one in behind) <= FEW:
                 term = pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False)
@@ -176,7 +176,7 @@ def discontinuous_terms(model: pm.Model) -> list[str]:
         variable.name
         for variable in (*model.basic_RVs, *model.potentials)
         if variable not in skipped
-        and has_wall(_term(variable, changes, model.potentials), continuous)
+        and is_discontinuous(_term(variable, changes, model.potentials), continuous)
     ]
 
 

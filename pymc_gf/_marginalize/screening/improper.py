@@ -23,10 +23,10 @@ from ..._numerics.jit import Floats, Ints
 from ..affine.symbols import Symbols
 from ..affine.tracing import Refusal, listed
 from ..choice import predicted_variables
-from ..degrees import has_wall
-from ..priors.base import Prior, independent
+from ..degrees import is_discontinuous
+from ..marginalizer import Marginalizer
+from ..priors.base import LatentPrior, independent
 from ..priors.distribution import Distribution, Latents
-from ..reader import Reader
 
 # The distances at which a density is followed: closely while `exp` is finite, then in any units.
 _DISTANCES = np.append(2.0 ** np.arange(10), 10.0 ** np.arange(4, 40, 4))
@@ -49,9 +49,9 @@ class _Flat(Distribution):
         super().__init__(rv)
         self.components = components
 
-    def build(self, own: Latents) -> Prior:
+    def build(self, own: Latents) -> LatentPrior:
         own.define(own.x)
-        return Prior([independent(as_float64(1.0), own.shape, own.tracer)])
+        return LatentPrior([independent(as_float64(1.0), own.shape, own.tracer)])
 
 
 def _components(icar: Tensor) -> Ints:
@@ -114,19 +114,23 @@ def check_proper(model: pm.Model) -> None:
     flat = _flat_variables(model)
     symbols = Symbols(model) if flat else None
     while symbols is not None and flat:
-        reader = Reader(symbols, flat, predicted_variables(model, flat))
+        marginalizer = Marginalizer(symbols, flat, predicted_variables(model, flat))
         try:
-            latent = reader.read()
+            latent = marginalizer.run()
         except Refusal as refusal:
             rest = [one for one in flat if one.name not in refusal.names]
             flat = rest if len(rest) < len(flat) else []
             continue
         # At the start itself, a coefficient that is another variable may be exactly zero.
-        system, numbers, density, _ = latent.at(reader.near_start(0.01, np.random.default_rng(0)))
+        system, numbers, density, _ = latent.at(
+            marginalizer.near_start(0.01, np.random.default_rng(0))
+        )
         with np.errstate(all="ignore"):
             up, down = (_falls(density, numbers.offset, sign) for sign in (1, -1))
-        for rows, (_, own) in zip(reader.rows, latent.terms, strict=True):
-            if rows.layout.shape[1] > 1 or has_wall(rows.function.logp, [rows.function.eta]):
+        for rows, (_, own) in zip(marginalizer.rows, latent.terms, strict=True):
+            if rows.layout.shape[1] > 1 or is_discontinuous(
+                rows.function.logp, [rows.function.eta]
+            ):
                 up[own] = down[own] = True
         A = sparse.csc_array(system.matrix(numbers.coefficients))
         if np.isfinite(A.data).all():

@@ -67,7 +67,7 @@ def check_finite_data(model: pm.Model) -> None:
                 raise ValueError(_message(one, variable.name, own))
 
 
-def _message(data: Tensor, reader: str, failed: np.ndarray) -> str:
+def _message(data: Tensor, variable: str, failed: np.ndarray) -> str:
     value = present_value(data)
     if sparse.issparse(value):
         value = value.tocoo()
@@ -85,6 +85,6 @@ def _message(data: Tensor, reader: str, failed: np.ndarray) -> str:
     more = f", and {len(places) - 1} more such values" if len(places) > 1 else ""
     return (
         f"{name} has {'NaN' if np.isnan(numbers[0]) else numbers[0]} in {where}{more}, so the log "
-        f"density of `{reader}` is not finite. Fill those values in, or leave their rows out of "
+        f"density of `{variable}` is not finite. Fill those values in, or leave their rows out of "
         "all the data."
     )

@@ -1,4 +1,4 @@
-"""What comes before any reading: the checks of a whole model, and the form that can be read."""
+"""What comes before marginalisation: the checks of a whole model, and its standard form."""
 
 import pymc as pm
 from pymc.data import MinibatchIndexRV, MinibatchOp

@@ -127,7 +127,7 @@ def test_a_field_that_is_read_two_percent_off_is_refused(eta, monkeypatch):
     assert marginalize_model(observed(eta)).integrated == ["f_rotated_"]
     values = MeshKernel.values
     monkeypatch.setattr(MeshKernel, "values", lambda self, size: values(self, 1.02 * size))
-    with pytest.raises(RuntimeError, match="misread"):
+    with pytest.raises(RuntimeError, match="marginalised this model wrongly"):
         marginalize_model(observed(eta))
 
 

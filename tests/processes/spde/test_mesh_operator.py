@@ -9,7 +9,7 @@ from meshes import dense_covariance, matern_spectrum
 from pytensor.graph.replace import graph_replace
 from scipy import linalg, stats
 from support import QUICK, check_draws, check_gradients, posterior, value_of
-from support.laplace import check_gradient, check_reading, mode_at, point_of
+from support.laplace import check_gradient, check_marginal, mode_at, point_of
 
 import pymc_gf as gf
 from pymc_gf._graph.tools.substitution import substitute
@@ -227,4 +227,4 @@ def test_a_delta_model_with_stacks_and_a_varying_coefficient_has_the_dense_lapla
         amount += X[:, 0] * field.prior("slope", X, reparameterize=False)
         catch = np.exp(Y) * (Y > -0.3)
         pm.HurdleLogNormal("y", pm.math.sigmoid(met), amount, pm.LogNormal("sd"), observed=catch)
-    check_reading(model, "a_vertices_ b_vertices_ slope_vertices_")
+    check_marginal(model, "a_vertices_ b_vertices_ slope_vertices_")

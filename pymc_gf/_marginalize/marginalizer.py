@@ -1,4 +1,4 @@
-"""One attempt to read a model, with a given choice of variables to integrate out."""
+"""One attempt to marginalise a model, with a given choice of variables to integrate out."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -17,14 +17,14 @@ from .affine.symbols import Symbols
 from .affine.tracing import Refusal, Tracer
 from .infinities import infinities_last
 from .latent.model import LatentModel
-from .latent.problem import Problem, Term
+from .latent.problem import LatentProblem, RowBlock
 from .latent.variables import Noise, Variables
-from .priors.base import Candidate, Prior
+from .priors.base import Candidate, LatentPrior
 from .priors.fields import affine_of
-from .rows import Rows, read_rows, summands
+from .rows import TermRows, find_rows, summands
 
 
-class Reader:
+class Marginalizer:
     """Integrates out the `chosen` variables, and draws those `predicted`. It may refuse some."""
 
     def __init__(
@@ -41,10 +41,10 @@ class Reader:
                 self._changes[one.value] = self._example.add(one.value.type(), zeros)
         self.tracer = Tracer(self._example, {one.name: self._changes[one.value] for one in chosen})
         #: The prior of each chosen variable, and of each process whose mean has some.
-        self.priors: dict[str, Prior] = {}
-        self.rows: list[Rows] = []
-        # Terms of the log density that depend on no unknown.
-        self._constants: list[Any] = []
+        self.priors: dict[str, LatentPrior] = {}
+        self.rows: list[TermRows] = []
+        # Terms of the log density that depend on no latent variable.
+        self._constants: list[Tensor] = []
 
     def _in_symbols(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         tensors = self.tracer.plain(substitute(tensors, self._changes))
@@ -54,10 +54,10 @@ class Reader:
             raise Refusal([one.name], f"the model uses `{one.rv.name}` too. Use only the field")
         return tensors
 
-    def read(self) -> LatentModel:
+    def run(self) -> LatentModel:
         model, tracer = self._model, self.tracer
         for one in self.chosen:
-            self.priors[one.name] = one.read(self._in_symbols, tracer)
+            self.priors[one.name] = one.prior(self._in_symbols, tracer)
         others = [
             variable
             for variable in (*model.observed_RVs, *model.potentials, *self.sampled)
@@ -76,14 +76,14 @@ class Reader:
         values = [vector for prior in self.priors.values() for vector in prior.values]
         parameters = [rows.parameters for rows in self.rows]
         log_prior, *sources = self.in_values(
-            [constant, *tracer.atoms.factors, *values, *parameters]
+            [constant, *tracer.terms.factors, *values, *parameters]
         )
         if others:
-            log_prior += self._without_unknowns(model.logp(others))
+            log_prior += self._without_latents(model.logp(others))
         return LatentModel(problem, variables.sampled, sources, log_prior, variables)
 
     def _add_variable(self, variable: Tensor) -> bool:
-        """Read the log density of a variable or a potential, if it depends on the unknowns."""
+        """Add the log density of a variable or a potential, if it reads a latent variable."""
         model, tracer = self._model, self.tracer
         if variable in model.potentials:
             [term] = self._in_symbols([variable])
@@ -91,7 +91,7 @@ class Reader:
                 self._add_term(variable.name, term)
             return bool(tracer.names(term))
         rv = with_inputs(variable, self._in_symbols(variable.owner.inputs))
-        if not self._reads_unknowns(variable, rv):
+        if not self._reads_latents(variable, rv):
             return False
         if processes.is_process(rv) and variable in model.observed_RVs:
             self._add_process(variable.name, rv, *self._in_symbols([variable]))
@@ -102,7 +102,7 @@ class Reader:
         self._add_density(variable, with_inputs(rv, substitute(rv.owner.inputs, hidden)))
         return True
 
-    def _reads_unknowns(self, variable: Tensor, rv: Tensor) -> bool:
+    def _reads_latents(self, variable: Tensor, rv: Tensor) -> bool:
         # In PyMC, the observed part of a variable has no density without the missing part.
         return bool(self.tracer.names(rv)) or any(
             v in self.predicted for v in variable.owner.outputs
@@ -112,7 +112,7 @@ class Reader:
         return self.tracer.predictors([rv], False)
 
     def _add_process(self, name: str, rv: Tensor, y: Tensor) -> None:
-        self.priors[name] = processes.read_process(name, rv, y, self.tracer)
+        self.priors[name] = processes.process_prior(name, rv, y, self.tracer)
 
     def _add_density(self, variable: Tensor, rv: Tensor) -> None:
         self._add_term(variable.name, *self.tracer.plain([self._logp(variable, rv)]))
@@ -146,20 +146,21 @@ class Reader:
         parts = summands(term, self.tracer)
         self._constants += [part for part in parts if not self.tracer.names(part)]
         if parts := [part for part in parts if self.tracer.names(part)]:
-            self.rows.append(read_rows(name, parts, self.tracer))
+            self.rows.append(find_rows(name, parts, self.tracer))
 
-    def _problem(self) -> Problem:
-        atoms, width = self.tracer.atoms, max(rows.layout.shape[1] for rows in self.rows)
-        forms, terms, first = [], [], 0
+    def _problem(self) -> LatentProblem:
+        tracer, width = self.tracer, max(rows.layout.shape[1] for rows in self.rows)
+        terms, maps, blocks, first = tracer.terms, [], [], 0
         for rows in self.rows:
             count, own = rows.layout.shape
             layout = np.pad(rows.layout, [(0, 0), (0, width - own)], constant_values=-1)
-            form = atoms.stacked([self.tracer.form(predictor) for predictor in rows.predictors])
-            forms.append(steps.picking(layout, form.shape[0]) @ form)
-            terms.append(Term(rows.name, rows.function, rows.y, slice(first, first + count), own))
-            first += count
+            mapping = terms.stacked([tracer.affine_map(one) for one in rows.predictors])
+            maps.append(steps.picking(layout, mapping.shape[0]) @ mapping)
+            span, first = slice(first, first + count), first + count
+            blocks.append(RowBlock(rows.name, rows.function, rows.y, span, own))
         parts = [part for prior in self.priors.values() for part in prior.parts]
-        return Problem(atoms.monomials, parts, atoms.as_map(atoms.stacked(forms)), terms)
+        predictors = terms.parametric(terms.stacked(maps))
+        return LatentProblem(terms.coefficients, parts, predictors, blocks)
 
     def _variables(self) -> Variables:
         model, tracer, affine, noise = self._model, self.tracer, {}, {}
@@ -180,8 +181,8 @@ class Reader:
         return Variables(
             sampled=[model.rvs_to_values[rv] for rv in self.sampled],
             free=[rv.name for rv in model.free_RVs if rv not in self.sampled],
-            monomials=tracer.atoms.monomials,
-            factors=self.in_values(list(tracer.atoms.factors)),
+            coefficients=tracer.terms.coefficients,
+            factors=self.in_values(list(tracer.terms.factors)),
             affine=affine,
             noise=noise,
             draws={
@@ -205,10 +206,10 @@ class Reader:
     def in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return `tensors` with the model's value variables in place of the sampled symbols."""
         natural = self.symbols.natural
-        changes = {self.symbols.of[rv]: self._without_unknowns(natural[rv]) for rv in self.sampled}
+        changes = {self.symbols.of[rv]: self._without_latents(natural[rv]) for rv in self.sampled}
         return substitute(tensors, changes)
 
-    def _without_unknowns(self, tensor: Tensor) -> Tensor:
+    def _without_latents(self, tensor: Tensor) -> Tensor:
         """Return `tensor`, which can read only the shapes of the variables that are not sampled."""
         needed, values = set(ancestors([tensor])), self._model.rvs_to_values
         changes = {
