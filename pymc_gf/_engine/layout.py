@@ -29,6 +29,7 @@ from .._numerics.pairs import running_total
 
 # Stands in for zero noise, so that weights at a repeated site are equal and not undefined.
 _LEAST_NOISE = 1e-150
+# In more dimensions than this, no point has near neighbours that screen it from the others.
 _MOST_DIMENSIONS = 5
 
 

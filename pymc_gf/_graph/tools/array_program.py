@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from scipy import special
 
-from .tensors import Tensor
+from .tensors import Program, Tensor
 
 Functions = dict[type, Callable[..., Any]]
 
@@ -149,7 +149,7 @@ class ArrayProgram:
         self._early = _steps(early, kept, functions)
         self._late = _steps(late, set(outputs), functions)
 
-    def bind(self, *fixed: Any) -> Callable[..., list[Any]]:
+    def bind(self, *fixed: Any) -> Program:
         """Return the outputs as a function of the varying inputs. They may be read-only views."""
         known = _run(self._early, self._constants | dict(zip(self._fixed, fixed, strict=True)))
 

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 
 from ..._numerics.sections import holding
-from .tensors import Tensor
+from .tensors import Program, Tensor
 
 
 @node_rewriter([pt.add, pt.mul])
@@ -57,7 +57,7 @@ class Locked:
         return Locked, (self._function,)
 
 
-def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
+def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:
     """Return a function that runs the graph node by node on NumPy.
 
     The heavy work is inside our Ops, so compiling would cost seconds and save nothing.

@@ -15,10 +15,7 @@ from .array_program import ArrayProgram
 from .evaluate import interpret, is_random
 from .rewriting import rewritten
 from .substitution import inlined, substitute, with_present_data
-from .tensors import Tensor
-
-#: Takes an array for each input, and returns one for each output.
-Program = Callable[..., list[Any]]
+from .tensors import Program, Tensor
 
 
 def program(inputs: Sequence[Tensor], outputs: Sequence[Tensor], simplify: bool = False) -> Program:

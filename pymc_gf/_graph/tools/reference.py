@@ -19,6 +19,7 @@ from ..pymc_internals import registered_icdf
 from .evaluate import interpret, is_random, present_shape, present_value
 from .tensors import Tensor, as_float64
 
+# For a prior with no quantile function. An odd number, so that the median is one of them.
 _DRAWS = 101
 
 

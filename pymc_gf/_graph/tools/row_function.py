@@ -4,7 +4,7 @@ The expression is cut in two. All that does not depend on the predictors or the 
 model's graph, and arrives as one packed vector of *parameters*. The rest is differentiated here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from .array_program import ArrayProgram
 from .evaluate import Simulator, is_random
 from .rewriting import rewritten
 from .substitution import substitute
-from .tensors import Tensor, as_float64, pack
+from .tensors import Program, Tensor, as_float64, pack
 
 # A constant with more entries than this is data, and is kept out of the function.
 _MOST_CONSTANT = 8
@@ -90,7 +90,7 @@ class _Chained:
         self._usual, self._values = ArrayProgram(fixed, varying, outputs), values
         self._strong = ArrayProgram(fixed, varying, outputs[values:], strong_zeros=True)
 
-    def bind(self, *fixed: Any) -> Callable[..., list[Any]]:
+    def bind(self, *fixed: Any) -> Program:
         usual, strong = self._usual.bind(*fixed), cache(lambda: self._strong.bind(*fixed))
 
         def evaluate(*varying: Any) -> list[Any]:
@@ -198,15 +198,15 @@ class BoundRows:
         self._fixed = y, *function.arrays(packed)
 
     @cached_property
-    def _value(self) -> Callable[..., list[Any]]:
+    def _value(self) -> Program:
         return self._function.value.bind(*self._fixed)
 
     @cached_property
-    def _gradient_of(self) -> Callable[..., list[Any]]:
+    def _gradient_of(self) -> Program:
         return self._function.gradient.bind(*self._fixed)
 
     @cached_property
-    def _derivatives(self) -> Callable[..., list[Any]]:
+    def _derivatives(self) -> Program:
         return self._function.derivatives.bind(*self._fixed)
 
     def value(self, eta: Floats) -> Floats:

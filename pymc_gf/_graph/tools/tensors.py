@@ -1,6 +1,6 @@
 """Small helpers for PyTensor expressions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 Tensor = Any
+#: A graph as a function. It takes an array for each input, and returns one for each output.
+Program = Callable[..., list[Any]]
 
 
 def as_float64(value: Any) -> Tensor:

@@ -173,10 +173,8 @@ class Terms:
 
     def parametric(self, mapping: AffineMap) -> ParametricMap:
         size, terms = mapping.shape[0], mapping.indices
-        rows, coefficients = (
-            np.repeat(np.arange(size), np.diff(mapping.indptr)),
-            self.coefficient[terms],
-        )
+        rows = np.repeat(np.arange(size), np.diff(mapping.indptr))
+        coefficients = self.coefficient[terms]
         free = self.latent[terms] != NO_LATENT
         offset = Linear(size, rows[~free], coefficients[~free], mapping.data[~free])
         rows, columns, which = distinct_pairs(rows[free], self.latent[terms[free]])

@@ -38,10 +38,8 @@ PICKS = (
 )
 _UPDATES = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
 # Each of these is in only one of PyTensor 2 and 3.
-_OTHER_PICKS, _OTHER_UPDATE = (
-    ("AdvancedSubtensor1", "JoinDims", "SplitDims"),
-    "AdvancedIncSubtensor1",
-)
+_OTHER_PICKS = ("AdvancedSubtensor1", "JoinDims", "SplitDims")
+_OTHER_UPDATE = "AdvancedIncSubtensor1"
 _SPARSE_PRODUCTS = (pytensor.sparse.math.Dot, pytensor.sparse.math.StructuredDot)
 
 

@@ -1,7 +1,7 @@
 """A model whose Gaussian variables are the latent variables of the engine."""
 
 import weakref
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from ..._engine.system import Priors
 from ..._graph.ops.base import Input, PlannedOp, adjoints_of
 from ..._graph.ops.laplace import STATE, DensityAtMode, GradientAtMode, ModeOp, Solution
 from ..._graph.tools.programs import program
-from ..._graph.tools.tensors import Tensor, pack
+from ..._graph.tools.tensors import Program, Tensor, pack
 from ..._numerics.jit import Floats
 from ..degrees import Degree
 from .problem import LatentProblem
@@ -94,7 +94,7 @@ class LatentModel:
         return pt.switch(pt.isnan(total), -np.inf, total)
 
     @cached_property
-    def _evaluate(self) -> Callable[..., list[Any]]:
+    def _evaluate(self) -> Program:
         return program(self.sampled, [self._log_prior, *self._sources], simplify=True)
 
     def _arrays(self, point: Point) -> list[Any]:

@@ -14,7 +14,7 @@ from ..._engine.system import Priors
 from ..._graph.ops.base import PlannedOp
 from ..._graph.tools.evaluate import Simulator
 from ..._graph.tools.programs import program
-from ..._graph.tools.tensors import Tensor
+from ..._graph.tools.tensors import Program, Tensor
 from ..._numerics.jit import Floats, Ints
 from ..affine.maps import Coefficients, ParametricMap
 
@@ -94,11 +94,11 @@ class Variables:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
-    def _factors(self) -> Callable[..., list[Any]]:
+    def _factors(self) -> Program:
         return program(self.sampled, self.factors)
 
     @cached_property
-    def _cheap_factors(self) -> Callable[..., list[Any]]:
+    def _cheap_factors(self) -> Program:
         """Gives NaN for those that take a factorisation, which as a rule only the data read."""
 
         def is_costly(factor: Tensor) -> bool:
@@ -108,7 +108,7 @@ class Variables:
         return program(self.sampled, cheap)
 
     @cached_property
-    def _for_noise(self) -> dict[str, Callable[..., list[Any]]]:
+    def _for_noise(self) -> dict[str, Program]:
         return {name: program(self.sampled, own.tensors) for name, own in self.noise.items()}
 
     @cached_property

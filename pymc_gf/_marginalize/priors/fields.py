@@ -267,10 +267,8 @@ def with_mixing(values: Tensor, mixing: Sequence[Tensor]) -> Tensor:
 
 def affine_of(tensor: Tensor, tracer: Tracer, zero_sum_axes: int = 0) -> Affine:
     """Return an affine `tensor` as a function of the latent variables."""
-    mapping, shape = (
-        tracer.terms.parametric(tracer.affine_map(tensor)),
-        tracer.example.shape(tensor),
-    )
+    mapping = tracer.terms.parametric(tracer.affine_map(tensor))
+    shape = tracer.example.shape(tensor)
     return Affine(mapping, shape, tensor.dtype, zero_sum_axes)
 
 
@@ -344,9 +342,7 @@ def _stack(record: Record, data: StackData) -> LatentField | None:
     else:
         mean, root = record.scope.translate([data.mean, stacking.root])
         field = _Colored(record, color, stack, mean)
-    field.name, field._band, field._mixing = (
-        record.name,
-        stacking.band,
-        [root] * bool(stacking.band),
-    )
+    field.name = record.name
+    field._band = stacking.band
+    field._mixing = [root] * bool(stacking.band)
     return field

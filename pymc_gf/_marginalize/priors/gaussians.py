@@ -1,7 +1,6 @@
 """PyMC's own Gaussian distributions, as parts of a system."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -25,6 +24,7 @@ from .distribution import Distribution, Latents, parameters, unless
 _LOG_ROOT_2_PI = np.log(2 * np.pi) / 2
 # The sd that stands for zero, for a sum of standard normals over the root of their number.
 _TIGHT = 1e-6
+# Each constraint is a dense vector, and costs a solve in every factorisation.
 _MOST_CONSTRAINTS = 500
 
 
@@ -124,7 +124,7 @@ class AR(_TimeSeries):
         return own.from_innovations(innovations)
 
 
-def _adjacency(own: Latents, W: Tensor, others: Sequence[Tensor]) -> Any:
+def _adjacency(own: Latents, W: Tensor, others: Sequence[Tensor]) -> sparse.csr_array:
     if not own.example.is_fixed(W) or own.size != own.shape[-1]:
         raise Refusal([own.name], "it needs a fixed `W`, and one value for each of its rows")
     own.require([], others)
@@ -133,7 +133,7 @@ def _adjacency(own: Latents, W: Tensor, others: Sequence[Tensor]) -> Any:
     return sparse.csr_array(matrix).astype(np.float64)
 
 
-def _in_largest_component(W: Any) -> Ints:
+def _in_largest_component(W: sparse.csr_array) -> Ints:
     labels = connected_components(W, directed=False)[1]
     return np.flatnonzero(labels == np.bincount(labels).argmax())[:1]
 

@@ -107,11 +107,9 @@ class VertexField(Candidate):
         def own(*tensors: Any) -> list[Tensor]:
             return in_symbols(self._record.scope.translate([as_float64(one) for one in tensors]))
 
-        domain, basis, stacking = (
-            self._kernel.domain,
-            self._kernel.basis(),
-            self._record.stacking,
-        )
+        domain = self._kernel.domain
+        basis = self._kernel.basis()
+        stacking = self._record.stacking
         band = 0 if stacking is None else stacking.band
         values, *mixing = own(
             self._kernel.values(as_float64(1.0)), *([stacking.root] if stacking and band else [])

@@ -72,10 +72,8 @@ class Bounded(Transform):
         return self._joined(pt.concatenate(parts), value)
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        (one, two, none), (bound, start, width) = (
-            self._kinds(value.ravel()),
-            self.limits(inputs[-1]),
-        )
+        one, two, none = self._kinds(value.ravel())
+        bound, start, width = self.limits(inputs[-1])
         parts = [bound + pt.exp(one), start + width * pt.sigmoid(two), none]
         return self._joined(self._inverse @ pt.concatenate(parts), value)
 
