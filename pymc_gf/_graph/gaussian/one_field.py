@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from ..._geometry.coordinates import Geometry
 from ..._methods.method import Method
@@ -146,7 +147,9 @@ def one_field(
         # Its square root can only be differentiated as a whole: the jitter scales with the kernel.
         known = present_value(white)
         white = white if known is not None and not known.any() else white / amplitude
-        noise = amplitude * Frozen()(white + (jitter / amplitude if is_default(jitter) else jitter))
+        # The default is in proportion to the amplitude, so their ratio has no gradient in that.
+        share = disconnected_grad(jitter / amplitude) if is_default(jitter) else jitter
+        noise = amplitude * Frozen()(white + share)
     approximation = Approximation(method, (PlannedField(planner, cov_funcs),))
     return Gaussian(
         planner, places, values, noise, noise_in_kernel=noise_in_kernel, approximation=approximation
