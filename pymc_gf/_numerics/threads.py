@@ -47,6 +47,10 @@ class _Job:
         #: An item for each core that it occupies. Appending and popping need no lock.
         self.busy = [None]
 
+    def free_core(self) -> None:
+        # After Ctrl-C the count may be too low already, and an error here would hide that.
+        del self.busy[-1:]
+
 
 class _PerThread(threading.local):
     helping: _Job | None = None
@@ -89,7 +93,7 @@ class _Pool:
             return False
         job.busy.append(None)
         if not (idle := sum(len(one.busy) for one in self.jobs.values()) <= job.size):
-            job.busy.pop()
+            job.free_core()
         return idle
 
 
@@ -138,14 +142,14 @@ def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
                 with single_blas() if in_single_blas else nullcontext():
                     return second()
             finally:
-                job.busy.pop()
+                job.free_core()
                 if is_helper:
                     pool.inside.helping = None
 
         task = Task(as_helper)
         result = first()
         # While this thread waits, its core is free for the other task to split onto.
-        job.busy.pop()
+        job.free_core()
         try:
             return result, task.finish()
         finally:

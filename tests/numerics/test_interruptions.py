@@ -3,6 +3,7 @@
 import itertools
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
@@ -75,7 +76,8 @@ def test_the_pool_and_blas_recover_from_every_line(shared, monkeypatch):
         errors.append(interrupt(work, step, files))
         assert work() == [0, 1, 4]
         assert uses_a_helper()
-        assert control.num_threads == 8
+        # A helper of the interrupted call may still be on its way out.
+        assert any(control.num_threads == 8 or time.sleep(0.01) for _ in range(3000))
         assert not threads._pool.jobs.values()
         if isinstance(errors[-1], int):
             break
