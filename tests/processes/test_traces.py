@@ -173,7 +173,8 @@ def test_the_field_at_the_rows_suffices_on_a_mesh():
     gp = build(SORTED, "mesh")[1]
     A, B = (MESH.interpolation(points).toarray() for points in (X[:24], XNEW))
     K = gp.matvec(np.eye(81))
-    weights = np.linalg.solve(A @ K @ A.T, A @ K @ B.T)
+    # Some of the rows follow from others in the same cells.
+    weights = np.linalg.pinv(A @ K @ A.T, 1e-10, hermitian=True) @ A @ K @ B.T
     sd = np.sqrt(np.diag(B @ K @ (B.T - A.T @ weights)))
     found = gp.predict_posterior(idata, XNEW, draws=None, **QUIET)
     error = found["mean"] - idata.posterior["f"].values[0, 0, :24] @ weights
