@@ -141,3 +141,16 @@ def test_a_broken_table_is_noticed():
     assert not list(table_faults(table))
     assert list(table_faults(table + "| 1 | 2 | 3 |\n")) == ["| 1 | 2 | 3 |"]
     assert list(table_faults(table + "\n| 3 | 4 |\n")) == ["| 3 | 4 |"]
+
+
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    paths = re.findall(r"`(_\w+/[\w/.]+|tests/[\w/.]+)`", text)
+    assert "_fit/choice.py" in paths
+    assert not [p for p in paths if not ((ROOT / "pymc_gf" / p).exists() or (ROOT / p).exists())]
+
+
+def test_the_glossary_is_short():
+    glossary = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("## Glossary")[1]
+    cells = re.findall(r"^\| ([^|]+) \|", glossary, re.M)[2:]
+    assert 0 < sum(len(re.split("[,;]", cell)) for cell in cells) <= 30
