@@ -315,6 +315,20 @@ def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolate
     np.testing.assert_allclose(again["f"], found["f"], atol=1e-3 if interpolated else 1e-7)
 
 
+def test_no_draw_of_the_short_cut_is_too_rough_for_its_lengthscale():
+    rng = np.random.default_rng(0)
+    X = np.c_[np.repeat([0, 35, 140, 230, 260], 20), np.zeros(100)] + rng.normal(0, 6, (100, 2))
+    y = rng.binomial(20, special.expit(simulate(0.6 * matern(X, X, 2.5, 25) + 0.3 * np.eye(100))))
+    with pm.Model():
+        ls, eta = pm.LogNormal("ls", np.log(20), 0.8), pm.LogNormal("eta", -0.3, 0.3)
+        f = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern52(2, ls=ls)).prior("f", X)
+        pm.Binomial("y", 20, logit_p=pm.Normal("u", 0, 0.55, shape=100) + f, observed=y)
+        idata = fit(600, exact=False)
+    assert "interpolation_error" in idata.sample_stats.attrs
+    # The data fix few directions, so the noise is nearly standard normal: this is 7 sds out.
+    assert (idata.posterior["f_rotated_"].values ** 2).mean(axis=-1).max() < 2
+
+
 def test_a_draw_of_slopes_under_a_marginal_field_takes_no_factorisation(monkeypatch):
     made, make = [], RowFactor.__init__
     monkeypatch.setattr(RowFactor, "__init__", lambda *a: made.append(1) or make(*a))

@@ -1,11 +1,13 @@
 """The short cut's latent variables by interpolation, which spares a factorisation for each draw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..._numerics import threads
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Bools, Floats
 from ..._numerics.statistics.design import DesignPoints
 from ..approximations import Approximations
 from ..audit import Estimates, MarginalEstimator
@@ -16,6 +18,9 @@ _TOLERANCE = 0.05
 # For up to so many latent variables the roots are kept as dense matrices. It is also the number of
 # draws that are coloured at once.
 _FEW = 64
+# The mean square that interpolation may add to a part's white noise, at the far ends of the
+# posterior. A draw that is right entry by entry can still be far too rough for its lengthscale.
+_MOST_ROUGHNESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,12 @@ class Interpolation:
     root_count: int
     roots: Floats | None  #: Transposed, or None if they are factorised again for each block.
     error: float
+    bounds: Floats  #: The lowest and the highest value of each parameter at which it serves.
+
+    def covers(self, thetas: Floats) -> Bools:
+        """Say for each row of parameters whether it may be interpolated."""
+        inside = (self.bounds[0] <= thetas) & (thetas <= self.bounds[1])
+        return inside.all(axis=1) & self.design.reach(thetas)
 
     def __call__(self, thetas: Floats, Z: Floats) -> Floats:
         """Return ``x`` for each row of parameters and white noise."""
@@ -52,6 +63,43 @@ def _table(approximations: Approximations, points: Floats, noise: Floats) -> Flo
         return np.vstack([gaussian.mean, gaussian.color(noise)])
 
     return np.reshape(threads.each(at, list(points)), (-1, 1 + len(noise), noise.shape[1]))
+
+
+def _predicted(design: DesignPoints, table: Floats, root_count: int, thetas: Floats) -> Floats:
+    """Return what interpolating the `table` gives for the rows of `_table` at `thetas`."""
+    found = np.tensordot(design.weights(thetas, root_count), table[:root_count], 1)
+    found[:, 0] = design.weights(thetas, len(table)) @ table[:, 0]
+    return found
+
+
+def _is_smooth(
+    approximations: Approximations, noise: Floats, predict: Callable[[Floats], Floats], at: Floats
+) -> bool:
+    """Say whether the error at these parameters is small in the norm of each part's prior."""
+    if not (gaussian := approximations.at(at)).ok:
+        return False
+    wrong = predict(at[None])[0] - np.vstack([gaussian.mean, gaussian.color(noise)])
+    system = gaussian.priors.system
+    return all(
+        np.vdot(part.times_precision(prior, wrong[:, span]), wrong[:, span])
+        < _MOST_ROUGHNESS * part.size
+        for part, prior, span in zip(
+            system.parts, gaussian.priors.each, system.latents, strict=True
+        )
+    )
+
+
+def _bounds(sample: Floats, passes: Callable[[Floats], bool]) -> Floats:
+    """Return bounds on the parameters, found by testing a `sample` from its ends inwards."""
+    bounds = np.outer([-np.inf, np.inf], np.ones(sample.shape[1]))
+    # Scales are on a log scale, so one of a narrower range hardly changes a prior.
+    for column in np.flatnonzero(np.ptp(sample, axis=0) > 0.5):
+        ordered = sample[np.argsort(sample[:, column])]
+        for side, inwards in enumerate((ordered, ordered[::-1])):
+            extreme, *others = inwards[[0, len(sample) // 32, len(sample) // 8, len(sample) // 2]]
+            if not passes(extreme):
+                bounds[side, column] = next(filter(passes, others), inwards[-1])[column]
+    return bounds
 
 
 def find_interpolation(
@@ -89,10 +137,10 @@ def find_interpolation(
         fresh = _table(approximations, design.points[len(table) : means], noise)
         if not np.isfinite(table := np.concatenate([table, fresh])).all() or np.isnan(true).any():
             return None
-        found = np.tensordot(design.weights(tests, roots), table[:roots], 1)
-        found[:, 0] = design.weights(tests, means) @ table[:, 0]
-        error = np.sqrt(np.average([*map(squared_errors, found - true)], 0, repeats).max())
+        predict = partial(_predicted, design, table, roots)
+        error = np.sqrt(np.average([*map(squared_errors, predict(tests) - true)], 0, repeats).max())
         if error < _TOLERANCE:
-            dense = table[:, 1:] if kept else None
-            return Interpolation(approximations, design, table[:, 0].copy(), roots, dense, error)
+            bounds = _bounds(design.sample, partial(_is_smooth, approximations, noise, predict))
+            dense, centres = table[:, 1:] if kept else None, table[:, 0].copy()
+            return Interpolation(approximations, design, centres, roots, dense, error, bounds)
     return None

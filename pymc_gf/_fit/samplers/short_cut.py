@@ -58,7 +58,7 @@ class ShortCut:
         """Yield a draw for each row, or None where the factorisation fails."""
         X, noises, interpolated = Z, {}, np.full(len(Z), not Z.size)
         if self.interpolation is not None:
-            X, interpolated = self.interpolation(thetas, Z), self.interpolation.design.reach(thetas)
+            X, interpolated = self.interpolation(thetas, Z), self.interpolation.covers(thetas)
             noises = {} if self.model_noise is None else self.model_noise(thetas, X)
         for k, theta in enumerate(thetas):
             if interpolated[k]:

@@ -23,7 +23,7 @@ class DesignPoints:
     """
 
     def __init__(self, sample: Floats, count: int | None = None) -> None:
-        self._sample, dim = sample, sample.shape[1]
+        self.sample, dim = sample, sample.shape[1]
         self._centre = sample.mean(axis=0)
         centred = sample - self._centre
         self._root = np.linalg.cholesky(centred.T @ centred / len(sample))
@@ -44,7 +44,7 @@ class DesignPoints:
 
     def extended(self, count: int) -> "DesignPoints":
         """Return these points and the next, `count` in all."""
-        return DesignPoints(self._sample, count)
+        return DesignPoints(self.sample, count)
 
     def reach(self, points: Floats) -> Bools:
         """Say for each of `points` whether it lies near enough to be interpolated where it is."""
