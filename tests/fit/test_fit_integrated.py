@@ -315,7 +315,9 @@ def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolate
     np.testing.assert_allclose(again["f"], found["f"], atol=1e-3 if interpolated else 1e-7)
 
 
-def test_no_draw_of_the_short_cut_is_too_rough_for_its_lengthscale():
+def test_no_draw_of_the_short_cut_is_too_rough_for_its_lengthscale(monkeypatch):
+    # However loosely it is tested entry by entry.
+    monkeypatch.setattr(interpolation, "_TOLERANCE", np.inf)
     rng = np.random.default_rng(0)
     X = np.c_[np.repeat([0, 35, 140, 230, 260], 20), np.zeros(100)] + rng.normal(0, 6, (100, 2))
     y = rng.binomial(20, special.expit(simulate(0.6 * matern(X, X, 2.5, 25) + 0.3 * np.eye(100))))
