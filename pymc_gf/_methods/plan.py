@@ -251,7 +251,7 @@ class PrecisionPlan(Plan):
         """Return the values at the sites, for a batch of latent variables."""
         return latent
 
-    def to_unknowns(self, batch: Floats) -> Floats:
+    def to_latent(self, batch: Floats) -> Floats:
         """Return the inverse of `to_sites`, which is also its transpose."""
         return batch
 

@@ -15,8 +15,8 @@ from ..._numerics.jit import Floats
 TABLE_NODES = np.geomspace(1e-14, 1.0, 646)
 # The table's values in one interpolating polynomial. A Matern spectrum then keeps twelve digits.
 _STENCIL = 8
-# An extension aims at this share of its allowed error, so that a change of its degree leaves no
-# step in a density. It never aims below the given share of the largest value, which is rounding.
+# A series aims at this share of its allowed error, so that a change of its degree leaves no step
+# in a density. It never aims below the given share of the largest value, which is rounding.
 _AIM, _ROUNDING = 1e-4, 1e-13
 
 
@@ -56,7 +56,7 @@ def from_table(nodes: Floats) -> sparse.csr_array:
     return sparse.csr_array((weights.T.ravel(), columns.ravel(), start), shape)
 
 
-class Extended(NamedTuple):
+class AdaptiveSeries(NamedTuple):
     """A series of a fixed degree plus that of a table, whose degree is as high as it needs."""
 
     coefficients: Floats  #: NaN if no degree within the limit is enough.
@@ -64,7 +64,7 @@ class Extended(NamedTuple):
     interpolation: sparse.csr_array | None = None  #: From the table, unless that is zero.
 
     @classmethod
-    def of(cls, packed: Floats, most: int) -> "Extended":
+    def of(cls, packed: Floats, most: int) -> "AdaptiveSeries":
         """Unpack the fixed coefficients, the table and its allowed error. `most` limits degrees."""
         fixed, table, [allowed] = np.split(packed, [-1 - len(TABLE_NODES), -1])
         degree, failed = len(fixed) - 1, np.full(len(fixed), np.nan)

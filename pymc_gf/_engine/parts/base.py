@@ -156,7 +156,7 @@ class FieldPart(Part):
     def times_precision(self, prior: Prior, X: Floats) -> Floats:
         assert isinstance(prior, _FieldPrior)
         solved = prior._factor.solve(self.to_sites(np.ascontiguousarray(X)))
-        return self.plan.to_unknowns(np.ascontiguousarray(solved))
+        return self.plan.to_latent(np.ascontiguousarray(solved))
 
     def in_latents(self, corners: Ints, weights: Floats) -> tuple[Ints, Floats]:
         if (synthesis := self.plan.synthesis) is None:
@@ -193,10 +193,10 @@ class _FieldPrior(Prior):
         return self._with_nugget(self._factor.precision_pullback(entries_bar, -weight))
 
     def times_covariance(self, B: Floats) -> Floats:
-        return self._plan.to_unknowns(self._factor.matvec(self._plan.to_sites(B)))
+        return self._plan.to_latent(self._factor.matvec(self._plan.to_sites(B)))
 
     def color(self, Z: Floats) -> Floats:
-        return self._plan.to_unknowns(self._factor.color(Z))
+        return self._plan.to_latent(self._factor.color(Z))
 
     def color_transposed(self, B: Floats) -> Floats:
         return self._factor.color_transposed(self._plan.to_sites(B))

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from ..._algebra.chebyshev import Tiles, probe_traces, series, tile
-from ..._algebra.chebyshev.extension import Extended, cosine_coefficients, cosine_transposed
+from ..._algebra.chebyshev.extension import AdaptiveSeries, cosine_coefficients, cosine_transposed
 from ..._geometry.locate import Shore, locate
 from ..._numerics.jit import Floats
 from ..tools.tensors import Tensor, as_float64
@@ -135,7 +135,7 @@ class TiledMatrix:
         return self._plan_cache.plan(self._entries)
 
     def series(self, packed: Tensor, most: int, X: Tensor) -> Tensor:
-        """Apply a series to each row of `X`. `packed` and `most` are as in `Extended.of`."""
+        """Apply a series to each row of `X`. `packed` and `most` are as in `AdaptiveSeries.of`."""
         entries = as_float64(self._entries)
         entries.tag.plan = self._plan_cache
         # Planning now lets forked chains share the tiles.
@@ -151,7 +151,7 @@ class _ApplySeries(PlannedOp):
     outputs = (Output("total", "X"),)
 
     def compute(self, tiles: Tiles, packed: Floats, X: Floats) -> Results:
-        total, _ = series(tiles, Extended.of(packed, self.most).coefficients, X, X[:0])
+        total, _ = series(tiles, AdaptiveSeries.of(packed, self.most).coefficients, X, X[:0])
         return {"total": total}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
@@ -168,7 +168,7 @@ class _ApplySeriesAdjoint(PlannedOp):
     outputs = adjoints_of("packed", "X")
 
     def compute(self, tiles: Tiles, packed: Floats, X: Floats, bar: Floats) -> Results:
-        extended = Extended.of(packed, self.most)
+        extended = AdaptiveSeries.of(packed, self.most)
         # The matrix is symmetric, so one recurrence on the cotangent gives both gradients.
         X_bar, products = series(tiles, extended.coefficients, bar, X)
         return {"packed": extended.pullback(products.sum(axis=0)), "X": X_bar}
@@ -200,7 +200,7 @@ class SeriesTrace(HostOp):
     outputs = Output("value", ()), Output("error", (), smooth=False), Output("slope", "packed")
 
     def compute(self, packed: Floats) -> Results:
-        extended = Extended.of(packed, self.most)
+        extended = AdaptiveSeries.of(packed, self.most)
         first, second = self.traces.up_to(len(coefficients := extended.coefficients) - 1)
         traces = (first + second).sum(axis=0) / 2
         return {
@@ -223,7 +223,7 @@ class Reaches(HostOp):
     outputs = (Output("flag", (), smooth=False),)
 
     def compute(self, packed: Floats) -> Results:
-        return {"flag": 1 + 0 * Extended.of(packed, self.most).coefficients[0]}
+        return {"flag": 1 + 0 * AdaptiveSeries.of(packed, self.most).coefficients[0]}
 
 
 @dataclass(frozen=True)

@@ -108,9 +108,6 @@ class PlanCache:
             self._plan, self.source = self._planner.build(copy), copy
         return self._plan
 
-    #: The plan of a `Planner` is a layout.
-    layout = plan
-
     def __reduce__(self) -> tuple[Any, ...]:
         return BasePlanner.plan_cache, (self._planner,)
 

@@ -74,11 +74,11 @@ def can_be_part(gaussian: Gaussian, places: Floats) -> bool:
 
 
 def _term_part(plan_cache: Any, places: Floats, term: int) -> Part:
-    return plan_cache.layout(places).terms[term].projector.part
+    return plan_cache.plan(places).terms[term].projector.part
 
 
 def _field_part(plan_cache: Any, places: Floats, nugget: Any) -> Part:
-    return FieldPart(plan_cache.layout(places).plan, nugget)
+    return FieldPart(plan_cache.plan(places).plan, nugget)
 
 
 def add_copies(projector: Projector, fields: int, copies: int, tracer: Tracer) -> AffineMap:

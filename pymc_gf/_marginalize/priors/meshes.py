@@ -11,7 +11,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from ..._algebra.chebyshev import series
-from ..._algebra.chebyshev.extension import Extended
+from ..._algebra.chebyshev.extension import AdaptiveSeries
 from ..._algebra.elimination import symmetric_from_half
 from ..._engine.sums import Projector
 from ..._graph.tools.tensors import Tensor, as_float64
@@ -47,7 +47,9 @@ class _SeriesNoise(WhiteNoise):
         return series(self._domain.tiles, coefficients, Z, Z[:0])[0]
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        root, inverse = (Extended.of(packed, self._most).coefficients for packed in arrays[:2])
+        root, inverse = (
+            AdaptiveSeries.of(packed, self._most).coefficients for packed in arrays[:2]
+        )
         scale, *mixing = arrays[2:]
         target = unmixed(self._colored(batch.coefficients, batch.X), mixing)
         white = self._apply(inverse, target)

@@ -68,7 +68,7 @@ class WaveletPlan(PrecisionPlan):
     def to_sites(self, latent: Floats) -> Floats:
         return self.levels.combine(self.levels.from_coefficients(latent), len(latent))
 
-    def to_unknowns(self, batch: Floats) -> Floats:
+    def to_latent(self, batch: Floats) -> Floats:
         return self.levels.coefficients(self.levels.moments(batch), len(batch))
 
     def shapes(self, problem: Problem) -> list[tuple[int, ...]]:

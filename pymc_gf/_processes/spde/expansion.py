@@ -78,7 +78,7 @@ class Expansion:
     """Series for the root of the spectrum, or with `centred` for its inverse and logarithm too.
 
     The `degree` covers the likely parameters. For others a series grows, up to the degree `most`.
-    A series is a vector, packed as `Extended.of` takes it.
+    A series is a vector, packed as `AdaptiveSeries.of` takes it.
     """
 
     def __init__(
