@@ -25,7 +25,7 @@ from .choice import Thresholds
 from .final_check import FinalCheck
 from .running import Run, run_chains
 from .stages import Prepared, prepare
-from .target import Point, Target, coarse_target, count_of, is_small, target_of
+from .target import Point, Target, coarse_density, count_of, is_small, target_of
 
 # Further starts take as many evaluations again, which a model can spare if it has no more data than
 # this in any variable, and no more than twice as many numbers in any free one.
@@ -206,7 +206,7 @@ def _prepared(
     exact = _exact_for(model, target, start, exact)
     coarse = None
     if 0 < len(target.start) <= multifidelity.MOST_PARAMETERS:
-        coarse = coarse_target(model, target, start, compile_kwargs)
+        coarse = coarse_density(model, target, start, compile_kwargs)
     starts, progress = [target.vector(one) for one in (start, *others)], _Progress(target)
     widely = not initvals and _can_search_widely(model, start)
     with (
@@ -214,9 +214,7 @@ def _prepared(
         threads.single_blas(),
         np.errstate(all="ignore"),
     ):
-        prepared = prepare(
-            target, coarse and coarse.laplace, starts, widely, exact, rng, progress.announce
-        )
+        prepared = prepare(target, coarse, starts, widely, exact, rng, progress.announce)
     _log.log(level, prepared.choice.reason)
     if target.latent is not None:
         prepared.attributes["integrated"] = target.latent.summary

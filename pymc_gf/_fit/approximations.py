@@ -41,7 +41,7 @@ class Approximations:
         if (laplace := variational.at_mode(target.conditional(centre))) is None:
             raise failure_at_centre("mode")
         guess, self._fallback = laplace
-        points = [] if design is None else design.points
+        points = np.empty(0) if design is None else design.points
         self._table = Marginals(*(np.empty((len(points), *array.shape)) for array in guess))
         for index, theta in enumerate(points):
             guess = self._interpolated(theta, index) if index else guess

@@ -88,7 +88,7 @@ def run_chains(
 ) -> Any:
     """Return what `pm.sample` does. `example` is any valid draw."""
     model, target = run.model, sampler.approximations.target
-    keywords = run.keywords | {"draws": run.draws, "tune": tune}
+    keywords: dict[str, Any] = run.keywords | {"draws": run.draws, "tune": tune}
     # PyMC would spend minutes on the diagnostics of every site.
     keywords["compute_convergence_checks"] = False
     # A backend of the user's asks the model for its variables, and computes the rest itself.

@@ -21,6 +21,7 @@ from .._graph.tools.tensors import Tensor
 from .._marginalize import LatentModel, marginalize_model
 from .._methods.method import Method
 from .._numerics.jit import Floats
+from .._numerics.statistics.optimization import LogDensity
 from .._processes.base.records import Record, records_in
 from .._processes.base.stand_in import with_methods
 from .choice import Thresholds
@@ -156,10 +157,10 @@ def target_of(
     return Target(model, latent, start, compile_kwargs), lines
 
 
-def coarse_target(
+def coarse_density(
     model: pm.Model, target: Target, start: Point, compile_kwargs: Point
-) -> Target | None:
-    """Return the target with each large field at a much coarser setting, if it has such a field."""
+) -> LogDensity | None:
+    """Return the Laplace density with each large field at a much coarser setting, if any is."""
     least = _LEAST_ROWS_TO_COARSEN[target.latent is not None]
 
     def coarser(record: Record) -> Method | None:
@@ -172,4 +173,4 @@ def coarse_target(
         return None  # A coarse model only saves time.
     latent = None if target.latent is None else marginalize_model(coarse)
     found = Target(coarse, latent, start, compile_kwargs)
-    return found if found.variables == target.variables else None
+    return found.laplace if found.variables == target.variables else None

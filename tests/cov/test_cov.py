@@ -174,7 +174,7 @@ def test_a_free_smoothness_compiles_alike_in_pymc_and_here():
     for process in (pm.gp.Marginal, gf.Marginal):
         with pm.Model() as model:
             kernel = cov.Matern(3, ls=pm.LogNormal("ls"), nu=pm.LogNormal("nu"))
-            process(cov_func=kernel).marginal_likelihood("y", X, B, sigma=0.5)
+            process(cov_func=kernel).marginal_likelihood("y", X, B, sigma=0.5, jitter=1e-6)
         results.append(model.compile_dlogp()({"ls_log__": -1.0, "nu_log__": 0.0}))
     np.testing.assert_allclose(*results, rtol=1e-7)
 

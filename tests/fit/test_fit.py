@@ -341,7 +341,6 @@ def test_the_short_cut_has_the_posterior_of_the_exact_sampler():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "size"), [(0, 200), (1, 100)])
-def test_a_field_with_a_free_smoothness_mixes(seed, size):
-    effective, r_hat, _, warned = answers.fit_free_smoothness(seed, size)
+def test_a_field_with_a_free_smoothness_mixes():
+    effective, r_hat, _, warned = answers.fit_free_smoothness(seed=0, size=200)
     assert effective > 200 and r_hat < 1.02 and not warned

@@ -296,6 +296,8 @@ def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted)
 def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolated, monkeypatch):
     monkeypatch.setattr(white_noise, "_LEAST_SIZE", 1)
     monkeypatch.setattr(interpolation, "_TOLERANCE", np.inf)
+    # A draw that is factorised finds its own noise.
+    monkeypatch.setattr(interpolation.Interpolation, "covers", lambda _, thetas: thetas[:, 0] < 1e9)
     factorised, whiten = [], RowFactor.whiten
     monkeypatch.setattr(RowFactor, "whiten", lambda *a: factorised.append(1) or whiten(*a))
     X = points("square", 90)

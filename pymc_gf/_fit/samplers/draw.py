@@ -6,6 +6,9 @@ from typing import NamedTuple
 from ..._engine.system import Priors
 from ..._numerics.jit import Floats
 
+#: So many draws move together, which fills the vector unit in a solve.
+BATCH = 32
+
 
 class Statistics(NamedTuple):
     """The entries of ``sample_stats``. The defaults are those of a draw that nothing corrects."""

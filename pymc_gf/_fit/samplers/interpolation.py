@@ -11,12 +11,12 @@ from ..._numerics.jit import Bools, Floats
 from ..._numerics.statistics.design import DesignPoints
 from ..approximations import Approximations
 from ..audit import Estimates, MarginalEstimator
+from .draw import BATCH
 
 # The root mean square error, in posterior sds, that interpolation may add to any part or the rows.
 # That changes a variance by a quarter of one per cent.
 _TOLERANCE = 0.05
-# For up to so many latent variables the roots are kept as dense matrices. It is also the number of
-# draws that are coloured at once.
+# For up to so many latent variables the roots are kept as dense matrices.
 _FEW = 64
 # The mean square that interpolation may add to a part's white noise, at the far ends of the
 # posterior. A draw that is right entry by entry can still be far too rough for its lengthscale.
@@ -48,7 +48,7 @@ class Interpolation:
                 X += weights[:, None] * (Z @ self.roots[k])
                 continue
             gaussian = self.approximations.at(self.design.points[k])
-            for rows in (slice(first, first + _FEW) for first in range(0, len(Z), _FEW)):
+            for rows in (slice(first, first + 2 * BATCH) for first in range(0, len(Z), 2 * BATCH)):
                 X[rows] += weights[rows, None] * gaussian.color(Z[rows])
             del gaussian
         return X

@@ -16,11 +16,9 @@ from ..._engine import hamiltonian
 from ..._numerics.jit import Floats
 from ..approximations import Approximations
 from ..surrogate.density import Surrogate
-from .draw import Draw, Statistics
+from .draw import BATCH, Draw, Statistics
 from .interpolation import Interpolation
 
-# So many states move together, which fills the vector unit in a solve.
-_BATCH = 32
 # Draws are made in blocks of up to 16 batches, which hold no more numbers than this: 200 MB.
 _BLOCK_NUMBERS = 26_000_000
 
@@ -72,10 +70,10 @@ class ShortCut:
     def chain(self, rng: np.random.Generator, tune: int, total: int) -> Iterator[Draw]:
         """Yield `total` draws. Nothing adapts, so `tune` makes no difference."""
         surrogate, size = self.surrogate.without_tails(), max(self.noise.shape[1], 1)
-        starts = rng.permutation(self.noise)[: min(_BATCH, total)]
+        starts = rng.permutation(self.noise)[: min(BATCH, total)]
         # All chains have the same starts. One transition that is not kept makes them differ.
         self._noise(starts, len(starts), rng)
-        largest = _BATCH * int(np.clip(_BLOCK_NUMBERS // size // _BATCH, 1, 16))
+        largest = BATCH * int(np.clip(_BLOCK_NUMBERS // size // BATCH, 1, 16))
         while total > 0:
             # Each block costs factorisations, so none is left small.
             Z, moves = self._noise(starts, ceil(total / ceil(total / largest)), rng)
