@@ -31,9 +31,9 @@ def _precision_from_rows(posterior: Posterior) -> Floats:
     system = posterior.system
     own = posterior.weights.diagonal(axis1=1, axis2=2).ravel()[system.row_of_entry]
     precision = np.bincount(system.design.columns, own * posterior.coefficients**2, system.size)
-    for part, unknowns in zip(system.parts, system.latents, strict=True):
+    for part, latents in zip(system.parts, system.latents, strict=True):
         if part.tree() is None:
-            precision[unknowns] = 0.0
+            precision[latents] = 0.0
     return precision
 
 
