@@ -41,24 +41,17 @@ def blocks(method: Any, X: Any, *, ax: Any = None) -> Any:
     plan = find_planner(method, [everything], rows).layout(places_of(rows)).plan
     (stored, low_rank), n = plan.blocks(), len(plan.order)
     size = min(n, 500)
+    top, left = stored[::2].astype(np.int64) * size // n
+    bottom, right = (stored[1::2].astype(np.int64) - 1) * size // n + 1
     # Each block marks its corners, and running sums fill it in.
-    top, bottom, left, right = (stored - np.array([[0], [1], [0], [1]])) * size // n + np.array(
-        [[0], [1], [0], [1]]
-    )
     marks = np.zeros((size + 1, size + 1))
-    for rows, columns, sign in [
-        (top, left, 1),
-        (top, right, -1),
-        (bottom, left, -1),
-        (bottom, right, 1),
-    ]:
-        np.add.at(marks, (rows, columns), sign)
+    np.add.at(marks, ([top, bottom], [left, right]), 1)
+    np.add.at(marks, ([top, bottom], [right, left]), -1)
     counts = marks.cumsum(axis=0).cumsum(axis=1)[:-1, :-1]
     ax = ax or _pyplot().subplots(layout="constrained")[1]
     ax.imshow(np.sqrt(np.maximum(counts, counts.T)), cmap="Blues", vmin=0, extent=(0, n, n, 0))
     for a, b, c, d in low_rank.T:
-        ax.plot(
-            [c, d, d, c, c], [a, a, b, b, a], [a, a, b, b, a], [c, d, d, c, c], c="grey", lw=0.4
-        )
+        x, y = [c, d, d, c, c], [a, a, b, b, a]
+        ax.plot(x, y, y, x, c="grey", lw=0.4)
     ax.set(title=str(method), xlim=(0, n), ylim=(n, 0))
     return ax

@@ -28,17 +28,14 @@ class Shore(NamedTuple):
         return nearest(self.segments, points)[2] <= self.reach
 
 
-def locate(
-    vertices: Floats, cells: Ints, points: Floats, shore: Shore | None = None
-) -> tuple[Ints, Floats]:
+def locate(vertices: Floats, cells: Ints, points: Floats, shore: Shore) -> tuple[Ints, Floats]:
     """Return the vertices of each point's cell, and its barycentric weights there."""
     corners = vertices[cells]
     found, weights, gap = nearest(corners, points)
     size = np.linalg.norm(np.ptp(corners[found], axis=1), axis=1)
     slack = _FLAT if cells.shape[1] > vertices.shape[1] else _CURVED
     off = np.flatnonzero(~(gap <= slack * size))
-    if shore is not None:
-        off = off[~shore.is_near(points[off])]
+    off = off[~shore.is_near(points[off])]
     if off.size:
         raise ValueError(
             f"Row {off[0]}, {points[off[0]].tolist()}, is {gap[off[0]]:.3g} off the mesh "

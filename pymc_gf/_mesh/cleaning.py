@@ -39,18 +39,17 @@ class Version(NamedTuple):
 
 
 def versions(
-    outline: "Geometry",
+    region: "Geometry",
     holes: list["Geometry"],
     spacing: float,
     buffer: float,
     simplify: float,
     tolerance: float | None,
 ) -> Iterator[Version]:
-    """Yield regions to try in turn.
+    """Yield regions to try in turn for a `region`, from which the `holes` have been cut.
 
     By default, one with no hairline and no doubled corner comes first as it is.
     """
-    region = without(outline, holes)
     plain = region.simplify(simplify)
     if tolerance == 0:
         yield Version(plain, 0.0, False)
@@ -80,8 +79,8 @@ def versions(
             raise ValueError(f"All of `outline` is narrower than `{tolerance=}`. Lower that.")
         yield version
         return
-    is_clean = _clearance(plain) >= max(_DOUBLED * safe, finest / 2)
-    if is_clean := is_clean and not _has_hairline(region, smoothed(safe), safe):
+    is_spread = load_shapely().minimum_clearance(plain) >= max(_DOUBLED * safe, finest / 2)
+    if is_clean := is_spread and not _has_hairline(region, smoothed(safe), safe):
         yield Version(plain, safe, False)
     if version := mended(usual, _USUAL_CHANGE) or mended(safe, _WIDEST_CHANGE):
         yield version
@@ -118,15 +117,10 @@ def _has_hairline(region: "Geometry", smooth: "Geometry", width: float) -> bool:
     return bool(np.isinf(KDTree(after).query(before, distance_upper_bound=length)[0]).any())
 
 
-def _clearance(region: "Geometry") -> float:
-    """Return the least distance from a corner to another, or to a side that it is not on."""
-    return load_shapely().minimum_clearance(region)
-
-
 def _spread(region: "Geometry", nearest: float) -> "Geometry":
     """Return `region`, rounded to a grid if that is needed to weld corners that nearly touch."""
-    if region.is_empty or _clearance(region) >= nearest:
-        return region
     shapely = load_shapely()
+    if region.is_empty or shapely.minimum_clearance(region) >= nearest:
+        return region
     # The second call keeps the coordinates, and has later operations work in floats again.
     return shapely.set_precision(shapely.set_precision(region, nearest), 0)

@@ -25,14 +25,10 @@ _GROWTH, _COARSEST = 0.5, 4.0
 _SEGMENTS, _EACH_IF_MENDED, _EACH_IF_CLEAN, _EACH_AT_LAST = 10_000, 4, 20, 400
 
 
-class Triangles(NamedTuple):
+class Cover(NamedTuple):
     vertices: Floats
     cells: Ints
     outside: Bools  #: For each cell, whether it lies beyond the region.
-
-
-class Cover(NamedTuple):
-    triangles: Triangles
     shore: Shore  #: The outline as it was given.
     tolerance: float  #: That with which the outline was mended, or zero if it was not.
 
@@ -60,14 +56,16 @@ def cover(
     require_room(count, 2, "raise `spacing`, or lower `buffer`", delaunay=True)
 
     def attempt(version: cleaning.Version, each: int) -> Cover:
-        triangles = _triangles(version.region, spacing, buffer, near, fill_holes, each)
+        vertices, cells = _triangles(version.region, spacing, buffer, near, fill_holes, each)
+        outside = ~contains(version.region, vertices[cells].mean(axis=1))
         ends, segments = _segments(region.boundary.segmentize(spacing))
         # Growing and shrinking move a sharp corner by a little more than the tolerance.
         shore = Shore(ends[segments], 2 * version.tolerance + simplify)
-        return Cover(triangles, shore, float(version.tolerance) if version.is_mended else 0.0)
+        mended_with = float(version.tolerance) if version.is_mended else 0.0
+        return Cover(vertices, cells, outside, shore, mended_with)
 
     costly = None
-    for version in cleaning.versions(outline, holes, spacing, buffer, simplify, tolerance):
+    for version in cleaning.versions(region, holes, spacing, buffer, simplify, tolerance):
         try:
             return attempt(version, _EACH_IF_MENDED if version.is_mended else _EACH_IF_CLEAN)
         except TooFine as error:
@@ -105,7 +103,7 @@ def _triangles(
     near: Floats | None,
     fill_holes: bool,
     each: int,
-) -> Triangles:
+) -> tuple[Floats, Ints]:
     shapely, filled = load_shapely(), _filled(region)
     whole = filled.buffer(buffer).simplify(buffer / 20) if buffer else filled
     if fill_holes:
@@ -129,7 +127,6 @@ def _triangles(
         require_room(count, 2, "raise `spacing`, `simplify` or `tolerance`", delaunay=True)
 
     most = _SEGMENTS + each * (len(segments) + lines.length / spacing)
-    vertices, cells = triangulate(
+    return triangulate(
         corners, segments, spacing, size, lambda points: contains(whole, points), most, check
     )
-    return Triangles(vertices, cells, ~contains(region, vertices[cells].mean(axis=1)))

@@ -6,8 +6,16 @@ import numpy as np
 
 from .._geometry.splitting import split_polygons, split_solids
 from .._numerics.jit import Floats, Ints
-from .formats import READERS, Contents
+from .formats import gmsh, ply, surfaces
+from .formats.contents import Contents
 
+_READERS = {
+    ".obj": surfaces.read_obj,
+    ".ply": ply.read_ply,
+    ".stl": surfaces.read_stl,
+    ".off": surfaces.read_off,
+    ".msh": gmsh.read_gmsh,
+}
 # A whole file may have so many vertices in no cell, or such a share of them. OBJ announces no
 # counts, so more than that, in a file that ends in the middle of a line, mean that faces are lost.
 _STRAY_VERTICES, _STRAY_SHARE = 3, 0.05
@@ -16,11 +24,11 @@ _STRAY_VERTICES, _STRAY_SHARE = 3, 0.05
 def read_cells(path: Path) -> tuple[Floats, Ints, dict[str, int]]:
     """Return the vertices, the simplices of the highest dimension, and what was changed."""
     suffix = path.suffix.lower()
-    if suffix not in READERS:
+    if suffix not in _READERS:
         raise ValueError(f"{path.name} is not an .obj, .ply, .stl, .off or .msh file. Convert it.")
     content = path.read_bytes()
     try:
-        contents = READERS[suffix](content)
+        contents = _READERS[suffix](content)
     except (ValueError, LookupError, TypeError, OverflowError) as error:
         raise ValueError(
             f"{path.name} cannot be read, and may be cut short ({error}). Export it afresh."

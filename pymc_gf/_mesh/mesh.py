@@ -225,8 +225,8 @@ class Mesh(Simplices):
         holes = outlines.as_holes(holes, outline)
         near = None if near is None else inputs.coordinates(near, "near", 2)[1]
         found = cover(outline, holes, spacing, buffer, near, fill_holes, simplify, tolerance)
-        mesh = cls(found.triangles.vertices, found.triangles.cells)
-        mesh.outside = mesh._in_buffer = found.triangles.outside
+        mesh = cls(found.vertices, found.cells)
+        mesh.outside = mesh._in_buffer = found.outside
         mesh.crs, mesh.tolerance, mesh._shore = crs, found.tolerance, found.shore
         return mesh
 

@@ -19,13 +19,11 @@ class Simplices:
         self.crs = systems.with_places(None, vertices, "vertices")
         self.vertices, self.cells = checked(vertices, cells)
         self.dim, n = self.cells.shape[1] - 1, len(self.vertices)
-        flat = np.flatnonzero(elements.is_flat(self._edges()))
-        unused = np.flatnonzero(np.bincount(self.cells.ravel(), minlength=n) == 0)
-        if flat.size or unused.size:
-            fault = (
-                f"Cell {flat[0]} has no size" if flat.size else f"Vertex {unused[0]} is in no cell"
-            )
-            raise ValueError(f"{fault}. Use `Mesh.mended(vertices, cells)` to drop such parts.")
+        remedy = "Use `Mesh.mended(vertices, cells)` to drop such parts."
+        if (flat := elements.is_flat(self._edges())).any():
+            raise ValueError(f"Cell {flat.argmax()} has no size. {remedy}")
+        if not (uses := np.bincount(self.cells.ravel(), minlength=n)).all():
+            raise ValueError(f"Vertex {uses.argmin()} is in no cell. {remedy}")
         self.vertices.flags.writeable = self.cells.flags.writeable = False
         self.vertex_map: Ints = np.arange(n)
         self.source_rows: Ints = self.vertex_map
@@ -202,12 +200,8 @@ class Simplices:
 def checked(vertices: Any, cells: Any) -> tuple[Floats, Ints]:
     vertices, cells = np.array(inputs.coordinates(vertices, "vertices")[1]), np.asarray(cells)
     most = min(vertices.shape[1], 3) + 1
-    if (
-        cells.ndim != 2
-        or cells.dtype.kind not in "iu"
-        or not cells.size
-        or not 2 <= cells.shape[1] <= most
-    ):
+    has_rows = cells.ndim == 2 and len(cells) > 0 and 2 <= cells.shape[1] <= most
+    if not has_rows or cells.dtype.kind not in "iu":
         raise ValueError(
             f"`cells` has shape {cells.shape} and type {cells.dtype}. Give integers, with a row of "
             f"2 to {most} vertices for each segment, triangle or tetrahedron."

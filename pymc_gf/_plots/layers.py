@@ -64,18 +64,16 @@ def _as_dataset(given: Any) -> xr.Dataset:
     )
 
 
-def _axis_name(coordinate: xr.DataArray) -> str:
-    units = coordinate.attrs.get("units")
-    return f"{coordinate.name} ({units})" if units else str(coordinate.name)
+def with_units(label: str, units: str | None) -> str:
+    return f"{label} ({units})" if label and units else label or units or ""
 
 
 def _own_places(data: xr.Dataset) -> tuple[xr.Dataset, Where]:
     """Return `data` with its places along the last axes, and those places."""
     if "geometry" in data.coords:
         X = np.array([point.coords[0][:2] for point in data["geometry"].values])
-        return data.transpose(..., *data["geometry"].dims), Where(
-            X, ["x", "y"], data.attrs.get("crs")
-        )
+        where = Where(X, ["x", "y"], data.attrs.get("crs"))
+        return data.transpose(..., *data["geometry"].dims), where
     dims = map_axes(data) or next(iter(data.data_vars.values())).dims[-1:]
     if not dims or dims[0] not in data.coords:
         raise TypeError(
@@ -83,15 +81,14 @@ def _own_places(data: xr.Dataset) -> tuple[xr.Dataset, Where]:
             "or the grid that they are for."
         )
     columns = np.meshgrid(*(inputs.numbers(data[dim], dim) for dim in dims))
-    X, names = np.column_stack([c.ravel() for c in columns]), [_axis_name(data[d]) for d in dims]
+    X = np.column_stack([column.ravel() for column in columns])
+    names = [with_units(str(dim), data[dim].attrs.get("units")) for dim in dims]
     return data.transpose(..., *dims[::-1]), Where(X, names, system_of_grid(data))
 
 
 def _given_places(places: Any) -> Where:
     if isinstance(places, Mesh):
-        return Where(
-            places.vertices, [], places.crs, places if places.cells.shape[1] == 3 else None
-        )
+        return Where(places.vertices, [], places.crs, places if places.dim == 2 else None)
     if (found := labelled(places, "places")) is not None:
         return Where(found.X, [], found.crs)
     X, names = inputs.numbers(places, "places"), [*map(str, getattr(places, "columns", ()))]
@@ -131,9 +128,8 @@ def _panels(array: xr.DataArray, count: int, by: Any) -> list[Subplot]:
     for index in np.ndindex(leading):
         parts = [_title(array, dim, i) for dim, i in zip(array.dims, index, strict=False)]
         for label, rows in groups.items():
-            panels.append(
-                Subplot(", ".join(filter(None, [*parts, label])), values[index][rows], rows)
-            )
+            title = ", ".join(filter(None, [*parts, label]))
+            panels.append(Subplot(title, values[index][rows], rows))
     return panels
 
 

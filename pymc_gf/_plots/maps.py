@@ -11,7 +11,7 @@ from .._mesh.mesh import Mesh
 from .._numerics.jit import Floats
 from . import pyplot
 from .curves import draw_curves
-from .layers import Layer, Subplot, Where, find_layers
+from .layers import Layer, Subplot, Where, find_layers, with_units
 
 _COLOURS = {"sd": "magma", "above": "YlOrRd"}
 # The colours span the values between these shares, so that a few extremes do not flatten a map.
@@ -215,7 +215,7 @@ def field(
             # The bar stands at the end of the layer's first row.
             ends_row = ax is None and axis.get_subplotspec().is_last_col()
             if not has_bar and (ends_row or panel is layer.panels[-1]):
-                text = layer.units if layer.name == "above" else _with_units(label, layer.units)
+                text = layer.units if layer.name == "above" else with_units(label, layer.units)
                 _add_colour_bar(axis, image, text, ends)
                 has_bar = True
     return axes[0].figure
@@ -229,10 +229,6 @@ def _add_lines(axis: Any, lines: list[Floats]) -> None:
     for line in lines:
         axis.plot(*line.T, "k", linewidth=0.7, path_effects=halo)
     axis.axis(limits)
-
-
-def _with_units(label: str, units: str | None) -> str:
-    return f"{label} ({units})" if label and units else label or units or ""
 
 
 def _thin_labels(axis: Any, axes: list[Any]) -> None:

@@ -52,11 +52,9 @@ class PairKernel(Covariance):
         return pt.ones(as_float64(X).shape[:1])
 
 
+@adapter.rule_for(PairKernel)
 def own_rule(kernel: PairKernel, X: Tensor, pairs: PairSet) -> adapter.Term:
     return kernel._at_pairs(X, pairs)
-
-
-adapter.rule_for(PairKernel)(own_rule)
 
 
 def limited(

@@ -134,7 +134,8 @@ class PeriodicSplines:
                 "kernel built from `pm.gp.cov` and `gf.cov`, and put the noise in the likelihood."
             )
         if self._curve is None:
-            ends = _between(cov_func, np.array([[0.0], [self._period]]), nodes[:: len(nodes) // 7])
+            X = as_float64(np.vstack([0.0, self._period, nodes[:: len(nodes) // 7]]))
+            ends = adapter.pair_values([cov_func], X, AllPairs(2, X.shape[0] - 2)).reshape((2, -1))
             if (known := present_value(ends)) is not None and not np.allclose(*known):
                 raise ValueError(
                     f"The kernel does not have the period {self._period}. Wrap it in "
@@ -284,14 +285,6 @@ class PeriodicSplines:
 
 def _at_pairs(cov_func: Kernel, X: Floats, first: Any, second: Any) -> Tensor:
     return adapter.pair_values([cov_func], as_float64(X), ListedPairs(first, second))
-
-
-def _between(cov_func: Kernel, X: Any, Y: Any) -> Tensor:
-    X, Y = as_float64(X), as_float64(Y)
-    values = adapter.pair_values(
-        [cov_func], pt.concatenate([X, Y]), AllPairs(X.shape[0], Y.shape[0])
-    )
-    return values.reshape((X.shape[0], Y.shape[0]))
 
 
 def _fixed(symbols: list[Tensor], output: Tensor) -> Callable[..., Any]:

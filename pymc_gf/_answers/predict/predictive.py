@@ -68,13 +68,13 @@ def _cut(
 
 def _like(idata: Any, trace: Trace) -> Any:
     """Return `trace` in a form that PyMC takes as it would take `idata`."""
-    groups = {name: group for name in _DESCRIPTIONS if len(group := getattr(trace, name))}
     if isinstance(idata, xr.Dataset):
         return trace.posterior
+    groups = {name: group for name in _DESCRIPTIONS if len(group := getattr(trace, name))}
     groups["posterior"] = trace.posterior
-    return (
-        xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else type(idata)(**groups)
-    )
+    if isinstance(idata, xr.DataTree):
+        return xr.DataTree.from_dict(groups)
+    return type(idata)(**groups)
 
 
 def _extend(idata: Any, found: Any) -> Any:

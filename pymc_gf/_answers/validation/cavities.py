@@ -105,7 +105,7 @@ class Cavities:
             found[entries] = function(by_row)[entries]
         return found
 
-    def _marginals(self, conditional: Conditional) -> tuple[Marginals, PseudoObservations] | None:
+    def _marginals(self, conditional: Conditional) -> tuple[Marginals, PseudoObservations]:
         """Return the predictors given all data, and quadratics for the rows that are kept."""
         density, offset = conditional.density, conditional.model.offset
         if self._latent.is_exact:
@@ -120,7 +120,7 @@ class Cavities:
             start = at_mode(conditional)
             settled = start and fixed_point(conditional, *start)
         if start is None or settled is None:
-            return None
+            raise np.linalg.LinAlgError
         pseudo = expected(density, settled, start[1])
         self._start = self._start or (settled, pseudo)
         return settled, pseudo
@@ -164,8 +164,8 @@ class Cavities:
         evidence = gaussian.log_normalizer + at_mean + quadratics.constant[used].sum()
         return _Given(evidence, gaussian.eta, gaussian.posterior.covariance.of_rows)
 
-    def at(self, values: Sequence[Floats]) -> LeftOut | None:
-        """Return the predictions at these values of the sampled variables, or None on failure."""
+    def at(self, values: Sequence[Floats]) -> LeftOut:
+        """Return the predictions at these values of the sampled variables, or raise LinAlgError."""
         names = [variable.name for variable in self._latent.sampled]
         conditional = self._latent.at(dict(zip(names, values, strict=True)))
         self._shape, rows = conditional.model.offset.shape, self._rows
@@ -174,33 +174,29 @@ class Cavities:
         def logp(eta: Floats) -> Floats:
             return np.concatenate([own(eta) for own in each])
 
-        if (found := self._marginals(conditional)) is None:
-            return None
-        quadratics, kept = self._quadratics(logp, found[0]), found[1]
+        marginals, kept = self._marginals(conditional)
+        quadratics = self._quadratics(logp, marginals)
         given = partial(self._given, conditional, conditional.priors(), kept)
-        try:
-            whole = given(quadratics, slice(None))
-            mean, covariance = whole.mean[rows], whole.covariance[rows]
-            if self._folds.single:
-                cavity = _without_own(mean, covariance, quadratics)
-                of_entry = self._integrate(logp, cavity, mean, covariance)
-                of_fold = of_entry[self._folds.of_entry.argsort()]
-                return LeftOut(of_entry, of_fold, np.zeros(len(rows)), *cavity)
-            of_fold, unsettled = np.zeros((2, len(self._folds.labels)))
-            centre, spread = np.empty(mean.shape), np.empty(covariance.shape)
-            for fold in range(len(of_fold)):
-                own = self._folds.of_entry == fold
-                before = rest = given(quadratics, ~own)
-                # Without the fold its neighbours move, and their quadratics must follow.
-                for _ in range(0 if self._latent.is_exact else _REFINEMENTS):
-                    moved = marginals_of(rest.mean, rest.covariance)
-                    before, rest = rest, given(self._quadratics(logp, moved), ~own)
-                of_fold[fold] = whole.evidence - rest.evidence
-                centre[own], spread[own] = rest.mean[rows[own]], rest.covariance[rows[own]]
-                step = np.square(centre[own] - before.mean[rows[own]]).sum(axis=1)
-                unsettled[fold] = np.sqrt(np.mean(step / (spread[own].trace(0, 1, 2) + 1e-300)))
-        except np.linalg.LinAlgError:
-            return None
+        whole = given(quadratics, slice(None))
+        mean, covariance = whole.mean[rows], whole.covariance[rows]
+        if self._folds.single:
+            cavity = _without_own(mean, covariance, quadratics)
+            of_entry = self._integrate(logp, cavity, mean, covariance)
+            of_fold = of_entry[self._folds.of_entry.argsort()]
+            return LeftOut(of_entry, of_fold, np.zeros(len(rows)), *cavity)
+        of_fold, unsettled = np.zeros((2, len(self._folds.labels)))
+        centre, spread = np.empty(mean.shape), np.empty(covariance.shape)
+        for fold in range(len(of_fold)):
+            own = self._folds.of_entry == fold
+            before = rest = given(quadratics, ~own)
+            # Without the fold its neighbours move, and their quadratics must follow.
+            for _ in range(0 if self._latent.is_exact else _REFINEMENTS):
+                moved = marginals_of(rest.mean, rest.covariance)
+                before, rest = rest, given(self._quadratics(logp, moved), ~own)
+            of_fold[fold] = whole.evidence - rest.evidence
+            centre[own], spread[own] = rest.mean[rows[own]], rest.covariance[rows[own]]
+            step = np.square(centre[own] - before.mean[rows[own]]).sum(axis=1)
+            unsettled[fold] = np.sqrt(np.mean(step / (spread[own].trace(0, 1, 2) + 1e-300)))
         cavity = marginals_of(centre, spread)
         return LeftOut(self._integrate(logp, cavity, mean, covariance), of_fold, unsettled, *cavity)
 

@@ -92,13 +92,14 @@ class Reweighting:
         self.log_density = special.logsumexp(self._logs, 0, self._weights[:, folds.of_entry])
 
     def _at(self, values: Sequence[Floats]) -> LeftOut:
-        if (found := self._cavities.at(values)) is None:
+        try:
+            return self._cavities.at(values)
+        except np.linalg.LinAlgError as error:
             raise np.linalg.LinAlgError(
                 "At a draw of the posterior, the integrated variables have no Gaussian "
                 "approximation, with all data or without a fold. Give every effect a proper prior, "
                 "or fit again without each fold."
-            )
-        return found
+            ) from error
 
     def scores(self) -> Scores:
         # What each draw adds to the error of a fold's score, to first order.
