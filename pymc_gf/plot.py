@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from ._graph import inputs
-from ._graph.gaussian.one_field import RoleBlock, find_planner, places_of
+from ._graph.gaussian.one_field import RoleBlock, one_field, places_of
 from ._plots import pyplot as _pyplot
 from ._plots.maps import field
 from ._plots.variogram import covariance
@@ -35,10 +35,9 @@ def blocks(method: Any, X: Any, *, ax: Any = None) -> Any:
     >>> import numpy as np, pymc_gf as gf
     >>> ax = gf.plot.blocks(gf.HMatrix(), np.random.default_rng(0).random((1000, 2)))
     """
-    method, X = inputs.check_method(method), inputs.coordinates(X)[1]
-    everything = pm.gp.cov.ExpQuad(X.shape[1], 1.0)
-    rows = [RoleBlock(None, X)]
-    plan = find_planner(method, [everything], rows).layout(places_of(rows)).plan
+    method, rows = inputs.check_method(method), RoleBlock(*inputs.coordinates(X))
+    everything = pm.gp.cov.ExpQuad(rows.now.shape[1], 1.0)
+    plan = one_field(method, [everything], rows).planner.layout(places_of([rows])).plan
     (stored, low_rank), n = plan.blocks(), len(plan.order)
     size = min(n, 500)
     top, left = stored[::2].astype(np.int64) * size // n
