@@ -17,7 +17,7 @@ from support import posterior, public_data, value_of
 
 import pymc_gf as gf
 from pymc_gf._graph.gaussian.one_field import RoleBlock, find_planner
-from pymc_gf._graph.kernels.geometry import geometry_of
+from pymc_gf._graph.kernels.geometry import geometry_of_sum
 from pymc_gf._graph.tools.reference import NoReferenceValue, Reference
 
 SQUARE, CUBE = points("square", 600), points("cube", 40)
@@ -94,10 +94,10 @@ COORDINATES = {
 @pytest.mark.parametrize(("kernel", "expected"), COORDINATES.values(), ids=COORDINATES)
 def test_coordinates_are_those_of_the_formula_at_other_points_too(kernel, expected):
     geometry, other = (
-        pickle.loads(pickle.dumps(geometry_of(kernel, CUBE))),
+        pickle.loads(pickle.dumps(geometry_of_sum([kernel], CUBE))),
         2 * SQUARE[:, [0, 1, 0]],
     )
-    assert {geometry} == {geometry_of(kernel, CUBE)}
+    assert {geometry} == {geometry_of_sum([kernel], CUBE)}
     ratios = pdist(geometry(other)) / pdist(expected(other))
     np.testing.assert_allclose(ratios, np.median(ratios), rtol=0.05)
 
@@ -119,7 +119,7 @@ def test_an_isotropic_kernel_keeps_the_plain_plan():
 
 def test_proportional_coordinates_are_shared():
     def turned(ls, angle=0.3):
-        return geometry_of(gf.cov.Rotated(2, cov.Matern32(2, ls), angle), SQUARE)
+        return geometry_of_sum([gf.cov.Rotated(2, cov.Matern32(2, ls), angle)], SQUARE)
 
     assert turned([1, 3]).shares_coordinates(turned([0.2, 0.6]))
     assert not turned([1, 3]).shares_coordinates(turned([1, 4]))

@@ -11,7 +11,6 @@ from pytensor.tensor import TensorLike
 from ..._engine.parts.base import Relative
 from ..._methods.hmatrix import HMatrix
 from ..._methods.method import Method
-from ..._methods.plan import Role
 from ..._numerics.jit import Floats
 from .. import inputs
 from ..kernels import adapter
@@ -20,23 +19,10 @@ from ..tools.reference import NoReferenceValue, Reference
 from ..tools.tensors import Tensor, as_float64
 from ..types import Kernel
 from .base import Gaussian
-from .components import Component, Product, is_one_field, products_of, split, unsplit
+from .components import Component, Product, components_of, is_one_field, products_of, splits
 from .jitter import SHARE, fixed_jitter, is_default
 from .one_field import RoleBlock, check_inputs, one_field, places_of
 from .terms import SumBuilder, Summand
-
-
-def splits(method: Method) -> bool:
-    """Say whether `method` gives each summand its own geometry. A given `metric` is one for all."""
-    return method._can_be_part and method._geometric and method.metric is None
-
-
-def components_of(
-    method: Method, products: Sequence[Product], X_now: Floats, reference: Reference
-) -> list[Component]:
-    if splits(method):
-        return split(products, X_now, reference)
-    return unsplit(products, X_now.shape[1])
 
 
 def sum_components(
@@ -64,27 +50,12 @@ def _is_one_leaf(method: Method, cov_funcs: Sequence[Kernel], data: RoleBlock) -
     )
 
 
-def _builder(
-    method: Method,
-    components: Sequence[Component],
-    data: RoleBlock,
-    reference: Reference,
-    planned_at: Tensor | None,
-) -> SumBuilder:
-    builder = SumBuilder(method, [data], reference, planned_at)
-    summands = [Summand(component, (Role.DATA,)) for component in components]
-    builder.add(summands, simplify=splits(method) and len(summands) > 1)
-    return builder
-
-
 def _planned(
     gaussian: Gaussian, data: RoleBlock, planned_apart: bool, noise_in_kernel: bool = False
 ) -> Gaussian:
     """Plan now, so that errors come while the model is built, and forked chains share the plan."""
-    places = places_of([data])
-    layout = gaussian.planner.layout(
-        places[:, [*range(data.now.shape[1])] * (1 + planned_apart) + [-1]]
-    )
+    columns = [*range(data.now.shape[1])] * (1 + planned_apart) + [-1]
+    layout = gaussian.planner.layout(places_of([data])[:, columns])
     if not noise_in_kernel and layout.has_one_system:
         layout.system().dissection  # noqa: B018
     return replace(gaussian, noise_in_kernel=noise_in_kernel)
@@ -118,7 +89,8 @@ def assemble(
             method, cov_funcs, data, jitter, noise_in_kernel=noise_in_kernel, **settings
         )
     noise = (adapter.total_white(cov_funcs, X) if white is None else white) + jitter
-    builder = _builder(method, components, data, reference, None)
+    builder = SumBuilder(method, [data], reference)
+    builder.add([Summand(component) for component in components])
     return _planned(builder.gaussian(noise), data, planned_apart=False)
 
 
@@ -152,8 +124,8 @@ def latent_gaussian(
     check_inputs(cov_funcs, [data])
     components = sum_components(method, cov_funcs, X_now, reference)
     components = components or [Component(tuple(products_of(cov_funcs)) or (Product((0.0,)),))]
-    builder = _builder(method, components, data, reference, planned_at)
-    builder.portable = portable
+    builder = SumBuilder(method, [data], reference, planned_at, portable=portable)
+    builder.add([Summand(component) for component in components])
     has_white = any(adapter.white_variance(kernel, X) is not None for kernel in cov_funcs)
     builder.add_white(adapter.total_white(cov_funcs, X) if has_white else None, _nugget(jitter))
     gaussian = builder.gaussian(pt.zeros(X.shape[:1], "float64"))

@@ -17,6 +17,7 @@ from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorLike
 
 from ..._geometry.coordinates import Geometry
+from ..._methods.method import Method
 from ..._numerics.jit import Floats
 from ..kernels import adapter
 from ..kernels.algebra import as_factors, combined, is_scaling
@@ -57,9 +58,6 @@ class Product:
         if len(self.factors) == 1 and not self.scalars:
             return self.factors[0]
         return combined(cov.Prod, [*self.factors, *self.scalars])
-
-    def columns(self, width: int) -> set[int]:
-        return set().union(*(adapter.used_columns(factor, width) for factor in self.factors))
 
     @property
     def has_rank(self) -> bool:
@@ -141,12 +139,16 @@ class Component:
     def kernels(self) -> list[Kernel]:
         return [product.kernel for product in self.products]
 
+    @property
+    def factors(self) -> list[Kernel]:
+        return [factor for product in self.products for factor in product.factors]
+
     def columns(self, width: int) -> set[int]:
-        return set().union(*(product.columns(width) for product in self.products))
+        return adapter.columns_of(self.factors, width)
 
     @property
     def is_constant(self) -> bool:
-        return not any(product.factors for product in self.products)
+        return not self.factors
 
     def lone_factor(self, *kinds: type) -> Kernel:
         """Return the kernel that the products come to, but for scalars, if it is of these kinds."""
@@ -172,16 +174,13 @@ def _loading_of(factor: Kernel, others: Sequence[Kernel], width: int) -> Loading
     """Return `factor` as a loading, if it is best taken as one beside these `others`."""
     kind, columns = adapter.kind_of(factor), adapter.used_columns(factor, width)
     if kind is cov.Linear:
-        return Loading(
-            len(factor.active_dims),
-            lambda X: adapter.active(factor, X) - factor.c,
-            frozenset(columns),
-        )
+        rank = len(factor.active_dims)
+        return Loading(rank, lambda X: adapter.active(factor, X) - factor.c, frozenset(columns))
     if kind is LowRank:
         return Loading(factor.rank, factor.features)
     if is_scaling(factor):
         # A function of the field's own place changes its amplitude, and not what is near.
-        if columns <= set().union(*(adapter.used_columns(other, width) for other in others)):
+        if columns <= adapter.columns_of(others, width):
             return None
         return Loading(1, lambda X: adapter.scale_of(factor, X)[:, None] + 0 * X[:, :1])
     if kind is cov.Coregion and others:
@@ -210,9 +209,21 @@ def _with_loadings(product: Product, width: int) -> Component:
     return Component((Product(product.scalars, tuple(kept)),), tuple(loadings))
 
 
-def split(products: Sequence[Product], X_now: Floats, reference: Reference) -> list[Component]:
+def splits(method: Method) -> bool:
+    """Say whether `method` gives each summand its own geometry. A given `metric` is one for all."""
+    return method._can_be_part and method._geometric and method.metric is None
+
+
+def components_of(
+    method: Method, products: Sequence[Product], X_now: Floats, reference: Reference
+) -> list[Component]:
     """Return the components of a sum of `products`, judged at the `reference` values."""
     width = X_now.shape[1]
+    if not splits(method):
+        # There is one component for each mesh field, and one for all the rest.
+        apart = [_with_loadings(product, width) for product in products if product.has_part_kernel]
+        rest = tuple(product for product in products if not product.has_part_kernel)
+        return [Component(rest), *apart] if rest else apart
     single = [_with_loadings(product, width) for product in products]
     fields = [one for one in single if one.is_field and not one.loadings]
     if len(fields) < 2:
@@ -228,13 +239,6 @@ def split(products: Sequence[Product], X_now: Floats, reference: Reference) -> l
             groups.append((columns, geometry, list(field.products)))
     joined = [Component(tuple(members)) for _, _, members in groups]
     return joined + [one for one in single if one not in fields]
-
-
-def unsplit(products: Sequence[Product], width: int) -> list[Component]:
-    """Return one component for each mesh field, and one for all the rest."""
-    apart = [_with_loadings(product, width) for product in products if product.has_part_kernel]
-    rest = tuple(product for product in products if not product.has_part_kernel)
-    return [Component(rest), *apart] if rest else apart
 
 
 def is_one_field(components: Sequence[Component], X_now: Floats) -> bool:

@@ -64,14 +64,10 @@ def jitter_for(given: Any, cov_func: Kernel, X: Tensor, noise: Any = None) -> Te
     return pt.constant(np.float64(share), _MARK) * sum(terms, as_float64(_LEAST_VARIANCE))
 
 
-def _is_mark(tensor: Tensor) -> bool:
-    return isinstance(tensor, Constant) and tensor.name == _MARK
-
-
 def is_default(jitter: TensorLike) -> bool:
     """Say whether `jitter` is one that `jitter_for` chose."""
     parents = jitter.owner.inputs if isinstance(jitter, Variable) and jitter.owner else ()
-    return any(map(_is_mark, parents))
+    return any(isinstance(parent, Constant) and parent.name == _MARK for parent in parents)
 
 
 def at_new_points(jitter: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from ..._methods.hmatrix.factor import plan_for
 from ..._numerics.jit import Floats
 from ..kernels import adapter
 from ..ops.base import Input, Length, Output, PlannedOp, Results
-from ..ops.pairs import AllPairs, ListedPairs, PairSet
+from ..ops.pairs import AllPairs, ListedPairs
 from ..ops.planner import BasePlanner
 from ..tools.evaluate import free_inputs
 from ..tools.reference import Reference
@@ -119,10 +119,8 @@ def interpolation_error(
     points = centres[:, None] + spacings[:, None, None] * offsets
     index = np.arange(points.size).reshape(points.shape)
     first, second = np.broadcast_arrays(index[..., None], index[..., None, :])
-    X, pairs = (
-        _in_column(points.ravel(), column, X_now.shape[1]),
-        ListedPairs(first.ravel(), second.ravel()),
-    )
+    X = _in_column(points.ravel(), column, X_now.shape[1])
+    pairs = ListedPairs(first.ravel(), second.ravel())
     K = reference.values([adapter.pair_values(summands, X, pairs)])[0].reshape(first.shape)
     with np.errstate(all="ignore"):
         variance = np.nan_to_num((K @ weights @ weights).mean(axis=1), nan=np.inf)
@@ -136,8 +134,7 @@ class Season:
         [self._column], self._period = kernel.active_dims, as_float64(kernel.period).reshape(())
         phases = np.arange(_PHASES // 2 + 1)
         X = _in_column(self._period * phases / _PHASES, self._column, width)
-        pairs: PairSet = ListedPairs(0 * phases, phases)
-        self._profile = adapter.pair_values([kernel], X, pairs)
+        self._profile = adapter.pair_values([kernel], X, ListedPairs(0 * phases, phases))
         # The profile is even, so half of the circle gives its cosine transform.
         harmonics, halved = np.arange(_MOST_HARMONICS + 1), np.where(phases % phases[-1], 1.0, 0.5)
         self._transform = np.cos(2 * np.pi * np.outer(harmonics, phases) / _PHASES) * halved

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,14 +60,10 @@ def check_inputs(cov_funcs: Sequence[Kernel], blocks: Sequence[RoleBlock]) -> No
             f"`X` has shape {(count, width)}, but the kernel takes {inputs_wanted} input(s). "
             "It seems transposed: give one row a point, `X.T`."
         )
-    columns_of(cov_funcs, width)
+    adapter.columns_of(cov_funcs, width)
     check_kernels(cov_funcs, np.vstack([block.now for block in blocks]), stacked=len(blocks) > 1)
     for kernel in dict.fromkeys(found for whole in cov_funcs for found in part_kernels(whole)):
         kernel.warn_if_coarse(blocks[-1].now, "X" if len(blocks) == 1 else "Xnew")
-
-
-def columns_of(cov_funcs: Sequence[Kernel], width: int) -> set[int]:
-    return set().union(*(adapter.used_columns(kernel, width) for kernel in cov_funcs))
 
 
 def find_planner(
@@ -80,7 +77,7 @@ def find_planner(
 
     A method with no `metric` gets the kernels' geometry at the `reference` values.
     """
-    columns = columns or columns_of(cov_funcs, blocks[0].now.shape[1])
+    columns = columns or adapter.columns_of(cov_funcs, blocks[0].now.shape[1])
     if method.metric is None and method._geometric:
         geometry = geometry_of_sum(cov_funcs, blocks[0].now, reference)
         if geometry.axes and geometry != Geometry.plain(columns):
@@ -132,13 +129,9 @@ def one_field(
     planner = find_planner(method, cov_funcs, [data], reference)
     places = stack_places([data if planned_at is None else data._replace(X=planned_at)])
     amplitude, shape = amplitude_for(method, cov_funcs)
-    planner, values = planned_values(
-        planner,
-        places,
-        lambda pairs: adapter.pair_values(shape, data.X, pairs),
-        amplitude,
-        for_data and method._streams(len(data.now)),
-    )
+    kernel_at = partial(adapter.pair_values, shape, data.X)
+    streamed = for_data and method._streams(len(data.now))
+    planner, values = planned_values(planner, places, kernel_at, amplitude, streamed)
     # Planning now raises any error while the model is built, and lets forked chains share the plan.
     planner.layout(places_of([data]))
     white = adapter.total_white(cov_funcs, data.X) if white is None else white

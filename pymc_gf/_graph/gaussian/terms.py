@@ -21,7 +21,7 @@ from ..tools.reference import NoReferenceValue, Reference, is_diagonal
 from ..tools.tensors import Tensor, as_float64, pack
 from .base import Approximation, Gaussian, PlannedField
 from .bases import AtSites, EachRow, Labels, SumPlanner, TermBasis, TermName
-from .components import Component, Product
+from .components import Component, Product, splits
 from .one_column import MARGIN, KnotGrid, Season, interpolation_error
 from .one_field import RoleBlock, find_planner, places_of, stack_places
 from .part_kernel import PartKernel
@@ -38,7 +38,7 @@ _EVEN = cov.Stationary, cov.Periodic, cov.WrappedPeriodic, cov.Polynomial
 
 class Summand(NamedTuple):
     component: Component
-    roles: tuple[Role, ...]  #: Of the rows that have it.
+    roles: tuple[Role, ...] = (Role.DATA,)  #: Of the rows that have it.
 
 
 class _Fit(NamedTuple):
@@ -65,7 +65,7 @@ class SumBuilder:
     portable: bool = False  #: As in `System`.
 
     def __post_init__(self) -> None:
-        self._places_now, self._X_now = places_of(self.blocks), self.blocks[0].now
+        self._digest, self._X_now = digest_of(places_of(self.blocks)), self.blocks[0].now
         self._places, self._width = stack_places(self.blocks), self._X_now.shape[1]
         self._X = pt.specify_shape(self._places[:, :-1], (None, self._width))
         self._field_places = self._places
@@ -79,8 +79,9 @@ class SumBuilder:
         self._missed = 0.0
         self._tolerance = max(_TOLERANCE / 100 ** self.method._detail(), 1e-12)
 
-    def add(self, summands: Sequence[Summand], simplify: bool) -> None:
-        """Add a term for each summand. With `simplify`, smooths of one column get finite rank."""
+    def add(self, summands: Sequence[Summand]) -> None:
+        """Add a term for each summand. In a split sum, smooths of one column get finite rank."""
+        simplify = splits(self.method) and len(summands) > 1
         if simplify:
             summands = [one._replace(component=self._as_series(one.component)) for one in summands]
         knots = self._knot_counts([one.component for one in summands]) if simplify else {}
@@ -116,11 +117,7 @@ class SumBuilder:
         if planned_apart:
             places = pt.concatenate([self.planned_at, places], axis=1)
         planner = SumPlanner(
-            tuple(self._names),
-            digest_of(self._places_now),
-            planned_apart,
-            signed,
-            portable=self.portable,
+            tuple(self._names), self._digest, planned_apart, signed, portable=self.portable
         )
         self._places.tag.plan = self._field_places.tag.plan = self._plan_caches
         places.tag.plan = [planner.plan_cache(), *self._plan_caches]
@@ -143,7 +140,7 @@ class SumBuilder:
         if knots is not None:
             [column] = component.columns(self._width)
             low, extent = self._X_now[:, column].min(), np.ptp(self._X_now[:, column])
-            grid = KnotGrid(column, float(low), extent / knots, digest_of(self._places_now))
+            grid = KnotGrid(column, float(low), extent / knots, self._digest)
             self._plan_caches.append(grid.plan_cache())
             return grid, grid.values(component.kernels, self._places)
         planner = self._field_planner(component)
@@ -189,8 +186,7 @@ class SumBuilder:
             )
         except NoReferenceValue:
             return _Fit(column, distinct, np.inf, int(counts[-1]), 0.0, 1.0)
-        factors = (factor for product in component.products for factor in product.factors)
-        even = all(isinstance(f, _EVEN) and adapter.kind_of(f) is not None for f in factors)
+        even = all(isinstance(f, _EVEN) and adapter.kind_of(f) for f in component.factors)
         knots = min(counts[even & (miss.share[:-1] <= self._tolerance)], default=np.inf)
         return _Fit(column, distinct, knots, int(counts[-1]), miss.variance[-1], miss.share[-1])
 
@@ -207,12 +203,8 @@ class SumBuilder:
         # The others have to live in the tree of the field with the most detail.
         lead = max(fits, key=detail)
         has_mesh = any(one.lone_factor(PartKernel) for one in components)
-        along = lead.columns(self._width) - {
-            int(factor.active_dims[0])
-            for product in lead.products
-            for factor in product.factors
-            if adapter.kind_of(factor) is cov.Coregion
-        }
+        labels = [factor for factor in lead.factors if adapter.kind_of(factor) is cov.Coregion]
+        along = lead.columns(self._width) - {int(factor.active_dims[0]) for factor in labels}
         chosen = {}
         for component, fit in fits.items():
             if fit is None:

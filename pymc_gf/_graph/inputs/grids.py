@@ -74,7 +74,7 @@ def holds_coordinates(thing: Grid) -> bool:
         return False
     if thing.ndim == 1:
         return True
-    if _mapping(thing) is not None or any(thing[name].ndim > 1 for name in labels):
+    if grid_mapping(thing) is not None or any(thing[name].ndim > 1 for name in labels):
         return False
     is_bare = thing.dims == ("dim_0", "dim_1")
     is_counted = columns.dtype.kind in "iu" and _only_counts(columns)
@@ -85,7 +85,7 @@ def _is_mapping(variable: xr.DataArray) -> bool:
     return bool({"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(variable.attrs))
 
 
-def _mapping(grid: Grid) -> xr.DataArray | None:
+def grid_mapping(grid: Grid) -> xr.DataArray | None:
     """Return the coordinate that describes the reference system, which CF calls a grid mapping."""
     return next((one for one in grid.coords.values() if not one.ndim and _is_mapping(one)), None)
 
@@ -97,7 +97,7 @@ def with_mapping(grid: G) -> G:
         # A file that is opened plainly has its reference system among the variables.
         grid = grid.set_coords([n for n in grid if not grid[n].ndim and _is_mapping(grid[n])])
         layers += grid.data_vars.values()
-    if (mapping := _mapping(grid)) is not None:
+    if (mapping := grid_mapping(grid)) is not None:
         if "crs_wkt" in mapping.attrs:
             return grid
         crs = geo_package("pyproj").CRS.from_cf(mapping.attrs)
@@ -110,14 +110,9 @@ def with_mapping(grid: G) -> G:
     return grid
 
 
-def mapping_name(grid: Grid) -> str | None:
-    """Return the name of the coordinate that `with_mapping` leaves."""
-    return None if (mapping := _mapping(grid)) is None else str(mapping.name)
-
-
 def system_of_grid(grid: Grid) -> str | None:
     """Return the grid's reference system, if it has one."""
-    mapping = _mapping(with_mapping(grid))
+    mapping = grid_mapping(with_mapping(grid))
     return None if mapping is None else mapping.attrs["crs_wkt"]
 
 

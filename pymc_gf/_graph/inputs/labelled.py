@@ -16,11 +16,11 @@ from ..._numerics.jit import Floats
 from .grids import (
     Grid,
     decoded,
+    grid_mapping,
     holds_coordinates,
     is_in_degrees,
     is_packed,
     map_axes,
-    mapping_name,
     system_of_grid,
     with_mapping,
 )
@@ -83,9 +83,9 @@ class _LabelledGrid(Labelled):
             attrs = array.attrs | {"_FillValue": np.nan}
             spread[name] = (*array.dims[:-1], *kept.dims), cells, attrs
         data = data.drop_dims(dim).assign_coords(kept.coords).assign(spread)
-        if (mapping := mapping_name(kept)) is not None:
+        if (mapping := grid_mapping(kept)) is not None:
             for array in data.data_vars.values():
-                array.encoding["grid_mapping"] = mapping
+                array.encoding["grid_mapping"] = str(mapping.name)
         return data
 
     def values_of(self, y: Any) -> Any:

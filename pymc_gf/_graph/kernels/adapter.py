@@ -8,7 +8,7 @@ has only with itself. They differ where rows repeat a place.
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -163,7 +163,7 @@ def used_columns(kernel: Operand, width: int) -> set[int]:
     """Return the columns of an input of this `width` that `kernel` reads."""
     kind = kind_of(kernel)
     if kind in (cov.Add, cov.Prod):
-        return set().union(*(used_columns(factor, width) for factor in factors_of(kernel)))
+        return columns_of(factors_of(kernel), width)
     if kind in (cov.Constant, cov.WhiteNoise) or not isinstance(kernel, cov.BaseCovariance):
         return set()
     if kind is cov.Exponentiated:
@@ -178,6 +178,11 @@ def used_columns(kernel: Operand, width: int) -> set[int]:
     if kind is None and len(kernel.active_dims) == kernel.input_dim:
         return set(range(width))
     return {int(column) % width for column in kernel.active_dims}
+
+
+def columns_of(kernels: Iterable[Operand], width: int) -> set[int]:
+    """Return the columns that any of these `kernels` reads."""
+    return set().union(*(used_columns(kernel, width) for kernel in kernels))
 
 
 def active(kernel: Kernel, X: Tensor) -> Tensor:

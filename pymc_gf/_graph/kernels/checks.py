@@ -33,18 +33,15 @@ _functions: dict[type, Callable[[Kernel, Tensor], Any]] = {
 class _Trial(Reference):
     """Values at which to try a kernel. A median of zero could hide a term, so they lie above it."""
 
-    def __init__(self) -> None:
-        super().__init__(quantile=0.7)
-
     def _without_prior(self, symbol: Tensor) -> Any:
         if None in symbol.type.shape:
             raise NoReferenceValue(str(symbol))
-        return np.full(symbol.type.shape, 0.7)
+        return np.full(symbol.type.shape, self._quantile)
 
 
 def check_kernels(cov_funcs: Sequence[Kernel], X_now: Floats, *, stacked: bool = False) -> None:
     """Refuse kernels that cannot be right on `X_now`: data, or data and new points `stacked`."""
-    trial, X = _Trial(), pt.as_tensor(X_now)
+    trial, X = _Trial(quantile=0.7), pt.as_tensor(X_now)
     for whole in dict.fromkeys(cov_funcs):
         for kernel, points in _all_within(whole, X):
             kind = adapter.kind_of(kernel)

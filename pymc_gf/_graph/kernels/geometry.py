@@ -8,6 +8,7 @@ rough one falls much sooner than a smooth one.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -111,34 +112,16 @@ class KernelScope:
         return join([{axis: 1 / length} for axis, length in pairs], math.hypot)
 
 
-Rule = Callable[[Kernel, KernelScope], Weights]
-_rules: dict[type, Rule] = {}
-
-
-def rule_for(*kinds: type) -> Callable[[Rule], Rule]:
-    """Register the weighted axes of these classes of kernel."""
-
-    def register(rule: Rule) -> Rule:
-        _rules.update(dict.fromkeys(kinds, rule))
-        return rule
-
-    return register
-
-
-def geometry_of(kernel: Kernel, X_now: Floats, reference: Reference | None = None) -> Geometry:
-    """Return the coordinates in which `kernel` is about isotropic, by default at prior medians.
-
-    If a parameter that matters has no usable value, they are the columns that the kernel reads.
-    """
-    return geometry_of_sum([kernel], X_now, reference)
-
-
 def geometry_of_sum(
     summands: Sequence[Kernel], X_now: Floats, reference: Reference | None = None
 ) -> Geometry:
-    """Return one geometry for several kernels: each axis at the finest scale that any gives it."""
+    """Return the coordinates in which the kernels are about isotropic, by default at prior medians.
+
+    Each axis has the finest scale that any of them gives it. If a parameter that matters has no
+    usable value, the coordinates are the columns that they read.
+    """
     width = X_now.shape[1]
-    columns = set().union(*(adapter.used_columns(kernel, width) for kernel in summands))
+    columns = adapter.columns_of(summands, width)
     if all(_is_isotropic(kernel, columns) for kernel in summands):
         return Geometry.plain(columns)
     X = pt.tensor(dtype="float64", shape=(None, width))
@@ -154,7 +137,7 @@ def have_one_geometry(cov_funcs: Sequence[Kernel], X_now: Floats, reference: Ref
     summands = [summand for kernel in cov_funcs for summand in _summands(kernel)]
     if len(summands) < 2:
         return True
-    found = [geometry_of(summand, X_now, reference) for summand in summands]
+    found = [geometry_of_sum([summand], X_now, reference) for summand in summands]
     found = [geometry for geometry in found if geometry.axes]
     return all(geometry.shares_coordinates(found[0]) for geometry in found)
 
@@ -186,16 +169,10 @@ def _is_isotropic(kernel: Operand, columns: set[int]) -> bool:
         return all(_is_isotropic(factor, columns) for factor in factors_of(kernel))
     if kind is None:
         return not isinstance(kernel, cov.BaseCovariance)
-    if _rule(kernel) is _stationary:
+    if _rules.dispatch(type(kernel)) is _stationary:
         one_lengthscale = all(size == 1 for size in kernel.ls.type.shape)
         return one_lengthscale and sorted(kernel.active_dims) == sorted(columns)
     return kind in (cov.Constant, cov.WhiteNoise)
-
-
-def _rule(kernel: Kernel) -> Rule:
-    if adapter.kind_of(kernel) is None:
-        return _measured
-    return next((_rules[kind] for kind in type(kernel).__mro__ if kind in _rules), _measured)
 
 
 def _weights(kernel: Operand, scope: KernelScope) -> Weights:
@@ -203,7 +180,7 @@ def _weights(kernel: Operand, scope: KernelScope) -> Weights:
         return {}
     # This refuses a kernel that reads beyond the columns that a warp returns.
     adapter.used_columns(kernel, len(scope.columns))
-    return _rule(kernel)(kernel, scope)
+    return _measured(kernel, scope) if adapter.kind_of(kernel) is None else _rules(kernel, scope)
 
 
 def _first_crossing(distances: Floats, correlations: Floats, level: float) -> float:
@@ -215,7 +192,43 @@ def _first_crossing(distances: Floats, correlations: Floats, level: float) -> fl
     return float(np.exp(np.interp(level, correlations[around], np.log(distances[around]))))
 
 
-@rule_for(cov.Constant, cov.Linear, LowRank)
+def _measured(kernel: Kernel, scope: KernelScope) -> Weights:
+    """Find the units of a kernel that has no rule, by stepping along each column from a few points.
+
+    Units within a factor of two are taken as equal, so that an isotropic kernel stays so.
+    """
+    points = scope.points_now
+    read = sorted(adapter.used_columns(kernel, points.shape[1]))
+    starts = points[np.lexsort(points.T)[(np.arange(1, 10, 2) * len(points)) // 10]]
+    spans = np.ptp(points[:, read], axis=0)
+    if not spans.any():
+        return {}
+    steps = np.geomspace(1e-4 * spans[spans > 0].min(), 1e2 * spans.max(), 60)
+    A = pt.tensor(dtype="float64", shape=(None, points.shape[1]))
+    matrix = interpret([A], scope.reference.substitute([as_float64(kernel(A, A))], [A]))
+
+    def unit(start: Floats, column: int) -> float:
+        path = start + np.outer(np.append(0.0, steps), np.arange(len(start)) == column)
+        [K] = matrix(path)
+        with np.errstate(all="ignore"):
+            correlations = K[0, 1:] / np.sqrt(K[0, 0] * K.diagonal()[1:])
+        return _first_crossing(steps, correlations, scope.level)
+
+    try:
+        units = np.array([np.median([unit(start, column) for start in starts]) for column in read])
+    except (IndexError, ValueError) as error:
+        raise NoReferenceValue("a kernel that is undefined between its points") from error
+    if np.isnan(units).any() or np.isinf(units).all():
+        raise NoReferenceValue("a kernel that does not fall with distance")
+    return scope.select(read).lines(np.where(units < 2 * units.min(), units.min(), units))
+
+
+_rules = singledispatch(_measured)
+#: Registers the weighted axes of a class of kernel, or of a union of classes.
+rule_for = _rules.register
+
+
+@rule_for(cov.Constant | cov.Linear | LowRank)
 def _finite_rank(kernel: Kernel, scope: KernelScope) -> Weights:
     return {}
 
@@ -272,7 +285,7 @@ def _stationary(kernel: Kernel, scope: KernelScope) -> Weights:
     return scope.select(kernel.active_dims).lines(ls * scope.unit(kernel.full_from_distance))
 
 
-@rule_for(cov.Periodic, cov.WrappedPeriodic)
+@rule_for(cov.Periodic | cov.WrappedPeriodic)
 def _periodic(kernel: Kernel, scope: KernelScope) -> Weights:
     shape = kernel.cov_func if isinstance(kernel, cov.WrappedPeriodic) else kernel
     period, ls = scope.reference.values([kernel.period, shape.ls])
@@ -306,34 +319,3 @@ def _coregion(kernel: Kernel, scope: KernelScope) -> Weights:
     distances = np.minimum(distances, _LABELS_INDEPENDENT if independent else _LABELS_APART)
     [column] = scope.select(kernel.active_dims).columns
     return {MetricAxis(column, scope.warp, positions=label_positions(distances)): 1.0}
-
-
-def _measured(kernel: Kernel, scope: KernelScope) -> Weights:
-    """Find the units of a kernel that has no rule, by stepping along each column from a few points.
-
-    Units within a factor of two are taken as equal, so that an isotropic kernel stays so.
-    """
-    points = scope.points_now
-    read = sorted(adapter.used_columns(kernel, points.shape[1]))
-    starts = points[np.lexsort(points.T)[(np.arange(1, 10, 2) * len(points)) // 10]]
-    spans = np.ptp(points[:, read], axis=0)
-    if not spans.any():
-        return {}
-    steps = np.geomspace(1e-4 * spans[spans > 0].min(), 1e2 * spans.max(), 60)
-    A = pt.tensor(dtype="float64", shape=(None, points.shape[1]))
-    matrix = interpret([A], scope.reference.substitute([as_float64(kernel(A, A))], [A]))
-
-    def unit(start: Floats, column: int) -> float:
-        path = start + np.outer(np.append(0.0, steps), np.arange(len(start)) == column)
-        [K] = matrix(path)
-        with np.errstate(all="ignore"):
-            correlations = K[0, 1:] / np.sqrt(K[0, 0] * K.diagonal()[1:])
-        return _first_crossing(steps, correlations, scope.level)
-
-    try:
-        units = np.array([np.median([unit(start, column) for start in starts]) for column in read])
-    except (IndexError, ValueError) as error:
-        raise NoReferenceValue("a kernel that is undefined between its points") from error
-    if np.isnan(units).any() or np.isinf(units).all():
-        raise NoReferenceValue("a kernel that does not fall with distance")
-    return scope.select(read).lines(np.where(units < 2 * units.min(), units.min(), units))

@@ -181,18 +181,12 @@ class HostOp(Op):
         return [[i.smooth and o.smooth for o in self.outputs] for i in self.inputs]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        bars = {
-            spec.name: bar
-            for spec, bar in zip(self.outputs, cotangents, strict=True)
-            if spec.smooth and not isinstance(bar.type, DisconnectedType | NullType)
-        }
+        given = zip(self.outputs, cotangents, strict=True)
+        smooth = {spec.name: bar for spec, bar in given if spec.smooth}
+        absent = DisconnectedType | NullType
+        bars = {name: bar for name, bar in smooth.items() if not isinstance(bar.type, absent)}
         found = self.adjoints(self.name_inputs(inputs), self.name_outputs(outputs), bars)
-        refused = [
-            bar
-            for spec, bar in zip(self.outputs, cotangents, strict=True)
-            if spec.smooth and isinstance(bar.type, NullType)
-        ]
-        if refused:
+        if refused := [bar for bar in smooth.values() if isinstance(bar.type, NullType)]:
             found = dict.fromkeys(found, refused[0])
         return [found.get(name, DisconnectedType()()) for name in self.input_names]
 

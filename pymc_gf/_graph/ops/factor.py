@@ -150,17 +150,9 @@ class SolveColored(_FactorOp):
         return {"logdet": factor.logdet(), "solved": factor.solve(B), "colored": colored}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
-        bar = self._on_same_factor(
-            _ColoredPullback,
-            inputs,
-            B=inputs.B,
-            Z=inputs.Z,
-            colored=outputs.colored,
-            logdet_bar=bars.logdet,
-            solved_bar=bars.solved,
-            colored_bar=bars.colored,
-        )
-        return vars(bar)
+        others = {"B": inputs.B, "Z": inputs.Z, "colored": outputs.colored}
+        given = {"logdet_bar": bars.logdet, "solved_bar": bars.solved, "colored_bar": bars.colored}
+        return vars(self._on_same_factor(_ColoredPullback, inputs, **others, **given))
 
 
 class _ColoredPullback(_FactorOp):

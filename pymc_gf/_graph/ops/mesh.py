@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy import sparse
 
 from ..._algebra.chebyshev import Tiles, probe_traces, series, tile
@@ -155,9 +154,8 @@ class _ApplySeries(PlannedOp):
         return {"total": total}
 
     def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
-        return vars(
-            _ApplySeriesAdjoint(self.planner, self.most).apply(**vars(inputs), bar=bars.total)
-        )
+        adjoint = _ApplySeriesAdjoint(self.planner, self.most)
+        return vars(adjoint.apply(**vars(inputs), bar=bars.total))
 
 
 @dataclass(frozen=True)
@@ -227,7 +225,9 @@ class Reaches(HostOp):
 
 
 @dataclass(frozen=True)
-class _Report(HostOp):
+class Reported(HostOp):
+    """Return `error`, which is refused whenever it is evaluated above `tol`."""
+
     label: str
     tol: float
 
@@ -245,8 +245,3 @@ class _Report(HostOp):
 
     def reverse(self, inputs: Named, outputs: Named, bars: Bars) -> dict[str, Tensor]:
         return {"error": bars.error}
-
-
-def reported(error: Tensor, name: str, tol: float) -> Tensor:
-    """Return `error`, which is refused whenever it is evaluated above `tol`."""
-    return _Report(name, tol)(pt.as_tensor(error))

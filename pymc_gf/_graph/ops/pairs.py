@@ -98,12 +98,8 @@ class PlannedPairs:
         return (first[0], second[0]) if features.ndim == 1 else (first, second)
 
     def radial(self, points: Tensor, profile: Profile) -> Tensor:
-        table = profile(TableNodes()(points))
-        return (
-            _Interpolate(self._planner)
-            .apply(places=self._places, points=points, table=table)
-            .values
-        )
+        table, op = profile(TableNodes()(points)), _Interpolate(self._planner)
+        return op.apply(places=self._places, points=points, table=table).values
 
     def fill(self, value: Tensor) -> Tensor:
         return self.radial(self._places[:, -1:], lambda u: value + 0 * u)

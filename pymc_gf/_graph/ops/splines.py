@@ -92,9 +92,8 @@ class Tapered:
 
     def factor(self, entries: Floats, state: Floats) -> Cholesky | None:
         state = state if len(state) else self.state_of(entries)
-        return (
-            None if np.isnan(state[self.dissection.pivots[0]]) else Cholesky(self.dissection, state)
-        )
+        failed = np.isnan(state[self.dissection.pivots[0]])
+        return None if failed else Cholesky(self.dissection, state)
 
 
 def tapered(taper: Taper) -> Tapered:

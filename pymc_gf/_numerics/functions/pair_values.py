@@ -4,6 +4,7 @@ The table spans the 72 octaves below the largest squared distance ``u``, so poin
 1e-11 of the diameter count as coincident.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ def _first_interval(Z: Floats) -> int | None:
     return tables.first_interval(int(np.frexp(max(largest, 1e-250))[1]) + 1)
 
 
+def _over_runs(routine: Callable[..., Any], pairs: Any, *arguments: Any) -> list[Any]:
+    """Share the runs of `pairs` among the threads, and return what `routine` makes of each part."""
+    return threads.over_ranges(lambda *span: routine(pairs, *span, *arguments), pairs.start, _GRAIN)
+
+
 def table_nodes(Z: Floats) -> Floats:
     """Return the squared distances at which to tabulate a function for the points `Z`."""
     first = _first_interval(Z)
@@ -39,11 +45,7 @@ def interpolate(pairs: Any, Z: Floats, table: Floats, memory: Recycler) -> Float
     if first is None:
         return np.full_like(values, np.nan)
     coefficients, rank = tables.polynomials(table), (0,) * Z.shape[1]
-    threads.over_ranges(
-        lambda start, stop: _interpolate(pairs, start, stop, Z, rank, first, coefficients, values),
-        pairs.start,
-        _GRAIN,
-    )
+    _over_runs(_interpolate, pairs, Z, rank, first, coefficients, values)
     return values
 
 
@@ -81,11 +83,7 @@ def table_adjoint(pairs: Any, Z: Floats, cotangent: Floats) -> Floats:
     first, rank = _first_interval(Z), (0,) * Z.shape[1]
     if first is None:
         return np.zeros(TABLE_SIZE)
-    parts = threads.over_ranges(
-        lambda start, stop: _moments(pairs, start, stop, Z, rank, first, cotangent),
-        pairs.start,
-        _GRAIN,
-    )
+    parts = _over_runs(_moments, pairs, Z, rank, first, cotangent)
     return tables.polynomials_adjoint(np.sum(parts, axis=0))
 
 
@@ -94,32 +92,20 @@ def points_adjoint(pairs: Any, Z: Floats, table: Floats, cotangent: Floats) -> F
     first, rank = _first_interval(Z), (0,) * Z.shape[1]
     if first is None:
         return np.zeros_like(Z)
-    coefficients = tables.polynomials(table)
-    parts = threads.over_ranges(
-        lambda start, stop: _forces(pairs, start, stop, Z, rank, first, coefficients, cotangent),
-        pairs.start,
-        _GRAIN,
-    )
+    parts = _over_runs(_forces, pairs, Z, rank, first, tables.polynomials(table), cotangent)
     return np.sum(parts, axis=0)
 
 
 def gather(pairs: Any, partner: bool, features: Floats) -> Floats:
     """Return `features`, of shape ``(k, n_sites)``, at the first or second site of each pair."""
     out = np.empty((len(features), pairs.start[-1]))
-    threads.over_ranges(
-        lambda start, stop: _gather(pairs, start, stop, partner, features, out), pairs.start, _GRAIN
-    )
+    _over_runs(_gather, pairs, partner, features, out)
     return out
 
 
 def gather_adjoint(pairs: Any, partner: bool, n_sites: int, cotangent: Floats) -> Floats:
     """Return the transpose of `gather` applied to `cotangent`."""
-    parts = threads.over_ranges(
-        lambda start, stop: _scatter(pairs, start, stop, partner, n_sites, cotangent),
-        pairs.start,
-        _GRAIN,
-    )
-    return np.sum(parts, axis=0)
+    return np.sum(_over_runs(_scatter, pairs, partner, n_sites, cotangent), axis=0)
 
 
 @inline

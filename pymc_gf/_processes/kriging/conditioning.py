@@ -6,15 +6,21 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ..._graph import inputs
-from ..._graph.gaussian.assembly import components_of, splits, sum_components
+from ..._graph.gaussian.assembly import sum_components
 from ..._graph.gaussian.base import Gaussian
-from ..._graph.gaussian.components import Component, Product, is_one_field, products_of, without
+from ..._graph.gaussian.components import (
+    Component,
+    Product,
+    components_of,
+    is_one_field,
+    products_of,
+    without,
+)
 from ..._graph.gaussian.extended import ExtendedBuilder
 from ..._graph.gaussian.one_field import (
     RoleBlock,
     amplitude_for,
     check_inputs,
-    columns_of,
     find_planner,
     planned_values,
     stack_places,
@@ -102,8 +108,8 @@ def joint_gaussian(
         return _one_joint_field(method, evidence, target, blocks, noise, new_noise, reference)
     builder = (ExtendedBuilder if sequential else SumBuilder)(method, blocks, reference)
     if method.metric is not None:
-        builder.columns = columns_of(whole, Xnew_now.shape[1])
-    builder.add(summands, simplify=splits(method) and len(summands) > 1)
+        builder.columns = adapter.columns_of(whole, Xnew_now.shape[1])
+    builder.add(summands)
     new_noise = pt.zeros(Xnew.shape[:1], "float64") + (1.0 if new_noise is None else new_noise)
     return builder.gaussian(
         pt.concatenate([noise, new_noise]), signed=evidence.pseudo_noise is not None

@@ -18,7 +18,7 @@ from ..._engine.sums import Sum, Term
 from ..._engine.system import Priors
 from ..._graph import inputs
 from ..._graph.inputs.labelled import labelled, tagged
-from ..._graph.ops.mesh import reported
+from ..._graph.ops.mesh import Reported
 from ..._graph.tools.evaluate import interpret
 from ..._graph.tools.tensors import Tensor, as_float64, pack, solve_lower
 from ..._numerics import memory
@@ -119,7 +119,7 @@ class MeshPrior(Recorder):
         vertices = stored[..., domain.order]
         if isinstance(root, SeriesRoot):
             label, expansion = f"{name}_series_error", root.expansion
-            pm.Deterministic(label, reported(expansion.error, label, expansion.tol))
+            pm.Deterministic(label, Reported(label, expansion.tol)(expansion.error))
         field = self._mean(X, choice) + self._read(vertices, X, "X", choice)
         f = pm.Deterministic(name, field.astype(pytensor.config.floatX), **kwargs)
         data = MeshData(
