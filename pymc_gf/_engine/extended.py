@@ -38,9 +38,8 @@ class ExtendedLayout:
         data = int(np.sum(roles == Role.DATA))
         known = min(data + max(_CONDITIONING, int(_CONDITIONING_SHARE * data)), len(points))
         order = np.append(np.arange(data), data + maximin(points[data:], after=points[:data])[0])
-        self.plan = checked_plan(
-            method, PlanInput(points[order[:known]], roles[order[:known]], as_part=True)
-        )
+        sites = PlanInput(points[order[:known]], roles[order[:known]], as_part=True)
+        self.plan = checked_plan(method, sites)
         planned = order[self.plan.order]
         self.row_of_site = first[planned]
         self.extension, further = None, order[:0]

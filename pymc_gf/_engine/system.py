@@ -28,9 +28,7 @@ _ORDERING = 2000
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
-    return [
-        slice(int(start), int(stop)) for start, stop in pairwise(running_total(np.array(sizes)))
-    ]
+    return [slice(*span) for span in pairwise(running_total(np.array(sizes)).tolist())]
 
 
 def _work(fronts: Fronts) -> float:

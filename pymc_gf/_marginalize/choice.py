@@ -83,10 +83,8 @@ def _marginalize(
     has_field = any(rv.name in apart and is_process(rv) for rv in model.observed_RVs)
     symbols = Symbols(model) if candidates or has_field else None
     while symbols is not None and (candidates or has_field):
-        arguments = symbols, list(candidates.values()), predicted
-        marginalizer = (
-            PointwiseMarginalizer(*arguments, apart) if apart else Marginalizer(*arguments)
-        )
+        given = symbols, list(candidates.values()), predicted
+        marginalizer = PointwiseMarginalizer(*given, apart) if apart else Marginalizer(*given)
         try:
             latent = marginalizer.run()
             latent.is_exact = check_rows(marginalizer, latent)

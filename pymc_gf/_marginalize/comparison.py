@@ -89,9 +89,8 @@ class _Comparison:
         self._excess = program(latent.sampled, marginalizer.in_values([excess]))
         types = ["float64", *(value.dtype for value in model.value_vars)]
         self._tolerance = max(_TOLERANCE.get(kind, 0.0) for kind in types)
-        if any(
-            p.parts and not p.rows for n, p in marginalizer.priors.items() if self._is_process(n)
-        ):
+        processes = (prior for name, prior in marginalizer.priors.items() if self._is_process(name))
+        if any(prior.parts and not prior.rows for prior in processes):
             self._tolerance = _WITH_MARGINAL
 
     def _is_process(self, name: str) -> bool:
@@ -119,9 +118,8 @@ class _Comparison:
             *(_log_density(block, plain) for block in blocks if block.owner in self._plain),
         ]
         X = np.array([plain + fields, plain, plain + large])
-        found = self._latent.variables(
-            point, X, priors, [c.rv.name for c in self._marginalizer.chosen]
-        )
+        names = [one.rv.name for one in self._marginalizer.chosen]
+        found = self._latent.variables(point, X, priors, names)
         del priors, blocks, processes
         own, without_fields, with_large = self._evaluate(arrays, found)
         total = sum(term for name, term in own.items() if name not in self._fields.values())

@@ -130,9 +130,8 @@ def _is_decided(sides: list[Tensor], varying: Collection[Tensor]) -> bool:
         if tensor not in varying or (node := tensor.owner) is None:
             return tensor not in varying
         scalar = scalar_op(node)
-        passes = isinstance(scalar, _KEEP_SIGNS) or isinstance(
-            node.op, steps.RESHAPES + steps.PICKS
-        )
+        moves = isinstance(node.op, steps.RESHAPES + steps.PICKS)
+        passes = moves or isinstance(scalar, _KEEP_SIGNS)
         return isinstance(scalar, _POSITIVE) or (passes and all(map(keeps_sign, node.inputs)))
 
     return any(constant_of(zero) == 0 and keeps_sign(other) for zero, other in (sides, sides[::-1]))

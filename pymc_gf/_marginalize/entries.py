@@ -29,7 +29,7 @@ from .latent.model import LatentModel
 from .marginalizer import Marginalizer
 from .priors.base import Candidate, LatentPrior
 from .priors.fields import add_smooth
-from .rows import TermRows, predictors_in, rows_through
+from .rows import RowFinder, TermRows, predictors_in
 
 
 @dataclass(frozen=True)
@@ -67,19 +67,17 @@ class PointwiseMarginalizer(Marginalizer):
 
     def _predictors_of(self, variable: Tensor, rv: Tensor) -> list[Tensor]:
         late, size = super()._predictors_of(variable, rv), self._example.size
+        value = self._changes[variable]
         # An ordinal datum has a predictor for each cutpoint, which all stem from one.
-        if variable.name in self._apart and any(
-            size(v) > size(self._changes[variable]) for v in late
-        ):
+        if variable.name in self._apart and any(size(v) > size(value) for v in late):
             return self.tracer.predictors([rv], True)
         return late
 
     def _add_process(self, name: str, rv: Tensor, y: Tensor) -> None:
-        if name not in self._apart:
-            return super()._add_process(name, rv, y)
-        tracer, shape = self.tracer, self._example.shape(y)
-        tracer.sizes[name] = self._example.size(y)
-        if not isinstance(op := rv.owner.op, FieldRV):
+        tracer, shape, op = self.tracer, self._example.shape(y), rv.owner.op
+        if name in self._apart:
+            tracer.sizes[name] = self._example.size(y)
+        if name not in self._apart or not isinstance(op, FieldRV):
             return super()._add_process(name, rv, y)
         gaussian, [mean] = op.setting.unpack(rv.owner.inputs[2:])
         tracer.require(name, [mean], gaussian.tensors)
@@ -106,17 +104,17 @@ class PointwiseMarginalizer(Marginalizer):
         if isinstance(rv.owner.op, CategoricalRV):
             # Its density reads one chance, but a draw needs the predictors of all in its row.
             linked += 0 * rv.owner.op.dist_params(rv.owner)[0].sum(axis=-1)
-        self.rows.append(rows_through(name, [linked], predictors, self.tracer))
+        self.rows.append(RowFinder(name, [linked], predictors, self.tracer).rows())
         is_scalar = self._example.shape(term) == self._example.shape(y)
         self._found[name] = term, rv if is_scalar else None, self._example.value(y)
 
     def entries(self, latent: LatentModel) -> dict[str, Entries]:
         """Return the entries of those variables that read any latent variable of `latent`."""
         found = {}
-        for rows, (name, own) in zip(self.rows, latent.terms, strict=True):
-            if name in self._apart:
-                make = self._of_variable if name in self._found else self._of_laplace
-                found[name] = make(rows, own, latent.sampled)
+        for rows, block in zip(self.rows, latent.problem.terms, strict=True):
+            if rows.name in self._apart:
+                make = self._of_variable if rows.name in self._found else self._of_laplace
+                found[rows.name] = make(rows, block.rows, latent.sampled)
         return found
 
     def _of_variable(self, rows: TermRows, own: slice, sampled: list[Tensor]) -> Entries:

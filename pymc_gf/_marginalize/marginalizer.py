@@ -75,12 +75,11 @@ class Marginalizer:
         constant = sum((pt.sum(as_float64(term)) for term in self._constants), as_float64(0.0))
         values = [vector for prior in self.priors.values() for vector in prior.values]
         parameters = [rows.parameters for rows in self.rows]
-        log_prior, *sources = self.in_values(
-            [constant, *tracer.terms.factors, *values, *parameters]
-        )
+        factors = tracer.terms.factors
+        log_prior, *sources = self.in_values([constant, *factors, *values, *parameters])
         if others:
             log_prior += self._without_latents(model.logp(others))
-        return LatentModel(problem, variables.sampled, sources, log_prior, variables)
+        return LatentModel(problem, sources, log_prior, variables)
 
     def _add_variable(self, variable: Tensor) -> bool:
         """Add the log density of a variable or a potential, if it reads a latent variable."""
@@ -185,9 +184,7 @@ class Marginalizer:
             factors=self.in_values(list(tracer.terms.factors)),
             affine=affine,
             noise=noise,
-            draws={
-                rv.name: draw for rv, draw in zip(predicted, self.in_values(draws), strict=True)
-            },
+            draws=dict(zip([rv.name for rv in predicted], self.in_values(draws), strict=True)),
             parents=parents,
         )
 

@@ -5,6 +5,7 @@ Entries that share one belong to the same row, so replicates of a site are one r
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from .._numerics.jit import Floats, Ints
 from .affine import steps
 from .affine.example import Example, scalar_op
 from .affine.tracing import Refusal, Tracer
+from .degrees import is_discontinuous
 
 MOST_PREDICTORS = 3
 
@@ -42,6 +44,9 @@ class TermRows(NamedTuple):
     layout: Ints
     y: Floats = np.empty(0)
     row_of_entry: Ints = np.empty(0, np.int64)  #: For each entry of the term.
+
+    def is_discontinuous(self) -> bool:
+        return is_discontinuous(self.function.logp, [self.function.eta])
 
 
 def summands(term: Tensor, tracer: Tracer) -> list[Tensor]:
@@ -72,7 +77,7 @@ def summands(term: Tensor, tracer: Tracer) -> list[Tensor]:
     return [term]
 
 
-class _RowFinder:
+class RowFinder:
     """Finds the rows of the `terms`, given their `predictors`."""
 
     def __init__(self, name: str, terms: list[Tensor], predictors: list[Tensor], tracer: Tracer):
@@ -105,9 +110,7 @@ class _RowFinder:
                 raise self._shared(self._behind(output))
             return [steps.Step(first, total.T @ total)]
         if steps.is_product(node):
-            return [
-                steps.product_step(node, side, self._example) for side in (0, 1) if is_latent[side]
-            ]
+            return [steps.product_step(node, i, self._example) for i in (0, 1) if is_latent[i]]
         if isinstance(node.op, CheckAndRaise) or steps.is_affine(node, is_latent, self._example):
             return steps.moving_steps(output, self._example)
         raise Refusal(
@@ -122,13 +125,8 @@ class _RowFinder:
 
     def _reads(self) -> sparse.coo_array:
         """Return the pattern of the predictors' entries that each entry of the terms reads."""
-        total = self._starts[-1]
-        known = {
-            predictor: steps.picking(np.arange(start, stop), total)
-            for predictor, start, stop in zip(
-                self._predictors, self._starts, self._starts[1:], strict=False
-            )
-        }
+        total, spans = self._starts[-1], zip(self._predictors, pairwise(self._starts), strict=True)
+        known = {predictor: steps.picking(np.arange(*span), total) for predictor, span in spans}
 
         def reads(tensor: Tensor) -> sparse.csr_array:
             if tensor not in known:
@@ -173,9 +171,8 @@ class _RowFinder:
         changes = predictors_in(eta, self._predictors, layout, example)
         parameters = self._parameters()
         inner = [pt.tensor(dtype=v.dtype, shape=example.shape(v)) for v in parameters]
-        terms = substitute(
-            self._terms, changes | dict(zip(parameters, inner, strict=True)), _unrounded
-        )
+        changes.update(zip(parameters, inner, strict=True))
+        terms = substitute(self._terms, changes, _unrounded)
         ends, shares = np.cumsum([example.size(term) for term in self._terms]), []
         for term, rows in zip(terms, np.split(row_of_entry, ends[:-1]), strict=True):
             share = _reshaped(as_float64(term), (len(rows),))
@@ -191,12 +188,11 @@ class _RowFinder:
         """Return the parameters, taken before they meet the data: the model's graph stays small."""
 
         def is_inside(node: Apply) -> bool:
-            if self._tracer.names(node.outputs[0]) or not isinstance(
-                node.outputs[0].type, pt.TensorType
-            ):
+            output = node.outputs[0]
+            if self._tracer.names(output) or not isinstance(output.type, pt.TensorType):
                 return True
             entrywise = scalar_op(node) is not None or isinstance(node.op, DimShuffle)
-            return entrywise and self._example.size(node.outputs[0]) > 1
+            return entrywise and self._example.size(output) > 1
 
         nodes = toposort(self._terms, blockers=self._predictors)
         outside = [output for node in nodes if not is_inside(node) for output in node.outputs]
@@ -234,21 +230,14 @@ def _reshaped(tensor: Tensor, sizes: tuple[int, ...]) -> Tensor:
     return tensor if tensor.ndim == len(sizes) == 1 else tensor.reshape(sizes)
 
 
-def rows_through(
-    name: str, terms: list[Tensor], predictors: list[Tensor], tracer: Tracer
-) -> TermRows:
-    """Return the `terms` as rows that read these `predictors`."""
-    return _RowFinder(name, terms, predictors, tracer).rows()
-
-
 def find_rows(name: str, terms: list[Tensor], tracer: Tracer) -> TermRows:
     """Return the sum of all entries of `terms`, each of which reads a latent variable, as rows."""
     tracer.check_products(terms, strict=False)
     early, late = (tracer.predictors(terms, through) for through in (True, False))
     try:
-        return rows_through(name, terms, early, tracer)
+        return RowFinder(name, terms, early, tracer).rows()
     except Refusal:
         if early == late:
             raise
     # Rows that share an entry of one predictor may each have their own copy of it.
-    return rows_through(name, terms, late, tracer)
+    return RowFinder(name, terms, late, tracer).rows()

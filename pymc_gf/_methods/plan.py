@@ -192,12 +192,6 @@ class PrecisionFactor(Factor):
         """
 
 
-def diagonal_by_solves(factor: Factor, n: int) -> Floats:
-    """Return the diagonal of the inverse, at the cost of a solve for each of the `n` sites."""
-    firsts = range(0, n, 128)
-    return np.concatenate([factor.solve(np.eye(min(128, n - i), n, i)).diagonal(i) for i in firsts])
-
-
 class Plan(ABC):
     """All that a method fixes from geometry alone. It is never changed, so threads can share it.
 

@@ -28,23 +28,20 @@ class Laplacian(NamedTuple):
     pieces: Ints | None = None  #: The piece of each vertex, if pieces have factors.
 
 
-def _count(laplacian: Laplacian, fields: int) -> int:
-    return 2 + 2 * fields + (0 if laplacian.pieces is None else int(laplacian.pieces.max()) + 1)
-
-
 class MeshPart(Part):
     """The pattern widens with the power, so this stands for all powers: see `for_values`."""
 
     def __init__(self, laplacian: Laplacian, fields: int) -> None:
         self.laplacian, self.fields = laplacian, fields
-        self.size, self.count = fields * len(laplacian.root), _count(laplacian, fields)
+        factors = 0 if laplacian.pieces is None else int(laplacian.pieces.max()) + 1
+        self.size, self.count = fields * len(laplacian.root), 2 + 2 * fields + factors
         self._by_power: dict[int, _OnePower] = {}
 
     def for_values(self, values: Floats) -> Part:
         # A power out of range gets the cheapest pattern, whose prior then fails.
         power = int(values[0]) if 0 <= values[0] <= MOST_POWER else 0
         if power not in self._by_power:
-            self._by_power.setdefault(power, _OnePower(self.laplacian, self.fields, power))
+            self._by_power.setdefault(power, _OnePower(self, power))
         return self._by_power[power]
 
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
@@ -52,9 +49,10 @@ class MeshPart(Part):
 
 
 class _OnePower(Part):
-    def __init__(self, laplacian: Laplacian, fields: int, power: int) -> None:
-        S, root, places, pieces = laplacian
-        n, self.fields, self.power = len(root), fields, power
+    def __init__(self, every: MeshPart, power: int) -> None:
+        S, root, places, pieces = every.laplacian
+        self.size, self.count, self.fields = every.size, every.count, every.fields
+        n, self.power = len(root), power
         reach = links = sparse.csr_array((np.ones(S.nnz), S.indices, S.indptr), shape=S.shape)
         for _ in range(power):
             reach = reach @ links
@@ -71,9 +69,8 @@ class _OnePower(Part):
             half = sparse.tril(term, format="coo")
             found = keys.searchsorted(half.row.astype(np.int64) * n + half.col)
             entries[found] = half.data * root[half.row] * root[half.col]
-        self.size, self.count = fields * n, _count(laplacian, fields)
-        self.pairs = repeat_pairs(self.one.pairs, n, fields)
-        self.state_size = fields * int(padded(self.one.state_size))
+        self.pairs = repeat_pairs(self.one.pairs, n, self.fields)
+        self.state_size = self.fields * int(padded(self.one.state_size))
 
     def prior(self, values: Floats, state: Floats, fresh: bool) -> Prior:
         return _MeshPrior(self, values, state, fresh)

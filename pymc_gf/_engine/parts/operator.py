@@ -57,10 +57,8 @@ class _OperatorPrior(Prior):
 
     def pullback(self, entries_bar: Floats, weight: float) -> Floats:
         part, count = self._part, len(self._K)
-        bar, left, right = (
-            (entries_bar * part.twice)[part.target],
-            *self._K[[part.left, part.right]],
-        )
+        bar = (entries_bar * part.twice)[part.target]
+        left, right = self._K[part.left], self._K[part.right]
         weighted = bar * self._W[part.middle]
         K_bar = self._operator.pullback(np.zeros(count), 2 * weight)
         K_bar += np.bincount(part.left, weighted * right, count)

@@ -1,6 +1,6 @@
 """A model's graph at one point, which gives its shapes and lets its steps be made plain."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,11 +42,9 @@ class Example:
     Shapes are read from it. A tensor is *fixed* if it depends on none of those symbols.
     """
 
-    def __init__(self, symbols: Mapping[Tensor, Any]) -> None:
+    def __init__(self) -> None:
         self._values: dict[Tensor, Any] = {}
         self._varies: dict[Tensor, bool] = {}
-        for symbol, value in symbols.items():
-            self.add(symbol, value)
 
     def add(self, symbol: Tensor, value: Any) -> Tensor:
         """Give a `symbol` its value, and return it."""

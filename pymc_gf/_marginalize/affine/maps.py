@@ -34,13 +34,8 @@ class Coefficients:
 
     def __init__(self) -> None:
         self.count = 1
-        self._factors: list[slice] = []
+        self.factors: list[slice] = []  #: The coefficients that are the entries of each.
         self._products: list[tuple[slice, Ints, Ints]] = []
-
-    @property
-    def factors(self) -> int:
-        """The number of factors."""
-        return len(self._factors)
 
     def _reserve(self, size: int) -> slice:
         self.count += size
@@ -48,7 +43,7 @@ class Coefficients:
 
     def add_factor(self, size: int) -> Ints:
         """Return the coefficients that are the entries of one more factor."""
-        self._factors.append(span := self._reserve(size))
+        self.factors.append(span := self._reserve(size))
         return np.arange(span.start, span.stop)
 
     def multiply(self, left: Ints, right: Ints) -> Ints:
@@ -62,7 +57,7 @@ class Coefficients:
 
     def evaluate(self, factors: Sequence[Floats]) -> Floats:
         values = np.ones(self.count)
-        for span, factor in zip(self._factors, factors, strict=True):
+        for span, factor in zip(self.factors, factors, strict=True):
             values[span] = np.ravel(factor)
         for span, left, right in self._products:
             values[span] = values[left] * values[right]
@@ -73,7 +68,7 @@ class Coefficients:
         for span, left, right in reversed(self._products):
             bar += np.bincount(left, bar[span] * values[right], self.count)
             bar += np.bincount(right, bar[span] * values[left], self.count)
-        return [bar[span] for span in self._factors]
+        return [bar[span] for span in self.factors]
 
 
 def distinct_pairs(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
@@ -159,9 +154,8 @@ class Terms:
 
     def scaled(self, mapping: AffineMap, coefficients: Ints) -> AffineMap:
         """Return `mapping` with each row times one of `coefficients`."""
-        terms, by, which = distinct_pairs(
-            mapping.indices, np.repeat(coefficients, np.diff(mapping.indptr))
-        )
+        of_entry = np.repeat(coefficients, np.diff(mapping.indptr))
+        terms, by, which = distinct_pairs(mapping.indices, of_entry)
         new = self._add(self.latent[terms], self.coefficients.multiply(self.coefficient[terms], by))
         return self._map(mapping.data, new[which], mapping.indptr)
 

@@ -24,7 +24,7 @@ class Symbols:
             initval_strategies=model.rvs_to_initial_values,
             return_transformed=False,
         )
-        self.example = Example({})
+        self.example = Example()
         for rv, start in zip(free, starts, strict=True):
             self.example.add(self.of[rv], self.example.value(start))
 

@@ -49,23 +49,21 @@ class Tracer:
         for node in list(toposort(tensors, blockers=self._seen)):
             self._seen.update(node.outputs)
             is_latent = [parent in self._names for parent in node.inputs]
-            if any(is_latent):
-                parents = [parent for parent in node.inputs if parent in self._names]
-                names = frozenset().union(*(self._names[parent] for parent in parents))
-                self._names.update(dict.fromkeys(node.outputs, names))
-                if self._affine.issuperset(parents) and steps.is_affine(
-                    node, is_latent, self.example
-                ):
-                    self._affine.update(node.outputs)
+            if not (parents := [parent for parent in node.inputs if parent in self._names]):
+                continue
+            names = frozenset().union(*(self._names[parent] for parent in parents))
+            self._names.update(dict.fromkeys(node.outputs, names))
+            if self._affine.issuperset(parents) and steps.is_affine(node, is_latent, self.example):
+                self._affine.update(node.outputs)
         return frozenset().union(*(self._names.get(tensor, ()) for tensor in tensors))
 
     def is_affine(self, tensor: Tensor) -> bool:
         """Say whether `tensor` depends on Gaussian variables, and through affine steps alone."""
         return bool(self.names(tensor)) and tensor in self._affine
 
-    def weight(self, tensor: Tensor) -> int:
-        """Return how many Gaussian numbers `tensor` depends on."""
-        return sum(self.sizes[name] for name in self.names(tensor))
+    def weight(self, *tensors: Tensor) -> int:
+        """Return how many Gaussian numbers the `tensors` depend on."""
+        return sum(self.sizes[name] for name in self.names(*tensors))
 
     def plain(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return `tensors` as `Example.plain` does, ready to be followed."""

@@ -1,7 +1,7 @@
 """A model whose Gaussian variables are the latent variables of the engine."""
 
 import weakref
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -17,7 +17,6 @@ from ..._graph.ops.laplace import STATE, DensityAtMode, GradientAtMode, ModeOp, 
 from ..._graph.tools.programs import program
 from ..._graph.tools.tensors import Program, Tensor, pack
 from ..._numerics.jit import Floats
-from ..degrees import Degree
 from .problem import LatentProblem
 from .variables import Variables
 
@@ -47,20 +46,15 @@ class LatentModel:
     """What `marginalize_model` returns. It holds the values that `pm.Data` had then."""
 
     def __init__(
-        self,
-        problem: LatentProblem,
-        sampled: Sequence[Tensor],
-        sources: Sequence[Tensor],
-        log_prior: Tensor,
-        variables: Variables,
+        self, problem: LatentProblem, sources: list[Tensor], log_prior: Tensor, variables: Variables
     ) -> None:
-        self._problem, self._sources, self._variables = problem, list(sources), variables
+        self.problem, self._sources, self._variables = problem, sources, variables
         self._log_prior = log_prior
         # A plan lives only as long as something holds its cache.
         ops = (node.op for node in toposort([log_prior, *sources]))
         self._plan_caches = [op.planner.plan_cache() for op in ops if isinstance(op, PlannedOp)]
         #: The value variables that remain.
-        self.sampled = list(sampled)
+        self.sampled = list(variables.sampled)
         #: The names of the free variables that `variables` gives instead.
         self.integrated = variables.free
         #: Those of them that no data depend on, such as missing values. They are drawn forward.
@@ -76,20 +70,10 @@ class LatentModel:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_evaluate"}
 
-    @property
-    def terms(self) -> list[tuple[str, slice]]:
-        """The name of each term of the log density that has rows, and which rows those are."""
-        return [(term.name, term.rows) for term in self._problem.terms]
-
-    @property
-    def degrees(self) -> list[Degree]:
-        """The degree of each of those in its predictors."""
-        return self._problem.degrees
-
     @cached_property
     def laplace_logp(self) -> Tensor:
         """The log density of `sampled`, with Jacobians, marginalised by Laplace's method."""
-        marginal = _LaplaceMarginal(self._problem).apply(sources=pack(self._sources)).logp
+        marginal = _LaplaceMarginal(self.problem).apply(sources=pack(self._sources)).logp
         total = self._log_prior + marginal
         return pt.switch(pt.isnan(total), -np.inf, total)
 
@@ -103,10 +87,9 @@ class LatentModel:
     def at(self, point: Point) -> Conditional:
         """Return the model at a `point`, which maps the names of `sampled` to arrays."""
         log_prior, *sources = self._evaluate(*self._arrays(point))
+        sources = [np.asarray(source, np.float64) for source in sources]
         with np.errstate(all="ignore"):
-            system, model, density, *_ = self._problem.at(
-                [np.asarray(source, np.float64) for source in sources]
-            )
+            system, model, density, *_ = self.problem.at(sources)
         log_prior = -np.inf if np.isnan(log_prior) else float(log_prior)
         return Conditional(system, model, density, log_prior)
 

@@ -94,14 +94,11 @@ class _Stacked:
         return gradient
 
     def derivatives(self, eta: Floats) -> Derivatives:
-        rows = Derivatives(
-            np.empty(len(eta)), np.zeros(eta.shape), np.zeros(eta.shape + eta.shape[1:])
-        )
+        value, gradient = np.empty(len(eta)), np.zeros(eta.shape)
+        curvature = np.zeros(eta.shape + eta.shape[1:])
         for density, own, block in self._each:
-            rows.value[own[0]], rows.gradient[own], rows.curvature[block] = density.derivatives(
-                eta[own]
-            )
-        return rows
+            value[own[0]], gradient[own], curvature[block] = density.derivatives(eta[own])
+        return Derivatives(value, gradient, curvature)
 
     def curvature_pullback(self, eta: Floats, curvature_bar: Floats) -> Floats:
         bar = np.zeros(eta.shape)
@@ -113,12 +110,11 @@ class _Stacked:
         self, eta: Floats, gradient_bar: Floats, curvature_bar: Floats
     ) -> Floats:
         """Return the adjoints of each term's packed parameters, one after another."""
-        return np.concatenate(
-            [
-                density.parameters_pullback(eta[own], gradient_bar[own], curvature_bar[block])
-                for density, own, block in self._each
-            ]
-        )
+        bars = [
+            density.parameters_pullback(eta[own], gradient_bar[own], curvature_bar[block])
+            for density, own, block in self._each
+        ]
+        return np.concatenate(bars)
 
 
 class AtSources(NamedTuple):
@@ -164,13 +160,9 @@ class LatentProblem:
         graphs = ((term.function.graph.value, term.function.eta) for term in self.terms)
         return [degrees(value, [eta]).get(value, Degree(0)) for value, eta in graphs]
 
-    def _split(self, sources: Sequence[Floats]) -> tuple[Sequence[Floats], ...]:
-        """Return the factors, the values of the fields, and the parameters of the terms."""
-        first, last = self.coefficients.factors, len(sources) - len(self.terms)
-        return sources[:first], sources[first:last], sources[last:]
-
     def at(self, sources: Sequence[Floats]) -> AtSources:
-        factors, fields, parameters = self._split(sources)
+        first, last = len(self.coefficients.factors), len(sources) - len(self.terms)
+        factors, fields, parameters = sources[:first], sources[first:last], sources[last:]
         coefficients, of_fields = self.coefficients.evaluate(factors), iter(fields)
         parts, values = [], []
         for source in self.parts:

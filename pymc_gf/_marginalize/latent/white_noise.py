@@ -4,6 +4,7 @@ For any root with ``C @ C.T = inv(P)``, the noise of ``x`` is ``C.T @ P @ x``.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..._engine.parts.base import LEAST_NUGGET
 from ..._engine.posterior import Posterior
 from ..._engine.sums import Sum
 from ..._engine.system import Priors
-from ..._graph.gaussian.base import Gaussian
+from ..._graph.ops.planner import CovariancePlanner
 from ..._graph.tools.tensors import Tensor
 from ..._methods.plan import Problem
 from ..._numerics.jit import Floats
@@ -37,72 +38,64 @@ def _whitened(batch: Batch, latents: slice, fields: int) -> Floats:
     return np.concatenate(pieces, axis=-1)
 
 
+@dataclass(eq=False)
 class OfField(WhiteNoise):
     """For one field, whose difference from its mean is `deviation`.
 
-    If the field is one part with the model's own root, `latents` says where. `mixing` has the
-    root that mixes correlated fields, or is empty.
+    If the field is one part with the model's own root, `latents` says where.
     """
+
+    planner: CovariancePlanner
+    places: Floats
+    deviation: Affine
+    latents: slice | None
+    #: The kernel's values, the noise, and any root that mixes correlated fields.
+    tensors: Sequence[Tensor]
 
     is_costly = True
 
-    def __init__(
-        self,
-        gaussian: Gaussian,
-        places: Floats,
-        deviation: Affine,
-        latents: slice | None,
-        mixing: Sequence[Tensor],
-    ) -> None:
-        self.tensors = gaussian.values, gaussian.noise, *mixing
-        self._planner, self._places = gaussian.planner, places
-        self._deviation, self._unknowns = deviation, latents
-
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        (values, noise, *mixing), layout = arrays, self._planner.layout(self._places)
+        (values, noise, *mixing), layout = arrays, self.planner.layout(self.places)
         least = LEAST_NUGGET * values[layout.plan.diagonal] * layout.root_count**2
         # The root alone is cheaper than the priors, which also find their precisions.
         by_priors = batch.priors_are_ready or layout.has_repeats
-        if by_priors and self._unknowns is not None and (noise[layout.row_of_site] >= least).all():
-            white = _whitened(batch, self._unknowns, int(np.prod(self._deviation.shape[:-1])))
+        if by_priors and self.latents is not None and (noise[layout.row_of_site] >= least).all():
+            white = _whitened(batch, self.latents, int(np.prod(self.deviation.shape[:-1])))
             return layout.to_rows(white / layout.root_count)
         factor = RowFactor(layout, Problem(np.array(values), np.array(noise), noise_in_kernel=True))
-        return factor.whiten(unmixed(self._deviation(batch.coefficients, batch.X), mixing))
+        return factor.whiten(unmixed(self.deviation(batch.coefficients, batch.X), mixing))
 
 
+@dataclass(eq=False)
 class OfSum(WhiteNoise):
     """For `fields` that are sums of parts. Their noise has an entry for each latent variable."""
 
-    def __init__(self, latents: slice, fields: int) -> None:
-        self._unknowns, self._fields = latents, fields
+    latents: slice
+    fields: int
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        return _whitened(batch, self._unknowns, self._fields)
+        return _whitened(batch, self.latents, self.fields)
 
 
+@dataclass(eq=False)
 class OfPosterior(WhiteNoise):
     """For a field with pseudo-observations, which its smooth part exceeds by `gap`.
 
     The noise has two `rows` if the kernel has white variance, which is the last of the `latents`.
     """
 
-    def __init__(
-        self,
-        gaussian: Gaussian,
-        places: Floats,
-        sd: Tensor,
-        gap: Affine,
-        latents: slice,
-        rows: int,
-    ) -> None:
-        self.tensors = gaussian.values, gaussian.noise, sd
-        self._planner, self._nugget, self._places = gaussian.planner, gaussian.nugget, places
-        self._gap, self._unknowns, self._rows = gap, latents, rows
+    planner: CovariancePlanner
+    places: Floats
+    nugget: float | None
+    gap: Affine
+    latents: slice
+    rows: int
+    tensors: Sequence[Tensor]  #: The kernel's values, its white variance, and the observations' sd.
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
         values, white, sd = map(np.array, arrays)
-        layout, noise = self._planner.layout(self._places), white + sd**2
-        gap, X = self._gap(batch.coefficients, batch.X), batch.X[:, self._unknowns]
+        layout, noise = self.planner.layout(self.places), white + sd**2
+        gap, X = self.gap(batch.coefficients, batch.X), batch.X[:, self.latents]
         if isinstance(layout, Sum):
             system, own, coefficients = layout.unpack(values)
             priors = Priors(system, own)
@@ -112,13 +105,13 @@ class OfPosterior(WhiteNoise):
             return NOISE_SD * posterior.color_transposed(pull + posterior.from_rows(gap / noise))
         sites = len(layout.root_count)
         prior = layout.plan.factor(
-            Problem(values, np.full(sites, self._nugget), noise_in_kernel=True)
+            Problem(values, np.full(sites, self.nugget), noise_in_kernel=True)
         )
         pull = layout.to_rows(prior.solve(X[:, :sites].copy()) / layout.root_count**2) + gap / noise
-        problem = Problem(values, noise, for_gradient=True, nugget=self._nugget)
+        problem = Problem(values, noise, for_gradient=True, nugget=self.nugget)
         factor, zeros = RowFactor(layout, problem), np.zeros(gap.shape)
         rows = [factor.pullback_colored(0.0, zeros[:0], zeros[:0], zeros, zeros, pull)[-1]]
-        if self._rows > 1:
+        if self.rows > 1:
             effects = X[:, sites:] if X.shape[1] > sites else zeros
             rows.append((effects + white / noise * gap) / (sd * np.sqrt(white / noise) + 1e-300))
         return NOISE_SD * np.stack(rows, axis=1)

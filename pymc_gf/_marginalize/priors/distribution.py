@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.op import Op
 
 from ..._engine.parts.constraints import Constraints
-from ..._engine.parts.given import GivenPart
+from ..._engine.parts.sparse import GivenPart
 from ..._graph.tools.substitution import with_inputs
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..affine.maps import AffineMap

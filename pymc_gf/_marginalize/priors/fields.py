@@ -34,9 +34,9 @@ from ..affine import steps
 from ..affine.example import Example
 from ..affine.maps import AffineMap
 from ..affine.tracing import Tracer
-from ..latent import white_noise
 from ..latent.problem import PlainPart, PlannedPart
 from ..latent.variables import Affine, WhiteNoise
+from ..latent.white_noise import OfField, OfPosterior, OfSum
 from .base import Candidate, InSymbols, LatentPrior, independent
 from .repeats import Contrasts, contrasts_within
 
@@ -45,11 +45,6 @@ from .repeats import Contrasts, contrasts_within
 _JITTER = 1e-5
 # As in `HMatrix`, this share of noise that is kept apart joins the kernel, to condition it.
 _MOVED = 1e-3
-
-NOT_A_PART = (
-    "its method has no sparse precision. Use `gf.HMatrix`, `gf.SparseCholesky()` or `gf.Dense`, "
-    "or `pm.sample`"
-)
 
 
 class Smooth(NamedTuple):
@@ -63,9 +58,12 @@ class Smooth(NamedTuple):
     contrasts: Contrasts | None = None
 
 
-def in_symbols_of(gaussian: Gaussian, in_symbols: InSymbols) -> Gaussian:
-    places, values, noise = in_symbols(gaussian.tensors)
-    return replace(gaussian, places=places, values=values, noise=noise)
+class _Traced(NamedTuple):
+    """A field that has been given its `latents`. Its tensors are in symbols."""
+
+    gaussian: Gaussian
+    latents: slice
+    pieces: Sequence[Tensor]  #: The smooth one and any white one. The field adds its mean to them.
 
 
 def can_be_part(gaussian: Gaussian, places: Floats) -> bool:
@@ -117,9 +115,8 @@ def add_smooth(
             values = gaussian.values[layout.plan.diagonal].inc(means)  # type: ignore[attr-defined]
             contrasts = contrasts_within(layout.site_of_row)
             rest = gaussian.noise[contrasts.rows]
-        part = PlannedPart(
-            functools.partial(_field_part, plan_cache, places, nugget), fields, 1, band
-        )
+        make = functools.partial(_field_part, plan_cache, places, nugget)
+        part = PlannedPart(make, fields, 1, band)
         projector = Projector.one_each(part.one, layout.site_of_row).in_latents()
         mapping = add_copies(projector, fields, 1, tracer)
         return Smooth(mapping, [part], [values], None if silent else rest, contrasts)
@@ -166,11 +163,8 @@ def _divide_noise(
                 return example.value(nugget), gaussian.values, None
             return 0.0, gaussian.values[diagonal].inc(nugget), None
     method = gaussian.planner.method  # type: ignore[attr-defined]
-    share = (
-        1.0
-        if (gaussian.noise_in_kernel or not method._exact_noise) and not layout.has_repeats
-        else _MOVED
-    )
+    is_compressed = gaussian.noise_in_kernel or not method._exact_noise
+    share = 1.0 if is_compressed and not layout.has_repeats else _MOVED
     if layout.has_repeats:
         moved = share / pt.zeros(len(diagonal), "float64")[layout.site_of_row].inc(1 / noise)
     else:
@@ -200,11 +194,9 @@ class LatentField(Candidate):
         for record in records_in(model):
             if record.white_noise not in model.free_RVs:
                 continue
-            if isinstance(record.data, StackData):
-                fields += filter(None, [_stack(record, record.data)])
-            elif record.variable in model.deterministics and not isinstance(
-                record.data, StoredField
-            ):
+            if isinstance(data := record.data, StackData):
+                fields += filter(None, [_stack(record, data)])
+            elif record.variable in model.deterministics and not isinstance(data, StoredField):
                 if isinstance(record.white_noise.owner.op, GaussianRV):  # type: ignore[union-attr]
                     fields.append(_PseudoObserved(record))
                 elif (color := _coloring(record)) is not None:
@@ -214,10 +206,16 @@ class LatentField(Candidate):
     def why_not(self, model: pm.Model) -> str | None:
         if self._places is None:
             return "its coordinates depend on a variable. Give fixed ones, and warp in the kernel"
-        return super().why_not(model) if can_be_part(self._gaussian, self._places) else NOT_A_PART
+        if not can_be_part(self._gaussian, self._places):
+            return (
+                "its method has no sparse precision. Use `gf.HMatrix`, `gf.SparseCholesky()` or "
+                "`gf.Dense`, or `pm.sample`"
+            )
+        return super().why_not(model)
 
     def prior(self, in_symbols: InSymbols, tracer: Tracer) -> LatentPrior:
-        gaussian, first = in_symbols_of(self._gaussian, in_symbols), tracer.terms.size
+        (places, kernel, variances), first = in_symbols(self._gaussian.tensors), tracer.terms.size
+        gaussian = replace(self._gaussian, places=places, values=kernel, noise=variances)
         symbol, mean, *mixing = in_symbols([self.value, self._mean, *self._mixing])
         tracer.require(self.name, [mean], [*gaussian.tensors, *mixing])
         shape = tracer.example.shape(symbol)
@@ -233,30 +231,21 @@ class LatentField(Candidate):
                 white = sparse.kron(sparse.eye_array(fields), smooth.contrasts.basis, "csr") @ white
             pieces.append(tracer.symbol_for(white, shape, [self.name]))
             if mixing:
-                parts.append(
-                    PlannedPart(functools.partial(DiagonalPart, count), shape[0], 1, self._band)
-                )
+                make = functools.partial(DiagonalPart, count)
+                parts.append(PlannedPart(make, shape[0], 1, self._band))
                 values.append(smooth.rest + pt.zeros(count, "float64"))
             else:
                 parts.append(independent(smooth.rest, (*shape[:-1], count), tracer))
         tracer.define(symbol, sum(pieces, mean))
-        noise = self._white_noise(
-            gaussian, slice(first, tracer.terms.size), pieces, in_symbols, tracer
-        )
+        field = _Traced(gaussian, slice(first, tracer.terms.size), pieces)
+        noise = self._noise(field, in_symbols, tracer)
         values = [with_mixing(vector, mixing) for vector in values]
         return LatentPrior(
             parts, values=values, stored={self.value.name: symbol}, white_noise=noise
         )
 
-    def _white_noise(
-        self,
-        gaussian: Gaussian,
-        latents: slice,
-        pieces: Sequence[Tensor],
-        in_symbols: InSymbols,
-        tracer: Tracer,
-    ) -> WhiteNoise | None:
-        """Return what finds the noise. The field is its mean plus the smooth and white `pieces`."""
+    def _noise(self, field: _Traced, in_symbols: InSymbols, tracer: Tracer) -> WhiteNoise | None:
+        """Return what finds the white noise that drives the `field`, if any does."""
         return None
 
 
@@ -268,8 +257,7 @@ def with_mixing(values: Tensor, mixing: Sequence[Tensor]) -> Tensor:
 def affine_of(tensor: Tensor, tracer: Tracer, zero_sum_axes: int = 0) -> Affine:
     """Return an affine `tensor` as a function of the latent variables."""
     mapping = tracer.terms.parametric(tracer.affine_map(tensor))
-    shape = tracer.example.shape(tensor)
-    return Affine(mapping, shape, tensor.dtype, zero_sum_axes)
+    return Affine(mapping, tracer.example.shape(tensor), tensor.dtype, zero_sum_axes)
 
 
 def _coloring(record: Record) -> Apply | None:
@@ -294,19 +282,14 @@ class _Colored(LatentField):
     def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
         return (*noise[:-1], len(self._places))
 
-    def _white_noise(
-        self,
-        gaussian: Gaussian,
-        latents: slice,
-        pieces: Sequence[Tensor],
-        in_symbols: InSymbols,
-        tracer: Tracer,
-    ) -> WhiteNoise:
+    def _noise(self, field: _Traced, in_symbols: InSymbols, tracer: Tracer) -> WhiteNoise:
+        gaussian, latents, pieces = field
         if isinstance(gaussian.planner.layout(self._places), Sum):
-            return white_noise.OfSum(latents, int(np.prod(pieces[0].type.shape[:-1])))
+            return OfSum(latents, int(np.prod(pieces[0].type.shape[:-1])))
         deviation = affine_of(sum(pieces[1:], pieces[0]), tracer)
         own = latents if len(pieces) == 1 else None
-        return white_noise.OfField(gaussian, self._places, deviation, own, in_symbols(self._mixing))
+        tensors = gaussian.values, gaussian.noise, *in_symbols(self._mixing)
+        return OfField(gaussian.planner, self._places, deviation, own, tensors)
 
 
 class _PseudoObserved(LatentField):
@@ -318,17 +301,11 @@ class _PseudoObserved(LatentField):
     def shape(self, noise: tuple[int, ...]) -> tuple[int, ...]:
         return (len(self._places),)
 
-    def _white_noise(
-        self,
-        gaussian: Gaussian,
-        latents: slice,
-        pieces: Sequence[Tensor],
-        in_symbols: InSymbols,
-        tracer: Tracer,
-    ) -> WhiteNoise:
-        residual, sd = in_symbols(self._pseudo)
+    def _noise(self, field: _Traced, in_symbols: InSymbols, tracer: Tracer) -> WhiteNoise:
+        (gaussian, latents, pieces), (residual, sd) = field, in_symbols(self._pseudo)
         gap, rows = affine_of(pieces[0] - residual, tracer), self.rv.owner.op.option
-        return white_noise.OfPosterior(gaussian, self._places, sd, gap, latents, rows)
+        planner, tensors = gaussian.planner, (gaussian.values, gaussian.noise, sd)
+        return OfPosterior(planner, self._places, gaussian.nugget, gap, latents, rows, tensors)
 
 
 def _stack(record: Record, data: StackData) -> LatentField | None:

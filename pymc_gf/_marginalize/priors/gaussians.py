@@ -164,10 +164,8 @@ class CAR(Distribution):
         own.require([mu], [])
         own.define(mu + own.x)
         mapping, degrees = own.tracer.affine_map(own.x), W.sum(axis=0)
-        diagonal = own.times(
-            sparse.csr_array(sparse.diags_array(degrees, dtype=float) @ mapping), tau
-        )
-        pulled = own.terms.total([diagonal, own.times(-W @ mapping, tau * alpha)])
+        diagonal = sparse.csr_array(sparse.diags_array(degrees, dtype=float) @ mapping)
+        pulled = own.terms.total([own.times(diagonal, tau), own.times(-W @ mapping, tau * alpha)])
         rows, columns, entries = own.terms.gram(mapping, pulled, own.span)
         # PyMC's density lacks the constants that the part's log-determinant brings.
         constant = own.size * _LOG_ROOT_2_PI - np.log(degrees).sum() / 2

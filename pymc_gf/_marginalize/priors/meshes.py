@@ -47,9 +47,7 @@ class _SeriesNoise(WhiteNoise):
         return series(self._domain.tiles, coefficients, Z, Z[:0])[0]
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        root, inverse = (
-            AdaptiveSeries.of(packed, self._most).coefficients for packed in arrays[:2]
-        )
+        root, inverse = (AdaptiveSeries.of(one, self._most).coefficients for one in arrays[:2])
         scale, *mixing = arrays[2:]
         target = unmixed(self._colored(batch.coefficients, batch.X), mixing)
         white = self._apply(inverse, target)
@@ -109,21 +107,17 @@ class VertexField(Candidate):
         def own(*tensors: Any) -> list[Tensor]:
             return in_symbols(self._record.scope.translate([as_float64(one) for one in tensors]))
 
-        domain = self._kernel.domain
-        basis = self._kernel.basis()
-        stacking = self._record.stacking
+        domain, basis, stacking = self._kernel.domain, self._kernel.basis(), self._record.stacking
         band = 0 if stacking is None else stacking.band
-        values, *mixing = own(
-            self._kernel.values(as_float64(1.0)), *([stacking.root] if stacking and band else [])
-        )
+        roots = [stacking.root] if stacking and band else []
+        values, *mixing = own(self._kernel.values(as_float64(1.0)), *roots)
         symbol, field = in_symbols([self.value, self._record.variable])
         tracer.require(self.name, [field], [values, *mixing])
         shape = tracer.example.shape(symbol)
         part = PlannedPart(basis.part, fields := int(np.prod(shape[:-1])), 1, band)
         corners = domain.position[:, None] + domain.n * np.arange(basis.fields)
-        mapping = add_copies(
-            Projector(part.one, corners, np.ones(corners.shape)), fields, 1, tracer
-        )
+        projector = Projector(part.one, corners, np.ones(corners.shape))
+        mapping = add_copies(projector, fields, 1, tracer)
         tracer.define(symbol, tracer.symbol_for(mapping, shape, [self.name]))
         stored = {self.name: field, self.value.name: symbol}
         noise: WhiteNoise | None = None
@@ -137,6 +131,5 @@ class VertexField(Candidate):
             assert isinstance(self._root, Operator)
             tensors = [*own(*self._root.parameters), *mixing]
             noise = _OperatorNoise(self._root, affine_of(ordered, tracer), tensors)
-        return LatentPrior(
-            [part], values=[with_mixing(values, mixing)], stored=stored, white_noise=noise
-        )
+        values = with_mixing(values, mixing)
+        return LatentPrior([part], values=[values], stored=stored, white_noise=noise)

@@ -23,7 +23,7 @@ from ..._graph.tools.evaluate import present_shape, present_value
 from ..._graph.tools.substitution import substitute, unchecked, with_inputs
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..._numerics.jit import Floats
-from ..._processes.base.records import Record, records_in
+from ..._processes.base.records import records_in
 from ..._processes.base.stand_in import with_variable
 from ..._processes.base.traces import fields_of
 from ..affine import steps
@@ -99,13 +99,9 @@ def _coefficients(margin: Tensor, rv: Tensor, symbols: Symbols) -> Floats | None
     return A if np.isfinite(A).all() else None
 
 
-def _variables_of(record: Record) -> list[Tensor | None]:
-    return [record.variable, record.white_noise, *fields_of(record)]
-
-
 def _fields(model: pm.Model) -> set[Tensor]:
-    found = (v for record in records_in(model) for v in _variables_of(record))
-    return {v for v in found if v is not None}
+    each = ([one.variable, one.white_noise, *fields_of(one)] for one in records_in(model))
+    return {v for variables in each for v in variables if v is not None}
 
 
 def _supports(model: pm.Model) -> Iterator[Tensor]:

@@ -23,7 +23,6 @@ from ..._numerics.jit import Floats, Ints
 from ..affine.symbols import Symbols
 from ..affine.tracing import Refusal, listed
 from ..choice import predicted_variables
-from ..degrees import is_discontinuous
 from ..marginalizer import Marginalizer
 from ..priors.base import LatentPrior, independent
 from ..priors.distribution import Distribution, Latents
@@ -122,16 +121,13 @@ def check_proper(model: pm.Model) -> None:
             flat = rest if len(rest) < len(flat) else []
             continue
         # At the start itself, a coefficient that is another variable may be exactly zero.
-        system, numbers, density, _ = latent.at(
-            marginalizer.near_start(0.01, np.random.default_rng(0))
-        )
+        point = marginalizer.near_start(0.01, np.random.default_rng(0))
+        system, numbers, density, _ = latent.at(point)
         with np.errstate(all="ignore"):
             up, down = (_falls(density, numbers.offset, sign) for sign in (1, -1))
-        for rows, (_, own) in zip(marginalizer.rows, latent.terms, strict=True):
-            if rows.layout.shape[1] > 1 or is_discontinuous(
-                rows.function.logp, [rows.function.eta]
-            ):
-                up[own] = down[own] = True
+        for rows, block in zip(marginalizer.rows, latent.problem.terms, strict=True):
+            if block.width > 1 or rows.is_discontinuous():
+                up[block.rows] = down[block.rows] = True
         A = sparse.csc_array(system.matrix(numbers.coefficients))
         if np.isfinite(A.data).all():
             # The field of a process whose mean has flat variables comes after those.
@@ -176,11 +172,15 @@ def _improper(what: str) -> str:
     )
 
 
+def _free_behind(tensor: Tensor, model: pm.Model) -> set[Tensor]:
+    return set(ancestors([tensor], model.basic_RVs)).intersection(model.free_RVs)
+
+
 def check_icar_scales(model: pm.Model) -> None:
     """Refuse a `pm.ICAR` whose `sigma` varies, unless a potential adds the factor it lacks."""
     for rv in (rv for rv in model.basic_RVs if isinstance(rv.owner.op, ICARRV)):
         sigma = rv.owner.op.dist_params(rv.owner)[1]
-        behind = set(ancestors([sigma], model.basic_RVs)).intersection(model.free_RVs)
+        behind = _free_behind(sigma, model)
         if behind and not _is_normalized(model, rv, sigma, behind):
             raise ValueError(
                 f"The `sigma` of `{rv.name}` depends on {listed(v.name for v in behind)}. The "
@@ -191,11 +191,7 @@ def check_icar_scales(model: pm.Model) -> None:
 
 def _is_normalized(model: pm.Model, icar: Tensor, sigma: Tensor, behind: set[Tensor]) -> bool:
     """Say whether the potentials in the variables `behind` it are ``-rank * log(sigma)``."""
-    own = [
-        term
-        for term in model.potentials
-        if behind.issuperset(set(ancestors([term], model.basic_RVs)).intersection(model.free_RVs))
-    ]
+    own = [term for term in model.potentials if _free_behind(term, model) <= behind]
     if not own:
         return False
     symbols, variables = Symbols(model), list(behind)

@@ -1,6 +1,7 @@
 """NaN and infinity among a model's data, where they reach its log density."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,8 +18,8 @@ from ..._numerics.jit import Floats
 from ..affine.symbols import Symbols
 
 
-def _numbers(data: Tensor) -> Floats:
-    return value.data if sparse.issparse(value := present_value(data)) else np.asarray(value)
+def _numbers(value: Any) -> Floats:
+    return value.data if sparse.issparse(value) else np.asarray(value)
 
 
 def _is_suspect(tensor: Tensor) -> bool:
@@ -27,15 +28,14 @@ def _is_suspect(tensor: Tensor) -> bool:
         return False
     if not getattr(tensor.type, "dtype", "").startswith("float"):
         return False
-    return (
-        bool(tensor.name or _numbers(tensor).size > 1) and not np.isfinite(_numbers(tensor)).all()
-    )
+    numbers = _numbers(present_value(tensor))
+    return bool(tensor.name or numbers.size > 1) and not np.isfinite(numbers).all()
 
 
 def _filled(data: Tensor) -> Tensor:
     """Return `data` with one of their finite numbers in place of each other one."""
     value = present_value(data).copy()
-    numbers = value.data if sparse.issparse(value) else value
+    numbers = _numbers(value)
     finite = np.isfinite(numbers)
     numbers[~finite] = numbers[finite][0] if finite.any() else 1.0
     return data.type.make_constant(value)

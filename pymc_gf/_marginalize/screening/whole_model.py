@@ -17,15 +17,6 @@ def screened_model(model: pm.Model) -> pm.Model:
 
     The stand-in has plain tensors for those of `pymc.dims`, and transforms for linear bounds.
     """
-    _check_whole_data(model)
-    model = with_plain_tensors(model)
-    check_finite_data(without_predictions(model))
-    check_icar_scales(model)
-    check_proper(model)
-    return with_bounds_as_transforms(model)
-
-
-def _check_whole_data(model: pm.Model) -> None:
     data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     ops = [node.op for node in toposort([*model.basic_RVs, *model.potentials, *data])]
     if any(isinstance(op, MinibatchOp | MinibatchIndexRV | MinibatchRandomVariable) for op in ops):
@@ -33,3 +24,8 @@ def _check_whole_data(model: pm.Model) -> None:
             "The model has a `pm.Minibatch` or a `total_size`, so its log density is only an "
             "estimate. Give it the whole data, or use `pm.fit`."
         )
+    model = with_plain_tensors(model)
+    check_finite_data(without_predictions(model))
+    check_icar_scales(model)
+    check_proper(model)
+    return with_bounds_as_transforms(model)

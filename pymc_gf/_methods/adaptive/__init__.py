@@ -78,10 +78,8 @@ class AdaptiveHMatrix(Method):
                 return length(sides)
             return sides[:, -1] * (length(sides[:, :-1]) if self.condition == "product" else 1)
 
-        distance = size(gap)
-        return (np.minimum(size(first), size(second)) <= self.eta / self.ls * distance) & (
-            distance > 0
-        )
+        smaller, distance = np.minimum(size(first), size(second)), size(gap)
+        return (smaller <= self.eta / self.ls * distance) & (distance > 0)
 
     def _plan(self, sites: PlanInput) -> Plan:
         if self.condition != "space" and sites.points.shape[1] < 2:
@@ -89,9 +87,7 @@ class AdaptiveHMatrix(Method):
                 f"`condition` is {self.condition!r}, but the kernel reads one column. Give columns "
                 "of space and then one of time, or leave `condition` out."
             )
-        points, roles, _, program = sites
-        assert program is not None
-        return AdaptivePlan(points, roles, self.tol, self.leaf_size, self._admissible, program)
+        return AdaptivePlan(sites, self.tol, self.leaf_size, self._admissible)
 
     def _finer(self) -> Method:
         return replace(self, tol=max(self.tol / 100, 1e-12))

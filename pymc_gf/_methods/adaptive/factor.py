@@ -15,7 +15,8 @@ from ..._geometry.cluster_tree import cluster_tree, depth_for
 from ..._geometry.maximin import maximin
 from ..._numerics import threads
 from ..._numerics.jit import Floats, Ints
-from ..plan import Adjoints, ColorAdjoints, Factor, KernelProgram, Plan, Problem, Role
+from ..method import PlanInput
+from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role
 from . import blocks, storage
 from .cholesky import ROUNDING, Sweep
 
@@ -23,15 +24,9 @@ from .cholesky import ROUNDING, Sweep
 class AdaptivePlan(Plan):
     """With new sites, the root's first child holds the data and its second the rest."""
 
-    def __init__(
-        self,
-        points: Floats,
-        roles: Ints,
-        tol: float,
-        leaf_size: int,
-        admissible: Admissible,
-        program: KernelProgram,
-    ) -> None:
+    def __init__(self, sites: PlanInput, tol: float, leaf_size: int, admissible: Admissible):
+        points, roles, _, program = sites
+        assert program is not None
         n, self.data = len(points), int((roles == Role.DATA).sum())
         groups = np.unique([0, self.data, n])
         depth = depth_for(np.diff(groups).max(), leaf_size) + len(groups) - 2
@@ -51,9 +46,8 @@ class AdaptivePlan(Plan):
             pairs = np.hstack([far[level], *([near[level]] if level < depth else [])])
             count = np.bincount(pairs.ravel(), minlength=1 << level)
             crowd = np.repeat(crowd, 2) + count
-            extent = (
-                np.repeat(extent, 2) + count * (tree.stop - tree.start)[level_nodes(level)].max()
-            )
+            largest = (tree.stop - tree.start)[level_nodes(level)].max()
+            extent = np.repeat(extent, 2) + count * largest
         self.share = tol / max(crowd.max(), 1)
         #: The most that truncation can take from an eigenvalue, over the variance.
         self.loss = min(crowd.max(), 1) * max(tol, ROUNDING * extent.max())
@@ -186,9 +180,8 @@ class AdaptiveFactor(Factor):
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         # The graph only asks for this where the noise moves in proportion to the amplitude.
         white_bar = self._amplitude**0.5 * self._times(self._lower, cotangent, self._n, True)
-        return ColorAdjoints(
-            self._in_amplitude(np.sum(cotangent * X) / 2), np.zeros(self._n), white_bar
-        )
+        values_bar = self._in_amplitude(np.sum(cotangent * X) / 2)
+        return ColorAdjoints(values_bar, np.zeros(self._n), white_bar)
 
     def _at_new(self, B: Floats) -> Floats:
         return np.pad(B, ((0, 0), (self._plan.data, 0)))

@@ -120,10 +120,8 @@ class _DenseFactor(ExactNoiseFactor, PrecisionFactor):
     def solve(self, B: Floats) -> Floats:
         solved = np.zeros_like(B)
         if len(B):
-            upper = (self._seen_lower.T, False)
-            solved[:, : self._seen] = linalg.cho_solve(
-                upper, B[:, : self._seen].T, check_finite=False
-            ).T
+            upper, seen = (self._seen_lower.T, False), B[:, : self._seen]
+            solved[:, : self._seen] = linalg.cho_solve(upper, seen.T, check_finite=False).T
         return solved
 
     def inverse_diagonal(self) -> Floats:

@@ -24,7 +24,7 @@ from ..plan import (
 )
 from .fronts import Numbers
 from .reverse import Seeds
-from .skeletons import Tree, build_tree
+from .skeletons import Cutter, Tree, tree_of
 from .substitution import solve_down, solve_up, squared_rows, times_precision, times_transposed
 from .sweeps import Sweeper
 
@@ -44,7 +44,8 @@ def plan_for(points: Floats, roles: Ints, rho: float, leaf_size: int) -> "HMatri
     scale = np.empty(len(points))
     scale[data] = maximin(points[data])[1]
     scale[new] = maximin(points[new], after=points[data])[1]
-    tree, order = build_tree(points, scale, rho, leaf_size)
+    cutter = Cutter(points, scale, rho, leaf_size)
+    tree, order = tree_of(cutter.grow(cutter.root(), 0), cutter.dummy)
     return HMatrixPlan(tree, order, roles[order])
 
 
@@ -73,9 +74,8 @@ class HMatrixPlan(PrecisionPlan):
         return size if problem.for_gradient and size <= _MOST_KEPT else 0
 
     def state_size(self, problem: Problem) -> int:
-        return int(padded(len(self.tree.end)) + self.tree.panel_start[-1]) + self.roots_size(
-            problem
-        )
+        without_roots = int(padded(len(self.tree.end)) + self.tree.panel_start[-1])
+        return without_roots + self.roots_size(problem)
 
     def elimination_tree(self) -> elimination.Tree:
         return elimination.Tree(self.tree.end, self.tree.owned, np.arange(len(self.order)))
@@ -202,10 +202,8 @@ class HMatrixFactor(ExactNoiseFactor, PrecisionFactor):
         return values_bar, weight_bar
 
     def logdet(self) -> float:
-        total = self._numbers.logdet.sum()
-        return float(
-            total if self._noise_in_kernel else total + np.log(self._rest[self._seen]).sum()
-        )
+        of_noise = 0.0 if self._noise_in_kernel else np.log(self._rest[self._seen]).sum()
+        return float(self._numbers.logdet.sum() + of_noise)
 
     def solve(self, B: Floats) -> Floats:
         return self._mean_and_solve(B)[1]

@@ -94,14 +94,8 @@ class Cutter:
         return nodes
 
 
-def build_tree(points: Floats, scale: Floats, rho: float, leaf_size: int) -> tuple[Tree, Ints]:
-    """Return the tree, and the row of `points` for each of its sites."""
-    cutter = Cutter(points, scale, rho, leaf_size)
-    return tree_of(cutter.grow(cutter.root(), 0), cutter.dummy)
-
-
 def tree_of(nodes: list[Opened], dummy: int) -> tuple[Tree, Ints]:
-    """As `build_tree`, for these `nodes`."""
+    """Return the tree of these `nodes`, and the row of the points for each of its sites."""
     parents, in_parents, owneds, fronts = zip(*nodes, strict=True)
     skeleton, count, size = (np.array([*map(len, each)]) for each in (in_parents, owneds, fronts))
     order, front_start = np.concatenate(owneds), running_total(size)

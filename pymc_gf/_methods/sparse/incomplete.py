@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 from ..._geometry.neighbors import within
 from ..._numerics.jit import Bools, Floats, Ints
 from ..._numerics.pairs import Pairs
-from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role, diagonal_by_solves
+from ..plan import Adjoints, ColorAdjoints, Factor, Plan, Problem, Role
 from . import zero_fill
-from .ordering import coarse_to_fine
+from .vecchia import coarse_to_fine
 
 #: Schäfer et al. measure the radius in dyadic levels. With this on the maximin scale, a given
 #: `rho` has about as many entries as there.
@@ -93,7 +93,10 @@ class IncompleteFactor(Factor):
         return self._substitute(self._substitute(B, self._seen, False), self._seen, True)
 
     def inverse_diagonal(self) -> Floats:
-        return diagonal_by_solves(self, len(self._noise))
+        n = len(self._noise)
+        # This costs a solve for each site.
+        blocks = [self.solve(np.eye(min(128, n - i), n, i)).diagonal(i) for i in range(0, n, 128)]
+        return np.concatenate(blocks)
 
     def pullback(self, weight: float, left: Floats, right: Floats) -> Adjoints:
         white = self._substitute(np.concatenate([right, left]), self._seen, False)

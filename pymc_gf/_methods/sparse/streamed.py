@@ -71,10 +71,6 @@ class StreamedPlan(VecchiaPlan):
 class StreamedFactor(VecchiaFactor):
     _plan: StreamedPlan
 
-    def __init__(self, plan: StreamedPlan, problem: Problem, state: Floats | None) -> None:
-        self._rows: Ints | None = problem.rows
-        super().__init__(plan, problem, state)
-
     @cached_property
     def _kernel(self) -> KernelAtPairs:
         assert self._rows is not None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._algebra.elimination import Tree, bisect
+from ..._geometry.maximin import maximin
 from ..._geometry.neighbors import nearest_earlier
 from ..._numerics import memory, threads
 from ..._numerics.jit import Floats, Ints
@@ -12,9 +13,16 @@ from ..._numerics.simd import LANES
 from ..plan import Adjoints, ColorAdjoints, PrecisionFactor, PrecisionPlan, Problem, Role
 from . import regressions, residuals
 from .cliques import build_cliques, renumbered
-from .ordering import coarse_to_fine
 
 _NO_BATCH = np.empty((0, 0))
+
+
+def coarse_to_fine(points: Floats, roles: Ints) -> tuple[Ints, Floats]:
+    """Return the maximin order of the data and then of the new points, and the scales in it."""
+    count = int(np.sum(roles == Role.DATA))
+    data, data_scale = maximin(points[:count])
+    new, new_scale = maximin(points[count:], after=points[:count])
+    return np.concatenate([data, count + new]), np.concatenate([data_scale[data], new_scale[new]])
 
 
 def find_neighbors(
@@ -48,9 +56,8 @@ class VecchiaPlan(PrecisionPlan):
         self.diagonal = self.pairs.start[:-1]
 
     def footprint(self) -> float:
-        return (
-            self.cliques.slots.nbytes / 8 + 3 * self.pairs.start[-1] + self.cliques.neighbors.size
-        )
+        cliques = self.cliques
+        return cliques.slots.nbytes / 8 + 3 * self.pairs.start[-1] + cliques.neighbors.size
 
     def factor(self, problem: Problem, state: Floats | None = None) -> PrecisionFactor:
         return VecchiaFactor(self, problem, state)
@@ -70,7 +77,8 @@ class VecchiaPlan(PrecisionPlan):
 class VecchiaFactor(PrecisionFactor):
     def __init__(self, plan: VecchiaPlan, problem: Problem, state: Floats | None) -> None:
         cliques, n = plan.cliques, len(plan.order)
-        self._plan, self._values, self._noise = plan, problem.values, problem.noise
+        self._plan, self._rows = plan, problem.rows
+        self._values, self._noise = problem.values, problem.noise
         self._seen, self._new = plan.roles <= problem.observed, plan.roles == Role.NEW
         self.state = plan.state_for(problem, plan.state_size(problem)) if state is None else state
         self._variance = self.state[:n]
@@ -104,12 +112,8 @@ class VecchiaFactor(PrecisionFactor):
 
     def _from_seeds(self, seeds: regressions.Seeds) -> tuple[Floats, Floats]:
         """Return the gradients in the values and in the noise."""
-        plan = self._plan
-        cliques, runs, values_bar = (
-            plan.cliques,
-            plan.pairs.start,
-            plan.memory.empty(len(self._values)),
-        )
+        plan, cliques, runs = self._plan, self._plan.cliques, self._plan.pairs.start
+        values_bar = plan.memory.empty(len(self._values))
         arrays = self._values, self._noise, self._weights, seeds
 
         def run(start: int, stop: int) -> tuple[Ints, Floats]:
@@ -169,9 +173,8 @@ class VecchiaFactor(PrecisionFactor):
 
     def color_pullback(self, Z: Floats, X: Floats, cotangent: Floats) -> ColorAdjoints:
         inner, sd = self._apply(residuals.solve_transposed, cotangent), np.sqrt(self._variance)
-        return ColorAdjoints(
-            *self._reverse(inner, X, (inner * Z).sum(axis=0) / (2 * sd)), sd * inner
-        )
+        variance_bar = (inner * Z).sum(axis=0) / (2 * sd)
+        return ColorAdjoints(*self._reverse(inner, X, variance_bar), sd * inner)
 
     def predict(self, B: Floats) -> Floats:
         return self._apply(residuals.solve, B * ~self._new)

@@ -78,9 +78,8 @@ class Basis:
         for level in range(top, self.depth + 1)[:: 1 if inverse else -1]:
             ends, rotation = self._ends(x, level).swapaxes(0, 1), self.rotation[level_nodes(level)]
             flat = ends.reshape(*ends.shape[:2], 2 * self.m)
-            ends[:] = (flat @ (rotation if inverse else rotation.swapaxes(1, 2))).reshape(
-                ends.shape
-            )
+            flat = flat @ (rotation if inverse else rotation.swapaxes(1, 2))
+            ends[:] = flat.reshape(ends.shape)
 
     def transform(self, batch: Floats) -> Floats:
         """Return the coefficients of values at the sites."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._geometry.block_tree import gaps, length
 from ..._numerics.jit import Floats, Ints
 from ..._numerics.pairs import Pairs, running_total
 from .basis import Basis
@@ -54,14 +55,12 @@ def build_schedule(basis: Basis, separation: float, degree: int) -> tuple[Schedu
 
 
 def _pair_tree(basis: Basis, separation: float) -> tuple[Ints, ...]:
-    low, high, found = basis.low, basis.high, []
-    diameter = np.linalg.norm(high - low, axis=1)
+    diameter, found = length(basis.high - basis.low), []
     row: Ints = np.zeros(1, np.int64)
     column = path = row
     for level in range(basis.depth + 1):
-        gaps = np.maximum(np.maximum(low[row] - high[column], low[column] - high[row]), 0)
         reach = separation * np.maximum(diameter[row], diameter[column])
-        far = np.linalg.norm(gaps, axis=1) > reach
+        far = length(gaps(basis, row, column)) > reach  # type: ignore[arg-type]
         kind = np.where(far, FAR, LEAVES if level == basis.depth else SPLIT)
         span = (path + np.arange(2)[:, None]) << 2 * (basis.depth - level)
         found.append([row, column, np.full_like(row, level), kind, *span])
