@@ -41,7 +41,7 @@ class Evaluation:
     """It keeps the last factorisation on the workers, for its gradient."""
 
     def __init__(self, spread: Spread, method: Any) -> None:
-        self._spread, self.method, self._lock = spread, method, threading.RLock()
+        self.spread, self.method, self._lock = spread, method, threading.RLock()
         self._session: Session | None = None
         self._last: _Last | None = None
         self.held = 0.0  #: The bytes of its shards and their factors.
@@ -50,14 +50,14 @@ class Evaluation:
     def session(self) -> Session:
         """Return the session, after planning the shards on it if that is still to be done."""
         with self._lock:
-            if (session := self._spread.session()) is not self._session:
+            if (session := self.spread.session()) is not self._session:
                 self._plan(session)
                 self._session, self._last = session, None
                 session.residents.add(self)
             return session
 
     def _plan(self, session: Session) -> None:
-        client, rows, method = session.client, self._spread.summary.size, self.method
+        client, rows, method = session.client, self.spread.summary.size, self.method
         if not (threads := sum(client.nthreads().values())):
             raise RuntimeError("The cluster has no workers. Call `client.wait_for_workers` first.")
         is_vecchia = isinstance(method, SparseCholesky)
@@ -65,7 +65,8 @@ class Evaluation:
         self._require(session, rows * (each + _ROW_BYTES), rows * _TABLE_BYTES)
         count = max(min(_SHARDS_A_THREAD * threads, rows // _LEAST_ROWS), -(-rows // _MOST_ROWS))
         division = session.submit(shard.Division, session.table, method, count)
-        self._below, self._weights = session.submit(shard.outline, division).result()
+        outline = session.submit(attrgetter("below", "weights"), division)
+        self._below, self._weights = outline.result()
         self._homes: list[Any] = [None] * len(self._below)
         self.shards = [
             session.submit(shard.Shard, session.table, division, index, session.recipe, home=home)
@@ -84,7 +85,7 @@ class Evaluation:
         others = sum(resident.held for resident in session.residents)
         if (each := (held + others) / len(rooms) + passing) > min(rooms):
             raise MemoryError(
-                f"{self.method} on {self._spread.summary.size:,} rows needs about "
+                f"{self.method} on {self.spread.summary.size:,} rows needs about "
                 f"{each / 1e9:.3g} GB on each of the {len(rooms)} workers, of which other settings "
                 f"hold {others / len(rooms) / 1e9:.3g}. The smallest worker has "
                 f"{min(rooms) / 1e9:.3g} GB before it spills to disk or pauses. Add workers or "
@@ -114,10 +115,8 @@ class Evaluation:
             if self._last is not None and np.array_equal(parameters, self._last.parameters):
                 return self._last
             self._last = None
-            request, homes = (
-                ShardInput(parameters, self._spread.mixing),
-                self._placed(session.client),
-            )
+            request = ShardInput(parameters, self.spread.mixing)
+            homes = self._placed(session.client)
             held: list[Any] = [None] * len(homes)
             sums: dict[int, Any] = {}
             for k in reversed(range(len(homes))):
@@ -138,7 +137,7 @@ class Evaluation:
             if not np.isfinite((last := self.at(parameters)).logdet):
                 return np.zeros_like(parameters)
             session, held, bars = self.session(), last.held, []
-            request = ShardInput(parameters, self._spread.mixing)
+            request = ShardInput(parameters, self.spread.mixing)
             seeds, above = SumAdjoints(weight, (gram_bar + gram_bar.T) / 2), dict[int, Any]()
             for k, home in enumerate(self._homes):
                 arguments = self.shards[k], session.recipe, request, held[k], seeds

@@ -5,7 +5,7 @@ spacing if that is larger.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from operator import attrgetter
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,7 +17,7 @@ from .._numerics.jit import Floats, Ints
 from .evaluation import Evaluation
 from .recipe import RowBlock
 from .shard import Shard
-from .spread import Distance, Spread
+from .spread import Distance
 
 # A tile takes the rows up to this distance, or up to twice and twice that until it has the least.
 _REACH, _LEAST_ROWS = 40.0, 20_000
@@ -35,38 +35,34 @@ def _rows_near(shard: Shard, Xnew: Floats, distance: Distance, reach: float) -> 
     return shard.rows.take(near)
 
 
-def _count(rows: RowBlock) -> int:
-    return len(rows.y)
-
-
-def rows_near(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> RowBlock | None:
+def rows_near(evaluation: Evaluation, Xnew: Floats) -> RowBlock | None:
     """Return the data for these new points, from the shards near them. None if too many."""
-    session, distance, reach = evaluation.session(), spread.distance, _REACH
+    session, distance, reach = evaluation.session(), evaluation.spread.distance, _REACH
     marks = [facts.landmarks for facts in evaluation.facts]
     cuts = np.cumsum(list(map(len, marks)))[:-1]
     distances = np.split(_distances(np.vstack(marks), Xnew, distance), cuts)
+    shards = list(zip(evaluation.shards, evaluation.facts, distances, strict=True))
     while True:
-        found: list[Any] = [
+        found = [
             session.submit(_rows_near, shard, Xnew, distance, reach)
-            for shard, facts, own in zip(
-                evaluation.shards, evaluation.facts, distances, strict=True
-            )
+            for shard, facts, own in shards
             if len(own) and own.min() - facts.radius <= reach * facts.scale
         ]
-        count = sum(session.client.gather([session.submit(_count, rows) for rows in found]))
+        sizes = [session.submit(attrgetter("y.size"), rows) for rows in found]
+        count = sum(session.client.gather(sizes))
         if count > MOST_ROWS and reach == _REACH and len(Xnew) > 1:
             return None
-        if count >= min(_LEAST_ROWS, spread.summary.size):
+        if count >= min(_LEAST_ROWS, evaluation.spread.summary.size):
             return RowBlock(*map(np.concatenate, zip(*session.client.gather(found), strict=True)))
         reach *= 2
 
 
-def tiles(spread: Spread, evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, RowBlock]]:
+def tiles(evaluation: Evaluation, Xnew: Floats) -> Iterator[tuple[Ints, RowBlock]]:
     """Yield compact groups of the new points, each with its data."""
-    pending, points = [np.arange(len(Xnew))], measure(Xnew, *spread.distance)
+    pending, points = [np.arange(len(Xnew))], measure(Xnew, *evaluation.spread.distance)
     while pending:
         tile = pending.pop()
-        if len(tile) <= _MOST_NEW and (rows := rows_near(spread, evaluation, Xnew[tile])):
+        if len(tile) <= _MOST_NEW and (rows := rows_near(evaluation, Xnew[tile])):
             yield tile, rows
         else:
             order = cluster_tree(points[tile], depth=1).order

@@ -49,10 +49,6 @@ class Division(Portable):
         self.below, self.weights = [[] for _ in self.shares], list(map(len, self.shares))
 
 
-def outline(division: Division) -> tuple[list[list[int]], list[int]]:
-    return division.below, division.weights
-
-
 def _cutter(table: SiteTable, method: HMatrix) -> Cutter:
     return Cutter(table.points, table.scale, float(method.rho), method._leaf_size(len(table.order)))
 

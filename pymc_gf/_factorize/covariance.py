@@ -8,11 +8,11 @@ import numpy as np
 from .._engine.layout import Layout
 from .._graph import inputs
 from .._graph.gaussian.assembly import assemble
-from .._graph.gaussian.base import Gaussian
 from .._graph.kernels import adapter
 from .._graph.kernels.degrees import for_kernel
 from .._graph.kernels.program import record
 from .._graph.ops.factor import AnyFactor
+from .._graph.ops.planner import CovariancePlanner
 from .._graph.tools.evaluate import free_inputs, interpret
 from .._graph.types import Kernel
 from .._methods.method import Method
@@ -147,29 +147,27 @@ def factorize(
     >>> factor.sample(2, random_seed=1).shape
     (2, 5000)
     """
-    gaussian = _fixed_gaussian(cov_func, X, inputs.check_method(method), sigma)
-    layout, problem = _numbers_of(gaussian)
-    factor = gaussian.planner.factor(layout, problem)
+    planner, layout, problem = _planned(cov_func, X, inputs.check_method(method), sigma)
+    factor = planner.factor(layout, problem)
     if not factor.ok:
         raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
     nbytes = factor.state.nbytes + problem.values.nbytes + problem.noise.nbytes
     return Factorization(factor, len(problem.noise), nbytes)
 
 
-def _fixed_gaussian(cov_func: Kernel, X: Any, method: Method, sigma: Any) -> Gaussian:
+def _planned(
+    cov_func: Kernel, X: Any, method: Method, sigma: Any
+) -> tuple[CovariancePlanner, Any, Problem]:
     X, X_now = inputs.coordinates(for_kernel(X, cov_func))
     summands = [inputs.check_kernel(cov_func), inputs.noise_kernel(sigma, len(X_now))]
-    return assemble(method, summands, X, X_now)
-
-
-def _numbers_of(gaussian: Gaussian) -> tuple[Any, Problem]:
+    gaussian = assemble(method, summands, X, X_now)
     places, values, noise = _fixed_values(gaussian.tensors)
-    return gaussian.planner.layout(places), Problem(values, noise)
+    return gaussian.planner, gaussian.planner.layout(places), Problem(values, noise)
 
 
 def fixed_problem(cov_func: Kernel, X: Any, method: Method, sigma: Any) -> tuple[Layout, Problem]:
     """Plan one field, and evaluate a kernel whose parameters are numbers."""
-    return _numbers_of(_fixed_gaussian(cov_func, X, method, sigma))
+    return _planned(cov_func, X, method, sigma)[1:]
 
 
 def fixed_kernel(cov_func: Kernel, X: Any) -> tuple[Callable[[Ints, Ints], Floats], Floats]:

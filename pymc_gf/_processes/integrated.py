@@ -3,13 +3,18 @@
 from abc import abstractmethod
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from .._geometry.matching import is_identity
 from .._graph.gaussian.base import Gaussian
 from .._graph.tools.tensors import Tensor
 from .._methods.method import Method
-from .base.posterior import Evaluator
+from .._numerics.jit import Floats
+from .base.posterior import Evaluator, points_of, posterior_of
 from .base.records import Record
+from .base.traces import Trace
 from .kernel_process import KernelProcess
-from .kriging.leave_one_out import add_log_likelihood
 from .process import Process
 from .recorder import Conditioned
 
@@ -51,7 +56,9 @@ class Observable(Process):
         if not observed:
             raise AttributeError("There are no data. Call `marginal_likelihood` first.")
         for process in observed:
-            process._add_log_likelihood(idata, overwrite, progressbar)
+            trace = process._trace(idata)
+            for record in trace.as_fitted(process._all_fitted()):
+                _add_log_likelihood(record, trace, idata, overwrite, progressbar)
         return idata
 
 
@@ -70,10 +77,40 @@ class Integrated(KernelProcess, Observable):
         """Return the Gaussian that a recorded variable would have under this `method`."""
         return self._gaussian(record, method)[0]
 
-    def _add_log_likelihood(self, idata: Any, overwrite: bool, progressbar: bool) -> None:
-        trace = self._trace(idata)
-        for record in trace.as_fitted(self._all_fitted()):
-            evaluator = Evaluator(
-                [self._leave_one_out(record)], record.scope, list(trace.posterior)
-            )
-            add_log_likelihood(evaluator, record, trace, idata, overwrite, progressbar)
+
+def _add_log_likelihood(
+    record: Record, trace: Trace, idata: Any, overwrite: bool, shown: bool
+) -> None:
+    """Put a variable's leave-one-out densities in the `log_likelihood` group of `idata`."""
+    posterior, name, model = trace.posterior, record.name, record.scope.model
+    if posterior_of(idata) is idata:
+        raise TypeError("`idata` is a posterior alone. Pass all that the sampler returned.")
+    group = getattr(idata, "log_likelihood", xr.Dataset())
+    group = group.to_dataset() if hasattr(group, "to_dataset") else group
+    if name in group and not overwrite:
+        raise ValueError(f"`idata` has a log-likelihood of {name!r}. Pass `overwrite=True`.")
+    evaluator = Evaluator([record.process._leave_one_out(record)], record.scope, list(posterior))
+    rows, points = trace.require_places(record), points_of(posterior, evaluator.names)
+    values: Floats = np.empty(0)
+    for i, [found] in enumerate(evaluator.over(points, "Leaving out", shown)):
+        values = values if i else np.empty((len(points), *found.shape))
+        values[i] = found
+    dims = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
+    dims = ["chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(dims))]
+    values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *values.shape[1:])
+    coords = {dim: posterior[dim].values for dim in dims[:2]} | {
+        dim: list(model.coords.get(dim) or range(size))
+        for dim, size in zip(dims[2:], values.shape[2:], strict=True)
+    }
+    array = xr.DataArray(values, coords, dims)
+    if rows is not None and not is_identity(rows):
+        array = array.isel({dims[-1]: np.argsort(rows)})
+        if model.coords.get(dims[-1]) is None:
+            array = array.assign_coords({dims[-1]: np.arange(len(rows))})
+        elif dims[-1] in trace.observed_data.coords:
+            array = array.assign_coords({dims[-1]: trace.observed_data[dims[-1]].values})
+    group = group.drop_vars(name, errors="ignore").assign({name: array})
+    if hasattr(idata, "add_groups") and not hasattr(idata, "log_likelihood"):
+        idata.add_groups(log_likelihood=group)
+    else:
+        idata["log_likelihood"] = group

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -35,13 +34,13 @@ from .base.means import MeanFunction
 from .base.posterior import Point
 from .base.records import Record, Scope, all_rows, enclosing_model
 from .base.traces import Trace
-from .kriging.average import predict_over
+from .kriging.average import Averaging, predict_over
 from .kriging.conditional import PredictionBasis, add_conditional
 from .kriging.conditioning import Evidence, Predictand
 from .kriging.prediction import Predictor, predict_at
 from .kriging.reuse import LastPredictor, Same
 from .process import Process
-from .recorder import Averaging, Conditioned, Query, Recorder
+from .recorder import Conditioned, Query, Recorder
 from .stacks.stacking import refuse_index
 
 ZERO_MEAN, ZERO_COV = pm.gp.mean.Zero(), pm.gp.cov.Constant(0.0)
@@ -258,36 +257,22 @@ class KernelProcess(Process, Recorder):
         return self._method_given or getattr(whole, "method", self.method)
 
     def _predictor(
-        self,
-        basis: PredictionBasis,
-        Xnew: Any,
-        pred_noise: bool,
-        typical: Mapping[str, Any],
-        method: Method | None = None,
+        self, basis: PredictionBasis, query: Query, typical: Mapping[str, Any]
     ) -> Predictor:
         """Return a function of the variables in `typical`, which is planned at those values."""
-        target, method = self._target(pred_noise), method or self._method_within(basis.whole)
         scope, whole = basis.scope, basis.whole
+        target, method = self._target(query.pred_noise), query.method or self._method_within(whole)
 
         def build(reference: Reference) -> Predictor:
-            return Predictor(
-                method,
-                self.mean_func,
-                basis.evidence,
-                target,
-                self._new_points(basis, target, Xnew)[0],
-                basis.jitter,
-                scope,
-                list(typical),
-                reference,
-            )
+            Xnew = self._new_points(basis, target, query.Xnew)[0]
+            return Predictor(method, self.mean_func, basis, target, Xnew, list(typical), reference)
 
         parts = [
             (one.mean_func, one.cov_func, getattr(one, "method", None)) for one in (self, whole)
         ]
-        data = vars(basis.data), Xnew, scope.model and scope.model.data_vars
+        data = vars(basis.data), query.Xnew, scope.model and scope.model.data_vars
         jitter = None if is_default(basis.jitter) else basis.jitter
-        setting = [Same(self._records), Same(scope.model), method, pred_noise, jitter]
+        setting = [Same(self._records), Same(scope.model), method, query.pred_noise, jitter]
         values = ChainMap(scope.fixed_values(), typical)  # type: ignore[arg-type]
         return self._last_predictor.get([parts, data, setting], values, build)
 
@@ -296,23 +281,19 @@ class KernelProcess(Process, Recorder):
     ) -> Any:
         """As `_predictor`, for the fields of a stack that the `query` chooses."""
         refuse_index(query.index)
-        return self._predictor(basis, query.Xnew, query.pred_noise, typical, query.method)
+        return self._predictor(basis, query, typical)
 
     def _conditional(self, name: str, query: Query, kwargs: dict[str, Any]) -> Tensor:
-        refuse_index(query.index)
         basis = self._basis(self._given_for(query), query.jitter)
-        return self._conditional_on(basis, name, query.Xnew, self._target(query.pred_noise), kwargs)
+        return self._conditional_on(basis, name, query, kwargs)
 
     def _conditional_on(
-        self,
-        basis: PredictionBasis,
-        name: str,
-        Xnew: Any,
-        target: Predictand,
-        kwargs: dict[str, Any],
+        self, basis: PredictionBasis, name: str, query: Query, kwargs: dict[str, Any]
     ) -> Tensor:
-        places, method = labelled(Xnew, "Xnew"), self._method_within(basis.whole)
-        Xnew, Xnew_now = self._new_points(basis, target, places or Xnew)
+        refuse_index(query.index)
+        target, method = self._target(query.pred_noise), self._method_within(basis.whole)
+        places = labelled(query.Xnew, "Xnew")
+        Xnew, Xnew_now = self._new_points(basis, target, places or query.Xnew)
         mean = means.mean_at(self.mean_func, Xnew)
         field = add_conditional(name, method, basis, target, Xnew, Xnew_now, mean, kwargs)
         return tagged(field, places)
@@ -329,13 +310,18 @@ class KernelProcess(Process, Recorder):
         trace = self._trace(idata, query.given)
         basis = self._basis(query.given, trace=trace)
         predictor = self._chosen_predictor(basis, query, Medians(trace.posterior), diag=True)
-        return predict_over(predictor, trace.posterior, *averaging)
+        return predict_over(predictor, trace.posterior, averaging)
 
     def _check(
         self, trace: Trace, points: list[Point], Xnew: Any, finer: Method | None, shown: bool
     ) -> Check:
-        records, predictor = trace.as_fitted(self._all_fitted()), None
-        if Xnew is not None:
-            basis = self._basis(self._given_for(Query(Xnew)), trace=trace)
-            predictor = partial(self._predictor, basis, Xnew, False, Medians(trace.posterior))
+        records = trace.as_fitted(self._all_fitted())
+        if Xnew is None:
+            return checks.Measurement(records, points, checks.FULL, shown).run(finer)
+        basis = self._basis(self._given_for(Query(Xnew)), trace=trace)
+        typical = Medians(trace.posterior)
+
+        def predictor(method: Method) -> Predictor:
+            return self._predictor(basis, Query(Xnew, method=method), typical)
+
         return checks.Measurement(records, points, checks.FULL, shown, predictor).run(finer)

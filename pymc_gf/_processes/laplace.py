@@ -24,13 +24,7 @@ from .._numerics.jit import Floats
 from ..likelihoods import Likelihood
 from .accuracy.probe import probed
 from .base.data import LikelihoodData
-from .base.distributions import (
-    GaussianDistribution,
-    GaussianRV,
-    as_logp,
-    leading_shape,
-    standard_normal,
-)
+from .base.distributions import GaussianRV, as_logp, distribution_of, leading_shape, standard_normal
 from .base.means import mean_at
 from .base.posterior import Evaluator
 from .base.records import Record
@@ -60,12 +54,9 @@ class _Arguments(NamedTuple):
     parameters: Tensor
 
     def apply(self, kind: type[laplace.LaplaceOp]) -> Named:
-        return kind(self.gaussian.planner, self.density).apply(
-            places=self.gaussian.places,
-            values=self.gaussian.values,
-            mean=self.mean,
-            y=self.y,
-            parameters=self.parameters,
+        density, gaussian, y, mean, parameters = self
+        return kind(gaussian.planner, density).apply(
+            places=gaussian.places, values=gaussian.values, mean=mean, y=y, parameters=parameters
         )
 
 
@@ -98,9 +89,7 @@ def _start(op: _LaplaceRV, rv: Tensor, rng: Any, size: Any, mean: Tensor, *_: An
     return pt.ones((*leading_shape(size, mean), mean.shape[-1]), rv.dtype)
 
 
-class _LaplaceData(GaussianDistribution):
-    rv_type = _LaplaceRV
-    rv_op = _LaplaceRV.rv_op
+_LaplaceData = distribution_of(_LaplaceRV)
 
 
 class Laplace(Integrated):

@@ -1,11 +1,11 @@
 """A Gaussian process as a prior, for any likelihood."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
@@ -14,7 +14,6 @@ from .._graph import inputs
 from .._graph.gaussian.assembly import assemble, prior_gaussian
 from .._graph.gaussian.base import Gaussian
 from .._graph.gaussian.jitter import jitter_for
-from .._graph.inputs.labelled import tagged
 from .._graph.kernels import adapter
 from .._graph.kernels.degrees import for_kernel
 from .._graph.tools.evaluate import present_value
@@ -35,8 +34,15 @@ from .kernel_process import KernelProcess
 from .kriging.conditional import PredictionBasis
 from .kriging.conditioning import Evidence
 from .recorder import Conditioned, Query
-from .stacked import StackPredictor, StackSites, add_stack, conditional_stack
-from .stacks.stacking import Stacking, refuse_index, require_diag
+from .stacked import (
+    StackAtNew,
+    StackPredictor,
+    StackSites,
+    add_stack,
+    conditional_stack,
+    named_field,
+)
+from .stacks.stacking import Stacking, require_diag
 
 
 class Latent(KernelProcess):
@@ -156,7 +162,7 @@ class Latent(KernelProcess):
         pseudo = check_pseudo_observations(pseudo_observations, len(X_now)) if whitened else None
         gaussian = probed(
             self,
-            lambda: self._prior_gaussian(name, sites.X, variance, reparameterize, pseudo),
+            lambda: self._prior_gaussian(sites.X, variance, reparameterize, pseudo),
             inputs.coordinates(sites.X)[1],
             latent=True,
         )
@@ -168,11 +174,17 @@ class Latent(KernelProcess):
                 name, rows, mean, stacking, index, sites, gaussian, not reparameterize, kwargs
             )
         else:
-            if not any(
-                kwargs.get(key) is not None for key in ("dims", "shape", "size", "observed")
-            ):
+            if all(kwargs.get(key) is None for key in ("dims", "shape", "size", "observed")):
                 kwargs["shape"] = (*leading, points.shape[0])
-            f, z = self._add_field(name, X, mean, gaussian, reparameterize, pseudo, kwargs)
+            if pseudo is not None:
+                has_white = adapter.white_variance(self.cov_func, points) is not None
+                z, field = whitened_field(name + NOISE_SUFFIX, gaussian, mean, pseudo, has_white)
+                f = named_field(name, mean + field, kwargs)
+            elif reparameterize:
+                z, field = _colored(name, gaussian, points, kwargs)
+                f = named_field(name, mean + field, kwargs)
+            else:
+                z, f = None, Field(name, gaussian, mean, **kwargs)
             data = FieldData(rows, f)
         self._warn_if_jitter_is_large(jitter, points)
         self.n_outputs = n_outputs
@@ -180,7 +192,7 @@ class Latent(KernelProcess):
         return data.f
 
     def _prior_gaussian(
-        self, name: str, X: Any, jitter: Tensor, reparameterize: bool, pseudo: Pseudo | None
+        self, X: Any, jitter: Tensor, reparameterize: bool, pseudo: Pseudo | None
     ) -> Gaussian:
         points, X_now = inputs.coordinates(X)
         if reparameterize:
@@ -196,28 +208,6 @@ class Latent(KernelProcess):
         # Only a square root needs a kernel's own white noise to be compressed along with it.
         inside = adapter.white_variance(self.cov_func, points) is None
         return assemble(self.method, [self.cov_func], points, X_now, jitter, noise_in_kernel=inside)
-
-    def _add_field(
-        self,
-        name: str,
-        X: Any,
-        mean: Tensor,
-        gaussian: Gaussian,
-        reparameterize: bool,
-        pseudo: Pseudo | None,
-        kwargs: dict[str, Any],
-    ) -> tuple[Tensor, Tensor | None]:
-        """Add fields that are no stack. Return them, and any white noise."""
-        if not reparameterize:
-            return Field(name, gaussian, mean, **kwargs), None
-        points = inputs.coordinates(X)[0]
-        if pseudo is None:
-            z, field = _colored(name, gaussian, points, kwargs)
-        else:
-            has_white = adapter.white_variance(self.cov_func, points) is not None
-            z, field = whitened_field(name + NOISE_SUFFIX, gaussian, mean, pseudo, has_white)
-        field = (mean + field).astype(pytensor.config.floatX)
-        return pm.Deterministic(name, field, dims=kwargs.get("dims")), z
 
     def _plan(self, record: Record) -> str:
         """Describe the settings that decide which field a record's white noise gives."""
@@ -260,11 +250,12 @@ class Latent(KernelProcess):
                 "Build the model in the order of the fit."
             )
 
-    def _unmixed(self, basis: PredictionBasis, query: Query) -> tuple["Latent", Any]:
-        """Check new points for a stack. Return the process of its independent fields, and them."""
+    def _stack_at_new(self, basis: PredictionBasis, stacking: Stacking, query: Query) -> StackAtNew:
+        """Check the new points of a `query`, and return the stack there."""
         self._new_points(basis, self._target(query.pred_noise), query.Xnew)
-        process = Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
-        return process, for_kernel(query.Xnew, self.cov_func)
+        unmixed = Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
+        query = replace(query, Xnew=for_kernel(query.Xnew, self.cov_func))
+        return StackAtNew(self.mean_func, unmixed, stacking, basis, query)
 
     def _chosen_predictor(
         self, basis: PredictionBasis, query: Query, typical: Mapping[str, Any], diag: bool
@@ -272,25 +263,14 @@ class Latent(KernelProcess):
         if not isinstance(basis.data, StackData):
             return super()._chosen_predictor(basis, query, typical, diag)
         require_diag(diag)
-        (process, Xnew), stacking = self._unmixed(basis, query), basis.data.stacking
-        unmixed = process._predictor(basis, Xnew, query.pred_noise, typical, query.method)
-        choice = stacking.choose(query.index, len(unmixed.points))
-        return StackPredictor(unmixed, self, Xnew, stacking, choice, basis.scope, list(typical))
+        return StackPredictor(self._stack_at_new(basis, basis.data.stacking, query), typical)
 
     def _conditional(self, name: str, query: Query, kwargs: dict[str, Any]) -> Tensor:
-        basis, target = self._basis(query.given, query.jitter), self._target(query.pred_noise)
+        basis = self._basis(query.given, query.jitter)
         if not isinstance(basis.data, StackData):
-            refuse_index(query.index)
-            return self._conditional_on(basis, name, query.Xnew, target, kwargs)
-        process, Xnew = self._unmixed(basis, query)
-
-        def kriged_at(label: str, X: Any) -> Tensor:
-            return process._conditional_on(basis, label, X, target, {})
-
-        field = conditional_stack(
-            name, Xnew, self.mean_func, process, basis, query.index, kriged_at, kwargs
-        )
-        return tagged(field, Xnew)
+            return self._conditional_on(basis, name, query, kwargs)
+        stack = self._stack_at_new(basis, basis.data.stacking, query)
+        return conditional_stack(name, stack, kwargs)
 
     # Calls of `pm.gp.Latent.conditional` must work as they are, and it has `given` in third place.
     def conditional(  # type: ignore[override]

@@ -30,8 +30,9 @@ from .base import workers
 from .base.data import GaussianData
 from .base.records import Record
 from .integrated import Integrated
+from .kriging.average import Averaging
 from .kriging.prediction import join, predict_at
-from .recorder import Averaging, Query
+from .recorder import Query
 
 
 class _ClusterVariable(NamedTuple):
@@ -42,8 +43,10 @@ class _ClusterVariable(NamedTuple):
     sigma: Any  #: A kernel, or None if the noise is given row by row.
     crs: str | None
 
-    def given(self, rows: RowBlock) -> dict[str, Any]:
-        return {"X": rows.X, "y": rows.y, "sigma": rows.sigma if self.sigma is None else self.sigma}
+    def given(self, rows: RowBlock, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return these `rows` as the argument `given`, along with its `others`."""
+        sigma = rows.sigma if self.sigma is None else self.sigma
+        return {**(others or {}), "X": rows.X, "y": rows.y, "sigma": sigma}
 
 
 def _lazy(value: Any) -> Any:
@@ -146,11 +149,9 @@ class OnCluster(Integrated):
             )
         del X_now
         points = inputs.coordinates(sample.X)
-        tried = [
-            self.cov_func,
-            inputs.noise_kernel(sample.sigma, len(sample.y)) if is_by_row else noise,
-        ]
-        added = jitter_for(jitter, self.cov_func, points[0], tried[1])
+        own_noise = inputs.noise_kernel(sample.sigma, len(sample.y)) if is_by_row else noise
+        tried = [self.cov_func, own_noise]
+        added = jitter_for(jitter, self.cov_func, points[0], own_noise)
         cut = cut_recipe(self.mean_func, summands, added, sample.X)
         spread.adopt(cut.recipe, cut.trial, cut.size)
         # The shards come first, since a setting that they refuse could take minutes to probe.
@@ -200,13 +201,13 @@ class OnCluster(Integrated):
         if (source := self._source(query.given)) is None:
             return query.given
         variable, evaluation = source
-        rows = nearby.rows_near(variable.spread, evaluation, self._points(query.Xnew, variable))
+        rows = nearby.rows_near(evaluation, self._points(query.Xnew, variable))
         if rows is None:
             raise ValueError(
                 f"More than {nearby.MOST_ROWS:,} data lie near `Xnew`. Give a smaller region, or "
                 "use `predict_posterior`, which takes new points in tiles."
             )
-        return {**(query.given or {}), **variable.given(rows)}
+        return variable.given(rows, query.given)
 
     def _predict_at(self, predictor: Any, point: Any, diag: bool) -> tuple[Floats, Floats]:
         [found] = workers.in_order(self.client, predict_at, predictor, [(dict(point), diag)])
@@ -221,10 +222,8 @@ class OnCluster(Integrated):
         (variable, evaluation), tiles, parts = source, [], []
         points = self._points(query.Xnew, variable)
         averaging = averaging._replace(client=averaging.client or evaluation.session().client)
-        for tile, rows in nearby.tiles(variable.spread, evaluation, points):
-            near = replace(
-                query, Xnew=points[tile], given={**(query.given or {}), **variable.given(rows)}
-            )
+        for tile, rows in nearby.tiles(evaluation, points):
+            near = replace(query, Xnew=points[tile], given=variable.given(rows, query.given))
             parts.append(super()._average(near, idata, averaging))
             tiles.append(tile)
         arrays = {

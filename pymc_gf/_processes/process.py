@@ -17,8 +17,8 @@ from .accuracy.report import Check
 from .base.means import MeanFunction
 from .base.posterior import Seed, check_point
 from .base.traces import Trace
-from .kriging.average import Draws
-from .recorder import Averaging, Query, Recorder, points_to_check
+from .kriging.average import Averaging, Draws
+from .recorder import Query, Recorder, points_to_check
 
 
 class Process(ABC):

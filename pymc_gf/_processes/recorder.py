@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import pymc as pm
 import xarray as xr
@@ -21,7 +21,7 @@ from .base.posterior import Point, Seed, points_of, posterior_of
 from .base.provenance import add_constants
 from .base.records import Record, Scope, all_rows, enclosing_model
 from .base.traces import Trace
-from .kriging.average import Draws
+from .kriging.average import Averaging
 
 _LEAST_DRAWS = 25
 
@@ -37,15 +37,6 @@ class Query:
     index: Any = None
     method: Method | None = None
     model: pm.Model | None = None
-
-
-class Averaging(NamedTuple):
-    """How a prediction is averaged over a posterior: the last arguments of `predict_over`."""
-
-    draws: Draws
-    random_seed: Seed
-    progressbar: bool
-    client: Any
 
 
 class Conditioned:

@@ -4,7 +4,7 @@ Unmixed, the fields are independent. So they share one plan and one factorisatio
 replicates are.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .._geometry.matching import first_appearances
 from .._graph import inputs
 from .._graph.gaussian.assembly import assemble
 from .._graph.gaussian.base import Gaussian
+from .._graph.inputs.labelled import tagged
 from .._graph.kernels import adapter
 from .._graph.tools.tensors import Tensor
 from .._graph.types import Kernel
@@ -26,9 +27,10 @@ from .base.means import MeanFunction, mean_at
 from .base.posterior import Evaluator
 from .base.records import Scope
 from .base.stored import white_noise
+from .kernel_process import KernelProcess
 from .kriging.conditional import PredictionBasis
-from .kriging.prediction import Predictor
-from .stacks.stacking import Selection, Stacking
+from .recorder import Query
+from .stacks.stacking import Stacking
 
 
 class StackSites(NamedTuple):
@@ -76,34 +78,36 @@ def add_stack(
         free = white_noise(name, ok, at, shape=(count, gaussian.white_length), **others)
         # The density is -inf after a failure, and NaN in the fields would hide that.
         fields = stack_mean + pt.switch(ok, stacking.mix(gaussian.color(free)), free[:, :1])
-        stack = pm.Deterministic(label, fields.astype(pytensor.config.floatX), **own)
+        stack = named_field(label, fields, own)
     f = stack
     if index is not None:
-        f = _named(name, choice.own_mean(mean) + choice.pick(stack, sites.of_row), kwargs)
+        f = named_field(name, choice.own_mean(mean) + choice.pick(stack, sites.of_row), kwargs)
     return StackData(X, f, stack, stacking, index, sites.X, stack_mean), free
 
 
-def _named(name: str, field: Tensor, kwargs: Mapping[str, Any]) -> Tensor:
+def named_field(name: str, field: Tensor, kwargs: Mapping[str, Any]) -> Tensor:
+    """Add `field` to the enclosing model, in its precision and with the ``dims`` in `kwargs`."""
     return pm.Deterministic(name, field.astype(pytensor.config.floatX), dims=kwargs.get("dims"))
 
 
-def conditional_stack(
-    name: str,
-    Xnew: Any,
-    mean_func: MeanFunction,
-    process: Any,
-    basis: PredictionBasis,
-    index: Any,
-    kriged_at: Callable[[str, Any], Tensor],
-    kwargs: Mapping[str, Any],
-) -> Tensor:
-    """Add the stack at new points. `kriged_at` adds the unmixed fields at some, under a name."""
-    assert isinstance(basis.data, StackData)
-    stacking, scope = basis.data.stacking, Scope(pm.modelcontext(None).root, basis.scope.source)
-    points, Xnew_now = inputs.coordinates(Xnew, "Xnew")
-    choice = stacking.choose(index, len(Xnew_now))
+class StackAtNew(NamedTuple):
+    """A stack with this mean and `basis`, at the checked points of a `query`."""
+
+    mean_func: MeanFunction
+    unmixed: KernelProcess  #: The process of its independent fields, whose mean is zero.
+    stacking: Stacking
+    basis: PredictionBasis
+    query: Query
+
+
+def conditional_stack(name: str, stack: StackAtNew, kwargs: Mapping[str, Any]) -> Tensor:
+    """Add the stack at new points to the enclosing model."""
+    mean_func, process, stacking, basis, query = stack
+    scope = Scope(pm.modelcontext(None).root, basis.scope.source)
+    points, Xnew_now = inputs.coordinates(query.Xnew, "Xnew")
+    choice = stacking.choose(query.index, len(Xnew_now))
     inputs.check_dims(kwargs, len(Xnew_now), "Xnew")
-    sites = StackSites.of(Xnew, process.cov_func, merge=index is not None)
+    sites = StackSites.of(query.Xnew, process.cov_func, merge=query.index is not None)
 
     def fresh(count: int) -> Tensor:
         at, now = inputs.coordinates(sites.X)
@@ -112,39 +116,34 @@ def conditional_stack(
         gaussian = replace(gaussian, places=places, values=values, noise=noise)
         return Field(f"{name}_fresh_", gaussian, pt.zeros((count, at.shape[0]), "float64"))
 
-    fields = stacking.mix(kriged_at(f"{name}_unmixed_", sites.X))
+    at_sites = Query(sites.X, query.pred_noise)
+    fields = stacking.mix(process._conditional_on(basis, f"{name}_unmixed_", at_sites, {}))
     field = choice.pick(stacking.extend(fields, choice.added, fresh), sites.of_row)
     [field] = scope.translate([choice.own_mean(mean_at(mean_func, points)) + field])
-    return _named(name, field, kwargs)
+    return tagged(named_field(name, field, kwargs), query.Xnew)
 
 
 class StackPredictor:
-    """The moments of a stack at new points, from those that `unmixed` gives of a mean of zero."""
+    """The moments of a stack at new points, from those of its unmixed fields."""
 
-    def __init__(
-        self,
-        unmixed: Predictor,
-        process: Any,
-        Xnew: Any,
-        stacking: Stacking,
-        choice: Selection,
-        scope: Scope,
-        names: list[str],
-    ) -> None:
-        points = inputs.coordinates(Xnew, "Xnew")[0]
+    def __init__(self, stack: StackAtNew, typical: Mapping[str, Any]) -> None:
+        mean_func, process, stacking, basis, query = stack
+        self._unmixed = process._predictor(basis, query, typical)
+        choice = stacking.choose(query.index, len(self._unmixed.points))
+        points = inputs.coordinates(query.Xnew, "Xnew")[0]
         means, variance, rows = pt.dmatrix(), pt.dvector(), pt.lvector()
         own = adapter.variance(process.cov_func, points)
         own += adapter.total_white([process.cov_func], points)
         explained, left = stacking.variances(choice.added)
         fields = stacking.extend(stacking.mix(means), choice.added, None)
         spreads = explained[:, None] * variance + left[:, None] * own[rows]
-        mean = choice.own_mean(mean_at(process.mean_func, points))[..., rows]
+        mean = choice.own_mean(mean_at(mean_func, points))[..., rows]
         if choice.index is not None:
             choice = choice._replace(places=pt.as_tensor(choice.places)[rows])
-        found = [choice.pick(each, pt.arange(rows.size)) for each in (fields, spreads)]
-        self._unmixed = unmixed
-        self._mix = Evaluator([mean + found[0], found[1]], scope, names, means, variance, rows)
-        self.names = list(dict.fromkeys(unmixed.names + self._mix.names))
+        field, spread = (choice.pick(each, pt.arange(rows.size)) for each in (fields, spreads))
+        outputs, symbols = [mean + field, spread], (means, variance, rows)
+        self._mix = Evaluator(outputs, basis.scope, list(typical), *symbols)
+        self.names = list(dict.fromkeys(self._unmixed.names + self._mix.names))
 
     def tiles(self) -> list[Ints]:
         return self._unmixed.tiles()

@@ -37,15 +37,7 @@ class Setting(NamedTuple):
     def unpack(self, params: Sequence[Tensor]) -> tuple[Gaussian, list[Tensor]]:
         """Return the Gaussian in a variable's parameters, and the vectors that come before it."""
         *vectors, places, values, noise = params
-        gaussian = Gaussian(
-            self.planner,
-            places,
-            values,
-            noise,
-            noise_in_kernel=self.noise_in_kernel,
-            nugget=self.nugget,
-        )
-        return gaussian, vectors
+        return Gaussian(places=places, values=values, noise=noise, **self._asdict()), vectors
 
 
 def standard_normal(shape: Any, rng: Variable) -> tuple[Variable, Tensor]:
@@ -288,33 +280,24 @@ def _conditional_start(
     return op.transform(gaussian, still, still, *vectors).astype(rv.dtype)
 
 
-class GaussianDistribution(Continuous):
-    @classmethod
-    def dist(
-        cls, gaussian: Gaussian, *vectors: Tensor, option: Any = None, **kwargs: Any
-    ) -> Tensor:
-        setting = Setting.of(gaussian)
-        return super().dist([*vectors, *gaussian.tensors], setting=setting, option=option, **kwargs)
+def distribution_of(kind: type[GaussianRV]) -> Any:
+    """Return the PyMC distribution that adds variables of this `kind` to a model."""
+
+    class Distribution(Continuous):
+        rv_type, rv_op = kind, kind.rv_op
+
+        @classmethod
+        def dist(cls, gaussian: Gaussian, *vectors: Tensor, option: Any = None, **kw: Any) -> Any:
+            params = [*vectors, *gaussian.tensors]
+            return super().dist(params, setting=Setting.of(gaussian), option=option, **kw)
+
+    return Distribution
 
 
-class Field(GaussianDistribution):
-    rv_type = FieldRV
-    rv_op = FieldRV.rv_op
-
-
-class StackedFields(GaussianDistribution):
-    rv_type = StackRV
-    rv_op = StackRV.rv_op
-
-
-class ConditionalField(GaussianDistribution):
-    rv_type = ConditionalRV
-    rv_op = ConditionalRV.rv_op
-
-
-class SequentialField(GaussianDistribution):
-    rv_type = SequentialRV
-    rv_op = SequentialRV.rv_op
+Field = distribution_of(FieldRV)
+StackedFields = distribution_of(StackRV)
+ConditionalField = distribution_of(ConditionalRV)
+SequentialField = distribution_of(SequentialRV)
 
 
 @printed_as("Normal")

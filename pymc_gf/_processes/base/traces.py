@@ -58,14 +58,9 @@ class Trace:
         posterior = posterior_of(idata)
         # In a DataTree, even a posterior that is passed alone knows the other groups.
         whole = getattr(posterior, "parent", None) if isinstance(idata, xr.DataTree) else idata
-        self.posterior, self.constant_data, self.observed_data = (
-            _dataset(group)
-            for group in (
-                posterior,
-                getattr(whole, "constant_data", xr.Dataset()),
-                getattr(whole, "observed_data", xr.Dataset()),
-            )
-        )
+        self.posterior = _dataset(posterior)
+        self.constant_data = _dataset(getattr(whole, "constant_data", xr.Dataset()))
+        self.observed_data = _dataset(getattr(whole, "observed_data", xr.Dataset()))
         self.model: pm.Model = model
         self.wanted, self._draws, self._seed = wanted, draws, random_seed
         stamped = self.posterior.attrs.get(provenance.FORMAT_NAME, 0)
@@ -87,7 +82,7 @@ class Trace:
         self.rows: dict[str, Ints | None] = {}
         records = [] if model is None else records_in(model)
         self._fields = {field.name for record in records for field in fields_of(record)}
-        self._priors = {r.white_noise.name for r in records if r.white_noise is not None}
+        self._fields |= {r.white_noise.name for r in records if r.white_noise is not None}
         for record in records:
             self._match(record)
         for record in records:
@@ -216,9 +211,8 @@ class Trace:
 
     def forget_order(self, record: Record, count: int) -> None:
         """Deal with all else that has an axis of this length, whose order has changed."""
-        known = self._fields | self._priors
         for variable in (*self.model.free_RVs, *self.model.deterministics):
-            if self.has(variable) and variable.name not in known:
+            if self.has(variable) and variable.name not in self._fields:
                 sizes = self.posterior[variable.name].sizes
                 if any(sizes[dim] == count for dim in sizes if dim not in ("chain", "draw")):
                     reason = (

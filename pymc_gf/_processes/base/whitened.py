@@ -19,7 +19,7 @@ from ..._graph.pymc_internals import printed_as, register_logprob, register_supp
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
-from .distributions import GaussianDistribution, GaussianRV, as_logp, standard_normal
+from .distributions import GaussianRV, as_logp, distribution_of, standard_normal
 
 # So many times the size of the pseudo-observations stands in for an infinite sd.
 _VAGUE = 1e4
@@ -102,9 +102,7 @@ def _start(op: _WhitenedRV, rv: Tensor, rng: Variable, size: Tensor, *params: Te
     return pt.zeros((*leading, op.option, gaussian.white_length), rv.dtype)
 
 
-class _WhitenedNoise(GaussianDistribution):
-    rv_type = _WhitenedRV
-    rv_op = _WhitenedRV.rv_op
+_WhitenedNoise = distribution_of(_WhitenedRV)
 
 
 class Pseudo(NamedTuple):

@@ -1,6 +1,6 @@
 """Predictive moments over a posterior."""
 
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import xarray as xr
 
@@ -14,6 +14,15 @@ from .prediction import Predictor, join
 
 Draws = int | Literal["auto"] | None
 _USUAL_DRAWS = 100
+
+
+class Averaging(NamedTuple):
+    """How a prediction is averaged over a posterior, as in `predict_posterior`."""
+
+    draws: Draws
+    random_seed: Seed
+    progressbar: bool
+    client: Any
 
 
 class HasMoments(Protocol):
@@ -40,20 +49,13 @@ def count_of(draws: Any) -> int | None:
     return draws
 
 
-def predict_over(
-    predictor: HasMoments,
-    posterior: xr.Dataset,
-    draws: Draws,
-    random_seed: Seed,
-    progressbar: bool,
-    client: Any,
-) -> xr.Dataset:
+def predict_over(predictor: HasMoments, posterior: xr.Dataset, averaging: Averaging) -> xr.Dataset:
     """Return the mean and sd of the mixture of predictive distributions over posterior draws."""
-    automatic = isinstance(draws, str) and draws == "auto"
+    draws, random_seed, progressbar, client = averaging
     count = count_of(draws)
     points, tiles = points_of(posterior, predictor.names, count, random_seed), predictor.tiles()
     average = None
-    if automatic and isinstance(predictor, Predictor):
+    if draws == "auto" and isinstance(predictor, Predictor):
         average = interpolated_average(predictor, points, client, progressbar)
     if average:
         mixtures = [average.mixture(tile) for tile in tiles]

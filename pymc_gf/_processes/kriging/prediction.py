@@ -17,10 +17,10 @@ from ..._methods.method import Method
 from ..._methods.plan import Problem
 from ..._numerics import memory
 from ..._numerics.jit import Floats, Ints
-from ..base.means import mean_at
+from ..base.means import MeanFunction, mean_at
 from ..base.posterior import Evaluator
-from ..base.records import Scope
-from .conditioning import Evidence, Predictand, joint_gaussian, white_at_new
+from .conditional import PredictionBasis
+from .conditioning import Predictand, joint_gaussian, white_at_new
 
 # New points are planned with the data in tiles as large as the data, but within these bounds.
 _LEAST_TILE, _MOST_TILE = 50_000, 250_000
@@ -35,27 +35,25 @@ class Predictor:
     def __init__(
         self,
         method: Method,
-        mean_func: Any,
-        evidence: Evidence,
+        mean_func: MeanFunction,
+        basis: PredictionBasis,
         target: Predictand,
         Xnew: Any,
-        jitter: Tensor,
-        model: Scope,
         names: Sequence[str],
-        reference: Reference | None = None,
+        reference: Reference,
     ) -> None:
+        evidence, self._jitter = basis.evidence, basis.jitter
+        self._scope, self._known, self._residual = basis.scope, names, evidence.residual
         Xnew, self.points = inputs.coordinates(Xnew, "Xnew", evidence.X.type.shape[1])
-        tile = pt.tensor(dtype="float64", shape=(None, self.points.shape[1]))
-        gaussian = joint_gaussian(
-            method, evidence, target, tile, self.points, jitter, None, reference
+        self._tile = tile = pt.tensor(dtype="float64", shape=(None, self.points.shape[1]))
+        self._gaussian = gaussian = joint_gaussian(
+            method, evidence, target, tile, self.points, basis.jitter, None, reference
         )
         by_point = [mean_at(mean_func, Xnew), white_at_new(evidence, target, Xnew, self.points)]
-        self._by_tile = Evaluator([*gaussian.tensors, evidence.residual], model, names, tile)
-        self._by_point = Evaluator(by_point, model, names)
+        self._by_tile = self._evaluator([*gaussian.tensors, evidence.residual], tile)
+        self._by_point = self._evaluator(by_point)
         self.names = list(dict.fromkeys(self._by_tile.names + self._by_point.names))
-        self._model, self._known = model, names
-        self._gaussian, self._tile, self._residual = gaussian, tile, evidence.residual
-        self._jitter, self.data_count = jitter, len(inputs.coordinates(evidence.X)[1])
+        self.data_count = len(inputs.coordinates(evidence.X)[1])
         self.has_replicates = evidence.residual.ndim > 1
         self.tile_size = min(max(_LEAST_TILE, self.data_count), _MOST_TILE, len(self.points))
         if gaussian.approximation is not None and not gaussian.approximation.fields:
@@ -63,7 +61,7 @@ class Predictor:
             self.tile_size = len(self.points)
 
     def _evaluator(self, outputs: list[Tensor], *symbols: Tensor) -> Evaluator:
-        return Evaluator(outputs, self._model, self._known, *symbols)
+        return Evaluator(outputs, self._scope, self._known, *symbols)
 
     @cached_property
     def kernel_names(self) -> list[str]:

@@ -23,7 +23,6 @@ from .kernel import MeshKernel
 from .operator import Barrier, Operator, OperatorKernel, has_operator
 from .prior import MeshPrior
 from .process import MeshProcess
-from .resolution import Resolution
 from .roots import Root, SeriesRoot
 from .shaping import barrier_cells, split_anisotropy
 
@@ -132,13 +131,11 @@ class MeshField(MeshProcess):
                 barrier = Barrier(barrier_cells(mesh, barrier), share)
             self._operator = Operator(domain, spectrum, learned, barrier)
             kernel: MeshKernel = OperatorKernel(self._operator, spectrum, self._bounds)
-            kernel = kernel.with_order(order)
         else:
             variance_function(spectrum, domain.dim)
-            resolution = Resolution(domain, spectrum, self._bounds)
-            kernel = MeshKernel(domain, spectrum, self._bounds, resolution, order)
+            kernel = MeshKernel(domain, spectrum, self._bounds)
         self._resolution = kernel.resolution
-        super().__init__(mean_func or pm.gp.mean.Zero(), [kernel])
+        super().__init__(mean_func or pm.gp.mean.Zero(), [kernel.with_order(order)])
 
     def _root(self, centred: bool = False) -> Root:
         if self._operator is not None:

@@ -54,29 +54,18 @@ class Vertices(TermBasis):
         return self.projector_at(CornerWeights(*map(np.vstack, found)))
 
 
-def _checked_order(order: int | None) -> int | None:
-    if order is not None:
-        check_number("order", order, 1, whole=True, most=MOST_ORDER)
-    return order
-
-
 class MeshKernel(PartKernel):
     """It reads the first columns of `X`: the place on the mesh, or the number of a graph's node."""
 
-    def __init__(
-        self,
-        domain: Domain,
-        spectrum: Any,
-        bounds: Bounds,
-        resolution: Resolution,
-        order: int | None,
-    ) -> None:
+    #: That of the rational approximation, or None for the least that is accurate enough.
+    order: int | None = None
+
+    def __init__(self, domain: Domain, spectrum: Any, bounds: Bounds) -> None:
         super().__init__(domain.width)
-        self.domain, self._spectrum, self.resolution = domain, spectrum, resolution
+        self.domain, self._spectrum = domain, spectrum
+        self.resolution = Resolution(domain, spectrum, bounds)
         self.crs = None if domain.mesh is None else domain.mesh.crs
         self._limits = PrecisionLimits(domain, spectrum, bounds)
-        #: That of the rational approximation, or None for the least that is accurate enough.
-        self.order = _checked_order(order)
 
     @property
     def _is_exact(self) -> bool:
@@ -145,7 +134,9 @@ class MeshKernel(PartKernel):
             )
 
     def with_order(self, order: int | None) -> "MeshKernel":
-        if _checked_order(order) == self.order or self._is_exact:
+        if order is not None:
+            check_number("order", order, 1, whole=True, most=MOST_ORDER)
+        if order == self.order or self._is_exact:
             return self
         other = copy.copy(self)
         other.order = order

@@ -133,10 +133,8 @@ class Operator(Root):
             conductance * (products @ inverse.reshape((-1, dim**2)).T) + mass * (i == j)[:, None]
         )
         ends = self._corners[i], self._corners[j]
-        keys, places = (
-            self.pattern.rows * n + self.pattern.columns,
-            np.maximum(*ends) * n + np.minimum(*ends),
-        )
+        keys = self.pattern.rows * n + self.pattern.columns
+        places = np.maximum(*ends) * n + np.minimum(*ends)
         return pt.zeros(len(keys), "float64")[keys.searchsorted(places.ravel())].inc(terms.ravel())
 
     def color(self, z: Tensor, *parameters: Tensor) -> Tensor:
@@ -181,9 +179,8 @@ class OperatorKernel(MeshKernel):
     """The covariance of an `operator`'s field."""
 
     def __init__(self, operator: Operator, spectrum: Spectrum, bounds: Bounds) -> None:
-        resolution = _OperatorResolution(operator, spectrum, bounds)
-        super().__init__(operator.domain, spectrum, bounds, resolution, None)
-        self._operator = operator
+        super().__init__(operator.domain, spectrum, bounds)
+        self._operator, self.resolution = operator, _OperatorResolution(operator, spectrum, bounds)
 
     def basis(self) -> Vertices:
         return _OperatorVertices(self.domain, self.domain.digest, self._fields)

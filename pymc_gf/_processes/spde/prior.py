@@ -31,8 +31,8 @@ from ..base.posterior import Evaluator, Point, Seed
 from ..base.records import Record, Scope
 from ..base.stored import white_noise
 from ..base.traces import Trace
-from ..kriging.average import count_of, predict_over
-from ..recorder import Averaging, Query, Recorder
+from ..kriging.average import Averaging, count_of, predict_over
+from ..recorder import Query, Recorder
 from ..stacks.stacking import Selection, Stacking, refuse_index, require_diag
 from .domain import CornerWeights
 from .kernel import MeshKernel, Vertices
@@ -241,7 +241,7 @@ class MeshPrior(Recorder):
     def _average(self, query: Query, idata: Any, averaging: Averaging) -> xr.Dataset:
         posterior = self._trace(idata, count_of(averaging.draws), averaging.random_seed).posterior
         predictor = self._predictor(query, list(posterior.data_vars))
-        return predict_over(predictor, posterior, *averaging)
+        return predict_over(predictor, posterior, averaging)
 
     def _measure(self, records: Sequence[Record], points: list[Point], effort: Effort) -> Check:
         effects, log_weights = [], np.zeros(len(points))

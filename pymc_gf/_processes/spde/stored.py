@@ -100,19 +100,23 @@ def restore(record: Record, trace: Trace) -> None:
             _condition(record, trace)
 
 
-def _at_draws(evaluator: Evaluator, trace: Trace, white: Any = lambda: ()) -> Floats:
+def _at_draws(
+    fields: Tensor, record: Record, trace: Trace, *symbols: Tensor, values: Any = lambda: ()
+) -> Floats:
+    """Return `fields` by chain and draw. Any `symbols` get new `values` for each draw."""
+    evaluator = Evaluator([fields], record.scope, list(trace.posterior.data_vars), *symbols)
     points, sizes = points_of(trace.posterior, evaluator.names), trace.posterior.sizes
-    found = np.array([evaluator(point, *white())[0] for point in points])
+    found = np.array([evaluator(point, *values())[0] for point in points])
     return found.reshape(sizes["chain"], sizes["draw"], *found.shape[1:])
 
 
 def _color_old_noise(record: Record, trace: Trace) -> None:
     """Add the vertices, which a series did not store in formats 1 and 2."""
     data = record.data_as(MeshData)
-    root, f, names = data.root, data.f, list(trace.posterior.data_vars)
+    root, f = data.root, data.f
     assert isinstance(root, SeriesRoot)
     fields = root.color_at_fixed_degree(record.white_noise)[..., root.domain.position]
-    trace.put(data.stored, _at_draws(Evaluator([fields], record.scope, names), trace))
+    trace.put(data.stored, _at_draws(fields, record, trace))
     if trace.has(f) and trace.rows.get(record.name, 0) is not None:
         # Such a trace carries no mesh, but its field at the rows shows whether this is the one.
         names = [name for name in trace.posterior.data_vars if name != f.name]
@@ -133,9 +137,7 @@ def _condition(record: Record, trace: Trace) -> None:
     (X, X_now), domain, kernel = inputs.coordinates(data.X), data.root.domain, prior.kernel
     plain = data.index is None and not data.averages
     if plain and np.array_equal(X_now, domain.everywhere):
-        fields = data.f - prior._mean(None, None)
-        names = list(trace.posterior.data_vars)
-        return trace.put(vertices, _at_draws(Evaluator([fields], record.scope, names), trace))
+        return trace.put(vertices, _at_draws(data.f - prior._mean(None, None), record, trace))
     if not prior._rows_suffice(record):
         raise ValueError(
             f"The trace has {record.name!r} only at its rows. That suffices for a Matern field at "
@@ -153,9 +155,8 @@ def _condition(record: Record, trace: Trace) -> None:
     fields = ConditionalRV.transform(joint, white[0], white[1], pt.zeros(domain.n), rows)
     fields = fields if stacking is None else stacking.mix(fields)
     fields = fields[0] if residual.ndim == 1 else fields
-    evaluator = Evaluator([fields], record.scope, list(trace.posterior.data_vars), white)
     shape = 2, record.n_outputs, len(X_now) + domain.n
-    draws = _at_draws(evaluator, trace, lambda: [rng.standard_normal(shape)])
+    draws = _at_draws(fields, record, trace, white, values=lambda: [rng.standard_normal(shape)])
     if not np.isfinite(draws).all():
         raise np.linalg.LinAlgError(NOT_POSITIVE_DEFINITE)
     trace.put(vertices, draws)
