@@ -79,8 +79,7 @@ class Estimates(NamedTuple):
         cls, estimator: MarginalEstimator, surrogate: Surrogate, rng: np.random.Generator
     ) -> "Estimates":
         """Estimate at draws from a flatter copy of the `surrogate`, and perhaps in its tails."""
-        target = estimator.approximations.target
-        source = surrogate.for_probing() if target.is_exact else surrogate.without_tails()
+        target, source = estimator.approximations.target, surrogate.without_tails()
         power, count = source.flattening, max(20, 4 * source.dim + 8)
         # So far from the centre, only Gaussian rows give a precise estimate.
         if target.is_exact:

@@ -117,7 +117,7 @@ def test_the_verdict_of_the_quick_check_is_kept(method, ok, recwarn):
     assert any("quick check" in str(w.message) for w in recwarn) != ok
 
 
-@pytest.mark.parametrize("seed", [5, 8, 12, 32])
+@pytest.mark.parametrize("seed", [5, 8, 12, 32, 229, 300])
 def test_the_surrogate_follows_the_ridges_of_a_matern_field(seed):
     found = ridges.measure(seed, repeats=3)
     assert found.route != "nuts" and found.evaluations < 400

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Floats, Ints
 from ..._numerics.statistics.optimization import PosteriorMode
 from .transport import TransportMap
 
@@ -78,6 +78,11 @@ class Surrogate:
         """A power of the density that reaches its tails, and still leaves draws in the bulk."""
         return max(0.6, 1 - 1 / np.sqrt(self.dim))
 
+    @property
+    def tail_columns(self) -> Ints:
+        """The parameter of each of the `tail_points`: the five widest, twice."""
+        return np.tile(np.argsort(-np.linalg.norm(self.mode.axes, axis=1))[:5], 2)
+
     def forward(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return ``w``, and what turns a log density of ``w`` into the model's of ``theta``."""
         w, log_jacobian = self.transport.forward(self.mode.standardize(theta))
@@ -117,10 +122,6 @@ class Surrogate:
     def without_tails(self) -> "Surrogate":
         """Return a copy without the heavy tails, for draws that no true density will weed out."""
         return replace(self, log_tail_weight=-np.inf)
-
-    def for_probing(self) -> "Surrogate":
-        """Return the source of test points. In many dimensions heavy tails would waste them."""
-        return self if self.dim <= 5 else self.without_tails()
 
     def logp(self, theta: Floats, power: float = 1.0) -> Floats:
         """Return the log density of `draws` with this `power`."""
@@ -168,12 +169,12 @@ class Surrogate:
         return moved[0], float((self.forward(moved)[1] - here)[0])
 
     def tail_points(self, rng: np.random.Generator) -> Floats:
-        """Return where each of the five widest parameters is least and greatest, far down a tail.
+        """Return where each of the widest parameters is greatest and least, far down a tail.
 
         A tail that follows a thin ridge is missed by random draws, but shows at these points.
         """
-        widest = np.argsort(-np.linalg.norm(self.mode.axes, axis=1))[:5]
-        columns, signs = np.tile(widest, 2), np.repeat([1, -1], len(widest))[:, None]
+        columns = self.tail_columns
+        signs = np.repeat([1, -1], len(columns) // 2)[:, None]
         (centre, root), each = self.student, np.arange(len(columns))
         top = self._bulk(np.vstack([centre, self.student.draws(rng, _CANDIDATES)])).max()
         best = np.tile(centre, (len(columns), 1))

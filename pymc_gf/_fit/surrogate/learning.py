@@ -1,5 +1,6 @@
 """Learning a surrogate: evaluations at its own draws and in its tails, round by round."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from ..._numerics.jit import Floats
 from ..._numerics.statistics.gaussian_process import GaussianProcess
-from ..._numerics.statistics.optimization import LogDensity, PosteriorMode
+from ..._numerics.statistics.optimization import LogDensity, PosteriorMode, cached
 from .density import Surrogate
 from .transport import Evaluations, TransportMap
 
@@ -29,7 +30,6 @@ class _Residual:
     process: GaussianProcess
     spacing2: float  #: Beyond this squared distance from all points, a rise fades out.
     most: float
-    top: float
     transport: TransportMap
     axes: Floats
     box: tuple[Floats, Floats] | None  #: The range of ``axes @ u`` at the likely points.
@@ -40,7 +40,6 @@ class _Residual:
         excess = cdist(w, self.process.points, "sqeuclidean").min(axis=1) / self.spacing2 - 1
         rise = np.minimum(rise, rise * np.exp(-(np.maximum(excess, 0.0) ** 2)))
         rise = np.minimum(rise, self.most)
-        rise = np.minimum(rise, self.top + 1 + (w**2).sum(axis=1) / 2)
         if self.box is None:
             return rise
         # A transport map's tails can reach absurd values, so they end soon after the likely points.
@@ -63,7 +62,7 @@ def _refitted(old: Surrogate, known: Evaluations, rng: np.random.Generator) -> S
     process = GaussianProcess.fit(w, data, regression_noise(values, dim), (0.7, 1.2, 2.0, 3.5))
     spacing2 = 2 * np.quantile(np.sort(cdist(w, w, "sqeuclidean"), axis=1)[:, 1], 0.9)
     most = max(data[values.max() - values < 2 * dim + 8, 0].max(), 0.0) + 1
-    residual = _Residual(process, spacing2, most, values.max(), transport, axes, box)
+    residual = _Residual(process, spacing2, most, transport, axes, box)
     return old.changed(rng, transport=transport, residual=residual)
 
 
@@ -75,18 +74,35 @@ def _error(surrogate: Surrogate, theta: Floats, true: Floats) -> float:
     return float(np.sqrt(np.mean(errors**2))) if len(errors) > 2 else np.inf
 
 
+def _on_ridges(density: LogDensity, surrogate: Surrogate, tails: Floats) -> Iterator[Floats]:
+    """Yield a higher point beside each of the `tails` points that lies on the flank of a ridge.
+
+    There the density is low, and would pass for the end of a tail that in truth goes on.
+    """
+    mode = surrogate.mode
+    for u, axis in zip(mode.standardize(tails), mode.axes[surrogate.tail_columns], strict=True):
+        value, gradient = mode.standardized(density, u)
+        # This is Newton's step in the other parameters. It must gain 1.5 nats, and not from afar.
+        step = gradient - axis * (axis @ gradient) / (axis @ axis)
+        if value > -surrogate.dim - 12 and step @ step / 2 > 1.5:
+            secant = step @ step / (step @ (step - mode.standardized(density, u + step)[1]))
+            if 0 < secant < 3:
+                yield mode.parameters(u + secant * step)
+
+
 def learn_surrogate(
     density: LogDensity, mode: PosteriorMode, rng: np.random.Generator
 ) -> Surrogate:
     """Return a surrogate of the `density` around its `mode`."""
-    surrogate, dim = Surrogate.gaussian(mode), len(mode.location)
+    density, surrogate, dim = cached(density), Surrogate.gaussian(mode), len(mode.location)
     points = np.zeros((1, dim))
     found = [mode.standardized(density, points[0])]
     for _ in range(_MOST_ROUNDS):
         if (count := min(max(6, 2 * dim - 4), _MOST_DATA // (dim + 1) - len(points))) < 4:
             break
-        source = surrogate.for_probing()
-        theta = np.vstack([source.draws(rng, count, source.flattening), source.tail_points(rng)])
+        source = surrogate.without_tails()
+        draws, tails = source.draws(rng, count, source.flattening), source.tail_points(rng)
+        theta = np.vstack([draws, tails, *_on_ridges(density, source, tails)])
         points = np.vstack([points, mode.standardize(theta)])
         found += [mode.standardized(density, u) for u in points[len(found) :]]
         values, gradients = map(np.array, zip(*found, strict=True))
