@@ -12,6 +12,7 @@ import numpy as np
 import tables
 from scipy import special
 
+from pymc_gf._fit.search.modes import Search
 from pymc_gf._fit.stages import prepare
 
 
@@ -75,12 +76,12 @@ def measure(seed, repeats=10):
     """Return the outcome for one posterior. Its reference has `repeats` times 10,000 points."""
     target, rng = Whittle(seed), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
-        prepared = prepare(target, None, [target.start], False, None, rng)
-        route, evaluations = prepared.choice.route, target.evaluations
+        prepared = prepare(target, Search([target.start]), None, rng)
+        route, evaluations = prepared.route, target.evaluations
         if route == "nuts":
             return Outcome(route, evaluations, 0.0, 0.0, 0.0)
         # These points come from a Student's t, whose tails are far heavier than the surrogate's.
-        surrogate = prepared.sampler.surrogate.without_tails()
+        surrogate = prepared.sampler.samplers[0].surrogate.without_tails()
         samples = [surrogate.weighted_sample(rng) for _ in range(repeats)]
         x, claimed = map(np.concatenate, zip(*samples, strict=True))
         true = claimed - surrogate.logp(x) + target.value(x)

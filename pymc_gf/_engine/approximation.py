@@ -86,6 +86,15 @@ class GaussianApproximation:
         """Return ``x - mean`` for each row of `Z`."""
         return self.posterior.color(Z)
 
+    def whiten(self, X: Floats) -> Floats:
+        """Return the white noise of each row of `X`. As ``C @ C.T = inv(H)``, it is ``C.T @ H``."""
+        system, posterior, away = self.priors.system, self.posterior, X - self.mean
+        each = zip(system.parts, self.priors.each, system.latents, strict=True)
+        pull = np.hstack([part.times_precision(prior, away[:, own]) for part, prior, own in each])
+        rows = np.array([times(self._curvature, eta).ravel() for eta in self.to_rows(away)])
+        pull += posterior.from_rows(rows) + away @ system.constraints.T @ system.constraints
+        return posterior.color_transposed(pull)
+
     def states(self, Z: Floats) -> LatentStates:
         """Return the states with this white noise."""
         deviations, logs = self.color(Z), np.empty(len(Z))

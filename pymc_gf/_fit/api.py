@@ -1,39 +1,27 @@
 """`gf.fit` itself: its arguments, and the way from a model to its trace."""
 
-import gc
 import inspect
-import logging
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.mode import get_mode
-from rich.console import Console
 
-from .._graph.tools.evaluate import present_shape
-from .._marginalize import discontinuous_terms, screened_model
-from .._numerics import recycling, threads
+from .._marginalize import screened_model
+from .._numerics import threads
 from .._numerics.settings import check_number
-from .._processes.base.provenance import stamp, with_whole_fields
+from .._processes.base.provenance import method_attributes, with_whole_fields
 from .._processes.base.records import records_in
 from .._processes.base.stand_in import with_data_listed_once
-from . import convergence, multifidelity
-from .choice import Thresholds
-from .final_check import FinalCheck
-from .running import Run, run_chains
-from .stages import Prepared, prepare
-from .target import Point, Target, coarse_density, count_of, is_small, target_of
+from .chains.result import Result
+from .chains.running import Run
+from .preparation import Request, prepare_accurately
+from .progress import progress_bars
+from .target import Point
 
-# Further starts take as many evaluations again, which a model can spare if it has no more data than
-# this in any variable, and no more than twice as many numbers in any free one.
-_MOST_DATA_TO_SEARCH_WIDELY = 1500
 _SAMPLE_KEYWORDS = set(inspect.signature(pm.sample).parameters)
 _SAMPLE_KEYWORDS -= {"step", "nuts_sampler", "return_inferencedata"}
-
-_log = logging.getLogger("pymc")
 
 
 def fit(
@@ -69,8 +57,11 @@ def fit(
     so the chain is exact for the model's density :math:`p` however poor the surrogate is. The short
     cut corrects the surrogate by :math:`p` at a few dozen draws, and then accepts every draw. If
     the surrogate is of no use, or there are more than 60 parameters, NUTS makes the exact sampler's
-    proposals. All of them sample one mode. A small model is searched from several starts,
-    with a warning if another mode matters.
+    proposals.
+
+    Every lengthscale is scanned for other modes, and each mode is sampled in proportion to its
+    mass. A field with no `method` is refined until a finer setting moves no mean by 0.07 sd. Chains
+    that mix badly run again with more steps for each draw, up to 30 times the first run's in all.
 
     Parameters
     ----------
@@ -92,14 +83,15 @@ def fit(
         bytes for each site and draw, half of them for its white noise. A stack with an `index`
         brings its fields at all sites along, since its rows cannot give those.
     initvals : dict or list of dict, optional
-        Where the search for the mode starts. It then has no other start, unless the first fails.
+        Where the search for the modes starts.
     random_seed : optional
     progressbar : bool, default True
     client : dask.distributed.Client, optional
         Runs each chain on a worker. If the density itself is on a cluster, the chains run here, one
         after another.
     check : bool, default True
-        End with a quick check of the approximation of every field, and warn if one fails.
+        Check the method of every field before sampling. One that the user named draws a warning if
+        it fails, and a default one is refined.
     model : pm.Model, optional
         The free variables that are not integrated must be continuous, and at most 2,000 numbers.
     backend, compile_kwargs, **kwargs
@@ -108,11 +100,12 @@ def fit(
     Returns
     -------
     What `pm.sample` returns
-        After Ctrl-C, with the draws so far; with `client`, the finished chains. Its
-        ``sample_stats`` have ``accepted``, and the attributes ``evaluations`` and ``route``, which
-        is ``"short cut"``, ``"exact"`` or ``"nuts"``. The audit adds attributes that start with
-        ``audit_``. The quick check adds ``check_ok``, which is 1 or 0, and ``check``, its findings
-        in words.
+        After Ctrl-C or a failure, with every finished draw: in one chain, if theirs differ in
+        length. With `client`, with the finished chains. Its ``sample_stats`` have ``accepted``, and
+        the attributes ``converged``, ``evaluations``, ``methods``, ``mode_shares`` and ``route``,
+        which is ``"short cut"``, ``"exact"`` or ``"nuts"``. The audit adds attributes that start
+        with ``audit_``. The quick check adds ``check_ok``, which is 1 or 0, and ``check``, its
+        findings in words.
 
     Examples
     --------
@@ -133,115 +126,21 @@ def fit(
     if any(record.spread_count for record in records_in(model)):
         # Each evaluation already has all the workers, and only this process can reach them.
         client, kwargs["cores"] = None, 1
-    shown = progressbar and not kwargs.get("quiet")
-    run = Run(model, draws, chains, _checked_names(var_names, model), shown, client, kwargs)
-    with threads.at_most(kwargs.get("cores")):
-        prepared = _prepared(run, initvals, integrate, exact, rng)
-        target, before = prepared.sampler.approximations.target, prepared.attributes["evaluations"]
-        tune = prepared.tune if tune is None else tune
-        idata = run_chains(run, prepared.sampler, prepared.example, tune, rng)
-        stats, attributes = idata.sample_stats, prepared.attributes
-        if prepared.choice.route != "short cut" and len(target.start):
-            # Tuning is taken to cost as much a step as the rest.
-            steps = stats.sizes["chain"] * (stats.sizes["draw"] + tune + 1)
-            gradients = stats["gradients"].values.sum() / max(stats["gradients"].size, 1)
-            attributes["evaluations"] = before + int(steps * (1 + gradients))
-            if target.latent is None:
-                # Only then is the sampler's density the model's own.
-                stats["lp"] = stats["log_marginal"]
-        stamp(idata.posterior, model)
-        try:
-            if len(target.start):
-                convergence.warn_if_poor(stats, prepared.choice.route, prepared.mode, target)
-            if kwargs.get("compute_convergence_checks", True) and not kwargs.get("quiet"):
-                convergence.log_convergence(idata.posterior)
-            if check and records_in(model):
-                final_check = FinalCheck(run, prepared, idata.posterior, rng)
-                # A finer setting needs the memory of the engine, which graphs hold in cycles.
-                del prepared, target
-                gc.collect()
-                recycling.free_idle()
-                attributes |= final_check()
-        except KeyboardInterrupt:
-            _log.warning("The checks were interrupted. The draws are kept.")
-    stats.attrs.update(attributes)
-    # A `ZarrTrace` has written its own copy of the statistics.
-    if (stored := getattr(kwargs.get("trace"), "sample_stats", None)) is not None:
-        stored.attrs.update(attributes)
-    return idata
-
-
-class _Progress:
-    """The line that shows the stage, and how often the model has been evaluated."""
-
-    def __init__(self, target: Target) -> None:
-        self._target, self._stage = target, ""
-
-    def announce(self, stage: str) -> None:
-        self._stage = stage
-
-    def __rich__(self) -> str:
-        return f"{self._stage}: {self._target.evaluations} evaluations so far"
-
-
-def _prepared(
-    run: Run,
-    initvals: Point | Sequence[Point | None] | None,
-    integrate: Sequence[Any] | None,
-    exact: bool | None,
-    rng: np.random.Generator,
-) -> Prepared:
-    """Turn the model into a target, and take that through the stages before sampling."""
-    model, compile_kwargs = run.model, run.keywords["compile_kwargs"]
-    level = logging.DEBUG if run.keywords.get("quiet") else logging.INFO
-    given = [initvals] if initvals is None or isinstance(initvals, Mapping) else initvals or [None]
-    start, *others = (
-        make_initial_point_fn(model=model, overrides=one, jitter_rvs=set())(0) for one in given
-    )
-    stored = [model.rvs_to_values[rv] for rv in model.free_RVs if rv.name in run.stored_names]
-    run.require_memory(count_of(stored, start))
-    target, lines = target_of(model, integrate, start, compile_kwargs)
-    for line in lines:
-        _log.log(level, line)
-    exact = _exact_for(model, target, start, exact)
-    coarse = None
-    if 0 < len(target.start) <= multifidelity.MOST_PARAMETERS:
-        coarse = coarse_density(model, target, start, compile_kwargs)
-    starts, progress = [target.vector(one) for one in (start, *others)], _Progress(target)
-    widely = not initvals and _can_search_widely(model, start)
-    with (
-        Console(stderr=True, quiet=not run.progressbar).status(progress),
-        threads.single_blas(),
-        np.errstate(all="ignore"),
-    ):
-        prepared = prepare(target, coarse, starts, widely, exact, rng, progress.announce)
-    _log.log(level, prepared.choice.reason)
-    if target.latent is not None:
-        prepared.attributes["integrated"] = target.latent.summary
-    return prepared
-
-
-def _exact_for(model: pm.Model, target: Target, start: Point, exact: bool | None) -> bool | None:
-    """Return `exact`, or True for a model that has no short cut or gains nothing by one."""
-    obstacles = [
-        f"the log density of `{name}` ends or jumps" for name in discontinuous_terms(model)
-    ]
-    if len(target.start) > Thresholds.surrogate_parameters:
-        obstacles.append(f"there are more than {Thresholds.surrogate_parameters} parameters")
-    if exact is None:
-        is_cheap = not records_in(model) and is_small(model, model.value_vars, start)
-        return True if obstacles or is_cheap else None
-    if obstacles and not exact:
-        raise ValueError(f"There is no short cut, since {obstacles[0]}. Leave out `exact=False`.")
-    return bool(exact)
-
-
-def _can_search_widely(model: pm.Model, start: Point) -> bool:
-    shapes = (present_shape(model.rvs_to_values[rv]) for rv in model.observed_RVs)
-    sizes = [math.prod(length or 1 for length in shape) for shape in shapes]
-    sizes += [record.spread_count for record in records_in(model) if record.spread_count]
-    sizes += [np.size(value) // 2 for value in start.values()]
-    return max(sizes, default=0) <= _MOST_DATA_TO_SEARCH_WIDELY
+    run = Run(model, draws, chains, _checked_names(var_names, model), client, kwargs)
+    shown, result = bool(progressbar) and not kwargs.get("quiet"), None
+    try:
+        with threads.at_most(kwargs.get("cores")), progress_bars(shown):
+            request = Request(initvals, integrate, exact, check)
+            prepared, methods = prepare_accurately(run, request, rng)
+            result = Result(run, prepared, method_attributes(methods))
+            result.sample(prepared.tune if tune is None else tune, rng)
+    except (Exception, KeyboardInterrupt) as error:
+        # A warning is raised only if the user has asked for that.
+        if result is not None and not isinstance(error, Warning):
+            result.salvage(error)
+        if result is None or result.idata is None or isinstance(error, Warning):
+            raise
+    return result.idata
 
 
 def _check_settings(

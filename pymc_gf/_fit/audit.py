@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from .._engine import hamiltonian
 from .._numerics import threads
@@ -26,6 +26,8 @@ _LARGEST_ERROR = 8.0
 # An estimate averages over 32 to 96 draws, with about this many numbers in all. A small model gets
 # more draws, since they cost little and its rows are less Gaussian.
 _NUMBERS_TO_AVERAGE = 250_000
+# So many times as many draws give a mode's log mass to about 0.06 times the sd of the log weights.
+_BRIDGE_ROUNDS = 6
 
 
 class MarginalEstimator:
@@ -55,6 +57,29 @@ class MarginalEstimator:
             mean = np.logaddexp.reduce(ratios) - np.log(len(ratios))
         spread = np.maximum(ratios, mean - _LARGEST_ERROR).std() if np.isfinite(mean) else 0.0
         return gaussian.log_normalizer + self._used.log_weight.mean() + mean, float(spread)
+
+    def each(self, thetas: Floats) -> Floats:
+        """Return the densities and the dependences at these rows of parameters, as two rows."""
+        # Without latent variables, the model's own function is used, which threads cannot share.
+        threaded = self.approximations.target.latent is not None
+        return np.transpose(threads.each(self, list(thetas)) if threaded else [*map(self, thetas)])
+
+    def missing_constant(self, rng: np.random.Generator) -> float:
+        """Return what its log densities lack, by Bennett's bridge from the Gaussian."""
+        if not self.steps:
+            return 0.0
+        central, states = self.approximations.at(self.approximations.centre), self._used
+        logs = np.empty((2, _BRIDGE_ROUNDS, len(states.z)))
+        for gaussian, true in logs.swapaxes(0, 1):
+            states = hamiltonian.transition(central, states, self.steps, rng).states
+            true[:] = states.log_weight
+            gaussian[:] = central.states(rng.standard_normal(states.z.shape)).log_weight
+
+        def imbalance(constant: float) -> float:
+            return (special.expit(logs[0] - constant) - special.expit(constant - logs[1])).sum()
+
+        ends = logs[np.isfinite(logs)].min() - 30, logs.max() + 30
+        return optimize.brentq(imbalance, *ends) - self._used.log_weight.mean()
 
 
 @dataclass(frozen=True)
@@ -86,12 +111,10 @@ class Estimates(NamedTuple):
             theta = np.vstack([source.draws(rng, count - 4, power), source.tail_points(rng)])
         else:
             theta = source.draws(rng, count, power)
-        # Without latent variables, the model's own function is used, which threads cannot share.
-        found = threads.each(estimator, list(theta)) if target.latent else map(estimator, theta)
         logs = source.logp(theta, power)
         # Every round then has about the same total weight.
         logs -= (logs - source.forward(theta)[1]).mean()
-        return cls(theta, logs, *np.array(list(found)).T)
+        return cls(theta, logs, *estimator.each(theta))
 
     def joined(self, other: "Estimates") -> "Estimates":
         return Estimates(*map(np.concatenate, zip(self, other, strict=True)))

@@ -1,89 +1,108 @@
 """The first four stages, in order: from a target to a sampler that is ready to run."""
 
 import warnings
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._numerics import recycling
-from .._numerics.jit import Floats
-from .._numerics.statistics.optimization import LogDensity, PosteriorMode
-from .choice import Choice, Diagnostics, Thresholds, choose_sampler
-from .convergence import warn_of_other_modes
-from .modes import find_modes
+from .._numerics.statistics.optimization import PosteriorMode
+from .choice import Choice, Diagnostics, Route, Thresholds, choose_sampler
+from .progress import announce
 from .samplers.draw import Draw
 from .samplers.exact import PILOT_STEPS, ExactSampler, Tuning
 from .samplers.interpolation import find_interpolation
+from .samplers.mixture import ModeMixture
 from .samplers.proposals import NoUTurn, Resampling
 from .samplers.short_cut import ShortCut
+from .search.modes import FoundMode, Search, find_modes
+from .search.shares import shares_of
 from .surrogate.learning import learn_surrogate
-from .target import Target
-from .validation import Validation, validate
+from .target import Target, with_share
+from .validation import Validation, log_mass, validate
 
 # The steps that are discarded by default. NUTS has a mass matrix to learn.
 _TUNE = {"short cut": 0, "exact": PILOT_STEPS, "nuts": 300}
 
 
 class Prepared(NamedTuple):
-    sampler: ExactSampler | ShortCut
-    choice: Choice
-    tune: int  #: The default.
-    mode: PosteriorMode
+    target: Target
+    sampler: ModeMixture
+    modes: list[PosteriorMode]  #: In the order of the `sampler`.
+    choice: Choice  #: The most cautious of any mode.
     example: Draw  #: A valid draw, which shows the shapes.
     attributes: dict[str, Any]  #: For the trace's statistics.
 
+    @property
+    def route(self) -> Route:
+        return self.choice.route
+
+    @property
+    def tune(self) -> int:
+        """The default number of tuning steps."""
+        return _TUNE[self.route]
+
+
+class _OneMode(NamedTuple):
+    mode: PosteriorMode
+    validation: Validation
+    choice: Choice
+    sampler: ExactSampler | ShortCut
+
 
 def prepare(
-    target: Target,
-    coarse: LogDensity | None,
-    starts: Sequence[Floats],
-    search_widely: bool,
-    exact: bool | None,
-    rng: np.random.Generator,
-    announce: Callable[[str], None] = lambda stage: None,
+    target: Target, search: Search, exact: bool | None, rng: np.random.Generator
 ) -> Prepared:
-    """Return the sampler for `target`. The arguments are those of `find_modes` and `gf.fit`."""
-    announce("Finding the mode")
-    modes, density = find_modes(target.laplace, coarse, starts, search_widely, rng)
-    mode, surrogate = modes[0], None
+    """Return the sampler for `target`. `exact` is the argument of `gf.fit`."""
+    found, masses = find_modes(target.laplace, search, rng), np.ones(1)
+    if len(found) == 1:
+        each = [_around(found[0], target, exact, rng)]
+    else:
+        each = []
+        for (mode, density), share in zip(found, shares_of([f.mode for f in found]), strict=True):
+            piece = FoundMode(mode, with_share(density, share))
+            each.append(_around(piece, target.piece(share), exact, rng))
+        masses = special.softmax([log_mass(one.validation, rng) for one in each])
+        each, masses = [each[k] for k in np.argsort(-masses)], -np.sort(-masses)
+    choice = max((one.choice for one in each), key=lambda choice: _TUNE[choice.route])
+    attributes = {"route": choice.route, "mode_shares": masses, **_findings(each)}
+    attributes["evaluations"] = target.evaluations
+    states, centre = each[0].validation.estimator.states, each[0].sampler.approximations.centre
+    example = Draw(centre, states.x[states.log_weight.argmax()].copy())
+    sampler = ModeMixture([one.sampler for one in each], masses)
+    return Prepared(target, sampler, [one.mode for one in each], choice, example, attributes)
+
+
+def _around(
+    found: FoundMode, target: Target, exact: bool | None, rng: np.random.Generator
+) -> _OneMode:
+    """Take one mode through stages two to four. The `target` has no other."""
+    (mode, density), surrogate = found, None
     if 0 < len(mode.location) <= Thresholds.surrogate_parameters:
-        announce("Learning the surrogate")
         surrogate = learn_surrogate(density, mode, rng)
-        warn_of_other_modes(modes, surrogate, target)
-    del density, coarse
     recycling.free_idle()
 
-    announce("Auditing the approximation")
     validation = validate(target, mode, surrogate, rng)
-    audit, states = validation.audit, validation.estimator.states
+    audit = validation.audit
     diagnostics = Diagnostics(len(mode.location), audit, surrogate.error if surrogate else np.inf)
 
-    announce("Preparing the sampler")
     choice = choose_sampler(diagnostics, exact)
+    announce("Preparing the sampler", choice.route)
     sampler = _sampler(choice, validation, mode, rng)
     if isinstance(sampler, ExactSampler) and choice.route == "exact" and surrogate is not None:
         sampler, acceptance = sampler.piloted(rng)
         choice = choose_sampler(diagnostics._replace(acceptance=acceptance), exact)
         sampler = sampler if choice.route == "exact" else _sampler(choice, validation, mode, rng)
     recycling.free_idle()
-
-    attributes: dict[str, Any] = {"route": choice.route}
-    if audit is not None:
-        attributes |= {f"audit_{name}": value for name, value in audit._asdict().items()}
-        attributes["audit_ok"] = int(not audit.faults)
-        if audit.faults and choice.route == "short cut":
-            warnings.warn(
-                f"The audit of the short cut failed: {audit.faults}. The draws may be off. Leave "
-                "out `exact=False` to correct every draw.",
-                stacklevel=4,
-            )
-    if isinstance(sampler, ShortCut) and sampler.interpolation is not None:
-        attributes["interpolation_error"] = float(sampler.interpolation.error)
-    attributes["evaluations"] = target.evaluations
-    example = Draw(sampler.approximations.centre, states.x[states.log_weight.argmax()].copy())
-    return Prepared(sampler, choice, _TUNE[choice.route], mode, example, attributes)
+    if audit is not None and audit.faults and choice.route == "short cut":
+        warnings.warn(
+            f"The audit of the short cut failed: {audit.faults}. The draws may be off. Leave "
+            "out `exact=False` to correct every draw.",
+            stacklevel=6,
+        )
+    return _OneMode(mode, validation, choice, sampler)
 
 
 def _sampler(
@@ -105,3 +124,14 @@ def _sampler(
         return ExactSampler(approximations, noise, Tuning(steps), surrogate, resampling)
     interpolation = find_interpolation(estimator, estimates, rng)
     return ShortCut(approximations, noise, steps, surrogate, interpolation)
+
+
+def _findings(each: list[_OneMode]) -> dict[str, Any]:
+    """Return the figures of the heaviest mode, and whether the audits of all have passed."""
+    found: dict[str, Any] = {}
+    if audits := [one.validation.audit for one in each if one.validation.audit is not None]:
+        found = {f"audit_{name}": value for name, value in audits[0]._asdict().items()}
+        found["audit_ok"] = int(not any(audit.faults for audit in audits))
+    if isinstance(sampler := each[0].sampler, ShortCut) and sampler.interpolation is not None:
+        found["interpolation_error"] = float(sampler.interpolation.error)
+    return found

@@ -1,6 +1,8 @@
 """The target: a model as the log density of one vector of parameters."""
 
+import copy
 import logging
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -48,8 +50,9 @@ class Target:
         self.variables: list[Tensor] = model.value_vars if latent is None else latent.sampled
         #: Whether the Laplace approximation is the true marginal density.
         self.is_exact = latent is None or latent.is_exact
-        #: How often the model has been evaluated in this process.
-        self.evaluations = 0
+        #: The log of the function by which a `piece` multiplies the posterior.
+        self.log_share: LogDensity = _whole
+        self._calls: Counter[str] = Counter()
         self._start = {variable.name: start[variable.name] for variable in self.variables}
         self._layout = DictToArrayBijection.map(self._start).point_map_info
         self.start = self.vector(start)
@@ -61,6 +64,17 @@ class Target:
         rvs = [model.values_to_rvs[variable] for variable in self.variables]
         self._names = [rv.name for rv in rvs]
         self._constrain = interpret(self.variables, model.replace_rvs_by_values(rvs))
+
+    @property
+    def evaluations(self) -> int:
+        """How often the model has been evaluated in this process, for any `piece` too."""
+        return self._calls.total()
+
+    def piece(self, log_share: LogDensity) -> "Target":
+        """Return the posterior times a function of the parameters, which has this log."""
+        piece = copy.copy(self)
+        piece.log_share = log_share
+        return piece
 
     def vector(self, point: Point) -> Floats:
         """Return ``theta`` for a `point`, which maps the names of value variables to arrays."""
@@ -94,8 +108,8 @@ class Target:
 
     def laplace_value(self, theta: Floats) -> float:
         """Return the log density, with any latent variables integrated out by Laplace's method."""
-        self.evaluations += 1
-        return float(self._value(theta)[0])
+        self._calls["value"] += 1
+        return float(self._value(theta)[0]) + self.log_share(theta)[0]
 
     def laplace(self, theta: Floats) -> tuple[float, Floats]:
         """Return that, and its gradient."""
@@ -103,15 +117,30 @@ class Target:
             value, steps = self.laplace_value, 1e-3 * np.eye(len(theta))
             differences = [value(theta + step) - value(theta - step) for step in steps]
             return value(theta), np.array(differences) / 2e-3
-        self.evaluations += 1
-        found, gradient = self._value_and_gradient(theta)
-        return float(found), np.array(gradient, np.float64)
+        self._calls["gradient"] += 1
+        (found, gradient), (share, slope) = self._value_and_gradient(theta), self.log_share(theta)
+        return float(found) + share, gradient + slope
 
     def conditional(self, theta: Floats) -> Conditional:
         """Return the model of the latent variables, if there are any, given the parameters."""
         assert self.latent is not None
-        self.evaluations += 1
-        return self.latent.at(self.point(theta))
+        self._calls["conditional"] += 1
+        found = self.latent.at(self.point(theta))
+        return found._replace(log_prior=found.log_prior + self.log_share(theta)[0])
+
+
+def _whole(theta: Floats) -> tuple[float, Floats]:
+    return 0.0, np.zeros(len(theta))
+
+
+def with_share(density: LogDensity, log_share: LogDensity) -> LogDensity:
+    """Return the log density of a piece, as `Target.piece` does, given that of the whole."""
+
+    def piece(theta: Floats) -> tuple[float, Floats]:
+        (value, gradient), (share, slope) = density(theta), log_share(theta)
+        return value + share, gradient + slope
+
+    return piece
 
 
 def repays_compiling(logp: Tensor) -> bool:
@@ -164,7 +193,7 @@ def coarse_density(
     least = _LEAST_ROWS_TO_COARSEN[target.latent is not None]
 
     def coarser(record: Record) -> Method | None:
-        return record.method._coarser() if record.count >= least else None
+        return record.method._coarser() if record.count >= least and not record.is_prior else None
 
     try:
         if (coarse := with_methods(model, coarser)) is None:

@@ -11,6 +11,7 @@ from .._numerics.statistics.optimization import PosteriorMode
 from .approximations import Approximations
 from .audit import Estimates, MarginalEstimator
 from .choice import Audit, Thresholds
+from .progress import announce
 from .surrogate.density import Surrogate
 from .target import Target
 
@@ -19,6 +20,10 @@ _MOST_ROUNDS = 4
 # A correction that moves a mean by more sds, or an sd by a larger share, leaves the design points
 # in the wrong place.
 _FAR = 0.8, 0.5
+# A mode's mass is estimated from up to so many batches of points, until its relative standard error
+# is below this. A share is then right to about 0.015.
+_MOST_BATCHES, _BATCH, _MASS_ERROR = 25, 16, 0.04
+_STAGE = "Auditing the approximation"
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ def validate(
     target: Target, mode: PosteriorMode, surrogate: Surrogate | None, rng: np.random.Generator
 ) -> Validation:
     """Correct the `surrogate` until it agrees with the true density at points it has not seen."""
+    announce(_STAGE)
     if surrogate is None:
         return Validation(MarginalEstimator(Approximations(target, mode.location, None), rng))
     corrected, count = surrogate, 0
@@ -74,9 +80,26 @@ def validate(
                 designed_for, estimator = corrected, _estimator(target, corrected, rng)
                 # Unless they are exact, they hold a constant that belongs to the old centre.
                 estimates = estimates if target.is_exact else None
+        detail = f"error {error:.2f} at {count} points, to be under {Thresholds.error}"
+        announce(_STAGE, detail, _MOST_ROUNDS - rounds_left, _MOST_ROUNDS)
         if error < Thresholds.error:
             break
     assert estimates is not None
     dependence = float(np.sqrt(estimates.weights() @ estimates.dependence**2))
     audit = Audit(count, error, dependence, *_shift(surrogate, corrected, rng))
     return Validation(estimator, corrected, estimates, audit)
+
+
+def log_mass(validation: Validation, rng: np.random.Generator) -> float:
+    """Return the log of the true density's integral, by importance sampling from the surrogate."""
+    estimator, surrogate, logs = validation.estimator, validation.surrogate, np.empty(0)
+    assert surrogate is not None
+    for done in range(_MOST_BATCHES):
+        announce("Weighing the modes", f"{len(logs)} points", done, _MOST_BATCHES)
+        theta = surrogate.chain(rng, _BATCH)
+        logs = np.append(logs, estimator.each(theta)[0] - surrogate.logp(theta))
+        # One batch says too little about its own error.
+        if done and special.softmax(logs).std() * np.sqrt(len(logs)) < _MASS_ERROR:
+            break
+    mean = np.logaddexp.reduce(logs) - np.log(len(logs))
+    return mean + surrogate.log_total(rng) + estimator.missing_constant(rng)

@@ -11,6 +11,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from .._graph.pymc_internals import default_transform, lacks_random
 from .._graph.tools.tensors import Tensor
+from .._numerics.jit import Bools
 from .affine.symbols import Symbols
 from .affine.tracing import Refusal, listed
 from .checks import check_rows
@@ -41,10 +42,13 @@ def marginalize_model(
 
 
 def marginalize_pointwise(
-    model: pm.Model, names: Sequence[str]
+    model: pm.Model, names: Sequence[str], without: Mapping[str, Bools] | None = None
 ) -> tuple[LatentModel, list[Entries]]:
-    """Return `model` as `marginalize_model` does, and the entries of these observed variables."""
-    found = _marginalize(model, None, refusals := dict[str, str](), apart=names)
+    """Return `model` as `marginalize_model` does, and the entries of these observed variables.
+
+    `without` has a mask for some of those, in their shape. The entries that it marks are left out.
+    """
+    found = _marginalize(model, None, refusals := dict[str, str](), names, without)
     entries = {}
     if found is not None and isinstance(found[0], PointwiseMarginalizer):
         entries = found[0].entries(found[1])
@@ -58,7 +62,11 @@ def marginalize_pointwise(
 
 
 def _marginalize(
-    model: pm.Model, integrate: Any, refusals: dict[str, str], apart: Collection[str] = ()
+    model: pm.Model,
+    integrate: Any,
+    refusals: dict[str, str],
+    apart: Collection[str] = (),
+    without: Mapping[str, Bools] | None = None,
 ) -> tuple[Marginalizer, LatentModel] | None:
     """Return the marginalizer that succeeded, and its result. It keeps some entries `apart`."""
     candidates = candidates_in(model)
@@ -84,14 +92,18 @@ def _marginalize(
     symbols = Symbols(model) if candidates or has_field else None
     while symbols is not None and (candidates or has_field):
         given = symbols, list(candidates.values()), predicted
-        marginalizer = PointwiseMarginalizer(*given, apart) if apart else Marginalizer(*given)
+        marginalizer = (
+            PointwiseMarginalizer(*given, apart, without or {}) if apart else Marginalizer(*given)
+        )
         try:
             latent = marginalizer.run()
             latent.is_exact = check_rows(marginalizer, latent)
         except Refusal as refusal:
             refuse(refusal.names, refusal.reason)
         else:
-            compare(marginalizer, latent)
+            # The model has no density of its own that lacks some entries.
+            if not without:
+                compare(marginalizer, latent)
             latent.refusals, latent.summary = dict(refusals), _summary(marginalizer)
             return marginalizer, latent
     return None

@@ -5,7 +5,7 @@ its own log density, and a `Marginal` needs its field among the latent variables
 """
 
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from .._graph.tools.programs import program, staged_program
 from .._graph.tools.row_function import BoundRows, RowFunction
 from .._graph.tools.substitution import substitute, unchecked, with_present_data
 from .._graph.tools.tensors import Tensor, as_float64
-from .._numerics.jit import Floats, Ints
+from .._numerics.jit import Bools, Floats, Ints
 from .._processes.base.distributions import FieldRV
 from . import processes
 from .affine.symbols import Symbols
@@ -47,7 +47,10 @@ class Entries:
 
 
 class PointwiseMarginalizer(Marginalizer):
-    """After `run`, it has the `entries` of the observed variables that it keeps `apart`."""
+    """After `run`, it has the `entries` of the observed variables that it keeps `apart`.
+
+    The density lacks the entries that are true in their variable's mask in `without`.
+    """
 
     def __init__(
         self,
@@ -55,9 +58,10 @@ class PointwiseMarginalizer(Marginalizer):
         chosen: Sequence[Candidate],
         predicted: Collection[Tensor],
         apart: Collection[str],
+        without: Mapping[str, Bools],
     ) -> None:
         super().__init__(symbols, chosen, predicted)
-        self._apart = apart
+        self._apart, self._without = apart, without
         # By name: the log density of each entry, a draw of them, and their data.
         self._found: dict[str, tuple[Tensor, Tensor | None, Floats]] = {}
 
@@ -78,7 +82,15 @@ class PointwiseMarginalizer(Marginalizer):
         if name in self._apart:
             tracer.sizes[name] = self._example.size(y)
         if name not in self._apart or not isinstance(op, FieldRV):
-            return super()._add_process(name, rv, y)
+            super()._add_process(name, rv, y)
+            if name in self._without:
+                [rows], own = self.priors[name].rows, op.option
+                kept = self._masked(name, own.logp)
+                function = RowFunction(own.eta, own.y, own.parameters, own.vary, kept)
+                self.priors[name] = self.priors[name]._replace(
+                    rows=[rows._replace(function=function)]
+                )
+            return
         gaussian, [mean] = op.setting.unpack(rv.owner.inputs[2:])
         tracer.require(name, [mean], gaussian.tensors)
         smooth = add_smooth(gaussian, int(np.prod(shape[:-1])), tracer, jitter_is_noise=True)
@@ -88,6 +100,9 @@ class PointwiseMarginalizer(Marginalizer):
         self.priors[name] = LatentPrior(smooth.parts, values=smooth.values)
         term = processes.normal_term(y, eta, smooth.rest)
         self._add_entries(name, term, pm.Normal.dist(eta, pt.sqrt(smooth.rest)), y)
+
+    def _masked(self, name: str, term: Tensor) -> Tensor:
+        return pt.switch(self._without[name], 0.0, term) if name in self._without else term
 
     def _add_density(self, variable: Tensor, rv: Tensor) -> None:
         if variable.name not in self._apart:
@@ -100,7 +115,7 @@ class PointwiseMarginalizer(Marginalizer):
     def _add_entries(self, name: str, term: Tensor, rv: Tensor, y: Tensor) -> None:
         self.tracer.check_products([term], strict=False)
         predictors = self.tracer.predictors([rv], True)
-        linked = term
+        linked = self._masked(name, term)
         if isinstance(rv.owner.op, CategoricalRV):
             # Its density reads one chance, but a draw needs the predictors of all in its row.
             linked += 0 * rv.owner.op.dist_params(rv.owner)[0].sum(axis=-1)

@@ -35,9 +35,10 @@ from .base.posterior import Point
 from .base.records import Record, Scope, all_rows, enclosing_model
 from .base.traces import Trace
 from .kriging.average import Averaging, predict_over
-from .kriging.conditional import PredictionBasis, add_conditional
+from .kriging.conditional import ConditionalRecipe, PredictionBasis
 from .kriging.conditioning import Evidence, Predictand
 from .kriging.prediction import Predictor, predict_at
+from .kriging.refinement import accurate_method
 from .kriging.reuse import LastPredictor, Same
 from .process import Process
 from .recorder import Conditioned, Query, Recorder
@@ -256,6 +257,10 @@ class KernelProcess(Process, Recorder):
     def _method_within(self, whole: Any) -> Method:
         return self._method_given or getattr(whole, "method", self.method)
 
+    def _predicts_by_default(self, whole: Any) -> bool:
+        """Say whether the user has named no method, for this process or the `whole` sum."""
+        return self._method_given is None and getattr(whole, "_method_given", None) is None
+
     def _predictor(
         self, basis: PredictionBasis, query: Query, typical: Mapping[str, Any]
     ) -> Predictor:
@@ -293,10 +298,10 @@ class KernelProcess(Process, Recorder):
         refuse_index(query.index)
         target, method = self._target(query.pred_noise), self._method_within(basis.whole)
         places = labelled(query.Xnew, "Xnew")
-        Xnew, Xnew_now = self._new_points(basis, target, places or query.Xnew)
-        mean = means.mean_at(self.mean_func, Xnew)
-        field = add_conditional(name, method, basis, target, Xnew, Xnew_now, mean, kwargs)
-        return tagged(field, places)
+        Xnew = self._new_points(basis, target, places or query.Xnew)[0]
+        mean, model = means.mean_at(self.mean_func, Xnew), pm.modelcontext(None).root
+        recipe = ConditionalRecipe(model, method, basis, target, Xnew, mean)
+        return tagged(recipe.add(name, self._predicts_by_default(basis.whole), kwargs), places)
 
     def _moments(self, query: Query, point: Mapping[str, Any], diag: bool) -> tuple[Floats, Floats]:
         basis = self._basis(self._given_for(query), query.jitter, query.model)
@@ -308,9 +313,19 @@ class KernelProcess(Process, Recorder):
 
     def _average(self, query: Query, idata: Any, averaging: Averaging) -> xr.Dataset:
         trace = self._trace(idata, query.given)
-        basis = self._basis(query.given, trace=trace)
-        predictor = self._chosen_predictor(basis, query, Medians(trace.posterior), diag=True)
-        return predict_over(predictor, trace.posterior, averaging)
+        basis, typical = self._basis(query.given, trace=trace), Medians(trace.posterior)
+        method, target = self._method_within(basis.whole), self._target(query.pred_noise)
+
+        def predictor_by(method: Method) -> Predictor:
+            Xnew, reference = self._new_points(basis, target, query.Xnew)[0], Reference(typical)
+            return Predictor(method, ZERO_MEAN, basis, target, Xnew, list(typical), reference)
+
+        # A trace in an older format keeps the predictions that it gave.
+        if self._predicts_by_default(basis.whole) and not trace.is_old:
+            method = accurate_method(method, predictor_by, trace.posterior, averaging.client)
+        predictor = self._chosen_predictor(basis, replace(query, method=method), typical, diag=True)
+        found = predict_over(predictor, trace.posterior, averaging)
+        return found.assign_attrs(method=str(method))
 
     def _check(
         self, trace: Trace, points: list[Point], Xnew: Any, finer: Method | None, shown: bool

@@ -209,6 +209,13 @@ class Latent(KernelProcess):
         inside = adapter.white_variance(self.cov_func, points) is None
         return assemble(self.method, [self.cov_func], points, X_now, jitter, noise_in_kernel=inside)
 
+    def _prior_of(self, record: Record, centred: bool) -> Gaussian:
+        """Return the covariance of a recorded prior, in the variables of the record's model."""
+        X = record.data.sites if isinstance(record.data, StackData) else record.data.X
+        gaussian = self._prior_gaussian(X, record.jitter, not centred, None)
+        places, values, noise = record.scope.translate(gaussian.tensors)
+        return replace(gaussian, places=places, values=values, noise=noise)
+
     def _plan(self, record: Record) -> str:
         """Describe the settings that decide which field a record's white noise gives."""
         return repr(self.method)
@@ -253,7 +260,8 @@ class Latent(KernelProcess):
     def _stack_at_new(self, basis: PredictionBasis, stacking: Stacking, query: Query) -> StackAtNew:
         """Check the new points of a `query`, and return the stack there."""
         self._new_points(basis, self._target(query.pred_noise), query.Xnew)
-        unmixed = Latent(cov_func=self.cov_func, method=self._method_within(basis.whole))
+        unmixed = Latent(cov_func=self.cov_func, method=self._method_given)
+        unmixed.method = self._method_within(basis.whole)
         query = replace(query, Xnew=for_kernel(query.Xnew, self.cov_func))
         return StackAtNew(self.mean_func, unmixed, stacking, basis, query)
 

@@ -91,13 +91,53 @@ def test_each_fold_has_its_own_posterior_of_the_parameters(draws):
     assert found.attrs["evaluations"] == (8 if draws == "auto" else 30)
 
 
-def test_a_fold_that_holds_a_parameter_is_flagged():
-    y = FIELD + np.random.default_rng(0).normal(0, np.where(BLOCK == 0, 3, 0.2))
+@pytest.mark.slow
+def test_a_fold_that_holds_a_parameter_is_fitted_again():
+    y = FIELD + np.random.default_rng(0).normal(0, np.where(BLOCK == 0, 0.7, 0.2))
     with pm.Model():
         marginal(y, pm.HalfNormal("sigma", 3))
         idata = gf.fit(300, cores=1, check=False, **QUIET)
         with pytest.warns(UserWarning, match="too far for their scores to be trusted: 0"):
-            assert not gf.cross_validate(idata, BLOCK, **QUIET)["folds"]["safe"][0]
+            assert not gf.cross_validate(idata, BLOCK, refit=False, **QUIET)["folds"]["safe"][0]
+        found = gf.cross_validate(idata, BLOCK, **QUIET)
+    grid, folds = np.linspace(0.08, 0.7, 63), found["folds"]
+    each = [left_out(K + sigma**2 * np.eye(200), y, BLOCK) for sigma in grid]
+    weights = special.softmax(-(grid[:, None] ** 2) / 18 + [rest for _, rest in each], axis=0)
+    exact = special.logsumexp([one.logpdf(y) for one, _ in each], 0, weights)
+    assert folds["safe"].all() and folds["refitted"][0]
+    assert (abs(folds["score"] - np.bincount(BLOCK, exact)) < 3 * folds["mcse"] + 0.03).all()
+    assert found["log_density"]["y"][BLOCK == 0].sum() == pytest.approx(float(folds["score"][0]))
+    pit = (weights * [one.cdf(y) for one, _ in each]).sum(axis=0)
+    np.testing.assert_allclose(found["pit"]["y"][BLOCK == 0], pit[BLOCK == 0], atol=0.1)
+
+
+@pytest.mark.parametrize("kind", ["plain", "laplace"])
+@pytest.mark.slow
+def test_a_refit_of_counts_scores_as_a_fit_without_the_fold_does(kind):
+    own = BLOCK == 0
+    y = np.random.default_rng(0).poisson(np.exp(1 + FIELD * np.where(own, 1.5, 0.2)))
+
+    def model_of(y, rows=slice(None), laplace=False):
+        with pm.Model() as model:
+            cov = pm.LogNormal("eta") ** 2 * pm.gp.cov.Matern32(2, 0.2)
+            if laplace:
+                gp = gf.Laplace(cov_func=cov, method=METHOD)
+                gp.marginal_likelihood("y", X, y, gf.likelihoods.Poisson(np.e))
+            else:
+                f = gf.Latent(cov_func=cov, method=METHOD).prior("f", X)
+                pm.Poisson("y", pm.math.exp(1 + f[rows]), observed=y[rows])
+        return model
+
+    settings = {"chains": 1, "check": False, **QUIET}
+    model = model_of(y, laplace=kind == "laplace")
+    idata = gf.fit(400, model=model, var_names=["eta"], **settings)
+    found = gf.cross_validate(idata, 1 - own, model=model, **QUIET)
+    f = gf.fit(3000, model=model_of(y, ~own), var_names=["f"], **settings).posterior["f"].values[0]
+    exact = special.logsumexp(stats.poisson.logpmf(y, np.exp(1 + f)), 0) - np.log(3000)
+    assert found["folds"]["refitted"][0] and found["folds"]["safe"].all()
+    # Few draws reach the data that lie far out.
+    near = own & (exact > -5)
+    assert np.sqrt(np.mean((found["log_density"]["y"].values - exact)[near] ** 2)) < 0.07
 
 
 def latent(likelihood, y, rows=slice(None)):

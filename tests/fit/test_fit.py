@@ -187,33 +187,13 @@ def test_a_funnel_is_reported(monkeypatch):
 
 
 def test_the_short_cut_reports_a_mode_that_was_not_found(monkeypatch):
-    find = gf._fit.modes.find_mode
-    monkeypatch.setattr(gf._fit.modes, "find_mode", lambda *a: find(*a)._replace(converged=False))
+    find = gf._fit.search.modes.find_mode
+    monkeypatch.setattr(
+        gf._fit.search.modes, "find_mode", lambda *a: find(*a)._replace(converged=False)
+    )
     with pm.Model(), pytest.warns(UserWarning, match="no clear mode. The draws may be off"):
         pm.Gamma("a", 30, 2)
         fit(5, exact=False)
-
-
-def two_modes(weight):
-    with pm.Model() as model:
-        parts = pm.Normal.dist([-2.5, 0.5], 0.15)
-        pm.Mixture("a", [weight, 1 - weight], parts, initval=0.4)
-        pm.Gamma("b", 30, 10)
-    return model
-
-
-@pytest.mark.slow
-def test_the_heavier_of_two_modes_is_sampled_and_the_other_is_named():
-    with pytest.warns(UserWarning, match=r"another mode, near a=0\.5.*roughly 20%"):
-        idata = fit(50, chains=1, model=two_modes(0.8))
-    assert float(idata.posterior["a"].median()) == pytest.approx(-2.5, abs=0.1)
-
-
-@pytest.mark.filterwarnings("error:The posterior has another")
-@pytest.mark.parametrize(("weight", "initvals"), [(0.8, {"a": 0.6}), (0.001, None)])
-def test_a_chosen_or_dominant_mode_draws_no_warning(weight, initvals):
-    idata = fit(50, chains=1, initvals=initvals, model=two_modes(weight))
-    assert float(idata.posterior["a"].median()) == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.parametrize("funnel", [False, True])
@@ -288,16 +268,6 @@ def small_field():
     return model
 
 
-def test_ctrl_c_in_the_final_check_keeps_the_draws(monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(gf.Marginal, "_measure", interrupt)
-    idata = fit(7, model=small_field())
-    assert idata.posterior["ls"].shape == (2, 7)
-    assert "route" in idata.sample_stats.attrs and "check_ok" not in idata.sample_stats.attrs
-
-
 def test_lp_is_the_models_own_or_absent():
     model = small_field()
     idata = fit(5, chains=1, exact=True, check=False, model=model)
@@ -305,12 +275,6 @@ def test_lp_is_the_models_own_or_absent():
     expected = [logp({"ls_log__": np.log(ls)}) for ls in idata.posterior["ls"].values[0]]
     np.testing.assert_allclose(idata.sample_stats["lp"][0], expected, rtol=1e-9)
     assert "lp" not in fit(5, exact=False, check=False, model=model).sample_stats
-
-
-def test_each_of_a_list_of_initvals_starts_a_search():
-    with pytest.warns(UserWarning, match="another mode"):
-        idata = fit(50, initvals=[{"a": 0.6}, {"a": -2.4}], model=two_modes(0.8))
-    assert float(idata.posterior["a"].median()) == pytest.approx(-2.5, abs=0.1)
 
 
 def test_unknown_keywords_and_too_many_draws_are_refused_before_any_work(monkeypatch):

@@ -12,16 +12,19 @@ import pytensor
 import pytest
 import xarray as xr
 from reference import matern, points, simulate
-from scipy import special, stats
+from scipy import linalg, special, stats
 from support import QUICK
 
 import pymc_gf as gf
 from pymc_gf._engine.layout import RowFactor
-from pymc_gf._fit import running, stages
+from pymc_gf._fit import stages
 from pymc_gf._fit.approximations import Approximations
+from pymc_gf._fit.chains import running
 from pymc_gf._fit.choice import Thresholds
 from pymc_gf._fit.samplers import interpolation, white_noise
+from pymc_gf._fit.samplers.exact import ExactSampler
 from pymc_gf._fit.surrogate.density import Surrogate
+from pymc_gf._fit.target import target_of
 from pymc_gf._numerics.statistics.design import DesignPoints
 
 NODES = np.linspace(-6, 6, 61)
@@ -86,6 +89,39 @@ def test_the_chain_is_exact_with_a_poor_approximation_and_surrogate(poor_surroga
     weights *= stats.norm.pdf(np.log(tau), 0.5, 0.4)
     check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
     check_moments(idata.posterior["u"][..., 0], tau * NODES, weights)
+
+
+@pytest.mark.slow
+def test_the_moves_of_a_longer_run_keep_the_chain_exact(monkeypatch):
+    monkeypatch.setattr(ExactSampler, "piloted", lambda self, _: (self.with_every_move(), 1.0))
+    # Only the move that scales the effects is left to change `tau`.
+    monkeypatch.setattr(ExactSampler, "_metropolis", lambda _, state, *__: (state, 0.0))
+    y = np.array([0, 1, 6])
+    with pm.Model():
+        u = pm.ZeroSumNormal("u", pm.LogNormal("tau", 0.3, 0.5), shape=3)
+        pm.Poisson("y", pm.math.exp(u), observed=y)
+        idata = fit(2500, exact=True)
+    tau = np.geomspace(0.2, 9, 50)[:, None, None]
+    plane = linalg.null_space(np.ones((1, 3)))
+    effects = tau[..., None] * (np.stack(np.meshgrid(NODES, NODES), axis=-1) @ plane.T)
+    weights = stats.poisson.pmf(y, np.exp(effects)).prod(axis=-1) * np.outer(NORMAL, NORMAL)
+    weights *= stats.norm.pdf(np.log(tau), 0.3, 0.5)
+    check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
+    check_moments(idata.posterior["u"][..., 0], effects[..., 0], weights)
+
+
+def test_whitening_undoes_colouring_for_every_kind_of_part():
+    X, year = points(300, 2), np.arange(300) % 3
+    with pm.Model() as model:
+        gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 1)))
+        fields = gp.prior("f", X, 3, index=year, between=gf.priors.AR1(0.5))
+        areas = pm.ICAR("areas", np.eye(10, k=1, dtype=int) + np.eye(10, k=-1, dtype=int))
+        effects = pm.ZeroSumNormal("u", 2.0, shape=3)[year] + areas[np.arange(300) % 10]
+        pm.Poisson("y", pm.math.exp(fields + effects), observed=np.arange(300) % 4)
+    target = target_of(model, None, model.initial_point(), {})[0]
+    gaussian = Approximations(target, target.start, None).at(target.start)
+    z = np.random.default_rng(0).standard_normal((2, len(gaussian.mean)))
+    np.testing.assert_allclose(gaussian.whiten(gaussian.states(z).x), z, atol=1e-5)
 
 
 @pytest.mark.slow

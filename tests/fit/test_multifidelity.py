@@ -7,8 +7,9 @@ from reference import matern, points, simulate
 from scipy import special, stats
 
 import pymc_gf as gf
-from pymc_gf._fit import modes, target
-from pymc_gf._fit.multifidelity import coarse_to_fine
+from pymc_gf._fit import target
+from pymc_gf._fit.search import modes
+from pymc_gf._fit.search.multifidelity import coarse_to_fine
 from pymc_gf._numerics.statistics.optimization import find_mode
 
 CENTRE, PRECISION = np.array([1.0, -2.0]), np.array([[400.0, 150.0], [150.0, 100.0]])

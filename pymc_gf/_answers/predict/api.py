@@ -17,6 +17,7 @@ from ..._processes.base import workers
 from ..._processes.base.posterior import Point, Seed, points_of, with_progress
 from ..._processes.base.traces import Trace
 from .labels import dims_of, with_coordinates, with_places
+from .refinement import refined_fields
 from .sharing import share_factorizations
 from .simulation import Simulation
 from .stored import variables_to_read
@@ -96,7 +97,8 @@ def predict(
         ``mean`` and ``sd`` with the variable's dimensions, and if asked ``quantiles`` and
         ``above``. A sequence adds a first dimension, ``quantile`` or ``threshold``. If the last
         axis is that of a field at a GeoDataFrame or a grid, it gets their labels and shape. The
-        attributes are ``name``, ``draws`` and the number of distinct ``factorizations``.
+        attributes are ``name``, ``draws`` and the number of distinct ``factorizations``. Fields
+        with no `method` are refined until their predictions settle, and ``methods`` names those.
 
     Examples
     --------
@@ -114,7 +116,8 @@ def predict(
         check_number("draws", draws, 1, whole=True, most=_MOST_DRAWS)
     trace = Trace(idata, model.root, [variable], draws, rng)
     posterior, given = trace.posterior, variables_to_read(variable, model.root, trace)
-    [as_fitted] = substitute([variable], trace.fitted_jitters([variable]), keep=given)
+    finer, methods = refined_fields(variable, given, trace, client)
+    [as_fitted] = substitute([variable], trace.fitted_jitters([variable]) | finer, keep=given)
     simulation = Simulation(as_fitted, given)
     points = points_of(posterior, simulation.names, draws, rng)
     if draws is not None and simulation.is_random:
@@ -132,4 +135,6 @@ def predict(
     recycling.free_idle()
     dims = dims_of(variable, model, variable.ndim)
     found = with_places(with_coordinates(summary.dataset(dims), model), variable, dims)
+    if methods:
+        found.attrs["methods"] = ", ".join(f"{one} for {name}" for name, one in methods.items())
     return found.assign_attrs(name=variable.name, draws=len(points), factorizations=count)

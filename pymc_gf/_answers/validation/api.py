@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,15 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from ..._fit.outputs import tensor_named
+from ..._fit.chains.outputs import tensor_named
 from ..._marginalize import LatentModel, marginalize_pointwise, screened_model
 from ..._marginalize.entries import Entries
 from ..._methods.hmatrix import HMatrix
 from ..._methods.method import Method
 from ..._numerics import recycling, threads
 from ..._numerics.jit import Floats
-from ..._processes.base.posterior import Evaluator, Seed, points_of
+from ..._processes.base.posterior import Evaluator, Seed, points_of, with_progress
+from ..._processes.base.provenance import refined_method
 from ..._processes.base.records import Record
 from ..._processes.base.stand_in import with_methods, without_predictions
 from ..._processes.base.traces import Trace
@@ -27,6 +29,7 @@ from ..predict.labels import dims_of, with_coordinates
 from ..predict.stored import changed_data
 from .cavities import Cavities
 from .folds import find_folds
+from .refit import draws_without
 from .reweighting import Reweighting, Scores
 
 # Without interpolation each draw costs a factorisation a fold. With it, draws cost only memory.
@@ -41,11 +44,12 @@ def cross_validate(
     *,
     var_names: Sequence[str] | None = None,
     draws: Draws = "auto",
+    refit: bool = True,
     random_seed: Seed = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
 ) -> xr.DataTree:
-    r"""Predict each observation with its whole fold left out, without fitting again.
+    r"""Predict each observation with its whole fold left out.
 
     For observation :math:`i` in fold :math:`F`, and draws :math:`\theta_s` of the parameters,
 
@@ -54,7 +58,8 @@ def cross_validate(
 
     Fields, group effects and slopes are integrated out anew without the fold, as `fit` would
     integrate them: exactly for Gaussian data, and otherwise by a variational Gaussian. So only the
-    few parameters rely on importance weights, which are Pareto-smoothed.
+    few parameters rely on importance weights, which are Pareto-smoothed. A fold that moves them too
+    far for that is fitted again, from where the fit at hand is.
 
     Parameters
     ----------
@@ -69,6 +74,8 @@ def cross_validate(
     draws : int, None or "auto", default "auto"
         The draws to use, at one factorisation for each fold; None for all. "auto" interpolates a
         polynomial through a few of up to 1,000 draws, or with over ten parameters takes 200.
+    refit : bool, default True
+        False leaves the folds that cannot be weighted as they are, and so does Ctrl-C.
     random_seed : optional
     progressbar : bool, default True
     model : pm.Model, optional
@@ -82,9 +89,10 @@ def cross_validate(
 
         ``folds`` has, along ``fold``, the ``score``, which is the sum of the log densities; its
         ``mcse``, which includes the error of interpolation; ``pareto_k``, or NaN if the weights
-        are nearly equal; ``effective_draws``; and ``safe``. A fold is not safe, and draws a
-        warning, if k exceeds 0.7, there are under 20 effective draws, the interpolated log
-        weights err by 0.5, or the Gaussian without the fold has not settled to 0.05 sd.
+        are nearly equal; ``effective_draws``; ``refitted``; and ``safe``. A fold is refitted if k
+        exceeds 0.7, there are under 20 effective draws, the interpolated log weights err by 0.5, or
+        the Gaussian without the fold has not settled to 0.05 sd. One that is still not safe draws
+        a warning.
 
     Examples
     --------
@@ -101,7 +109,8 @@ def cross_validate(
     if changed := sorted(data.name for data in changed_data(model, trace)[0] & behind_data):
         raise ValueError(f"{', '.join(changed)} has changed since the fit. Set that back first.")
     model = screened_model(without_predictions(model))
-    latent, variables = marginalize_pointwise(_with_exact_noise(model, names), names)
+    fitted = _as_fitted(model, names, posterior)
+    latent, variables = whole = marginalize_pointwise(fitted, names)
     found = find_folds(folds, variables, model)
     size = sum(np.size(value) for value in _parameters(latent, model, posterior, 1, 0)[0])
     automatic = isinstance(draws, str) and draws == "auto"
@@ -111,17 +120,32 @@ def cross_validate(
         count = int(np.clip(_MOST_NUMBERS // len(found.of_entry), _USUAL_DRAWS, _MOST_DRAWS))
     values = _parameters(latent, model, posterior, count, rng)
     interpolate &= len(values) > 2 * (size + 1) * (size + 2) or not size
+    y = np.concatenate([one.y[: len(one.rows)] for one in variables])
     with threads.single_blas(), np.errstate(all="ignore"):
-        cavities = Cavities(latent, variables, found)
-        weighted = Reweighting(cavities, found, values, interpolate, progressbar)
-        scores = weighted.scores()
-        pit = weighted.pit(np.concatenate([one.y[: len(one.rows)] for one in variables]), rng)
+        weighted = Reweighting(Cavities(*whole, found), found, values, interpolate, progressbar)
+        scores, log_density, pit = weighted.scores(), weighted.log_density, weighted.pit(y, rng)
+        refitted = np.zeros(len(found.labels), bool)
+        unsafe = np.flatnonzero(refit & ~scores.safe).tolist()
+        folds_shown = with_progress(unsafe, len(unsafe), "Refitting", progressbar and bool(unsafe))
+        with suppress(KeyboardInterrupt):
+            for fold in folds_shown:
+                own, cavities = found.of_entry == fold, Cavities(*whole, found, fold)
+                try:
+                    new_draws = draws_without(own, fitted, whole, values, rng)
+                    again = Reweighting(cavities, found, new_draws, interpolate, False, False)
+                except ValueError:
+                    continue  # Without the fold there may be no posterior. It then stays unsafe.
+                new_scores, pit[own] = again.scores(), again.pit(y, rng)[own]
+                log_density[own], refitted[fold] = again.log_density[own], True
+                for column, new in zip(scores, new_scores, strict=True):
+                    column[fold] = new[fold]
     recycling.free_idle()
-    _warn_if_unsafe(scores, found.labels, interpolate)
+    _warn_if_unsafe(scores, found.labels, refit)
     by_fold = {name: ("fold", own) for name, own in scores._asdict().items()}
+    by_fold["refitted"] = "fold", refitted
     groups = {
         "/": xr.Dataset(attrs={"draws": len(values), "evaluations": weighted.evaluations}),
-        "log_density": _by_variable(weighted.log_density, variables, model),
+        "log_density": _by_variable(log_density, variables, model),
         "pit": _by_variable(pit, variables, model),
         "folds": xr.Dataset(by_fold, {"fold": found.labels}),
     }
@@ -141,14 +165,14 @@ def _names(model: pm.Model, folds: Any, var_names: Sequence[str] | None) -> list
     return names
 
 
-def _with_exact_noise(model: pm.Model, names: list[str]) -> pm.Model:
-    """Return `model`, with a method for each `Marginal` that keeps field and noise apart."""
+def _as_fitted(model: pm.Model, names: list[str], posterior: xr.Dataset) -> pm.Model:
+    """Return `model` with the fit's methods, but a `Marginal`'s must keep field and noise apart."""
     swapped = []
 
     def choose(record: Record) -> Method | None:
-        keeps = record.method._exact_noise or not isinstance(record.process, Marginal)
+        keeps = not isinstance(record.process, Marginal) or record.method._exact_noise
         if keeps or record.name not in names:
-            return None
+            return refined_method(record, posterior)
         swapped.append(f"{record.name!r} is validated with gf.HMatrix(), not {record.method}")
         return HMatrix()
 
@@ -184,12 +208,12 @@ def _by_variable(values: Floats, variables: list[Entries], model: pm.Model) -> x
     return xr.merge(found)
 
 
-def _warn_if_unsafe(scores: Scores, labels: np.ndarray, interpolated: bool) -> None:
+def _warn_if_unsafe(scores: Scores, labels: np.ndarray, refit: bool) -> None:
     if (unsafe := labels[~scores.safe]).size:
         listed = ", ".join(map(str, unsafe[:10])) + ", ..." * (len(unsafe) > 10)
-        remedy = "Try `draws=200`, which does not interpolate, or fit" if interpolated else "Fit"
+        remedy = "Give firmer priors, or smaller folds" if refit else "Leave out `refit=False`"
         warnings.warn(
             f"{len(unsafe)} of {len(labels)} folds move the posterior too far for their scores "
-            f"to be trusted: {listed}. {remedy} again without each of those.",
+            f"to be trusted: {listed}. {remedy}.",
             stacklevel=3,
         )

@@ -30,6 +30,8 @@ _REACH = 6.0
 # How often the quadratics of other data are taken anew without a fold. The number is fixed, so that
 # the result is smooth in the parameters.
 _REFINEMENTS = 2
+# One fold alone can afford as many as a fit takes.
+_REFINEMENTS_ALONE = 12
 # So many halvings bring a predictor from a prior with an sd of a million into the range of `exp`.
 _MOST_HALVINGS = 20
 
@@ -85,9 +87,21 @@ def _grid(nodes: Floats, width: int) -> Iterator[Floats]:
 
 
 class Cavities:
-    """Leaves out the `folds` of these `variables`, at any values of the sampled ones."""
+    """Leaves out the `folds` of these `variables`, at any values of the sampled ones.
 
-    def __init__(self, latent: LatentModel, variables: Sequence[Entries], folds: Folds) -> None:
+    Given `only` one fold, what it returns for the others means nothing.
+    """
+
+    def __init__(
+        self,
+        latent: LatentModel,
+        variables: Sequence[Entries],
+        folds: Folds,
+        only: int | None = None,
+    ) -> None:
+        self._wanted = range(len(folds.labels)) if only is None else [only]
+        refinements = _REFINEMENTS if only is None else _REFINEMENTS_ALONE
+        self._refinements = 0 if latent.is_exact else refinements
         self._latent, self._variables, self._folds = latent, variables, folds
         self._rows = rows = np.concatenate([one.rows for one in variables])
         self._start: tuple[Marginals, PseudoObservations] | None = None
@@ -185,12 +199,12 @@ class Cavities:
             of_fold = of_entry[self._folds.of_entry.argsort()]
             return LeftOut(of_entry, of_fold, np.zeros(len(rows)), *cavity)
         of_fold, unsettled = np.zeros((2, len(self._folds.labels)))
-        centre, spread = np.empty(mean.shape), np.empty(covariance.shape)
-        for fold in range(len(of_fold)):
+        centre, spread = mean.copy(), covariance.copy()
+        for fold in self._wanted:
             own = self._folds.of_entry == fold
             before = rest = given(quadratics, ~own)
             # Without the fold its neighbours move, and their quadratics must follow.
-            for _ in range(0 if self._latent.is_exact else _REFINEMENTS):
+            for _ in range(self._refinements):
                 moved = marginals_of(rest.mean, rest.covariance)
                 before, rest = rest, given(self._quadratics(logp, moved), ~own)
             of_fold[fold] = whole.evidence - rest.evidence

@@ -58,7 +58,8 @@ def _interpolant(draws: Sequence[Sequence[Floats]], interpolate: bool) -> tuple[
 class Reweighting:
     """The predictions at all `draws`, each a list of the sampled variables' values.
 
-    If it may `interpolate`, they are computed at a few of those.
+    If it may `interpolate`, they are computed at a few of those. Draws that `have_seen_folds` are
+    weighted for each fold. The others come from a refit.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Reweighting:
         draws: Sequence[Sequence[Floats]],
         interpolate: bool,
         shown: bool,
+        have_seen_folds: bool = True,
     ) -> None:
         self._cavities, self._folds, self._draws = cavities, folds, draws
         polynomial, tests = _interpolant(draws, interpolate)
@@ -76,6 +78,8 @@ class Reweighting:
         self.evaluations = len(error.nodes)
         nodes = with_progress(error.nodes, self.evaluations, "Leaving out", shown)
         found = LeftOut(*map(np.array, zip(*(self._at(draws[i]) for i in nodes), strict=True)))
+        if not have_seen_folds:
+            found = found._replace(of_fold=np.zeros(found.of_fold.shape))
         self._known = LeftOut(*(array[: len(polynomial.nodes)] for array in found))
         self._logs = self._mixing @ self._known.of_entry
         log_weights = -self._mixing @ self._known.of_fold

@@ -27,6 +27,8 @@ PILOT_STEPS = 30
 # If the pilot accepts a smaller share of the proposals, each draw adds a random walk step, which is
 # tuned to the same share. That is the best one for a random walk in few dimensions.
 _WALK_ACCEPTANCE = 0.45
+# In the log of a scale. A posterior that needs this move is about as wide as its prior.
+_RESCALING_STEP = 0.7
 
 
 class State(NamedTuple):
@@ -89,6 +91,24 @@ class ExactSampler:
         log_ratio = proposed.logp - state.logp - log_odds
         return proposed if -rng.exponential() < log_ratio else state, log_ratio
 
+    def _rescaled(self, state: State, rng: np.random.Generator) -> State:
+        """Try a step in one parameter, with each part scaled as its prior's geometric mean sd is.
+
+        Where the data fix only signs, as those of separated groups do, this goes any distance.
+        """
+        assert self.surrogate is not None
+        theta, old, column = state.theta.copy(), state.gaussian, rng.integers(len(state.theta))
+        theta[column] += _RESCALING_STEP * rng.standard_normal()
+        if not (new := self.approximations.at(theta)).ok:
+            return state
+        sizes = [part.size for part in old.priors.system.parts]
+        falls = [a.logdet - b.logdet for a, b in zip(old.priors.each, new.priors.each, strict=True)]
+        z = new.whiten(state.latent.x * np.repeat(np.exp(np.divide(falls, sizes) / 2), sizes))
+        proposed = State(theta, new, new.states(z))
+        log_jacobian = (new.posterior.logdet() - old.posterior.logdet()) / 2
+        log_ratio = proposed.logp - state.logp - np.sum(z**2 - state.latent.z**2) / 2 + log_jacobian
+        return proposed if -rng.exponential() < log_ratio else state
+
     def init(self, rng: np.random.Generator) -> State:
         """Return a state with a finite density."""
         starts = (
@@ -113,6 +133,7 @@ class ExactSampler:
         if tuning.stride and self.surrogate is not None:
             theta, log_odds = self.surrogate.walk(state.theta, tuning.stride, rng)
             state, walk_ratio = self._metropolis(state, theta, log_odds, rng)
+            state = self._rescaled(state, rng) if tuning.steps else state
         statistics = Statistics(
             state.logp,
             accepted if self.proposer else bool(moved.accepted[0]),
@@ -140,6 +161,10 @@ class ExactSampler:
     def chain(self, rng: np.random.Generator, tune: int, total: int) -> Iterator[Draw]:
         """Yield `total` draws. The first `tune` of them adapt the moves."""
         return (draw for draw, _, _ in self._run(rng, tune, total))
+
+    def with_every_move(self) -> "ExactSampler":
+        """Return the sampler with the random walk too, whatever its pilot run has found."""
+        return replace(self, tuning=self.tuning._replace(stride=self.tuning.stride or 1.0))
 
     def piloted(self, rng: np.random.Generator) -> tuple["ExactSampler", float]:
         """Return the sampler as a short run has tuned it, and that run's rate of acceptance."""

@@ -128,6 +128,12 @@ class Surrogate:
         w, log_jacobian = self.forward(theta)
         return power * self._mixture(w) + log_jacobian
 
+    def log_total(self, rng: np.random.Generator) -> float:
+        """Estimate the log of the integral of the density that `logp` gives."""
+        logs = self._log_weights(self.student.draws(rng))
+        scale = self.transport.log_total + self.mode.log_mass
+        return float(np.logaddexp.reduce(logs) - np.log(len(logs)) + scale)
+
     def weighted_sample(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return many points, and the log weights that make them a sample of the surrogate."""
         w = self.student.draws(rng)

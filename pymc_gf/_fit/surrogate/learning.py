@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from ..._numerics.jit import Floats
 from ..._numerics.statistics.gaussian_process import GaussianProcess
 from ..._numerics.statistics.optimization import LogDensity, PosteriorMode, cached
+from ..progress import announce
 from .density import Surrogate
 from .transport import Evaluations, TransportMap
 
@@ -97,7 +98,9 @@ def learn_surrogate(
     density, surrogate, dim = cached(density), Surrogate.gaussian(mode), len(mode.location)
     points = np.zeros((1, dim))
     found = [mode.standardized(density, points[0])]
-    for _ in range(_MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
+        detail = f"error {surrogate.error:.2f}, to be under {_TOLERANCE}" if done else ""
+        announce("Learning the surrogate", detail, done, _MOST_ROUNDS)
         if (count := min(max(6, 2 * dim - 4), _MOST_DATA // (dim + 1) - len(points))) < 4:
             break
         source = surrogate.without_tails()

@@ -13,12 +13,16 @@ from ..._engine.parts.base import LEAST_NUGGET
 from ..._engine.posterior import Posterior
 from ..._engine.sums import Sum
 from ..._engine.system import Priors
-from ..._graph.ops.planner import CovariancePlanner
+from ..._graph.ops.planner import CovariancePlanner, digest_of
 from ..._graph.tools.tensors import Tensor
 from ..._methods.plan import Problem
 from ..._numerics.jit import Floats
 from ..._processes.base.whitened import _SCALE as NOISE_SD
 from .variables import Affine, Batch, WhiteNoise
+
+# The noise through which a sum is taken as known, as a share of its mean square. That is far below
+# its jitter, and still leaves six digits to the solve.
+_LEAST_VARIANCE = 1e-10
 
 
 def unmixed(fields: Floats, mixing: Sequence[Floats]) -> Floats:
@@ -27,13 +31,12 @@ def unmixed(fields: Floats, mixing: Sequence[Floats]) -> Floats:
     return np.ascontiguousarray(independent, np.float64).reshape(-1, fields.shape[-1])
 
 
-def _whitened(batch: Batch, latents: slice, fields: int) -> Floats:
+def _whitened(X: Floats, priors: Priors, latents: slice, fields: int) -> Floats:
     """Return the noise from which the parts' own roots make these `latents`, field by field."""
-    priors, pieces = batch.priors(), []
-    system = priors.system
+    system, pieces = priors.system, []
     for part, prior, own in zip(system.parts, priors.each, system.latents, strict=True):
         if latents.start <= own.start < latents.stop:
-            pull = part.times_precision(prior, batch.X[:, own])
+            pull = part.times_precision(prior, X[:, own])
             pieces.append(prior.color_transposed(pull).reshape(len(pull), fields, -1))
     return np.concatenate(pieces, axis=-1)
 
@@ -60,7 +63,8 @@ class OfField(WhiteNoise):
         # The root alone is cheaper than the priors, which also find their precisions.
         by_priors = batch.priors_are_ready or layout.has_repeats
         if by_priors and self.latents is not None and (noise[layout.row_of_site] >= least).all():
-            white = _whitened(batch, self.latents, int(np.prod(self.deviation.shape[:-1])))
+            fields = int(np.prod(self.deviation.shape[:-1]))
+            white = _whitened(batch.X, batch.priors(), self.latents, fields)
             return layout.to_rows(white / layout.root_count)
         factor = RowFactor(layout, Problem(np.array(values), np.array(noise), noise_in_kernel=True))
         return factor.whiten(unmixed(self.deviation(batch.coefficients, batch.X), mixing))
@@ -74,7 +78,35 @@ class OfSum(WhiteNoise):
     fields: int
 
     def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
-        return _whitened(batch, self.latents, self.fields)
+        return _whitened(batch.X, batch.priors(), self.latents, self.fields)
+
+
+@dataclass(eq=False)
+class OfSumAtRows(WhiteNoise):
+    """For a sum of which only the `deviation` from its mean is known, and not its parts.
+
+    The parts are drawn given that. The other fields are as in `OfField`.
+    """
+
+    planner: CovariancePlanner
+    places: Floats
+    deviation: Affine
+    tensors: Sequence[Tensor]
+
+    def __call__(self, batch: Batch, *arrays: Floats) -> Floats:
+        values, _, *mixing = arrays
+        system, own, coefficients = self.planner.layout(self.places).unpack(np.array(values))
+        rows, priors = (
+            unmixed(self.deviation(batch.coefficients, batch.X), mixing),
+            Priors(system, own),
+        )
+        weight = 1 / (_LEAST_VARIANCE * (np.mean(rows**2) or 1.0))
+        posterior = Posterior(priors, coefficients, np.full((rows.shape[1], 1, 1), weight))
+        # Each draw seeds its own parts, so that a fit can be repeated.
+        seeds = (np.frombuffer(digest_of(row), np.uint32) for row in rows)
+        white = np.array([np.random.default_rng(s).standard_normal(system.size) for s in seeds])
+        X = posterior.solve(posterior.from_rows(weight * rows)) + posterior.color(white)
+        return _whitened(X, priors, slice(0, system.size), 1)
 
 
 @dataclass(eq=False)

@@ -5,6 +5,7 @@ would use.
 """
 
 import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -30,13 +31,14 @@ from ..._numerics.jit import Floats
 from ..._processes.base.data import StackData, StoredField
 from ..._processes.base.distributions import FieldRV, GaussianRV, StackRV
 from ..._processes.base.records import Record, records_in
+from ..._processes.base.stand_in import prior_method
 from ..affine import steps
 from ..affine.example import Example
 from ..affine.maps import AffineMap
 from ..affine.tracing import Tracer
 from ..latent.problem import PlainPart, PlannedPart
 from ..latent.variables import Affine, WhiteNoise
-from ..latent.white_noise import OfField, OfPosterior, OfSum
+from ..latent.white_noise import OfField, OfPosterior, OfSum, OfSumAtRows
 from .base import Candidate, InSymbols, LatentPrior, independent
 from .repeats import Contrasts, contrasts_within
 
@@ -45,6 +47,8 @@ from .repeats import Contrasts, contrasts_within
 _JITTER = 1e-5
 # As in `HMatrix`, this share of noise that is kept apart joins the kernel, to condition it.
 _MOVED = 1e-3
+# The white noise of a refined field gives it to this share of its size, under the model's method.
+_REFINED_TOLERANCE = 1e-4
 
 
 class Smooth(NamedTuple):
@@ -182,11 +186,13 @@ class LatentField(Candidate):
     def __init__(self, rv: Tensor, value: Tensor, gaussian: Gaussian, mean: Tensor) -> None:
         self.name, self.rv, self.value = value.name, rv, value
         self._gaussian, self._mean = gaussian, mean
+        #: That of the model's graph. The parts are another's if the field has been refined.
+        self._declared = gaussian
         self._places = present_value(gaussian.places)
 
     @classmethod
-    def find(cls, model: pm.Model) -> list[Candidate]:
-        fields: list[Candidate] = []
+    def find(cls, model: pm.Model) -> list["LatentField"]:
+        fields: list[LatentField] = []
         for rv in model.free_RVs:
             if isinstance(rv.owner.op, FieldRV):
                 gaussian, [mean] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
@@ -201,7 +207,20 @@ class LatentField(Candidate):
                     fields.append(_PseudoObserved(record))
                 elif (color := _coloring(record)) is not None:
                     fields.append(_Colored(record, color, record.variable, record.mean))
+        for record in records_in(model):
+            if (method := prior_method(record, model)) is not None:
+                for field in (field for field in fields if field.name == record.name):
+                    field._refine(record.by(method))
         return fields
+
+    def _refine(self, record: Record) -> None:
+        # The model has already said what there is to say about this kernel and these points.
+        with warnings.catch_warnings(action="ignore"):
+            self._gaussian = record.process._prior_of(record, centred=self.value is self.rv)
+        self._places, self.tolerance = present_value(self._gaussian.places), _REFINED_TOLERANCE
+
+    def approximation(self) -> float:
+        return 0.0 if self._gaussian is self._declared else np.inf
 
     def why_not(self, model: pm.Model) -> str | None:
         if self._places is None:
@@ -284,12 +303,18 @@ class _Colored(LatentField):
 
     def _noise(self, field: _Traced, in_symbols: InSymbols, tracer: Tracer) -> WhiteNoise:
         gaussian, latents, pieces = field
-        if isinstance(gaussian.planner.layout(self._places), Sum):
+        declared, is_refined = self._declared, self._gaussian is not self._declared
+        planner, places = declared.planner, present_value(declared.places)
+        if (is_sum := isinstance(planner.layout(places), Sum)) and not is_refined:
             return OfSum(latents, int(np.prod(pieces[0].type.shape[:-1])))
         deviation = affine_of(sum(pieces[1:], pieces[0]), tracer)
-        own = latents if len(pieces) == 1 else None
-        tensors = gaussian.values, gaussian.noise, *in_symbols(self._mixing)
-        return OfField(gaussian.planner, self._places, deviation, own, tensors)
+        # The trace's noise must give the field in the user's model, which has its own method.
+        _, *own = in_symbols(declared.tensors) if is_refined else gaussian.tensors
+        tensors = *own, *in_symbols(self._mixing)
+        if is_sum:
+            return OfSumAtRows(planner, places, deviation, tensors)
+        is_root = len(pieces) == 1 and not is_refined
+        return OfField(planner, places, deviation, latents if is_root else None, tensors)
 
 
 class _PseudoObserved(LatentField):

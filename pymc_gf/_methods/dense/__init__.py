@@ -27,6 +27,8 @@ from ..plan import (
 
 # With AVX-512, the threaded Cholesky routine of OpenBLAS 0.3.31 crashes on 17,000 rows.
 _MOST_THREADED = 12_000
+#: It replaces a poor default method on up to so many points, where a matrix holds 0.8 GB.
+MOST_ROWS = 10_000
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ..._graph.gaussian.terms import MOST_EXACT
 from ..._graph.kernels.geometry import geometry_of_sum, have_one_geometry
 from ..._graph.tools.reference import NoReferenceValue, Reference
 from ..._graph.tools.tensors import Tensor
-from ..._methods.dense import Dense
+from ..._methods.dense import MOST_ROWS, Dense
 from ..._methods.hmatrix import HMatrix
 from ..._methods.method import Method
 from ..._methods.sparse import SparseCholesky
@@ -33,8 +33,6 @@ _LATENT_NOISE, _LEAST_NOISE = 0.1, 3e-3
 # A remedy must be this many times better than what passes, since the subset flatters it. So must
 # a sum of unlike parts.
 _MARGIN = 3
-# Dense algebra on so many points holds 0.8 GB a matrix.
-_MOST_FOR_DENSE = 10_000
 
 
 class HasMethod(Protocol):
@@ -70,7 +68,7 @@ def probed(
     if all(finding.steps for finding in findings):
         for _ in range(max(finding.steps for finding in findings)):
             method = method._finer()
-    elif dense and len(X_now) <= _MOST_FOR_DENSE:
+    elif dense and len(X_now) <= MOST_ROWS:
         method = Dense()
     else:
         worst = next(text for text, one in zip(messages, findings, strict=True) if not one.steps)
@@ -193,7 +191,7 @@ class _Probe:
             if self._passes(replace(subset, points=points).divergence(method), field):
                 advice = "Leave out `metric`, so that it is taken from the kernel."
                 return None if for_geometry.has_guessed else (advice, 0)
-        once, can_be_dense = method._finer(), self.dense and len(self.X) <= _MOST_FOR_DENSE
+        once, can_be_dense = method._finer(), self.dense and len(self.X) <= MOST_ROWS
         # Finer wavelets do little for a kernel with kinks or waves.
         twice = HMatrix(3.0, metric=method.metric) if isinstance(method, Wavelet) else once._finer()
         candidates = [once, twice]

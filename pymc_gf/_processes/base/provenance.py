@@ -21,6 +21,9 @@ from ..._graph import inputs
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
+from ..._methods.dense import Dense
+from ..._methods.hmatrix import HMatrix
+from ..._methods.method import Method
 from ..._numerics.jit import Floats
 from .data import Observations
 from .records import Record, records_in
@@ -135,6 +138,18 @@ def stamp(posterior: xr.Dataset, model: pm.Model) -> None:
     for record in records_in(model):
         if record.is_prior:
             posterior.attrs[f"{record.name}_checksum"] = _checksum(record)[0]
+
+
+def method_attributes(methods: Mapping[str, Method]) -> dict[str, float]:
+    """Return how a posterior notes the refined `methods`: by ``rho``, which is inf if dense."""
+    return {f"{name}_rho": float(getattr(one, "rho", np.inf)) for name, one in methods.items()}
+
+
+def refined_method(record: Record, posterior: xr.Dataset) -> Method | None:
+    """Return the method that took the place of a record's default one in a fit, if any did."""
+    if (rho := posterior.attrs.get(f"{record.name}_rho")) is None or not record.has_default_method:
+        return None
+    return HMatrix(float(rho)) if np.isfinite(rho) else Dense()
 
 
 def fits_stamp(record: Record, posterior: xr.Dataset) -> bool:

@@ -5,6 +5,7 @@ and mean functions go on holding the originals. Names survive, so expressions ar
 name.
 """
 
+import copy
 import uuid
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -175,6 +176,19 @@ class Record:
     @property
     def mean(self) -> Tensor:
         return self.scope.translate([mean_at(self.process.mean_func, self.X)])[0]
+
+    @property
+    def has_default_method(self) -> bool:
+        """Whether its process has a method, which the user left to the package."""
+        return getattr(self.process, "_method_given", True) is None
+
+    def by(self, method: Method | None) -> "Record":
+        """Return the record of a like process with this `method`, or for None the record itself."""
+        if method is None:
+            return self
+        process = copy.copy(self.process)
+        process.method = method
+        return replace(self, process=process)
 
     def data_as(self, kind: type[D]) -> D:
         """Return the data, which the caller knows to be of this `kind`."""

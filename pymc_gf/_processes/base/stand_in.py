@@ -1,7 +1,7 @@
 """Stand-ins for a model, which share its variables: with fewer, or other methods or transforms."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import pymc as pm
 from pymc.logprob.transforms import Transform
@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor
 from ..._methods.method import Method
+from .distributions import GaussianRV, StackRV
 from .records import Record, records_in
 
 
@@ -57,24 +58,47 @@ def with_variable(model: pm.Model, old: Tensor, new: Tensor, transform: Transfor
     return copy
 
 
+def _leaves(model: pm.Model) -> set[Tensor]:
+    """Return the data and potentials that nothing else depends on."""
+    every = (*model.basic_RVs, *model.potentials)
+    parents = [parent for variable in every if variable.owner for parent in variable.owner.inputs]
+    return {*model.observed_RVs, *model.potentials} - set(ancestors(parents))
+
+
+def can_change_method(record: Record, model: pm.Model, integrated: Collection[str]) -> bool:
+    """Say whether `with_methods` may replace a default method, given the `integrated` variables."""
+    if not record.has_default_method or not record.is_prior:
+        return record.has_default_method and record.variable in _leaves(model)
+    free = record.variable if record.white_noise is None else record.white_noise
+    op = None if record.white_noise is None else free.owner.op
+    # The noise of a field with pseudo-observations has no meaning but under its own method.
+    return free.name in integrated and (isinstance(op, StackRV) or not isinstance(op, GaussianRV))
+
+
+def prior_method(record: Record, model: pm.Model) -> Method | None:
+    """Return the method by which a stand-in from `with_methods` has a prior integrated out."""
+    return getattr(model, "_prior_methods", {}).get(record.name)
+
+
 def with_methods(model: pm.Model, choose: Callable[[Record], Method | None]) -> pm.Model | None:
     """Return a model with the same free variables, or None if no record is given another method.
 
-    `choose` is asked for each process's data or potential that nothing else depends on.
+    `choose` is asked for each process's data or potential that nothing else depends on, and for
+    each prior. A prior's graph stays as it is, and only marginalisation uses its other method.
     """
-    every = (*model.basic_RVs, *model.potentials)
-    parents = [parent for variable in every if variable.owner for parent in variable.owner.inputs]
-    replaceable = {*model.observed_RVs, *model.potentials} - set(ancestors(parents))
+    leaves, priors, others = _leaves(model), {}, {}
     # The model has already said what there is to say about these kernels and points.
     with warnings.catch_warnings(action="ignore"):
-        others = {
-            record.variable: _variable_by(record, method)
-            for record in records_in(model)
-            if record.variable in replaceable and (method := choose(record)) is not None
-        }
-    if not others:
+        for record in records_in(model):
+            if (record.is_prior or record.variable in leaves) and (method := choose(record)):
+                if record.is_prior:
+                    priors[record.name] = method
+                else:
+                    others[record.variable] = _variable_by(record, method)
+    if not others and not priors:
         return None
     copy = shallow_copy(model)
+    copy._prior_methods = priors
     copy.observed_RVs = [others.get(rv, rv) for rv in model.observed_RVs]
     copy.potentials = [others.get(term, term) for term in model.potentials]
     for name in ("rvs_to_values", "rvs_to_transforms"):

@@ -242,8 +242,9 @@ class Trace:
                 )
 
     def as_fitted(self, records: Sequence[Record]) -> list[Record]:
-        """Return `records` with the jitter that the trace was fitted with."""
+        """Return `records` with the jitter and the method that the trace was fitted with."""
         old = as_float64(_OLD_JITTER)
+        records = [one.by(provenance.refined_method(one, self.posterior)) for one in records]
         return [
             replace(one, jitter=old) if self.is_old and is_default(one.jitter) else one
             for one in records

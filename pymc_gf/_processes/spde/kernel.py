@@ -62,7 +62,7 @@ class MeshKernel(PartKernel):
 
     def __init__(self, domain: Domain, spectrum: Any, bounds: Bounds) -> None:
         super().__init__(domain.width)
-        self.domain, self._spectrum = domain, spectrum
+        self.domain, self.spectrum = domain, spectrum
         self.resolution = Resolution(domain, spectrum, bounds)
         self.crs = None if domain.mesh is None else domain.mesh.crs
         self._limits = PrecisionLimits(domain, spectrum, bounds)
@@ -70,18 +70,18 @@ class MeshKernel(PartKernel):
     @property
     def _is_exact(self) -> bool:
         """Whether the spectrum is one over a polynomial, whatever its parameters are."""
-        nu = self._spectrum.nu if isinstance(self._spectrum, spectra.Matern) else None
+        nu = self.spectrum.nu if isinstance(self.spectrum, spectra.Matern) else None
         return isinstance(nu, Constant) and (nu.data + self.domain.dim / 2) % 1 == 0
 
     @property
     def _fields(self) -> int:
         """The number of Markov fields. It is refused if no such sum stands for the spectrum."""
-        if not isinstance(self._spectrum, spectra.Matern):
+        if not isinstance(self.spectrum, spectra.Matern):
             raise TypeError(
                 "Only `gf.spectra.Matern` has a sparse precision. For another spectrum, use the "
                 "field's own `prior`, with any likelihood."
             )
-        nu = present_value(self._spectrum.nu)
+        nu = present_value(self.spectrum.nu)
         if nu is not None and nu + self.domain.dim / 2 > MOST_POWER:
             raise ValueError("`nu` is too high for a sparse precision. Lower it, or use `prior`.")
         if self._limits.rounding > TOLERANCE:
@@ -103,7 +103,7 @@ class MeshKernel(PartKernel):
     def terms(self) -> MarkovTerms:
         """Return the parameters of the Markov fields whose sum has the spectrum."""
         fields = self._fields
-        level, c, alpha = self._spectrum._form(self.domain.dim)
+        level, c, alpha = self.spectrum._form(self.domain.dim)
         return markov_terms(level, c, alpha, self._is_exact, self.domain.largest, fields)
 
     def why_no_part(self) -> str | None:
@@ -156,11 +156,11 @@ class MeshKernel(PartKernel):
         a, b, c, power = self.terms()
         values = [pt.stack([power, c]), a / amplitude, b / amplitude]
         if self.domain.pieces is not None:
-            values.append(piece_scales(self.domain, self._spectrum) ** -2)
+            values.append(piece_scales(self.domain, self.spectrum) ** -2)
         return pt.concatenate(values)
 
     def nominal_variance(self) -> Tensor:
-        return (as_float64(self._spectrum.eta) ** 2).mean()
+        return (as_float64(self.spectrum.eta) ** 2).mean()
 
     def finer(self) -> "MeshKernel":
         if self._is_exact:

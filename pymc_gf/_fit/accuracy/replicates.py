@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from .._engine.posterior import Posterior
-from .._numerics.jit import Floats
-from .._processes.base.data import GaussianData, StackData
-from .._processes.base.posterior import Evaluator
-from .._processes.base.records import Record
-from .._processes.latent import Latent
-from .._processes.marginal import Marginal
-from .approximations import Approximations
-from .samplers.draw import Draw
+from ..._engine.posterior import Posterior
+from ..._numerics.jit import Floats
+from ..._processes.base.data import GaussianData, StackData
+from ..._processes.base.posterior import Evaluator
+from ..._processes.base.records import Record
+from ..._processes.latent import Latent
+from ..._processes.marginal import Marginal
+from ..approximations import Approximations
+from ..samplers.draw import Draw
 
 # A site that no row reads gets this share of the mean precision.
 _LEAST_SHARE = 1e-6

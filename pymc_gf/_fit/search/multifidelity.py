@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from .._numerics.jit import Floats
-from .._numerics.statistics.gaussian_process import GaussianProcess
-from .._numerics.statistics.optimization import LogDensity, PosteriorMode, cached, find_mode
-from .surrogate.learning import regression_noise
+from ..._numerics.jit import Floats
+from ..._numerics.statistics.gaussian_process import GaussianProcess
+from ..._numerics.statistics.optimization import LogDensity, PosteriorMode, cached, find_mode
+from ..surrogate.learning import regression_noise
 
 #: With more parameters, the correction takes about as many gradients as a surrogate does.
 MOST_PARAMETERS = 10

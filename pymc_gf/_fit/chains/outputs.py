@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from .._graph.tools.tensors import Tensor
-from .._processes.base.posterior import Evaluator
-from .samplers.draw import Draw
-from .target import Target
+from ..._graph.tools.tensors import Tensor
+from ..._processes.base.posterior import Evaluator
+from ..samplers.draw import Draw
+from ..target import Target
 
 
 class Outputs:

@@ -1,0 +1,1 @@
+"""Stage 5: running the chains, and judging them."""

@@ -1,0 +1,145 @@
+"""From a model to a prepared sampler, with finer methods for as long as those move the answer."""
+
+import gc
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_fn
+
+from .._graph.tools.evaluate import present_shape
+from .._marginalize import discontinuous_terms
+from .._methods.method import Method
+from .._numerics import threads
+from .._processes.base.records import records_in
+from .._processes.base.stand_in import with_methods
+from .accuracy.check import quick_check
+from .chains.running import Run
+from .choice import Thresholds
+from .progress import announce
+from .search.lengthscales import lengthscales_in
+from .search.modes import Search
+from .search.multifidelity import MOST_PARAMETERS
+from .stages import Prepared, prepare
+from .target import Point, Target, coarse_density, count_of, is_small, target_of
+
+# The corners of a box take as many evaluations again, which a model can spare if it has no more
+# data than this in any variable, and no more than twice as many numbers in any free one.
+_MOST_DATA_TO_SEARCH_WIDELY = 1500
+# In nats for each row: about the most by which a coarse model misjudges one mode against another.
+_COARSE_ERROR = 0.02
+
+_log = logging.getLogger("pymc")
+
+
+class Request(NamedTuple):
+    """These arguments of `gf.fit`."""
+
+    initvals: Point | Sequence[Point | None] | None
+    integrate: Sequence[Any] | None
+    exact: bool | None
+    check: bool
+
+
+def prepare_accurately(
+    run: Run, request: Request, rng: np.random.Generator
+) -> tuple[Prepared, dict[str, Method]]:
+    """Return the sampler, and the finer method of each variable whose default one fell short."""
+    model, compile_kwargs, initvals = run.model, run.keywords["compile_kwargs"], request.initvals
+    level = logging.DEBUG if run.keywords.get("quiet") else logging.INFO
+    announce("Reading the model")
+    given = [initvals] if initvals is None or isinstance(initvals, Mapping) else initvals or [None]
+    start, *others = (
+        make_initial_point_fn(model=model, overrides=one, jitter_rvs=set())(0) for one in given
+    )
+    stored = [model.rvs_to_values[rv] for rv in model.free_RVs if rv.name in run.stored_names]
+    run.require_memory(count_of(stored, start))
+    target, lines = target_of(model, request.integrate, start, compile_kwargs)
+    for line in lines:
+        _log.log(level, line)
+    exact, methods = _exact_for(model, target, start, request.exact), dict[str, Method]()
+    with threads.single_blas(), np.errstate(all="ignore"):
+        search = _first_search(model, target, [start, *others], not initvals, compile_kwargs)
+        while True:
+            prepared = prepare(target, search, exact, rng)
+            if not (request.check and records_in(model)):
+                break
+            del search
+            # Its own generator keeps the draws the same with the check and without.
+            verdict = quick_check(model, methods, prepared, np.random.default_rng(0))
+            if not verdict.finer:
+                prepared.attributes.update(verdict.report())
+                break
+            methods.update(verdict.finer)
+            _log.log(level, f"For the exact kernel's posterior, taking {_listed(verdict.finer)}.")
+            # The last setting is the coarse model of the next.
+            coarse = target.laplace if len(target.start) <= MOST_PARAMETERS else None
+            search = Search([mode.location for mode in prepared.modes], coarse=coarse)
+            del prepared
+            gc.collect()
+            finer = with_methods(model, lambda record: methods.get(record.name))
+            target = target_of(finer or model, request.integrate, start, compile_kwargs)[0]
+    for line in (*_modes_in_words(prepared), prepared.choice.reason):
+        _log.log(level, line)
+    if target.latent is not None:
+        prepared.attributes["integrated"] = target.latent.summary
+    fields = [record for record in records_in(model) if record.has_default_method]
+    if used := {record.name: methods.get(record.name, record.method) for record in fields}:
+        prepared.attributes["methods"] = _listed(used)
+    return prepared, methods
+
+
+def _first_search(
+    model: pm.Model, target: Target, starts: list[Point], may_widen: bool, compile_kwargs: Point
+) -> Search:
+    vectors, dim = [target.vector(start) for start in starts], len(target.start)
+    if not 0 < dim <= Thresholds.surrogate_parameters:
+        return Search(vectors)
+    coarse = None
+    if dim <= MOST_PARAMETERS:
+        coarse = coarse_density(model, target, starts[0], compile_kwargs)
+    error = _COARSE_ERROR * sum(record.count for record in records_in(model))
+    widely = may_widen and _can_search_widely(model, starts[0])
+    return Search(vectors, lengthscales_in(model, target), widely, coarse, error)
+
+
+def _listed(methods: Mapping[str, Method]) -> str:
+    return ", ".join(f"{method} for {name}" for name, method in methods.items())
+
+
+def _modes_in_words(prepared: Prepared) -> list[str]:
+    """Say where each mode is, if there are several."""
+    lines = []
+    for mode, share in zip(prepared.modes, prepared.sampler.masses, strict=True):
+        where = ", ".join(
+            f"{name}={np.array2string(np.asarray(value), precision=3, threshold=6)}"
+            for name, value in prepared.target.constrained(mode.location).items()
+        )
+        lines.append(f"A mode near {where} has {share:.1%} of the posterior.")
+    return lines if len(lines) > 1 else []
+
+
+def _exact_for(model: pm.Model, target: Target, start: Point, exact: bool | None) -> bool | None:
+    """Return `exact`, or True for a model that has no short cut or gains nothing by one."""
+    obstacles = [
+        f"the log density of `{name}` ends or jumps" for name in discontinuous_terms(model)
+    ]
+    if len(target.start) > Thresholds.surrogate_parameters:
+        obstacles.append(f"there are more than {Thresholds.surrogate_parameters} parameters")
+    if exact is None:
+        is_cheap = not records_in(model) and is_small(model, model.value_vars, start)
+        return True if obstacles or is_cheap else None
+    if obstacles and not exact:
+        raise ValueError(f"There is no short cut, since {obstacles[0]}. Leave out `exact=False`.")
+    return bool(exact)
+
+
+def _can_search_widely(model: pm.Model, start: Point) -> bool:
+    shapes = (present_shape(model.rvs_to_values[rv]) for rv in model.observed_RVs)
+    sizes = [math.prod(length or 1 for length in shape) for shape in shapes]
+    sizes += [record.spread_count for record in records_in(model) if record.spread_count]
+    sizes += [np.size(value) // 2 for value in start.values()]
+    return max(sizes, default=0) <= _MOST_DATA_TO_SEARCH_WIDELY

@@ -1,0 +1,1 @@
+"""Stage 1: the modes of the parameters' posterior."""
