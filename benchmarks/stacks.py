@@ -77,7 +77,9 @@ def fit_beside(mesh, build, published, shown, draws):
         # The published meshes are coarse.
         warnings.filterwarnings("ignore", "The mesh is too coarse")
         model = build()
-    idata = gf.fit(draws, check=False, cores=2, var_names=list(published), model=model, **QUIET)
+    settings = QUIET | {"compute_convergence_checks": True, "var_names": list(published)}
+    idata = gf.fit(draws, check=False, cores=2, model=model, **settings)
+    print(f"The modes' shares: {idata.sample_stats.attrs['mode_shares']}")
     seconds, effective = time.perf_counter() - start, least_ess(idata, published)
     found = {n: np.quantile(idata.posterior[n].values, [0.5, 0.05, 0.95]) for n in published}
     outside = [name for name, (_, low, high) in found.items() if not low < published[name] < high]
@@ -133,7 +135,7 @@ def delta_model(tows, mesh):
     return model
 
 
-def dogfish(data, size=None, knots=200, draws=300, **_):
+def dogfish(data, size=None, knots=200, draws=500, **_):
     """Beside sdmTMB's fit, whose mesh has 200 knots from k-means."""
     tows = pd.read_csv(data / "dogfish.csv.gz")
     X = tows[["X", "Y"]].to_numpy()

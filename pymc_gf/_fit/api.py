@@ -131,7 +131,8 @@ def fit(
     try:
         with threads.at_most(kwargs.get("cores")), progress_bars(shown):
             request = Request(initvals, integrate, exact, check)
-            prepared, methods = prepare_accurately(run, request, rng)
+            prepared, methods, interrupted = prepare_accurately(run, request, rng)
+            run = run.in_haste() if interrupted else run
             result = Result(run, prepared, method_attributes(methods))
             result.sample(prepared.tune if tune is None else tune, rng)
     except (Exception, KeyboardInterrupt) as error:

@@ -44,10 +44,14 @@ class Request(NamedTuple):
     check: bool
 
 
-def prepare_accurately(
-    run: Run, request: Request, rng: np.random.Generator
-) -> tuple[Prepared, dict[str, Method]]:
-    """Return the sampler, and the finer method of each variable whose default one fell short."""
+class Preparation(NamedTuple):
+    prepared: Prepared
+    methods: dict[str, Method]  #: The finer method of each variable whose default one fell short.
+    interrupted: bool  #: Whether Ctrl-C has cut the quick check short.
+
+
+def prepare_accurately(run: Run, request: Request, rng: np.random.Generator) -> Preparation:
+    """Return the sampler, at the first methods that pass the quick check."""
     model, compile_kwargs, initvals = run.model, run.keywords["compile_kwargs"], request.initvals
     level = logging.DEBUG if run.keywords.get("quiet") else logging.INFO
     announce("Reading the model")
@@ -61,6 +65,7 @@ def prepare_accurately(
     for line in lines:
         _log.log(level, line)
     exact, methods = _exact_for(model, target, start, request.exact), dict[str, Method]()
+    interrupted = False
     with threads.single_blas(), np.errstate(all="ignore"):
         search = _first_search(model, target, [start, *others], not initvals, compile_kwargs)
         while True:
@@ -68,8 +73,14 @@ def prepare_accurately(
             if not (request.check and records_in(model)):
                 break
             del search
-            # Its own generator keeps the draws the same with the check and without.
-            verdict = quick_check(model, methods, prepared, np.random.default_rng(0))
+            try:
+                # Its own generator keeps the draws the same with the check and without.
+                verdict = quick_check(model, methods, prepared, np.random.default_rng(0))
+            except KeyboardInterrupt:
+                _log.warning("The quick check of gf.fit was interrupted. `gp.check` can make it.")
+                prepared.attributes.update(check_ok=0, check="The check was interrupted.")
+                interrupted = True
+                break
             if not verdict.finer:
                 prepared.attributes.update(verdict.report())
                 break
@@ -89,7 +100,7 @@ def prepare_accurately(
     fields = [record for record in records_in(model) if record.has_default_method]
     if used := {record.name: methods.get(record.name, record.method) for record in fields}:
         prepared.attributes["methods"] = _listed(used)
-    return prepared, methods
+    return Preparation(prepared, methods, interrupted)
 
 
 def _first_search(

@@ -2,6 +2,7 @@
 
 import logging
 from functools import partial
+from unittest import mock
 
 import arviz as az
 import exactness
@@ -12,7 +13,7 @@ from scipy import stats
 from support import QUICK
 
 import pymc_gf as gf
-from pymc_gf._fit.chains import convergence, result
+from pymc_gf._fit.chains import convergence, result, running
 from pymc_gf._fit.samplers.exact import ExactSampler
 
 fit = partial(gf.fit, cores=1, progressbar=False, random_seed=0, compile_kwargs={"mode": QUICK})
@@ -63,6 +64,19 @@ def test_ctrl_c_keeps_the_draws_of_chains_in_other_processes(model):
 def test_ctrl_c_before_the_first_draw_is_passed_on(model):
     with pytest.raises(KeyboardInterrupt):
         fit(30, tune=5, callback=after(0, KeyboardInterrupt)[0], model=model)
+
+
+@pytest.mark.parametrize(("seconds", "draws"), [(1e6, 60), (0.0, 1)])
+def test_ctrl_c_in_the_quick_check_gives_the_draws_of_a_moment(seconds, draws, monkeypatch):
+    monkeypatch.setattr(running, "_HASTE_SECONDS", seconds)
+    monkeypatch.setattr(gf.Marginal, "_measure", mock.Mock(side_effect=KeyboardInterrupt))
+    X = np.linspace(0, 1, 40)[:, None]
+    with pm.Model():
+        gp = gf.Marginal(cov_func=pm.gp.cov.Matern32(1, ls=pm.LogNormal("ls", -1, 1)))
+        gp.marginal_likelihood("y", X, np.sin(6 * X[:, 0]), sigma=0.3)
+        idata = fit(30, exact=False)
+    assert idata.posterior["ls"].size == draws
+    assert idata.sample_stats.attrs["check_ok"] == 0
 
 
 @pytest.mark.parametrize("stage", ["sampling", "conversion", "diagnostics"])

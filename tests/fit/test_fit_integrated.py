@@ -114,7 +114,7 @@ def test_whitening_undoes_colouring_for_every_kind_of_part():
     X, year = points(300, 2), np.arange(300) % 3
     with pm.Model() as model:
         gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 1)))
-        fields = gp.prior("f", X, 3, index=year, between=gf.priors.AR1(0.5))
+        fields = gp.prior("f", X, 3, index=year, across=gf.AR1(0.5))
         areas = pm.ICAR("areas", np.eye(10, k=1, dtype=int) + np.eye(10, k=-1, dtype=int))
         effects = pm.ZeroSumNormal("u", 2.0, shape=3)[year] + areas[np.arange(300) % 10]
         pm.Poisson("y", pm.math.exp(fields + effects), observed=np.arange(300) % 4)

@@ -1,5 +1,7 @@
 """The chains. `pm.sample` runs them, and so serves all of its keywords."""
 
+import math
+import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,6 +27,9 @@ from ..stages import Prepared
 from .outputs import Outputs
 from .step import ChainStep, StoredDraw
 
+# After Ctrl-C, a sampler that is ready may draw for so long. The short cut often needs no more.
+_HASTE_SECONDS = 3.0
+
 
 @dataclass(frozen=True)
 class Run:
@@ -36,6 +41,13 @@ class Run:
     var_names: list[str] | None
     client: Any
     keywords: dict[str, Any]  #: Further ones of `pm.sample`.
+    deadline: float = math.inf  #: By `time.monotonic`. The chains then end as after Ctrl-C.
+
+    def in_haste(self) -> "Run":
+        """Return the run that makes, in this process, what draws it can in a few seconds."""
+        keywords = self.keywords | {"cores": 1, "compute_convergence_checks": False}
+        deadline = time.monotonic() + _HASTE_SECONDS
+        return replace(self, client=None, keywords=keywords, deadline=deadline)
 
     @property
     def stored_names(self) -> list[str]:
@@ -164,6 +176,8 @@ class Chains:
         announce(stage, f"{done:,} of {total:,}, by {run.chains} chains", done, total)
         if (callback := run.keywords.get("callback")) is not None:
             callback(trace=trace, draw=draw)
+        if time.monotonic() > run.deadline:
+            raise KeyboardInterrupt
 
     def _with_step(self, chain: Any, tune: int, draws: int) -> dict[str, Any]:
         recorder = self._keywords["model"]
