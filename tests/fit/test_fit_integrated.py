@@ -111,7 +111,7 @@ def test_the_moves_of_a_longer_run_keep_the_chain_exact(monkeypatch):
 
 
 def test_whitening_undoes_colouring_for_every_kind_of_part():
-    X, year = points(300, 2), np.arange(300) % 3
+    X, year = points("square", 300), np.arange(300) % 3
     with pm.Model() as model:
         gp = gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=pm.LogNormal("ls", -1, 1)))
         fields = gp.prior("f", X, 3, index=year, across=gf.AR1(0.5))
@@ -353,20 +353,40 @@ def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolate
     np.testing.assert_allclose(again["f"], found["f"], atol=1e-3 if interpolated else 1e-7)
 
 
-def test_no_draw_of_the_short_cut_is_too_rough_for_its_lengthscale(monkeypatch):
-    # However loosely it is tested entry by entry.
-    monkeypatch.setattr(interpolation, "_TOLERANCE", np.inf)
+def prevalence_in_five_villages():
     rng = np.random.default_rng(0)
     X = np.c_[np.repeat([0, 35, 140, 230, 260], 20), np.zeros(100)] + rng.normal(0, 6, (100, 2))
     y = rng.binomial(20, special.expit(simulate(0.6 * matern(X, X, 2.5, 25) + 0.3 * np.eye(100))))
-    with pm.Model():
+    with pm.Model() as model:
         ls, eta = pm.LogNormal("ls", np.log(20), 0.8), pm.LogNormal("eta", -0.3, 0.3)
         f = gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern52(2, ls=ls)).prior("f", X)
         pm.Binomial("y", 20, logit_p=pm.Normal("u", 0, 0.55, shape=100) + f, observed=y)
-        idata = fit(600, exact=False)
+    return model
+
+
+def test_no_draw_of_the_short_cut_is_too_rough_for_its_lengthscale(monkeypatch):
+    # However loosely it is tested entry by entry.
+    monkeypatch.setattr(interpolation, "_TOLERANCE", np.inf)
+    idata = fit(600, exact=False, model=prevalence_in_five_villages())
     assert "interpolation_error" in idata.sample_stats.attrs
     # The data fix few directions, so the noise is nearly standard normal: this is 7 sds out.
     assert (idata.posterior["f_rotated_"].values ** 2).mean(axis=-1).max() < 2
+
+
+@pytest.mark.slow
+def test_the_log_prior_of_the_short_cut_is_that_of_the_exact_sampler():
+    model, logs, sensitivities = prevalence_in_five_villages(), [], []
+    for exact in (False, True):
+        idata = fit(1500, exact=exact, model=model)
+        pm.stats.compute_log_prior(
+            idata, model=model, progressbar=False, compile_kwargs={"mode": QUICK}
+        )
+        prior = idata.log_prior
+        logs.append(sum(prior[n].values.reshape(1500, -1).sum(axis=1) for n in prior.data_vars))
+        found = az.psense(idata, var_names=["ls", "eta"], group="prior")
+        sensitivities.append([float(found[name]) for name in ("ls", "eta")])
+    check_moments(logs[0][None], logs[1], np.ones(1500), slack=0.1)
+    np.testing.assert_allclose(*sensitivities, atol=0.05)
 
 
 def test_a_draw_of_slopes_under_a_marginal_field_takes_no_factorisation(monkeypatch):

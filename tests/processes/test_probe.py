@@ -74,7 +74,7 @@ def test_if_no_setting_passes_the_default_is_dense_or_refused(kind, monkeypatch)
 
     monkeypatch.setattr(probe, "_tolerated", lambda *_: -np.inf)
     assert add().method == gf.Dense()
-    monkeypatch.setattr(probe, "_MOST_FOR_DENSE", 299)
+    monkeypatch.setattr(probe, "MOST_ROWS", 299)
     with pytest.raises(ValueError, match=f"{POOR}.*accept the error instead, pass method=gf.HMat"):
         add()
 
