@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._numerics import recycling
 from .._numerics.statistics.optimization import PosteriorMode
 from .choice import Choice, Diagnostics, Route, Thresholds, choose_sampler
+from .masses import Masses, weigh
 from .progress import announce
 from .samplers.draw import Draw
 from .samplers.exact import PILOT_STEPS, ExactSampler, Tuning
@@ -21,7 +21,7 @@ from .search.modes import FoundMode, Search, find_modes
 from .search.shares import shares_of
 from .surrogate.learning import learn_surrogate
 from .target import Target, with_share
-from .validation import Validation, log_mass, validate
+from .validation import Validation, validate
 
 # The steps that are discarded by default. NUTS has a mass matrix to learn.
 _TUNE = {"short cut": 0, "exact": PILOT_STEPS, "nuts": 300}
@@ -31,6 +31,7 @@ class Prepared(NamedTuple):
     target: Target
     sampler: ModeMixture
     modes: list[PosteriorMode]  #: In the order of the `sampler`.
+    masses: Masses  #: In that order too.
     choice: Choice  #: The most cautious of any mode.
     example: Draw  #: A valid draw, which shows the shapes.
     attributes: dict[str, Any]  #: For the trace's statistics.
@@ -56,7 +57,7 @@ def prepare(
     target: Target, search: Search, exact: bool | None, rng: np.random.Generator
 ) -> Prepared:
     """Return the sampler for `target`. `exact` is the argument of `gf.fit`."""
-    found, masses = find_modes(target.laplace, search, rng), np.ones(1)
+    found, masses = find_modes(target.laplace, search, rng), Masses(np.ones(1), np.inf)
     if len(found) == 1:
         each = [_around(found[0], target, exact, rng)]
     else:
@@ -64,15 +65,17 @@ def prepare(
         for (mode, density), share in zip(found, shares_of([f.mode for f in found]), strict=True):
             piece = FoundMode(mode, with_share(density, share))
             each.append(_around(piece, target.piece(share), exact, rng))
-        masses = special.softmax([log_mass(one.validation, rng) for one in each])
-        each, masses = [each[k] for k in np.argsort(-masses)], -np.sort(-masses)
+        masses = weigh([one.validation for one in each], rng)
+        order = np.argsort(-masses.shares)
+        each, masses = [each[k] for k in order], masses._replace(shares=masses.shares[order])
     choice = max((one.choice for one in each), key=lambda choice: _TUNE[choice.route])
-    attributes = {"route": choice.route, "mode_shares": masses, **_findings(each)}
+    attributes = {"route": choice.route, "mode_shares": masses.shares, **_findings(each)}
     attributes["evaluations"] = target.evaluations
     states, centre = each[0].validation.estimator.states, each[0].sampler.approximations.centre
     example = Draw(centre, states.x[states.log_weight.argmax()].copy())
-    sampler = ModeMixture([one.sampler for one in each], masses)
-    return Prepared(target, sampler, [one.mode for one in each], choice, example, attributes)
+    sampler = ModeMixture([one.sampler for one in each], masses.shares)
+    modes = [one.mode for one in each]
+    return Prepared(target, sampler, modes, masses, choice, example, attributes)
 
 
 def _around(

@@ -20,9 +20,6 @@ _MOST_ROUNDS = 4
 # A correction that moves a mean by more sds, or an sd by a larger share, leaves the design points
 # in the wrong place.
 _FAR = 0.8, 0.5
-# A mode's mass is estimated from up to so many batches of points, until its relative standard error
-# is below this. A share is then right to about 0.015.
-_MOST_BATCHES, _BATCH, _MASS_ERROR = 25, 16, 0.04
 _STAGE = "Auditing the approximation"
 
 
@@ -88,18 +85,3 @@ def validate(
     dependence = float(np.sqrt(estimates.weights() @ estimates.dependence**2))
     audit = Audit(count, error, dependence, *_shift(surrogate, corrected, rng))
     return Validation(estimator, corrected, estimates, audit)
-
-
-def log_mass(validation: Validation, rng: np.random.Generator) -> float:
-    """Return the log of the true density's integral, by importance sampling from the surrogate."""
-    estimator, surrogate, logs = validation.estimator, validation.surrogate, np.empty(0)
-    assert surrogate is not None
-    for done in range(_MOST_BATCHES):
-        announce("Weighing the modes", f"{len(logs)} points", done, _MOST_BATCHES)
-        theta = surrogate.chain(rng, _BATCH)
-        logs = np.append(logs, estimator.each(theta)[0] - surrogate.logp(theta))
-        # One batch says too little about its own error.
-        if done and special.softmax(logs).std() * np.sqrt(len(logs)) < _MASS_ERROR:
-            break
-    mean = np.logaddexp.reduce(logs) - np.log(len(logs))
-    return mean + surrogate.log_total(rng) + estimator.missing_constant(rng)

@@ -92,6 +92,7 @@ def test_the_chain_is_exact_with_a_poor_approximation_and_surrogate(poor_surroga
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*0% of a chain's steps")
 def test_the_moves_of_a_longer_run_keep_the_chain_exact(monkeypatch):
     monkeypatch.setattr(ExactSampler, "piloted", lambda self, _: (self.with_every_move(), 1.0))
     # Only the move that scales the effects is left to change `tau`.

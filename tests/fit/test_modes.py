@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from support import QUICK
 
 import pymc_gf as gf
+from pymc_gf._fit import masses
 from pymc_gf._fit.search.shares import shares_of
 from pymc_gf._numerics.statistics.optimization import PosteriorMode
 
@@ -67,6 +68,20 @@ def test_two_modes_are_sampled_in_proportion(sd, exact):
     if exact:
         expected = np.log(parts.pdf(a[:, None]) @ [0.8, 0.2] * stats.gamma.pdf(b, 30, 0, 0.1) * b)
         np.testing.assert_allclose(idata.sample_stats["lp"].values.ravel(), expected, atol=1e-5)
+
+
+def test_shares_are_weighed_until_they_are_precise_or_else_reported(monkeypatch):
+    plain = masses._log_weights
+
+    def noisy(mode, count, rng):
+        return plain(mode, count, rng) + rng.normal(0, 1, count)
+
+    monkeypatch.setattr(masses, "_log_weights", noisy)
+    attrs = fit(100, model=two_modes(0.6)).sample_stats.attrs
+    np.testing.assert_allclose(attrs["mode_shares"], [0.6, 0.4], atol=0.045)
+    monkeypatch.setattr(masses, "_MOST_BATCHES", 0)
+    with pytest.warns(UserWarning, match="shares are only as precise as"):
+        assert fit(100, model=two_modes(0.6)).sample_stats.attrs["converged"] == 0
 
 
 def test_a_negligible_mode_is_left_out():
