@@ -14,7 +14,9 @@ from support import QUICK
 
 import pymc_gf as gf
 from pymc_gf._fit.chains import convergence, result, running
+from pymc_gf._fit.samplers import proposals
 from pymc_gf._fit.samplers.exact import ExactSampler
+from pymc_gf._numerics.statistics.optimization import PosteriorMode
 
 fit = partial(gf.fit, cores=1, progressbar=False, random_seed=0, compile_kwargs={"mode": QUICK})
 
@@ -116,6 +118,20 @@ def test_a_chain_that_mixes_badly_runs_on(sticky, model):
     assert a.shape == (2, 200, 2) and attrs["steps_a_draw"] > 2 and attrs["converged"] == 1
     assert min(az.ess(a[..., side]) for side in (0, 1)) > 100
     assert stats.kstest(a.ravel(), stats.gamma(3, scale=0.5).cdf).statistic < 0.1
+
+
+def test_steps_in_one_parameter_keep_a_density_with_a_long_tail():
+    mode, rng = PosteriorMode(np.zeros(3), np.eye(3) / 2, 0.0, True), np.random.default_rng(0)
+    # Each parameter is the log of a gamma variable.
+    starts = np.log(rng.gamma(0.7, size=(1500, 3)))
+    ends = starts.copy()
+    for theta in ends:
+        for _ in range(24):
+            moved, log_odds = proposals.step_in_one(theta, mode, rng)
+            gain = np.sum(0.7 * (moved - theta) - np.exp(moved) + np.exp(theta))
+            theta[:] = moved if -rng.exponential() < gain - log_odds else theta
+    assert np.corrcoef(starts.ravel(), ends.ravel())[0, 1] < 0.5
+    assert stats.kstest(ends.ravel(), stats.loggamma(0.7).cdf).pvalue > 0.01
 
 
 def test_a_chain_that_has_spent_its_budget_says_so(sticky, model, monkeypatch):

@@ -1,6 +1,7 @@
 """`gf.fit` with variables that it integrates out, against quadrature and dense algebra."""
 
 import logging
+from dataclasses import replace
 
 import arviz as az
 import cloudpickle
@@ -94,7 +95,9 @@ def test_the_chain_is_exact_with_a_poor_approximation_and_surrogate(poor_surroga
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*0% of a chain's steps")
 def test_the_moves_of_a_longer_run_keep_the_chain_exact(monkeypatch):
-    monkeypatch.setattr(ExactSampler, "piloted", lambda self, _: (self.with_every_move(), 1.0))
+    monkeypatch.setattr(
+        ExactSampler, "piloted", lambda self, _: (replace(self, has_every_move=True), 1.0)
+    )
     # Only the move that scales the effects is left to change `tau`.
     monkeypatch.setattr(ExactSampler, "_metropolis", lambda _, state, *__: (state, 0.0))
     y = np.array([0, 1, 6])

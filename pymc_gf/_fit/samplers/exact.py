@@ -17,7 +17,7 @@ from ..._numerics.jit import Floats
 from ..approximations import Approximations, failure_at_centre
 from ..surrogate.density import Surrogate
 from .draw import Draw, Statistics
-from .proposals import Proposal
+from .proposals import Proposal, step_in_one
 
 #: Takes the chain's parameters, and whether it is still tuning.
 Proposer = Callable[[Floats, bool], Proposal]
@@ -74,6 +74,8 @@ class ExactSampler:
     surrogate: Surrogate | None
     #: Makes a chain's proposer. It is None if there are no parameters.
     proposer: Callable[[np.random.Generator], Proposer] | None
+    #: Whether to add two moves of a single parameter, for chains that have mixed badly.
+    has_every_move: bool = False
 
     def _state(self, theta: Floats, z: Floats) -> State | None:
         gaussian = self.approximations.at(theta)
@@ -133,6 +135,9 @@ class ExactSampler:
         if tuning.stride and self.surrogate is not None:
             theta, log_odds = self.surrogate.walk(state.theta, tuning.stride, rng)
             state, walk_ratio = self._metropolis(state, theta, log_odds, rng)
+        if self.has_every_move and self.surrogate is not None:
+            theta, log_odds = step_in_one(state.theta, self.surrogate.mode, rng)
+            state = self._metropolis(state, theta, log_odds, rng)[0]
             state = self._rescaled(state, rng) if tuning.steps else state
         statistics = Statistics(
             state.logp,
@@ -161,10 +166,6 @@ class ExactSampler:
     def chain(self, rng: np.random.Generator, tune: int, total: int) -> Iterator[Draw]:
         """Yield `total` draws. The first `tune` of them adapt the moves."""
         return (draw for draw, _, _ in self._run(rng, tune, total))
-
-    def with_every_move(self) -> "ExactSampler":
-        """Return the sampler with the random walk too, whatever its pilot run has found."""
-        return replace(self, tuning=self.tuning._replace(stride=self.tuning.stride or 1.0))
 
     def piloted(self, rng: np.random.Generator) -> tuple["ExactSampler", float]:
         """Return the sampler as a short run has tuned it, and that run's rate of acceptance."""

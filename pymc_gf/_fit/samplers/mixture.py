@@ -26,7 +26,10 @@ class ModeMixture:
 
     def with_every_move(self) -> "ModeMixture":
         """Return the mixture for chains that have mixed badly."""
-        each = [s.with_every_move() if isinstance(s, ExactSampler) else s for s in self.samplers]
+        each = [
+            replace(one, has_every_move=True) if isinstance(one, ExactSampler) else one
+            for one in self.samplers
+        ]
         return replace(self, samplers=each)
 
     def chain(self, rng: np.random.Generator, tune: int, total: int) -> Iterator[Draw]:

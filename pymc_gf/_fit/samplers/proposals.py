@@ -17,6 +17,8 @@ from ..surrogate.density import Surrogate
 
 #: NUTS doubles a trajectory at most so often, as in PyMC.
 MOST_DEPTH = 10
+# In sds at the mode. A scale that the data hardly bound from below has a tail about this wide.
+_LONGEST_STEP = 6.0
 
 
 class Proposal(NamedTuple):
@@ -37,6 +39,25 @@ class Resampling:
         moved = self._surrogate.resample(theta, self._rng)
         here, there = self._surrogate.logp(np.array([theta, moved]))
         return Proposal(moved, there, there - here)
+
+
+def step_in_one(
+    theta: Floats, mode: PosteriorMode, rng: np.random.Generator
+) -> tuple[Floats, float]:
+    """Return a point that differs in one parameter, and the log odds of the step to its reverse.
+
+    A chain sticks in a tail that the surrogate lacks. So the further a parameter is from the
+    `mode`, the likelier it is to be chosen.
+    """
+    sds = np.linalg.norm(mode.axes, axis=1)
+
+    def chances(point: Floats) -> Floats:
+        squares = 1 + ((point - mode.location) / sds) ** 2
+        return squares / squares.sum()
+
+    moved, column = theta.copy(), rng.choice(len(theta), p=chances(theta))
+    moved[column] += sds[column] * _LONGEST_STEP ** rng.random() * rng.standard_normal()
+    return moved, float(np.log(chances(theta)[column] / chances(moved)[column]))
 
 
 class _ValueAndGradient(Op):
