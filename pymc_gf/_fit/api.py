@@ -16,6 +16,7 @@ from .._processes.base.records import records_in
 from .._processes.base.stand_in import with_data_listed_once
 from .chains.result import Result
 from .chains.running import Run
+from .interruption import noting_dropped_interrupts
 from .preparation import Request, prepare_accurately
 from .progress import progress_bars
 from .target import Point
@@ -129,7 +130,11 @@ def fit(
     run = Run(model, draws, chains, _checked_names(var_names, model), client, kwargs)
     shown, result = bool(progressbar) and not kwargs.get("quiet"), None
     try:
-        with threads.at_most(kwargs.get("cores")), progress_bars(shown):
+        with (
+            threads.at_most(kwargs.get("cores")),
+            progress_bars(shown),
+            noting_dropped_interrupts(),
+        ):
             request = Request(initvals, integrate, exact, check)
             prepared, methods, interrupted = prepare_accurately(run, request, rng)
             run = run.in_haste() if interrupted else run

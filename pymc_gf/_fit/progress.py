@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from .interruption import raise_dropped_interrupt
+
 _bars: ContextVar[Progress | None] = ContextVar("bars", default=None)
 
 
@@ -37,6 +39,7 @@ def progress_bars(shown: bool) -> Iterator[None]:
 
 def announce(stage: str, detail: str = "", done: float = 0, total: float | None = None) -> None:
     """Show that a `stage` has `done` so much of its `total`, which may be unknown."""
+    raise_dropped_interrupt()
     if (bars := _bars.get()) is None:
         return
     if not bars.tasks or bars.tasks[-1].description != stage:

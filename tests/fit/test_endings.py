@@ -1,6 +1,7 @@
 """How a fit ends: with chains that have mixed, or else with every finished draw and a warning."""
 
 import logging
+import sys
 from functools import partial
 from unittest import mock
 
@@ -61,6 +62,21 @@ def test_ctrl_c_keeps_the_draws_of_chains_in_other_processes(model):
     callback, finished = after(41, KeyboardInterrupt)
     kept = fit(300, tune=5, cores=2, callback=callback, model=model).posterior["a"].values
     np.testing.assert_array_equal(np.sort(kept, axis=None), np.sort(finished, axis=None))
+
+
+def test_ctrl_c_during_a_finaliser_is_not_dropped(model, whole):
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def callback(trace, draw):
+        if len(trace) == 12:
+            Interrupted()
+
+    hook = sys.unraisablehook
+    idata = fit(30, tune=5, callback=callback, model=model)
+    np.testing.assert_array_equal(idata.posterior["a"].values[0], whole[:8])
+    assert sys.unraisablehook is hook
 
 
 def test_ctrl_c_before_the_first_draw_is_passed_on(model):
