@@ -55,6 +55,8 @@ class Diagnostics(NamedTuple):
     audit: Audit | None  #: None if there is no surrogate.
     learning_error: float  #: The surrogate's error against the Laplace approximation.
     acceptance: float = 1.0  #: In a pilot run of the exact sampler, once there has been one.
+    #: Whether the search ended at a maximum. Otherwise the audit may have looked in the wrong place.
+    is_at_mode: bool = True
 
 
 class Choice(NamedTuple):
@@ -64,14 +66,15 @@ class Choice(NamedTuple):
 
 def choose_sampler(diagnostics: Diagnostics, exact: bool | None) -> Choice:
     """Return the first route whose condition holds. `exact` is the argument of `gf.fit`."""
-    parameters, audit, learning_error, acceptance = diagnostics
+    parameters, audit, learning_error, acceptance, is_at_mode = diagnostics
     by_nuts = "Taking the exact sampler with proposals by NUTS, since"
     if not parameters:
         return Choice("exact", "Taking the exact sampler.")
     if audit is None:
         most = Thresholds.surrogate_parameters
         return Choice("nuts", f"{by_nuts} there are more than {most} parameters.")
-    if exact is False or (exact is None and not audit.faults):
+    faults = audit.faults or ("" if is_at_mode else "the search found no clear mode")
+    if exact is False or (exact is None and not faults):
         found = f"its log density errs by {audit.error:.2f}"
         return Choice("short cut", f"Taking the short cut. After the audit's correction {found}.")
     # NUTS runs on the Laplace approximation, and so helps only if the surrogate misses that too.
@@ -80,5 +83,5 @@ def choose_sampler(diagnostics: Diagnostics, exact: bool | None) -> Choice:
     # Nor does it help where the white noise holds the parameters back.
     if acceptance < Thresholds.acceptance and audit.dependence <= Thresholds.dependence:
         return Choice("nuts", f"{by_nuts} {acceptance:.0%} of the surrogate's were accepted.")
-    since = "" if exact else f", since {audit.faults}"
+    since = "" if exact else f", since {faults}"
     return Choice("exact", f"Taking the exact sampler{since}.")

@@ -21,14 +21,14 @@ from .chains.running import Run
 from .choice import Thresholds
 from .progress import announce
 from .search.lengthscales import lengthscales_in
-from .search.modes import Search
+from .search.modes import WIDE_SEARCH, Search
 from .search.multifidelity import MOST_PARAMETERS
 from .stages import Prepared, prepare
 from .target import Point, Target, coarse_density, count_of, is_small, target_of
 
-# The corners of a box take as many evaluations again, which a model can spare if it has no more
-# data than this in any variable, and no more than twice as many numbers in any free one.
-_MOST_DATA_TO_SEARCH_WIDELY = 1500
+# A wide search takes as many evaluations again, which a model can spare if it has no more data
+# than this in any variable, and no more than twice as many numbers in any free one.
+_MOST_DATA_TO_SEARCH_WIDELY = 1000
 # In nats for each row: about the most by which a coarse model misjudges one mode against another.
 _COARSE_ERROR = 0.02
 
@@ -67,7 +67,8 @@ def prepare_accurately(run: Run, request: Request, rng: np.random.Generator) -> 
     exact, methods = _exact_for(model, target, start, request.exact), dict[str, Method]()
     interrupted = False
     with threads.single_blas(), np.errstate(all="ignore"):
-        search = _first_search(model, target, [start, *others], not initvals, compile_kwargs)
+        dispersed = 0 if initvals else _dispersed_starts(model, start, run.chains)
+        search = _first_search(model, target, [start, *others], dispersed, compile_kwargs)
         while True:
             prepared = prepare(target, search, exact, rng)
             if not (request.check and records_in(model)):
@@ -104,7 +105,7 @@ def prepare_accurately(run: Run, request: Request, rng: np.random.Generator) -> 
 
 
 def _first_search(
-    model: pm.Model, target: Target, starts: list[Point], may_widen: bool, compile_kwargs: Point
+    model: pm.Model, target: Target, starts: list[Point], dispersed: int, compile_kwargs: Point
 ) -> Search:
     vectors, dim = [target.vector(start) for start in starts], len(target.start)
     if not 0 < dim <= Thresholds.surrogate_parameters:
@@ -113,8 +114,7 @@ def _first_search(
     if dim <= MOST_PARAMETERS:
         coarse = coarse_density(model, target, starts[0], compile_kwargs)
     error = _COARSE_ERROR * sum(record.count for record in records_in(model))
-    widely = may_widen and _can_search_widely(model, starts[0])
-    return Search(vectors, lengthscales_in(model, target), widely, coarse, error)
+    return Search(vectors, lengthscales_in(model, target), dispersed, coarse, error)
 
 
 def _listed(methods: Mapping[str, Method]) -> str:
@@ -148,9 +148,14 @@ def _exact_for(model: pm.Model, target: Target, start: Point, exact: bool | None
     return bool(exact)
 
 
-def _can_search_widely(model: pm.Model, start: Point) -> bool:
+def _dispersed_starts(model: pm.Model, start: Point, chains: int) -> int:
+    """Return enough for every chain to have a search of its own, as it has in `pm.sample`.
+
+    Where those end apart, R-hat would only say so. Here all chains then sample every mode found.
+    """
     shapes = (present_shape(model.rvs_to_values[rv]) for rv in model.observed_RVs)
     sizes = [math.prod(length or 1 for length in shape) for shape in shapes]
     sizes += [record.spread_count for record in records_in(model) if record.spread_count]
     sizes += [np.size(value) // 2 for value in start.values()]
-    return max(sizes, default=0) <= _MOST_DATA_TO_SEARCH_WIDELY
+    is_cheap = max(sizes, default=0) <= _MOST_DATA_TO_SEARCH_WIDELY
+    return max(chains - 1, WIDE_SEARCH * is_cheap)

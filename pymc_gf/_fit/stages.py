@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
     target: Target
     sampler: ModeMixture
     modes: list[PosteriorMode]  #: In the order of the `sampler`.
-    masses: Masses  #: In that order too.
+    effective: float  #: So many independent draws would give the modes' shares as precisely.
     choice: Choice  #: The most cautious of any mode.
     example: Draw  #: A valid draw, which shows the shapes.
     attributes: dict[str, Any]  #: For the trace's statistics.
@@ -75,7 +75,7 @@ def prepare(
     example = Draw(centre, states.x[states.log_weight.argmax()].copy())
     sampler = ModeMixture([one.sampler for one in each], masses.shares)
     modes = [one.mode for one in each]
-    return Prepared(target, sampler, modes, masses, choice, example, attributes)
+    return Prepared(target, sampler, modes, masses.effective, choice, example, attributes)
 
 
 def _around(
@@ -89,7 +89,8 @@ def _around(
 
     validation = validate(target, mode, surrogate, rng)
     audit = validation.audit
-    diagnostics = Diagnostics(len(mode.location), audit, surrogate.error if surrogate else np.inf)
+    error = surrogate.error if surrogate else np.inf
+    diagnostics = Diagnostics(len(mode.location), audit, error, is_at_mode=mode.converged)
 
     choice = choose_sampler(diagnostics, exact)
     announce("Preparing the sampler", choice.route)

@@ -2,7 +2,6 @@
 
 import copy
 import logging
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -52,7 +51,7 @@ class Target:
         self.is_exact = latent is None or latent.is_exact
         #: The log of the function by which a `piece` multiplies the posterior.
         self.log_share: LogDensity = _whole
-        self._calls: Counter[str] = Counter()
+        self._calls = [0]  # A list, so that every piece adds to the one count.
         self._start = {variable.name: start[variable.name] for variable in self.variables}
         self._layout = DictToArrayBijection.map(self._start).point_map_info
         self.start = self.vector(start)
@@ -68,7 +67,7 @@ class Target:
     @property
     def evaluations(self) -> int:
         """How often the model has been evaluated in this process, for any `piece` too."""
-        return self._calls.total()
+        return self._calls[0]
 
     def piece(self, log_share: LogDensity) -> "Target":
         """Return the posterior times a function of the parameters, which has this log."""
@@ -108,7 +107,7 @@ class Target:
 
     def laplace_value(self, theta: Floats) -> float:
         """Return the log density, with any latent variables integrated out by Laplace's method."""
-        self._calls["value"] += 1
+        self._calls[0] += 1
         return float(self._value(theta)[0]) + self.log_share(theta)[0]
 
     def laplace(self, theta: Floats) -> tuple[float, Floats]:
@@ -117,14 +116,13 @@ class Target:
             value, steps = self.laplace_value, 1e-3 * np.eye(len(theta))
             differences = [value(theta + step) - value(theta - step) for step in steps]
             return value(theta), np.array(differences) / 2e-3
-        self._calls["gradient"] += 1
-        (found, gradient), (share, slope) = self._value_and_gradient(theta), self.log_share(theta)
-        return float(found) + share, gradient + slope
+        self._calls[0] += 1
+        return with_share(self._value_and_gradient, self.log_share)(theta)
 
     def conditional(self, theta: Floats) -> Conditional:
         """Return the model of the latent variables, if there are any, given the parameters."""
         assert self.latent is not None
-        self._calls["conditional"] += 1
+        self._calls[0] += 1
         found = self.latent.at(self.point(theta))
         return found._replace(log_prior=found.log_prior + self.log_share(theta)[0])
 
@@ -133,12 +131,12 @@ def _whole(theta: Floats) -> tuple[float, Floats]:
     return 0.0, np.zeros(len(theta))
 
 
-def with_share(density: LogDensity, log_share: LogDensity) -> LogDensity:
+def with_share(density: Callable[[Floats], Any], log_share: LogDensity) -> LogDensity:
     """Return the log density of a piece, as `Target.piece` does, given that of the whole."""
 
     def piece(theta: Floats) -> tuple[float, Floats]:
         (value, gradient), (share, slope) = density(theta), log_share(theta)
-        return value + share, gradient + slope
+        return float(value) + share, gradient + slope
 
     return piece
 

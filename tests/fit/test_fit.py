@@ -245,6 +245,7 @@ GOOD, FAIR, BAD = (Audit(20, error, 0.0, 0.0, 0.0) for error in (0.05, 0.15, 5.0
         (Diagnostics(61, None, np.inf), None, "nuts"),
         (Diagnostics(3, GOOD, 0.1), None, "short cut"),
         (Diagnostics(3, GOOD, 0.1), True, "exact"),
+        (Diagnostics(3, GOOD, 0.1, is_at_mode=False), None, "exact"),
         (Diagnostics(3, GOOD._replace(mean_shift=0.7), 0.1), None, "short cut"),
         (Diagnostics(3, GOOD._replace(dependence=1.5), 0.1), None, "exact"),
         (Diagnostics(3, GOOD._replace(error=np.nan), 0.1), None, "exact"),

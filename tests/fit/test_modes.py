@@ -89,6 +89,12 @@ def test_a_negligible_mode_is_left_out():
     assert list(idata.sample_stats.attrs["mode_shares"]) == [1] and idata.posterior["a"].min() > -1
 
 
+def test_each_chain_brings_a_search_of_its_own(monkeypatch):
+    monkeypatch.setattr(gf._fit.preparation, "_MOST_DATA_TO_SEARCH_WIDELY", -1)
+    found = [fit(20, chains=chains, model=two_modes(0.5, 0.5)) for chains in (1, 4)]
+    assert [len(one.sample_stats.attrs["mode_shares"]) for one in found] == [1, 2]
+
+
 def test_each_of_a_list_of_initvals_starts_a_search():
     idata = fit(50, initvals=[{"a": 0.6}, {"a": -2.4}], model=two_modes(0.8))
     assert len(idata.sample_stats.attrs["mode_shares"]) == 2

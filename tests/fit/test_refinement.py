@@ -84,16 +84,32 @@ def test_a_field_that_no_setting_serves_is_refused_before_sampling(poor_default,
     assert not drawn
 
 
+def test_a_default_that_falls_short_and_cannot_be_changed_is_refused(poor_default):
+    with pm.Model():
+        cov = pm.gp.cov.Matern52(2, ls=pm.LogNormal("ls", -1, 0.5))
+        y = gf.Marginal(cov_func=cov).marginal_likelihood("y", X, Y, 0.01)
+        pm.Normal("total", y.sum(), observed=Y.sum())
+        with pytest.raises(ValueError, match=r"(?s)cannot change.*finer `method`"):
+            gf.fit(cores=1, **QUIET)
+
+
 def test_a_check_that_memory_forbids_says_so_before_sampling(monkeypatch, recwarn):
     def too_large(*_):
         raise MemoryError("It needs 90 GB.")
 
     monkeypatch.setattr(gf.Marginal, "_measure", too_large)
     warned = []
-    with pm.Model():
-        gp = gf.Marginal(cov_func=pm.gp.cov.Matern52(2, ls=pm.LogNormal("ls", -1, 0.5)))
-        gp.marginal_likelihood("y", X[:20], Y[:20], 0.1)
-        idata = gf.fit(5, cores=1, callback=lambda **_: warned.append(len(recwarn)), **QUIET)
+
+    def fit(method):
+        with pm.Model():
+            cov = pm.gp.cov.Matern52(2, ls=pm.LogNormal("ls", -1, 0.5))
+            gf.Marginal(cov_func=cov, method=method).marginal_likelihood("y", X[:20], Y[:20], 0.1)
+            return gf.fit(5, cores=1, callback=lambda **_: warned.append(len(recwarn)), **QUIET)
+
+    with pytest.raises(ValueError, match=r"(?s)90 GB.*`method`.*`check=False`"):
+        fit(None)
+    assert not warned
+    idata = fit(gf.HMatrix())
     assert idata.sample_stats.attrs["check_ok"] == 0
     assert any("90 GB" in str(w.message) for w in recwarn.list[: warned[0]])
 

@@ -90,9 +90,9 @@ def cross_validate(
         ``folds`` has, along ``fold``, the ``score``, which is the sum of the log densities; its
         ``mcse``, which includes the error of interpolation; ``pareto_k``, or NaN if the weights
         are nearly equal; ``effective_draws``; ``refitted``; and ``safe``. A fold is refitted if k
-        exceeds 0.7, there are under 20 effective draws, the interpolated log weights err by 0.5, or
-        the Gaussian without the fold has not settled to 0.05 sd. One that is still not safe draws
-        a warning.
+        exceeds 0.7, there are under 20 effective draws, an entry's density comes from under 4, the
+        interpolated log weights err by 0.5, or the Gaussian without the fold has not settled to
+        0.05 sd. One that is still not safe draws a warning.
 
     Examples
     --------

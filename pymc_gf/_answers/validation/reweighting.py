@@ -25,6 +25,9 @@ _LEAST_NODES, _TESTS = 10, 3
 _FLAT = 0.25
 # A fold is safe if its k, its effective draws, and the error of its log weights are within these.
 _MOST_K, _LEAST_EFFECTIVE, _MOST_ERROR = 0.7, 20, 0.5
+# An outlier's density may come from the few draws furthest out in a tail. It is then too low, by
+# more than their scatter shows.
+_LEAST_BEHIND_AN_ENTRY = 4
 # In sds: the most by which the last refinement may move the predictions of a safe fold.
 _MOST_UNSETTLED = 0.05
 # The draws are summed in this many runs, so that the error allows for their autocorrelation.
@@ -113,6 +116,9 @@ class Reweighting:
         effective, score = 1 / (self._weights**2).sum(axis=0), self.log_density @ self._adding
         safe = ~(self._k > _MOST_K) & (self._errors[1] < _MOST_ERROR**2) & np.isfinite(score + mcse)
         safe &= effective >= min(_LEAST_EFFECTIVE, len(self._draws) / 2)
+        shares = self._weights[:, self._folds.of_entry] * np.exp(self._logs - self.log_density)
+        behind = 1 / (shares**2).sum(axis=0)
+        safe &= 1.0 * (behind < min(_LEAST_BEHIND_AN_ENTRY, len(shares) / 10)) @ self._adding == 0
         safe &= self._mixing.mean(axis=0) @ self._known.unsettled < _MOST_UNSETTLED
         return Scores(score, mcse, self._k, effective, safe)
 

@@ -55,7 +55,8 @@ def quick_check(
     records = [one.by(methods.get(one.name)) for one in records_in(model)]
     latent = prepared.target.latent
     integrated = () if latent is None else latent.integrated
-    refinable = {one.name for one in records_in(model) if can_change_method(one, model, integrated)}
+    default = [one for one in records_in(model) if one.has_default_method]
+    refinable = {one.name for one in default if can_change_method(one, model, integrated)}
     points = _points(model, prepared, rng)
     approximations = prepared.sampler.samplers[0].approximations
     by_process: dict[Any, list[Record]] = {}
@@ -63,22 +64,47 @@ def quick_check(
         by_process.setdefault(record.process, []).append(record)
     verdict = Verdict({}, [])
     recycling.free_idle()
-    for done, (process, own) in enumerate(by_process.items()):
+    for done, own in enumerate(by_process.values()):
         names = [record.name for record in own]
         announce(_STAGE, ", ".join(names), done, len(by_process))
+        is_default = any(record.name in names for record in default)
         try:
-            report = process._measure(own, points, checks.QUICK)
-        except (MemoryError, ValueError, TypeError) as error:
-            verdict.findings.append((False, f"{names[0]!r} could not be checked. {error}"))
+            report = _measure(own, points)
+        except _Unchecked as error:
+            if is_default:
+                raise
+            verdict.findings.append((False, error.finding))
             continue
         verdict.findings.append((report.ok, repr(report)))
-        if (
-            refinable.issuperset(names)
-            and (finer := _refined(own, points, report)) != report.method
-        ):
-            verdict.finer.update(dict.fromkeys(names, finer))
+        if refinable.issuperset(names):
+            if (finer := _refined(own, points, report)) != report.method:
+                verdict.finer.update(dict.fromkeys(names, finer))
+        elif is_default and report.recommended != report.method:
+            raise ValueError(
+                f"The default method is not accurate enough for {names[0]!r}, and gf.fit cannot "
+                f"change that of a field that is sampled or pseudo-observed, or of data that other "
+                f"variables read. {report!r}\nGive the process a finer `method`."
+            )
     recycling.free_idle()
     return verdict
+
+
+class _Unchecked(ValueError):
+    """The check cannot run, as when its finer setting does not fit in memory."""
+
+    def __init__(self, finding: str) -> None:
+        self.finding = finding
+        super().__init__(
+            f"{finding}\nSo the error of its default method is unknown. To accept that, give the "
+            "process a `method`, or pass `check=False`."
+        )
+
+
+def _measure(records: Sequence[Record], points: list[Point]) -> Check:
+    try:
+        return records[0].process._measure(records, points, checks.QUICK)
+    except (MemoryError, ValueError, TypeError) as error:
+        raise _Unchecked(f"{records[0].name!r} could not be checked. {error}") from error
 
 
 def _points(model: pm.Model, prepared: Prepared, rng: np.random.Generator) -> list[Point]:
@@ -115,9 +141,5 @@ def _refined(records: Sequence[Record], points: list[Point], report: Check) -> M
                 "the error instead, give the process a `method`."
             )
         announce(_STAGE, f"{first.name}, by {(method := method._finer())}")
-        finer = [record.by(method) for record in records]
-        try:
-            report = finer[0].process._measure(finer, points, checks.QUICK)
-        except MemoryError:
-            break  # The next check will say that it cannot run.
+        report = _measure([record.by(method) for record in records], points)
     return method

@@ -84,13 +84,15 @@ class Result:
         stamp(idata.posterior, self._run.model)
         idata.posterior.attrs.update(self._stamps)
         own = {"evaluations": self._evaluations, "steps_a_draw": thin}
-        stats.attrs.update(prepared.attributes | own)
+        self._write(idata, prepared.attributes | own)
         self.idata = idata
         self._chains.release()
-        self._note(**prepared.attributes | own)
 
     def _note(self, **attributes: Any) -> None:
-        self.idata.sample_stats.attrs.update(attributes)
+        self._write(self.idata, attributes)
+
+    def _write(self, idata: Any, attributes: dict[str, Any]) -> None:
+        idata.sample_stats.attrs.update(attributes)
         # A `ZarrTrace` has written its own copy of the statistics.
         if (stored := getattr(self._run.keywords.get("trace"), "sample_stats", None)) is not None:
             stored.attrs.update({name: np.asarray(v).tolist() for name, v in attributes.items()})

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from ..._numerics.jit import Floats
 from ..._numerics.statistics.optimization import (
@@ -22,6 +23,8 @@ from .lengthscales import Lengthscale
 from .multifidelity import coarse_to_fine
 from .scan import peaks
 
+#: The dispersed starts of a search that can spare them, or that has found no clear mode.
+WIDE_SEARCH = 4
 # Further starts lie so many sds from the first in each parameter, and at least half as many units.
 _SPREAD = 4.0
 # In nats: a local maximum so far below the best has no mass that matters, however wide it is.
@@ -38,7 +41,7 @@ class Search(NamedTuple):
 
     starts: Sequence[Floats]
     lengthscales: Sequence[Lengthscale] = ()  #: Each is scanned from every mode that matters.
-    widely: bool = False  #: Whether to start from the corners of a box too.
+    dispersed: int = 0  #: How many more starts to take, far from the first.
     coarse: LogDensity | None = None  #: A cheaper density with about the same modes.
     coarse_error: float = 0.0  #: In nats: by how much that may misjudge one mode against another.
 
@@ -130,9 +133,8 @@ class _Explorer:
         # Far from the posterior a model may fail or complain, which says nothing about the fit.
         with warnings.catch_warnings(action="ignore"):
             self._scan(first, search.lengthscales)
-            if search.widely or not self.heaviest()[0].converged:
-                others += list(_corners(start, first))
-            self._from_each(others)
+            count = max(search.dispersed, 0 if self.heaviest()[0].converged else WIDE_SEARCH)
+            self._from_each([*others, *_corners(start, first, count)])
             scanned = {id(first)}
             while new := [m for m in self.heaviest() if m.converged and id(m) not in scanned]:
                 scanned.add(id(new[0]))
@@ -155,11 +157,12 @@ def _start_for_nuts(density: LogDensity, start: Floats, rng: np.random.Generator
     return PosteriorMode(start, np.eye(dim), value, False)
 
 
-def _corners(centre: Floats, mode: PosteriorMode) -> Floats:
-    """Return up to four corners of a box, in opposite pairs."""
+def _corners(centre: Floats, mode: PosteriorMode, count: int) -> Floats:
+    """Return up to `count` corners of a box, in opposite pairs."""
     spread = _SPREAD * np.clip(np.linalg.norm(mode.axes, axis=1), 0.5, 1e5)
-    signs = np.array([np.ones(len(centre)), (-1.0) ** np.arange(len(centre))])[: len(centre)]
-    if len(centre) > 2 * _SPREAD:
+    dim = len(centre)
+    signs = linalg.hadamard(1 << (dim - 1).bit_length())[:, :dim].astype(float)
+    if dim > 2 * _SPREAD:
         # In many dimensions a corner lies far out, where each step of a long search is slow.
-        signs = signs[:1] * np.sqrt(_SPREAD / len(centre))
-    return centre + spread * np.vstack([signs, -signs])
+        signs *= np.sqrt(_SPREAD / dim)
+    return centre + spread * np.stack([signs, -signs], axis=1).reshape(-1, dim)[:count]
