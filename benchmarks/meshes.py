@@ -106,7 +106,7 @@ def plane_error(nu, spacing):
 def logdet_errors(level, scales=(0.25, 0.5), probes=512):
     """Return, for each lengthscale, the error against dense eigenvalues and its estimate."""
     mesh, ls = gf.Mesh.sphere(level), pt.dscalar()
-    field = gf.MeshField(mesh, gf.spectra.Matern(ls), bounds={ls: scales}, probes=probes)
+    field = gf.MeshField(mesh, gf.spectra.Matern(ls), tol=1e-3, bounds={ls: scales}, probes=probes)
     function = pytensor.function([ls], field.logdet(), mode="FAST_COMPILE")
     eigenvalues, found = linalg.eigvalsh(symmetric_laplacian(mesh).toarray()), []
     for scale in scales:
@@ -142,7 +142,7 @@ def logdet():
 
 def speed():
     mesh, ls = gf.Mesh.sphere(7), lengthscale(np.pi / 6, 1.0)
-    field, z = gf.MeshField(mesh, gf.spectra.Matern(ls)), np.ones(len(mesh.vertices))
+    field, z = gf.MeshField(mesh, gf.spectra.Matern(ls), tol=1e-3), np.ones(len(mesh.vertices))
     # The peer gets our order of the rows, which is the faster one for it too.
     matrix = 4 / field._domain.largest * field._domain.S - 2 * sparse.eye_array(
         len(z), format="csr"
@@ -158,7 +158,9 @@ def speed():
 
     symbol, white = pt.dscalar(), pt.dvector()
     with pm.Model() as model:
-        f = gf.MeshField(mesh, gf.spectra.Matern(symbol), bounds={symbol: (ls, ls)}).prior("f")
+        f = gf.MeshField(
+            mesh, gf.spectra.Matern(symbol), tol=1e-3, bounds={symbol: (ls, ls)}
+        ).prior("f")
     cost = graph_replace((f**2).sum(), {model["f_rotated_"]: pt.specify_shape(white, len(z))})
     function = pytensor.function([symbol, white], [cost, *pt.grad(cost, [symbol, white])])
     peer, ours, both = map(seconds, [with_scipy, field.simulate, partial(function, ls, z)])

@@ -119,7 +119,7 @@ class Mode:
         size = head + system.state_size + system.dissection.size
         self.state = system.memory.empty(size) if state is None else state
         self._panels = self.state[head + system.state_size :]
-        self._A = system.matrix(model.coefficients)
+        self._A, self._transposed = system.matrices(model.coefficients)
         self._priors = Priors(system, model.values, self.state[head:], fresh)
         #: The latent variables at the mode. The state starts with ``x @ Q @ x``, or NaN on failure.
         self.x = self.state[1 : system.size + 1]
@@ -139,7 +139,7 @@ class Mode:
         return (self._A @ x).reshape(self._model.offset.shape)
 
     def _from_rows(self, by_row: Floats) -> Floats:
-        return self._A.T @ by_row.ravel()
+        return self._transposed @ by_row.ravel()
 
     def _factor(self, weights: Floats, fresh: bool = True) -> Posterior:
         weights = np.ascontiguousarray(weights)

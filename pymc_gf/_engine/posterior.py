@@ -6,7 +6,6 @@ shape ``(r, size)``, and one of predictors ``(r, rows * predictors)``.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,8 @@ class Posterior:
         fresh: bool = True,
     ) -> None:
         self.priors, self.system, self.weights = priors, priors.system, weights
-        self.coefficients, self.A = coefficients, self.system.matrix(coefficients)
+        self.coefficients = coefficients
+        self.A, self._transposed = self.system.matrices(coefficients)
         plan = self.system.dissection
         panels = self.system.memory.empty(plan.size) if panels is None else panels
         data = plan.data._replace(coefficients=coefficients, weights=weights)
@@ -73,10 +73,6 @@ class Posterior:
     def to_rows(self, X: Floats) -> Floats:
         """Return ``X @ A.T``."""
         return (self.A @ X.T).T
-
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.A.T
 
     def from_rows(self, B: Floats) -> Floats:
         """Return ``B @ A``."""

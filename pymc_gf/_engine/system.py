@@ -14,7 +14,7 @@ from scipy import sparse
 from .._algebra import elimination
 from .._algebra.elimination import Design, Dissection, Fronts, Tree
 from .._numerics.jit import Floats, Ints
-from .._numerics.pairs import running_total
+from .._numerics.pairs import running_total, with_entries
 from .._numerics.recycling import Recycler
 from .._numerics.tiles import padded
 from .parts.base import Part
@@ -51,15 +51,22 @@ class System:
         self.states = _spans([padded(part.state_size) for part in parts])
         self.size, self.state_size = self.latents[-1].stop, self.states[-1].stop
 
+    def matrices(self, coefficients: Floats) -> tuple[sparse.csr_array, sparse.csc_array]:
+        """Return ``A`` with these entries, and its transpose."""
+        A, transposed = self._patterns
+        return with_entries(A, coefficients), with_entries(transposed, coefficients)
+
     def matrix(self, coefficients: Floats) -> sparse.csr_array:
         """Return ``A`` with these entries."""
-        start, columns = self._compressed
-        return sparse.csr_array((coefficients, columns, start), (len(start) - 1, self.size))
+        return with_entries(self._patterns[0], coefficients)
 
     @cached_property
-    def _compressed(self) -> tuple[Ints, Ints]:
+    def _patterns(self) -> tuple[sparse.csr_array, sparse.csc_array]:
         kind = np.int32 if self.design.start[-1] < 2**31 else np.int64
-        return self.design.start.astype(kind), self.design.columns.astype(kind)
+        start, columns = self.design.start.astype(kind), self.design.columns.astype(kind)
+        unset = np.broadcast_to(np.nan, len(columns))
+        A = sparse.csr_array((unset, columns, start), (len(start) - 1, self.size))
+        return A, A.T
 
     @cached_property
     def row_of_entry(self) -> Ints:

@@ -6,6 +6,7 @@ allows for skewness.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ def _change(old: Marginals, new: Marginals) -> float:
     return float(np.sqrt(np.mean((moved / _variances(new)).max(axis=1))))
 
 
+@cache
 def _quadrature(predictors: int) -> tuple[Floats, Floats]:
     """Return nodes and weights for a standard normal. With several predictors they form a star."""
     if predictors == 1:

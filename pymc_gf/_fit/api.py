@@ -10,6 +10,7 @@ from pytensor.compile.mode import get_mode
 
 from .._marginalize import screened_model
 from .._numerics import threads
+from .._numerics.memory import old_objects_frozen
 from .._numerics.settings import check_number
 from .._processes.base.provenance import method_attributes, with_whole_fields
 from .._processes.base.records import records_in
@@ -132,6 +133,8 @@ def fit(
     try:
         with (
             threads.at_most(kwargs.get("cores")),
+            threads.working(),
+            old_objects_frozen(),
             progress_bars(shown),
             noting_dropped_interrupts(),
         ):
@@ -146,6 +149,7 @@ def fit(
             result.salvage(error)
         if result is None or result.idata is None or isinstance(error, Warning):
             raise
+    result.release()
     return result.idata
 
 

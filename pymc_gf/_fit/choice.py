@@ -55,7 +55,7 @@ class Diagnostics(NamedTuple):
     audit: Audit | None  #: None if there is no surrogate.
     learning_error: float  #: The surrogate's error against the Laplace approximation.
     acceptance: float = 1.0  #: In a pilot run of the exact sampler, once there has been one.
-    #: Whether the search ended at a maximum. Otherwise the audit may have looked in the wrong place.
+    #: Whether the search ended at a maximum. If not, the audit may have looked in the wrong place.
     is_at_mode: bool = True
 
 

@@ -10,14 +10,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
-from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
+from pymc.pytensorf import join_nonshared_inputs
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
 from .._engine.approximation import Conditional
 from .._graph.ops.pairs import Gather
-from .._graph.tools.evaluate import QUICK, Locked, interpret
+from .._graph.tools.evaluate import Locked, interpret
+from .._graph.tools.rewriting import rewritten
+from .._graph.tools.substitution import with_present_data
 from .._graph.tools.tensors import Tensor
 from .._marginalize import LatentModel, marginalize_model
 from .._methods.method import Method
@@ -57,12 +59,13 @@ class Target:
         self.start = self.vector(start)
         self._logp = model.logp() if latent is None else latent.laplace_logp
         # If the heavy work is inside our Ops, compiling would cost seconds and save nothing.
-        interpreted = latent is not None or (records_in(model) and not repays_compiling(self._logp))
-        self._compile_kwargs = {"mode": QUICK} if interpreted else {}
-        self._compile_kwargs |= {"allow_input_downcast": True, **compile_kwargs}
+        in_ops = latent is not None or (records_in(model) and not repays_compiling(self._logp))
+        self._is_interpreted, self._compile_kwargs = in_ops and not compile_kwargs, compile_kwargs
         rvs = [model.values_to_rvs[variable] for variable in self.variables]
-        self._names = [rv.name for rv in rvs]
-        self._constrain = interpret(self.variables, model.replace_rvs_by_values(rvs))
+        #: The parameters' own names.
+        self.names = [rv.name for rv in rvs]
+        natural = with_present_data(model.replace_rvs_by_values(rvs))
+        self._constrain = interpret(self.variables, natural)
 
     @property
     def evaluations(self) -> int:
@@ -85,13 +88,17 @@ class Target:
 
     def constrained(self, theta: Floats) -> dict[str, Any]:
         """Return the parameters by name, on their natural scale."""
-        return dict(zip(self._names, self._constrain(*self.point(theta).values()), strict=True))
+        return dict(zip(self.names, self._constrain(*self.point(theta).values()), strict=True))
 
     def _compiled(self, with_gradient: bool) -> Callable[..., list[Any]]:
         [logp], theta = join_nonshared_inputs(self._start, [self._logp], self.variables)
-        logp = rewrite_pregrad(logp)
+        # That of a latent model is in its stable form already.
+        [logp] = rewritten([logp]) if self.latent is None else [logp]
         outputs = [logp, pt.grad(logp, theta)] if with_gradient else [logp]
-        return Locked(pm.pytensorf.compile([theta], outputs, **self._compile_kwargs))
+        if self._is_interpreted:
+            return interpret([theta], outputs)
+        settings = {"allow_input_downcast": True, **self._compile_kwargs}
+        return Locked(pm.pytensorf.compile([theta], outputs, **settings))
 
     @cached_property
     def _value(self) -> Callable[..., list[Any]]:

@@ -1,6 +1,7 @@
 """Stage 3: the audit of a surrogate against the true marginal density, and its correction."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -33,21 +34,27 @@ class Validation:
     audit: Audit | None = None
 
 
-def _moments(surrogate: Surrogate, rng: np.random.Generator, standardized: bool) -> Floats:
-    theta, log_weights = surrogate.without_tails().weighted_sample(rng)
-    points = surrogate.mode.standardize(theta) if standardized else theta
-    mean = (weights := special.softmax(log_weights)) @ points
-    return np.array([mean, np.sqrt(weights @ (points - mean) ** 2)])
+class _Moments(NamedTuple):
+    """The means and sds of a surrogate, as two rows."""
+
+    of_parameters: Floats
+    along_axes: Floats  #: Of the mode, so that a move across a ridge counts too.
+
+    @classmethod
+    def of(cls, surrogate: Surrogate, seed: int) -> "_Moments":
+        """Two surrogates share most of their Monte Carlo error if they share the `seed`."""
+        theta, log_weights = surrogate.without_tails().weighted_sample(np.random.default_rng(seed))
+        weights = special.softmax(log_weights)
+
+        def moments(points: Floats) -> Floats:
+            return np.array([mean := weights @ points, np.sqrt(weights @ (points - mean) ** 2)])
+
+        return cls(moments(theta), moments(surrogate.mode.standardize(theta)))
 
 
-def _shift(
-    old: Surrogate, new: Surrogate, rng: np.random.Generator, standardized: bool = False
-) -> tuple[float, float]:
+def _shift(old: Floats, new: Floats) -> tuple[float, float]:
     """Return the largest change of a mean, in sds, and that of an sd, as a share."""
-    seed = rng.integers(2**32)
-    (old_mean, old_sd), (mean, sd) = (
-        _moments(one, np.random.default_rng(seed), standardized) for one in (old, new)
-    )
+    (old_mean, old_sd), (mean, sd) = old, new
     return float(np.abs((old_mean - mean) / sd).max()), float(np.abs(old_sd / sd - 1).max())
 
 
@@ -63,18 +70,20 @@ def validate(
     announce(_STAGE)
     if surrogate is None:
         return Validation(MarginalEstimator(Approximations(target, mode.location, None), rng))
-    corrected, count = surrogate, 0
-    designed_for, estimator, estimates = surrogate, _estimator(target, surrogate, rng), None
+    corrected, count, seed = surrogate, 0, int(rng.integers(2**32))
+    first = designed_for = _Moments.of(surrogate, seed)
+    estimator, estimates = _estimator(target, surrogate, rng), None
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         fresh = Estimates.at_fresh_points(estimator, corrected, rng)
         estimates = fresh if estimates is None else estimates.joined(fresh)
         count += len(fresh.theta)
         corrected, error = estimates.corrected(surrogate, rng)
-        if np.greater(_shift(designed_for, corrected, rng, standardized=True), _FAR).any():
+        moments = _Moments.of(corrected, seed)
+        if np.greater(_shift(designed_for.along_axes, moments.along_axes), _FAR).any():
             # The estimates cannot vouch for a surrogate that has moved away from them.
             error = np.inf
             if rounds_left:
-                designed_for, estimator = corrected, _estimator(target, corrected, rng)
+                designed_for, estimator = moments, _estimator(target, corrected, rng)
                 # Unless they are exact, they hold a constant that belongs to the old centre.
                 estimates = estimates if target.is_exact else None
         detail = f"error {error:.2f} at {count} points, to be under {Thresholds.error}"
@@ -83,5 +92,5 @@ def validate(
             break
     assert estimates is not None
     dependence = float(np.sqrt(estimates.weights() @ estimates.dependence**2))
-    audit = Audit(count, error, dependence, *_shift(surrogate, corrected, rng))
+    audit = Audit(count, error, dependence, *_shift(first.of_parameters, moments.of_parameters))
     return Validation(estimator, corrected, estimates, audit)

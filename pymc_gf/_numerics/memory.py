@@ -1,8 +1,10 @@
-"""The limit on what one piece of work may allocate."""
+"""The limit on what one piece of work may allocate, and a rest for the garbage collector."""
 
 import functools
+import gc
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -10,6 +12,9 @@ import psutil
 _SETTING = "PYMC_GF_MAX_MEMORY_GB"
 # psutil reports the host's memory, but a container is killed at the limit in one of these files.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+# Python freezes a few hundred objects by itself. With more, the program has frozen its own.
+_FROZEN_BY_PYTHON = 5000
 
 
 @functools.cache
@@ -39,3 +44,20 @@ def require(numbers: float, what: str, remedy: str) -> None:
             f"{what} needs about {8e-9 * numbers:.3g} GB, and the limit is {limit / 1e9:.3g} GB. "
             f"{remedy}, or set the limit in the environment variable {_SETTING}."
         )
+
+
+@contextmanager
+def old_objects_frozen() -> Iterator[None]:
+    """Keep the garbage collector from walking the objects that exist already.
+
+    Work on graphs sets off many full collections, and PyMC's imports make each take a tenth of a
+    second.
+    """
+    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:
+        yield
+        return
+    try:
+        gc.freeze()
+        yield
+    finally:
+        gc.unfreeze()

@@ -1,6 +1,7 @@
 """Lists of pairs of indices, stored as runs."""
 
-from typing import NamedTuple
+import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,3 +44,11 @@ def _list_ends(pairs: Pairs, first: Ints, second: Ints) -> None:
 def running_total(sizes: Ints) -> Ints:
     """Return the offsets at which blocks of these sizes start, and their total."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def with_entries(matrix: Any, entries: Any) -> Any:
+    """Return a compressed sparse `matrix` with other entries. Making one anew takes far longer."""
+    if entries is not matrix.data:
+        matrix = copy.copy(matrix)
+        matrix.data = entries
+    return matrix

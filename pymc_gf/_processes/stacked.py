@@ -72,7 +72,9 @@ def add_stack(
     label, own = (name, {"dims": kwargs.get("dims")}) if index is None else (f"{name}_sites_", {})
     stack_mean = pt.zeros((count, at.shape[0]), "float64") + (mean if index is None else 0.0)
     if centred:
-        stack = free = StackedFields(label, gaussian, stack_mean, stacking.root, **own, **others)
+        stack = free = StackedFields(
+            label, gaussian, stack_mean, stacking.whitener, **own, **others
+        )
     else:
         ok = gaussian.ok & stacking.ok
         free = white_noise(name, ok, at, shape=(count, gaussian.white_length), **others)

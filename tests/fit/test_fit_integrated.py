@@ -20,9 +20,9 @@ import pymc_gf as gf
 from pymc_gf._engine.layout import RowFactor
 from pymc_gf._fit import stages
 from pymc_gf._fit.approximations import Approximations
-from pymc_gf._fit.chains import running
+from pymc_gf._fit.chains import running, white_noise
 from pymc_gf._fit.choice import Thresholds
-from pymc_gf._fit.samplers import interpolation, white_noise
+from pymc_gf._fit.samplers import interpolation
 from pymc_gf._fit.samplers.exact import ExactSampler
 from pymc_gf._fit.surrogate.density import Surrogate
 from pymc_gf._fit.target import target_of
@@ -335,9 +335,6 @@ def test_seeds_reproduce_in_other_processes_and_with_fewer_names(survey, fitted)
 @pytest.mark.slow
 def test_the_white_noise_of_a_block_gives_its_fields(method, spread, interpolated, monkeypatch):
     monkeypatch.setattr(white_noise, "_LEAST_SIZE", 1)
-    monkeypatch.setattr(interpolation, "_TOLERANCE", np.inf)
-    # A draw that is factorised finds its own noise.
-    monkeypatch.setattr(interpolation.Interpolation, "covers", lambda _, thetas: thetas[:, 0] < 1e9)
     factorised, whiten = [], RowFactor.whiten
     monkeypatch.setattr(RowFactor, "whiten", lambda *a: factorised.append(1) or whiten(*a))
     X = points("square", 90)
@@ -368,11 +365,14 @@ def prevalence_in_five_villages():
     return model
 
 
-def test_no_draw_of_the_short_cut_is_too_rough_for_its_lengthscale(monkeypatch):
-    # However loosely it is tested entry by entry.
-    monkeypatch.setattr(interpolation, "_TOLERANCE", np.inf)
-    idata = fit(600, exact=False, model=prevalence_in_five_villages())
-    assert "interpolation_error" in idata.sample_stats.attrs
+@pytest.mark.parametrize(("seed", "tolerance"), [(0, np.inf), (3, interpolation._TOLERANCE)])
+def test_no_draw_of_the_short_cut_is_too_rough_for_its_lengthscale(seed, tolerance, monkeypatch):
+    # However well it passes entry by entry.
+    monkeypatch.setattr(interpolation, "_TOLERANCE", tolerance)
+    tested, bounds = [], interpolation._bounds
+    monkeypatch.setattr(interpolation, "_bounds", lambda *a: tested.append(1) or bounds(*a))
+    idata = fit(600, exact=False, model=prevalence_in_five_villages(), random_seed=seed)
+    assert tested
     # The data fix few directions, so the noise is nearly standard normal: this is 7 sds out.
     assert (idata.posterior["f_rotated_"].values ** 2).mean(axis=-1).max() < 2
 

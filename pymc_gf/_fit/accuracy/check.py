@@ -114,7 +114,7 @@ def _points(model: pm.Model, prepared: Prepared, rng: np.random.Generator) -> li
     spared = noises.intersection(() if latent is None else latent.integrated)
     fields = [record.stored.name for record in records_in(model) if record.is_prior]
     names = [name for name in (*(rv.name for rv in model.free_RVs), *fields) if name not in spared]
-    outputs = Outputs(model, prepared.target, list(dict.fromkeys(names)), prepared.example)
+    outputs = Outputs(model, prepared.target, list(dict.fromkeys(names)))
     # Only NUTS starts outside the posterior, and only the short cut never repeats a draw.
     tune, thin = (
         prepared.tune // 2 * (prepared.route == "nuts"),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from ..._algebra import banded
 from ..._engine.posterior import Posterior
 from ..._numerics.jit import Floats
 from ..._processes.base.data import GaussianData, StackData
@@ -65,8 +66,9 @@ def with_replicates(
         weights = np.abs(moved - draw)
         if weights.any() and isinstance(record.data, StackData):
             known = target.constrained(theta)
-            draw, root = _unmixed(record, known | {key: own[0] for key, own in fields.items()})
-            X, mean_func, weights = record.data.sites, _ZERO_MEAN, root.T**2 @ weights
+            draw, bands = _unmixed(record, known | {key: own[0] for key, own in fields.items()})
+            X, mean_func = record.data.sites, _ZERO_MEAN
+            weights = banded.squared_inverse_transposed(bands, weights)
         if (weights := weights.reshape(-1, draw.shape[-1]).max(axis=0)).any():
             sigma = (weights + _LEAST_SHARE * weights.mean()) ** -0.5
             if (key := (process, id(mean_func))) not in stand_ins:
@@ -80,7 +82,7 @@ def with_replicates(
 
 
 def _unmixed(record: Record, known: dict[str, Any]) -> list[Floats]:
-    """Return a stack's independent fields, and the root that mixes them, at `known` values."""
+    """Return a stack's independent fields, and its whitener, at `known` values."""
     evidence = record.process._observe(record.process, record.data, record.jitter)
-    outputs = [evidence.residual, record.data_as(StackData).stacking.root]
+    outputs = [evidence.residual, record.data_as(StackData).stacking.whitener]
     return Evaluator(outputs, record.scope, list(known))(known)

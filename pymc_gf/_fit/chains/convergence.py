@@ -1,5 +1,6 @@
 """Whether chains have mixed, and what else speaks against their draws."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class Mixing(NamedTuple):
     shortfall: float  #: How many times as many steps those may need.
 
 
-def mixing_of(posterior: xr.Dataset) -> Mixing | None:
+def mixing_of(posterior: xr.Dataset, skipped: Collection[str] = ()) -> Mixing | None:
     """Judge up to 20 entries of each variable. Return None if the chains are too short."""
     import arviz
 
@@ -28,13 +29,15 @@ def mixing_of(posterior: xr.Dataset) -> Mixing | None:
     if draws < _LEAST_DRAWS:
         return None
     chosen = {}
-    for name, values in posterior.data_vars.items():
-        entries = np.asarray(values).reshape(chains, draws, -1)
+    for name in (name for name in posterior.data_vars if name not in skipped):
+        entries = np.asarray(posterior[name]).reshape(chains, draws, -1)
         entries = entries[..., :: entries.shape[-1] // 20 + 1].astype(float)
         # R-hat needs two chains.
         entries = entries if chains > 1 else np.array(np.split(entries[0, draws % 2 :], 2))
         if (varies := np.ptp(entries, axis=(0, 1)) > 0).any():
             chosen[name] = ("chain", "draw", f"{name}_entry"), entries[..., varies]
+    if not chosen:
+        return None
     r_hat, effective = (measure(xr.Dataset(chosen)) for measure in (arviz.rhat, arviz.ess))
     wanted = min(_EFFECTIVE, chains * draws / 4)
     shortfalls = {name: wanted / float(effective[name].min()) for name in chosen}

@@ -43,7 +43,7 @@ class Result:
             self._keep(idata, tune, thin)
             if run.keywords.get("compute_convergence_checks", True):
                 announce("Judging the chains")
-                mixing = convergence.mixing_of(idata.posterior)
+                mixing = convergence.mixing_of(idata.posterior, self._chains.deferred.shapes)
             left -= thin
             # A second run would write over the user's own trace.
             if not (mixing and mixing.poor) or left < _MARGIN * thin or self._chains.has_own_trace:
@@ -68,6 +68,11 @@ class Result:
         else:
             self._note(error=repr(error))
             warnings.warn(f"gf.fit failed with {error!r}. {kept}.", stacklevel=3)
+
+    def release(self) -> None:
+        """Free the engine's memory, which deferred variables would keep alive."""
+        if (latent := self._prepared.target.latent) is not None:
+            latent.problem.release()
 
     def _keep(self, idata: Any, tune: int, thin: int) -> None:
         """Describe the draws in `idata`, if there are any, and make them the result."""

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
@@ -18,12 +18,12 @@ import xarray as xr
 from ..._graph.tools.evaluate import QUICK
 from ..._numerics import memory
 from ..._processes.base import workers
+from ..._processes.base.posterior import Point
 from ..progress import announce
-from ..samplers.draw import Statistics
+from ..samplers.draw import Draw, Statistics
 from ..samplers.mixture import ModeMixture
-from ..samplers.short_cut import ShortCut
-from ..samplers.white_noise import BlockNoise
 from ..stages import Prepared
+from .deferred import STATE, Deferred
 from .outputs import Outputs
 from .step import ChainStep, StoredDraw
 
@@ -67,8 +67,16 @@ class Run:
             memory.require(numbers, what, "Take fewer draws, or store less with `var_names`")
 
 
+def _recorded(outputs: Outputs, with_state: bool, draw: Draw, rng: np.random.Generator) -> Point:
+    values = outputs(draw, rng)
+    return values | {STATE: np.append(draw.theta, draw.x)} if with_state else values
+
+
 def _stored_draws(
-    sampler: ModeMixture, outputs: Outputs, lengths: tuple[int, int, int], rng: np.random.Generator
+    sampler: ModeMixture,
+    outputs: Callable[[Draw, np.random.Generator], Point],
+    lengths: tuple[int, int, int],
+    rng: np.random.Generator,
 ) -> Iterator[StoredDraw]:
     tune, total, thin = lengths
     for draw in islice(sampler.chain(rng, thin * tune, thin * total), thin - 1, None, thin):
@@ -90,15 +98,15 @@ class Chains:
         # A backend of the user's asks the model for its variables, and computes the rest itself.
         self.has_own_trace = run.keywords.get("trace") is not None
         names = [v.name for v in model.value_vars] if self.has_own_trace else run.stored_names
-        self._outputs = Outputs(model, target, names, example)
+        # With `idata_kwargs`, PyMC may read the white noise before it returns.
+        defers = not (self.has_own_trace or run.keywords.get("idata_kwargs"))
+        self._names, self.deferred = names, Deferred(model, target, names if defers else ())
+        outputs = Outputs(model, target, [n for n in names if n not in self.deferred.shapes])
+        self._outputs = partial(_recorded, outputs, bool(self.deferred.shapes))
         with np.errstate(all="ignore"):
             self._values = self._outputs(example, np.random.default_rng(0))
         self._sampler = prepared.sampler
-        if target.latent is not None:
-            noise, each = BlockNoise(target, self._outputs.wanted), prepared.sampler.samplers
-            each = [replace(s, model_noise=noise) if isinstance(s, ShortCut) else s for s in each]
-            self._sampler = replace(prepared.sampler, samplers=each)
-        elif prepared.route == "short cut":
+        if target.latent is None and prepared.route == "short cut":
             self._keywords["cores"] = 1  # Its draws take less time than starting a process.
         # PyMC would spend minutes on the diagnostics of every site.
         self._keywords |= {"compute_convergence_checks": False, "progressbar": False}
@@ -110,7 +118,7 @@ class Chains:
             # A trace of the real model would compile it, and colour each field's noise again.
             with pm.Model(model=None) as self._keywords["model"]:
                 for name, value in self._values.items():
-                    pm.Flat(name, shape=value.shape)
+                    pm.Flat(name, shape=value.shape, dtype="float64" if name == STATE else None)
             given = run.keywords.get("idata_kwargs") or {}
             self._keywords["idata_kwargs"] = {"model": model} | given
             self._keywords["compile_kwargs"] = {"mode": QUICK}
@@ -195,12 +203,20 @@ class Chains:
         return self._typed(idata)
 
     def _typed(self, idata: Any) -> Any:
-        """Give the variables their own types again."""
-        for group in (idata[name] for name in _groups(idata) if name.endswith("posterior")):
+        """Give the variables their own types again, and add the deferred ones."""
+        for label in (name for name in _groups(idata) if name.endswith("posterior")):
+            group = idata[label]
             for name in set(group.data_vars) & set(self._values):
                 if group[name].dtype != self._values[name].dtype:
                     group[name] = group[name].astype(self._values[name].dtype)
+            if STATE in group:
+                whole = self.deferred.put_in(_dataset(group))
+                idata[label] = whole[[name for name in self._names if name in whole]]
         return idata
+
+
+def _dataset(group: Any) -> xr.Dataset:
+    return group.to_dataset() if hasattr(group, "children") else group
 
 
 def _groups(idata: Any) -> list[str]:
@@ -226,7 +242,7 @@ def _on_workers(run: Run, keywords: dict[str, Any], stage: str, rng: np.random.G
         warnings.warn(f"Only {len(done)} of {run.chains} chains ended: {error!r}", stacklevel=2)
     idata = done[0]
     for name in _groups(idata):
-        groups = [g.to_dataset() if hasattr(g := one[name], "children") else g for one in done]
+        groups = [_dataset(one[name]) for one in done]
         if "chain" in groups[0].dims:
             idata[name] = xr.concat(groups, "chain").assign_coords(chain=np.arange(len(done)))
     return idata

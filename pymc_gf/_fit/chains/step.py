@@ -43,7 +43,7 @@ class ChainStep(BlockedStep):
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         if self._draws is None:
             self._draws = self._chain(self.rng)
-        with threads.single_blas(), np.errstate(all="ignore"):
+        with threads.working(), threads.single_blas(), np.errstate(all="ignore"):
             values, statistics = next(self._draws)
         new = {name: values[name].astype(old.dtype) for name, old in point.items()}
         self._left -= 1

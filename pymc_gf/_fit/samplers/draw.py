@@ -1,6 +1,5 @@
 """What a sampler yields."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..._engine.system import Priors
@@ -8,6 +7,8 @@ from ..._numerics.jit import Floats
 
 #: So many draws move together, which fills the vector unit in a solve.
 BATCH = 32
+#: A block of draws holds no more numbers than this: 200 MB.
+BLOCK_NUMBERS = 26_000_000
 
 
 class Statistics(NamedTuple):
@@ -29,4 +30,3 @@ class Draw(NamedTuple):
     x: Floats
     statistics: Statistics = Statistics(0.0)
     priors: Priors | None = None  #: Those at `theta`, if they are at hand.
-    noise: Mapping[str, Floats] = {}  #: Those of the model's white noises that are known already.

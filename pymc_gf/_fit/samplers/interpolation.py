@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..._numerics import threads
 from ..._numerics.jit import Bools, Floats
@@ -18,9 +19,13 @@ from .draw import BATCH
 _TOLERANCE = 0.05
 # For up to so many latent variables the roots are kept as dense matrices.
 _FEW = 64
+# A root costs each draw one solve in a batch. So many of those cost as much as a factorisation.
+_MOST_ROOTS = 40
 # The mean square that interpolation may add to a part's white noise, at the far ends of the
 # posterior. A draw that is right entry by entry can still be far too rough for its lengthscale.
 _MOST_ROUGHNESS = 0.1
+# So many tests find a rough region that holds a tenth of the draws, nineteen times in twenty.
+_TESTS_INSIDE = 30
 
 
 @dataclass(frozen=True)
@@ -72,34 +77,40 @@ def _predicted(design: DesignPoints, table: Floats, root_count: int, thetas: Flo
     return found
 
 
-def _is_smooth(
+def _roughness(
     approximations: Approximations, noise: Floats, predict: Callable[[Floats], Floats], at: Floats
-) -> bool:
-    """Say whether the error at these parameters is small in the norm of each part's prior."""
+) -> float:
+    """Return the mean square that the error at these parameters adds to any part's white noise."""
     if not (gaussian := approximations.at(at)).ok:
-        return False
+        return np.inf
     wrong = predict(at[None])[0] - np.vstack([gaussian.mean, gaussian.color(noise)])
     system = gaussian.priors.system
-    return all(
-        np.vdot(part.times_precision(prior, wrong[:, span]), wrong[:, span])
-        < _MOST_ROUGHNESS * part.size
-        for part, prior, span in zip(
-            system.parts, gaussian.priors.each, system.latents, strict=True
-        )
+    each = zip(system.parts, gaussian.priors.each, system.latents, strict=True)
+    return max(
+        float(np.vdot(part.times_precision(prior, wrong[:, span]), wrong[:, span])) / part.size
+        for part, prior, span in each
     )
 
 
-def _bounds(sample: Floats, passes: Callable[[Floats], bool]) -> Floats:
-    """Return bounds on the parameters, found by testing a `sample` from its ends inwards."""
-    bounds = np.outer([-np.inf, np.inf], np.ones(sample.shape[1]))
+def _bounds(sample: Floats, roughness: Callable[[Floats], float]) -> Floats | None:
+    """Return bounds within which a `sample` of the parameters is smooth, if there are any."""
+    bounds, found = np.outer([-np.inf, np.inf], np.ones(sample.shape[1])), [0.0]
+
+    def passes(theta: Floats) -> bool:
+        found.append(roughness(theta))
+        return found[-1] < _MOST_ROUGHNESS
+
+    ranks = [0, len(sample) // 32, len(sample) // 8, len(sample) // 2]
     # Scales are on a log scale, so one of a narrower range hardly changes a prior.
     for column in np.flatnonzero(np.ptp(sample, axis=0) > 0.5):
         ordered = sample[np.argsort(sample[:, column])]
         for side, inwards in enumerate((ordered, ordered[::-1])):
-            extreme, *others = inwards[[0, len(sample) // 32, len(sample) // 8, len(sample) // 2]]
-            if not passes(extreme):
-                bounds[side, column] = next(filter(passes, others), inwards[-1])[column]
-    return bounds
+            bounds[side, column] = next(filter(passes, inwards[ranks]), inwards[-1])[column]
+    if max(found) < _MOST_ROUGHNESS:
+        return bounds
+    # The error vanishes at each design point, so where one test has failed, others pass by luck.
+    inside = sample[((bounds[0] <= sample) & (sample <= bounds[1])).all(axis=1)]
+    return bounds if len(inside) and all(map(passes, inside[:_TESTS_INSIDE])) else None
 
 
 def find_interpolation(
@@ -120,8 +131,10 @@ def find_interpolation(
         noise, design = np.eye(size), design.extended(4 * count)
         candidates = [(k * count, k * count) for k in range(1, 5)]
     else:
-        noise = z[:2] / np.sqrt(2)
+        noise, design = z[:2] / np.sqrt(2), design.extended(3 * count)
         candidates = [(count, k) for k in sorted({dim + 1, min(2 * dim + 1, count), count})]
+        if count < _MOST_ROOTS:
+            candidates += [(k * count, min(2 * count, _MOST_ROOTS)) for k in (2, 3)]
     true, central = _table(approximations, tests, noise), approximations.at(approximations.centre)
     variance, rows_variance = x.var(axis=0), central.to_rows(x).var(axis=0)
 
@@ -140,7 +153,10 @@ def find_interpolation(
         predict = partial(_predicted, design, table, roots)
         error = np.sqrt(np.average([*map(squared_errors, predict(tests) - true)], 0, repeats).max())
         if error < _TOLERANCE:
-            bounds = _bounds(design.sample, partial(_is_smooth, approximations, noise, predict))
+            unseen = design.sample[cdist(design.sample, design.points).min(axis=1) > 1e-9]
+            bounds = _bounds(unseen, partial(_roughness, approximations, noise, predict))
+            if bounds is None:
+                return None
             dense, centres = table[:, 1:] if kept else None, table[:, 0].copy()
             return Interpolation(approximations, design, centres, roots, dense, error, bounds)
     return None

@@ -6,7 +6,7 @@ are that noise under the Gaussian approximation at its own parameters. Where it 
 are interpolated.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil
 
@@ -16,11 +16,11 @@ from ..._engine import hamiltonian
 from ..._numerics.jit import Floats
 from ..approximations import Approximations
 from ..surrogate.density import Surrogate
-from .draw import BATCH, Draw, Statistics
+from .draw import BATCH, BLOCK_NUMBERS, Draw, Statistics
 from .interpolation import Interpolation
 
-# Draws are made in blocks of up to 16 batches, which hold no more numbers than this: 200 MB.
-_BLOCK_NUMBERS = 26_000_000
+# Draws are made in blocks of up to so many batches.
+_MOST_BATCHES = 16
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,6 @@ class ShortCut:
     steps: float  #: Leapfrog steps. Zero if the Gaussian approximation is exact.
     surrogate: Surrogate
     interpolation: Interpolation | None
-    #: Takes a block's parameters and latent variables, and gives some of the model's white noises.
-    model_noise: Callable[[Floats, Floats], dict[str, Floats]] | None = None
 
     def _noise(self, starts: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return `count` draws with their acceptances and steps. Leave the ends in `starts`."""
@@ -54,13 +52,12 @@ class ShortCut:
 
     def _block(self, thetas: Floats, Z: Floats) -> Iterator[Draw | None]:
         """Yield a draw for each row, or None where the factorisation fails."""
-        X, noises, interpolated = Z, {}, np.full(len(Z), not Z.size)
+        X, interpolated = Z, np.full(len(Z), not Z.size)
         if self.interpolation is not None:
             X, interpolated = self.interpolation(thetas, Z), self.interpolation.covers(thetas)
-            noises = {} if self.model_noise is None else self.model_noise(thetas, X)
         for k, theta in enumerate(thetas):
             if interpolated[k]:
-                yield Draw(theta, X[k], noise={name: own[k] for name, own in noises.items()})
+                yield Draw(theta, X[k])
             elif (gaussian := self.approximations.at(theta)).ok:
                 x = gaussian.mean + gaussian.color(Z[k, None])[0]
                 yield Draw(theta, x, priors=gaussian.priors)
@@ -73,7 +70,7 @@ class ShortCut:
         starts = rng.permutation(self.noise)[: min(BATCH, total)]
         # All chains have the same starts. One transition that is not kept makes them differ.
         self._noise(starts, len(starts), rng)
-        largest = BATCH * int(np.clip(_BLOCK_NUMBERS // size // BATCH, 1, 16))
+        largest = BATCH * int(np.clip(BLOCK_NUMBERS // size // BATCH, 1, _MOST_BATCHES))
         while total > 0:
             # Each block costs factorisations, so none is left small.
             Z, moves = self._noise(starts, ceil(total / ceil(total / largest)), rng)

@@ -36,9 +36,10 @@ class _Residual:
     box: tuple[Floats, Floats] | None  #: The range of ``axes @ u`` at the likely points.
 
     def __call__(self, w: Floats) -> Floats:
-        rise = self.process(w)
+        distances2 = cdist(w, self.process.points, "sqeuclidean")
+        rise = self.process(w, distances2)
         # Far from all points a rise is extrapolation, and could hold any amount of mass.
-        excess = cdist(w, self.process.points, "sqeuclidean").min(axis=1) / self.spacing2 - 1
+        excess = distances2.min(axis=1) / self.spacing2 - 1
         rise = np.minimum(rise, rise * np.exp(-(np.maximum(excess, 0.0) ** 2)))
         rise = np.minimum(rise, self.most)
         if self.box is None:

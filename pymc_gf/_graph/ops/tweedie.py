@@ -33,12 +33,15 @@ def log_density(y: Tensor, mu: Tensor, phi: Tensor, p: Tensor) -> Tensor:
     saturated = _LogSeries().apply(log_count=counts, shape=shapes).value - log_y
 
     # The deviance over `2 * phi`, in a form that stays accurate near ``mu = y``, ``p = 1`` and 2.
-    log_ratio = pt.switch(positive, log_mu - log_y, 0.0)
-    excess = pt.expm1((2 - p) * log_ratio) + shape * pt.expm1((1 - p) * log_ratio)
-    otherwise = pt.switch(pt.eq(y, 0), -mean_count(log_mu, phi, p), -np.inf)
-    density = pt.switch(positive, saturated - pt.exp(log_count) * excess, otherwise)
+    # Factors of zero choose between that and the mean count: switches would slow every derivative.
+    log_ratio, is_zero = log_mu - log_y, pt.eq(y, 0)
+    excess = pt.expm1(positive * (2 - p) * log_ratio)
+    excess += shape * pt.expm1(positive * (1 - p) * log_ratio)
+    count = is_zero / (phi * (2 - p)) * pt.exp(is_zero * (2 - p) * log_mu)
+    level = pt.switch(positive, saturated, pt.switch(is_zero, 0.0, -np.inf))
+    density = level - pt.exp(log_count) * excess - count
     # With a mean of zero, as for no exposure, the value is zero for certain.
-    return pt.switch(pt.eq(mu, 0), pt.switch(pt.eq(y, 0), 0.0, -np.inf), density)
+    return pt.switch(pt.eq(mu, 0), pt.switch(is_zero, 0.0, -np.inf), density)
 
 
 class _LogSeries(HostOp):

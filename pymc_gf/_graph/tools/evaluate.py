@@ -1,5 +1,6 @@
 """Numbers from expressions, without waiting for a compiler."""
 
+import copy
 import functools
 import threading
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 
 from ..._numerics.sections import holding
+from .array_program import ArrayProgram, can_run
 from .tensors import Program, Tensor
 
 
@@ -57,11 +59,43 @@ class Locked:
         return Locked, (self._function,)
 
 
+class _Interpreted:
+    """An `ArrayProgram` that acts as a PyTensor function does.
+
+    It checks its arguments, reads `pm.Data` at each call, and returns arrays of its own.
+    """
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        found = ancestors(outputs, blockers=inputs)
+        self._shared = [v for v in found if isinstance(v, SharedVariable) and v not in self._inputs]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Interpreted, (self._inputs, self._outputs)
+
+    @functools.cached_property
+    def _program(self) -> tuple[Program, list[bool]]:
+        program = ArrayProgram([], [*self._inputs, *self._shared], self._outputs)
+        return program.bind(), program.is_fresh
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        given = zip(self._inputs, map(_aligned, arguments), strict=True)
+        arrays = [tensor.type.filter(array, allow_downcast=True) for tensor, array in given]
+        run, is_fresh = self._program
+        found = run(*arrays, *(data.get_value(borrow=True) for data in self._shared))
+        return [
+            np.asarray(one) if isinstance(one, np.generic) else one if fresh else copy.copy(one)
+            for one, fresh in zip(found, is_fresh, strict=True)
+        ]
+
+
 def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:
     """Return a function that runs the graph node by node on NumPy.
 
     The heavy work is inside our Ops, so compiling would cost seconds and save nothing.
     """
+    if can_run(outputs, inputs) and not free_inputs(outputs, inputs):
+        return _Interpreted(inputs, outputs)
     settings = {"mode": QUICK, "on_unused_input": "ignore", "allow_input_downcast": True}
     build = functools.partial(pytensor.function, list(inputs), list(outputs), **settings)
     return Locked(holding(building, build))
@@ -88,10 +122,11 @@ def is_random(op: Op) -> bool:
 
 def free_inputs(outputs: Sequence[Tensor], given: Sequence[Tensor] = ()) -> list[Tensor]:
     """Return the random variables and free inputs that `outputs` need, besides those `given`."""
+    known = set(given)
     return [
         variable
         for variable in ancestors(outputs, blockers=given)
-        if variable not in given
+        if variable not in known
         and (is_random(variable.owner.op) if variable.owner else _is_free(variable))
     ]
 

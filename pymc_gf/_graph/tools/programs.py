@@ -8,11 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import toposort
 
-from .array_program import ArrayProgram
-from .evaluate import interpret, is_random
+from .array_program import ArrayProgram, can_run
+from .evaluate import interpret
 from .rewriting import rewritten
 from .substitution import inlined, substitute, with_present_data
 from .tensors import Program, Tensor
@@ -45,7 +43,7 @@ def run_node(node: Apply, arrays: Sequence[Any]) -> list[Any]:
 def _staged(
     first: Sequence[Tensor], second: Sequence[Tensor], outputs: Sequence[Tensor]
 ) -> Callable[..., Program]:
-    if not any(isinstance(n.op, HasInnerGraph) or is_random(n.op) for n in toposort(outputs)):
+    if can_run(outputs):
         return ArrayProgram(first, second, outputs).bind
     whole = interpret([*first, *second], outputs)
     return lambda *arrays: functools.partial(whole, *arrays)

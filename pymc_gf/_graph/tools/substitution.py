@@ -53,11 +53,11 @@ def with_inputs(tensor: Tensor, inputs: Sequence[Tensor]) -> Tensor:
     return _with_parents(tensor.owner, inputs).outputs[tensor.index]
 
 
-def with_present_data(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Return `tensors` with constants in place of `pm.Data`."""
-    shared = (v for v in ancestors(tensors) if isinstance(v, SharedVariable))
+def with_present_data(tensors: Sequence[Tensor], keep: Sequence[Tensor] = ()) -> list[Tensor]:
+    """Return `tensors` with constants in place of `pm.Data`, but behind those to `keep`."""
+    shared = (v for v in ancestors(tensors, keep) if isinstance(v, SharedVariable))
     data = [v for v in shared if not isinstance(v.type, RandomType)]
-    return substitute(tensors, {v: v.type.make_constant(v.get_value()) for v in data})
+    return substitute(tensors, {v: v.type.make_constant(v.get_value()) for v in data}, keep=keep)
 
 
 def unchecked(node: Apply) -> Sequence[Tensor]:

@@ -13,14 +13,16 @@ that made a tensor, its offset and its matrix are linear in the short vector of 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats, Ints
-from ..._numerics.pairs import running_total
+from ..._numerics.pairs import running_total, with_entries
 
 #: The coefficient that is the number one, and the latent variable of a term that has none.
 ONE, NO_LATENT = 0, -1
@@ -83,7 +85,7 @@ class Linear:
 
     def __init__(self, size: int, entries: Ints, coefficients: Ints, weights: Floats) -> None:
         fixed = coefficients == ONE
-        self._fixed = np.bincount(entries[fixed], weights[fixed], size).astype(np.float64)
+        self.fixed = np.bincount(entries[fixed], weights[fixed], size).astype(np.float64)
         self._used, column = np.unique(coefficients[~fixed], return_inverse=True)
         where = entries[~fixed], column
         self._matrix = sparse.csc_array((weights[~fixed], where), (size, len(self._used)))
@@ -91,15 +93,16 @@ class Linear:
     def __call__(self, coefficients: Floats) -> Floats:
         """Return the vector, which must not be changed."""
         if not len(self._used):
-            return self._fixed
-        return self._fixed + self._matrix @ coefficients[self._used]
+            return self.fixed
+        return self.fixed + self._matrix @ coefficients[self._used]
 
     def add_pullback(self, bar: Floats, coefficients_bar: Floats) -> None:
         if len(self._used):
             coefficients_bar[self._used] += bar.ravel() @ self._matrix
 
 
-class ParametricMap(NamedTuple):
+@dataclass(frozen=True)
+class ParametricMap:
     """The vector ``offset + A @ x``, with the pattern of ``A`` by compressed rows."""
 
     start: Ints
@@ -107,11 +110,15 @@ class ParametricMap(NamedTuple):
     entries: Linear
     offset: Linear
 
+    @cached_property
+    def _pattern(self) -> sparse.csr_array:
+        shape = len(self.start) - 1, int(self.columns.max(initial=-1)) + 1
+        return sparse.csr_array((self.entries.fixed, self.columns, self.start), shape)
+
     def __call__(self, coefficients: Floats, X: Floats) -> Floats:
         """Return the vector for each row of `X`."""
-        compressed = self.entries(coefficients), self.columns, self.start
-        A = sparse.csr_array(compressed, (len(self.start) - 1, X.shape[1]))
-        return self.offset(coefficients) + (A @ X.T).T
+        A = with_entries(self._pattern, self.entries(coefficients))
+        return self.offset(coefficients) + (A @ X.T[: A.shape[1]]).T
 
 
 class Terms:

@@ -15,6 +15,8 @@ from ..._engine.system import Priors
 from ..._graph.ops.base import Input, PlannedOp, adjoints_of
 from ..._graph.ops.laplace import STATE, DensityAtMode, GradientAtMode, ModeOp, Solution
 from ..._graph.tools.programs import program
+from ..._graph.tools.rewriting import rewritten
+from ..._graph.tools.substitution import inlined, substitute
 from ..._graph.tools.tensors import Program, Tensor, pack
 from ..._numerics.jit import Floats
 from .problem import LatentProblem
@@ -48,8 +50,8 @@ class LatentModel:
     def __init__(
         self, problem: LatentProblem, sources: list[Tensor], log_prior: Tensor, variables: Variables
     ) -> None:
-        self.problem, self._sources, self._variables = problem, sources, variables
-        self._log_prior = log_prior
+        self.problem, self._variables = problem, variables
+        self._log_prior, *self._sources = rewritten(substitute([log_prior, *sources], {}, inlined))
         # A plan lives only as long as something holds its cache.
         ops = (node.op for node in toposort([log_prior, *sources]))
         self._plan_caches = [op.planner.plan_cache() for op in ops if isinstance(op, PlannedOp)]
@@ -57,6 +59,10 @@ class LatentModel:
         self.sampled = list(variables.sampled)
         #: The names of the free variables that `variables` gives instead.
         self.integrated = variables.free
+        #: The names of all that it gives, with the fields.
+        self.names = list(dict.fromkeys([*variables.affine, *variables.noise, *variables.draws]))
+        #: The shape of each of them that is white noise.
+        self.noise_shapes = {name: own.shape for name, own in variables.noise.items()}
         #: Those of them that no data depend on, such as missing values. They are drawn forward.
         self.predicted = list(variables.draws)
         #: For each Gaussian variable or field that is sampled, why, and what will work.
@@ -79,7 +85,7 @@ class LatentModel:
 
     @cached_property
     def _evaluate(self) -> Program:
-        return program(self.sampled, [self._log_prior, *self._sources], simplify=True)
+        return program(self.sampled, [self._log_prior, *self._sources])
 
     def _arrays(self, point: Point) -> list[Any]:
         return [np.asarray(point[variable.name], variable.dtype) for variable in self.sampled]

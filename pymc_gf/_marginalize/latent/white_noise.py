@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._algebra import banded
 from ..._engine.layout import RowFactor
 from ..._engine.parts.base import LEAST_NUGGET
 from ..._engine.posterior import Posterior
@@ -26,8 +27,8 @@ _LEAST_VARIANCE = 1e-10
 
 
 def unmixed(fields: Floats, mixing: Sequence[Floats]) -> Floats:
-    """Return `fields` with a row each, and independent if `mixing` has the root that mixed them."""
-    independent = np.linalg.inv(mixing[0]) @ fields if len(mixing) else fields
+    """Return `fields` with a row each, and independent if `mixing` has their stack's whitener."""
+    independent = banded.product(mixing[0], fields) if len(mixing) else fields
     return np.ascontiguousarray(independent, np.float64).reshape(-1, fields.shape[-1])
 
 
@@ -52,7 +53,7 @@ class OfField(WhiteNoise):
     places: Floats
     deviation: Affine
     latents: slice | None
-    #: The kernel's values, the noise, and any root that mixes correlated fields.
+    #: The kernel's values, the noise, and the whitener of any correlated fields.
     tensors: Sequence[Tensor]
 
     is_costly = True

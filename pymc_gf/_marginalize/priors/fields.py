@@ -180,7 +180,7 @@ class LatentField(Candidate):
     """A field of `gf.Latent`, with this `mean` and the covariance of `gaussian`."""
 
     is_field = True
-    #: For correlated fields, the band of their `Stack` and the root that mixes them.
+    #: For correlated fields, the band of their `Stack` and its whitener.
     _band, _mixing = 0, list[Tensor]()
 
     def __init__(self, rv: Tensor, value: Tensor, gaussian: Gaussian, mean: Tensor) -> None:
@@ -269,7 +269,7 @@ class LatentField(Candidate):
 
 
 def with_mixing(values: Tensor, mixing: Sequence[Tensor]) -> Tensor:
-    """Return the values of a part's `Stack` with the root in `mixing`, or without one its own."""
+    """Return the values of a part's `Stack` with the whitener in `mixing`, or without one its own."""
     return pt.concatenate([values, mixing[0].ravel()]) if mixing else values
 
 
@@ -337,14 +337,14 @@ def _stack(record: Record, data: StackData) -> LatentField | None:
     rv, stack, stacking = record.white_noise, data.stored, data.stacking
     assert rv is not None
     if isinstance(rv.owner.op, StackRV):
-        gaussian, [mean, root] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
+        gaussian, [mean, whitener] = rv.owner.op.setting.unpack(rv.owner.inputs[2:])
         field = LatentField(rv, rv, gaussian, mean)
     elif (color := _coloring(record)) is None:
         return None
     else:
-        mean, root = record.scope.translate([data.mean, stacking.root])
+        mean, whitener = record.scope.translate([data.mean, stacking.whitener])
         field = _Colored(record, color, stack, mean)
     field.name = record.name
     field._band = stacking.band
-    field._mixing = [root] * bool(stacking.band)
+    field._mixing = [whitener] * bool(stacking.band)
     return field

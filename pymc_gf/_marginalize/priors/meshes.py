@@ -109,8 +109,8 @@ class VertexField(Candidate):
 
         domain, basis, stacking = self._kernel.domain, self._kernel.basis(), self._record.stacking
         band = 0 if stacking is None else stacking.band
-        roots = [stacking.root] if stacking and band else []
-        values, *mixing = own(self._kernel.values(as_float64(1.0)), *roots)
+        whitener = [stacking.whitener] if stacking and band else []
+        values, *mixing = own(self._kernel.values(as_float64(1.0)), *whitener)
         symbol, field = in_symbols([self.value, self._record.variable])
         tracer.require(self.name, [field], [values, *mixing])
         shape = tracer.example.shape(symbol)

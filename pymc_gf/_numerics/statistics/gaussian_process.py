@@ -66,14 +66,15 @@ class GaussianProcess:
                 found = cls(points, lengthscale, weights.reshape(data.shape), left_out[::width])
         return found
 
-    def __call__(self, points: Floats) -> Floats:
-        """Return the value at each of the `points`."""
-        correlation = squared_exponential(points, self.points, self.lengthscale)
+    def __call__(self, points: Floats, distances2: Floats | None = None) -> Floats:
+        """Return the value at each of the `points`, whose squared distances may be at hand."""
+        distances2 = cdist(points, self.points, "sqeuclidean") if distances2 is None else distances2
+        correlation = np.exp(distances2 * (-0.5 / self.lengthscale**2))
         if self.weights.shape[1] == 1:
             return correlation @ self.weights[:, 0]
         slopes = self.weights[:, 1:] / self.lengthscale**2
-        terms = self.weights[:, 0] + points @ slopes.T - (self.points * slopes).sum(axis=1)
-        return (correlation * terms).sum(axis=1)
+        levels = self.weights[:, 0] - (self.points * slopes).sum(axis=1)
+        return correlation @ levels + np.einsum("pd,pd->p", correlation @ slopes, points)
 
     def value_and_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return both at one `point`, for a process that was fitted to both."""

@@ -17,10 +17,11 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.shape import Shape
 
 from ..._graph.gaussian.base import Gaussian
+from ..._graph.ops.banded import band_product, band_solve
 from ..._graph.ops.planner import CovariancePlanner
 from ..._graph.pymc_internals import printed_as, register_logprob, register_support_point
 from ..._graph.pytensor_internals import register_vectorization
-from ..._graph.tools.tensors import Tensor, solve_lower
+from ..._graph.tools.tensors import Tensor
 
 
 class Setting(NamedTuple):
@@ -213,18 +214,18 @@ def _field_start(
 
 @printed_as("StackedFields")
 class StackRV(GaussianRV):
-    """A stack of fields. The parameters start with its mean, and the root that mixes its fields."""
+    """A stack of fields. The parameters start with its mean, and its `Stacking`'s whitener."""
 
     name = "stacked_fields"
-    extended_signature = "[rng],[size],(k,n),(k,k),(n,d),(p),(n)->[rng],(k,n)"
+    extended_signature = "[rng],[size],(k,n),(b,k),(n,d),(p),(n)->[rng],(k,n)"
 
     @classmethod
     def simulate(
         cls, rng: Variable, size: Tensor, gaussian: Gaussian, option: Any, *vectors: Tensor
     ) -> tuple[Variable, Tensor]:
-        mean, root = vectors
+        mean, whitener = vectors
         rng, white = standard_normal((2, *_stack_shape(size, mean)), rng)
-        return rng, mean + root @ gaussian.draw(white[0], white[1])
+        return rng, mean + band_solve(whitener, gaussian.draw(white[0], white[1]))
 
 
 def _stack_shape(size: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
@@ -235,9 +236,9 @@ def _stack_shape(size: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
 def _stack_logp(
     op: StackRV, values: Sequence[Tensor], rng: Variable, size: Tensor, *params: Tensor, **_: Any
 ) -> Tensor:
-    [value], (gaussian, [mean, root]) = values, op.setting.unpack(params)
-    scales = pt.log(pt.diagonal(root, axis1=-2, axis2=-1))
-    each = gaussian.logp(solve_lower(root, value - mean)) - value.shape[-1] * scales
+    [value], (gaussian, [mean, whitener]) = values, op.setting.unpack(params)
+    scales = pt.log(whitener[..., 0, :])
+    each = gaussian.logp(band_product(whitener, value - mean)) + value.shape[-1] * scales
     return as_logp(each.sum(axis=-1))
 
 

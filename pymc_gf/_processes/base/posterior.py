@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import track
 
 from ..._graph.tools.evaluate import free_inputs, interpret
+from ..._graph.tools.substitution import with_present_data
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_number
@@ -72,7 +73,8 @@ def with_progress(items: Iterable[T], total: int, label: str, shown: bool) -> It
 class Evaluator:
     """Computes `outputs` from `symbols` and the variables of `model` that have these `names`.
 
-    `model` may be a `Scope`, for outputs that were built on the model of which it is a copy.
+    `model` may be a `Scope`, for outputs that were built on the model of which it is a copy. With
+    `freeze_data`, a later `pm.set_data` changes nothing.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Evaluator:
         model: pm.Model | Scope | None,
         names: Sequence[str],
         *symbols: Tensor,
+        freeze_data: bool = False,
     ) -> None:
         scope = Scope.of(model)
         model, names = scope.model, scope.usable(names)
@@ -97,6 +100,7 @@ class Evaluator:
                 f"This needs values for {listed}. Include them in `point` or the posterior."
             )
         self.names = [variable.name for variable in given]
+        outputs = with_present_data(outputs, given) if freeze_data else outputs
         self._function = interpret([*symbols, *given], outputs)
 
     def __call__(self, point: Mapping[str, Any], *symbols: Floats) -> list[Floats]:

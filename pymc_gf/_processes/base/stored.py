@@ -18,7 +18,7 @@ from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from .distributions import White
 
-NOISE_SUFFIX = "_rotated_"
+NOISE_SUFFIX, SERIES_ERROR_SUFFIX = "_rotated_", "_series_error"
 
 
 @dataclass(frozen=True)

@@ -216,8 +216,8 @@ def _log_if_uneven(domain: Domain) -> None:
         logging.getLogger("pymc").info(
             f"Thin or tiny cells, worst at vertex {domain.bounds.argmax()}, make a Chebyshev "
             f"series {np.sqrt(domain.largest / np.median(domain.bounds)):.0f} times longer than "
-            "the typical cell needs. A more even mesh would be faster. So would `tol=0`, which "
-            f"needs no series, if the spectrum is Matern with `nu={2 - domain.dim / 2:g}`."
+            "the typical cell needs. A more even mesh would be faster. So would a Matern "
+            f"spectrum with `nu={2 - domain.dim / 2:g}` and no `tol`, which needs no series."
         )
 
 

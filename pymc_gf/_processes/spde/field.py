@@ -28,6 +28,8 @@ from .shaping import barrier_cells, split_anisotropy
 
 # Each probe costs one series. This many are exact on 32,768 vertices, and far more than is useful.
 _MOST_PROBES = 1 << 16
+# A series with this error changes a variance by less than Monte Carlo can show.
+_USUAL_TOL = 1e-3
 
 
 class MeshField(MeshProcess):
@@ -38,8 +40,9 @@ class MeshField(MeshProcess):
 
     .. math:: f = m + M^{-1/2} \sqrt{S(L)}\, z, \qquad z \sim N(0, I),
 
-    and it is linear between them. The root of the spectrum :math:`S` is a Chebyshev series, after
-    Lang and Pereira. Nothing flows through a boundary, so correlation goes round holes.
+    and it is linear between them. The root of the spectrum :math:`S` is a sparse solve, or else a
+    Chebyshev series, after Lang and Pereira. Nothing flows through a boundary, so correlation goes
+    round holes.
 
     That would trap the noise in a small piece of a mesh that is not connected, such as an islet. So
     the field is scaled to about its own variance on each piece that has at most half of the volume.
@@ -70,9 +73,10 @@ class MeshField(MeshProcess):
         The cells that correlation goes round, after Bakka et al.: `Mesh.outside`, for one.
     barrier_range : scalar, default 0.2
         The range in the barrier, as a share of that elsewhere. It may be a model variable.
-    tol : float, default 1e-3
-        The accuracy knob: the error of the series, relative to the field. Zero asks for the sparse
-        solve, which is exact, and far faster on an uneven mesh or for a long range.
+    tol : float, optional
+        The error of the series, relative to the field. By default a Matern spectrum with
+        ``nu + dim / 2 = 2`` takes the sparse solve, which is exact, and any other 1e-3. Zero
+        insists on the solve. A series needs less memory on a very large mesh.
     bounds : dict, optional
         ``{variable: (low, high)}``: the range that the degree must cover. For other variables in
         the spectrum, it covers 100 draws from their prior, with a margin. A draw beyond that range
@@ -106,25 +110,27 @@ class MeshField(MeshProcess):
         anisotropy: Any = None,
         barrier: Any = None,
         barrier_range: Any = 0.2,
-        tol: float = 1e-3,
+        tol: float | None = None,
         bounds: Bounds | None = None,
         probes: int = 512,
         dim: int | None = None,
         order: int | None = None,
     ) -> None:
-        if tol != 0:
+        if tol is not None and tol != 0:
             check_number("tol", tol, 1e-11)
         check_number("probes", probes, 16, whole=True, most=_MOST_PROBES)
         check_number("dim", 1 if dim is None else dim, 1, whole=True)
         self.mesh, self.spectrum = mesh, spectrum
         fixed, learned = split_anisotropy(mesh, anisotropy)
         self._domain = domain = Domain(mesh, fixed, dim)
-        self._tol, self._bounds, self._probes = tol, dict(bounds or {}), probes
+        self._tol, self._bounds, self._probes = tol or _USUAL_TOL, dict(bounds or {}), probes
         self._series: dict[bool, SeriesRoot] = {}
         self._operator: Operator | None = None
         self._functions: dict[str, Any] = {}
         varies = isinstance(spectrum, spectra.Matern) and spectrum._varies
-        if varies or learned is not None or barrier is not None or tol == 0:
+        self._may_be_series = not (varies or learned is not None or barrier is not None or tol == 0)
+        self._solves = tol is None and has_operator(domain, spectrum)
+        if not self._may_be_series:
             _require_operator(domain, spectrum)
             if barrier is not None:
                 share = limited(barrier_range, "barrier_range", high=1)
@@ -137,9 +143,15 @@ class MeshField(MeshProcess):
         self._resolution = kernel.resolution
         super().__init__(mean_func or pm.gp.mean.Zero(), [kernel.with_order(order)])
 
-    def _root(self, centred: bool = False) -> Root:
-        if self._operator is not None:
-            return self._operator
+    def _root(self, centred: bool = False, is_stack: bool = False) -> Root:
+        solves = self._solves or (is_stack and has_operator(self._domain, self.spectrum))
+        if self._may_be_series and not solves:
+            return self._series_root(centred)
+        if self._operator is None:
+            self._operator = Operator(self._domain, self.spectrum)
+        return self._operator
+
+    def _series_root(self, centred: bool = False) -> SeriesRoot:
         if centred not in self._series:
             expansion = Expansion(self._domain, self.spectrum, self._tol, self._bounds, centred)
             self._series[centred] = SeriesRoot(expansion, self._probes)
@@ -199,12 +211,10 @@ class MeshField(MeshProcess):
         """
         check_number("n_outputs", n_outputs, 1, whole=True)
         is_stack, centred = across is not None or index is not None, not reparameterize
-        if is_stack and self._operator is None and has_operator(self._domain, self.spectrum):
-            root: Root = Operator(self._domain, self.spectrum)
-        else:
-            root = self._root(centred)
+        root, series = self._root(centred, is_stack), self._series_root
         self._resolution.warn_if_coarse(X)
-        prior = self._use(MeshPrior, MeshPrior(self.mean_func, self._kernels[0]))
+        own = MeshPrior(self.mean_func, self._kernels[0], series if self._may_be_series else None)
+        prior = self._use(MeshPrior, own)
         return prior.add(name, X, root, centred, n_outputs, across, index, kwargs)
 
     def logdet(self) -> tuple[Tensor, Tensor]:

@@ -83,16 +83,22 @@ class Operator(Root):
         c, share = ls**2 / (2 * nu), as_float64(1.0)
         if barrier is not None:
             share = pt.switch(barrier.cells, barrier.share, 1.0)
-        volume = shapes.size / math.factorial(dim) / c ** (dim / 2)
+        size = shapes.size / math.factorial(dim)
+        volume = size / c ** (dim / 2)
         #: The mean square of each cell's edges, in those units.
         self.squared_edges = (shapes.gram * ((dim + 1) * np.eye(dim) - 1)).sum(axis=(1, 2)) / (
             c * math.comb(dim + 1, 2)
         )
-        conductance = volume * c * share**2
+        # One lengthscale is taken out of the sums over cells, which as a rule are then constants.
+        inner, outer = (c, as_float64(1.0)) if ls.ndim else (as_float64(1.0), c)
+        mass = as_float64(size) / inner ** (dim / 2) / (dim + 1)
+        conductance = mass * (dim + 1) * inner * share**2
         if domain.pieces is not None:
             conductance *= domain.pieces.softening[self._corners[0]]
-        entries = self._assembled(volume / (dim + 1), conductance, shapes.inverse)
-        noise = self._lumped(volume * share**dim / (dim + 1))
+        diagonal = np.flatnonzero(self.pattern.rows == self.pattern.columns)
+        stiffness = outer * self._stiffness(conductance, shapes.inverse)
+        entries = stiffness[diagonal].inc(self._lumped(mass)) / outer ** (dim / 2)
+        noise = self._lumped(mass * share**dim) / outer ** (dim / 2)
         noise *= (4 * np.pi) ** (dim / 2) / math.gamma(nu)
         eta = (spectrum.eta + pt.zeros(domain.n, "float64"))[domain.order]
         if domain.pieces is not None:
@@ -123,15 +129,12 @@ class Operator(Root):
         every = pt.concatenate([by_cell] * len(self._corners))
         return pt.zeros(self.domain.n, "float64")[self._corners.ravel()].inc(every)
 
-    def _assembled(self, mass: Tensor, conductance: Tensor, inverse: Any) -> Tensor:
-        """Return the entries of the lumped mass plus the stiffness."""
+    def _stiffness(self, conductance: Tensor, inverse: Any) -> Tensor:
         n, dim = self.domain.n, self.domain.dim
         # The gradient of each corner's hat function along the edges, and the pairs of corners.
         gradients, (i, j) = np.vstack([-np.ones(dim), np.eye(dim)]), np.triu_indices(dim + 1)
         products = (gradients[i, :, None] * gradients[j, None, :]).reshape(len(i), -1)
-        terms = (
-            conductance * (products @ inverse.reshape((-1, dim**2)).T) + mass * (i == j)[:, None]
-        )
+        terms = conductance * (products @ inverse.reshape((-1, dim**2)).T)
         ends = self._corners[i], self._corners[j]
         keys = self.pattern.rows * n + self.pattern.columns
         places = np.maximum(*ends) * n + np.minimum(*ends)

@@ -13,14 +13,16 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import sparse
 
+from ..._algebra import banded
 from ..._engine.posterior import Posterior
 from ..._engine.sums import Sum, Term
 from ..._engine.system import Priors
 from ..._graph import inputs
 from ..._graph.inputs.labelled import labelled, tagged
+from ..._graph.ops.banded import band_product
 from ..._graph.ops.mesh import Reported
 from ..._graph.tools.evaluate import interpret
-from ..._graph.tools.tensors import Tensor, as_float64, pack, solve_lower
+from ..._graph.tools.tensors import Tensor, as_float64, pack
 from ..._numerics import memory
 from ..._numerics.jit import Floats
 from ..accuracy.checks import Effort, effect_of, values_at
@@ -29,7 +31,7 @@ from ..base.distributions import as_logp
 from ..base.means import MeanFunction, mean_at, refuse_by_row
 from ..base.posterior import Evaluator, Point, Seed
 from ..base.records import Record, Scope
-from ..base.stored import white_noise
+from ..base.stored import SERIES_ERROR_SUFFIX, white_noise
 from ..base.traces import Trace
 from ..kriging.average import Averaging, count_of, predict_over
 from ..recorder import Query, Recorder
@@ -43,26 +45,26 @@ from .stored import MeshData, restore
 class _Centred:
     """The distribution of the fields at the vertices, in the mesh's order.
 
-    Its parameters are the log-determinant, those of the `root`, and for a stack its own root.
+    Its parameters are the log-determinant, those of the `root`, and for a stack its whitener.
     """
 
     def __init__(self, root: Root, stacking: Stacking | None) -> None:
         self._root, self._stacked = root, stacking is not None
-        mixing = [] if stacking is None else [stacking.root]
+        mixing = [] if stacking is None else [stacking.whitener]
         self.parameters = root.logdet().value, *root.parameters, *mixing, root.domain.root
         vectors = ",".join(f"(v{k})" for k in range(len(root.parameters)))
-        self.signature = f"(),{vectors}," + ("(t,t),(n)->(t,n)" if mixing else "(n)->(n)")
+        self.signature = f"(),{vectors}," + ("(b,t),(n)->(t,n)" if mixing else "(n)->(n)")
 
     def logp(self, value: Tensor, logdet: Tensor, *others: Tensor) -> Tensor:
         root, x = self._root, value[..., self._root.domain.order]
         own = [vector.flatten() for vector in others[: len(root.parameters)]]
         if self._stacked:
             mixing = others[-2].reshape(others[-2].shape[-2:], ndim=2)
-            x = solve_lower(mixing, x)
+            x = band_product(mixing, x)
         squares = (root.whiten(x, *own) ** 2).sum(axis=-1)
         logp = -(root.domain.n * np.log(2 * np.pi) + logdet.sum() + squares) / 2
         if self._stacked:
-            logp = logp.sum(axis=-1) - root.domain.n * pt.log(mixing.diagonal()).sum()
+            logp = logp.sum(axis=-1) + root.domain.n * pt.log(mixing[0]).sum()
         return as_logp(logp)
 
     @cached_property
@@ -76,7 +78,9 @@ class _Centred:
         own = map(np.ravel, others[: len(self._root.parameters)])
         [fields] = self._color(white.reshape(-1, domain.n), *own)
         fields = fields[:, domain.position].reshape(white.shape)
-        return others[-2].reshape(count * 2) @ fields if self._stacked else fields
+        if not self._stacked:
+            return fields
+        return banded.solve(others[-2].reshape(others[-2].shape[-2:]), fields)
 
 
 class MeshPrior(Recorder):
@@ -87,9 +91,13 @@ class MeshPrior(Recorder):
 
     _conditioned_by = "prior"
 
-    def __init__(self, mean_func: MeanFunction, kernel: MeshKernel) -> None:
+    def __init__(
+        self, mean_func: MeanFunction, kernel: MeshKernel, series: Callable[[], SeriesRoot] | None
+    ) -> None:
         super().__init__()
         self.mean_func, self.kernel = mean_func, kernel
+        #: Returns the series that coloured a single field's noise in formats 1 and 2, if one did.
+        self.series = series
 
     def add(
         self,
@@ -118,7 +126,7 @@ class MeshPrior(Recorder):
             free, stored = _add_colored(name, root, stacking, shape)
         vertices = stored[..., domain.order]
         if isinstance(root, SeriesRoot):
-            label, expansion = f"{name}_series_error", root.expansion
+            label, expansion = name + SERIES_ERROR_SUFFIX, root.expansion
             pm.Deterministic(label, Reported(label, expansion.tol)(expansion.error))
         field = self._mean(X, choice) + self._read(vertices, X, "X", choice)
         f = pm.Deterministic(name, field.astype(pytensor.config.floatX), **kwargs)

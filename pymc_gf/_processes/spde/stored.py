@@ -79,7 +79,8 @@ def restore(record: Record, trace: Trace) -> None:
     if not (same_order := order is None or is_identity(order)):
         trace.forget_order(record, data.root.domain.n)
     lacks_vertices = trace.has(noise) and not trace.has(vertices)
-    if order is None and lacks_vertices and isinstance(data.root, SeriesRoot):
+    by_series = record.process.series is not None and data.stacking is None
+    if order is None and lacks_vertices and (by_series or isinstance(data.root, SeriesRoot)):
         if vertices in ancestors(trace.wanted) and data.stacking is None:
             _color_old_noise(record, trace)
         trace.drop(noise)
@@ -113,8 +114,7 @@ def _at_draws(
 def _color_old_noise(record: Record, trace: Trace) -> None:
     """Add the vertices, which a series did not store in formats 1 and 2."""
     data = record.data_as(MeshData)
-    root, f = data.root, data.f
-    assert isinstance(root, SeriesRoot)
+    root, f = record.process.series(), data.f
     fields = root.color_at_fixed_degree(record.white_noise)[..., root.domain.position]
     trace.put(data.stored, _at_draws(fields, record, trace))
     if trace.has(f) and trace.rows.get(record.name, 0) is not None:

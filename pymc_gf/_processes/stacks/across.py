@@ -11,13 +11,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..._graph import inputs
+from ..._graph.ops.banded import band_product, band_solve
 from ..._graph.tools.evaluate import QUICK, present_shape, present_value
-from ..._graph.tools.tensors import Tensor, as_float64
+from ..._graph.tools.tensors import Tensor, as_float64, solve_lower
 from ..._numerics.jit import Floats, Ints
+
+# This share of a field's variance outweighs the rounding error in what a regression leaves of it.
+_ROUNDING = 1e-12
 
 
 class Across(ABC):
-    """A covariance between labels."""
+    """A covariance between labels. Those that its methods take are rising."""
 
     #: How far from its diagonal the inverse of that covariance has entries, for any rising labels.
     _band: int
@@ -25,15 +29,71 @@ class Across(ABC):
     _count: int | None = None
 
     @abstractmethod
-    def _covariance(self, rows: Ints, columns: Ints) -> Tensor:
-        """Return the covariance between two sets of labels."""
+    def _variance(self, labels: Ints) -> Tensor:
+        """Return that of each label."""
 
-    def _root(self, labels: Ints) -> Tensor:
-        """Return the Cholesky factor of the covariance of rising `labels`. NaN marks a failure."""
-        return pt.linalg.cholesky(self._covariance(labels, labels))
+    @abstractmethod
+    def _whitener(self, labels: Ints) -> Tensor:
+        """Return the bands of the inverse of the covariance's Cholesky factor. NaN on failure."""
+
+    @abstractmethod
+    def _others(self, labels: Ints, fields: Tensor, added: Ints, fresh: Tensor | None) -> Tensor:
+        """Return the `added` fields given those of `labels`, or without `fresh` ones their means."""
+
+    @abstractmethod
+    def _left(self, labels: Ints, added: Ints) -> Tensor:
+        """Return the variance of each of the `added`, given all `labels`."""
 
 
-class AR1(Across):
+class _Markov(Across):
+    """Each field is a multiple of the one before, plus a fresh one. So all work is linear."""
+
+    _band = 1
+
+    @abstractmethod
+    def _step(self, earlier: Ints, later: Ints) -> tuple[Tensor, Tensor]:
+        """Return the slope of each `later` label on the `earlier`, and the variance that is left.
+
+        An `earlier` label of -1 stands for none.
+        """
+
+    def _variance(self, labels: Ints) -> Tensor:
+        return self._step(np.full(len(labels), -1), labels)[1]
+
+    def _whitener(self, labels: Ints) -> Tensor:
+        slope, variance = self._step(np.append(-1, labels[:-1]), labels)
+        return _bidiagonal(slope, variance**-0.5)[: min(self._band + 1, len(labels))]
+
+    def _between(self, before: Ints, added: Ints, labels: Ints) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the slopes on the label `before` and the next of `labels`, and what is left."""
+        after = labels[np.minimum(labels.searchsorted(added), len(labels) - 1)]
+        slope, variance = self._step(before, added)
+        onward, noise = self._step(added, np.maximum(after, added + 1))
+        onward *= after > added
+        left = 1 / (1 / variance + onward**2 / noise)
+        return left * slope / variance, left * onward / noise, left
+
+    def _others(self, labels: Ints, fields: Tensor, added: Ints, fresh: Tensor | None) -> Tensor:
+        place = labels.searchsorted(added)
+        sampled, last_added = np.append(-1, labels)[place], np.append(-1, added[:-1])
+        back, forth, left = self._between(np.maximum(sampled, last_added), added, labels)
+        drive = (back * (sampled > last_added))[:, None] * fields[np.maximum(place - 1, 0)]
+        drive += forth[:, None] * fields[np.minimum(place, len(labels) - 1)]
+        if fresh is not None:
+            drive += pt.sqrt(left)[:, None] * fresh
+        bands = _bidiagonal(back * (sampled < last_added), as_float64(np.ones(len(added))))
+        return band_solve(bands[: len(added)], drive)
+
+    def _left(self, labels: Ints, added: Ints) -> Tensor:
+        return self._between(np.append(-1, labels)[labels.searchsorted(added)], added, labels)[2]
+
+
+def _bidiagonal(slope: Tensor, scale: Tensor) -> Tensor:
+    """Return the bands of the map from ``f`` to ``scale[t] * (f[t] - slope[t] * f[t - 1])``."""
+    return pt.stack([scale, pt.concatenate([-(scale * slope)[1:], np.zeros(1)])])
+
+
+class AR1(_Markov):
     r"""A stationary autoregression of order one across fields, for the argument ``across``.
 
     .. math:: f_t = \rho f_{t-1} + \sqrt{1 - \rho^2}\, \epsilon_t, \qquad
@@ -55,8 +115,6 @@ class AR1(Across):
     ...     f = gp.prior("f", X, 5, across=gf.AR1(pm.Uniform("rho", -1, 1)), index=year)
     """
 
-    _band = 1
-
     def __init__(self, rho: Any) -> None:
         rho = inputs.as_tensor(rho, "rho")
         if any(size != 1 for size in present_shape(rho)):
@@ -67,22 +125,12 @@ class AR1(Across):
             )
         self.rho = pt.switch(abs(rho) < 1, rho, np.nan)
 
-    def _powers(self, most: int) -> Tensor:
-        # The derivative of a zeroth power would be NaN at zero.
-        return pt.concatenate([np.ones(1), self.rho ** np.arange(1.0, most + 1)])
-
-    def _covariance(self, rows: Ints, columns: Ints) -> Tensor:
-        lags = np.abs(rows[:, None] - columns)
-        return self._powers(lags.max() + 1)[lags]
-
-    def _root(self, labels: Ints) -> Tensor:
-        steps = np.diff(labels)
-        kept = self._powers(2 * steps.max(initial=1))[2 * steps]
-        sds = pt.concatenate([np.ones(1), pt.sqrt(1 - kept)])
-        return self._covariance(labels, labels) * np.tri(len(labels)) * sds
+    def _step(self, earlier: Ints, later: Ints) -> tuple[Tensor, Tensor]:
+        slope = (earlier >= 0) * self.rho ** (later - earlier).astype(np.float64)
+        return slope, 1 - slope**2
 
 
-class RandomWalk(Across):
+class RandomWalk(_Markov):
     r"""A random walk across fields, for the argument ``across``.
 
     The first field, and each step to the next, are independent and have the kernel:
@@ -98,23 +146,15 @@ class RandomWalk(Across):
     ...     f = field.prior("f", n_outputs=10, across=gf.RandomWalk())
     """
 
-    _band = 1
-
-    def _covariance(self, rows: Ints, columns: Ints) -> Tensor:
-        return as_float64(1.0 + np.minimum(rows[:, None], columns))
-
-    def _root(self, labels: Ints) -> Tensor:
-        return as_float64(np.tri(len(labels)) * np.sqrt(np.diff(labels, prepend=-1)))
+    def _step(self, earlier: Ints, later: Ints) -> tuple[Tensor, Tensor]:
+        return as_float64(1.0 * (earlier >= 0)), as_float64(later - earlier)
 
 
-class _Uncorrelated(Across):
+class _Uncorrelated(_Markov):
     _band = 0
 
-    def _covariance(self, rows: Ints, columns: Ints) -> Tensor:
-        return as_float64(1.0 * (rows[:, None] == columns))
-
-    def _root(self, labels: Ints) -> Tensor:
-        return self._covariance(labels, labels)
+    def _step(self, earlier: Ints, later: Ints) -> tuple[Tensor, Tensor]:
+        return as_float64(np.zeros(len(later))), as_float64(np.ones(len(later)))
 
 
 class _Matrix(Across):
@@ -151,7 +191,31 @@ class _Matrix(Across):
         return draw if np.isfinite(draw).all() else None
 
     def _covariance(self, rows: Ints, columns: Ints) -> Tensor:
-        return self._matrix[rows][:, columns]
+        return as_float64(self._matrix)[rows][:, columns]
+
+    def _variance(self, labels: Ints) -> Tensor:
+        return as_float64(self._matrix)[labels, labels]
+
+    def _whitener(self, labels: Ints) -> Tensor:
+        root, size = pt.linalg.cholesky(self._covariance(labels, labels)), len(labels)
+        below, column = np.indices((size, size))
+        inverse = solve_lower(root, np.eye(size))
+        return inverse[np.minimum(column + below, size - 1), column] * (column + below < size)
+
+    def _regression(self, labels: Ints, added: Ints) -> tuple[Tensor, Tensor]:
+        """Return the `added` fields' weights on the independent ones, and the covariance left."""
+        weights = band_product(self._whitener(labels), self._covariance(labels, added)).T
+        return weights, self._covariance(added, added) - weights @ weights.T
+
+    def _others(self, labels: Ints, fields: Tensor, added: Ints, fresh: Tensor | None) -> Tensor:
+        weights, left = self._regression(labels, added)
+        mean = weights @ band_product(self._whitener(labels), fields)
+        if fresh is None:
+            return mean
+        return mean + pt.linalg.cholesky(left + pt.diag(_ROUNDING * self._variance(added))) @ fresh
+
+    def _left(self, labels: Ints, added: Ints) -> Tensor:
+        return pt.maximum(self._regression(labels, added)[1].diagonal(), 0.0)
 
 
 def as_across(across: Any, count: int) -> Across:

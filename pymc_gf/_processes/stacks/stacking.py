@@ -9,13 +9,11 @@ import pytensor.tensor as pt
 from pytensor.raise_op import Assert
 
 from ..._graph import inputs
+from ..._graph.ops.banded import band_product, band_solve
 from ..._graph.tools.evaluate import present_value
-from ..._graph.tools.tensors import Tensor, solve_lower
+from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Ints
 from .across import Across, as_across
-
-# This share of a field's variance outweighs the rounding error in what a regression leaves of it.
-_ROUNDING = 1e-12
 
 
 class Selection(NamedTuple):
@@ -47,7 +45,7 @@ class Stacking:
     across: Across
     count: int
     labels: Ints
-    root: Tensor  #: The Cholesky factor of their covariance.
+    whitener: Tensor  #: The bands of the inverse of the Cholesky factor of their covariance.
 
     @classmethod
     def of(cls, count: int, across: Any, index: Any, rows: int) -> "Stacking":
@@ -58,23 +56,23 @@ class Stacking:
         if index is not None:
             now = _labels_in(index, rows, count, f"`n_outputs` is {count}")
             labels = labels if inputs.can_change(index) else np.unique(now)
-        return cls(across, count, labels, across._root(labels))
+        return cls(across, count, labels, across._whitener(labels))
 
     @property
     def band(self) -> int:
         """As in the engine's `Stack`, or zero if the fields are independent."""
-        return self.across._band
+        return min(self.across._band, max(len(self.labels) - 1, 1))
 
     @property
     def ok(self) -> Tensor:
-        return abs(self.root).sum() < np.inf
+        return abs(self.whitener).sum() < np.inf
 
     def mix(self, independent: Tensor) -> Tensor:
         """Return the sampled fields, a row each, from as many independent ones."""
-        return self.root @ independent if self.band else independent
+        return band_solve(self.whitener, independent) if self.band else independent
 
     def unmix(self, fields: Tensor) -> Tensor:
-        return solve_lower(self.root, fields) if self.band else fields
+        return band_product(self.whitener, fields) if self.band else fields
 
     def choose(self, index: Any, rows: int) -> Selection:
         """Return the fields that so many points read by their `index`, or all for None."""
@@ -93,11 +91,6 @@ class Stacking:
         index = Assert(f"`index` must stay among 0 to {len(wanted) - 1}.")(index, valid)
         return Selection(added, pt.constant(places)[index.astype("int64")], index.astype("int64"))
 
-    def _regression(self, added: Ints) -> tuple[Tensor, Tensor]:
-        """Return the `added` fields' weights on the independent ones, and the covariance left."""
-        weights = solve_lower(self.root, self.across._covariance(self.labels, added)).T
-        return weights, self.across._covariance(added, added) - weights @ weights.T
-
     def extend(self, fields: Tensor, added: Ints, fresh: Callable[[int], Tensor] | None) -> Tensor:
         """Return the sampled `fields` and then the `added` ones, or without `fresh` their means.
 
@@ -105,21 +98,17 @@ class Stacking:
         """
         if not len(added):
             return fields
-        weights, left = self._regression(added)
-        others = weights @ self.unmix(fields)
-        if fresh is not None:
-            rounding = pt.diag(_ROUNDING * self.across._covariance(added, added).diagonal())
-            others += pt.linalg.cholesky(left + rounding) @ fresh(len(added))
-        return pt.concatenate([fields, others])
+        new = None if fresh is None else fresh(len(added))
+        return pt.concatenate([fields, self.across._others(self.labels, fields, added, new)])
 
     def variances(self, added: Ints) -> tuple[Tensor, Tensor]:
         """Return what the sampled fields explain of each one's variance, and what they leave."""
-        explained, left = (self.root**2).sum(axis=1), pt.zeros(len(self.labels), "float64")
+        explained, left = self.across._variance(self.labels), pt.zeros(len(self.labels), "float64")
         if not len(added):
             return explained, left
-        weights, covariance = self._regression(added)
-        rest = pt.maximum(covariance.diagonal(), 0.0)
-        return pt.concatenate([explained, (weights**2).sum(axis=1)]), pt.concatenate([left, rest])
+        rest = self.across._left(self.labels, added)
+        others = self.across._variance(added) - rest
+        return pt.concatenate([explained, others]), pt.concatenate([left, rest])
 
 
 def _labels_in(index: Any, rows: int, count: int | None, limit: str) -> Ints:

@@ -31,7 +31,7 @@ def exact(ls, nu=1.0, mesh=MESH):
 def test_a_draw_beyond_the_degree_has_the_covariance():
     with pm.Model() as model:
         ls = pm.LogNormal("ls", np.log(0.4), 0.05)
-        f = gf.MeshField(MESH, Matern(ls)).prior("f", n_outputs=81)
+        f = gf.MeshField(MESH, Matern(ls), tol=1e-3).prior("f", n_outputs=81)
     at = value_of([f, model["f_series_error"]], ls, model["f_rotated_"])
     for length in np.geomspace(0.4, 40, 25):
         C, error = at(length, np.eye(81))
@@ -39,6 +39,15 @@ def test_a_draw_beyond_the_degree_has_the_covariance():
         assert error <= 1e-3
     with pytest.raises(ValueError, match="wider `bounds`"):
         at(1e6, np.eye(81))
+
+
+def test_a_spectrum_that_a_solve_serves_gets_no_series():
+    with pm.Model() as model:
+        field = gf.MeshField(MESH, Matern(ls := pm.HalfFlat("ls")))
+        f = field.prior("f", n_outputs=81)
+    assert field.degree == 0 and "f_series_error" not in model.named_vars
+    C = value_of(f, ls, model["f_rotated_"])(40.0, np.eye(81))
+    np.testing.assert_allclose(C.T @ C, exact(40.0), rtol=1e-8)
 
 
 def test_a_peak_that_every_node_misses_is_found():
@@ -52,7 +61,7 @@ def test_a_peak_that_every_node_misses_is_found():
 def test_a_centred_density_beyond_the_degree():
     with pm.Model() as model:
         ls = pm.LogNormal("ls", np.log(0.4), 0.05)
-        gf.MeshField(MESH, Matern(ls)).prior("f", reparameterize=False)
+        gf.MeshField(MESH, Matern(ls), tol=1e-3).prior("f", reparameterize=False)
     x = np.linalg.cholesky(exact(4.0)) @ Z
     logp = value_of(pm.logp(model["f_vertices_"], x), ls)
     assert logp(4.0) == pytest.approx(stats.multivariate_normal(cov=exact(4.0)).logpdf(x), abs=1e-3)
@@ -62,7 +71,7 @@ def test_a_centred_density_beyond_the_degree():
 @pytest.mark.parametrize("centred", [False, True])
 def test_gradients_while_and_after_a_longer_series_takes_over(centred):
     def field(ls):
-        return gf.MeshField(MESH, Matern(ls), bounds={ls: (0.4, 0.5)})
+        return gf.MeshField(MESH, Matern(ls), tol=1e-3, bounds={ls: (0.4, 0.5)})
 
     def build(ls):
         with pm.Model() as model:

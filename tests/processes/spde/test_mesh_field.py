@@ -85,7 +85,7 @@ def test_anisotropy_is_a_change_of_coordinates():
 
 
 def test_threads_change_nothing(monkeypatch):
-    field, results = gf.MeshField(gf.Mesh.sphere(6), Matern(0.1)), []
+    field, results = gf.MeshField(gf.Mesh.sphere(6), Matern(0.1), tol=1e-3), []
     for count in "13":
         monkeypatch.setenv("PYMC_GF_NUM_THREADS", count)
         results.append(field.simulate(1, random_seed=0))
@@ -168,7 +168,7 @@ def test_gradients_of_gaussian_data(nu):
 
 def test_prediction_from_a_prior_follows_new_points():
     with pm.Model() as model:
-        field = gf.MeshField(BALL, Matern(0.7))
+        field = gf.MeshField(BALL, Matern(0.7), tol=1e-3)
         at_vertices, new = field.prior("f"), field.conditional("new", pm.Data("Xnew", X))
         pm.set_data({"Xnew": XNEW})
     z = model["f_rotated_"]
@@ -214,7 +214,7 @@ def test_a_coarse_or_thin_mesh_is_pointed_out(caplog):
     "call, message",
     [
         (lambda: gf.MeshField(BALL, pm.gp.cov.Matern32(3, 1.0)), "gf.spectra.Matern"),
-        (lambda: gf.MeshField(BALL, Matern(pm.HalfFlat("ls"))).prior("f"), "Give `bounds"),
+        (lambda: gf.MeshField(BALL, Matern(pm.HalfFlat("ls"), 0.7)).prior("f"), "Give `bounds"),
         (
             lambda: gf.MeshField(BALL, Matern(1.0), bounds={"ls": (1, 2)}).prior("f"),
             "not their names",
