@@ -19,6 +19,10 @@ from .ordering import Tree, bisect
 
 # In multiply-adds: a few milliseconds of work, below which another thread does not pay.
 _LEAST_TASK = 8e6
+# A subtree with less work takes no longer than the calls of Python that would handle it alone.
+_TINY = 5e5
+# So few calls of Python cost less than waiting for the compiler does.
+_FEW_CALLS = 64
 
 
 class Fronts(NamedTuple):
@@ -46,6 +50,7 @@ class Front:
     node: int
     owned: slice
     children: list[int]
+    tiny: Ints  #: Further children, if there are many with little work. One call handles them all.
     boundary: Ints
     panel: slice
     in_parent: Ints  #: Without padding.
@@ -116,17 +121,25 @@ class Dissection:
         #: For each node, whether its subtree is small enough for one compiled call. A lone front
         #: would gain little from that, and wait seconds for the compiler.
         self.is_small = (work[fronts.end] - work[:-1] <= most) & (len(owned) > 1)
+        self._work, self._most, self._fronts = work, most, dict[int, Front]()
 
     def front(self, node: int) -> Front:
-        fronts, children, child = self.arrays, [], node + 1
+        return self._fronts.get(node) or self._fronts.setdefault(node, self._front(node))
+
+    def _front(self, node: int) -> Front:
+        fronts, below, child = self.arrays, [], node + 1
         while child < fronts.end[node]:
-            children.append(child)
+            below.append(child)
             child = int(fronts.end[child])
+        children = np.array(below, np.int64)
+        is_tiny = self._work[fronts.end[children]] - self._work[children] < _TINY
+        is_tiny &= is_tiny.sum() > _FEW_CALLS
         start, stop = fronts.boundary_start[node : node + 2]
         return Front(
             node,
             slice(*fronts.first[node : node + 2]),
-            children,
+            children[~is_tiny].tolist(),
+            children[is_tiny],
             fronts.boundaries[start:stop],
             slice(*fronts.panel_start[node : node + 2]),
             fronts.in_parent[start : start + fronts.boundary_count[node]],
@@ -139,12 +152,29 @@ class Dissection:
 
     @cached_property
     def small_subtrees(self) -> tuple[Ints, Ints]:
-        """The tops of the largest small subtrees, and the nodes that are in none."""
-        tops, others, node = list[int](), list[int](), 0
+        """Ranges of nodes that are whole small subtrees, as rows, and the nodes that are in none."""
+        ranges, others, node = list[list[int]](), list[int](), 0
         while node < len(self.is_small):
-            (tops if self.is_small[node] else others).append(node)
-            node = int(self.arrays.end[node]) if self.is_small[node] else node + 1
-        return np.array(tops, np.int64), np.array(others, np.int64)
+            stop = int(self.arrays.end[node]) if self.is_small[node] else node + 1
+            if not self.is_small[node]:
+                others.append(node)
+            elif ranges and ranges[-1][1] == node and self._fits(ranges[-1][0], stop):
+                ranges[-1][1] = stop
+            else:
+                ranges.append([node, stop])
+            node = stop
+        return np.array(ranges, np.int64).reshape(-1, 2), np.array(others, np.int64)
+
+    def _fits(self, first: int, stop: int) -> bool:
+        return bool(self._work[stop] - self._work[first] <= self._most)
+
+    @cached_property
+    def for_batches(self) -> tuple[Ints, list[Front]]:
+        """As `small_subtrees`, with the other nodes as fronts. A few nodes are all taken so."""
+        ranges, others = self.small_subtrees
+        if len(self.is_small) <= _FEW_CALLS:
+            return ranges[:0], self.fronts
+        return ranges, [*map(self.front, others.tolist())]
 
 
 @compiled_exactly

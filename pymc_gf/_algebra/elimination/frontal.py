@@ -86,6 +86,9 @@ class Cholesky:
                 return None
             for child in children:
                 subtrees.absorb(updates.pop(0), plan.front(child).in_parent, update, panel)
+        if len(tiny := front.tiny):
+            if not subtrees.factor_into(plan.arrays, tiny, self._panels, self._data, update, panel):
+                return None
         add_rows(self._data, node, update, panel)
         if not blocks.cholesky(t):
             return None
@@ -107,19 +110,19 @@ class Cholesky:
     def _solve_singly(self, batch: Floats, lower: bool, upper: bool) -> Floats:
         """Solve for a few vectors, with the small subtrees shared among the threads."""
         plan, panels = self._plan, self._panels
-        fronts, (tops, others) = plan.arrays, plan.small_subtrees
-        sizes = running_total(fronts.panel_start[fronts.end[tops]] - fronts.panel_start[tops])
+        fronts, (ranges, others) = plan.arrays, plan.small_subtrees
+        sizes = running_total(np.diff(fronts.panel_start[ranges]).ravel())
         x, solved = np.zeros(plan.length), np.empty(batch.shape)
 
         def up(start: int, stop: int) -> Floats:
             above = np.zeros(plan.length)
-            for top in tops[start:stop]:
-                subtrees.solve_up(fronts, top, fronts.end[top], panels, x, above)
+            for first, end in ranges[start:stop]:
+                subtrees.solve_up(fronts, first, end, panels, x, above)
             return above
 
         def down(start: int, stop: int) -> None:
-            for top in tops[start:stop]:
-                subtrees.solve_down(fronts, top, fronts.end[top], panels, x)
+            for first, end in ranges[start:stop]:
+                subtrees.solve_down(fronts, first, end, panels, x)
 
         for vector, out in zip(batch, solved, strict=True):
             x[plan.position] = vector
@@ -144,8 +147,10 @@ class Cholesky:
         """Apply ``inv(L)``."""
         if len(batch) <= _MOST_SINGLY:
             return self._solve_singly(batch, lower=True, upper=False)
-        x = self._columns(batch)
-        for front in reversed(self._plan.fronts):
+        x, (ranges, fronts) = self._columns(batch), self._plan.for_batches
+        for first, end in ranges:
+            subtrees.solve_batch_up(self._plan.arrays, first, end, self._panels, x)
+        for front in reversed(fronts):
             (y, t), rest = self._parts(front), x[front.boundary]
             blocks.solve(t, x[front.owned], transposed=True)
             blocks.add_product(-1.0, y.T, x[front.owned], rest)
@@ -156,11 +161,13 @@ class Cholesky:
         """Apply ``inv(L.T)``."""
         if len(batch) <= _MOST_SINGLY:
             return self._solve_singly(batch, lower=False, upper=True)
-        x = self._columns(batch)
-        for front in self._plan.fronts:
+        x, (ranges, fronts) = self._columns(batch), self._plan.for_batches
+        for front in fronts:
             y, t = self._parts(front)
             blocks.add_product(-1.0, y, x[front.boundary], x[front.owned])
             blocks.solve(t, x[front.owned])
+        for first, end in ranges:
+            subtrees.solve_batch_down(self._plan.arrays, first, end, self._panels, x)
         return self._batch(x, batch)
 
     def times_lower(self, batch: Floats) -> Floats:
@@ -226,11 +233,17 @@ class Cholesky:
             inherited = subtrees.inherit(plan.front(child).in_parent, outer, panel)
             self._reverse_from(child, inherited, task)
 
+        children = front.children
+        if len(front.tiny) and weight == 1 and not left.size:
+            arrays = plan.arrays, front.tiny, self._panels, data, outer, panel
+            subtrees.invert_below(*arrays, adjoint, products)
+        else:
+            children = [*children, *front.tiny.tolist()]
         if plan.is_small[node]:
-            for child in front.children:
+            for child in children:
                 descend(child)
         else:
-            threads.each(descend, front.children)
+            threads.each(descend, children)
 
 
 def _reverse_front(

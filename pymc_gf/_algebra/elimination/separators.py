@@ -66,10 +66,21 @@ def _nodes(start: Ints, earlier: Ints) -> tuple[Ints, Ints]:
                 boundary[k] += 1
                 parent[k] = min(parent[k], later)
                 k = parent[k]
+    # Chains that share a boundary join first. Otherwise each of their variables would fill its
+    # padding with leaves, which all end up in one large front.
+    has_chain = np.zeros(size + 1, np.bool_)
     for k in range(size):
         up = parent[k]
+        if up < size and boundary[k] == boundary[up] + 1 and not has_chain[up]:
+            owned[up] += owned[k]
+            top[k] = up
+            has_chain[up] = True
+    for k in range(size - 1, -1, -1):
+        top[k] = top[top[k]]
+    for k in range(size):
+        up = top[parent[k]]
         apart = _cost(owned[k], boundary[k]) + _cost(owned[up], boundary[up])
-        if up < size and _cost(owned[k] + owned[up], boundary[up]) <= apart:
+        if top[k] == k and up < size and _cost(owned[k] + owned[up], boundary[up]) <= apart:
             owned[up] += owned[k]
             top[k] = up
     for k in range(size - 1, -1, -1):

@@ -85,6 +85,19 @@ def factor(fronts: Fronts, top: int, panels: Floats, data: DataRows) -> tuple[bo
 
 
 @compiled
+def factor_into(
+    fronts: Fronts, tops: Ints, panels: Floats, data: DataRows, update: Floats, panel: Floats
+) -> bool:
+    """Eliminate the subtrees at these `tops`, and add their updates to their parent's front."""
+    for top in tops:
+        ok, own = factor(fronts, top, panels, data)
+        if not ok:
+            return False
+        absorb(own, _in_parent(fronts, top), update, panel)
+    return True
+
+
+@compiled
 def _invert_front(panel: Floats, outer: Floats, inverse: Floats) -> None:
     """Fill the owned rows of the `inverse`, given its block `outer` on the boundary."""
     (o, m), s = panel.shape, len(outer)
@@ -133,6 +146,23 @@ def invert(
 
 
 @compiled
+def invert_below(
+    fronts: Fronts,
+    tops: Ints,
+    panels: Floats,
+    data: DataRows,
+    outer: Floats,
+    panel: Floats,
+    inverse: Floats,
+    products: Floats,
+) -> None:
+    """As `invert`, for the subtrees at these `tops`, given their parent's front of the inverse."""
+    for top in tops:
+        inherited = inherit(_in_parent(fronts, top), outer, panel)
+        invert(fronts, top, panels, data, inherited, inverse, products)
+
+
+@compiled
 def solve_up(
     fronts: Fronts, first: int, stop: int, panels: Floats, x: Floats, above: Floats
 ) -> None:
@@ -163,3 +193,33 @@ def solve_down(fronts: Fronts, first: int, stop: int, panels: Floats, x: Floats)
         for k in range(o - 1, -1, -1):
             given = dot(m, address(panel[k]), address(known))
             own[k] = known[s + k] = (own[k] - given) / panel[k, s + k]
+
+
+@compiled
+def solve_batch_up(fronts: Fronts, first: int, stop: int, panels: Floats, x: Floats) -> None:
+    """Apply ``inv(L)`` to the columns of `x`, for a range of nodes."""
+    r = x.shape[1]
+    for node in range(stop - 1, first - 1, -1):
+        panel, boundary = _panel(fronts, node, panels), fronts.boundary_start[node]
+        (o, m), own = panel.shape, shift(address(x), fronts.first[node] * r)
+        y, taken = address(panel), matrix(m - o, r)
+        tiles.solve_transposed(o, r, shift(y, m - o), m, own, r)
+        tiles.multiply(m - o, r, o, 1.0, y, ONE, m, own, r, address(taken), r)
+        for a in range(fronts.boundary_count[node]):
+            add_scaled(r, -1.0, address(taken[a]), address(x[fronts.boundaries[boundary + a]]))
+        keep((panel, taken, x))
+
+
+@compiled
+def solve_batch_down(fronts: Fronts, first: int, stop: int, panels: Floats, x: Floats) -> None:
+    """Apply ``inv(L.T)`` to the columns of `x`, for a range of nodes whose ancestors are done."""
+    r = x.shape[1]
+    for node in range(first, stop):
+        panel, boundary = _panel(fronts, node, panels), fronts.boundary_start[node]
+        (o, m), own = panel.shape, shift(address(x), fronts.first[node] * r)
+        y, known = address(panel), matrix(m - o, r)
+        for a in range(fronts.boundary_count[node]):
+            add_scaled(r, 1.0, address(x[fronts.boundaries[boundary + a]]), address(known[a]))
+        tiles.multiply(o, r, m - o, -1.0, y, m, ONE, address(known), r, own, r)
+        tiles.solve(o, r, shift(y, m - o), m, own, r)
+        keep((panel, known, x))

@@ -4,7 +4,9 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
+from ..tools.rewriting import SMALL_FIELDS
 from . import batching, numba_dispatch  # noqa: F401
+from .small_fields import SmallFields
 
 
 class _LoadJaxDispatch(GraphRewriter):
@@ -15,3 +17,5 @@ class _LoadJaxDispatch(GraphRewriter):
 
 
 optdb.register("pymc_gf_load_jax_dispatch", _LoadJaxDispatch(), "jax", position=0.01)
+# PyMC applies these rewrites to a log density before it takes the gradient.
+optdb["canonicalize"].register(SMALL_FIELDS, SmallFields(), "fast_run")

@@ -98,7 +98,7 @@ class PlannedPairs:
         return (first[0], second[0]) if features.ndim == 1 else (first, second)
 
     def radial(self, points: Tensor, profile: Profile) -> Tensor:
-        table, op = profile(TableNodes()(points)), _Interpolate(self._planner)
+        table, op = profile(TableNodes()(points)), Interpolate(self._planner)
         return op.apply(places=self._places, points=points, table=table).values
 
     def fill(self, value: Tensor) -> Tensor:
@@ -124,11 +124,15 @@ class TableNodes(HostOp):
     def compute(self, points: Floats) -> Results:
         return {"nodes": pair_values.table_nodes(points)}
 
+    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+        """The rewrite of small fields puts the true distances in its place."""
+        return False
+
 
 _PLACES, _BAR = Input("places", smooth=False), Input("bar", length=Length.PLANNED)
 
 
-class _Interpolate(PlannedOp):
+class Interpolate(PlannedOp):
     """Return, at each pair, the function of squared distance that `table` gives at its nodes."""
 
     inputs = _PLACES, Input("points"), Input("table")
@@ -147,7 +151,7 @@ class _Interpolate(PlannedOp):
 
 
 class _PointsAdjoint(PlannedOp):
-    inputs = *_Interpolate.inputs, _BAR
+    inputs = *Interpolate.inputs, _BAR
     outputs = adjoints_of("points")
 
     def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Results:
@@ -159,7 +163,7 @@ class _PointsAdjoint(PlannedOp):
 
 
 class _TableAdjoint(PlannedOp):
-    inputs = *_Interpolate.inputs, _BAR
+    inputs = *Interpolate.inputs, _BAR
     outputs = adjoints_of("table")
 
     def compute(self, layout: Layout, points: Floats, table: Floats, bar: Floats) -> Results:

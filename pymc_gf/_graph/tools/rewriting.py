@@ -12,8 +12,10 @@ from pytensor.graph.traversal import ancestors
 
 from .tensors import Tensor
 
+#: The name of the rewrite that only compiled code gains by.
+SMALL_FIELDS = "pymc_gf_small_fields"
 _INCLUDED: tuple[str, ...] = ("canonicalize", "stabilize")
-_EXCLUDED: tuple[str, ...] = ()
+_EXCLUDED: tuple[str, ...] = (SMALL_FIELDS,)
 if pytensor.__version__.startswith("2."):
     # Unless it tracks shapes, it rewrites ``0 / x`` for ever.
     _INCLUDED += ("ShapeOpt",)
