@@ -92,6 +92,16 @@ def against_pymc():
     report("speed-pymc", "4,000 points | `pm.gp` | `HMatrix` | `SparseCholesky` | `Wavelet`", *rows)
 
 
+def small_fields():
+    rows = []
+    for n in (65, 250):
+        rows.append(f"{n} sites")
+        for latent in (False, True):
+            peer, ours = (gradient_seconds(build(n, m, latent), 301) for m in (None, gf.HMatrix()))
+            rows[-1] += f" | {ours * 1e3:.2f} ms, {ours / peer:.2f} of `pm.gp`'s"
+    report("speed-small", "| `Marginal` | `Latent`", *rows)
+
+
 def against_gpboost():
     X, y = data(100_000)
 
@@ -140,4 +150,5 @@ def run_parts(parts, description, **options):
 
 
 if __name__ == "__main__":
-    run_parts({"pymc": against_pymc, "gpboost": against_gpboost, "million": a_million}, __doc__)
+    parts = {"pymc": against_pymc, "small": small_fields, "gpboost": against_gpboost}
+    run_parts(parts | {"million": a_million}, __doc__)

@@ -1,10 +1,8 @@
-"""Stacks of fields: their cost in the number of years, and published fits in space and time.
+"""Stacks of fields beside published fits in space and time.
 
 `--data` is a folder with dogfish, snowy_owls and jura, as ``.csv.gz``. Times include building.
 """
 
-import logging
-import resource
 import time
 import warnings
 
@@ -13,15 +11,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from latent_speed import coarse_mesh, least_ess, mesh_on
-from running import QUIET, run_with_data, timed
+from running import QUIET, run_with_data
 from scipy.cluster.vq import kmeans2
-from speed import apart
 from tables import cells, report
 
 import pymc_gf as gf
-from pymc_gf._fit.target import Target
 from pymc_gf._graph.tools.evaluate import QUICK
-from pymc_gf._marginalize import marginalize_model
 
 
 def counts_over(years, side=21, rows=200):
@@ -41,33 +36,6 @@ def counts_over(years, side=21, rows=200):
             "y", pm.math.exp(pm.Normal("level") + f), observed=rng.poisson(np.exp(1 + truth))
         )
     return model
-
-
-def cost_of(years, side, draws):
-    """Return the seconds of a gradient, the MB of a factor, and the seconds and GB of a fit."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    with warnings.catch_warnings(action="ignore"):
-        gf.fit(5, model=counts_over(2, 4, 30), cores=1, **QUIET)
-    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    latent = marginalize_model(model := counts_over(years, side))
-    density = Target(model, latent, model.initial_point(), {})
-    points = density.start + 0.05 * np.random.default_rng(0).standard_normal((6, 3))
-    gradient = np.median([timed(density.laplace, point)[1] for point in points])
-    factor = 8 * latent.at(model.initial_point()).system.dissection.size
-    del latent, density
-    _, seconds = timed(lambda: gf.fit(draws, exact=False, model=counts_over(years, side), **QUIET))
-    who = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
-    peak = 1024 * (max(resource.getrusage(one).ru_maxrss for one in who) - idle)
-    return gradient, factor / 1e6, seconds, peak / 1e9
-
-
-def years(counts=(10, 100), side=21, draws=100, **_):
-    """An AR1 stack on 506 vertices, by the short cut. Memory is what a fit adds to a process."""
-    few, many = (apart(cost_of, count, side, draws) for count in counts)
-    row = "{} years | {:.2g} s | {:.0f} MB | {:.0f} s | {:.2g} GB"
-    rows = row.format(counts[0], *few), row.format(counts[1], *many)
-    header = "| value and gradient | the factor | the fit | its memory"
-    report("stacks-years", header, *rows, f"ratio | {cells(np.divide(many, few))}")
 
 
 def fit_beside(mesh, build, published, shown, draws):
@@ -225,7 +193,7 @@ def jura(data, size=None, draws=200, **_):
 if __name__ == "__main__":
     run_with_data(
         __doc__,
-        {"years": years},
+        {},
         {"dogfish": dogfish, "owls": owls, "jura": jura},
         draws=(int, "for each chain"),
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
 #: The options that only name input files. Any other changes what is measured.
-INPUTS = "--data", "--mesh"
+INPUTS = "--data", "--mesh", "--release"
 
 
 def rounded(number, digits=2):

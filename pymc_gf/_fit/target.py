@@ -26,7 +26,7 @@ from .._methods.method import Method
 from .._numerics.jit import Floats
 from .._numerics.statistics.optimization import LogDensity
 from .._processes.base.records import Record, records_in
-from .._processes.base.stand_in import with_methods
+from .._processes.base.stand_in import can_change_method, with_methods
 from .choice import Thresholds
 
 Point = Mapping[str, Any]
@@ -196,9 +196,11 @@ def coarse_density(
 ) -> LogDensity | None:
     """Return the Laplace density with each large field at a much coarser setting, if any is."""
     least = _LEAST_ROWS_TO_COARSEN[target.latent is not None]
+    integrated = () if target.latent is None else target.latent.integrated
 
     def coarser(record: Record) -> Method | None:
-        return record.method._coarser() if record.count >= least and not record.is_prior else None
+        is_worthwhile = record.count >= least and can_change_method(record, model, integrated)
+        return record.method._coarser() if is_worthwhile else None
 
     try:
         if (coarse := with_methods(model, coarser)) is None:

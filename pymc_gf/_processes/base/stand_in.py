@@ -66,13 +66,14 @@ def _leaves(model: pm.Model) -> set[Tensor]:
 
 
 def can_change_method(record: Record, model: pm.Model, integrated: Collection[str]) -> bool:
-    """Say whether `with_methods` may replace a default method, given the `integrated` variables."""
-    if not record.has_default_method or not record.is_prior:
-        return record.has_default_method and record.variable in _leaves(model)
+    """Say whether `with_methods` may replace a method, given the `integrated` variables."""
+    if not record.is_prior:
+        return record.variable in _leaves(model)
     free = record.variable if record.white_noise is None else record.white_noise
     op = None if record.white_noise is None else free.owner.op
     # The noise of a field with pseudo-observations has no meaning but under its own method.
-    return free.name in integrated and (isinstance(op, StackRV) or not isinstance(op, GaussianRV))
+    is_plain = isinstance(op, StackRV) or not isinstance(op, GaussianRV)
+    return is_plain and free.name in integrated and hasattr(record.process, "method")
 
 
 def prior_method(record: Record, model: pm.Model) -> Method | None:
