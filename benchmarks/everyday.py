@@ -7,6 +7,7 @@ time of a new process with one thread and warm caches, for building the model an
 import json
 import logging
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -19,8 +20,7 @@ import pandas as pd
 import pymc as pm
 from latent_speed import coarse_mesh, least_ess
 from running import QUIET, run_with_data
-from scipy import signal, special
-from stacks import counts_over  # noqa: F401  (`measure` finds it by its name)
+from scipy import signal, spatial, special
 from tables import report
 
 import pymc_gf as gf
@@ -87,6 +87,22 @@ def crossed_model(size):
     return model
 
 
+def years_model(years, side=21, rows=200):
+    """Return the model of so many counts a year, on ``(side + 1) * (side + 2)`` vertices."""
+    rng, mesh = np.random.default_rng(0), gf.Mesh.rectangle([0, 0], [1, 1], [side, side + 1])
+    X, year = rng.random((years * rows, 2)), np.arange(years).repeat(rows)
+    steps = gf.MeshField(mesh, gf.spectra.Matern(ls=0.2, eta=0.5)).simulate(years, None, rng)
+    fields = signal.lfilter([1], [1, -0.7], steps, axis=0)
+    truth = fields[year, spatial.KDTree(mesh.vertices).query(X)[1]]
+    with pm.Model() as model:
+        spectrum = gf.spectra.Matern(pm.LogNormal("ls", -1.5, 0.5), eta=pm.LogNormal("eta", 0, 1))
+        across = gf.AR1(pm.Uniform("rho", -1, 1))
+        f = gf.MeshField(mesh, spectrum).prior("f", X, years, across=across, index=year)
+        y = rng.poisson(np.exp(1 + truth))
+        pm.Poisson("y", pm.math.exp(pm.Normal("level") + f), observed=y)
+    return model
+
+
 def days_model(days):
     """Return the model of five counts a day, on a line of six vertices."""
     rng, day = np.random.default_rng(0), np.arange(5 * days) // 5
@@ -108,7 +124,8 @@ def cpu_seconds():
 
 
 def peak_bytes():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    """That of `getrusage` would include the parent's."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 class Cost(NamedTuple):
@@ -174,7 +191,7 @@ def lengths(**_):
     """AR1 stacks of two lengths each."""
     rows = []
     for label, builder, few, many in (
-        ("506 vertices, {} years", "counts_over", 30, 100),
+        ("506 vertices, {} years", "years_model", 30, 100),
         ("6 vertices, {} days", "days_model", 300, 3000),
     ):
         short, long = (measure_in(HERE.parent, builder, count) for count in (few, many))

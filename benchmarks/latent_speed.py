@@ -242,7 +242,7 @@ def new_york(data, draws=1000, peer_draws=1000, **_):
     areas, edges = pd.read_csv(data / "nyc.csv.gz"), pd.read_csv(data / "nyc_edges.csv.gz")
     published = {"intercept": (-6.61, 0.0232), "rho": (0.54, 0.04), "sigma": (1.18, 0.0335)}
     model, rates, gaps = bym2_model(areas, edges.to_numpy()), [], []
-    for exact in (None, False):
+    for exact in (None, True):
         start = time.perf_counter()
         ours = gf.fit(draws, exact=exact, cores=2, model=model, **QUIET)
         rates.append(_report_rate(f"gf.fit, exact={exact} ({described(ours)})", ours, "rho", start))
@@ -255,7 +255,7 @@ def new_york(data, draws=1000, peer_draws=1000, **_):
         peer = nutpie.sample(compiled, draws=peer_draws, chains=2, seed=1, progress_bar=False)
         theirs = _report_rate("nutpie", peer, "rho", start)
         row = cells(rates, lambda rate: f"{rate:.0f}, or {rounded(rate / theirs)} times as many")
-        header = "nutpie | `gf.fit` | with `exact=False` | largest gap of either"
+        header = "nutpie | `gf.fit` | with `exact=True` | largest gap of either"
         report("latent-nyc", header, f"{theirs:.0f} | {row} | {np.abs(gaps).max():.2f} sd")
 
 

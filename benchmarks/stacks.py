@@ -16,26 +16,6 @@ from scipy.cluster.vq import kmeans2
 from tables import cells, report
 
 import pymc_gf as gf
-from pymc_gf._graph.tools.evaluate import QUICK
-
-
-def counts_over(years, side=21, rows=200):
-    """Return the model of so many counts a year, on ``(side + 1) * (side + 2)`` vertices."""
-    rng, mesh = np.random.default_rng(0), gf.Mesh.rectangle([0, 0], [1, 1], [side, side + 1])
-    X, year = rng.random((years * rows, 2)), np.arange(years).repeat(rows)
-    with pm.Model():
-        field = gf.MeshField(mesh, gf.spectra.Matern(ls=0.2, eta=0.7))
-        truth = pm.draw(
-            field.prior("f", X, years, across=gf.AR1(0.7), index=year), 1, 0, mode=QUICK
-        )
-    with pm.Model() as model:
-        spectrum = gf.spectra.Matern(pm.LogNormal("ls", -1.5, 0.5), eta=pm.LogNormal("eta", 0, 1))
-        across = gf.AR1(pm.Uniform("rho", -1, 1))
-        f = gf.MeshField(mesh, spectrum).prior("f", X, years, across=across, index=year)
-        pm.Poisson(
-            "y", pm.math.exp(pm.Normal("level") + f), observed=rng.poisson(np.exp(1 + truth))
-        )
-    return model
 
 
 def fit_beside(mesh, build, published, shown, draws):
