@@ -9,6 +9,7 @@ from ._factorize.components import sparse_pca
 from ._factorize.covariance import Factorization, factorize
 from ._factorize.precision import PrecisionFactorization, factorize_precision
 from ._fit.api import fit
+from ._fit.reduced.api import marginalize, recover
 from ._graph.inputs.labelled import grid_cells
 from ._mesh.mesh import Mesh
 from ._methods.adaptive import AdaptiveHMatrix
@@ -54,11 +55,13 @@ __all__ = [
     "fit",
     "grid_cells",
     "likelihoods",
+    "marginalize",
     "ops",
     "plot",
     "point_pattern",
     "predict",
     "priors",
+    "recover",
     "sparse_pca",
     "spectra",
     "sphere_points",

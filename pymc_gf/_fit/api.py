@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,12 @@ import pymc as pm
 from pytensor.compile.mode import get_mode
 
 from .._marginalize import screened_model
-from .._numerics import threads
-from .._numerics.memory import old_objects_frozen
 from .._numerics.settings import check_number
-from .._processes.base.provenance import method_attributes, with_whole_fields
 from .._processes.base.records import records_in
 from .._processes.base.stand_in import with_data_listed_once
-from .chains.result import Result
-from .chains.running import Run
-from .interruption import noting_dropped_interrupts
+from .chains.running import Run, checked_names
+from .fitting import trace_of
 from .preparation import Request, prepare_accurately
-from .progress import progress_bars
 from .target import Point
 
 _SAMPLE_KEYWORDS = set(inspect.signature(pm.sample).parameters)
@@ -107,7 +103,8 @@ def fit(
         the attributes ``converged``, ``evaluations``, ``methods``, ``mode_shares`` and ``route``,
         which is ``"short cut"``, ``"exact"`` or ``"nuts"``. The audit adds attributes that start
         with ``audit_``. The quick check adds ``check_ok``, which is 1 or 0, and ``check``, its
-        findings in words.
+        findings in words. ``log_marginal_likelihood`` is for comparing models, and has the standard
+        error ``log_marginal_likelihood_error``.
 
     Examples
     --------
@@ -128,29 +125,9 @@ def fit(
     if any(record.spread_count for record in records_in(model)):
         # Each evaluation already has all the workers, and only this process can reach them.
         client, kwargs["cores"] = None, 1
-    run = Run(model, draws, chains, _checked_names(var_names, model), client, kwargs)
-    shown, result = bool(progressbar) and not kwargs.get("quiet"), None
-    try:
-        with (
-            threads.at_most(kwargs.get("cores")),
-            threads.working(),
-            old_objects_frozen(),
-            progress_bars(shown),
-            noting_dropped_interrupts(),
-        ):
-            request = Request(initvals, integrate, exact, check)
-            prepared, methods, interrupted = prepare_accurately(run, request, rng)
-            run = run.in_haste() if interrupted else run
-            result = Result(run, prepared, method_attributes(methods))
-            result.sample(prepared.tune if tune is None else tune, rng)
-    except (Exception, KeyboardInterrupt) as error:
-        # A warning is raised only if the user has asked for that.
-        if result is not None and not isinstance(error, Warning):
-            result.salvage(error)
-        if result is None or result.idata is None or isinstance(error, Warning):
-            raise
-    result.release()
-    return result.idata
+    run = Run(model, draws, chains, checked_names(var_names, model), client, kwargs)
+    prepare = partial(prepare_accurately, run, Request(initvals, integrate, exact, check), rng)
+    return trace_of(run, prepare, tune, bool(progressbar) and not kwargs.get("quiet"), rng)
 
 
 def _check_settings(
@@ -168,16 +145,6 @@ def _check_settings(
         )
     if client is not None and keywords.get("trace") is not None:
         raise TypeError("Chains on a `client` cannot share a `trace`. Leave one of them out.")
-
-
-def _checked_names(var_names: Sequence[str] | None, model: pm.Model) -> list[str] | None:
-    if var_names is None:
-        return None
-    names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
-    known = [variable.name for variable in model.unobserved_RVs]
-    if not names or not set(names) <= set(known):
-        raise ValueError(f"`var_names` is {names}. Give one or more of {', '.join(known)}.")
-    return with_whole_fields(names, model)
 
 
 def _with_backend(compile_kwargs: dict[str, Any] | None, backend: str | None) -> dict[str, Any]:

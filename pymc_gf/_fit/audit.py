@@ -26,8 +26,9 @@ _LARGEST_ERROR = 8.0
 # An estimate averages over 32 to 96 draws, with about this many numbers in all. A small model gets
 # more draws, since they cost little and its rows are less Gaussian.
 _NUMBERS_TO_AVERAGE = 250_000
-# So many times as many draws give a mode's log mass to about 0.06 times the sd of the log weights.
-_BRIDGE_ROUNDS = 6
+# In nats. A bridge takes more rounds of draws until its error is below this, up to so many, or up
+# to so many predictors in all.
+_BRIDGE_ERROR, _MOST_ROUNDS, _NUMBERS_TO_BRIDGE = 0.05, 12, 30_000
 
 
 class MarginalEstimator:
@@ -64,22 +65,36 @@ class MarginalEstimator:
         threaded = self.approximations.target.latent is not None
         return np.transpose(threads.each(self, list(thetas)) if threaded else [*map(self, thetas)])
 
-    def missing_constant(self, rng: np.random.Generator) -> float:
-        """Return what its log densities lack, by Bennett's bridge from the Gaussian."""
+    def missing_constant(self, rng: np.random.Generator) -> tuple[float, float]:
+        """Return what its log densities lack, and the error, by Bennett's bridge to the Gaussian."""
         if not self.steps:
-            return 0.0
+            return 0.0, 0.0
         central, states = self.approximations.at(self.approximations.centre), self._used
-        logs = np.empty((2, _BRIDGE_ROUNDS, len(states.z)))
-        for gaussian, true in logs.swapaxes(0, 1):
-            states = hamiltonian.transition(central, states, self.steps, rng).states
-            true[:] = states.log_weight
-            gaussian[:] = central.states(rng.standard_normal(states.z.shape)).log_weight
+        true, gaussian = np.empty((2, 0))
+        for done in range(int(np.clip(_NUMBERS_TO_BRIDGE / central.eta.size, 1, _MOST_ROUNDS))):
+            if done:
+                states = hamiltonian.transition(central, states, self.steps, rng).states
+            true = np.append(true, states.log_weight)
+            fresh = central.states(rng.standard_normal(states.z.shape))
+            gaussian = np.append(gaussian, fresh.log_weight)
+            constant, error = _bridge(gaussian, true)
+            if error < _BRIDGE_ERROR:
+                break
+        return constant - self._used.log_weight.mean(), error
 
-        def imbalance(constant: float) -> float:
-            return (special.expit(logs[0] - constant) - special.expit(constant - logs[1])).sum()
 
-        ends = logs[np.isfinite(logs)].min() - 30, logs.max() + 30
-        return optimize.brentq(imbalance, *ends) - self._used.log_weight.mean()
+def _bridge(first: Floats, second: Floats) -> tuple[float, float]:
+    """Return the log ratio of two totals and its error, from log ratios at as many draws of each."""
+
+    def terms(constant: float) -> Floats:
+        return special.expit([first - constant, constant - second])
+
+    logs = np.append(first[np.isfinite(first)], second)
+    constant = optimize.brentq(lambda c: np.diff(terms(c).sum(1))[0], min(logs) - 30, max(logs) + 30)
+    found = terms(constant)
+    error = np.sqrt(np.sum(found.var(axis=1) / found.mean(axis=1) ** 2) / len(first))
+    # Draws that hardly overlap leave the ratio anywhere between them.
+    return constant, float(max(error, (second.min() - first.max()) / 2))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics import recycling
+from .._numerics import recycling, threads
+from .._numerics.jit import Floats
 from .._numerics.statistics.optimization import PosteriorMode
 from .choice import Choice, Diagnostics, Route, Thresholds, choose_sampler
 from .masses import Masses, weigh
@@ -31,7 +32,7 @@ class Prepared(NamedTuple):
     target: Target
     sampler: ModeMixture
     modes: list[PosteriorMode]  #: In the order of the `sampler`.
-    effective: float  #: So many independent draws would give the modes' shares as precisely.
+    masses: Masses  #: In that order too.
     choice: Choice  #: The most cautious of any mode.
     example: Draw  #: A valid draw, which shows the shapes.
     attributes: dict[str, Any]  #: For the trace's statistics.
@@ -57,25 +58,46 @@ def prepare(
     target: Target, search: Search, exact: bool | None, rng: np.random.Generator
 ) -> Prepared:
     """Return the sampler for `target`. `exact` is the argument of `gf.fit`."""
-    found, masses = find_modes(target.laplace, search, rng), Masses(np.ones(1), np.inf)
+    found = find_modes(target.laplace, search, rng)
     if len(found) == 1:
-        each = [_around(found[0], target, exact, rng)]
-    else:
-        each = []
-        for (mode, density), share in zip(found, shares_of([f.mode for f in found]), strict=True):
-            piece = FoundMode(mode, with_share(density, share))
-            each.append(_around(piece, target.piece(share), exact, rng))
-        masses = weigh([one.validation for one in each], rng)
-        order = np.argsort(-masses.shares)
-        each, masses = [each[k] for k in order], masses._replace(shares=masses.shares[order])
+        return _joined(target, [_around(found[0], target, exact, rng)], rng)
+    each = []
+    for (mode, density), share in zip(found, shares_of([f.mode for f in found]), strict=True):
+        piece = FoundMode(mode, with_share(density, share))
+        each.append(_around(piece, target.piece(share), exact, rng))
+    return _joined(target, each, rng)
+
+
+def prepare_at(whole: Prepared, theta: Floats, rng: np.random.Generator) -> Prepared:
+    """Return the exact sampler of the latent variables alone, at these parameters."""
+    if not np.isfinite(theta).all():
+        raise ValueError("The point lies on or beyond a bound of the priors. Give one inside them.")
+    mode, choice = PosteriorMode(theta, np.eye(len(theta)), 0.0, True), Choice("exact", "")
+    with threads.single_blas(), np.errstate(all="ignore"):
+        validation = validate(whole.target, mode, None, rng)
+    one = _OneMode(mode, validation, choice, _sampler(choice, validation, mode, rng))
+    prepared = _joined(whole.target, [one], rng)
+    kept = ("integrated", "methods", "check", "check_ok")
+    prepared.attributes.update({k: v for k, v in whole.attributes.items() if k in kept})
+    return prepared
+
+
+def _joined(target: Target, each: list[_OneMode], rng: np.random.Generator) -> Prepared:
+    """Return the sampler of all modes, the heaviest first."""
+    masses = weigh([one.validation for one in each], rng.spawn(1)[0])
+    order = np.argsort(-masses.shares)
+    each, masses = [each[k] for k in order], masses._replace(shares=masses.shares[order])
     choice = max((one.choice for one in each), key=lambda choice: _TUNE[choice.route])
     attributes = {"route": choice.route, "mode_shares": masses.shares, **_findings(each)}
     attributes["evaluations"] = target.evaluations
+    if np.isfinite(masses.log_total):
+        attributes["log_marginal_likelihood"] = masses.log_total
+        attributes["log_marginal_likelihood_error"] = masses.error
     states, centre = each[0].validation.estimator.states, each[0].sampler.approximations.centre
     example = Draw(centre, states.x[states.log_weight.argmax()].copy())
     sampler = ModeMixture([one.sampler for one in each], masses.shares)
     modes = [one.mode for one in each]
-    return Prepared(target, sampler, modes, masses.effective, choice, example, attributes)
+    return Prepared(target, sampler, modes, masses, choice, example, attributes)
 
 
 def _around(

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from pymc import Model
+from pymc import Model, modelcontext
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.gp.cov import Combination
 from pymc.logprob.abstract import _icdf_helper, _logprob, _logprob_helper
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 
 from .types import Operand
@@ -27,6 +28,29 @@ registered_icdf = _icdf_helper
 
 #: The private methods on which the values of PyMC's kernels depend.
 PRIVATE_KERNEL_METHODS = "_slice", "_common", "_merge_factors_cov", "_split"
+
+
+class _NoiseName(str):
+    """PyMC warns about copies of a model that has ``_rotated_`` in a name, since a `pm.gp` object
+    would bring the old variables back. Ours find their variables in a copy, so this hides that part.
+    """
+
+    def __contains__(self, part: object) -> bool:
+        return part != "_rotated_" and super().__contains__(part)  # type: ignore[operator]
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (self[:],)
+
+
+def without_gp_warning(noise: Variable) -> Variable:
+    """Spare the enclosing model PyMC's warning about this variable, which was just added to it."""
+    noise.name = _NoiseName(noise.name)
+    model: Model | None = modelcontext(None)
+    while model is not None:
+        dict.pop(model.named_vars, noise.name)
+        dict.__setitem__(model.named_vars, noise.name, noise)
+        model = model.parent
+    return noise
 
 
 def printed_as(name: str) -> Callable[[RV], RV]:

@@ -13,6 +13,7 @@ from .._graph import inputs
 from .._graph.kernels import adapter
 from .._graph.ops.pairs import AllPairs, ListedPairs
 from .._graph.ops.splines import Taper, TaperedFactor, compress, tapered
+from .._graph.pymc_internals import without_gp_warning
 from .._graph.tools.evaluate import free_inputs, interpret, present_value
 from .._graph.tools.tensors import Tensor, as_float64
 from .._graph.types import Kernel
@@ -278,7 +279,8 @@ class PeriodicSplines:
         splines = self._splines(t)
         inputs.check_dims(kwargs, splines.shape[0], "t")
         factor = TaperedFactor(taper, compress(taper, given))
-        coefficients = factor.simulate(White(f"{name}_rotated_", factor.ok, shape=len(self.levels)))
+        noise = White(f"{name}_rotated_", factor.ok, shape=len(self.levels))
+        coefficients = factor.simulate(without_gp_warning(noise))
         values, columns = (a.reshape(-1, taper.order) for a in (splines.data, splines.indices))
         return pm.Deterministic(name, (coefficients[columns] * values).sum(axis=1), **kwargs)
 

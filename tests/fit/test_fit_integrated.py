@@ -292,7 +292,6 @@ def fitted(survey):
     return fit(12, model=survey[0], chains=2, idata_kwargs={"include_transformed": True})
 
 
-@pytest.mark.filterwarnings("ignore:Detected variables likely created by GP")
 def test_the_result_serves_as_that_of_pm_sample(survey, fitted):
     (model, gp, X, crew, y), idata = survey, fitted.copy()
     with model, pytensor.config.change_flags(mode=QUICK):

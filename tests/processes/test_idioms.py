@@ -11,7 +11,7 @@ from support import QUICK, check_draws, posterior, value_of
 import pymc_gf as gf
 from pymc_gf._processes.base.records import records_in
 
-pytestmark = pytest.mark.filterwarnings("ignore:Detected variables", "error:.*computed again")
+pytestmark = pytest.mark.filterwarnings("error:Detected variables", "error:.*computed again")
 rng = np.random.default_rng(0)
 X, XNEW = points("square", 60), points("square", 4, seed=1)
 Y, COUNTS = np.sin(6 * X[:, 0]), rng.poisson(2, 60).astype(float)

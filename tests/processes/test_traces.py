@@ -16,7 +16,7 @@ from support import QUICK
 import pymc_gf as gf
 from pymc_gf._geometry.matching import match_rows
 
-pytestmark = pytest.mark.filterwarnings("ignore:Detected variables", "ignore:The mesh")
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh")
 
 rng = np.random.default_rng(0)
 N = 30

@@ -53,7 +53,7 @@ def faults_of(stats: xr.Dataset, prepared: Prepared) -> list[str]:
     if prepared.route != "nuts" and not prepared.modes[0].converged:
         faults.append("the search found no clear mode")
     # All chains pick modes by the same shares, so R-hat cannot see an error in those.
-    if not (effective := prepared.effective) >= _EFFECTIVE:
+    if not (effective := prepared.masses.effective) >= _EFFECTIVE:
         faults.append(f"the modes' shares are only as precise as {effective:.0f} draws make them")
     # A few steps say little about a rate.
     if (rate := float(stats["accepted"].mean("draw").min())) < 0.05 and stats.sizes["draw"] >= 20:

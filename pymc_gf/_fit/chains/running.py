@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
@@ -19,6 +19,7 @@ from ..._graph.tools.evaluate import QUICK
 from ..._numerics import memory
 from ..._processes.base import workers
 from ..._processes.base.posterior import Point
+from ..._processes.base.provenance import with_whole_fields
 from ..progress import announce
 from ..samplers.draw import Draw, Statistics
 from ..samplers.mixture import ModeMixture
@@ -65,6 +66,17 @@ class Run:
             numbers = 2.0 * self.draws * self.chains * (size + len(Statistics._fields))
             what = f"A trace of {self.chains} chains of {self.draws:,} draws"
             memory.require(numbers, what, "Take fewer draws, or store less with `var_names`")
+
+
+def checked_names(var_names: Sequence[str] | None, model: pm.Model) -> list[str] | None:
+    """Return the variables to store, for the argument `var_names`."""
+    if var_names is None:
+        return None
+    names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
+    known = [variable.name for variable in model.unobserved_RVs]
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"`var_names` is {names}. Give one or more of {', '.join(known)}.")
+    return with_whole_fields(names, model)
 
 
 def _recorded(outputs: Outputs, with_state: bool, draw: Draw, rng: np.random.Generator) -> Point:

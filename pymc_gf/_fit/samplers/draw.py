@@ -21,6 +21,7 @@ class Statistics(NamedTuple):
     gradients: int = 0  #: Of the parameters' density, for proposals by NUTS.
     noise_accepted: bool = True
     n_steps: int = 0  #: The leapfrog steps of the white noise.
+    energy: float = 0.0  #: Minus the sampler's log density of the parameters and the white noise.
 
 
 class Draw(NamedTuple):

@@ -147,6 +147,7 @@ class ExactSampler:
             proposal.gradients,
             bool(moved.accepted[0]),
             moved.steps,
+            float(np.sum(state.latent.z**2)) / 2 - state.logp,
         )
         ratios = np.exp(np.minimum([log_ratio, walk_ratio], 0.0))
         return state, statistics, Probabilities(moved.probability[0], *ratios)

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..._numerics.jit import Floats
+from ..._numerics.jit import Floats, Ints
 from .draw import Draw
 from .exact import ExactSampler
 from .short_cut import ShortCut
@@ -35,9 +35,11 @@ class ModeMixture:
     def chain(self, rng: np.random.Generator, tune: int, total: int) -> Iterator[Draw]:
         """Yield `total` draws. The first `tune` of them adapt every mode's moves."""
         if len(self.samplers) == 1:
-            yield from self.samplers[0].chain(rng, tune, total)
-            return
-        chosen = rng.choice(len(self.samplers), total - tune, p=self.masses)
+            return self.samplers[0].chain(rng, tune, total)
+        return self.in_order(rng.choice(len(self.samplers), total - tune, p=self.masses), rng, tune)
+
+    def in_order(self, chosen: Ints, rng: np.random.Generator, tune: int) -> Iterator[Draw]:
+        """Yield `tune` draws that adapt the moves, and then one of each mode that is `chosen`."""
         counts = np.bincount(chosen, minlength=len(self.samplers))
         chains = [
             one.chain(rng, tune, tune + int(count))

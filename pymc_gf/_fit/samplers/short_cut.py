@@ -32,6 +32,7 @@ class ShortCut:
     steps: float  #: Leapfrog steps. Zero if the Gaussian approximation is exact.
     surrogate: Surrogate
     interpolation: Interpolation | None
+    given: Floats | None = None  #: The parameters of the first draws, one a row.
 
     def _noise(self, starts: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return `count` draws with their acceptances and steps. Leave the ends in `starts`."""
@@ -71,13 +72,17 @@ class ShortCut:
         # All chains have the same starts. One transition that is not kept makes them differ.
         self._noise(starts, len(starts), rng)
         largest = BATCH * int(np.clip(BLOCK_NUMBERS // size // BATCH, 1, _MOST_BATCHES))
+        given = np.empty((0, surrogate.dim)) if self.given is None else self.given
         while total > 0:
             # Each block costs factorisations, so none is left small.
             Z, moves = self._noise(starts, ceil(total / ceil(total / largest)), rng)
-            thetas = surrogate.chain(rng, len(Z))
-            block = zip(self._block(thetas, Z), surrogate.logp(thetas), moves, strict=True)
-            for draw, logp, (accepted, steps) in block:
+            thetas, given = given[: len(Z)], given[len(Z) :]
+            if len(thetas) < len(Z):
+                thetas = np.vstack([thetas, surrogate.chain(rng, len(Z) - len(thetas))])
+            block = zip(self._block(thetas, Z), surrogate.logp(thetas), Z, moves, strict=True)
+            for draw, logp, z, (accepted, steps) in block:
                 if draw is not None:
                     total -= 1
-                    statistics = Statistics(logp, noise_accepted=bool(accepted), n_steps=int(steps))
+                    of_noise = {"noise_accepted": bool(accepted), "n_steps": int(steps)}
+                    statistics = Statistics(logp, energy=z @ z / 2 - logp, **of_noise)
                     yield draw._replace(statistics=statistics)

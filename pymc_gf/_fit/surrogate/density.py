@@ -96,6 +96,8 @@ class Surrogate:
         return sum(terms, start=-(w**2).sum(axis=1) / 2)
 
     def _mixture(self, w: Floats) -> Floats:
+        if self.log_tail_weight == -np.inf:
+            return self._bulk(w)
         return np.logaddexp(self._bulk(w), self.log_tail_weight + self.student.logp(w))
 
     def _log_weights(self, w: Floats, power: float = 1.0) -> Floats:

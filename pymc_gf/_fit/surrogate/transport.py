@@ -23,6 +23,7 @@ from ..._numerics.jit import Floats
 _BENDING, _BENT = 4, 12
 # Where a centre may turn, in sds at the mode. Beyond them these terms run straight.
 _KNOTS = np.array([-5.0, 0.0, 5.0])
+_PAIRS = [np.triu_indices(count) for count in range(_BENDING + 1)]
 # The step of finite differences.
 _STEP = 1e-5
 # Beyond these bounds the map overflows at the far draws of a Student's t.
@@ -49,7 +50,7 @@ class _Coefficients(NamedTuple):
 def _terms(v: Floats) -> Floats:
     """Return the terms of a centre in columns: linear ones, which serve a scale too, and bends."""
     bending = v[:, : min(v.shape[1] - 1, _BENDING)]
-    first, second = np.triu_indices(bending.shape[1])
+    first, second = _PAIRS[bending.shape[1]]
     hinges = np.sqrt((bending[..., None] - _KNOTS) ** 2 + 9) - np.sqrt(_KNOTS**2 + 9)
     products = bending[:, first] * bending[:, second] / 8
     return np.hstack([np.ones((len(v), 1)), v, hinges.reshape(len(v), -1), products])

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from ..._graph import inputs
 from ..._graph.ops.base import HostOp, Input, Output
+from ..._graph.pymc_internals import without_gp_warning
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from .distributions import White
@@ -67,4 +68,4 @@ def white_noise(name: str, ok: Tensor, X: Tensor | None, **kwargs: Any) -> Tenso
     if pm.__version__.startswith("5.") and inputs.can_change(ok, ignoring=[X]):
         pm.Potential(f"{name}_valid_", pt.switch(ok, 0.0, -np.inf))
         ok = pt.as_tensor(np.array(True))
-    return White(name + NOISE_SUFFIX, ok, **kwargs)
+    return without_gp_warning(White(name + NOISE_SUFFIX, ok, **kwargs))

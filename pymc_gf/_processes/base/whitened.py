@@ -17,6 +17,7 @@ from ..._graph import inputs
 from ..._graph.gaussian.base import Gaussian
 from ..._graph.pymc_internals import printed_as, register_logprob, register_support_point
 from ..._graph.tools.evaluate import present_value
+from ..._graph.pymc_internals import without_gp_warning
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from .distributions import GaussianRV, as_logp, distribution_of, standard_normal
@@ -141,5 +142,5 @@ def whitened_field(
     values, sd = pt.constant(pseudo.values), pt.constant(pseudo.sd)
     # In a sum, white variance is one of the parts.
     residual, rows = values - mean, 1 + (has_white and not gaussian.is_sum)
-    u = _WhitenedNoise(name, gaussian, residual, sd, option=rows)
+    u = without_gp_warning(_WhitenedNoise(name, gaussian, residual, sd, option=rows))
     return u, _Whitening(gaussian, rows, residual, sd).field(u.astype("float64"))

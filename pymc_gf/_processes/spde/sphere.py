@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from ..._graph import inputs
 from ..._graph.inputs.labelled import in_plane
+from ..._graph.pymc_internals import without_gp_warning
 from ..._graph.tools.evaluate import present_value
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
@@ -99,7 +100,7 @@ class SphereField:
         -------
         tensor, shape (n,)
         """
-        self._z = pm.Normal(f"{name}_rotated_", shape=(self.degree + 1) ** 2)
+        self._z = without_gp_warning(pm.Normal(f"{name}_rotated_", shape=(self.degree + 1) ** 2))
         return self.conditional(name, X, **kwargs)
 
     def conditional(self, name: str, Xnew: Any, **kwargs: Any) -> Tensor:

@@ -139,7 +139,7 @@ def test_check_weighs_the_order_and_the_series_and_laplace():
     assert 0 < report.laplace.spread < 0.3
 
 
-@pytest.mark.filterwarnings("ignore:Detected variables likely created by GP")
+@pytest.mark.filterwarnings("error:Detected variables likely created by GP")
 def test_a_prior_is_predicted_for_a_copy_of_the_model():
     white = np.random.default_rng(1).standard_normal(441)
     with pm.Model() as model:
