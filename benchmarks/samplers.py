@@ -1,7 +1,7 @@
 """PyMC's samplers with their defaults, between `gf.marginalize` and `gf.recover`.
 
-Each runs in a new process, and is compared with a long run of `gf.fit(exact=True)`. Pathfinder needs
-pymc-extras, which may need an environment of its own with an earlier PyMC.
+Each runs in a new process, and is compared with a long run of `gf.fit(exact=True)`. Pathfinder
+needs pymc-extras, which may need an environment of its own with an earlier PyMC.
 """
 
 import logging
@@ -72,7 +72,7 @@ def moments(idata):
 
 
 def run(way, family, size, exact_draws=None):
-    """Return the moments, the seconds, the GB added, the ESS of `ls`, and the trace's attributes."""
+    """Return the moments, the seconds, the GB added, the ESS of `ls`, and the attributes."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     idle, start, model = peak_bytes(), time.perf_counter(), build(family, size)

@@ -11,6 +11,7 @@ from ._factorize.precision import PrecisionFactorization, factorize_precision
 from ._fit.api import fit
 from ._fit.reduced.api import marginalize, recover
 from ._graph.inputs.labelled import grid_cells
+from ._mesh.aggregation import Aggregation
 from ._mesh.mesh import Mesh
 from ._methods.adaptive import AdaptiveHMatrix
 from ._methods.dense import Dense
@@ -32,6 +33,7 @@ from .cov._sphere import sphere_points
 __all__ = [
     "AR1",
     "AdaptiveHMatrix",
+    "Aggregation",
     "Check",
     "Dense",
     "Factorization",

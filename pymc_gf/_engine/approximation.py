@@ -7,7 +7,8 @@ are, the parameters and ``z`` have the joint log density ``log_normalizer + r(z)
 Good ones make ``r`` nearly constant.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +16,18 @@ from .._numerics.jit import Floats, Ints
 from .mode import RowDensity, SystemValues, times
 from .posterior import Posterior
 from .system import Priors, System
+
+
+class Nonlinearity(Protocol):
+    """The true predictors, where those of a system only stand in for them."""
+
+    def predictors(self, x: Floats, eta: Floats) -> Floats:
+        """Return them at the latent variables `x`, which give the system's predictors `eta`."""
+
+    def pullback(
+        self, x: Floats, eta: Floats, gradient: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
+        """Return the gradients in `eta` and `x` of a function whose `gradient` in them is given."""
 
 
 class Conditional(NamedTuple):
@@ -30,6 +43,18 @@ class Conditional(NamedTuple):
     model: SystemValues
     density: RowDensity
     log_prior: float
+    #: If given, the data read its predictors in place of ``offset + A @ x``.
+    nonlinearity: Nonlinearity | None = None
+
+    def predictors(self, x: Floats) -> Floats:
+        """Return those that the data read."""
+        _, coefficients, offset = self.model
+        eta = offset + (self.system.matrix(coefficients) @ x).reshape(offset.shape)
+        return eta if self.nonlinearity is None else self.nonlinearity.predictors(x, eta)
+
+    def shifted(self, change: Floats) -> "Conditional":
+        """Return the same model with other stand-ins, whose offset has this `change`."""
+        return self._replace(model=self.model._replace(offset=self.model.offset + change))
 
     def priors(self) -> Priors:
         """Factorise the prior of every part."""
@@ -62,6 +87,7 @@ class GaussianApproximation:
     ) -> None:
         _, coefficients, offset = conditional.model
         self._density, self._curvature = conditional.density, pseudo.curvature
+        self.nonlinearity = conditional.nonlinearity
         self.priors = conditional.priors() if priors is None else priors
         self.posterior = Posterior(self.priors, coefficients, pseudo.curvature)
         self.ok = self.posterior.ok
@@ -88,28 +114,44 @@ class GaussianApproximation:
 
     def whiten(self, X: Floats) -> Floats:
         """Return the white noise of each row of `X`. As ``C @ C.T = inv(H)``, it is ``C.T @ H``."""
-        system, posterior, away = self.priors.system, self.posterior, X - self.mean
-        each = zip(system.parts, self.priors.each, system.latents, strict=True)
-        pull = np.hstack([part.times_precision(prior, away[:, own]) for part, prior, own in each])
+        posterior, away = self.posterior, X - self.mean
         rows = np.array([times(self._curvature, eta).ravel() for eta in self.to_rows(away)])
-        pull += posterior.from_rows(rows) + away @ system.constraints.T @ system.constraints
-        return posterior.color_transposed(pull)
+        return posterior.color_transposed(
+            self.priors.times_precision(away) + posterior.from_rows(rows)
+        )
+
+    def _true(self, x: Floats, eta: Floats) -> Floats:
+        if self.nonlinearity is None or not np.isfinite(x).all():
+            return eta
+        return self.nonlinearity.predictors(x, eta)
 
     def states(self, Z: Floats) -> LatentStates:
         """Return the states with this white noise."""
-        deviations, logs = self.color(Z), np.empty(len(Z))
-        for i, away in enumerate(self.to_rows(deviations)):
+        rows, logs = self.to_rows(deviations := self.color(Z)), np.empty(len(Z))
+        X = self.mean + deviations
+        for i, away in enumerate(rows):
             quadratic = np.vdot(away, self._gradient - times(self._curvature, away) / 2)
-            logs[i] = self._density.value(self.eta + away).sum() - quadratic
-        return LatentStates(Z, self.mean + deviations, np.where(np.isfinite(logs), logs, -np.inf))
+            logs[i] = self._density.value(self._true(X[i], self.eta + away)).sum() - quadratic
+        return LatentStates(Z, X, np.where(np.isfinite(logs), logs, -np.inf))
+
+    def residuals(self, Z: Floats) -> Floats:
+        """Return the true predictors less their stand-ins, with shape ``(r, rows, p)``."""
+        linear = self.eta + self.to_rows(deviations := self.color(Z))
+        return np.array([*map(self._true, self.mean + deviations, linear)]) - linear
 
     def log_weight_gradient(self, Z: Floats) -> Floats:
         """Return the gradient of ``r`` at each row of `Z`."""
-        rows = self.to_rows(self.color(Z))
-        for away in rows:
-            gradient = self._density.gradient(self.eta + away)
+        rows, of_rows = self.to_rows(X := self.color(Z)), self._density.gradient
+        for x, away in zip(X, rows, strict=True):
+            if self.nonlinearity is None:
+                gradient = of_rows(self.eta + away)
+            elif np.isfinite(x).all():
+                gradient, x[:] = self.nonlinearity.pullback(self.mean + x, self.eta + away, of_rows)
+            else:
+                continue  # The trajectory has diverged, and a user's solver might not bear that.
             away[:] = gradient - self._gradient + times(self._curvature, away)
-        return self.posterior.color_transposed(self.posterior.from_rows(rows.reshape(len(Z), -1)))
+        pull = self.posterior.from_rows(rows.reshape(len(Z), -1))
+        return self.posterior.color_transposed(pull if self.nonlinearity is None else pull + X)
 
 
 class EmptyApproximation(GaussianApproximation):
@@ -118,6 +160,7 @@ class EmptyApproximation(GaussianApproximation):
     def __init__(self, log_density: float) -> None:
         self.log_normalizer, self.ok = log_density, bool(np.isfinite(log_density))
         self.mean = self.eta = np.empty(0)
+        self.nonlinearity = None
         self.priors = None  # type: ignore[assignment]
 
     def color(self, Z: Floats) -> Floats:

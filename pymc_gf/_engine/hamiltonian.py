@@ -45,11 +45,13 @@ def transition(
     steps: float,
     rng: np.random.Generator,
     antithetic: bool = False,
+    quarters: int = 1,
 ) -> Transition:
     """Follow a trajectory from each state, and accept or reject its end.
 
     If `antithetic`, the second half of the states gets the opposite momentum of the first. Zero
-    `steps` are for a constant weight, which allows an independent draw.
+    `steps` are for a constant weight, which allows an independent draw. Several `quarters` of a
+    turn get further where the posterior is wider than its approximation.
     """
     momentum = _noise(rng, states.z.shape, antithetic)
     if not steps:
@@ -57,7 +59,7 @@ def transition(
         return Transition(gaussian.states(momentum), always, always > 0, 0)
     # Steps of varied size get out of places that are too steep for the usual one.
     count = max(1, int(steps * rng.choice([0.85, 1.0, 2.0], p=[0.45, 0.45, 0.1]) + rng.random()))
-    angle = rng.uniform(0.45, 0.6) * np.pi / count
+    angle, count = rng.uniform(0.45, 0.6) * np.pi / count, quarters * count
     # Position and momentum are the real and imaginary parts, so a rotation is one product.
     phase = (states.z + 1j * momentum) * np.exp(-0.5j * angle)
     for step in range(count):

@@ -115,6 +115,7 @@ class Mode:
         start: Floats | None = None,
     ) -> None:
         self._system, self._model, self._density = system, model, density
+        self._last: Posterior | None = None
         fresh, head = state is None, int(padded(system.size + 1))
         size = head + system.state_size + system.dissection.size
         self.state = system.memory.empty(size) if state is None else state
@@ -142,8 +143,12 @@ class Mode:
         return self._transposed @ by_row.ravel()
 
     def _factor(self, weights: Floats, fresh: bool = True) -> Posterior:
-        weights = np.ascontiguousarray(weights)
-        return Posterior(self._priors, self._model.coefficients, weights, self._panels, fresh)
+        weights, coefficients = np.ascontiguousarray(weights), self._model.coefficients
+        # Gaussian rows have the same curvature everywhere.
+        if self._last is None or not np.array_equal(weights, self._last.weights):
+            self._last = None
+            self._last = Posterior(self._priors, coefficients, weights, self._panels, fresh)
+        return self._last
 
     def _newton(self, posterior: Posterior, gradient: Floats) -> _Point:
         [x] = posterior.solve(gradient[None])

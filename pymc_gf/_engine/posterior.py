@@ -13,8 +13,11 @@ from .._algebra.elimination import Cholesky
 from .._numerics import threads
 from .._numerics.jit import Floats, compiled
 from .._numerics.pairs import Pairs
-from .parts.constraints import Constrained
 from .system import Priors
+from .woodbury import Updated
+
+# From so many vectors on, their products at a pair are faster as one inner product.
+_LEAST_TRANSPOSED = 8
 
 
 class Posterior:
@@ -36,7 +39,9 @@ class Posterior:
         self.A, self._transposed = self.system.matrices(coefficients)
         plan = self.system.dissection
         panels = self.system.memory.empty(plan.size) if panels is None else panels
-        data = plan.data._replace(coefficients=coefficients, weights=weights)
+        wide = self.system.wide
+        narrow = coefficients if wide is None else coefficients[~wide.is_entry]
+        data = plan.data._replace(coefficients=narrow, weights=weights)
         self._cholesky = Cholesky(plan, panels, data)
         added, pinned, extra = self._constraints()
         if fresh:
@@ -47,11 +52,14 @@ class Posterior:
             if not (priors.ok and self._cholesky.eliminate()):
                 panels[plan.pivots[0]] = np.nan
         self.ok = bool(np.isfinite(panels[plan.pivots[0]]))
-        self._factor: Cholesky | Constrained = self._cholesky
-        if self.ok and len(added):
+        self._factor: Cholesky | Updated = self._cholesky
+        if self.ok and (len(added) or wide is not None):
             removed = np.zeros((len(pinned), self.system.size))
             removed[np.arange(len(pinned)), pinned] = np.sqrt(extra)
-            self._factor = Constrained(self._cholesky, added, removed)
+            if wide is not None:
+                each = zip((added, removed), wide.roots(self.A, weights), strict=True)
+                added, removed = (np.vstack(pair) if len(pair[0]) else pair[1] for pair in each)
+            self._factor = Updated(self._cholesky, added, removed)
             self.ok = self._factor.ok
 
     def _constraints(self) -> tuple[Floats, list[int], list[float]]:
@@ -103,15 +111,27 @@ class Posterior:
         """
         panels = self.system.memory.empty(self.system.dissection.size)
         products = self._cholesky.adjoint(weight, -X, Z_bar, panels)
-        if not isinstance(self._factor, Constrained):
+        if not isinstance(self._factor, Updated):
             return OnPattern(self, self._cholesky, panels, products)
         if len(X):
             raise NotImplementedError("Draws under constraints have no adjoint.")
         left, right = self._factor.correction()
-        left, design = weight * left, self.system.design
-        row = self.system.row_of_entry // design.predictors
-        for one, other in zip(self.to_rows(left), right, strict=True):
-            products += one.reshape(-1, design.predictors)[row] * other[design.columns, None]
+        left, design, wide = weight * left, self.system.design, self.system.wide
+        row, column = self.system.row_of_entry // design.predictors, design.columns
+        narrow = slice(None) if wide is None else ~wide.is_entry
+        for one, other in zip(self.to_rows(left), right, strict=True) if len(products) else ():
+            products += (
+                one.reshape(-1, design.predictors)[row[narrow]] * other[column[narrow], None]
+            )
+        if wide is not None:
+            solved = weight * self.solve(self.A[wide.of_matrix].toarray())
+            solved = solved.reshape(len(wide.rows), design.predictors, -1)
+            every, own = np.empty((len(row), design.predictors)), wide.is_entry
+            every[narrow], every[own] = (
+                products,
+                solved[wide.rows.searchsorted(row[own]), :, column[own]],
+            )
+            products = every
         return OnPattern(self, self._cholesky, panels, products, (left, right))
 
 
@@ -168,9 +188,31 @@ class OnPattern:
 
 def _scale_and_add(pairs: Pairs, scale: float, left: Floats, right: Floats, out: Floats) -> None:
     """Multiply `out` by `scale`, and add the symmetric part of ``left.T @ right`` at the pairs."""
+    update, grain = _update_runs, 200_000
+    if len(left) >= _LEAST_TRANSPOSED:
+        update, grain, left, right = (
+            _update_pairs,
+            grain // len(left),
+            left.T.copy(),
+            right.T.copy(),
+        )
     threads.over_ranges(
-        lambda *span: _update_runs(pairs, *span, scale, left, right, out), pairs.start, 200_000
+        lambda *span: update(pairs, *span, scale, left, right, out), pairs.start, grain
     )
+
+
+@compiled
+def _update_pairs(
+    pairs: Pairs, first: int, stop: int, scale: float, left: Floats, right: Floats, out: Floats
+) -> None:
+    """As `_update_runs`, with a row of `left` and `right` for each variable."""
+    for run in range(first, stop):
+        a, b = left[pairs.site[run]], right[pairs.site[run]]
+        for k in range(pairs.start[run + 1] - pairs.start[run]):
+            partner, total = pairs.partners[pairs.partner_start[run] + k], 0.0
+            for r in range(len(a)):
+                total += a[r] * right[partner, r] + b[r] * left[partner, r]
+            out[pairs.start[run] + k] = scale * out[pairs.start[run] + k] + total / 2
 
 
 @compiled

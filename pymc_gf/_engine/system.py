@@ -4,7 +4,7 @@ With ``x`` all the latent variables, part after part, the predictors are ``eta =
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -18,6 +18,7 @@ from .._numerics.pairs import running_total, with_entries
 from .._numerics.recycling import Recycler
 from .._numerics.tiles import padded
 from .parts.base import Part
+from .woodbury import WideRows
 
 # In multiply-adds: below this, a better order of elimination is not worth looking for.
 _CHEAP = 3e7
@@ -25,6 +26,8 @@ _CHEAP = 3e7
 _TOLERATED = 10
 # In multiply-adds: about what it takes to order a pattern by its links, for each entry.
 _ORDERING = 2000
+# A row with no more entries makes a clique that any front has room for.
+_NARROW = 12
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
@@ -39,11 +42,18 @@ class System:
     """What geometry fixes of a posterior. It is never changed, so threads can share it.
 
     The order of elimination changes no density, but it does change the root. So a system whose
-    white noise is stored must be `portable`: ordered alike, whatever is installed.
+    white noise is stored must be `portable`: ordered alike, whatever is installed. One that
+    `spares_wide` rows may keep them out of the sparse factor, and then its draws have no adjoint.
     """
 
-    def __init__(self, parts: Sequence[Part], design: Design, portable: bool = False) -> None:
-        self._portable = portable
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        design: Design,
+        portable: bool = False,
+        spares_wide: bool = False,
+    ) -> None:
+        self._portable, self._spares_wide = portable, spares_wide
         self.parts, self.design, self.memory = list(parts), design, Recycler()
         #: Where each part has its latent variables, its entries of Q and its state.
         self.latents = _spans([part.size for part in parts])
@@ -84,35 +94,59 @@ class System:
         return np.vstack(batches)
 
     @cached_property
+    def wide(self) -> WideRows | None:
+        """The rows that are better added to the factor by Woodbury's identity, if any are."""
+        design = self.design
+        rows = np.flatnonzero(np.diff(design.start[:: design.predictors]) > _NARROW)
+        if not (
+            self._spares_wide and 0 < (count := len(rows) * design.predictors) <= self.size / 2
+        ):
+            return None
+        wide, ends, tree = WideRows.of(design, rows), self._ends(), self._leading_tree()[1]
+        whole, narrow = (self._fronts(tree, ends, one) for one in (design, wide.rest))
+        apart = count * (float(narrow.panel_start[-1]) + count * self.size / 2 + 2.0 * count**2)
+        return wide if _work(narrow) + apart < _work(whole) else None
+
+    def _ends(self) -> Ints:
+        """Return the rows and the columns of the entries of Q."""
+        ends = np.empty((2, self.entries[-1].stop), np.int32)
+        for part, entries, latents in zip(self.parts, self.entries, self.latents, strict=True):
+            ends[0, entries], ends[1, entries] = (end + latents.start for end in part.pairs.ends())
+        return ends
+
+    def _fronts(self, tree: Tree, ends: Ints, design: Design) -> Fronts:
+        rows, columns = ends
+        whole = elimination.extend(tree, self.size, rows, columns, design)
+        return elimination.find_fronts(whole, rows, columns, design)
+
+    @cached_property
     def dissection(self) -> Dissection:
         """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
-        rows, columns = np.empty((2, self.entries[-1].stop), np.int32)
-        for part, entries, latents in zip(self.parts, self.entries, self.latents, strict=True):
-            rows[entries], columns[entries] = (end + latents.start for end in part.pairs.ends())
-
-        def fronts_from(tree: Tree) -> Fronts:
-            whole = elimination.extend(tree, self.size, rows, columns, self.design)
-            return elimination.find_fronts(whole, rows, columns, self.design)
-
-        lead, tree = self._leading_tree()
-        first = self.latents[lead].start
-        fronts = fronts_from(tree._replace(order=tree.order + first))
+        ends, design = self._ends(), self.design if self.wide is None else self.wide.rest
+        fronts_from, (lead, tree) = (
+            partial(self._fronts, ends=ends, design=design),
+            self._leading_tree(),
+        )
+        fronts = fronts_from(tree)
         if _work(fronts) > _CHEAP and (other := self.parts[lead].other_tree()) is not None:
-            fronts = min(fronts, fronts_from(other._replace(order=other.order + first)), key=_work)
-        if _work(fronts) > _CHEAP and _work(fronts) > self._expected_work(lead, tree):
-            fronts = min(fronts, fronts_from(self._tree_from_links(rows, columns)), key=_work)
-        return Dissection(fronts, rows, columns, self.design)
+            fronts = min(fronts, fronts_from(self._moved(other, lead)), key=_work)
+        if _work(fronts) > _CHEAP and _work(fronts) > self._expected_work(lead):
+            fronts = min(fronts, fronts_from(self._tree_from_links(ends, design)), key=_work)
+        return Dissection(fronts, ends[0], ends[1], design)
+
+    def _moved(self, tree: Tree, part: int) -> Tree:
+        return tree._replace(order=tree.order + self.latents[part].start)
 
     def _leading_tree(self) -> tuple[int, Tree]:
         """Return the largest part that has a tree, and that tree. It is empty if none has."""
         for lead in sorted(range(len(self.parts)), key=lambda i: -self.parts[i].size):
             if (tree := self.parts[lead].tree()) is not None:
-                return lead, tree
+                return lead, self._moved(tree, lead)
         return 0, elimination.one_node(0)
 
-    def _expected_work(self, lead: int, tree: Tree) -> float:
+    def _expected_work(self, lead: int) -> float:
         """Return the work up to which the tree of the part `lead` suits the other parts too."""
-        if 4 * len(tree.order) < self.size:
+        if (tree := self.parts[lead].tree()) is None or 4 * len(tree.order) < self.size:
             return 0.0
         if self.parts[lead].is_stack:
             return _ORDERING * float(self.entries[-1].stop)
@@ -121,12 +155,12 @@ class System:
         own = _work(elimination.find_fronts(tree, *self.parts[lead].pairs.ends()))
         return _TOLERATED * own * self.size / len(tree.order)
 
-    def _tree_from_links(self, rows: Ints, columns: Ints) -> Tree:
+    def _tree_from_links(self, ends: Ints, design: Design) -> Tree:
         """Return a tree from the pattern alone, for parts whose geometries do not agree.
 
         Variables that many rows touch would link everything, and are left for `extend` to place.
         """
-        design = self.design
+        rows, columns = ends
         touches = np.bincount(design.columns, minlength=self.size)
         local = np.flatnonzero(touches <= max(50, design.rows / 50))
         if not len(local):
@@ -167,6 +201,13 @@ class Priors:
     def _by_part(self, *batches: Floats) -> Iterator[tuple[Any, ...]]:
         for prior, span in zip(self.each, self.system.latents, strict=True):
             yield prior, *(np.ascontiguousarray(batch[:, span]) for batch in batches)
+
+    def times_precision(self, X: Floats) -> Floats:
+        """Return ``X @ Q``, with the constraints."""
+        system, constraints = self.system, self.system.constraints
+        each = zip(system.parts, self._by_part(X), strict=True)
+        pulls = [part.times_precision(prior, own) for part, (prior, own) in each]
+        return np.hstack(pulls) + X @ constraints.T @ constraints
 
     def times_covariance(self, B: Floats) -> Floats:
         """Return ``B @ inv(Q)``."""

@@ -66,7 +66,7 @@ class MarginalEstimator:
         return np.transpose(threads.each(self, list(thetas)) if threaded else [*map(self, thetas)])
 
     def missing_constant(self, rng: np.random.Generator) -> tuple[float, float]:
-        """Return what its log densities lack, and the error, by Bennett's bridge to the Gaussian."""
+        """Return what its log densities lack, and its error, by Bennett's bridge sampling."""
         if not self.steps:
             return 0.0, 0.0
         central, states = self.approximations.at(self.approximations.centre), self._used
@@ -84,13 +84,15 @@ class MarginalEstimator:
 
 
 def _bridge(first: Floats, second: Floats) -> tuple[float, float]:
-    """Return the log ratio of two totals and its error, from log ratios at as many draws of each."""
+    """Return the log ratio of two totals and its error, from log ratios at draws of each."""
 
     def terms(constant: float) -> Floats:
         return special.expit([first - constant, constant - second])
 
     logs = np.append(first[np.isfinite(first)], second)
-    constant = optimize.brentq(lambda c: np.diff(terms(c).sum(1))[0], min(logs) - 30, max(logs) + 30)
+    constant = optimize.brentq(
+        lambda c: np.diff(terms(c).sum(1))[0], min(logs) - 30, max(logs) + 30
+    )
     found = terms(constant)
     error = np.sqrt(np.sum(found.var(axis=1) / found.mean(axis=1) ** 2) / len(first))
     # Draws that hardly overlap leave the ratio anywhere between them.

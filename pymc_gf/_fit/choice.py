@@ -2,6 +2,8 @@
 
 from typing import Literal, NamedTuple
 
+from .._marginalize.choice import MOST_SAMPLED
+
 Route = Literal["short cut", "exact", "nuts"]
 
 
@@ -11,7 +13,7 @@ class Thresholds:
     #: A surrogate is learnt for up to so many parameters. Its regression is cubic in their number.
     surrogate_parameters = 60
     #: With more, `pm.sample` is as fast as NUTS is here.
-    nuts_parameters = 2000
+    nuts_parameters = MOST_SAMPLED
     #: The sd of the corrected surrogate's error in log density, up to which it may stand for the
     #: true one. No mean then moves by more sds than that, and most by far fewer.
     error = 0.1

@@ -35,7 +35,9 @@ def trace_of(
     try:
         with threads.at_most(run.keywords.get("cores")), threads.working(), at_work(shown):
             prepared, methods, interrupted = prepare()
-            result = Result(run.in_haste() if interrupted else run, prepared, method_attributes(methods))
+            result = Result(
+                run.in_haste() if interrupted else run, prepared, method_attributes(methods)
+            )
             result.sample(prepared.tune if tune is None else tune, rng)
     except (Exception, KeyboardInterrupt) as error:
         # A warning is raised only if the user has asked for that.

@@ -1,4 +1,4 @@
-"""The true posterior's total mass, which is the marginal likelihood, and each mode's share of it."""
+"""The true posterior's total mass, which is the marginal likelihood, and each mode's share."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -19,12 +19,13 @@ from .._processes.base.stand_in import with_methods
 from .accuracy.check import quick_check
 from .chains.running import Run
 from .choice import Thresholds
+from .linearization import linearized
 from .progress import announce
 from .search.lengthscales import lengthscales_in
 from .search.modes import WIDE_SEARCH, Search
 from .search.multifidelity import MOST_PARAMETERS
 from .stages import Prepared, prepare
-from .target import Point, Target, coarse_density, count_of, is_small, target_of
+from .target import Point, Target, coarse_target, count_of, is_small, target_of
 
 # A wide search takes as many evaluations again, which a model can spare if it has no more data
 # than this in any variable, and no more than twice as many numbers in any free one.
@@ -68,7 +69,7 @@ def prepare_accurately(run: Run, request: Request, rng: np.random.Generator) -> 
     interrupted = False
     with threads.single_blas(), np.errstate(all="ignore"):
         dispersed = 0 if initvals else _dispersed_starts(model, start, run.chains)
-        search = _first_search(model, target, [start, *others], dispersed, compile_kwargs)
+        target, search = _first_search(model, target, [start, *others], dispersed, compile_kwargs)
         while True:
             prepared = prepare(target, search, exact, rng)
             if not (request.check and records_in(model)):
@@ -93,7 +94,9 @@ def prepare_accurately(run: Run, request: Request, rng: np.random.Generator) -> 
             del prepared
             gc.collect()
             finer = with_methods(model, lambda record: methods.get(record.name))
+            kept = target.linearization
             target = target_of(finer or model, request.integrate, start, compile_kwargs)[0]
+            target = target.with_linearization(kept)
     for line in (*_modes_in_words(prepared), prepared.choice.reason):
         _log.log(level, line)
     if target.latent is not None:
@@ -106,15 +109,21 @@ def prepare_accurately(run: Run, request: Request, rng: np.random.Generator) -> 
 
 def _first_search(
     model: pm.Model, target: Target, starts: list[Point], dispersed: int, compile_kwargs: Point
-) -> Search:
+) -> tuple[Target, Search]:
+    """Return the target, linearised if it needs that, and the search for its modes."""
     vectors, dim = [target.vector(start) for start in starts], len(target.start)
-    if not 0 < dim <= Thresholds.surrogate_parameters:
-        return Search(vectors)
     coarse = None
-    if dim <= MOST_PARAMETERS:
-        coarse = coarse_density(model, target, starts[0], compile_kwargs)
+    if 0 < dim <= MOST_PARAMETERS:
+        coarse = coarse_target(model, target, starts[0], compile_kwargs)
+    if target.linearization is not None:
+        linearization, vectors[0] = linearized(coarse or target)
+        target = target.with_linearization(linearization)
+        coarse = coarse and coarse.with_linearization(linearization)
+    if not 0 < dim <= Thresholds.surrogate_parameters:
+        return target, Search(vectors)
     error = _COARSE_ERROR * sum(record.count for record in records_in(model))
-    return Search(vectors, lengthscales_in(model, target), dispersed, coarse, error)
+    density = None if coarse is None else coarse.laplace
+    return target, Search(vectors, lengthscales_in(model, target), dispersed, density, error)
 
 
 def _listed(methods: Mapping[str, Method]) -> str:

@@ -21,7 +21,7 @@ from .._graph.tools.evaluate import Locked, interpret
 from .._graph.tools.rewriting import rewritten
 from .._graph.tools.substitution import with_present_data
 from .._graph.tools.tensors import Tensor
-from .._marginalize import LatentModel, marginalize_model
+from .._marginalize import LatentModel, Linearization, marginalize_model
 from .._methods.method import Method
 from .._numerics.jit import Floats
 from .._numerics.statistics.optimization import LogDensity
@@ -77,6 +77,22 @@ class Target:
         piece = copy.copy(self)
         piece.log_share = log_share
         return piece
+
+    @property
+    def linearization(self) -> Linearization | None:
+        """That of the model's nonlinear predictors, if it has any."""
+        return None if self.latent is None else self.latent.linearization
+
+    def with_linearization(self, linearization: Linearization | None) -> "Target":
+        """Return the same posterior, whose Laplace approximation has these stand-ins."""
+        if self.latent is None or linearization is None:
+            return self
+        other = copy.copy(self)
+        other.latent = self.latent.with_linearization(linearization)
+        other._logp = other.latent.laplace_logp
+        for name in ("_value", "_value_and_gradient"):
+            vars(other).pop(name, None)
+        return other
 
     def vector(self, point: Point) -> Floats:
         """Return ``theta`` for a `point`, which maps the names of value variables to arrays."""
@@ -191,10 +207,10 @@ def target_of(
     return Target(model, latent, start, compile_kwargs), lines
 
 
-def coarse_density(
+def coarse_target(
     model: pm.Model, target: Target, start: Point, compile_kwargs: Point
-) -> LogDensity | None:
-    """Return the Laplace density with each large field at a much coarser setting, if any is."""
+) -> Target | None:
+    """Return the target with each large field at a much coarser setting, if any is."""
     least = _LEAST_ROWS_TO_COARSEN[target.latent is not None]
     integrated = () if target.latent is None else target.latent.integrated
 
@@ -209,4 +225,4 @@ def coarse_density(
         return None  # A coarse model only saves time.
     latent = None if target.latent is None else marginalize_model(coarse)
     found = Target(coarse, latent, start, compile_kwargs)
-    return found.laplace if found.variables == target.variables else None
+    return found if found.variables == target.variables else None

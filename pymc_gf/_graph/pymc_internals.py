@@ -32,7 +32,7 @@ PRIVATE_KERNEL_METHODS = "_slice", "_common", "_merge_factors_cov", "_split"
 
 class _NoiseName(str):
     """PyMC warns about copies of a model that has ``_rotated_`` in a name, since a `pm.gp` object
-    would bring the old variables back. Ours find their variables in a copy, so this hides that part.
+    would bring the old variables back. Ours find their variables in a copy, so this hides that.
     """
 
     def __contains__(self, part: object) -> bool:

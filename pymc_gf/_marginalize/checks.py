@@ -4,18 +4,15 @@ import numpy as np
 from pytensor.gradient import NullTypeGradError
 
 from .._engine.mode import Mode
-from .affine.tracing import Refusal
+from .affine.tracing import FEW, Refusal
 from .latent.model import LatentModel
 from .marginalizer import Marginalizer
 from .rows import TermRows
 
-# So many numbers are sampled well, and are sampled if the density jumps or ends in them.
-FEW = 60
-
 
 def check_rows(marginalizer: Marginalizer, latent: LatentModel) -> bool:
     """Refuse the variables behind rows that have no mode to find. Say whether all are Gaussian."""
-    system, model, density, _ = latent.at(marginalizer.start())
+    system, model, density, *_ = latent.at(marginalizer.start())
     tracer, problem = marginalizer.tracer, latent.problem
 
     def refusal(rows: TermRows, reason: str) -> Refusal:
@@ -52,4 +49,4 @@ def check_rows(marginalizer: Marginalizer, latent: LatentModel) -> bool:
             "ends or jumps at some value of it. To integrate it out, use a link, such as `exp`, "
             "that makes any value valid",
         )
-    return all(degree.is_quadratic for degree in problem.degrees)
+    return latent.linearization is None and all(degree.is_quadratic for degree in problem.degrees)

@@ -13,7 +13,7 @@ from .._graph.pymc_internals import default_transform, lacks_random
 from .._graph.tools.tensors import Tensor
 from .._numerics.jit import Bools
 from .affine.symbols import Symbols
-from .affine.tracing import Refusal, listed
+from .affine.tracing import FEW, Nonlinear, Refusal, listed
 from .checks import check_rows
 from .comparison import compare
 from .entries import Entries, PointwiseMarginalizer
@@ -22,6 +22,9 @@ from .marginalizer import Marginalizer
 from .priors import candidates_in
 from .priors.base import Candidate
 from .processes import is_process
+
+#: So many numbers that are no field are left to NUTS, if they cannot be integrated out as they are.
+MOST_SAMPLED = 2000
 
 
 def marginalize_model(
@@ -90,8 +93,14 @@ def _marginalize(
             refuse([name], reason)
     has_field = any(rv.name in apart and is_process(rv) for rv in model.observed_RVs)
     symbols = Symbols(model) if candidates or has_field else None
+    nonlinear, offered, reasons = set[str](), dict(candidates), dict(refusals)
+
+    def repays_linearizing(names: Sequence[str], sizes: Mapping[str, int]) -> bool:
+        is_wanted = integrate is not None or any(one.is_field for one in offered.values())
+        return sum(sizes[name] for name in names) > (FEW if is_wanted else MOST_SAMPLED)
+
     while symbols is not None and (candidates or has_field):
-        given = symbols, list(candidates.values()), predicted
+        given = symbols, list(candidates.values()), predicted, nonlinear
         marginalizer = (
             PointwiseMarginalizer(*given, apart, without or {}) if apart else Marginalizer(*given)
         )
@@ -99,7 +108,17 @@ def _marginalize(
             latent = marginalizer.run()
             latent.is_exact = check_rows(marginalizer, latent)
         except Refusal as refusal:
-            refuse(refusal.names, refusal.reason)
+            term = refusal.term if isinstance(refusal, Nonlinear) else None
+            if term in (None, *nonlinear) or not repays_linearizing(
+                refusal.names, marginalizer.tracer.sizes
+            ):
+                refuse(refusal.names, refusal.reason)
+                continue
+            # What was refused so far may pass now.
+            nonlinear.add(str(term))
+            for now, then in ((candidates, offered), (refusals, reasons)):
+                now.clear()
+                now.update(then)  # type: ignore[arg-type]
         else:
             # The model has no density of its own that lacks some entries.
             if not without:

@@ -108,7 +108,7 @@ class _Comparison:
         blocks, A = [_Block(*one) for one in each], system.matrix(at.model.coefficients)
         plain = self._draw_plain(blocks, A, system.constraints, min(1.0, 3 * spread + 1e-3), rng)
         fields, large, moved = self._draw_fields(blocks, A, min(1.0, 3 * spread + 1e-3), rng)
-        shift = (A @ (plain + fields)).reshape(at.model.offset.shape)
+        shift = at.predictors(plain + fields) - at.model.offset
         rows = at.density.derivatives(at.model.offset + shift)
         processes = [block for block in blocks if self._is_process(block.owner)]
         summands = [

@@ -57,10 +57,11 @@ class PointwiseMarginalizer(Marginalizer):
         symbols: Symbols,
         chosen: Sequence[Candidate],
         predicted: Collection[Tensor],
+        nonlinear: Collection[str],
         apart: Collection[str],
         without: Mapping[str, Bools],
     ) -> None:
-        super().__init__(symbols, chosen, predicted)
+        super().__init__(symbols, chosen, predicted, nonlinear)
         self._apart, self._without = apart, without
         # By name: the log density of each entry, a draw of them, and their data.
         self._found: dict[str, tuple[Tensor, Tensor | None, Floats]] = {}

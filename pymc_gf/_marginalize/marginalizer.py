@@ -1,20 +1,28 @@
 """One attempt to marginalise a model, with a given choice of variables to integrate out."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.basic import conditional_logp
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
+from scipy import sparse
 
+from .._graph.tools.evaluate import is_random
 from .._graph.tools.substitution import substitute, with_inputs, with_present_data
 from .._graph.tools.tensors import Tensor, as_float64
+from .._numerics.jit import Ints
+from .._numerics.pairs import running_total
 from . import processes
 from .affine import steps
 from .affine.symbols import Symbols
-from .affine.tracing import Refusal, Tracer
+from .affine.tracing import Nonlinear, Refusal, Tracer
+from .forward.linearizer import Linearizer, frontier
+from .forward.model import ForwardModel, Linearization
 from .infinities import infinities_last
 from .latent.model import LatentModel
 from .latent.problem import LatentProblem, RowBlock
@@ -24,11 +32,26 @@ from .priors.fields import affine_of
 from .rows import TermRows, find_rows, summands
 
 
+def _widened(layout: Ints, width: int) -> Ints:
+    return np.pad(layout, [(0, 0), (0, width - layout.shape[1])], constant_values=-1)
+
+
+def _substituted(tensor: Tensor, changes: Mapping[Tensor, Tensor]) -> Tensor:
+    return substitute([tensor], changes)[0]
+
+
 class Marginalizer:
-    """Integrates out the `chosen` variables, and draws those `predicted`. It may refuse some."""
+    """Integrates out the `chosen` variables, and draws those `predicted`. It may refuse some.
+
+    The data and potentials that are named as `nonlinear` are linearised.
+    """
 
     def __init__(
-        self, symbols: Symbols, chosen: Sequence[Candidate], predicted: Collection[Tensor]
+        self,
+        symbols: Symbols,
+        chosen: Sequence[Candidate],
+        predicted: Collection[Tensor],
+        nonlinear: Collection[str] = (),
     ) -> None:
         self.symbols, self.chosen, self.predicted = symbols, chosen, predicted
         self._model, self._example = symbols.model, symbols.example
@@ -40,6 +63,7 @@ class Marginalizer:
                 zeros = np.zeros(one.shape(self._example.shape(symbols.of[one.rv])))
                 self._changes[one.value] = self._example.add(one.value.type(), zeros)
         self.tracer = Tracer(self._example, {one.name: self._changes[one.value] for one in chosen})
+        self._nonlinear, self._linearizer = nonlinear, Linearizer(self.tracer)
         #: The prior of each chosen variable, and of each process whose mean has some.
         self.priors: dict[str, LatentPrior] = {}
         self.rows: list[TermRows] = []
@@ -61,7 +85,7 @@ class Marginalizer:
         others = [
             variable
             for variable in (*model.observed_RVs, *model.potentials, *self.sampled)
-            if not self._add_variable(variable)
+            if not self._add_named(variable)
         ]
         for name, prior in self.priors.items():
             self._constants.append(prior.constant)
@@ -71,7 +95,7 @@ class Marginalizer:
         if not self.rows:
             self._add_term("no data", 0 * self._changes[self.chosen[0].value])
         # Both of these add factors, so they come before the sources are listed.
-        problem, variables = self._problem(), self._variables()
+        problem, forward, variables = self._problem(), self._forward(), self._variables()
         constant = sum((pt.sum(as_float64(term)) for term in self._constants), as_float64(0.0))
         values = [vector for prior in self.priors.values() for vector in prior.values]
         parameters = [rows.parameters for rows in self.rows]
@@ -79,13 +103,29 @@ class Marginalizer:
         log_prior, *sources = self.in_values([constant, *factors, *values, *parameters])
         if others:
             log_prior += self._without_latents(model.logp(others))
-        return LatentModel(problem, sources, log_prior, variables)
+        latent = LatentModel(problem, sources, log_prior, variables, forward)
+        if forward is None:
+            return latent
+        starts = [self._example.value(symbol) for symbol in forward.symbols]
+        return latent.with_linearization(
+            Linearization(*(np.hstack(starts[k::3]) for k in range(3)))
+        )
+
+    def _add_named(self, variable: Tensor) -> bool:
+        try:
+            return self._add_variable(variable)
+        except Nonlinear as refusal:
+            refusal.term = None if variable in self.sampled else variable.name
+            raise
 
     def _add_variable(self, variable: Tensor) -> bool:
         """Add the log density of a variable or a potential, if it reads a latent variable."""
         model, tracer = self._model, self.tracer
         if variable in model.potentials:
             [term] = self._in_symbols([variable])
+            if variable.name in self._nonlinear:
+                term_with = partial(_substituted, term)
+                term = term_with(self._linearizer.replacements(frontier(term, tracer), term_with))
             if tracer.names(term):
                 self._add_term(variable.name, term)
             return bool(tracer.names(term))
@@ -95,11 +135,33 @@ class Marginalizer:
         if processes.is_process(rv) and variable in model.observed_RVs:
             self._add_process(variable.name, rv, *self._in_symbols([variable]))
             return True
+        if variable.name in self._nonlinear:
+            rv = self._linearized(variable, rv)
         tracer.check_products(rv.owner.inputs, strict=True)
         # PyMC rewrites what it is given, so the affine steps are hidden from it.
-        hidden = {v: tracer.stand_in(v) for v in self._predictors_of(variable, rv)}
+        linear = [one.stand_in for one in self._linearizer.predictors]
+        hidden = {
+            v: tracer.stand_in(v) for v in self._predictors_of(variable, rv) if v not in linear
+        }
         self._add_density(variable, with_inputs(rv, substitute(rv.owner.inputs, hidden)))
         return True
+
+    def _linearized(self, variable: Tensor, rv: Tensor) -> Tensor:
+        """Return a distribution whose parameters are functions of linear stand-ins."""
+
+        def parameters_of(rv: Tensor) -> list[Tensor]:
+            # A mixture, or data with gaps, has other distributions among its inputs.
+            inputs = (v for v in rv.owner.inputs if isinstance(v.type, pt.TensorType))
+            each = (parameters_of(v) if v.owner and is_random(v.owner.op) else [v] for v in inputs)
+            return list(dict.fromkeys(v for own in each for v in own))
+
+        def rv_with(changes: Mapping[Tensor, Tensor]) -> Tensor:
+            return with_inputs(rv, substitute(rv.owner.inputs, changes))
+
+        def term_with(changes: Mapping[Tensor, Tensor]) -> Tensor:
+            return self._logp(variable, rv_with(changes))
+
+        return rv_with(self._linearizer.replacements(parameters_of(rv), term_with))
 
     def _reads_latents(self, variable: Tensor, rv: Tensor) -> bool:
         # In PyMC, the observed part of a variable has no density without the missing part.
@@ -152,7 +214,7 @@ class Marginalizer:
         terms, maps, blocks, first = tracer.terms, [], [], 0
         for rows in self.rows:
             count, own = rows.layout.shape
-            layout = np.pad(rows.layout, [(0, 0), (0, width - own)], constant_values=-1)
+            layout = _widened(rows.layout, width)
             mapping = terms.stacked([tracer.affine_map(one) for one in rows.predictors])
             maps.append(steps.picking(layout, mapping.shape[0]) @ mapping)
             span, first = slice(first, first + count), first + count
@@ -160,6 +222,49 @@ class Marginalizer:
         parts = [part for prior in self.priors.values() for part in prior.parts]
         predictors = terms.parametric(terms.stacked(maps))
         return LatentProblem(terms.coefficients, parts, predictors, blocks)
+
+    def _forward(self) -> ForwardModel | None:
+        tracer, found = self.tracer, self._linearizer.predictors
+        if not found:
+            return None
+        sizes = np.array([[*map(self._example.size, one.reference)] for one in found])
+        first = {
+            one.stand_in: start
+            for one, start in zip(found, running_total(sizes[:, 2]), strict=False)
+        }
+        width, entries = max(rows.layout.shape[1] for rows in self.rows), []
+        for rows in self.rows:
+            each = ((first.get(v), self._example.size(v)) for v in rows.predictors)
+            own = np.hstack(
+                [*(np.full(n, -1) if at is None else at + np.arange(n) for at, n in each), -1]
+            )
+            entries.append(own[_widened(rows.layout, width)].ravel())
+        slots = np.flatnonzero((entry := np.concatenate(entries)) >= 0)
+        vector = pt.tensor(dtype="float64", shape=(int(sizes[:, 0].sum()),))
+        pieces = pt.split(vector, sizes[:, 0], n_splits=len(found)) if len(found) > 1 else [vector]
+        changes = {one.vector: piece for one, piece in zip(found, pieces, strict=True)}
+        function = pt.concatenate(substitute([one.function for one in found], changes))
+        forward = ForwardModel(
+            sampled=[self._model.rvs_to_values[rv] for rv in self.sampled],
+            vector=vector,
+            function=self.in_values([function])[0],
+            source=tracer.terms.parametric(
+                tracer.terms.stacked([tracer.affine_map(one.source) for one in found])
+            ),
+            pattern=sparse.block_diag([one.pattern for one in found], "csr"),
+            slots=slots,
+            entries=entry[slots],
+            symbols=self._linearizer.symbols,
+            sizes=sizes,
+        )
+        try:
+            forward.pulled_back(forward.function.type())
+        except (NullTypeGradError, NotImplementedError):
+            names = tracer.names(*(one.source for one in found))
+            raise Refusal(
+                names, "it reaches the data through an Op with no gradient. Give that a `pullback`"
+            ) from None
+        return forward
 
     def _variables(self) -> Variables:
         model, tracer, affine, noise = self._model, self.tracer, {}, {}
@@ -181,12 +286,17 @@ class Marginalizer:
             sampled=[model.rvs_to_values[rv] for rv in self.sampled],
             free=[rv.name for rv in model.free_RVs if rv not in self.sampled],
             coefficients=tracer.terms.coefficients,
-            factors=self.in_values(list(tracer.terms.factors)),
+            factors=self.in_values([*map(self._unless_linearized, tracer.terms.factors)]),
             affine=affine,
             noise=noise,
             draws=dict(zip([rv.name for rv in predicted], self.in_values(draws), strict=True)),
             parents=parents,
         )
+
+    def _unless_linearized(self, factor: Tensor) -> Tensor:
+        """Only the rows read the factors of a linearization, so the variables are spared those."""
+        is_plain = set(self._linearizer.symbols).isdisjoint(ancestors([factor]))
+        return factor if is_plain else pt.constant(np.nan)
 
     def start(self) -> dict[str, Any]:
         """Return the initial point of the sampled variables."""

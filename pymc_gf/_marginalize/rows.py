@@ -27,7 +27,7 @@ from .._graph.tools.tensors import Tensor, as_float64, pack
 from .._numerics.jit import Floats, Ints
 from .affine import steps
 from .affine.example import Example, scalar_op
-from .affine.tracing import Refusal, Tracer
+from .affine.tracing import Nonlinear, Refusal, Tracer
 from .degrees import is_discontinuous
 
 MOST_PREDICTORS = 3
@@ -88,12 +88,11 @@ class RowFinder:
     def _shared(self, predictors: Sequence[Tensor]) -> Refusal:
         smallest = min(predictors, key=self._tracer.weight)
         others = self._tracer.names(*(v for v in predictors if v is not smallest))
-        return Refusal(
+        return Nonlinear(
             self._tracer.names(smallest) - others or self._tracer.names(smallest),
             f"it does not reach `{self._name}` row by row, with at most {MOST_PREDICTORS} linear "
             "predictors for each row. Add, scale, index and average before any other function, "
-            "as in `exp(a + f[index])` for `exp(a) * exp(f)[index]`, and `exp(A @ f)` for an "
-            "area's rate. A sum such as `A @ exp(f)` needs `pm.sample`",
+            "as in `exp(a + f[index])` for `exp(a) * exp(f)[index]`, or use `pm.sample`",
         )
 
     def _steps(self, output: Tensor) -> list[steps.Step]:
@@ -113,7 +112,7 @@ class RowFinder:
             return [steps.product_step(node, i, self._example) for i in (0, 1) if is_latent[i]]
         if isinstance(node.op, CheckAndRaise) or steps.is_affine(node, is_latent, self._example):
             return steps.moving_steps(output, self._example)
-        raise Refusal(
+        raise Nonlinear(
             self._tracer.names(output),
             f"it reaches `{self._name}` through `{node.op}`, which is neither linear nor row by "
             "row. Use sums, scaling, indexing and matrix products, and then a row-wise likelihood",
@@ -123,7 +122,7 @@ class RowFinder:
         found = set(ancestors([tensor], self._predictors))
         return [predictor for predictor in self._predictors if predictor in found]
 
-    def _reads(self) -> sparse.coo_array:
+    def reads(self, most: float = MOST_PREDICTORS) -> sparse.coo_array:
         """Return the pattern of the predictors' entries that each entry of the terms reads."""
         total, spans = self._starts[-1], zip(self._predictors, pairwise(self._starts), strict=True)
         known = {predictor: steps.picking(np.arange(*span), total) for predictor, span in spans}
@@ -133,8 +132,12 @@ class RowFinder:
                 found = sparse.csr_array((self._example.size(tensor), total))
                 for source, matrix, *_ in self._steps(tensor):
                     if self._tracer.names(source):
-                        found = found + abs(matrix) @ reads(source)
-                if np.diff(found.indptr).max(initial=0) > MOST_PREDICTORS:
+                        inner = reads(source)
+                        self._tracer.require_few(
+                            tensor, np.diff(inner.indptr)[matrix.indices].sum()
+                        )
+                        found = found + abs(matrix) @ inner
+                if np.diff(found.indptr).max(initial=0) > most:
                     raise self._shared(self._behind(tensor))
                 found.data[:] = 1.0
                 known[tensor] = found
@@ -143,7 +146,7 @@ class RowFinder:
         return sparse.vstack([reads(term) for term in self._terms], "coo")
 
     def rows(self) -> TermRows:
-        reads = self._reads()
+        reads = self.reads()
         count, total = reads.shape
         links = sparse.coo_array((reads.data, (total + reads.row, reads.col)), (total + count,) * 2)
         # Labels follow the first member of each set, so those with a predictor come first.
@@ -205,6 +208,18 @@ class RowFinder:
             and not self._tracer.names(v)
             and not self._example.is_fixed(v)
         ]
+
+
+def dependence(tensor: Tensor, inputs: list[Tensor], tracer: Tracer) -> sparse.csr_array:
+    """Return the pattern of a Jacobian in some affine `inputs`: full, if the graph hides it."""
+    try:
+        pattern = RowFinder("", [tensor], inputs, tracer).reads(np.inf).tocsr()
+    except Nonlinear:
+        shape = tracer.example.size(tensor), sum(map(tracer.example.size, inputs))
+        tracer.require_few(tensor, shape[0] * shape[1])
+        return sparse.csr_array(np.ones(shape))
+    pattern.sort_indices()
+    return pattern
 
 
 def predictors_in(

@@ -152,7 +152,7 @@ class Dissection:
 
     @cached_property
     def small_subtrees(self) -> tuple[Ints, Ints]:
-        """Ranges of nodes that are whole small subtrees, as rows, and the nodes that are in none."""
+        """Ranges of nodes that are whole small subtrees, as rows, and all other nodes."""
         ranges, others, node = list[list[int]](), list[int](), 0
         while node < len(self.is_small):
             stop = int(self.arrays.end[node]) if self.is_small[node] else node + 1

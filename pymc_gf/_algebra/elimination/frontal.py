@@ -86,9 +86,10 @@ class Cholesky:
                 return None
             for child in children:
                 subtrees.absorb(updates.pop(0), plan.front(child).in_parent, update, panel)
-        if len(tiny := front.tiny):
-            if not subtrees.factor_into(plan.arrays, tiny, self._panels, self._data, update, panel):
-                return None
+        if len(front.tiny) and not subtrees.factor_into(
+            plan.arrays, front.tiny, self._panels, self._data, update, panel
+        ):
+            return None
         add_rows(self._data, node, update, panel)
         if not blocks.cholesky(t):
             return None

@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from ..._fit.chains.outputs import tensor_named
+from ..._fit.linearization import linearized_at
 from ..._marginalize import LatentModel, marginalize_pointwise, screened_model
 from ..._marginalize.entries import Entries
 from ..._methods.hmatrix import HMatrix
@@ -29,7 +30,7 @@ from ..predict.labels import dims_of, with_coordinates
 from ..predict.stored import changed_data
 from .cavities import Cavities
 from .folds import find_folds
-from .refit import draws_without
+from .refit import central_point, refitted
 from .reweighting import Reweighting, Scores
 
 # Without interpolation each draw costs a factorisation a fold. With it, draws cost only memory.
@@ -59,7 +60,8 @@ def cross_validate(
     Fields, group effects and slopes are integrated out anew without the fold, as `fit` would
     integrate them: exactly for Gaussian data, and otherwise by a variational Gaussian. So only the
     few parameters rely on importance weights, which are Pareto-smoothed. A fold that moves them too
-    far for that is fitted again, from where the fit at hand is.
+    far for that is fitted again, from where the fit at hand is. So is one whose nonlinear
+    predictors scatter around their linearisation by 0.3 sd. Exact joint draws then score it.
 
     Parameters
     ----------
@@ -122,27 +124,28 @@ def cross_validate(
     interpolate &= len(values) > 2 * (size + 1) * (size + 2) or not size
     y = np.concatenate([one.y[: len(one.rows)] for one in variables])
     with threads.single_blas(), np.errstate(all="ignore"):
+        if latent.linearization is not None:
+            whole = linearized_at(latent, central_point(latent, values))[0], variables
         weighted = Reweighting(Cavities(*whole, found), found, values, interpolate, progressbar)
         scores, log_density, pit = weighted.scores(), weighted.log_density, weighted.pit(y, rng)
-        refitted = np.zeros(len(found.labels), bool)
+        again_fitted = np.zeros(len(found.labels), bool)
         unsafe = np.flatnonzero(refit & ~scores.safe).tolist()
         folds_shown = with_progress(unsafe, len(unsafe), "Refitting", progressbar and bool(unsafe))
         with suppress(KeyboardInterrupt):
             for fold in folds_shown:
-                own, cavities = found.of_entry == fold, Cavities(*whole, found, fold)
+                own = found.of_entry == fold
                 try:
-                    new_draws = draws_without(own, fitted, whole, values, rng)
-                    again = Reweighting(cavities, found, new_draws, interpolate, False, False)
+                    again = refitted(fold, found, fitted, whole, values, interpolate, rng)
                 except ValueError:
                     continue  # Without the fold there may be no posterior. It then stays unsafe.
                 new_scores, pit[own] = again.scores(), again.pit(y, rng)[own]
-                log_density[own], refitted[fold] = again.log_density[own], True
+                log_density[own], again_fitted[fold] = again.log_density[own], True
                 for column, new in zip(scores, new_scores, strict=True):
                     column[fold] = new[fold]
     recycling.free_idle()
     _warn_if_unsafe(scores, found.labels, refit)
     by_fold = {name: ("fold", own) for name, own in scores._asdict().items()}
-    by_fold["refitted"] = "fold", refitted
+    by_fold["refitted"] = "fold", again_fitted
     groups = {
         "/": xr.Dataset(attrs={"draws": len(values), "evaluations": weighted.evaluations}),
         "log_density": _by_variable(log_density, variables, model),

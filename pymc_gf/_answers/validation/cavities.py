@@ -18,7 +18,7 @@ from ..._engine.system import Priors
 from ..._engine.variational import Marginals, at_mode, expected, fixed_point, marginals_of
 from ..._marginalize import LatentModel
 from ..._marginalize.entries import Entries
-from ..._numerics.jit import Bools, Floats
+from ..._numerics.jit import Bools, Floats, Ints
 from .folds import Folds
 
 #: Takes the predictors of all rows, and returns a number for each entry.
@@ -34,6 +34,8 @@ _REFINEMENTS = 2
 _REFINEMENTS_ALONE = 12
 # So many halvings bring a predictor from a prior with an sd of a million into the range of `exp`.
 _MOST_HALVINGS = 20
+# So many draws correct the cavity of a nonlinear predictor's stand-in.
+_RESIDUAL_DRAWS = 64
 
 
 class LeftOut(NamedTuple):
@@ -42,6 +44,8 @@ class LeftOut(NamedTuple):
     of_entry: Floats  #: The log density of each entry, given the other folds.
     of_fold: Floats  #: The joint log density of each fold, given the others.
     unsettled: Floats  #: By how many sds the last refinement moved each fold's cavities.
+    #: For each fold, the scatter of its true predictors around their stand-ins, in sds.
+    nonlinear: Floats
     mean: Floats  #: Of each entry's cavity, with shape (entries, p).
     root: Floats  #: Shape (entries, p, p).
 
@@ -60,6 +64,21 @@ class _Given(NamedTuple):
     evidence: float
     mean: Floats
     covariance: Floats
+    gaussian: GaussianApproximation
+
+
+def _true_moments(given: _Given, rows: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return what any nonlinearity adds to the mean and covariance of `rows`, and its variance."""
+    if (gaussian := given.gaussian).nonlinearity is None:
+        return np.zeros(()), np.zeros(()), np.zeros(len(rows))
+    white = np.random.default_rng(0).standard_normal((_RESIDUAL_DRAWS, len(gaussian.mean)))
+    linear, residuals = (
+        gaussian.to_rows(gaussian.color(white))[:, rows],
+        gaussian.residuals(white)[:, rows],
+    )
+    centred = residuals - (mean := residuals.mean(axis=0))
+    products = np.einsum("srk,srl->rkl", centred, centred + 2 * linear) / len(white)
+    return mean, (products + products.swapaxes(1, 2)) / 2, (centred**2).mean(axis=0).sum(axis=1)
 
 
 def _without_own(mean: Floats, covariance: Floats, quadratics: _Quadratics) -> Marginals:
@@ -176,7 +195,7 @@ class Cavities:
             raise np.linalg.LinAlgError
         at_mean = np.vdot(pseudo.linear - times(pseudo.curvature, gaussian.eta) / 2, gaussian.eta)
         evidence = gaussian.log_normalizer + at_mean + quadratics.constant[used].sum()
-        return _Given(evidence, gaussian.eta, gaussian.posterior.covariance.of_rows)
+        return _Given(evidence, gaussian.eta, gaussian.posterior.covariance.of_rows, gaussian)
 
     def at(self, values: Sequence[Floats]) -> LeftOut:
         """Return the predictions at these values of the sampled variables, or raise LinAlgError."""
@@ -197,8 +216,10 @@ class Cavities:
             cavity = _without_own(mean, covariance, quadratics)
             of_entry = self._integrate(logp, cavity, mean, covariance)
             of_fold = of_entry[self._folds.of_entry.argsort()]
-            return LeftOut(of_entry, of_fold, np.zeros(len(rows)), *cavity)
-        of_fold, unsettled = np.zeros((2, len(self._folds.labels)))
+            ratios = _true_moments(whole, rows)[2] / ((cavity.root**2).sum(axis=(1, 2)) + 1e-300)
+            nonlinear = np.sqrt(ratios)[self._folds.of_entry.argsort()]
+            return LeftOut(of_entry, of_fold, np.zeros(len(rows)), nonlinear, *cavity)
+        of_fold, unsettled, nonlinear = np.zeros((3, len(self._folds.labels)))
         centre, spread = mean.copy(), covariance.copy()
         for fold in self._wanted:
             own = self._folds.of_entry == fold
@@ -210,9 +231,14 @@ class Cavities:
             of_fold[fold] = whole.evidence - rest.evidence
             centre[own], spread[own] = rest.mean[rows[own]], rest.covariance[rows[own]]
             step = np.square(centre[own] - before.mean[rows[own]]).sum(axis=1)
-            unsettled[fold] = np.sqrt(np.mean(step / (spread[own].trace(0, 1, 2) + 1e-300)))
+            variances = spread[own].trace(0, 1, 2) + 1e-300
+            shift, widening, scatter = _true_moments(rest, rows[own])
+            centre[own] += shift
+            spread[own] += widening
+            unsettled[fold], nonlinear[fold] = np.sqrt(np.mean([step, scatter] / variances, axis=1))
         cavity = marginals_of(centre, spread)
-        return LeftOut(self._integrate(logp, cavity, mean, covariance), of_fold, unsettled, *cavity)
+        of_entry = self._integrate(logp, cavity, mean, covariance)
+        return LeftOut(of_entry, of_fold, unsettled, nonlinear, *cavity)
 
     def _integrate(
         self, logp: _ByEntry, cavity: Marginals, mean: Floats, covariance: Floats
@@ -243,14 +269,14 @@ class Cavities:
         centre = np.zeros(self._shape) if self._start is None else self._start[0].mean
 
         def simulate(eta: Floats) -> Floats:
-            drawn = (_drawn(one, values, eta, centre, rng) for one in self._variables)
+            drawn = (drawn_entries(one, values, eta, centre, rng) for one in self._variables)
             return np.concatenate(list(drawn))
 
         white = rng.standard_normal(cavity.mean.shape)
         return self._each_at(simulate, cavity.mean + times(cavity.root, white))
 
 
-def _drawn(
+def drawn_entries(
     one: Entries, values: Sequence[Floats], eta: Floats, centre: Floats, rng: np.random.Generator
 ) -> Floats:
     """Return a draw of the entries, which only has to fall on the right side of each datum.

@@ -30,6 +30,9 @@ _MOST_K, _LEAST_EFFECTIVE, _MOST_ERROR = 0.7, 20, 0.5
 _LEAST_BEHIND_AN_ENTRY = 4
 # In sds: the most by which the last refinement may move the predictions of a safe fold.
 _MOST_UNSETTLED = 0.05
+# In those sds: the most by which a safe fold's nonlinear predictors scatter around their stand-ins.
+# That is a tenth of the variance, of which two moments are corrected.
+_MOST_NONLINEAR = 0.3
 # The draws are summed in this many runs, so that the error allows for their autocorrelation.
 _BATCHES = 25
 # The most draws that the PIT values are simulated from.
@@ -44,6 +47,26 @@ class Scores(NamedTuple):
     pareto_k: Floats
     effective_draws: Floats
     safe: Bools
+
+
+def _adding(folds: Folds) -> sparse.csr_array:
+    count = len(folds.of_entry)
+    return sparse.csr_array((np.ones(count), (np.arange(count), folds.of_entry)))
+
+
+def scores_of(logs: Floats, weights: Floats, folds: Folds) -> Scores:
+    """Return the scores from each entry's log density at some draws, and each fold's `weights`."""
+    adding, own = _adding(folds), weights[:, folds.of_entry]
+    log_density = special.logsumexp(logs, 0, own)
+    # What each draw adds to the error of a fold's score, to first order.
+    influence = weights * (np.expm1(logs - log_density) @ adding)
+    batches = np.array([one.sum(axis=0) for one in np.array_split(influence, _BATCHES)])
+    score, mcse = log_density @ adding, np.sqrt((batches**2).sum(axis=0))
+    effective = 1 / (weights**2).sum(axis=0)
+    behind = 1 / ((own * np.exp(logs - log_density)) ** 2).sum(axis=0)
+    safe = np.isfinite(score + mcse) & (effective >= min(_LEAST_EFFECTIVE, len(logs) / 2))
+    safe &= 1.0 * (behind < min(_LEAST_BEHIND_AN_ENTRY, len(logs) / 10)) @ adding == 0
+    return Scores(score, mcse, np.full(len(score), np.nan), effective, safe)
 
 
 def _interpolant(draws: Sequence[Sequence[Floats]], interpolate: bool) -> tuple[Combination, Ints]:
@@ -86,10 +109,8 @@ class Reweighting:
         self._known = LeftOut(*(array[: len(polynomial.nodes)] for array in found))
         self._logs = self._mixing @ self._known.of_entry
         log_weights = -self._mixing @ self._known.of_fold
-        count = len(folds.of_entry)
-        self._adding = sparse.csr_array((np.ones(count), (np.arange(count), folds.of_entry)))
         # The squared errors of the interpolation: in each fold's score, and in its log weights.
-        errors = error.weights @ found.of_entry @ self._adding, error.weights @ found.of_fold
+        errors = error.weights @ found.of_entry @ _adding(folds), error.weights @ found.of_fold
         self._errors = np.square(errors).sum(axis=1) / max(len(tests), 1)
         self._weights = special.softmax(log_weights, axis=0)
         self._k = np.full(len(folds.labels), np.nan)
@@ -109,18 +130,12 @@ class Reweighting:
             ) from error
 
     def scores(self) -> Scores:
-        # What each draw adds to the error of a fold's score, to first order.
-        influence = self._weights * (np.expm1(self._logs - self.log_density) @ self._adding)
-        batches = np.array([one.sum(axis=0) for one in np.array_split(influence, _BATCHES)])
-        mcse = np.sqrt((batches**2).sum(axis=0) + self._errors[0])
-        effective, score = 1 / (self._weights**2).sum(axis=0), self.log_density @ self._adding
-        safe = ~(self._k > _MOST_K) & (self._errors[1] < _MOST_ERROR**2) & np.isfinite(score + mcse)
-        safe &= effective >= min(_LEAST_EFFECTIVE, len(self._draws) / 2)
-        shares = self._weights[:, self._folds.of_entry] * np.exp(self._logs - self.log_density)
-        behind = 1 / (shares**2).sum(axis=0)
-        safe &= 1.0 * (behind < min(_LEAST_BEHIND_AN_ENTRY, len(shares) / 10)) @ self._adding == 0
-        safe &= self._mixing.mean(axis=0) @ self._known.unsettled < _MOST_UNSETTLED
-        return Scores(score, mcse, self._k, effective, safe)
+        found = scores_of(self._logs, self._weights, self._folds)
+        mcse, typical = np.sqrt(found.mcse**2 + self._errors[0]), self._mixing.mean(axis=0)
+        safe = found.safe & ~(self._k > _MOST_K) & (self._errors[1] < _MOST_ERROR**2)
+        safe &= typical @ self._known.unsettled < _MOST_UNSETTLED
+        safe &= typical @ self._known.nonlinear < _MOST_NONLINEAR
+        return found._replace(mcse=mcse, pareto_k=self._k, safe=safe & np.isfinite(mcse))
 
     def pit(self, y: Floats, rng: np.random.Generator) -> Floats:
         """Return the rank of each datum among weighted draws of it, with ties broken at random."""

@@ -168,12 +168,20 @@ def recover(
         report |= _described(quality) | {"given_pareto_k": k}
         if outcome != "moved" and prepared.route == "short cut":
             sampler = prepared.sampler
-            given = GivenDraws(sampler.samplers, sampler.masses, chains=[*chosen], density=origin.density)
-            prepared, report["given"], keywords["cores"] = prepared._replace(sampler=given), outcome, 1
+            given = GivenDraws(
+                sampler.samplers, sampler.masses, chains=[*chosen], density=origin.density
+            )
+            prepared, report["given"], keywords["cores"] = (
+                prepared._replace(sampler=given),
+                outcome,
+                1,
+            )
 
     def prepare() -> Preparation:
         own = prepare_at(prepared, thetas[0, 0], rng) if is_point else prepared
-        return origin.preparation._replace(prepared=own._replace(attributes=own.attributes | report))
+        return origin.preparation._replace(
+            prepared=own._replace(attributes=own.attributes | report)
+        )
 
     run = Run(origin.model, draws, chains, names, None, keywords)
     found = trace_of(run, prepare, None, progressbar, rng)
@@ -192,7 +200,8 @@ def _origin_of(model: pm.Model) -> _Origin:
         then = origin.data.get(one.name)
         if then is not None and not np.array_equal(present_value(one), then, equal_nan=True):
             raise ValueError(
-                f"{one.name!r} has changed since `gf.marginalize`. Set it back, or marginalise again."
+                f"{one.name!r} has changed since `gf.marginalize`. Set it back, or marginalise "
+                "again."
             )
     return origin
 

@@ -1,4 +1,4 @@
-"""A PyMC model of the parameters alone, whose density is the cheapest that `gf.fit` has for them."""
+"""A PyMC model of the parameters alone, with the cheapest density that `gf.fit` has for them."""
 
 from dataclasses import dataclass
 

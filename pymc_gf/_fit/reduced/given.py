@@ -43,12 +43,18 @@ class Quality(NamedTuple):
         directions = np.hstack([np.eye(len(sds)), axes]) / sds[:, None]
         given, true = ((points - centre) @ directions for points in (thetas, reference))
         ends = np.quantile(true, [0.025, 0.975], 0, weights=weights, method="inverted_cdf")
-        gaps = given.mean(axis=0), given.std(axis=0) - 1, np.quantile(given, [0.025, 0.975], 0) - ends
+        gaps = (
+            given.mean(axis=0),
+            given.std(axis=0) - 1,
+            np.quantile(given, [0.025, 0.975], 0) - ends,
+        )
         return cls(*(float(np.abs(gap).max()) for gap in gaps))
 
     @property
     def ok(self) -> bool:
-        return max(self.mean_shift, self.sd_change) < _TOLERANCE and self.tail_shift < _TAIL_TOLERANCE
+        return (
+            max(self.mean_shift, self.sd_change) < _TOLERANCE and self.tail_shift < _TAIL_TOLERANCE
+        )
 
 
 class Judgement(NamedTuple):
@@ -59,7 +65,7 @@ class Judgement(NamedTuple):
 
 
 def _weights(thetas: Floats, density: SurrogateDensity) -> tuple[Floats, float]:
-    """Return weights and their Pareto k, for draws that are Gaussian as a variational family's are."""
+    """Return weights and their Pareto k, for Gaussian draws, such as a variational family's."""
     centred = thetas - thetas.mean(axis=0)
     try:
         root = np.linalg.cholesky(centred.T @ centred / len(thetas))

@@ -29,6 +29,9 @@ PILOT_STEPS = 30
 _WALK_ACCEPTANCE = 0.45
 # In the log of a scale. A posterior that needs this move is about as wide as its prior.
 _RESCALING_STEP = 0.7
+# The lengths of the trajectories of a nonlinear model whose chains have mixed badly. After an odd
+# number of quarter turns, the directions that are Gaussian have forgotten their start too.
+_QUARTERS = 1, 1, 1, 1, 3, 5
 
 
 class State(NamedTuple):
@@ -127,7 +130,11 @@ class ExactSampler:
         self, state: State, proposal: Proposal, tuning: Tuning, rng: np.random.Generator
     ) -> tuple[State, Statistics, Probabilities]:
         """Move the white noise, and then the parameters to the `proposal` if that is accepted."""
-        moved = hamiltonian.transition(state.gaussian, state.latent, tuning.steps, rng)
+        is_long = self.has_every_move and state.gaussian.nonlinearity is not None
+        quarters = int(rng.choice(_QUARTERS)) if is_long else 1
+        moved = hamiltonian.transition(
+            state.gaussian, state.latent, tuning.steps, rng, quarters=quarters
+        )
         state = state._replace(latent=moved.states)
         log_weight = state.logp + proposal.log_odds - proposal.log_density
         state, log_ratio = self._metropolis(state, proposal.theta, proposal.log_odds, rng)

@@ -83,6 +83,8 @@ class ShortCut:
             for draw, logp, z, (accepted, steps) in block:
                 if draw is not None:
                     total -= 1
-                    of_noise = {"noise_accepted": bool(accepted), "n_steps": int(steps)}
-                    statistics = Statistics(logp, energy=z @ z / 2 - logp, **of_noise)
+                    energy, moved = z @ z / 2 - logp, bool(accepted)
+                    statistics = Statistics(
+                        logp, noise_accepted=moved, n_steps=int(steps), energy=energy
+                    )
                     yield draw._replace(statistics=statistics)

@@ -69,7 +69,7 @@ class _LabelledPoints(Labelled):
 
 
 @dataclass(frozen=True, eq=False)
-class _LabelledGrid(Labelled):
+class LabelledGrid(Labelled):
     kept: xr.DataArray  #: True at the unmasked cells, with all the grid's coordinates.
 
     def label(self, data: xr.Dataset, dim: str) -> xr.Dataset:
@@ -128,7 +128,7 @@ def _unmasked(grid: Any, east: str, north: str) -> xr.DataArray:
     return xr.DataArray(kept.values, coords, kept.dims)
 
 
-def _grid(grid: Any, name: str, east: str, north: str) -> _LabelledGrid:
+def _grid(grid: Any, name: str, east: str, north: str) -> LabelledGrid:
     kept = _unmasked(with_mapping(_without_band(grid)), east, north)
     if not kept.any():
         raise ValueError(f"Every cell of `{name}` is masked. Use NaN or False only for the others.")
@@ -140,7 +140,7 @@ def _grid(grid: Any, name: str, east: str, north: str) -> _LabelledGrid:
                 "numbers. Give it some with `assign_coords`, or select one of its entries."
             )
         columns.append(kept[dim].values[cells[dim]].astype(np.float64))
-    return _LabelledGrid(
+    return LabelledGrid(
         np.column_stack(columns), system_of_grid(kept), is_in_degrees(kept, east), kept
     )
 

@@ -25,7 +25,7 @@ from ..tools.tensors import Tensor, solve_lower
 from .base import PlannedOp
 from .factor import Color, Density, Factorize
 from .pairs import Gather, Interpolate, TableNodes
-from .planner import Planner
+from .planner import BasePlanner, Planner
 
 # With more sites, the calls of Python are a tenth of the time, and our own algebra is faster.
 _MOST_SITES = 256
@@ -72,7 +72,7 @@ def _profile_at_pairs(layout: Layout, points: Tensor, table: Tensor) -> Tensor |
 class _Dense:
     """The rule that replaces each node. Those on one covariance share its factor."""
 
-    def __init__(self, layouts: dict[Planner, Layout]) -> None:
+    def __init__(self, layouts: dict[BasePlanner, Layout]) -> None:
         self._layouts, self._roots = layouts, dict[tuple[object, ...], Tensor]()
 
     def _root(self, layout: Layout, node: Apply) -> Tensor:

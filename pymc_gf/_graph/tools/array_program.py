@@ -14,7 +14,6 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
-from pytensor.ifelse import IfElse
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from .routines import MAY_ALIAS, PAIRWISE, Routine, routine_for
@@ -30,7 +29,8 @@ def can_run(outputs: Sequence[Tensor], inputs: Sequence[Tensor] = ()) -> bool:
     def is_plain(op: Op) -> bool:
         if isinstance(op, OpFromGraph) and not isinstance(op, RNGConsumerOp):
             return can_run(op.inner_outputs)
-        return not isinstance(op, HasInnerGraph | RNGConsumerOp | IfElse)
+        # The module of `IfElse` differs between the versions of PyTensor.
+        return not isinstance(op, HasInnerGraph | RNGConsumerOp) and type(op).__name__ != "IfElse"
 
     return all(is_plain(node.op) for node in toposort(outputs, blockers=inputs))
 

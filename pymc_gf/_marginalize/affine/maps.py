@@ -115,9 +115,13 @@ class ParametricMap:
         shape = len(self.start) - 1, int(self.columns.max(initial=-1)) + 1
         return sparse.csr_array((self.entries.fixed, self.columns, self.start), shape)
 
+    def matrix(self, coefficients: Floats) -> sparse.csr_array:
+        """Return ``A``, up to its last column that has an entry."""
+        return with_entries(self._pattern, self.entries(coefficients))
+
     def __call__(self, coefficients: Floats, X: Floats) -> Floats:
         """Return the vector for each row of `X`."""
-        A = with_entries(self._pattern, self.entries(coefficients))
+        A = self.matrix(coefficients)
         return self.offset(coefficients) + (A @ X.T[: A.shape[1]]).T
 
 

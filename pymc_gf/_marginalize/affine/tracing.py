@@ -19,6 +19,8 @@ from .maps import AffineMap, Terms
 
 # The most coefficients that one tensor may have. Tracing takes about 100 bytes for each.
 _MOST_ENTRIES = 6e7
+#: So many numbers are sampled well, and are sampled if they stand in the way of the others.
+FEW = 60
 
 
 class Refusal(Exception):
@@ -27,6 +29,12 @@ class Refusal(Exception):
     def __init__(self, names: Iterable[str], reason: str) -> None:
         super().__init__(reason)
         self.names, self.reason = sorted(names), reason
+
+
+class Nonlinear(Refusal):
+    """A refusal that a linearization would overcome."""
+
+    term: str | None = None  #: The name of the data or the potential, if it is one of those.
 
 
 def listed(names: Iterable[str]) -> str:
@@ -81,6 +89,12 @@ class Tracer:
         self._maps[symbol] = mapping
         return symbol
 
+    def symbol_after(self, step: steps.Step, offset: Tensor, shape: Sequence[int]) -> Tensor:
+        """Return a symbol for a `step` from an affine tensor, plus a vector of parameters."""
+        names = self.names(step.source)
+        mapping = self.terms.total([self._apply(step, step.source), self.affine_map(offset)])
+        return self.symbol_for(mapping, shape, names)
+
     def _symbol(self, symbol: Tensor, shape: Sequence[int], names: Iterable[str]) -> Tensor:
         self._names[self.example.add(symbol, np.zeros(shape))] = frozenset(names)
         self._affine.add(symbol)
@@ -118,11 +132,14 @@ class Tracer:
                 "add that mean in the likelihood",
             )
 
-    def check_products(self, tensors: Sequence[Tensor], strict: bool) -> None:
+    def check_products(
+        self, tensors: Sequence[Tensor], strict: bool, only_few: bool = False
+    ) -> None:
         """Refuse the smaller side of a product of two affine tensors.
 
         If `strict`, refuse it also when only one side is affine, as in ``exp(log_scale) * z``. The
-        joint mode of such a product says little about its posterior.
+        joint mode of such a product says little about its posterior. With `only_few`, a side of
+        many numbers passes.
         """
         self.names(*tensors)
         for node in toposort(tensors):
@@ -135,7 +152,9 @@ class Tracer:
             if len({self._names[side] for side in sides}) == 1 and not strict:
                 continue
             larger, *_, smaller = sorted(sides, key=lambda v: (-self.weight(v), v not in affine))
-            raise Refusal(
+            if only_few and self.weight(smaller) > FEW:
+                continue
+            raise Nonlinear(
                 self._names[smaller] - self._names[larger] or self._names[smaller],
                 f"it is in a product with {listed(self._names[larger])}, and only one factor of a "
                 "product can be integrated out. Add the two on the scale of a link, as in "
@@ -186,7 +205,7 @@ class Tracer:
             is_latent = [parent in self._names for parent in node.inputs]
             if any(is_latent) and isinstance(node.op, CumOp):
                 length = self.example.shape(node.outputs[0])[node.op.axis or 0]
-                self._require_few(node.outputs[0], self.example.size(node.outputs[0]) * length / 2)
+                self.require_few(node.outputs[0], self.example.size(node.outputs[0]) * length / 2)
             for output in node.outputs if any(is_latent) else ():
                 shares = steps.affine_steps(output, is_latent, self.example)
                 self._maps[output] = self.terms.total([self._apply(s, output) for s in shares])
@@ -194,7 +213,7 @@ class Tracer:
 
     def _apply(self, step: steps.Step, output: Tensor) -> AffineMap:
         mapping, matrix = self.affine_map(step.source), step.matrix
-        self._require_few(output, np.diff(mapping.indptr)[matrix.indices].sum())
+        self.require_few(output, np.diff(mapping.indptr)[matrix.indices].sum())
         if step.factor is None:
             return matrix @ mapping
         coefficients = self.terms.factor(step.factor, self.example.size(step.factor))
@@ -202,7 +221,8 @@ class Tracer:
         adding = np.ones(matrix.nnz), np.arange(matrix.nnz), matrix.indptr
         return sparse.csr_array(adding, (matrix.shape[0], matrix.nnz)) @ scaled
 
-    def _require_few(self, tensor: Tensor, entries: float) -> None:
+    def require_few(self, tensor: Tensor, entries: float) -> None:
+        """Refuse the largest variable behind a `tensor` whose matrix has too many `entries`."""
         if entries > _MOST_ENTRIES:
             raise Refusal(
                 [max(self._names[tensor], key=self.sizes.__getitem__)],

@@ -4,6 +4,7 @@ Those vectors are the *sources*: the factors of the coefficients, the values of 
 and the packed parameters of each term's rows. They are all that the model's graph has to compute.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -142,14 +143,14 @@ class LatentProblem:
         self._width = max(term.width for term in terms)
         self._design = Design(predictors.start, predictors.columns, self._width)
         self._systems: dict[tuple[Part, ...], System] = {}
-        self._warm_start = WarmStart()
+        self._warm_start, self._last = WarmStart(), threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LatentProblem, self._arguments
 
     def release(self) -> None:
         """Free the memory that can be had again. Compiled code keeps a problem alive for good."""
-        self._systems, self._warm_start = {}, WarmStart()
+        self._systems, self._warm_start, self._last = {}, WarmStart(), threading.local()
         for part in self.parts:
             if isinstance(part, PlannedPart):
                 part.release()
@@ -173,7 +174,7 @@ class LatentProblem:
                 values.append(np.require(next(of_fields), requirements=["C", "W"]))
                 parts.append(source.for_values(values[-1]))
         if (system := self._systems.get(key := tuple(parts))) is None:
-            system = self._systems.setdefault(key, System(parts, self._design))
+            system = self._systems.setdefault(key, System(parts, self._design, spares_wide=True))
         offset = self._predictors.offset(coefficients).reshape(-1, self._width)
         model = SystemValues(values, self._predictors.entries(coefficients), offset)
         densities = [
@@ -185,6 +186,11 @@ class LatentProblem:
 
     def solve(self, packed: Floats, state: Floats | None) -> Solution:
         """Return the mode for these `packed` sources, which a `state` may hold already."""
+        # The gradient follows the value, and so need not revive its mode from the state.
+        last = vars(self._last).pop("solution", None)
+        if last is not None and last.mode.state is state:
+            return last
+        del last
         system, values, density, of_terms, coefficients = self.at(packing.unpack(packed))
         if state is None:
             curved = [
@@ -195,7 +201,10 @@ class LatentProblem:
             mode = self._warm_start.mode(system, values, density, curved)
         else:
             mode = Mode(system, values, density, state)
-        return Solution(mode, lambda: {"sources": self._gradient(packed, coefficients, mode)})
+        found = Solution(mode, lambda: {"sources": self._gradient(packed, coefficients, mode)})
+        if state is None:
+            self._last.solution = found
+        return found
 
     def _gradient(self, packed: Floats, coefficients: Floats, mode: Mode) -> Floats:
         model_bar, parameters_bar = mode.gradient()

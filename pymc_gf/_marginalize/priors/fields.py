@@ -269,7 +269,7 @@ class LatentField(Candidate):
 
 
 def with_mixing(values: Tensor, mixing: Sequence[Tensor]) -> Tensor:
-    """Return the values of a part's `Stack` with the whitener in `mixing`, or without one its own."""
+    """Return the values of a part's `Stack` with the whitener in `mixing`, or else its own."""
     return pt.concatenate([values, mixing[0].ravel()]) if mixing else values
 
 

@@ -29,8 +29,7 @@ from ..._processes.base.traces import fields_of
 from ..affine import steps
 from ..affine.example import scalar_op
 from ..affine.symbols import Symbols
-from ..affine.tracing import Tracer
-from ..checks import FEW
+from ..affine.tracing import FEW, Tracer
 from ..degrees import INEQUALITIES, constant_of, is_discontinuous
 from .bounded import Bounded, bounded
 

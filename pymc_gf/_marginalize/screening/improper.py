@@ -122,7 +122,7 @@ def check_proper(model: pm.Model) -> None:
             continue
         # At the start itself, a coefficient that is another variable may be exactly zero.
         point = marginalizer.near_start(0.01, np.random.default_rng(0))
-        system, numbers, density, _ = latent.at(point)
+        system, numbers, density, *_ = latent.at(point)
         with np.errstate(all="ignore"):
             up, down = (_falls(density, numbers.offset, sign) for sign in (1, -1))
         for rows, block in zip(marginalizer.rows, latent.problem.terms, strict=True):

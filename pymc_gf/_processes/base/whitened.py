@@ -15,9 +15,13 @@ from pytensor.graph.basic import Variable
 
 from ..._graph import inputs
 from ..._graph.gaussian.base import Gaussian
-from ..._graph.pymc_internals import printed_as, register_logprob, register_support_point
+from ..._graph.pymc_internals import (
+    printed_as,
+    register_logprob,
+    register_support_point,
+    without_gp_warning,
+)
 from ..._graph.tools.evaluate import present_value
-from ..._graph.pymc_internals import without_gp_warning
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from .distributions import GaussianRV, as_logp, distribution_of, standard_normal

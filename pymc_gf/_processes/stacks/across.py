@@ -38,7 +38,7 @@ class Across(ABC):
 
     @abstractmethod
     def _others(self, labels: Ints, fields: Tensor, added: Ints, fresh: Tensor | None) -> Tensor:
-        """Return the `added` fields given those of `labels`, or without `fresh` ones their means."""
+        """Return the `added` fields given those of `labels`: their means, if none is `fresh`."""
 
     @abstractmethod
     def _left(self, labels: Ints, added: Ints) -> Tensor:
