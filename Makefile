@@ -51,7 +51,7 @@ lint: .venv/has-lint
 
 benchmarks: .venv/has-benchmarks
 	for name in accuracy speed geometry sums posterior multiscale spacetime wavelets splines meshes \
-		adaptive estimation exactness evidence samplers everyday inference answers short_cut ridges first_use latent_accuracy latent_speed \
+		adaptive estimation exactness evidence samplers everyday forward inference answers short_cut ridges first_use latent_accuracy latent_speed \
 		cluster predictions stacks coasts outlines white_noise calibration soak tradeoff; do \
 		.venv/bin/python benchmarks/$$name.py || exit; \
 	done

@@ -25,6 +25,8 @@ PRIORS = {"ls": (-1.2, 0.4), "eta": (0.0, 0.4), "sigma": (-1.0, 0.4)}
 X, KEPT = points("square", 30), 19
 # The kinds of data under a field that `gf.fit` integrates out, and their model's settings.
 INTEGRATED, SITES, INTERCEPT_SD = ("counts", "binary"), points("square", 60), 0.5
+# The people of 15 districts, each of four sites that lie one above another.
+DISTRICTS = 2.0 * (np.arange(15)[:, None] == SITES[:, 0].argsort().argsort() // 4)
 LATENT_PRIORS = {"ls": (-1.2, 0.4), "eta": (0.2, 0.4)}
 
 
@@ -88,23 +90,22 @@ def ranks(kind, seeds):
 def build_integrated(kind):
     """Return a model whose field and intercept `gf.fit` integrates out."""
     with pm.Model() as model:
-        y = pm.Data("data", np.zeros(len(SITES), int))
+        y = pm.Data("data", np.zeros(len(DISTRICTS if kind == "districts" else SITES), int))
         ls, eta = (pm.LogNormal(name, *prior) for name, prior in LATENT_PRIORS.items())
         cov = eta**2 * pm.gp.cov.Matern32(2, ls=ls)
         f = gf.Latent(cov_func=cov, method=gf.HMatrix(leaf_size=16)).prior("f", SITES)
         link = pm.Normal("b", 0, INTERCEPT_SD) + f
         if kind == "counts":
             pm.Poisson("y", pm.math.exp(link), observed=y)
+        elif kind == "districts":
+            pm.Poisson("y", DISTRICTS @ pm.math.exp(link), observed=y)
         else:
             pm.Bernoulli("y", logit_p=link, observed=y)
     return model
 
 
 def integrated_ranks(kind, seeds, exact=None):
-    """As `ranks`, for "counts" or "binary", with the total of ``exp(f)`` and all links.
-
-    Also list the routes.
-    """
+    """As `ranks`, for an integrated field, with its total, all links and the routes."""
     model, found = build_integrated(kind), defaultdict(list)
     for seed in seeds:
         rng = np.random.default_rng([seed, kind == "counts"])
@@ -113,7 +114,8 @@ def integrated_ranks(kind, seeds, exact=None):
         truth["f"] = simulate(K + 1e-6 * np.eye(len(SITES)), rng)
         truth["b"] = rng.normal(0, INTERCEPT_SD)
         rate = np.exp(truth["b"] + truth["f"])
-        y = rng.poisson(rate) if kind == "counts" else rng.binomial(1, rate / (1 + rate))
+        rate = DISTRICTS @ rate if kind == "districts" else rate
+        y = rng.binomial(1, rate / (1 + rate)) if kind == "binary" else rng.poisson(rate)
         pm.set_data({"data": y}, model=model)
         settings = {"chains": 1, "cores": 1, "check": False, "quiet": True, "model": model}
         with warnings.catch_warnings(action="ignore"):
@@ -159,22 +161,31 @@ def sampled(simulations=150, workers=2, **_):
     report("calibration-sampled", "| `ls` | `eta` | `sigma` | the field at one point", *rows)
 
 
+HEADER = "data | `ls` | `eta` | field | intercept | total of `exp(f)` | by the short cut"
+
+
+def integrated_row(kind, simulations, workers, exact):
+    found = simulated(partial(integrated_ranks, kind, exact=exact), simulations, 25, workers)
+    tests = cells(["ls", "eta", "f", "b", "total"], partial(p_value, found))
+    return f"{kind} | {tests} | {np.sum(found['route'] == 'short cut')}"
+
+
 def integrated(simulations=500, workers=2, exact=None):
-    rows = []
-    for kind in INTEGRATED:
-        found = simulated(partial(integrated_ranks, kind, exact=exact), simulations, 25, workers)
-        tests = cells(["ls", "eta", "f", "b", "total"], partial(p_value, found))
-        rows.append(f"{kind} | {tests} | {np.sum(found['route'] == 'short cut')}")
-    header = "data | `ls` | `eta` | field | intercept | total of `exp(f)` | by the short cut"
-    report("calibration-integrated", header, *rows)
+    rows = (integrated_row(kind, simulations, workers, exact) for kind in INTEGRATED)
+    report("calibration-integrated", HEADER, *rows)
+
+
+def districts(simulations=300, workers=2, exact=None):
+    row = integrated_row("districts", simulations, workers, exact)
+    report("calibration-districts", HEADER, row)
 
 
 if __name__ == "__main__":
-    parts = {"sampled": sampled, "integrated": integrated}
+    parts = {"sampled": sampled, "integrated": integrated, "districts": districts}
     parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
     parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
     parser.add_argument("--simulations", type=int, help="for each row")
-    parser.add_argument("--exact", action="store_true", help="for the part `integrated`")
+    parser.add_argument("--exact", action="store_true", help="for all parts but `sampled`")
     parser.add_argument("--workers", type=int, help="processes, in place of two")
     given = vars(parser.parse_args())
     for part in given.pop("parts") or parts:

@@ -5,8 +5,7 @@ import pymc as pm
 import pytensor.sparse
 import pytensor.tensor as pt
 from pytensor.graph.op import Op
-from scipy import sparse, special
-from scipy.sparse.linalg import splu
+from scipy import linalg, sparse, special
 
 import pymc_gf as gf
 
@@ -76,39 +75,65 @@ def product(side=20, groups=80, method=None):
     return model
 
 
-class Aquifer:
-    """Steady flow with even recharge, and a head of zero all round, by finite volumes."""
+class Flow:
+    """A head that solves ``D.T @ (exp(B @ f) * (D @ head)) = recharge``, as `wells` read it."""
 
-    def __init__(self, side, wells):
-        steps = sparse.eye_array(side + 1, side) - sparse.eye_array(side + 1, side, k=-1)
-        one = sparse.eye_array(side)
-        #: The difference across each face, and the mean of the cells beside it.
-        self.across = sparse.vstack([sparse.kron(steps, one), sparse.kron(one, steps)], "csr")
-        self.beside = sparse.diags_array(1 / abs(self.across).sum(axis=1)) @ abs(self.across)
-        self.wells, self.recharge = wells, np.full(side**2, 10.0 / side**2)
+    def __init__(self, D, B, recharge, wells):
+        self.D, self.B, self.recharge, self.wells = D, B, recharge, sparse.csr_array(wells)
+        # The matrix is linear in the conductances. This map gives its lower bands.
+        width = np.abs(np.subtract(*(D.T @ D).nonzero())).max()
+        columns, size = D.T.tocsr(), D.shape[1]
+        shifted = (sparse.eye_array(size, k=k) @ columns for k in range(width + 1))
+        self._bands = sparse.vstack([columns * below for below in shifted], "coo")
         self.solves, self._last = 0, None
 
-    def _solved(self, log_conductivity):
+    def _solved(self, f):
         """The adjoint follows the forward solve, and shares its factor."""
         last = self._last
-        if last is None or not np.array_equal(last[0], log_conductivity):
-            conductance = np.exp(np.clip(self.beside @ log_conductivity, -30, 30))
-            factor = splu((self.across.T @ (conductance[:, None] * self.across)).tocsc())
-            last = log_conductivity.copy(), conductance, factor, factor.solve(self.recharge)
+        if last is None or not np.array_equal(last[0], f):
+            conductance = np.exp(np.clip(self.B @ f, -12, 18))
+            bands = (self._bands @ conductance).reshape(-1, len(self.recharge))
+            root = linalg.cholesky_banded(bands, lower=True, check_finite=False), True
+            last = f.copy(), conductance, root, linalg.cho_solve_banded(root, self.recharge)
             self.solves, self._last = self.solves + 1, last
         return last[1:]
 
-    def heads(self, log_conductivity):
-        return self._solved(log_conductivity)[2][self.wells]
+    def heads(self, f):
+        return self.wells @ self._solved(f)[2]
 
-    def adjoint(self, log_conductivity, heads_bar):
-        conductance, factor, head = self._solved(log_conductivity)
-        dual = factor.solve(np.bincount(self.wells, heads_bar, len(head)))
+    def adjoint(self, f, heads_bar):
+        conductance, root, head = self._solved(f)
+        dual = linalg.cho_solve_banded(root, heads_bar @ self.wells, check_finite=False)
         self.solves += 1
-        return -self.beside.T @ (conductance * (self.across @ head) * (self.across @ dual))
+        return -(conductance * (self.D @ head) * (self.D @ dual)) @ self.B
 
-    def __getstate__(self):
-        return vars(self) | {"_last": None}
+
+def differences(count):
+    """Return the steps between values in a row, and to a zero at each end."""
+    return sparse.eye_array(count + 1, count) - sparse.eye_array(count + 1, count, k=-1)
+
+
+def aquifer(side, wells):
+    """Return steady flow with even recharge and a head of zero all round, by finite volumes."""
+    steps, one = differences(side), sparse.eye_array(side)
+    across = sparse.vstack([sparse.kron(steps, one), sparse.kron(one, steps)], "csr")
+    across.eliminate_zeros()
+    beside = sparse.diags_array(1 / abs(across).sum(axis=1)) @ abs(across)
+    at_wells = sparse.eye_array(side**2, format="csr")[wells]
+    return Flow(across, beside, np.full(side**2, 10.0 / side**2), at_wells)
+
+
+def membrane():
+    """Return Aristoff and Bangerth's problem: bilinear elements, and 8 x 8 coefficients."""
+    steps, means = differences(31), abs(differences(31)) / 2
+    # An element's energy is that of its two mean slopes and of its twist.
+    terms = (steps, means), (means, steps), (steps, steps / np.sqrt(6))
+    D = sparse.vstack([sparse.kron(*pair, "csr") for pair in terms], "csr")
+    block = np.repeat(np.eye(8), 4, axis=0)
+    hats = np.maximum(1 - np.abs(32 * np.arange(1, 14)[:, None] / 14 - np.arange(1, 32)), 0)
+    wells = np.kron(hats, hats).reshape(13, 13, -1).swapaxes(0, 1).reshape(169, -1)
+    B = sparse.csr_array(np.tile(np.kron(block, block), (3, 1)))
+    return Flow(D, B, np.full(31**2, 10 / 32**2), wells)
 
 
 class Function(Op):
@@ -130,17 +155,17 @@ class Function(Op):
 
 
 def groundwater(side=20, wells=36, method=None, noise=0.01):
-    """Return the model, whose attribute `aquifer` counts the solves."""
+    """Return the model, whose attribute `flow` counts the solves."""
     rng, X = np.random.default_rng(0), cells(side)
     places = (side * (0.1 + 0.8 * rng.random((wells, 2)))).astype(int)
-    aquifer = Aquifer(side, places @ [side, 1])
+    flow = aquifer(side, places @ [side, 1])
     # The truth is the same on every grid.
     truth = true_field(cells(64)).reshape(64, 64)[tuple((64 * X).astype(int).T)]
-    y = rng.normal(aquifer.heads(truth), noise)
+    y = rng.normal(flow.heads(truth), noise)
     with pm.Model() as model:
-        heads = Function(aquifer.heads, adjoint=aquifer.adjoint)(field_on(X, method))
+        heads = Function(flow.heads, adjoint=flow.adjoint)(field_on(X, method))
         pm.Normal("y", heads, noise, observed=y)
-    model.aquifer = aquifer
+    model.flow = flow
     return model
 
 

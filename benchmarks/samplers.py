@@ -64,10 +64,9 @@ WAYS = {
 }
 
 
-def moments(idata):
+def moments(found, names=None):
     """Return the means and sds of the scalars, and those of the field."""
-    found = idata.posterior
-    scalars = np.array([one.values for one in found.data_vars.values() if one.ndim == 2])
+    scalars = np.array([found[n].values for n in names or found.data_vars if found[n].ndim == 2])
     return [np.array([x.mean(axis=(0, 1)), x.std(axis=(0, 1))]) for x in (scalars.T, found["f"])]
 
 
@@ -82,7 +81,7 @@ def run(way, family, size, exact_draws=None):
         with gf.marginalize(model, progressbar=False):
             idata = gf.recover(WAYS[way](), **SEED)
     cost = time.perf_counter() - start, (peak_bytes() - idle) / 1e9
-    return moments(idata), *cost, least_ess(idata, ["ls"]), dict(idata.sample_stats.attrs)
+    return moments(idata.posterior), *cost, least_ess(idata, ["ls"]), dict(idata.sample_stats.attrs)
 
 
 def gaps(found, exact):

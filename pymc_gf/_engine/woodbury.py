@@ -13,6 +13,10 @@ from .._algebra.elimination import Cholesky, Design
 from .._numerics.jit import Bools, Floats, Ints
 from .._numerics.pairs import running_total
 
+# A Gram matrix is far quicker than an SVD. Beyond this trace, as for constraints, rounding would
+# move its small eigenvalues by more than 1e-7.
+_MOST_TRACE = 1e9
+
 
 class WideRows(NamedTuple):
     """Some data rows of a design."""
@@ -54,6 +58,15 @@ class _Rescaling(NamedTuple):
         return Z - scaled @ self.axes.T @ self.B
 
 
+def _spectrum(B: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues and eigenvectors of ``B @ B.T``."""
+    if not np.trace(gram := B @ B.T) < _MOST_TRACE:
+        axes, lengths, _ = np.linalg.svd(B, full_matrices=False)
+        return lengths**2, axes
+    spectrum, axes = linalg.eigh(gram, driver="evd", check_finite=False)
+    return np.maximum(spectrum, 0), axes
+
+
 class Updated:
     """The factor of ``H0 + added.T @ added - removed.T @ removed``, from that of ``H0``.
 
@@ -64,14 +77,11 @@ class Updated:
         self._factor, self._rescalings, self.ok = factor, list[_Rescaling](), True
         for sign, rows in ((1, added), (-1, removed)):
             if len(rows) and self.ok:
-                gram = (B := self.solve_lower(rows)) @ B.T
-                if not np.isfinite(gram).all():
+                if not np.isfinite(B := self.solve_lower(rows)).all():
                     self.ok = False
                     break
-                spectrum, axes = linalg.eigh(gram, driver="evd", check_finite=False)
-                self._rescalings.append(
-                    _Rescaling(B, sign, axes, 1 + sign * np.maximum(spectrum, 0))
-                )
+                spectrum, axes = _spectrum(B)
+                self._rescalings.append(_Rescaling(B, sign, axes, 1 + sign * spectrum))
                 self.ok = bool((self._rescalings[-1].precisions > 0).all())
 
     def logdet(self) -> float:

@@ -17,6 +17,7 @@ from .affine.tracing import FEW, Nonlinear, Refusal, listed
 from .checks import check_rows
 from .comparison import compare
 from .entries import Entries, PointwiseMarginalizer
+from .forward.linearizer import Linearized
 from .latent.model import LatentModel
 from .marginalizer import Marginalizer
 from .priors import candidates_in
@@ -93,7 +94,7 @@ def _marginalize(
             refuse([name], reason)
     has_field = any(rv.name in apart and is_process(rv) for rv in model.observed_RVs)
     symbols = Symbols(model) if candidates or has_field else None
-    nonlinear, offered, reasons = set[str](), dict(candidates), dict(refusals)
+    nonlinear, offered, reasons = dict[str, Linearized](), dict(candidates), dict(refusals)
 
     def repays_linearizing(names: Sequence[str], sizes: Mapping[str, int]) -> bool:
         is_wanted = integrate is not None or any(one.is_field for one in offered.values())
@@ -109,13 +110,14 @@ def _marginalize(
             latent.is_exact = check_rows(marginalizer, latent)
         except Refusal as refusal:
             term = refusal.term if isinstance(refusal, Nonlinear) else None
-            if term in (None, *nonlinear) or not repays_linearizing(
-                refusal.names, marginalizer.tracer.sizes
-            ):
+            # Entries that are kept apart need the parameters of their distribution.
+            is_last = term in nonlinear and (term in apart or nonlinear[term] == "density")
+            sizes = marginalizer.tracer.sizes
+            if term is None or is_last or not repays_linearizing(refusal.names, sizes):
                 refuse(refusal.names, refusal.reason)
                 continue
+            nonlinear[term] = "density" if term in nonlinear else "parameters"
             # What was refused so far may pass now.
-            nonlinear.add(str(term))
             for now, then in ((candidates, offered), (refusals, reasons)):
                 now.clear()
                 now.update(then)  # type: ignore[arg-type]

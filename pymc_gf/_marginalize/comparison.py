@@ -123,7 +123,9 @@ class _Comparison:
         del priors, blocks, processes
         own, without_fields, with_large = self._evaluate(arrays, found)
         total = sum(term for name, term in own.items() if name not in self._fields.values())
-        if not np.isfinite(total) and (spread or not np.isfinite(sum(summands))):
+        # The link of a nonlinear predictor keeps even a rate of zero finite.
+        is_fault = not spread and at.nonlinearity is None and np.isfinite(sum(summands))
+        if not (np.isfinite(total) or is_fault):
             return False
         allowed = self._tolerance * (1 + np.abs(summands).sum() + np.abs(rows.value).sum())
         slack = 3 * max((one.tolerance for one in self._marginalizer.chosen), default=0.0)

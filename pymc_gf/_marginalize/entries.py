@@ -25,6 +25,7 @@ from .._processes.base.distributions import FieldRV
 from . import processes
 from .affine.symbols import Symbols
 from .affine.tracing import Refusal
+from .forward.linearizer import Linearized
 from .latent.model import LatentModel
 from .marginalizer import Marginalizer
 from .priors.base import Candidate, LatentPrior
@@ -57,7 +58,7 @@ class PointwiseMarginalizer(Marginalizer):
         symbols: Symbols,
         chosen: Sequence[Candidate],
         predicted: Collection[Tensor],
-        nonlinear: Collection[str],
+        nonlinear: Mapping[str, Linearized],
         apart: Collection[str],
         without: Mapping[str, Bools],
     ) -> None:

@@ -8,21 +8,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.basic import conditional_logp
-from pytensor.gradient import NullTypeGradError
+from pymc.vartypes import discrete_types, float_types
 from pytensor.graph.traversal import ancestors
-from scipy import sparse
 
 from .._graph.tools.evaluate import is_random
 from .._graph.tools.substitution import substitute, with_inputs, with_present_data
 from .._graph.tools.tensors import Tensor, as_float64
-from .._numerics.jit import Ints
-from .._numerics.pairs import running_total
 from . import processes
 from .affine import steps
 from .affine.symbols import Symbols
 from .affine.tracing import Nonlinear, Refusal, Tracer
-from .forward.linearizer import Linearizer, frontier
-from .forward.model import ForwardModel, Linearization
+from .forward.assembly import forward_model
+from .forward.linearizer import Linearized, Linearizer, frontier
+from .forward.model import Linearization
 from .infinities import infinities_last
 from .latent.model import LatentModel
 from .latent.problem import LatentProblem, RowBlock
@@ -30,10 +28,6 @@ from .latent.variables import Noise, Variables
 from .priors.base import Candidate, LatentPrior
 from .priors.fields import affine_of
 from .rows import TermRows, find_rows, summands
-
-
-def _widened(layout: Ints, width: int) -> Ints:
-    return np.pad(layout, [(0, 0), (0, width - layout.shape[1])], constant_values=-1)
 
 
 def _substituted(tensor: Tensor, changes: Mapping[Tensor, Tensor]) -> Tensor:
@@ -51,7 +45,7 @@ class Marginalizer:
         symbols: Symbols,
         chosen: Sequence[Candidate],
         predicted: Collection[Tensor],
-        nonlinear: Collection[str] = (),
+        nonlinear: Mapping[str, Linearized],
     ) -> None:
         self.symbols, self.chosen, self.predicted = symbols, chosen, predicted
         self._model, self._example = symbols.model, symbols.example
@@ -94,8 +88,11 @@ class Marginalizer:
                 self._add_term(name, term)
         if not self.rows:
             self._add_term("no data", 0 * self._changes[self.chosen[0].value])
-        # Both of these add factors, so they come before the sources are listed.
-        problem, forward, variables = self._problem(), self._forward(), self._variables()
+        # All three add factors, so they come before the sources are listed.
+        problem, sampled = self._problem(), [model.rvs_to_values[rv] for rv in self.sampled]
+        nonlinear = self._linearizer.predictors
+        forward = forward_model(nonlinear, self.rows, tracer, sampled, self.in_values)
+        variables = self._variables()
         constant = sum((pt.sum(as_float64(term)) for term in self._constants), as_float64(0.0))
         values = [vector for prior in self.priors.values() for vector in prior.values]
         parameters = [rows.parameters for rows in self.rows]
@@ -135,9 +132,9 @@ class Marginalizer:
         if processes.is_process(rv) and variable in model.observed_RVs:
             self._add_process(variable.name, rv, *self._in_symbols([variable]))
             return True
-        if variable.name in self._nonlinear:
+        if (what := self._nonlinear.get(variable.name)) == "parameters":
             rv = self._linearized(variable, rv)
-        tracer.check_products(rv.owner.inputs, strict=True)
+        tracer.check_products(rv.owner.inputs, strict=True, only_few=what == "density")
         # PyMC rewrites what it is given, so the affine steps are hidden from it.
         linear = [one.stand_in for one in self._linearizer.predictors]
         hidden = {
@@ -153,7 +150,7 @@ class Marginalizer:
             # A mixture, or data with gaps, has other distributions among its inputs.
             inputs = (v for v in rv.owner.inputs if isinstance(v.type, pt.TensorType))
             each = (parameters_of(v) if v.owner and is_random(v.owner.op) else [v] for v in inputs)
-            return list(dict.fromkeys(v for own in each for v in own))
+            return list(dict.fromkeys(v for own in each for v in own if v.dtype in float_types))
 
         def rv_with(changes: Mapping[Tensor, Tensor]) -> Tensor:
             return with_inputs(rv, substitute(rv.owner.inputs, changes))
@@ -176,7 +173,10 @@ class Marginalizer:
         self.priors[name] = processes.process_prior(name, rv, y, self.tracer)
 
     def _add_density(self, variable: Tensor, rv: Tensor) -> None:
-        self._add_term(variable.name, *self.tracer.plain([self._logp(variable, rv)]))
+        [logp] = self.tracer.plain([self._logp(variable, rv)])
+        if self._nonlinear.get(variable.name) == "density":
+            logp = self._linearizer.log_density(logp, rv.dtype in discrete_types)
+        self._add_term(variable.name, logp)
 
     def _logp(self, variable: Tensor, rv: Tensor) -> Tensor:
         """Return the log density of a `variable` of the model, whose distribution is `rv`."""
@@ -214,57 +214,13 @@ class Marginalizer:
         terms, maps, blocks, first = tracer.terms, [], [], 0
         for rows in self.rows:
             count, own = rows.layout.shape
-            layout = _widened(rows.layout, width)
             mapping = terms.stacked([tracer.affine_map(one) for one in rows.predictors])
-            maps.append(steps.picking(layout, mapping.shape[0]) @ mapping)
+            maps.append(steps.picking(rows.widened(width), mapping.shape[0]) @ mapping)
             span, first = slice(first, first + count), first + count
             blocks.append(RowBlock(rows.name, rows.function, rows.y, span, own))
         parts = [part for prior in self.priors.values() for part in prior.parts]
         predictors = terms.parametric(terms.stacked(maps))
         return LatentProblem(terms.coefficients, parts, predictors, blocks)
-
-    def _forward(self) -> ForwardModel | None:
-        tracer, found = self.tracer, self._linearizer.predictors
-        if not found:
-            return None
-        sizes = np.array([[*map(self._example.size, one.reference)] for one in found])
-        first = {
-            one.stand_in: start
-            for one, start in zip(found, running_total(sizes[:, 2]), strict=False)
-        }
-        width, entries = max(rows.layout.shape[1] for rows in self.rows), []
-        for rows in self.rows:
-            each = ((first.get(v), self._example.size(v)) for v in rows.predictors)
-            own = np.hstack(
-                [*(np.full(n, -1) if at is None else at + np.arange(n) for at, n in each), -1]
-            )
-            entries.append(own[_widened(rows.layout, width)].ravel())
-        slots = np.flatnonzero((entry := np.concatenate(entries)) >= 0)
-        vector = pt.tensor(dtype="float64", shape=(int(sizes[:, 0].sum()),))
-        pieces = pt.split(vector, sizes[:, 0], n_splits=len(found)) if len(found) > 1 else [vector]
-        changes = {one.vector: piece for one, piece in zip(found, pieces, strict=True)}
-        function = pt.concatenate(substitute([one.function for one in found], changes))
-        forward = ForwardModel(
-            sampled=[self._model.rvs_to_values[rv] for rv in self.sampled],
-            vector=vector,
-            function=self.in_values([function])[0],
-            source=tracer.terms.parametric(
-                tracer.terms.stacked([tracer.affine_map(one.source) for one in found])
-            ),
-            pattern=sparse.block_diag([one.pattern for one in found], "csr"),
-            slots=slots,
-            entries=entry[slots],
-            symbols=self._linearizer.symbols,
-            sizes=sizes,
-        )
-        try:
-            forward.pulled_back(forward.function.type())
-        except (NullTypeGradError, NotImplementedError):
-            names = tracer.names(*(one.source for one in found))
-            raise Refusal(
-                names, "it reaches the data through an Op with no gradient. Give that a `pullback`"
-            ) from None
-        return forward
 
     def _variables(self) -> Variables:
         model, tracer, affine, noise = self._model, self.tracer, {}, {}

@@ -48,6 +48,10 @@ class TermRows(NamedTuple):
     def is_discontinuous(self) -> bool:
         return is_discontinuous(self.function.logp, [self.function.eta])
 
+    def widened(self, width: int) -> Ints:
+        """Return the `layout`, with unused predictors up to this number."""
+        return np.pad(self.layout, [(0, 0), (0, width - self.layout.shape[1])], constant_values=-1)
+
 
 def summands(term: Tensor, tracer: Tracer) -> list[Tensor]:
     """Return tensors whose entries add up to those of `term`, with its final sums undone."""

@@ -429,12 +429,12 @@ def test_a_few_effects_that_sum_to_zero_are_interpolated(radius, monkeypatch):
     with pm.Model():
         u = pm.ZeroSumNormal("u", pm.LogNormal("tau", 0, 0.5), shape=12)
         pm.Normal("y", u, 0.5, observed=y)
-        idata = fit(1000, exact=False)
+        idata = fit(4000, exact=False)
     assert idata.sample_stats.attrs["interpolation_error"] < 0.05
     u, tau = (idata.posterior[name].values[0] for name in ("u", "tau"))
     variance = 1 / (16 + tau[:, None] ** -2)
     white = (u - 16 * variance * (y.mean(axis=0) - y.mean())) / np.sqrt(variance)
-    np.testing.assert_allclose(np.cov(white.T), np.eye(12) - 1 / 12, atol=0.15)
+    np.testing.assert_allclose(np.cov(white.T), np.eye(12) - 1 / 12, atol=0.08)
     np.testing.assert_allclose(u.sum(axis=1), 0, atol=1e-8)
 
 
@@ -481,9 +481,10 @@ def test_the_check_of_a_field_looks_as_closely_as_the_data_do(sigma, ok, recwarn
 
 def test_a_field_that_does_not_qualify_is_explained():
     X = points("square", 70)
-    with pm.Model(), pytest.raises(ValueError, match=r"(?s)has 70.*product.*pm\.sample"):
+    with pm.Model(), pytest.raises(ValueError, match=r"(?s)has 70.*corners.*pm\.sample"):
         f, g = (gf.Latent(cov_func=pm.gp.cov.Matern32(2, ls=0.3)).prior(n, X) for n in "fg")
-        pm.Poisson("y", pm.math.exp((f * g).cumsum()), observed=np.ones(70))
+        pm.Poisson("y", pm.math.exp(f), observed=np.ones(70))
+        pm.Laplace("z", g, 1.0, observed=np.ones(70))
         fit()
 
 

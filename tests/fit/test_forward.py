@@ -1,10 +1,12 @@
 """Fields that the data see through a sum, a product or a solver, against importance sampling."""
 
+import calibration
+import forward
 import forward_models
 import numpy as np
 import pymc as pm
 import pytest
-from forward_models import Aquifer, Function, cells
+from forward_models import Function, aquifer, cells
 from scipy import special, stats
 from support import QUICK
 
@@ -19,7 +21,7 @@ KERNEL = pm.gp.cov.Matern32(2, ls=0.2)
 DISTRICT = (X[:, 0] > 0.4) + 2 * (X[:, 1] > 0.3 + 0.4 * X[:, 0])
 A = (np.arange(4)[:, None] == DISTRICT) * np.random.default_rng(0).gamma(2, 0.1, 81)
 SHARES, COUNTS, HEADS = A / A.sum(axis=1, keepdims=True), [2, 14, 6, 3], [0.75, 0.3]
-AQUIFER = Aquifer(9, np.array([40, 20]))
+AQUIFER = aquifer(9, np.array([40, 20]))
 
 
 def counts(f):
@@ -57,11 +59,12 @@ def prior_draws(count):
     return np.hstack([eta, eta * rng.standard_normal((count, 81)) @ root.T])
 
 
-def require_posterior(idata, draws, logs):
+def require_posterior(idata, draws, logs, least_effective=1500):
     weights = special.softmax(logs)
-    assert 1 / (weights @ weights) > 1500
+    assert 1 / (weights @ weights) > least_effective
     sd = np.sqrt(weights @ (draws - (mean := weights @ draws)) ** 2)
-    found = np.dstack([idata.posterior["eta"], idata.posterior["f"]]).reshape(-1, 82)
+    eta = idata.posterior["eta"].values.ravel()
+    found = np.column_stack([eta, idata.posterior["f"].values.reshape(len(eta), -1)])
     for error in (found.mean(axis=0) - mean) / sd, found.std(axis=0) / sd - 1:
         assert abs(error[0]) < 0.12 and np.sqrt(np.mean(error[1:] ** 2)) < 0.08
 
@@ -155,3 +158,41 @@ def test_rays_stay_out_of_the_sparse_factor_and_keep_their_density(monkeypatch):
     true = stats.multivariate_normal.logpdf(y, cov=G @ K @ G.T + sigma**2 * np.eye(16))
     priors = stats.norm.logpdf(values, [np.log(0.02), -1.5, -0.3], 0.5).sum()
     assert abs(found[0] - true - priors) < 0.05
+
+
+def test_the_solvers_of_the_benchmarks_have_their_gradients():
+    for flow in AQUIFER, forward_models.membrane():
+        rng = np.random.default_rng(0)
+        f, step = rng.normal(size=(2, flow.B.shape[1]))
+        seed = rng.normal(size=len(flow.heads(f)))
+        slope = seed @ (flow.heads(f + 1e-6 * step) - flow.heads(f - 1e-6 * step)) / 2e-6
+        np.testing.assert_allclose(flow.adjoint(f, seed) @ step, slope, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_benchmarks_at_a_small_size():
+    model, G, y = forward_models.rays(16, 5)
+    assert forward.ray_error(gf.fit(model=model, cores=1, **QUIET), G, y) < 0.08
+    ranks = calibration.integrated_ranks("districts", range(2))["links"]
+    assert 4 < np.mean(ranks) < 15
+
+
+def test_rows_may_read_many_predictors():
+    """Five kinds, each with a field on 16 sites, of which the data show one at each site."""
+    sites, kinds = cells(4), np.arange(16) // 6
+    with pm.Model():
+        gp = gf.Latent(cov_func=pm.LogNormal("eta", 0, 0.3) ** 2 * KERNEL)
+        pm.Categorical("y", logit_p=gp.prior("f", sites, n_outputs=5).T, observed=kinds)
+        idata = gf.fit(600, cores=1, **QUIET)
+    rng, root = np.random.default_rng(1), np.linalg.cholesky(KERNEL(sites).eval(mode=QUICK))
+    eta = rng.lognormal(0, 0.3, (200_000, 1, 1))
+    F = eta * rng.standard_normal((len(eta), 5, 16)) @ root.T
+    logs = special.log_softmax(F, axis=1)[:, kinds, np.arange(16)].sum(axis=1)
+    require_posterior(idata, np.column_stack([eta[:, 0], F.reshape(-1, 80)]), logs, 500)
+
+
+def test_cases_in_a_district_without_people_are_refused():
+    empty = A * [[0], [1], [1], [1]]
+    model, _ = model_of(lambda f: pm.Poisson("y", empty @ pm.math.exp(f), observed=COUNTS))
+    with pytest.raises(ValueError, match="not finite"):
+        gf.fit(model=model, **QUIET)

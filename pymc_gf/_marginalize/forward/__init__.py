@@ -2,5 +2,5 @@
 
 Each parameter of their distribution, on the scale of a link, is a *nonlinear predictor*. The engine
 gets a linear stand-in for it, which makes a Gauss-Newton approximation. `linearizer` puts that in
-the graph, and `model` evaluates the true function, by which every draw is judged.
+the graph. `assembly` makes the `model` of the true function, by which every draw is judged.
 """

@@ -1,7 +1,7 @@
 """Finding the nonlinear predictors of a term, and putting linear stand-ins in their place."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pytensor.sparse
@@ -17,13 +17,17 @@ from ..._graph.tools.substitution import substitute
 from ..._graph.tools.tensors import Tensor, as_float64
 from ..affine import steps
 from ..affine.example import scalar_op
-from ..affine.tracing import Tracer
+from ..affine.tracing import Nonlinear, Tracer
 from ..rows import dependence, summands
 
 # A district without people has a rate of zero, whose logarithm must stay finite.
 _LEAST = 1e-300
 # A dense matrix with a smaller share of entries is faster as a sparse one.
 _SPARSE = 0.2
+
+
+#: What is linearised of some data. The second serves for rows that read too many predictors.
+Linearized = Literal["parameters", "density"]
 
 
 class Link(NamedTuple):
@@ -124,7 +128,25 @@ class Linearizer:
             filled = np.full(self._example.shape(tensor), number, tensor.dtype)
             return bool(np.isfinite(density(filled, *map(self._example.value, others))[0]).all())
 
-        return _IDENTITY if allows(-1.0) or not allows(0.5) else _LOG if allows(2.0) else _LOGIT
+        if allows(-1.0):
+            return _IDENTITY
+        if allows(0.5):
+            return _LOG if allows(2.0) else _LOGIT
+        # Shares that must add up to one allow no constant at all.
+        raise Nonlinear(
+            self._tracer.names(tensor),
+            "it sets a parameter whose entries constrain each other. Use `pm.sample`",
+        )
+
+    def log_density(self, logp: Tensor, is_discrete: bool) -> Tensor:
+        """Return what is to replace log densities whose parameters cannot be linearised.
+
+        A probability lends the curvature of its log odds. Other densities give only their slope.
+        """
+        if not is_discrete:
+            return _IDENTITY.inverse(self._linearized(as_float64(logp)))
+        logp = pt.minimum(as_float64(logp), -_LEAST)
+        return -pt.softplus(-self._linearized(logp - pt.log1mexp(logp)))
 
     def _linearized(self, tensor: Tensor) -> Tensor:
         tracer, example = self._tracer, self._example

@@ -113,7 +113,7 @@ def check_proper(model: pm.Model) -> None:
     flat = _flat_variables(model)
     symbols = Symbols(model) if flat else None
     while symbols is not None and flat:
-        marginalizer = Marginalizer(symbols, flat, predicted_variables(model, flat))
+        marginalizer = Marginalizer(symbols, flat, predicted_variables(model, flat), {})
         try:
             latent = marginalizer.run()
         except Refusal as refusal:

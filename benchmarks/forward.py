@@ -1,0 +1,155 @@
+"""Fields that the data see through sums, products and solvers.
+
+`--data` is a folder with aristoff_bangerth.json. `--release` is another checkout. Times are CPU
+seconds on one thread.
+"""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import arviz as az
+import forward_models as models
+import numpy as np
+import pymc as pm
+from everyday import peak_bytes
+from latent_speed import least_ess
+from reference import matern
+from running import run_with_data, side_by_side
+from samplers import gaps, moments
+from scipy import linalg
+from tables import report, rounded
+
+import pymc_gf as gf
+
+KINDS = "groundwater", "district_counts", "district_prevalence", "product"
+
+
+def fitted(model, **settings):
+    """Return the default fit of a model, and its CPU seconds."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    start = time.process_time()
+    idata = gf.fit(model=model, cores=1, progressbar=False, random_seed=1, **settings)
+    return idata, time.process_time() - start
+
+
+def _against_nuts(kind, side, draws):
+    import nutpie
+
+    idata, seconds = fitted(model := getattr(models, kind)(side))
+    with warnings.catch_warnings(action="ignore"):
+        compiled, start = nutpie.compile_pymc_model(model), time.process_time()
+    settings = {"tune": 250, "chains": 1, "seed": 1, "progress_bar": False}
+    peer = nutpie.sample(compiled, draws=draws, **settings)
+    peer_rate = (effective := least_ess(peer, ["ls"])) / (time.process_time() - start)
+    names = [name for name in ("ls", "eta", "level", "f") if name in model.named_vars]
+    errors = gaps(*(moments(one.posterior, names) for one in (idata, peer)))
+    ratio = rounded(least_ess(idata, ["ls"]) / seconds / peer_rate)
+    row = (
+        f"{kind.replace('_', ' ')} | {idata.sample_stats.attrs['route']} | {seconds:.0f} s | "
+        f"{errors[0]:.2f} sd, {errors[1]:.0%} | {effective:.0f} | {ratio}"
+    )
+    print(row, flush=True)
+    return row
+
+
+def nuts(size=20, draws=1000, **_):
+    rows = side_by_side(partial(_against_nuts, side=size, draws=draws), KINDS)
+    header = "model | route | time | largest gap | NUTS's ESS of `ls` | times NUTS's ESS a second"
+    report("forward-nuts", header, *rows)
+
+
+def _large(arguments):
+    idata, seconds = fitted(arguments[0](*arguments[1:]))
+    effective = least_ess(idata, ["ls", "eta", "level"])
+    return f"{seconds:.0f} s | {peak_bytes() / 1e9:.1f} GB | {effective:.0f}"
+
+
+def districts(size=200, **_):
+    each = (models.district_counts, size, 3 * size // 2), (models.cell_counts, size)
+    rows = map("{} | {}".format, ("by district", "by cell"), side_by_side(_large, each))
+    report("forward-districts", "counts | time | memory | ESS", *rows)
+
+
+def ray_error(idata, G, y):
+    """Return the gap in sds between the field's mean and that of exact algebra, at 40 draws."""
+    found, X = idata.posterior, models.cells(round(G.shape[1] ** 0.5))
+    rows = np.column_stack([found[name].values.ravel() for name in ("ls", "eta", "sigma")])
+    means = []
+    for ls, eta, sigma in rows[:: len(rows) // 40]:
+        cross = eta**2 * matern(X, X, 1.5, ls) @ G.T
+        means.append(cross @ linalg.solve(G @ cross + sigma**2 * np.eye(len(y)), y, assume_a="pos"))
+    mean, sd = moments(found, ["ls", "f"])[1]
+    return np.sqrt(np.mean(((mean - np.mean(means, axis=0)) / sd) ** 2))
+
+
+def _rays(size, checkout):
+    if checkout is not None:
+        code = f"import forward as f; print(f.fitted(f.models.rays({size}, {size // 2})[0])[1])"
+        paths = {"PYTHONPATH": os.pathsep.join([str(checkout), str(Path(__file__).parent)])}
+        return float(subprocess.check_output([sys.executable, "-Pc", code], env=os.environ | paths))
+    model, G, y = models.rays(size, size // 2)
+    idata, seconds = fitted(model)
+    return seconds, ray_error(idata, G, y)
+
+
+def rays(size=50, release=None, **_):
+    checkouts = [None] if release is None else [None, release]
+    (seconds, error), *theirs = side_by_side(partial(_rays, size), checkouts)
+    for other in theirs:
+        print(f"{seconds / other:.2f} of {other:.0f} s")
+    report("forward-rays", "time | the field's gap", f"{seconds:.0f} s | {error:.3f} sd")
+
+
+def _solves(side):
+    idata, seconds = fitted(model := models.groundwater(side, 100))
+    effective = least_ess(idata, ["ls", "eta"])
+    row = f"{side} x {side} | {seconds:.0f} s | {model.flow.solves:,} | {effective:.0f}"
+    print(row, flush=True)
+    return row
+
+
+def groundwater(size=64, **_):
+    rows = side_by_side(_solves, [size // 2, size])
+    report("forward-groundwater", "cells | time | solves | ESS", *rows)
+
+
+def membrane(data, **_):
+    """The published entries 1 and 8 should agree by symmetry, and do not. They are left out."""
+    given, flow = (
+        json.loads((data / "aristoff_bangerth.json").read_text("utf-8")),
+        models.membrane(),
+    )
+    with pm.Model() as model:
+        logs = pm.Normal("logs", 4, 2, shape=64)
+        pm.Deterministic("theta", pm.math.exp(logs))
+        heads = models.Function(flow.heads, adjoint=flow.adjoint)(logs)
+        pm.Normal("z", heads, 0.05, observed=given["z_hat"])
+    idata, seconds = fitted(model, integrate=["logs"])
+    errors = np.hypot(
+        az.mcse(idata, var_names=["theta"])["theta"], np.divide(given["two_sigma"], 2)
+    )
+    found = idata.posterior["theta"].mean(["chain", "draw"])
+    scores = np.delete(np.abs((found - given["posterior_mean"]) / errors).values, [1, 8])
+    row = (
+        f"{seconds:.0f} s | {flow.solves:,} | {least_ess(idata, ['logs']):.0f} | "
+        f"{idata.sample_stats.attrs['converged']} | {(scores < 2).sum()} | {scores.max():.1f}"
+    )
+    header = "time | solves | ESS | `converged` | means within two errors | worst, in errors"
+    report("forward-membrane", header, row)
+
+
+if __name__ == "__main__":
+    run_with_data(
+        __doc__,
+        {"nuts": nuts, "districts": districts, "rays": rays, "groundwater": groundwater},
+        {"membrane": membrane},
+        release=(Path, "a checkout to compare with"),
+        draws=(int, "those of NUTS"),
+    )
