@@ -14,7 +14,7 @@ from .._numerics import threads
 from .._numerics.jit import Floats, compiled
 from .._numerics.pairs import Pairs
 from .system import Priors
-from .woodbury import Updated
+from .woodbury import Updated, WideRows
 
 # From so many vectors on, their products at a pair are faster as one inner product.
 _LEAST_TRANSPOSED = 8
@@ -124,15 +124,20 @@ class Posterior:
                 one.reshape(-1, design.predictors)[row[narrow]] * other[column[narrow], None]
             )
         if wide is not None:
-            solved = weight * self.solve(self.A[wide.of_matrix].toarray())
-            solved = solved.reshape(len(wide.rows), design.predictors, -1)
+            solved = self._solve_wide(wide, right).reshape(len(wide.rows), design.predictors, -1)
             every, own = np.empty((len(row), design.predictors)), wide.is_entry
-            every[narrow], every[own] = (
-                products,
-                solved[wide.rows.searchsorted(row[own]), :, column[own]],
-            )
+            every[narrow] = products
+            every[own] = weight * solved[wide.rows.searchsorted(row[own]), :, column[own]]
             products = every
         return OnPattern(self, self._cholesky, panels, products, (left, right))
+
+    def _solve_wide(self, wide: WideRows, correction: Floats) -> Floats:
+        """Return their rows of ``A @ inv(H)``, with no solve if they are the whole update."""
+        assert isinstance(self._factor, Updated)
+        weights = self.weights[wide.rows].ravel()
+        if len(self.system.constraints) or len(weights) > len(wide.rows) or not weights.min() > 0:
+            return self.solve(self.A[wide.of_matrix].toarray())
+        return self._factor.added_from_correction() / np.sqrt(weights[:, None]) @ correction
 
 
 class OnPattern:

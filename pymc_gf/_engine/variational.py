@@ -155,4 +155,9 @@ def at_mode(conditional: Conditional) -> tuple[Marginals, PseudoObservations] | 
     if not mode.ok:
         return None
     marginals = marginals_of(mode.eta, mode.posterior.covariance.of_rows)
-    return marginals, _matching(mode.eta, mode.rows.gradient, mode.rows.curvature)
+    return marginals, matching_at(mode)
+
+
+def matching_at(mode: Mode) -> PseudoObservations:
+    """Return the pseudo-observations of Laplace's method."""
+    return _matching(mode.eta, mode.rows.gradient, mode.rows.curvature)

@@ -110,3 +110,8 @@ class Updated:
         right = np.vstack([self._color(step.axes.T @ step.B, i) for i, step in enumerate(steps)])
         changes = np.concatenate([-step.sign / step.precisions for step in steps])
         return changes[:, None] * right, right
+
+    def added_from_correction(self) -> Floats:
+        """Return ``M`` with ``added @ inv(H) = M @ right``, if nothing was removed."""
+        [step] = self._rescalings
+        return step.axes / step.precisions

@@ -29,11 +29,14 @@ def _log_joint(conditional: Conditional, x: Floats) -> float:
     return float(conditional.density.value(conditional.predictors(x)).sum() - prior / 2)
 
 
-def _gaussian(conditional: Conditional) -> GaussianApproximation:
-    if (laplace := variational.at_mode(conditional)) is None:
+def _mode(conditional: Conditional) -> Mode:
+    if not (mode := Mode(conditional.system, conditional.model, conditional.density)).ok:
         raise failure_at_centre("mode")
-    marginals = variational.fixed_point(conditional, *laplace) or laplace[0]
-    pseudo = variational.expected(conditional.density, marginals, laplace[1])
+    return mode
+
+
+def _gaussian(conditional: Conditional) -> GaussianApproximation:
+    pseudo = variational.matching_at(_mode(conditional))
     if not (gaussian := GaussianApproximation(conditional, pseudo)).ok:
         raise failure_at_centre("proper posterior")
     return gaussian
@@ -54,9 +57,7 @@ def linearized_at(
     value = _log_joint(conditional, x)
     for _ in range(_MOST_STEPS):
         conditional = (latent := latent.tangent_at(point, x)).at(point)
-        if not (mode := Mode(*conditional[:3])).ok:
-            raise failure_at_centre("mode")
-        step, old = mode.x - x, value
+        step, old = _mode(conditional).x - x, value
         for length in 0.5 ** np.arange(12):
             if (found := _log_joint(conditional, x + length * step)) > old:
                 x, value = x + length * step, found

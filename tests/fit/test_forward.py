@@ -59,9 +59,9 @@ def prior_draws(count):
     return np.hstack([eta, eta * rng.standard_normal((count, 81)) @ root.T])
 
 
-def require_posterior(idata, draws, logs, least_effective=1500):
+def require_posterior(idata, draws, logs):
     weights = special.softmax(logs)
-    assert 1 / (weights @ weights) > least_effective
+    assert 1 / (weights @ weights) > 1500
     sd = np.sqrt(weights @ (draws - (mean := weights @ draws)) ** 2)
     eta = idata.posterior["eta"].values.ravel()
     found = np.column_stack([eta, idata.posterior["f"].values.reshape(len(eta), -1)])
@@ -178,17 +178,17 @@ def test_the_benchmarks_at_a_small_size():
 
 
 def test_rows_may_read_many_predictors():
-    """Five kinds, each with a field on 16 sites, of which the data show one at each site."""
-    sites, kinds = cells(4), np.arange(16) // 6
+    """Five kinds, each with a field on 16 sites, of which the data show one at seven sites."""
+    sites, kinds = cells(4), np.arange(7) // 4
     with pm.Model():
         gp = gf.Latent(cov_func=pm.LogNormal("eta", 0, 0.3) ** 2 * KERNEL)
-        pm.Categorical("y", logit_p=gp.prior("f", sites, n_outputs=5).T, observed=kinds)
+        pm.Categorical("y", logit_p=gp.prior("f", sites, n_outputs=5).T[:7], observed=kinds)
         idata = gf.fit(600, cores=1, **QUIET)
     rng, root = np.random.default_rng(1), np.linalg.cholesky(KERNEL(sites).eval(mode=QUICK))
     eta = rng.lognormal(0, 0.3, (200_000, 1, 1))
     F = eta * rng.standard_normal((len(eta), 5, 16)) @ root.T
-    logs = special.log_softmax(F, axis=1)[:, kinds, np.arange(16)].sum(axis=1)
-    require_posterior(idata, np.column_stack([eta[:, 0], F.reshape(-1, 80)]), logs, 500)
+    logs = special.log_softmax(F, axis=1)[:, kinds, np.arange(7)].sum(axis=1)
+    require_posterior(idata, np.column_stack([eta[:, 0], F.reshape(-1, 80)]), logs)
 
 
 def test_cases_in_a_district_without_people_are_refused():
