@@ -195,12 +195,8 @@ def _scale_and_add(pairs: Pairs, scale: float, left: Floats, right: Floats, out:
     """Multiply `out` by `scale`, and add the symmetric part of ``left.T @ right`` at the pairs."""
     update, grain = _update_runs, 200_000
     if len(left) >= _LEAST_TRANSPOSED:
-        update, grain, left, right = (
-            _update_pairs,
-            grain // len(left),
-            left.T.copy(),
-            right.T.copy(),
-        )
+        update, grain = _update_pairs, grain // len(left)
+        left, right = left.T.copy(), right.T.copy()
     threads.over_ranges(
         lambda *span: update(pairs, *span, scale, left, right, out), pairs.start, grain
     )

@@ -123,10 +123,8 @@ class System:
     def dissection(self) -> Dissection:
         """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
         ends, design = self._ends(), self.design if self.wide is None else self.wide.rest
-        fronts_from, (lead, tree) = (
-            partial(self._fronts, ends=ends, design=design),
-            self._leading_tree(),
-        )
+        fronts_from = partial(self._fronts, ends=ends, design=design)
+        lead, tree = self._leading_tree()
         fronts = fronts_from(tree)
         if _work(fronts) > _CHEAP and (other := self.parts[lead].other_tree()) is not None:
             fronts = min(fronts, fronts_from(self._moved(other, lead)), key=_work)

@@ -11,6 +11,7 @@ from scipy import special, stats
 from support import QUICK
 
 import pymc_gf as gf
+from pymc_gf._answers.validation import reweighting
 from pymc_gf._engine import system
 from pymc_gf._marginalize import marginalize_model
 
@@ -96,12 +97,17 @@ def districts():
     return model, gf.fit(model=model, cores=1, **QUIET), draws, logp(draws[:, 1:])
 
 
-def test_each_district_is_predicted_from_the_others(districts):
+@pytest.mark.parametrize("refits", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_each_district_is_predicted_from_the_others(districts, refits, monkeypatch):
+    monkeypatch.setattr(reweighting, "_MOST_NONLINEAR", 0.0 if refits else np.inf)
     model, idata, _, logs = districts
     whole = logs.sum(axis=1, keepdims=True)
     true = special.logsumexp(whole) - special.logsumexp(whole - logs, axis=0)
     found = gf.cross_validate(idata, np.arange(4), model=model, **QUIET)
-    np.testing.assert_allclose(found["log_density"]["y"], true, atol=0.2)
+    # A refit averages over joint draws, so its error is that of Monte Carlo alone.
+    allowed = 3 * found["folds"]["mcse"].values if refits else 0.2
+    assert (abs(found["log_density"]["y"].values - true) < allowed).all()
+    assert found["folds"]["refitted"].all() == refits
 
 
 def test_a_total_over_new_places_is_that_of_the_true_posterior(districts):

@@ -72,10 +72,8 @@ def _true_moments(given: _Given, rows: Ints) -> tuple[Floats, Floats, Floats]:
     if (gaussian := given.gaussian).nonlinearity is None:
         return np.zeros(()), np.zeros(()), np.zeros(len(rows))
     white = np.random.default_rng(0).standard_normal((_RESIDUAL_DRAWS, len(gaussian.mean)))
-    linear, residuals = (
-        gaussian.to_rows(gaussian.color(white))[:, rows],
-        gaussian.residuals(white)[:, rows],
-    )
+    linear = gaussian.to_rows(gaussian.color(white))[:, rows]
+    residuals = gaussian.residuals(white)[:, rows]
     centred = residuals - (mean := residuals.mean(axis=0))
     products = np.einsum("srk,srl->rkl", centred, centred + 2 * linear) / len(white)
     return mean, (products + products.swapaxes(1, 2)) / 2, (centred**2).mean(axis=0).sum(axis=1)

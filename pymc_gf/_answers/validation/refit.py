@@ -37,11 +37,8 @@ class Simulated:
     def __init__(
         self, variables: Sequence[Entries], folds: Folds, draws: Draws, predictors: Sequence[Floats]
     ) -> None:
-        self._variables, self._folds, self._joint = (
-            variables,
-            folds,
-            [*zip(draws, predictors, strict=True)],
-        )
+        self._variables, self._folds = variables, folds
+        self._joint = list(zip(draws, predictors, strict=True))
         each = [
             [one.log_densities(values)(eta) for one in variables] for values, eta in self._joint
         ]
@@ -78,10 +75,8 @@ def refitted(
     if latent.sampled or latent.linearization is not None:
         masks = np.split(folds.of_entry == fold, np.cumsum([len(v.rows) for v in variables])[:-1])
         without = {one.name: m.reshape(one.shape) for one, m in zip(variables, masks, strict=True)}
-        rest, start = (
-            marginalize_pointwise(model, list(without), without)[0],
-            central_point(latent, draws),
-        )
+        rest = marginalize_pointwise(model, list(without), without)[0]
+        start = central_point(latent, draws)
         if rest.linearization is not None:
             rest = linearized_at(rest.with_linearization(latent.linearization), start)[0]
         target = Target(model, rest, start, {})
@@ -89,7 +84,8 @@ def refitted(
         prepared = prepare(target, search, True if discontinuous_terms(model) else None, rng)
         chain, found = prepared.sampler.chain(rng, prepared.tune, prepared.tune + len(draws)), []
         for draw in islice(chain, prepared.tune, None):
-            found.append([*(point := target.point(draw.theta)).values()])
+            point = target.point(draw.theta)
+            found.append([point[variable.name] for variable in latent.sampled])
             if rest.linearization is not None:
                 predictors.append(rest.at(point).predictors(draw.x))
         draws = found

@@ -171,11 +171,8 @@ def recover(
             given = GivenDraws(
                 sampler.samplers, sampler.masses, chains=[*chosen], density=origin.density
             )
-            prepared, report["given"], keywords["cores"] = (
-                prepared._replace(sampler=given),
-                outcome,
-                1,
-            )
+            prepared = prepared._replace(sampler=given)
+            report["given"], keywords["cores"] = outcome, 1
 
     def prepare() -> Preparation:
         own = prepare_at(prepared, thetas[0, 0], rng) if is_point else prepared
