@@ -7,6 +7,7 @@ seconds on one thread.
 import json
 import logging
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -29,6 +30,8 @@ from tables import report, rounded
 import pymc_gf as gf
 
 KINDS = "groundwater", "district_counts", "district_prevalence", "product"
+# Ctrl-C then ends the fit, which returns its last whole run.
+MEMBRANE_SECONDS = 120
 
 
 def fitted(model, **settings):
@@ -131,7 +134,11 @@ def membrane(data, **_):
         pm.Deterministic("theta", pm.math.exp(logs))
         heads = models.Function(flow.heads, adjoint=flow.adjoint)(logs)
         pm.Normal("z", heads, 0.05, observed=given["z_hat"])
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGPROF, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.setitimer(signal.ITIMER_PROF, MEMBRANE_SECONDS)
     idata, seconds = fitted(model, integrate=["logs"])
+    signal.setitimer(signal.ITIMER_PROF, 0)
     errors = np.hypot(
         az.mcse(idata, var_names=["theta"])["theta"], np.divide(given["two_sigma"], 2)
     )
