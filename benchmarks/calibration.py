@@ -161,31 +161,23 @@ def sampled(simulations=150, workers=2, **_):
     report("calibration-sampled", "| `ls` | `eta` | `sigma` | the field at one point", *rows)
 
 
-HEADER = "data | `ls` | `eta` | field | intercept | total of `exp(f)` | by the short cut"
-
-
-def integrated_row(kind, simulations, workers, exact):
-    found = simulated(partial(integrated_ranks, kind, exact=exact), simulations, 25, workers)
-    tests = cells(["ls", "eta", "f", "b", "total"], partial(p_value, found))
-    return f"{kind} | {tests} | {np.sum(found['route'] == 'short cut')}"
-
-
-def integrated(simulations=500, workers=2, exact=None):
-    rows = (integrated_row(kind, simulations, workers, exact) for kind in INTEGRATED)
-    report("calibration-integrated", HEADER, *rows)
-
-
-def districts(simulations=300, workers=2, exact=None):
-    row = integrated_row("districts", simulations, workers, exact)
-    report("calibration-districts", HEADER, row)
+def integrated(simulations=None, workers=2, exact=None):
+    rows = []
+    for kind, usual in (dict.fromkeys(INTEGRATED, 500) | {"districts": 300}).items():
+        task = partial(integrated_ranks, kind, exact=exact)
+        found = simulated(task, simulations or usual, 25, workers)
+        tests = cells(["ls", "eta", "f", "b", "total"], partial(p_value, found))
+        rows.append(f"{kind} | {tests} | {np.sum(found['route'] == 'short cut')}")
+    header = "data | `ls` | `eta` | field | intercept | total of `exp(f)` | by the short cut"
+    report("calibration-integrated", header, *rows)
 
 
 if __name__ == "__main__":
-    parts = {"sampled": sampled, "integrated": integrated, "districts": districts}
+    parts = {"sampled": sampled, "integrated": integrated}
     parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
     parser.add_argument("parts", nargs="*", default=[], help=f"any of {', '.join(parts)}")
     parser.add_argument("--simulations", type=int, help="for each row")
-    parser.add_argument("--exact", action="store_true", help="for all parts but `sampled`")
+    parser.add_argument("--exact", action="store_true", help="for the part `integrated`")
     parser.add_argument("--workers", type=int, help="processes, in place of two")
     given = vars(parser.parse_args())
     for part in given.pop("parts") or parts:
