@@ -78,7 +78,7 @@ def test_no_folder_is_crowded():
 
 def test_optional_packages_are_imported_only_when_used():
     optional = {"dask", "distributed", "matplotlib", "jax", "shapely", "geopandas", "pyproj"}
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "_graph" / "ops" / "jax_dispatch.py"}:
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "_graph" / "backends" / "jax_dispatch.py"}:
         assert not optional & set(re.findall(r"^(?:import|from) (\w+)", path.read_text(), re.M)), (
             path
         )

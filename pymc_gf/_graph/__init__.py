@@ -1,3 +1,3 @@
 """PyTensor Ops that serve every method, and the adapter from kernels to values at pairs."""
 
-from .ops import backends  # noqa: F401
+from . import backends  # noqa: F401

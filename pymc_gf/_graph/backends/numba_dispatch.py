@@ -14,7 +14,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
-from .base import HostOp
+from ..ops.base import HostOp
 
 _ops: dict[int, HostOp] = {}
 _handles: dict[HostOp, int] = {}

@@ -16,16 +16,16 @@ from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from .._engine.layout import Layout
-from .._methods.dense import Dense
-from .._methods.hmatrix import HMatrix
-from .ops.base import PlannedOp
-from .ops.factor import Color, Density, Factorize
-from .ops.pairs import Gather, Interpolate, TableNodes
-from .ops.planner import BasePlanner, Planner
-from .tools.evaluate import present_value
-from .tools.substitution import substitute
-from .tools.tensors import Tensor, solve_lower
+from ..._engine.layout import Layout
+from ..._methods.dense import Dense
+from ..._methods.hmatrix import HMatrix
+from ..ops.base import PlannedOp
+from ..ops.factor import Color, Density, Factorize
+from ..ops.pairs import Gather, Interpolate, TableNodes
+from ..ops.planner import BasePlanner, Planner
+from ..tools.evaluate import present_value
+from ..tools.substitution import substitute
+from ..tools.tensors import Tensor, solve_lower
 
 # With more sites, the calls of Python are a tenth of the time, and our own algebra is faster.
 _MOST_SITES = 256

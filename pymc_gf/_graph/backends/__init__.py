@@ -4,9 +4,10 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
-from ..small_fields import SmallFields
+from ..ops import batching  # noqa: F401
 from ..tools.rewriting import SMALL_FIELDS
-from . import batching, numba_dispatch  # noqa: F401
+from . import numba_dispatch  # noqa: F401
+from .small_fields import SmallFields
 
 
 class _LoadJaxDispatch(GraphRewriter):

@@ -23,10 +23,10 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.link.jax.dispatch import jax_funcify
 
 from ..._numerics.jit import Floats
+from ..ops.base import HostOp, Input, Length, Output, padded
+from ..ops.batching import Batched
 from ..tools.evaluate import present_value
 from ..tools.tensors import Tensor
-from .base import HostOp, Input, Length, Output, padded
-from .batching import Batched
 
 _MOST_STATES = 4
 # New coordinates may need this many times as many pairs a row as those at the time of compiling.
