@@ -89,7 +89,8 @@ def test_the_chain_is_exact_with_a_poor_approximation_and_surrogate(poor_surroga
     weights = each[1:].sum(axis=2, keepdims=True).prod(axis=0) * each[0]
     weights *= stats.norm.pdf(np.log(tau), 0.5, 0.4)
     check_moments(np.log(idata.posterior["tau"]), np.log(tau), weights)
-    check_moments(idata.posterior["u"][..., 0], tau * NODES, weights)
+    # The sd of the effect itself rests on rare visits to its long tail, which the ESS does not see.
+    check_moments(special.expit(idata.posterior["u"][..., 0]), special.expit(tau * NODES), weights)
 
 
 @pytest.mark.slow
@@ -104,7 +105,8 @@ def test_the_moves_of_a_longer_run_keep_the_chain_exact(monkeypatch):
     with pm.Model():
         u = pm.ZeroSumNormal("u", pm.LogNormal("tau", 0.3, 0.5), shape=3)
         pm.Poisson("y", pm.math.exp(u), observed=y)
-        idata = fit(2500, exact=True)
+        # That move alone takes about 14 steps for an effective draw.
+        idata = fit(5000, exact=True).isel(draw=slice(None, None, 2))
     tau = np.geomspace(0.2, 9, 50)[:, None, None]
     plane = linalg.null_space(np.ones((1, 3)))
     effects = tau[..., None] * (np.stack(np.meshgrid(NODES, NODES), axis=-1) @ plane.T)

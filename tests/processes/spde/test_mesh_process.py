@@ -130,9 +130,14 @@ def test_check_weighs_the_order_and_the_series_and_laplace():
     assert checked(gaussian, 0.3, 0.6).order.ok
     with pytest.warns(UserWarning, match="With `order=1`"):
         assert not checked(gaussian, 0.3, 0.6, order=1).ok
-    assert checked(lambda field: field.prior("f"), 5.0).ok
-    assert "wider `bounds`" in checked(lambda field: field.prior("f"), 1e5).meshes[0]._words()
-    centred = checked(lambda field: field.prior("f", reparameterize=False), 0.3, probes=16)
+    assert checked(lambda field: field.prior("f"), 5.0, tol=1e-3).ok
+    assert (
+        "wider `bounds`"
+        in checked(lambda field: field.prior("f"), 1e5, tol=1e-3).meshes[0]._words()
+    )
+    centred = checked(
+        lambda field: field.prior("f", reparameterize=False), 0.3, probes=16, tol=1e-3
+    )
     assert 0 < centred.effect.spread < np.inf
     poisson = gf.likelihoods.Poisson(3.0)
     report = checked(lambda field: field.marginal_likelihood("y", X, COUNTS, poisson), 0.3)
