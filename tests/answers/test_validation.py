@@ -91,12 +91,16 @@ def test_each_fold_has_its_own_posterior_of_the_parameters(draws):
     assert found.attrs["evaluations"] == (8 if draws == "auto" else 30)
 
 
+def fit_with_a_noisy_block(noise):
+    y = FIELD + np.random.default_rng(0).normal(0, np.where(BLOCK == 0, noise, 0.2))
+    marginal(y, pm.HalfNormal("sigma", 3))
+    return y, gf.fit(300, cores=1, check=False, **QUIET)
+
+
 @pytest.mark.slow
 def test_a_fold_whose_score_lies_beyond_the_draws_of_its_refit_is_not_called_safe():
-    y = FIELD + np.random.default_rng(0).normal(0, np.where(BLOCK == 0, 3.0, 0.2))
     with pm.Model():
-        marginal(y, pm.HalfNormal("sigma", 3))
-        idata = gf.fit(300, cores=1, check=False, **QUIET)
+        _, idata = fit_with_a_noisy_block(3.0)
         with pytest.warns(UserWarning, match="too far for their scores to be trusted: 0\\."):
             folds = gf.cross_validate(idata, BLOCK, **QUIET)["folds"]
     assert folds["refitted"][0] and list(folds["safe"]) == [False, True, True, True]
@@ -104,10 +108,8 @@ def test_a_fold_whose_score_lies_beyond_the_draws_of_its_refit_is_not_called_saf
 
 @pytest.mark.slow
 def test_a_fold_that_holds_a_parameter_is_fitted_again():
-    y = FIELD + np.random.default_rng(0).normal(0, np.where(BLOCK == 0, 0.7, 0.2))
     with pm.Model():
-        marginal(y, pm.HalfNormal("sigma", 3))
-        idata = gf.fit(300, cores=1, check=False, **QUIET)
+        y, idata = fit_with_a_noisy_block(0.7)
         with pytest.warns(UserWarning, match="too far for their scores to be trusted: 0"):
             assert not gf.cross_validate(idata, BLOCK, refit=False, **QUIET)["folds"]["safe"][0]
         found = gf.cross_validate(idata, BLOCK, **QUIET)
