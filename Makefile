@@ -18,7 +18,8 @@ test-pymc5: .venv-pymc5/has-test
 	.venv-pymc5/bin/python $(PYTEST)
 
 # What leans most on the interfaces of PyMC, PyTensor and ArviZ.
-INTERFACES = test_docs.py answers/test_predict.py fit/test_fit.py graph/test_ops.py marginalize \
+INTERFACES = test_docs.py answers/test_predict.py fit/test_fit.py formula/test_files.py \
+	formula/test_answers.py graph/test_ops.py marginalize \
 	$(foreach name,checks idioms models prediction traces tweedie,processes/test_$(name).py)
 
 test-pymc5-quick: .venv-pymc5/has-test
@@ -51,7 +52,7 @@ lint: .venv/has-lint
 
 benchmarks: .venv/has-benchmarks
 	for name in accuracy speed geometry sums posterior multiscale spacetime wavelets splines meshes \
-		adaptive estimation exactness evidence samplers everyday forward inference answers short_cut ridges first_use latent_accuracy latent_speed \
+		adaptive estimation exactness evidence samplers everyday formulas forward inference answers short_cut ridges first_use latent_accuracy latent_speed \
 		cluster predictions stacks coasts outlines white_noise calibration soak tradeoff; do \
 		.venv/bin/python benchmarks/$$name.py || exit; \
 	done

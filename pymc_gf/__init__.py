@@ -10,6 +10,7 @@ from ._factorize.covariance import Factorization, factorize
 from ._factorize.precision import PrecisionFactorization, factorize_precision
 from ._fit.api import fit
 from ._fit.reduced.api import marginalize, recover
+from ._formula.api import Model
 from ._graph.inputs.labelled import grid_cells
 from ._mesh.aggregation import Aggregation
 from ._mesh.mesh import Mesh
@@ -43,6 +44,7 @@ __all__ = [
     "Marginal",
     "Mesh",
     "MeshField",
+    "Model",
     "PrecisionFactorization",
     "RandomWalk",
     "SparseCholesky",

@@ -18,9 +18,9 @@ ROOT = Path(gf.__file__).parent
 #: From the bottom up. Each may import only those before it.
 ON_ARRAYS = ["_numerics", "_geometry", "_algebra", "_methods", "_engine"]
 LAYERS = [
-    *ON_ARRAYS,
+    *["_files", *ON_ARRAYS],
     *["_graph", "cov", "spectra", "likelihoods", "priors", "_mesh", "_factorize", "_cluster"],
-    *["_processes", "_marginalize", "_fit", "_answers"],
+    *["_processes", "_marginalize", "_fit", "_answers", "_formula"],
     *["ops", "wavelets", "estimate", "_plots", "plot"],
 ]
 MOST_FILES = 16
@@ -90,7 +90,7 @@ def test_every_direct_import_is_declared():
 
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     declared = names(project["dependencies"]) | {"pymc_gf"} | sys.stdlib_module_names
-    for extra in ("dask", "geo", "jax", "mesh", "plot"):
+    for extra in ("dask", "formula", "geo", "jax", "mesh", "plot"):
         declared |= names(project["optional-dependencies"][extra])
     declared |= {"distributed", "mpl_toolkits"}  # These come with dask and matplotlib.
     found = {name.split(".")[0] for names in IMPORTS.values() for name in names}

@@ -4,6 +4,7 @@ import gc
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._numerics import threads
 from .._processes.base.records import records_in
 from .._processes.base.stand_in import with_methods
 from .accuracy.check import quick_check
+from .accuracy.meshes import require_fine_meshes
 from .chains.running import Run
 from .choice import Thresholds
 from .linearization import linearized
@@ -70,8 +72,9 @@ def prepare_accurately(run: Run, request: Request, rng: np.random.Generator) -> 
     with threads.single_blas(), np.errstate(all="ignore"):
         dispersed = 0 if initvals else _dispersed_starts(model, start, run.chains)
         target, search = _first_search(model, target, [start, *others], dispersed, compile_kwargs)
+        check_modes = partial(require_fine_meshes, model) if request.check else None
         while True:
-            prepared = prepare(target, search, exact, rng)
+            prepared = prepare(target, search, exact, rng, check_modes)
             if not (request.check and records_in(model)):
                 break
             del search

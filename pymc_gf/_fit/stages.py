@@ -1,6 +1,7 @@
 """The first four stages, in order: from a target to a sampler that is ready to run."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from .samplers.short_cut import ShortCut
 from .search.modes import FoundMode, Search, find_modes
 from .search.shares import shares_of
 from .surrogate.learning import learn_surrogate
-from .target import Target, with_share
+from .target import Point, Target, with_share
 from .validation import Validation, validate
 
 # The steps that are discarded by default. NUTS has a mass matrix to learn.
@@ -55,10 +56,19 @@ class _OneMode(NamedTuple):
 
 
 def prepare(
-    target: Target, search: Search, exact: bool | None, rng: np.random.Generator
+    target: Target,
+    search: Search,
+    exact: bool | None,
+    rng: np.random.Generator,
+    check_modes: Callable[[list[Point]], None] | None = None,
 ) -> Prepared:
-    """Return the sampler for `target`. `exact` is the argument of `gf.fit`."""
+    """Return the sampler for `target`. `exact` is the argument of `gf.fit`.
+
+    `check_modes` sees the parameters at the modes, and may refuse them before more work is done.
+    """
     found = find_modes(target.laplace, search, rng)
+    if check_modes is not None:
+        check_modes([target.constrained(one.mode.location) for one in found])
     if len(found) == 1:
         return _joined(target, [_around(found[0], target, exact, rng)], rng)
     each = []

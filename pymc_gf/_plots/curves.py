@@ -6,10 +6,12 @@ import numpy as np
 
 from .._numerics.jit import Floats
 from . import pyplot
-from .layers import Layer, Where
+from .layers import Layer, Subplot, Where
 
 #: The sds on either side of the mean that hold 95% of a normal distribution.
 _SDS = 1.96
+# The share of the gap between two labels over which the dots of several curves are spread.
+_DODGE = 0.4
 
 
 class _Bands(NamedTuple):
@@ -52,6 +54,19 @@ def _spread(first: Layer, others: list[Layer]) -> _Bands:
     return _Bands([(low, high)], None, f"mean ± {_SDS} sd")
 
 
+def _draw_bars(
+    axis: Any, labels: Any, shift: float, panel: Subplot, k: int, spread: _Bands, style: Any
+) -> None:
+    """Draw the `k`th curve as dots with bars, since nothing lies between labels."""
+    x = np.arange(len(labels)) + shift
+    [dots] = axis.plot(x, panel.values, "o", **{"label": panel.title} | style)
+    for width, (low, high) in enumerate(spread.bands, 1):
+        axis.vlines(x, low[k], high[k], dots.get_color(), lw=1.5 * width)
+    if spread.middle is not None:
+        axis.plot(x, spread.middle[k], "_", color=dots.get_color(), markersize=12)
+    axis.set_xticks(range(len(labels)), [str(label) for label in labels], parse_math=False)
+
+
 def draw_curves(
     layers: list[Layer], where: Where, ax: Any, label: str, style: dict[str, Any]
 ) -> Any:
@@ -60,7 +75,11 @@ def draw_curves(
     first, spread = layers[0], _spread(layers[0], layers[1:])
     for k, panel in enumerate(first.panels):
         order = where.X[panel.rows, 0].argsort()
-        x = where.X[panel.rows, 0][order]
+        x = (where.X[:, 0] if where.ticks is None else where.ticks)[panel.rows][order]
+        if x.dtype.kind in "OUT":
+            shift = _DODGE * ((k + 0.5) / len(first.panels) - 0.5)
+            _draw_bars(axis, x, shift, panel, k, spread, style)
+            continue
         [line] = axis.plot(x, panel.values[order], **{"label": panel.title} | style)
         colour = line.get_color()
         for low, high in spread.bands:

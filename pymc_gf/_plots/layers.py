@@ -26,6 +26,8 @@ class Where(NamedTuple):
     names: list[str]  #: Of its columns, or empty.
     crs: str | None = None
     mesh: Mesh | None = None
+    #: The dates or labels that one column stands for.
+    ticks: Any = None
 
 
 class Subplot(NamedTuple):
@@ -68,18 +70,31 @@ def with_units(label: str, units: str | None) -> str:
     return f"{label} ({units})" if label and units else label or units or ""
 
 
+def _marked(data: xr.Dataset, axis: str) -> list[str]:
+    """Return the coordinates of scattered points that the CF attribute ``axis`` marks so."""
+    along = {name: one for name, one in data.coords.items() if one.ndim == 1}
+    scattered = (name for name in along if name not in data.dims and not map_axes(data))
+    return [name for name in scattered if along[name].attrs.get("axis") == axis]
+
+
 def _own_places(data: xr.Dataset) -> tuple[xr.Dataset, Where]:
     """Return `data` with its places along the last axes, and those places."""
     if "geometry" in data.coords:
         X = np.array([point.coords[0][:2] for point in data["geometry"].values])
         where = Where(X, ["x", "y"], data.attrs.get("crs"))
         return data.transpose(..., *data["geometry"].dims), where
+    if marked := [name for axis in "XYZ" for name in _marked(data, axis)]:
+        X = np.column_stack([inputs.numbers(data[name], name) for name in marked])
+        return data.transpose(..., *data[marked[0]].dims), Where(X, marked)
     dims = map_axes(data) or next(iter(data.data_vars.values())).dims[-1:]
     if not dims or dims[0] not in data.coords:
         raise TypeError(
             "`prediction` does not say where its values lie. Give `places`: the points, the mesh "
             "or the grid that they are for."
         )
+    if len(dims) == 1 and (ticks := data[dims[0]].values).dtype.kind in "MOUT":
+        where = Where(np.arange(len(ticks), dtype=np.float64)[:, None], [str(dims[0])], ticks=ticks)
+        return data.transpose(..., *dims), where
     columns = np.meshgrid(*(inputs.numbers(data[dim], dim) for dim in dims))
     X = np.column_stack([column.ravel() for column in columns])
     names = [with_units(str(dim), data[dim].attrs.get("units")) for dim in dims]
@@ -142,6 +157,8 @@ def find_layers(
         raise ValueError("`prediction` has no variable to draw.")
     if places is None or (map_axes(data) and map_axes(places)):
         data, where = _own_places(data)
+        if by is None and (times := _marked(data, "T")):
+            by = data[times[0]].values
     else:
         where = _given_places(places)
     if where.X.shape[1] > 3:

@@ -158,8 +158,9 @@ def field(
         such as ``idata.posterior["f"]``, give their mean and sd.
     places : array_like of shape (m, d) or (rows, columns, d), Mesh or GeoDataFrame, optional
         By default the grid or the points that `prediction` has. One column gives a curve, with
-        bands between its quantiles, or else of 1.96 sd. Two give points, or cells if they lie on a
-        grid. Three give a world map if they lie on a sphere, and points in space if not.
+        bands between its quantiles, or else of 1.96 sd, and labels give dots with such bars. Two
+        give points, or cells if they lie on a grid.
+        Three give a world map if they lie on a sphere, and points in space if not.
     ax : matplotlib.axes.Axes or a sequence of those, optional
         One for each panel. With fewer, only the first variables are drawn.
     by : array_like of shape (m,), optional

@@ -7,14 +7,13 @@ import math
 import operator
 import os
 import tokenize
-import uuid
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .._files import written_whole
 from .._numerics import memory
 from .._numerics.jit import Floats, Ints
 
@@ -88,20 +87,8 @@ class Stored:
         overwrite : bool, default False
             Replace a file that is there.
         """
-        path = Path(path)
-        if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists. Choose another name, or pass `overwrite=True`.")
-        if not path.parent.is_dir():
-            raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-        temporary = path.with_name(f".{uuid.uuid4().hex}.part")
-        try:
-            with temporary.open("xb") as file:
-                np.savez(file, format=_FORMAT, version=_VERSION, kind=self._kind, **self._arrays())
-                file.flush()
-                os.fsync(file.fileno())
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        with written_whole(path, overwrite) as temporary, temporary.open("xb") as file:
+            np.savez(file, format=_FORMAT, version=_VERSION, kind=self._kind, **self._arrays())
 
 
 def _check_archive(archive: zipfile.ZipFile) -> None:

@@ -19,6 +19,7 @@ from ..._processes.base.stand_in import can_change_method
 from ..chains.outputs import Outputs
 from ..progress import announce
 from ..stages import Prepared
+from .meshes import require_fine_meshes
 from .replicates import with_replicates
 
 # So many draws tell an error of a fraction of a nat from one of several.
@@ -57,7 +58,7 @@ def quick_check(
     integrated = () if latent is None else latent.integrated
     default = [one for one in records_in(model) if one.has_default_method]
     refinable = {one.name for one in default if can_change_method(one, model, integrated)}
-    points = _points(model, prepared, rng)
+    require_fine_meshes(model, points := _points(model, prepared, rng))
     approximations = prepared.sampler.samplers[0].approximations
     by_process: dict[Any, list[Record]] = {}
     for record in with_replicates(records, approximations, prepared.example):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..._geometry import elements
 from ..._graph.gaussian.part_kernel import AtDraws, Coarseness
+from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..accuracy.report import refinement_advice
 from .domain import Domain
@@ -31,6 +32,8 @@ class Resolution:
 
     def __init__(self, domain: Domain, spectrum: Spectrum, bounds: Bounds) -> None:
         self._domain, self._spectrum, self._bounds = domain, spectrum, bounds
+        #: Only for a mesh that the package chose, which must pass: a further bound on its edges.
+        self.longest_edge: Tensor | None = None
 
     def _excess(self, at_draws: AtDraws) -> Floats:
         """Return each cell's edge over the longest that passes, at most of some draws."""
@@ -82,7 +85,11 @@ class Resolution:
         """Return how coarse the mesh is at `X`, or anywhere, for some draws of the parameters."""
         if self._domain.mesh is None:
             return _FINE
-        return self._coarseness(self._excess(at_draws), X, "X")
+        excess = self._excess(at_draws)
+        if self.longest_edge is not None:
+            longest = np.median(at_draws(self.longest_edge))
+            excess = np.maximum(excess, self._domain.edge_lengths / longest)
+        return self._coarseness(excess, X, "X")
 
     def warn_if_coarse(self, X: Any = None, name: str = "X") -> None:
         """Warn if coarse cells hold many of the points `X`, or without `X`, much of the mesh."""

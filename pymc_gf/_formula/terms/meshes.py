@@ -1,0 +1,75 @@
+"""The default of a field: a mesh or the points themselves, whichever costs less."""
+
+import numpy as np
+
+from ..._mesh.mesh import Mesh
+from ..._numerics.jit import Floats
+
+# A fit at points takes about as long as one on a mesh of so many vertices, and so many more a site.
+_VERTICES_AT_LEAST, _VERTICES_A_SITE = 600, 1.5
+# The first mesh has this many edges across the sites: at least what the default prior of the range
+# needs, and more while all its fields have no more than so many vertices, which take a few seconds.
+_COARSEST, _FINEST, _AFFORDABLE = 20, 50, 3000
+# Edges must be under about a quarter of the range. The fitted one often falls as they shrink.
+_EDGES_A_RANGE = 5.0
+# The edge of an icosahedron in the unit sphere, times the most by which subdivision stretches it.
+_SPHERE_EDGE = 1.33
+
+
+def diameter(X: Floats) -> float:
+    """Return twice the greatest distance of a site from their mean."""
+    sites = np.unique(X, axis=0)
+    return 2 * float(np.linalg.norm(sites - sites.mean(axis=0), axis=1).max())
+
+
+def _in_plane(sites: Floats, spacing: float) -> Mesh:
+    """The mesh is made in rounded units of its spacing, so that it is the same in any others."""
+    origin = sites.mean(axis=0)
+    mesh = Mesh.from_points(np.round((sites - origin) / spacing, 6), 1.0)
+    return Mesh(origin + spacing * mesh.vertices, mesh.cells)
+
+
+def _on_sphere(sites: Floats, spacing: float) -> Mesh:
+    """Return a cap around the `sites` if a hemisphere holds them, and else the whole sphere."""
+    radius, mean = np.linalg.norm(sites[0]), sites.mean(axis=0)
+    if (sites @ mean).min() <= 0:
+        return Mesh.sphere(max(int(np.ceil(np.log2(_SPHERE_EDGE * radius / spacing))), 0), radius)
+    # The stereographic projection keeps the shapes of triangles, and the way back shrinks them.
+    pole = mean / np.linalg.norm(mean)
+    first = np.cross(np.eye(3)[np.abs(pole).argmin()], pole)
+    axes = np.array([first, np.cross(pole, first)]) / np.linalg.norm(first)
+    flat = _in_plane(2 * radius * sites @ axes.T / (radius + sites @ pole)[:, None], spacing)
+    squares = np.sum(flat.vertices**2, axis=1, keepdims=True) / (2 * radius) ** 2
+    return Mesh((flat.vertices @ axes + radius * (1 - squares) * pole) / (1 + squares), flat.cells)
+
+
+class DefaultMesh:
+    """Chooses for so many `fields` at the places `X`. A mesh of None stands for the points."""
+
+    def __init__(self, X: Floats, on_globe: bool, fields: int) -> None:
+        self._sites, self._on_globe, self._fields = np.unique(X, axis=0), on_globe, fields
+
+    def _covering(self, spacing: float) -> Mesh:
+        if self._on_globe:
+            return _on_sphere(self._sites, spacing)
+        return _in_plane(self._sites, spacing)
+
+    def with_spacing(self, spacing: float | None) -> Mesh | None:
+        """Return a mesh with edges of this length, unless the points cost less."""
+        if spacing is None or not (self._on_globe or self._sites.shape[1] == 2):
+            return None
+        coarse = diameter(self._sites) / _COARSEST
+        most = _VERTICES_AT_LEAST + _VERTICES_A_SITE * len(self._sites)
+        # A coarse mesh tells the size of a fine one, which may be too large to make.
+        if len(self._covering(coarse).vertices) * (coarse / spacing) ** 2 > most:
+            return None
+        return self._covering(spacing)
+
+    def first(self, prior_range: float) -> Mesh | None:
+        """Return the mesh to start with, given the prior's median of the range."""
+        spacing = diameter(self._sites) / _COARSEST
+        if (coarse := self.with_spacing(spacing)) is None:
+            return None
+        room = min(_AFFORDABLE / self._fields, len(self._sites)) / len(coarse.vertices)
+        spacing /= np.clip(np.sqrt(room), 1, _FINEST / _COARSEST)
+        return self.with_spacing(min(spacing, prior_range / _EDGES_A_RANGE))
