@@ -47,6 +47,7 @@ def short_chains(monkeypatch):
     monkeypatch.setattr(pm, "sample", short_sample)
     usual = {"random_seed": 0, "tune": 15}
     monkeypatch.setattr(gf, "fit", lambda *_, **settings: fit(15, **usual | settings | small))
+    monkeypatch.setattr(gf._formula.api, "fit", gf.fit)
     monkeypatch.setattr(gf._fit.samplers.proposals, "MOST_DEPTH", 4)
     return QUICK
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -30,7 +31,15 @@ def given():
     rng = np.random.default_rng(0)
     X, t = rng.random((80, 2)), rng.random(80)
     y = np.sin(5 * X[:, 0]) + rng.normal(0, 0.3, 80)
+    tows = pd.DataFrame(
+        {"X": X[:, 0], "Y": X[:, 1], "depth": t, "area": 0.5 + t, "catch": y.clip(0)}
+    )
+    tows = tows.assign(year=np.arange(80) % 3, vessel=np.arange(80) % 5)
     return {
+        "tows": tows,
+        "grid": tows[["X", "Y", "depth", "area"]],
+        "seen": np.round(2 + 2 * np.tanh(2 * y)),
+        "species": rng.poisson(np.exp(np.outer([1, 0.5, -1, 0], y))),
         "az": az,
         "np": np,
         "pm": pm,
@@ -41,14 +50,11 @@ def given():
         "B": X,
         "Z": X - 0.5,
         "observer": np.arange(80) % 5,
-        "vessel": np.arange(80) % 5,
         "team": np.arange(80) % 30,
         "height": t - 0.5,
         "people": np.full(80, 300),
         "cases": np.round(4 * np.exp(y)),
-        "year": np.arange(80) % 3,
         "depth": t - 0.5,
-        "catch": np.maximum(y, 0),
         "counts": rng.poisson(np.exp(y)),
         "cov": pm.gp.cov.Matern12(2, ls=0.3),
         "t": t,
@@ -105,7 +111,7 @@ def test_the_code_runs_and_its_models_have_a_density(page, short_chains, monkeyp
     for block in PAGES[page]:
         code, before = re.sub(r"\b[25]000\b", "80", block), dict(names)
         models.clear()
-        if "pm.Model" in block:
+        if "pm.Model" in block or "gf.Model" in block:
             exec(code, names)
         else:
             with pm.Model(coords={"site": range(80)}):

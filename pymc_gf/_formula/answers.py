@@ -153,16 +153,19 @@ class Question:
         return self._summarized(pt.stack(centre, axis=1), axes, "centre of ", **_SMALL)
 
     def effect(self, term: str, values: Any, by: By) -> xr.Dataset:
-        self._leave_out(lambda one: one.kind in ("field", "offset"))
-        is_column = any(term in one.columns for one in self._terms)
-        if (
-            column := term if is_column else next(iter(self._named(term)[0].columns), None)
-        ) is None:
-            raise ValueError(f"{term!r} reads no column. Name one that is to vary.")
+        self._leave_out(lambda one: one.kind == "offset")
+        # A field's own level is confounded with the intercept, whose uncertainty alone is no use.
+        self._terms = [one._replace(at=one.on_average or one.at) for one in self._terms]
+        read = [one.columns for one in self._terms if one.kind != "field"]
+        column = term
+        if not any(term in own for own in read):
+            if (named := self._named(term)[0]).kind == "field" or not named.columns:
+                raise ValueError(
+                    f"{term!r} has no curve. Name a covariate, or map it by `predict`."
+                )
+            column = named.columns[0]
         if by is None:
-            partners = (
-                name for one in self._terms if column in one.columns for name in one.columns
-            )
+            partners = (name for own in read if column in own for name in own)
             by = [name for name in partners if name != column and is_label(self._spec, name)]
         rows = typical_rows(self._spec, column, values, by)
         self._leave_out(lambda one: one.kind == "group" and not set(one.columns) <= set(rows.axes))

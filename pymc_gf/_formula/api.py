@@ -229,8 +229,8 @@ class Model:
     ) -> xr.Dataset:
         """Summarise the expected response as one column varies.
 
-        Other covariates are at their medians or their commonest labels. Fields, offsets and other
-        groups are left out.
+        Other covariates are at their medians or their commonest labels. Each field is at its mean
+        over the fitted rows. Offsets and other groups are left out.
 
         Parameters
         ----------

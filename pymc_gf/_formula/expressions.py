@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from .._numerics.jit import Floats
+from .._numerics.settings import check_number
 from . import tables
 from .parsing import Expression, library
 
@@ -38,6 +39,8 @@ _OF_COLUMNS: dict[str, Callable[..., Any]] = {
 }
 #: Those of the library that keep what they learn from the first table, such as a mean.
 _STATEFUL = "center", "scale", "poly", "bs"
+# A fixed effect's columns are dense, and a factor with more levels is surely a group or a mistake.
+MOST_COLUMNS = 500
 _SETTINGS_ONLY = "Only a column or a single number may stand here. Add it to the table."
 
 
@@ -130,6 +133,9 @@ class Evaluator:
             sides = (tables.labels(pd.Series(one)).to_numpy(object) for one in arguments)
             return _OPERATORS[name](*sides)
         if name in _STATEFUL:
+            if name in ("poly", "bs"):
+                sizes = *arguments[1:2], keywords.get("df", 1), keywords.get("degree", 1)
+                check_number(f"the size of {call}", max(sizes), 0, whole=True, most=MOST_COLUMNS)
             transform = library().transforms.TRANSFORMS[name]
             function = self._transforms.setdefault(call.text, transform())
         elif (function := _OF_NUMBERS.get(name)) is None:

@@ -148,9 +148,12 @@ def test_an_effect_has_a_curve_for_each_level_that_it_interacts_with(fitted):
     found = model.effect(idata, "heat", **ALL)
     np.testing.assert_allclose(found["heat"][[0, -1]], TOWS.heat[5:].agg(["min", "max"]))
     rows = found["mean"].to_dataframe().reset_index()
-    require_summary(found, np.exp(fixed_part(idata, rows)).reshape(-1, 3, 100))
+    level = draws_of(idata, YEARLY).mean(axis=1, keepdims=True)
+    require_summary(found, np.exp(level + fixed_part(idata, rows)).reshape(-1, 3, 100))
     at_median = rows[::100].assign(heat=TOWS.heat[5:].median())
-    require_summary(model.effect(idata, "soil", scale="link", **ALL), fixed_part(idata, at_median))
+    require_summary(
+        model.effect(idata, "soil", scale="link", **ALL), level + fixed_part(idata, at_median)
+    )
 
 
 def test_every_answer_can_be_drawn(fitted):

@@ -203,6 +203,7 @@ FLAT, GLOBAL_ARRAY = gf.Mesh.rectangle([0, 0], [100, 100], 30), np.arange(80.0)
         ("y ~ C(trials)", TABLE, {}, "0 columns"),
         ("y ~ C(depth):C(heat)", TABLE, {}, "6400 columns"),
         ("y ~ C(soil, reference='peat')", TABLE, {}, "no level 'peat'"),
+        ("y ~ poly(heat, 1000000000)", TABLE, {}, "at most 500"),
         ("y ~ sigma", TABLE.assign(sigma=TABLE.heat), {}, "name 'sigma' twice"),
         ("y ~ centred(heat)", TABLE, {}, "depends on the others"),
         ("y ~ heat depth", TABLE, {}, "before `depth`"),

@@ -10,11 +10,8 @@ from ..._graph.tools.tensors import Tensor
 from ..._numerics import memory
 from ..._numerics.jit import Floats, Ints
 from .. import tables
-from ..expressions import Evaluator
+from ..expressions import MOST_COLUMNS, Evaluator
 from ..parsing import Expression, Term
-
-# A fixed effect's columns are dense, and a factor with more levels is surely a group or a mistake.
-MOST_COLUMNS = 500
 
 
 class Contribution(NamedTuple):
@@ -25,6 +22,8 @@ class Contribution(NamedTuple):
     columns: list[str]  #: Those that it reads. For a group, those of its labels.
     fitted: Tensor  #: Its value at the rows that have a response.
     at: Callable[[pd.DataFrame], Tensor]  #: The same for new rows. It may add to the model.
+    #: For a field: as `at`, with the field at its mean over the fitted rows.
+    on_average: Callable[[pd.DataFrame], Tensor] | None = None
     #: For a default mesh: takes the sd of the noise on the predictor's scale, or None.
     bound_edges: Callable[[Tensor | None], None] | None = None
 

@@ -1,5 +1,6 @@
 """``field(x, y)``: a Matern field with ``nu = 1``, or a stack of them over time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -217,5 +218,5 @@ class Field:
                 share = 1.0 if noise is None else noise / (eta * size * np.sqrt(steps))
                 process._resolution.longest_edge = _NOISE_EDGE * ls * share
 
-        fitted = self._weighted(f, self._table)
-        return Contribution(self.name, "field", self.columns, fitted, at, bound_edges)
+        fitted, average = self._weighted(f, self._table), partial(self._weighted, f.mean())
+        return Contribution(self.name, "field", self.columns, fitted, at, average, bound_edges)

@@ -14,10 +14,10 @@ from scipy.interpolate import BSpline
 from ..._graph.tools.tensors import Tensor
 from ..._numerics.jit import Floats
 from ..._numerics.settings import check_number
-from ..expressions import Evaluator
+from ..expressions import MOST_COLUMNS, Evaluator
 from ..parsing import Expression, Term, number, operation
 from ..priors import Priors
-from .base import MOST_COLUMNS, Contribution, Covariate, Scale
+from .base import Contribution, Covariate, Scale
 
 # Twice mgcv's size of a basis. The penalty sets the smoothness, and a basis that is too small
 # leaves a bias that the bands do not cover.
