@@ -28,6 +28,10 @@ _TOLERATED = 10
 _ORDERING = 2000
 # A row with no more entries makes a clique that any front has room for.
 _NARROW = 12
+# Under Woodbury's identity, a gradient takes each dense row through the factor so many times.
+_SOLVES = 3.0
+# The time of a multiply-add in its dense products, over that of one in the factor.
+_DENSE = 0.5
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
@@ -93,19 +97,37 @@ class System:
                 batches[-1][:, latents] = part.constraints.rows.toarray()
         return np.vstack(batches)
 
-    @cached_property
+    @property
     def wide(self) -> WideRows | None:
         """The rows that are better added to the factor by Woodbury's identity, if any are."""
-        design = self.design
-        rows = np.flatnonzero(np.diff(design.start[:: design.predictors]) > _NARROW)
+        return self._elimination[0]
+
+    @property
+    def dissection(self) -> Dissection:
+        """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
+        return self._elimination[1]
+
+    @cached_property
+    def _elimination(self) -> tuple[WideRows | None, Dissection]:
+        design, ends = self.design, self._ends()
+        lengths = np.diff(design.start[:: design.predictors])
+        rows = np.flatnonzero(lengths > _NARROW)
         if not (
             self._spares_wide and 0 < (count := len(rows) * design.predictors) <= self.size / 2
         ):
-            return None
-        wide, ends, tree = WideRows.of(design, rows), self._ends(), self._leading_tree()[1]
-        whole, narrow = (self._fronts(tree, ends, one) for one in (design, wide.rest))
-        apart = count * (float(narrow.panel_start[-1]) + count * self.size / 2 + 2.0 * count**2)
-        return wide if _work(narrow) + apart < _work(whole) else None
+            return None, Dissection(self._best_fronts(ends, design), ends[0], ends[1], design)
+        wide = WideRows.of(design, rows)
+        narrow = self._best_fronts(ends, wide.rest)
+        apart = _SOLVES * count * float(narrow.panel_start[-1])
+        apart += _DENSE * count**2 * (self.size / 2 + 2 * count)
+        # An order for the rows' cliques is worth a search if they are smaller than the dense rows.
+        if np.square(lengths[rows], dtype=float).sum() < count * self.size:
+            whole = self._best_fronts(ends, design)
+        else:
+            whole = self._fronts(self._leading_tree()[1], ends, design)
+        if _work(whole) < _work(narrow) + apart:
+            return None, Dissection(whole, ends[0], ends[1], design)
+        return wide, Dissection(narrow, ends[0], ends[1], wide.rest)
 
     def _ends(self) -> Ints:
         """Return the rows and the columns of the entries of Q."""
@@ -119,10 +141,7 @@ class System:
         whole = elimination.extend(tree, self.size, rows, columns, design)
         return elimination.find_fronts(whole, rows, columns, design)
 
-    @cached_property
-    def dissection(self) -> Dissection:
-        """The symbolic factor of ``Q + A.T @ W @ A``. Drawing from the prior does not need it."""
-        ends, design = self._ends(), self.design if self.wide is None else self.wide.rest
+    def _best_fronts(self, ends: Ints, design: Design) -> Fronts:
         fronts_from = partial(self._fronts, ends=ends, design=design)
         lead, tree = self._leading_tree()
         fronts = fronts_from(tree)
@@ -130,7 +149,7 @@ class System:
             fronts = min(fronts, fronts_from(self._moved(other, lead)), key=_work)
         if _work(fronts) > _CHEAP and _work(fronts) > self._expected_work(lead):
             fronts = min(fronts, fronts_from(self._tree_from_links(ends, design)), key=_work)
-        return Dissection(fronts, ends[0], ends[1], design)
+        return fronts
 
     def _moved(self, tree: Tree, part: int) -> Tree:
         return tree._replace(order=tree.order + self.latents[part].start)
