@@ -84,24 +84,25 @@ def _marginalize(
         if integrate is not None:
             raise ValueError(f"`integrate` cannot take {listed(names)}: {reason}.") from None
         for name in names:
-            if name not in candidates:
+            if name not in candidates or name in refusals:
                 raise ValueError(f"The data of `{name}` cannot be left out: {reason}.") from None
             refusals[name] = f"`{name}` is not integrated out: {reason}."
-            del candidates[name]
 
-    for name, one in list(candidates.items()):
+    for name, one in candidates.items():
         if (reason := one.why_not(model)) is not None:
             refuse([name], reason)
+    offered = {name: one for name, one in candidates.items() if name not in refusals}
     has_field = any(rv.name in apart and is_process(rv) for rv in model.observed_RVs)
-    symbols = Symbols(model) if candidates or has_field else None
-    nonlinear, offered, reasons = dict[str, Linearized](), dict(candidates), dict(refusals)
+    symbols = Symbols(model) if offered or has_field else None
+    nonlinear = dict[str, Linearized]()
 
     def repays_linearizing(names: Sequence[str], sizes: Mapping[str, int]) -> bool:
         is_wanted = integrate is not None or any(one.is_field for one in offered.values())
         return sum(sizes[name] for name in names) > (FEW if is_wanted else MOST_SAMPLED)
 
-    while symbols is not None and (candidates or has_field):
-        given = symbols, list(candidates.values()), predicted, nonlinear
+    while symbols is not None and (offered.keys() - refusals.keys() or has_field):
+        left = [one for name, one in offered.items() if name not in refusals]
+        given = symbols, left, predicted, nonlinear
         marginalizer = (
             PointwiseMarginalizer(*given, apart, without or {}) if apart else Marginalizer(*given)
         )
@@ -118,9 +119,8 @@ def _marginalize(
                 continue
             nonlinear[term] = "density" if term in nonlinear else "parameters"
             # What was refused so far may pass now.
-            for now, then in ((candidates, offered), (refusals, reasons)):
-                now.clear()
-                now.update(then)  # type: ignore[arg-type]
+            for name in offered:
+                refusals.pop(name, None)
         else:
             # The model has no density of its own that lacks some entries.
             if not without:
