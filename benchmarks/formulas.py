@@ -155,10 +155,9 @@ def _published(given):
         warnings.filterwarnings("ignore", "(?s).*(too coarse|NOT fine enough)")
         start, model = time.process_time(), gf.Model(formula, table, family=family)
         draws = fitted(model).posterior[slope].values
-    return (
-        f"{name} | {len(model.meshes['field(X, Y)'].vertices):,} | "
-        f"{time.process_time() - start:.0f} s | {draws.mean():.2f} ± {draws.std():.2f} | {published}"
-    )
+    seconds, vertices = time.process_time() - start, len(model.meshes["field(X, Y)"].vertices)
+    slope = f"{draws.mean():.2f} ± {draws.std():.2f}"
+    return f"{name} | {vertices:,} | {seconds:.0f} s | {slope} | {published}"
 
 
 def published(data, **_):
@@ -182,11 +181,11 @@ def by_hand(tows, mesh, yearly):
     sites = np.unique(X, axis=0)
     with pm.Model() as model:
         slope = pm.Normal("slope", 0, 2.5 / depth.std())
-        level = pm.Normal("level", np.log(y.mean() / tows.area_swept.mean()), 5)
+        level = pm.Normal("level", np.log(y.mean() / tows.area_swept.mean()), np.float64(5))
         ls = pm.LogNormal("range", np.log(np.hypot(*(sites - sites.mean(axis=0)).T).max() / 2)) / 2
 
         def field(name, **stack):
-            spectrum = gf.spectra.Matern(ls, eta=pm.Exponential(f"{name}_sd", 0.5))
+            spectrum = gf.spectra.Matern(ls, eta=pm.Exponential(f"{name}_sd", np.float64(0.5)))
             return gf.MeshField(mesh, spectrum).prior(name, X, **stack)
 
         total = level + slope * (depth - depth.mean()) + field("lasting")
@@ -194,7 +193,7 @@ def by_hand(tows, mesh, yearly):
             years, index = np.unique(tows.year, return_inverse=True)
             total += field("yearly", n_outputs=len(years), index=index)
         p = pm.Uniform("p", 1, 2)
-        phi = pm.LogNormal("phi", (2 - p) * np.log(y.mean()), 2)
+        phi = pm.LogNormal("phi", (2 - p) * np.log(y.mean()), np.float64(2))
         mu = tows.area_swept.to_numpy() * pm.math.exp(total)
         gf.Tweedie("catch", mu=mu, phi=phi, p=p, observed=y.to_numpy())
     return model

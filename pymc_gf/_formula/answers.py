@@ -14,9 +14,11 @@ from .._answers.predict.api import predict
 from .._graph.tools.tensors import Tensor
 from .._numerics.jit import Floats
 from . import tables
+from .meshes import Meshes, fitted_meshes
 from .priors import valid_name
+from .provenance import require_fit_of
 from .rows import ROW, By, Rows, as_mapping, dim_of, is_label, new_rows, typical_rows
-from .specification import Meshes, Specification
+from .specification import Specification
 from .terms.base import Contribution
 
 #: A total or a curve is small, so it takes every draw. It is often skewed, so it has quantiles.
@@ -46,8 +48,8 @@ class Question:
             raise ValueError(f"`scale` is {scale!r}. Give 'response' or 'link'.")
         if scale == "link" and spec.likelihood.is_delta and part is None:
             raise ValueError("A delta family has two links. Give `part='presence'` or 'amount'.")
-        spec.require_fit(idata)
-        written = spec.write(spec.meshes_of(idata, meshes))
+        written = spec.write(meshes | fitted_meshes(spec.fields, idata))
+        require_fit_of(written.pymc, idata)
         self._model, self._left_out = written.pymc, list[str]()
         # Under the Poisson link, the mean of the second part depends on both.
         needs_all = part is None or (scale == "response" and spec.likelihood.link == "poisson")

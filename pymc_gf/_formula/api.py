@@ -17,8 +17,10 @@ from .._mesh.mesh import Mesh
 from . import storage
 from .answers import Question
 from .families import Likelihood
+from .meshes import Meshes, finer_meshes, first_meshes, fitted_meshes
+from .provenance import require_fit_of
 from .rows import By
-from .specification import Meshes, Specification
+from .specification import Specification
 
 _log = logging.getLogger("pymc")
 
@@ -82,7 +84,7 @@ class Model:
         caller = sys._getframe(1)
         namespace = ChainMap(dict(caller.f_locals), caller.f_globals)
         self._spec = Specification(formula, data, Likelihood(family, link), priors, namespace, {})
-        self._write(self._spec.first_meshes())
+        self._write(first_meshes(self._spec.fields, self._spec.priors))
 
     def _write(self, meshes: Meshes) -> None:
         written = self._spec.write(meshes)
@@ -128,7 +130,7 @@ class Model:
                 if self._additions():
                     raise
                 spacings = error.spacings
-            self._write(self._spec.finer_meshes(self.meshes, spacings))
+            self._write(self.meshes | finer_meshes(self._spec.fields, spacings))
             finer = ", ".join(
                 f"{self.meshes[name] or 'its points'} for {name}" for name in spacings
             )
@@ -263,7 +265,7 @@ class Model:
         overwrite : bool, default False
             Replace a file that is there.
         """
-        self._spec.require_fit(idata)
+        require_fit_of(self.pymc, idata)
         storage.save(self._spec, idata, path, overwrite)
         if added := self._additions():
             warnings.warn(
@@ -288,5 +290,6 @@ class Model:
         """
         model = cls.__new__(cls)
         model._spec, idata = storage.load(path)
-        model._write(model._spec.meshes_of(idata, model._spec.first_meshes()))
+        fields = model._spec.fields
+        model._write(first_meshes(fields, model._spec.priors) | fitted_meshes(fields, idata))
         return model, idata

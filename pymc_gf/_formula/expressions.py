@@ -78,7 +78,7 @@ class Evaluator:
         return np.pi if found is None and name in ("pi", "np.pi") else found
 
     def _unknown(self, name: str, remedy: str = "") -> ValueError:
-        close = difflib.get_close_matches(name, sorted(self.columns), 1, 0.5)
+        close = difflib.get_close_matches(name, sorted(self.columns), 1)
         remedy = f"Did you mean {close[0]!r}?" if close else remedy
         known = ", ".join(sorted(self.columns)[:30])
         return ValueError(f"The table has no column {name!r}. It has {known}. {remedy}".strip())

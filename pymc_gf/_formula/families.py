@@ -24,10 +24,6 @@ class Link(NamedTuple):
     log_odds: Callable[[Tensor], Tensor] = lambda eta: eta
 
 
-def _log_normal_cdf(x: Tensor) -> Tensor:
-    return pm.logcdf(pm.Normal.dist(), x)
-
-
 LINKS = {
     "identity": Link(lambda mean: mean, lambda eta: eta),
     "log": Link(np.log, pt.exp),
@@ -35,7 +31,7 @@ LINKS = {
     "probit": Link(
         special.ndtri,
         lambda eta: pt.erfc(-eta / np.sqrt(2)) / 2,
-        lambda eta: _log_normal_cdf(eta) - _log_normal_cdf(-eta),
+        lambda eta: pt.log(pt.erfcx(-eta / np.sqrt(2))) - pt.log(pt.erfcx(eta / np.sqrt(2))),
     ),
     "cloglog": Link(
         lambda mean: np.log(-np.log1p(-mean)),
@@ -64,13 +60,8 @@ class Response(NamedTuple):
         return Scale(LINKS[self.link].of_mean(mean) - typical, 1.0)
 
 
-def _vague(priors: Priors, name: str, median: float) -> Tensor:
-    """A shape has no units, and this prior spans a factor of 50 on either side."""
-    return priors.add(
-        name, pm.LogNormal, words=f"mu=log({median:g}), sigma=2", mu=np.log(median), sigma=2.0
-    )
-
-
+# The sd of the log of a shape or a dispersion, whose prior so spans a factor of 50 on either side.
+_VAGUE = 2.0
 #: A distribution and its parameters.
 Observation = tuple[Any, dict[str, Any]]
 
@@ -90,7 +81,7 @@ def _poisson(mu: Tensor, _: Tensor, data: Response, priors: Priors) -> Observati
 
 
 def _negative_binomial(mu: Tensor, _: Tensor, data: Response, priors: Priors) -> Observation:
-    return pm.NegativeBinomial, {"mu": mu, "alpha": _vague(priors, "alpha", 2)}
+    return pm.NegativeBinomial, {"mu": mu, "alpha": priors.lognormal("alpha", 2, _VAGUE)}
 
 
 def _bernoulli(_: Tensor, eta: Tensor, data: Response, priors: Priors) -> Observation:
@@ -102,13 +93,13 @@ def _binomial(_: Tensor, eta: Tensor, data: Response, priors: Priors) -> Observa
 
 
 def _beta(mu: Tensor, eta: Tensor, data: Response, priors: Priors) -> Observation:
-    kappa = _vague(priors, f"{data.prefix}kappa", 10)
+    kappa = priors.lognormal(f"{data.prefix}kappa", 10, _VAGUE)
     rest = pt.sigmoid(-LINKS[data.link].log_odds(eta))
     return pm.Beta, {"alpha": kappa * mu, "beta": kappa * rest}
 
 
 def _gamma(_: Tensor, eta: Tensor, data: Response, priors: Priors) -> Observation:
-    alpha = _vague(priors, f"{data.prefix}alpha", 2)
+    alpha = priors.lognormal(f"{data.prefix}alpha", 2, _VAGUE)
     return pm.Gamma, {"alpha": alpha, "beta": alpha * pt.exp(-eta)}
 
 
@@ -120,8 +111,8 @@ def _lognormal(_: Tensor, eta: Tensor, data: Response, priors: Priors) -> Observ
 def _tweedie(mu: Tensor, _: Tensor, data: Response, priors: Priors) -> Observation:
     p, mean = priors.add("p", pm.Uniform, (1, 2), lower=1, upper=2), data.y.mean()
     # The variance is phi * mu ** p, so phi has the units of y ** (2 - p).
-    words = f"mu=(2 - p) * log({mean:.3g}), sigma=2"
-    phi = priors.add("phi", pm.LogNormal, words=words, mu=(2 - p) * np.log(mean), sigma=2.0)
+    words = f"mu=(2 - p) * log({mean:.3g}), sigma={_VAGUE:g}"
+    phi = priors.add("phi", pm.LogNormal, words=words, mu=(2 - p) * np.log(mean), sigma=_VAGUE)
     return Tweedie, {"mu": mu, "phi": phi, "p": p}
 
 

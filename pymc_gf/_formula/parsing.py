@@ -138,5 +138,5 @@ def parse(text: str, intercept: bool = True) -> Formula:
         cause = "it has a number, an operator or a backquote out of place"
     raise ValueError(
         f"The formula {text!r} cannot be read: {cause}. Write it as 'y ~ x + I(x ** 2) + (1 | g)', "
-        "with backquotes around a name that has spaces."
+        "with backquotes around a name that has spaces, and 1000 for 1e3."
     )

@@ -90,7 +90,9 @@ class Priors:
         if name not in self._given:
             words = words or ", ".join(f"{key}={_shown(one)}" for key, one in parameters.items())
             self.described[name] = f"~ {distribution.__name__}({words})"
-            return distribution(name, **parameters, dims=dims)
+            # PyTensor 2 would hold a round number in single precision.
+            exact = {key: as_float64(one) for key, one in parameters.items()}
+            return distribution(name, **exact, dims=dims)
         prior, shape = self._given[name], () if dim is None else (len(self._model.coords[dim]),)
         _require_within(name, prior, bounds)
         if isinstance(prior, Real):
@@ -104,6 +106,10 @@ class Priors:
     def sd(self, text: str, scale: Any, dim: str | None = None) -> Tensor:
         """Return a standard deviation, with a penalised-complexity prior."""
         return self.add(text, pm.Exponential, dim=dim, scale=_MEAN_SD * scale)
+
+    def lognormal(self, text: str, median: float, sigma: float) -> Tensor:
+        words = f"mu=log({median:.3g}), sigma={sigma:g}"
+        return self.add(text, pm.LogNormal, words=words, mu=np.log(median), sigma=sigma)
 
     def require_all_used(self) -> None:
         if unknown := [name for name in self._given if name not in self.described]:

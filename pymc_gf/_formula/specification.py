@@ -1,6 +1,5 @@
 """A formula, a table and a family, checked once. From them the PyMC model can be written anew."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,23 +10,20 @@ import pytensor.tensor as pt
 
 from .._graph.inputs.grids import map_axes
 from .._graph.tools.tensors import Tensor, as_float64
-from .._mesh.mesh import Mesh
 from .._numerics.jit import Floats
 from . import priors as user_priors
 from . import tables
 from .expressions import Evaluator
 from .families import Likelihood
+from .meshes import Meshes
 from .parsing import Expression, Formula, Term, operation, parse
-from .priors import Priors, valid_name
+from .priors import Priors
+from .provenance import add_constants
 from .terms.base import Contribution
 from .terms.fields import Field, geometry_columns
 from .terms.fixed import FixedEffects
 from .terms.groups import Group, groups_in
-from .terms.meshes import DefaultMesh
 from .terms.smooths import Smooth
-
-#: By the name of each field. None stands for its points.
-Meshes = dict[str, Mesh | None]
 
 
 class Written(NamedTuple):
@@ -86,9 +82,7 @@ class Specification:
         if not (0 < len(self.texts) <= most and all(isinstance(one, str) for one in self.texts)):
             raise TypeError("`formula` must be a string. A delta family also takes two.")
         first, *others = formulas = [parse(text) for text in self.texts]
-        if first.response is None or any(
-            one.response not in (None, first.response) for one in others
-        ):
+        if first.response is None or {one.response for one in others} - {None, first.response}:
             raise ValueError("`formula` needs one response, left of a `~`.")
         return formulas
 
@@ -109,10 +103,9 @@ class Specification:
                 raise ValueError(f"`{response}` has trials. Give `family='binomial'`.")
             first, second = response.arguments
             second = operation("+", first, second) if response.function == "cbind" else second
-            counts, response = self.evaluator.column(second, self.fitted), first
-            tables.refuse_rows(
-                (counts < 0) | (counts % 1 > 0), counts, "is no count", "Correct it."
-            )
+            counts, response = tables.quantities(self.evaluator.column(second, self.fitted)), first
+            bad = (counts < 0) | (counts % 1 > 0)
+            tables.refuse_rows(bad, counts, "is no count", "Correct it.")
             trials, self.response = counts.to_numpy(np.int64), str(first)
         y = self.evaluator.numbers(response, self.fitted)
         return pd.Series(y, self.fitted.index, name=str(response)), trials
@@ -157,64 +150,8 @@ class Specification:
         return [min(one) for one in columns] if all(len(one) == 1 for one in columns) else []
 
     def time_columns(self) -> list[str]:
-        return list(
-            dict.fromkeys(one.time.name for one in self.fields if one.time and one.time.name)
-        )
-
-    def require_fit(self, idata: Any) -> None:
-        """Refuse draws of other data. Those of the same rows in another order hold."""
-        stored = getattr(idata, "observed_data", {})
-        for response, _ in self._responses.values():
-            name = valid_name(response.prefix + response.name)
-            if len(stored) and not (
-                name in stored and np.array_equal(np.sort(stored[name]), np.sort(response.y))
-            ):
-                raise ValueError(
-                    f"`idata` was fitted to other values of {name!r}. Give this model's fit."
-                )
-
-    def _defaults(self) -> list[tuple[DefaultMesh, list[Field]]]:
-        """Return the fields that leave their mesh to us. Those at the same places have the same."""
-        alike = defaultdict(list)
-        for field in (one for one in self.fields if one.is_default):
-            alike[field.coordinates.name].append(field)
-        return [
-            (
-                DefaultMesh(
-                    own[0].all_places, own[0].coordinates.on_globe, sum(one.count for one in own)
-                ),
-                own,
-            )
-            for own in alike.values()
-        ]
-
-    def first_meshes(self) -> Meshes:
-        meshes = {one.name: one.mesh for one in self.fields}
-        for default, fields in self._defaults():
-            ranges = (self.priors.get(one.range_name, one.default_range) for one in fields)
-            mesh = default.first(min(map(user_priors.median, ranges)))
-            meshes |= {one.name: mesh for one in fields}
-        return meshes
-
-    def finer_meshes(self, meshes: Meshes, spacings: Mapping[str, float | None]) -> Meshes:
-        """Return `meshes` with the `spacings` that some fields need."""
-        meshes = dict(meshes)
-        for default, fields in self._defaults():
-            if needed := [spacings[one.name] or 0.0 for one in fields if one.name in spacings]:
-                mesh = default.with_spacing(min(needed) or None)
-                meshes |= {one.name: mesh for one in fields}
-        return meshes
-
-    def meshes_of(self, idata: Any, otherwise: Meshes) -> Meshes:
-        """Return the meshes that `idata` was fitted on, which a later fit may have replaced."""
-        stored, meshes = getattr(idata, "constant_data", {}), dict(otherwise)
-        for name in (one.name for one in self.fields if one.is_default):
-            if f"{name}_places_" in stored:
-                keys = [f"{name}_mesh_{key}_" for key in ("vertices", "cells")]
-                meshes[name] = (
-                    Mesh(*(stored[key].values for key in keys)) if keys[0] in stored else None
-                )
-        return meshes
+        times = (one.time.name for one in self.fields if one.time)
+        return list(dict.fromkeys(filter(None, times)))
 
     def _offset(self, call: Expression, part: str) -> Contribution:
         def at(table: pd.DataFrame) -> Tensor:
@@ -255,4 +192,6 @@ class Specification:
             if term.bound_edges is not None:
                 term.bound_edges(None if term.name.startswith("presence::") else noise)
         priors.require_all_used()
+        family = f"({self.response}: {self.likelihood.name}, {self.likelihood.link})"
+        add_constants(model, {family, *(one.name for one in terms)}, self.fitted)
         return Written(model, terms, priors.described)

@@ -27,13 +27,15 @@ GRID = pd.DataFrame(
 YEARLY = "field(X, Y, time=year)"
 
 
+def build(table):
+    formula = "y ~ heat * soil + (1 | vessel) + offset(log(area))"
+    formula += " + field(X, Y, time=year, across='ar1')"
+    return gf.Model(formula, table, family="poisson", priors={"range": 60.0})
+
+
 @pytest.fixture(scope="module")
 def fitted():
-    formula = (
-        "y ~ heat * soil + (1 | vessel) + offset(log(area)) + field(X, Y, time=year, across='ar1')"
-    )
-    model = gf.Model(formula, TOWS, family="poisson", priors={"range": 60.0})
-    return model, model.fit(**FIT)
+    return (model := build(TOWS)), model.fit(**FIT)
 
 
 def draws_of(idata, name):
@@ -71,6 +73,10 @@ def test_a_grid_without_years_is_mapped_for_each(fitted, density):
     assert (list(found["year"]), list(found["row"])) == (YEARS, list(GRID.index))
     assert found.attrs["left_out"] == "offset(log(area)), 1|vessel"
     assert set(model.pymc.named_vars) == names
+
+
+def test_a_table_that_was_sorted_since_gives_the_same_map(fitted, density):
+    require_summary(build(TOWS.sort_values("X")).predict(fitted[1], GRID, **ALL), density)
 
 
 def test_the_models_own_rows_have_their_groups_and_offsets(fitted):
@@ -209,7 +215,8 @@ def test_a_raster_gives_a_raster(fitted):
         (lambda m, i: m.total(i, GRID, np.nan), "missing or infinite"),
         (lambda m, i: m.total(i, GRID, by="region"), "`by` names 'region'"),
         (lambda m, i: m.effect(i, "depth"), "no term 'depth'"),
-        (lambda m, i: gf.Model("y ~ heat", TOWS[9:]).predict(i, GRID), "other values of 'y'"),
+        (lambda m, i: gf.Model("y ~ heat", TOWS).predict(i, GRID), "the terms .*heat:soil"),
+        (lambda m, i: build(TOWS.assign(heat=2 * TOWS.heat)).predict(i, GRID), "another table"),
     ],
 )
 def test_bad_questions_are_refused_by_name(fitted, call, message):

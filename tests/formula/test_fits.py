@@ -7,6 +7,8 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from latent_speed import coarse_mesh
+from scipy import special
 from support import QUICK, public_data
 
 import pymc_gf as gf
@@ -30,6 +32,18 @@ def test_a_term_recovers_its_truth(terms):
     parameters, rows = formulas.recover_terms(terms, 300, draws=150)
     assert parameters < FAR
     assert rows < 2
+
+
+@pytest.mark.parametrize(
+    ("link", "inverse"),
+    [("probit", special.ndtr), ("cloglog", lambda eta: -np.expm1(-np.exp(eta)))],
+)
+def test_a_link_recovers_its_truth_where_chances_round_to_one(link, inverse):
+    table = formula_data.plots(400)
+    table["y"] = np.random.default_rng(0).binomial(1, inverse(0.5 + 2.5 * table.heat))
+    model = gf.Model("y ~ heat + (1 | vessel)", table, family="bernoulli", link=link)
+    idata = formulas.fitted(model, draws=150)
+    assert formulas.worst_error(idata, {"Intercept": 0.5, "heat": 2.5}) < 3
 
 
 def test_a_band_covers_most_of_its_curve():
@@ -121,3 +135,17 @@ def test_the_timed_model_by_hand_is_that_of_the_formula():
     both = model.pymc, formulas.by_hand(tows, model.meshes[FIELD], True)
     ours, theirs = (one.compile_logp(mode=QUICK)(one.initial_point()) for one in both)
     assert ours == pytest.approx(theirs, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:(?s).*(too coarse|NOT fine enough)")
+def test_the_dogfish_have_the_published_slope_on_a_mesh_like_the_published_one():
+    tows, grid = (pd.read_csv(public_data(f"dogfish{name}.csv.gz")) for name in ("", "_grid"))
+    mesh = coarse_mesh(tows[["X", "Y"]].to_numpy(), 10.0)  # noqa: F841
+    model = gf.Model(formulas.DOGFISH.format(", mesh=mesh"), tows, family="tweedie")
+    idata = formulas.fitted(model)
+    assert abs(idata.posterior["log(depth)"].mean() + 2.37) < 0.29
+    # The survey covers the grid evenly, so its mean density gives a rough index too.
+    index = model.total(idata, grid, 4, "year", **formulas.SEEDED)["quantiles"].values[1]
+    plain = (tows.catch_weight / tows.area_swept).groupby(tows.year).mean() * 4 * len(grid)
+    assert np.abs(np.log(index / plain)).max() < np.log(2)

@@ -23,7 +23,6 @@ from ..expressions import Evaluator
 from ..parsing import Expression
 from ..priors import Priors, valid_name
 from .base import Contribution, Scale
-from .meshes import diameter
 from .times import Labels, Steps
 
 _EARTH_KM = 6371.0
@@ -41,6 +40,22 @@ def geometry_columns(name: str, places: Labelled) -> dict[str, Floats]:
     return {f"{name}.{axis}": values for axis, values in zip("xyz", places.X.T, strict=False)}
 
 
+def diameter(X: Floats) -> float:
+    """Return twice the greatest distance of a site from their mean."""
+    sites = np.unique(X, axis=0)
+    return 2 * float(np.linalg.norm(sites - sites.mean(axis=0), axis=1).max())
+
+
+def _require_covered(mesh: Mesh, X: Floats) -> None:
+    try:
+        mesh.interpolation(np.unique(X, axis=0))
+    except ValueError:
+        raise ValueError(
+            "Some rows of `data` are off the mesh, far from all that were fitted. Check their "
+            "units. To predict there, add them to the model's table with a missing response."
+        ) from None
+
+
 class Coordinates:
     """The arguments of `field`. Degrees go on a globe, whose radius is that of any `mesh`."""
 
@@ -53,10 +68,8 @@ class Coordinates:
         geometry: tuple[str, Labelled] | None,
     ) -> None:
         self.axes, self._evaluator, self._unit = list(call.arguments), evaluator, 1.0
-        self.name, in_space = (
-            ", ".join(map(str, self.axes)),
-            mesh is None or mesh.vertices.shape[1] == 3,
-        )
+        self.name = ", ".join(map(str, self.axes))
+        in_space = mesh is None or mesh.vertices.shape[1] == 3
         if geometry is not None and [one.name for one in self.axes] == [geometry[0]]:
             self.axes = [Expression(name, name=name) for name in geometry_columns(*geometry)]
             self.on_globe, crs = geometry[1].in_degrees, geometry[1].crs
@@ -73,17 +86,15 @@ class Coordinates:
                 in_space and len(names) == 2 and names[0] in _LONGITUDES and names[1] in _LATITUDES
             )
             # Projected coordinates sometimes keep those names.
-            self.on_globe &= bool(np.median(np.abs(self.columns(table))) <= 360)
+            self.on_globe &= bool(np.median(np.abs(self._columns(table))) <= 360)
             self.axes = by_name if self.on_globe else self.axes
         self._radius = _EARTH_KM if mesh is None else float(np.linalg.norm(mesh.vertices[0]))
 
-    def columns(self, table: pd.DataFrame) -> Floats:
-        return (
-            np.column_stack([self._evaluator.numbers(one, table) for one in self.axes]) * self._unit
-        )
+    def _columns(self, table: pd.DataFrame) -> Floats:
+        return np.column_stack([self._evaluator.numbers(one, table) for one in self.axes])
 
     def __call__(self, table: pd.DataFrame) -> Floats:
-        X = self.columns(table)
+        X = self._unit * self._columns(table)
         return sphere_points(X[:, 0], X[:, 1], self._radius) if self.on_globe else X
 
 
@@ -149,7 +160,8 @@ class Field:
             raise ValueError(f"`{call}` has a `mesh`, and a `method` for points. Keep one.")
         if self._across not in ("iid", "ar1", "rw"):
             raise ValueError(f"`across` is {self._across!r}. Give 'iid', 'ar1' or 'rw'.")
-        if self.time is None if self._across != "iid" else step is not None:
+        is_series = self._across != "iid"
+        if (is_series and self.time is None) or (step is not None and not is_series):
             raise ValueError(f"In `{call}`, `across` needs `time`, and `step` needs 'ar1' or 'rw'.")
 
     @property
@@ -159,7 +171,8 @@ class Field:
     def in_words(self, mesh: Mesh | None) -> str:
         where = "at its points" if mesh is None else f"on a mesh of {len(mesh.vertices):,} vertices"
         stack = f"{self.count} fields, {self._across}, " * (self._stacked_by is not None)
-        return f"Matern, nu = 1, {stack}{where}" + " on the globe" * self.coordinates.on_globe
+        units = ", on the globe in km" * (self.coordinates.on_globe and self.mesh is None)
+        return f"Matern, nu = 1, {stack}{where}" + units
 
     def _index(self, table: pd.DataFrame) -> Ints:
         assert self._stacked_by is not None
@@ -184,13 +197,7 @@ class Field:
     ) -> Contribution:
         """Add the field on a `mesh` or at points. `ranges` has those of the fields before it."""
         if self.range_name not in ranges:
-            words = f"mu=log({self.default_range:.3g}), sigma=1" + ", in km" * (
-                self.coordinates.on_globe and self.mesh is None
-            )
-            parameters = {"mu": np.log(self.default_range), "sigma": 1.0}
-            ranges[self.range_name] = priors.add(
-                self.range_name, pm.LogNormal, words=words, **parameters
-            )
+            ranges[self.range_name] = priors.lognormal(self.range_name, self.default_range, 1.0)
         size = np.sqrt(np.mean(self._weighted(1.0, self._table) ** 2))
         if not size:
             raise ValueError(f"`{self._by}` is zero in every fitted row. Leave its field out.")
@@ -207,6 +214,8 @@ class Field:
 
         def at(table: pd.DataFrame) -> Tensor:
             name, X = f"{self.name}_new", self.coordinates(table)
+            if mesh is not None and self.is_default:
+                _require_covered(mesh, X)
             if self._stacked_by is not None:
                 return self._weighted(process.conditional(name, X, index=self._index(table)), table)
             sites, of_row = np.unique(X, axis=0, return_inverse=True)

@@ -1,9 +1,19 @@
 """The default of a field: a mesh or the points themselves, whichever costs less."""
 
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
-from ..._mesh.mesh import Mesh
-from ..._numerics.jit import Floats
+from .._mesh.mesh import Mesh
+from .._numerics.jit import Floats
+from .._processes.base.provenance import MESH_KEYS
+from .priors import median
+from .terms.fields import Field, diameter
+
+#: By the name of each field. None stands for its points.
+Meshes = dict[str, Mesh | None]
 
 # A fit at points takes about as long as one on a mesh of so many vertices, and so many more a site.
 _VERTICES_AT_LEAST, _VERTICES_A_SITE = 600, 1.5
@@ -14,12 +24,6 @@ _COARSEST, _FINEST, _AFFORDABLE = 20, 50, 3000
 _EDGES_A_RANGE = 5.0
 # The edge of an icosahedron in the unit sphere, times the most by which subdivision stretches it.
 _SPHERE_EDGE = 1.33
-
-
-def diameter(X: Floats) -> float:
-    """Return twice the greatest distance of a site from their mean."""
-    sites = np.unique(X, axis=0)
-    return 2 * float(np.linalg.norm(sites - sites.mean(axis=0), axis=1).max())
 
 
 def _in_plane(sites: Floats, spacing: float) -> Mesh:
@@ -43,20 +47,24 @@ def _on_sphere(sites: Floats, spacing: float) -> Mesh:
     return Mesh((flat.vertices @ axes + radius * (1 - squares) * pole) / (1 + squares), flat.cells)
 
 
-class DefaultMesh:
-    """Chooses for so many `fields` at the places `X`. A mesh of None stands for the points."""
+class _Default:
+    """Chooses one mesh for some `fields` at the same places. None stands for the points."""
 
-    def __init__(self, X: Floats, on_globe: bool, fields: int) -> None:
-        self._sites, self._on_globe, self._fields = np.unique(X, axis=0), on_globe, fields
+    def __init__(self, fields: Sequence[Field]) -> None:
+        self.fields, self._on_globe = fields, fields[0].coordinates.on_globe
+        self.names, self._sites = (
+            [one.name for one in fields],
+            np.unique(fields[0].all_places, axis=0),
+        )
 
     def _covering(self, spacing: float) -> Mesh:
         if self._on_globe:
             return _on_sphere(self._sites, spacing)
         return _in_plane(self._sites, spacing)
 
-    def with_spacing(self, spacing: float | None) -> Mesh | None:
+    def with_spacing(self, spacing: float) -> Mesh | None:
         """Return a mesh with edges of this length, unless the points cost less."""
-        if spacing is None or not (self._on_globe or self._sites.shape[1] == 2):
+        if not spacing or not (self._on_globe or self._sites.shape[1] == 2):
             return None
         coarse = diameter(self._sites) / _COARSEST
         most = _VERTICES_AT_LEAST + _VERTICES_A_SITE * len(self._sites)
@@ -70,6 +78,40 @@ class DefaultMesh:
         spacing = diameter(self._sites) / _COARSEST
         if (coarse := self.with_spacing(spacing)) is None:
             return None
-        room = min(_AFFORDABLE / self._fields, len(self._sites)) / len(coarse.vertices)
+        count = sum(one.count for one in self.fields)
+        room = min(_AFFORDABLE / count, len(self._sites)) / len(coarse.vertices)
         spacing /= np.clip(np.sqrt(room), 1, _FINEST / _COARSEST)
         return self.with_spacing(min(spacing, prior_range / _EDGES_A_RANGE))
+
+
+def _defaults(fields: Sequence[Field]) -> list[_Default]:
+    alike = defaultdict(list)
+    for field in (one for one in fields if one.is_default):
+        alike[field.coordinates.name].append(field)
+    return [_Default(own) for own in alike.values()]
+
+
+def first_meshes(fields: Sequence[Field], priors: Mapping[str, Any]) -> Meshes:
+    meshes = {one.name: one.mesh for one in fields}
+    for default in _defaults(fields):
+        ranges = (priors.get(one.range_name, one.default_range) for one in default.fields)
+        meshes |= dict.fromkeys(default.names, default.first(min(map(median, ranges))))
+    return meshes
+
+
+def finer_meshes(fields: Sequence[Field], spacings: Mapping[str, float | None]) -> Meshes:
+    """Return meshes for the fields that need these `spacings`, and for those that share theirs."""
+    meshes: Meshes = {}
+    for default in _defaults(fields):
+        if needed := [spacings[name] or 0.0 for name in default.names if name in spacings]:
+            meshes |= dict.fromkeys(default.names, default.with_spacing(min(needed)))
+    return meshes
+
+
+def fitted_meshes(fields: Sequence[Field], idata: Any) -> Meshes:
+    """Return the default meshes that `idata` carries, which a later fit may have replaced."""
+    stored, meshes = getattr(idata, "constant_data", {}), dict[str, Mesh | None]()
+    for name in (one.name for one in fields if one.is_default and f"{one.name}_places_" in stored):
+        arrays = [stored[key].values for own in MESH_KEYS if (key := f"{name}_{own}_") in stored]
+        meshes[name] = Mesh(*arrays) if arrays else None
+    return meshes
