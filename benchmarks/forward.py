@@ -19,6 +19,7 @@ import arviz as az
 import forward_models as models
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from everyday import peak_bytes
 from latent_speed import least_ess
 from reference import matern
@@ -42,29 +43,63 @@ def fitted(model, **settings):
     return idata, time.process_time() - start
 
 
+def _dense_field(root, seen, kernel, X):
+    """Return the field by dense algebra, driven by noise that is nearly white after the data.
+
+    The noise would be white if ``root.T @ (level + f)`` were `seen` with unit errors. Whatever
+    those are, this only changes variables. In the prior's own white noise, NUTS needs 25 draws or
+    more for an effective one of `ls`.
+    """
+    L = pt.linalg.cholesky(kernel(X) + 1e-8 * np.eye(len(X)))
+    S, one, z = root.T @ L, np.eye(len(seen)), pm.Flat("z", shape=len(X))
+    R, solve = pt.linalg.cholesky(one + S @ S.T), pt.linalg.solve_triangular
+    residual = seen - root.sum(axis=0) * pm.modelcontext(None).named_vars.get("level", 0)
+    # The square root of a Kalman update, after Andrews (1968). Its determinant is that of 1 / R.
+    gain = solve(R, residual, lower=True) - solve(R + one, S @ z, lower=True)
+    white = z + solve(R.T, gain, lower=False) @ S
+    pm.Potential("prior", -white @ white / 2 - pt.log(pt.diag(R)).sum())
+    return pm.Deterministic("f", L @ white)
+
+
+def for_nuts(build, idata, step=1e-4):
+    """Return the model with a `_dense_field`, from the data's curvature at the posterior mean."""
+    flat = build(method=lambda kernel, X: pm.Flat("f", shape=len(X)))
+    means = idata.posterior.mean(["chain", "draw"])
+    point = {n: means[n].values if n in means else one for n, one in flat.initial_point().items()}
+    slope, f = flat.compile_dlogp([flat["f"]]), point["f"]
+    hessian = np.array([slope(point | {"f": f + step * e}) for e in np.eye(len(f))]) - slope(point)
+    values, vectors = linalg.eigh(-(hessian + hessian.T) / (2 * step))
+    kept = values > 1e-3
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    seen = slope(point) @ root / values[kept] + (f + point.get("level", 0)) @ root
+    return build(method=partial(_dense_field, root, seen))
+
+
 def _against_nuts(kind, side, draws):
     import nutpie
 
-    idata, seconds = fitted(model := getattr(models, kind)(side))
+    idata, seconds = fitted(model := (build := partial(getattr(models, kind), side))())
     with warnings.catch_warnings(action="ignore"):
-        compiled, start = nutpie.compile_pymc_model(model), time.process_time()
-    settings = {"tune": 250, "chains": 1, "seed": 1, "progress_bar": False}
+        compiled, start = nutpie.compile_pymc_model(for_nuts(build, idata)), time.process_time()
+    settings = {"tune": min(draws, 300), "chains": 1, "seed": 1, "progress_bar": False}
     peer = nutpie.sample(compiled, draws=draws, **settings)
-    peer_rate = (effective := least_ess(peer, ["ls"])) / (time.process_time() - start)
+    peer_rate = least_ess(peer, ["ls"]) / (time.process_time() - start)
     names = [name for name in ("ls", "eta", "level", "f") if name in model.named_vars]
     errors = gaps(*(moments(one.posterior, names) for one in (idata, peer)))
     ratio = rounded(least_ess(idata, ["ls"]) / seconds / peer_rate)
     row = (
         f"{kind.replace('_', ' ')} | {idata.sample_stats.attrs['route']} | {seconds:.0f} s | "
-        f"{errors[0]:.2f} sd, {errors[1]:.0%} | {effective:.0f} | {ratio}"
+        f"{errors[0]:.2f} sd, {errors[1]:.0%} | {least_ess(peer, names[:-1]):.0f} | {ratio}"
     )
     print(row, flush=True)
     return row
 
 
-def nuts(size=20, draws=1000, **_):
+def nuts(size=20, draws=1500, **_):
     rows = side_by_side(partial(_against_nuts, side=size, draws=draws), KINDS)
-    header = "model | route | time | largest gap | NUTS's ESS of `ls` | times NUTS's ESS a second"
+    header = (
+        "model | route | time | largest gap | NUTS's least ESS | times NUTS's ESS of `ls` a second"
+    )
     report("forward-nuts", header, *rows)
 
 

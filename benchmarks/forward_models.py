@@ -20,8 +20,12 @@ def true_field(X, seed=1, ls=0.2):
 
 
 def field_on(X, method=None):
+    """`method` is one of ours, or a function that makes the field from its kernel and `X`."""
     ls, eta = pm.LogNormal("ls", -1.5, 0.5), pm.LogNormal("eta", -0.3, 0.5)
-    return gf.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls=ls), method=method).prior("f", X)
+    kernel = eta**2 * pm.gp.cov.Matern32(2, ls=ls)
+    if callable(method):
+        return method(kernel, X)
+    return gf.Latent(cov_func=kernel, method=method).prior("f", X)
 
 
 def times(matrix, tensor):

@@ -202,3 +202,17 @@ def test_cases_in_a_district_without_people_are_refused():
     model, _ = model_of(lambda f: pm.Poisson("y", empty @ pm.math.exp(f), observed=COUNTS))
     with pytest.raises(ValueError, match="not finite"):
         gf.fit(model=model, **QUIET)
+
+
+def test_the_reference_for_nuts_only_changes_variables():
+    rng, X, root = np.random.default_rng(0), cells(3), np.random.default_rng(1).normal(size=(9, 4))
+    with pm.Model() as model:
+        pm.Flat("level")
+        forward._dense_field(root, rng.normal(size=4), KERNEL, X)
+    outputs = model.replace_rvs_by_values([model["f"]])[0], model.logp()
+    at = model.compile_fn(outputs, inputs=model.value_vars, mode=QUICK)
+    f, logp = at({"level": 0.3, "z": (z := rng.normal(size=9))})
+    jacobian = np.array([at({"level": 0.3, "z": z + step})[0] - f for step in np.eye(9)])
+    density = stats.multivariate_normal(cov=KERNEL(X).eval() + 1e-8 * np.eye(9)).logpdf(f)
+    expected = density + np.linalg.slogdet(jacobian)[1] + 4.5 * np.log(2 * np.pi)
+    assert logp == pytest.approx(expected, abs=1e-8)
