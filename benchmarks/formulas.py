@@ -25,6 +25,8 @@ DOGFISH = (
     "catch_weight ~ log(depth) + offset(log(area_swept)) + field(X, Y{0})"
     " + field(X, Y, time=year{0})"
 )
+#: The warnings that a mesh by sdmTMB's rule draws.
+COARSE = "(?s).*(too coarse|NOT fine enough)"
 OWLS = "count ~ nao + (1 | year) + field(X, Y) + field(X, Y, time=year) + field(X, Y, by=nao)"
 
 
@@ -152,7 +154,7 @@ def _published(given):
     name, formula, table, family, slope, published = given
     mesh = coarse_mesh(table[["X", "Y"]].to_numpy(), 10.0) if "mesh" in formula else None  # noqa: F841
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "(?s).*(too coarse|NOT fine enough)")
+        warnings.filterwarnings("ignore", COARSE)
         start, model = time.process_time(), gf.Model(formula, table, family=family)
         draws = fitted(model).posterior[slope].values
     seconds, vertices = time.process_time() - start, len(model.meshes["field(X, Y)"].vertices)
@@ -199,30 +201,29 @@ def by_hand(tows, mesh, yearly):
     return model
 
 
-def _times(given, seeds=3):
+def _times(given, seeds=2):
     """Return a row of the table. Both ways are timed in turn, with the same seeds."""
-    (tows, yearly, is_given), seconds = given, np.zeros((seeds + 1, 2))
+    (tows, yearly, mesh), seconds = given, np.zeros((seeds + 1, 2))
     formula = DOGFISH if yearly else DOGFISH.rsplit(" + ", 1)[0]
+    formula = formula.format(", mesh=mesh" if mesh else "")
+    warnings.filterwarnings("ignore", COARSE)
     for seed in range(seeds + 1):
-        start, own = time.process_time(), ", mesh=mesh" * (is_given and seed > 0)
-        fitted(model := gf.Model(formula.format(own), tows, family="tweedie"), random_seed=seed)
-        middle, mesh = time.process_time(), model.meshes["field(X, Y)"]
-        gf.fit(model=by_hand(tows, mesh, yearly), cores=1, **SEEDED | {"random_seed": seed})
+        start = time.process_time()
+        fitted(model := gf.Model(formula, tows, family="tweedie"), random_seed=seed)
+        middle, final = time.process_time(), model.meshes["field(X, Y)"]
+        gf.fit(model=by_hand(tows, final, yearly), cores=1, **SEEDED | {"random_seed": seed})
         seconds[seed] = middle - start, time.process_time() - middle
     # The first round fills the caches.
     ours, theirs = seconds[1:].mean(axis=0)
-    fields, how = "spatial" + " and yearly" * yearly, "given" if is_given else "default"
+    fields, how = "spatial" + " and yearly" * yearly, "given" if mesh else "default"
     return f"{fields} | {how} | {theirs:.1f} s | {ours / theirs:.2f}"
 
 
 def times(data, **_):
     tows = next(_dogfish(data))
-    cases = [(tows, yearly, is_given) for yearly in (False, True) for is_given in (True, False)]
-    report(
-        "formulas-times",
-        "fields | mesh | by hand | the formula, over that",
-        *side_by_side(_times, cases),
-    )
+    mesh = coarse_mesh(tows[["X", "Y"]].to_numpy(), 10.0)
+    rows = side_by_side(_times, [(tows, True, None), (tows, True, mesh), (tows, False, mesh)])
+    report("formulas-times", "fields | mesh | by hand | the formula, over that", *rows)
 
 
 if __name__ == "__main__":

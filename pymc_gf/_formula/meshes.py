@@ -68,10 +68,10 @@ class _Default:
             return None
         coarse = diameter(self._sites) / _COARSEST
         most = _VERTICES_AT_LEAST + _VERTICES_A_SITE * len(self._sites)
-        # A coarse mesh tells the size of a fine one, which may be too large to make.
-        if len(self._covering(coarse).vertices) * (coarse / spacing) ** 2 > most:
+        # A fine mesh may be too large to make. A coarse one overstates its size at most threefold.
+        if len(self._covering(coarse).vertices) * (coarse / spacing) ** 2 > 3 * most:
             return None
-        return self._covering(spacing)
+        return mesh if len((mesh := self._covering(spacing)).vertices) <= most else None
 
     def first(self, prior_range: float) -> Mesh | None:
         """Return the mesh to start with, given the prior's median of the range."""
