@@ -17,6 +17,7 @@ import pymc as pm
 from latent_speed import coarse_mesh
 from running import run_with_data, side_by_side
 from tables import report
+from threadpoolctl import threadpool_limits
 
 import pymc_gf as gf
 
@@ -222,7 +223,8 @@ def _times(given, seeds=2):
 def times(data, **_):
     tows = next(_dogfish(data))
     mesh = coarse_mesh(tows[["X", "Y"]].to_numpy(), 10.0)
-    rows = side_by_side(_times, [(tows, True, None), (tows, True, mesh), (tows, False, mesh)])
+    with threadpool_limits(1):
+        rows = [*map(_times, [(tows, False, mesh), (tows, True, mesh), (tows, True, None)])]
     report("formulas-times", "fields | mesh | by hand | the formula, over that", *rows)
 
 

@@ -32,7 +32,7 @@ def given():
     X, t = rng.random((80, 2)), rng.random(80)
     y = np.sin(5 * X[:, 0]) + rng.normal(0, 0.3, 80)
     tows = pd.DataFrame(
-        {"X": X[:, 0], "Y": X[:, 1], "depth": t, "area": 0.5 + t, "catch": y.clip(0)}
+        {"X": X[:, 0], "Y": X[:, 1], "depth": t, "area": 0.5 + t, "catch": y.clip(0) * 20**t}
     )
     tows = tows.assign(year=np.arange(80) % 3, vessel=np.arange(80) % 5)
     return {
