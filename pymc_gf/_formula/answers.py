@@ -127,20 +127,16 @@ class Question:
         return w, w * self._expected(rows.table)
 
     def total(self, data: Any, weights: Any, by: By, mean: bool) -> xr.Dataset:
-        (w, amounts), groups = (
-            self._weighted(rows := self._rows(data, by), weights),
-            rows.groups(by),
-        )
+        rows = self._rows(data, by)
+        (w, amounts), groups = self._weighted(rows, weights), rows.groups(by)
         total = groups.sums(amounts) / groups.sums(w) if mean else groups.sums(amounts)
         return self._summarized(
             total, _with_dims(groups.axes), "mean " if mean else "total ", **_SMALL
         )
 
     def centre(self, data: Any, weights: Any, by: By, of: str | Sequence[str] | None) -> xr.Dataset:
-        (_, amounts), groups = (
-            self._weighted(rows := self._rows(data, by), weights),
-            rows.groups(by),
-        )
+        rows = self._rows(data, by)
+        (_, amounts), groups = self._weighted(rows, weights), rows.groups(by)
         if of is not None:
             names, on_globe = list(as_mapping(of)), False
             X = np.column_stack([rows.numbers(name) for name in names])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,10 +53,13 @@ class _Default:
 
     def __init__(self, fields: Sequence[Field]) -> None:
         self.fields, self._on_globe = fields, fields[0].coordinates.on_globe
-        self.names, self._sites = (
-            [one.name for one in fields],
-            np.unique(fields[0].all_places, axis=0),
-        )
+        self.names = [one.name for one in fields]
+        self._sites = np.unique(fields[0].all_places, axis=0)
+        self._coarsest = diameter(self._sites) / _COARSEST
+
+    @cached_property
+    def _fewest_vertices(self) -> int:
+        return len(self._covering(self._coarsest).vertices)
 
     def _covering(self, spacing: float) -> Mesh:
         if self._on_globe:
@@ -66,21 +70,19 @@ class _Default:
         """Return a mesh with edges of this length, unless the points cost less."""
         if not spacing or not (self._on_globe or self._sites.shape[1] == 2):
             return None
-        coarse = diameter(self._sites) / _COARSEST
         most = _VERTICES_AT_LEAST + _VERTICES_A_SITE * len(self._sites)
         # A fine mesh may be too large to make. A coarse one overstates its size at most threefold.
-        if len(self._covering(coarse).vertices) * (coarse / spacing) ** 2 > 3 * most:
+        if self._fewest_vertices * (self._coarsest / spacing) ** 2 > 3 * most:
             return None
         return mesh if len((mesh := self._covering(spacing)).vertices) <= most else None
 
     def first(self, prior_range: float) -> Mesh | None:
         """Return the mesh to start with, given the prior's median of the range."""
-        spacing = diameter(self._sites) / _COARSEST
-        if (coarse := self.with_spacing(spacing)) is None:
+        if self.with_spacing(self._coarsest) is None:
             return None
         count = sum(one.count for one in self.fields)
-        room = min(_AFFORDABLE / count, len(self._sites)) / len(coarse.vertices)
-        spacing /= np.clip(np.sqrt(room), 1, _FINEST / _COARSEST)
+        room = min(_AFFORDABLE / count, len(self._sites)) / self._fewest_vertices
+        spacing = self._coarsest / np.clip(np.sqrt(room), 1, _FINEST / _COARSEST)
         return self.with_spacing(min(spacing, prior_range / _EDGES_A_RANGE))
 
 

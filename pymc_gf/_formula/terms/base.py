@@ -114,7 +114,8 @@ class Columns:
 
 def columns_of(terms: list[Term], evaluator: Evaluator, table: pd.DataFrame) -> list[Columns]:
     """Code factors as R does: one loses its first level if the term without it is there too."""
-    covariates = {one: Covariate(one, evaluator, table) for term in terms for one in term}
+    distinct = dict.fromkeys(one for term in terms for one in term)
+    covariates = {one: Covariate(one, evaluator, table) for one in distinct}
     present, found = {frozenset(term) for term in terms}, []
     for term in terms:
         full = [covariates[one] for one in term if frozenset(term) - {one} not in present]

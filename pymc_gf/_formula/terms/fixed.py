@@ -25,9 +25,9 @@ _ALIASED = 1e-12
 
 def spreads(columns: Columns, table: pd.DataFrame) -> Floats:
     """Return the sd of the numbers in each column, or 1 if it only indicates levels."""
-    X = columns.matrix(table, with_factors=False)
     if not columns.has_numbers:
-        return np.ones(X.shape[1])
+        return np.ones(len(columns.labels) or 1)
+    X = columns.matrix(table, with_factors=False)
     if np.any((sds := X.std(axis=0)) <= _ALIASED * np.abs(X).max(axis=0)):
         raise ValueError(f"`{columns.name}` is the same in every fitted row. Leave it out.")
     return sds
@@ -45,6 +45,10 @@ def _inflation(X: Floats) -> Floats:
 
 def _times(X: Floats, slopes: Tensor) -> Tensor:
     return pt.dot(X, slopes) if slopes.ndim else X[:, 0] * slopes
+
+
+def _at_new_rows(columns: Columns, slopes: Tensor, table: pd.DataFrame) -> Tensor:
+    return _times(columns.matrix(table), slopes)
 
 
 class FixedEffects:
@@ -111,7 +115,7 @@ class FixedEffects:
                 "fixed",
                 self._evaluator.columns_in(*(each.expression for each in one.covariates)),
                 _times(self._X[one], own) if one.covariates else own,
-                partial(lambda one, own, table: _times(one.matrix(table), own), one, own),
+                partial(_at_new_rows, one, own),
             )
             for one, own in slopes.items()
         ]
