@@ -3,7 +3,6 @@
 import logging
 import os
 import sys
-import warnings
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -255,7 +254,8 @@ class Model:
     def save(self, idata: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one netCDF file with the formula, its columns, priors and meshes, and the draws.
 
-        It appears whole or not at all. A formula with a function of your own is refused.
+        It appears whole or not at all. A formula with a function of your own is refused, and so is
+        a model with variables of your own in `pymc`.
 
         Parameters
         ----------
@@ -266,13 +266,10 @@ class Model:
             Replace a file that is there.
         """
         require_fit_of(self.pymc, idata)
-        storage.save(self._spec, idata, path, overwrite)
         if added := self._additions():
-            warnings.warn(
-                f"The file has all draws, but the model in it lacks what you added to `pymc`: "
-                f"{', '.join(added)}. Add that again after `load`.",
-                stacklevel=2,
-            )
+            what = f"what you added to `pymc`: {', '.join(added)}"
+            raise storage.unsavable(what, "Save before you add to it.")
+        storage.save(self._spec, idata, path, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> tuple["Model", Any]:

@@ -35,7 +35,7 @@ _GROUP, _VERSION = "pymc_gf_model", 1
 _METHODS = {one.__name__: one for one in (AdaptiveHMatrix, Dense, HMatrix, SparseCholesky, Wavelet)}
 
 
-def _unsavable(what: str, remedy: str) -> ValueError:
+def unsavable(what: str, remedy: str) -> ValueError:
     return ValueError(
         f"A file holds no code, and so not {what}. {remedy} To keep this fit, call "
         "`idata.to_netcdf(path)`, and build the model again by your script."
@@ -64,7 +64,7 @@ class _Encoder:
             parameters = list(map(present_value, value.owner.op.dist_params(value.owner)))
             if all(one is not None for one in parameters):
                 return {"prior": [family, parameters]}
-        raise _unsavable(repr(value), "Use numbers, and PyMC's plain continuous distributions.")
+        raise unsavable(repr(value), "Use numbers, and PyMC's plain continuous distributions.")
 
 
 def _decoded(found: dict[str, Any], arrays: xr.Dataset) -> Any:
@@ -112,7 +112,7 @@ def _index_levels(index: pd.Index) -> list[Any]:
 
 def save(spec: Specification, idata: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
     if own := list(spec.evaluator.own_functions):
-        raise _unsavable(f"your function `{own[0]}`", "Add its values to the table as a column.")
+        raise unsavable(f"your function `{own[0]}`", "Add its values to the table as a column.")
     description = {
         "version": _VERSION,
         "formula": spec.texts,

@@ -100,7 +100,11 @@ def double(x):
 
 def test_what_would_need_code_is_refused_before_anything_is_written(tmp_path):
     mixed = pm.Mixture.dist([0.5, 0.5], pm.Normal.dist([0, 1]))
+    extended = gf.Model("heat ~ depth", models.TABLE)
+    with extended.pymc:
+        pm.Potential("steep", -(extended.pymc["depth"] ** 2))
     for model in (
+        extended,
         gf.Model("heat ~ double(depth)", models.TABLE),
         gf.Model("heat ~ depth", models.TABLE, priors={"depth": mixed}),
     ):
